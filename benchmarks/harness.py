@@ -1,0 +1,49 @@
+"""What the benchmarks share: the data folder, timing, peak memory, and tables."""
+
+import os
+import re
+import statistics
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+
+def data_folder() -> Path:
+    folder = os.environ.get("GRAMMAR_TORCH_DATA", "")
+    if not folder or not Path(folder).is_dir():
+        sys.exit("Set GRAMMAR_TORCH_DATA to the folder of corpora.")
+    return Path(folder)
+
+
+def median_seconds(work: Callable[[], object], repeats: int = 5, warm_ups: int = 1) -> float:
+    """The median wall time of `work`."""
+    seconds = []
+    for _ in range(warm_ups + repeats):
+        start = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds[warm_ups:])
+
+
+def peak_megabytes() -> float:
+    """This process's peak resident memory, on Linux. `ru_maxrss` would inherit the parent's."""
+    peak = re.findall(r"VmHWM:\s+(\d+) kB", Path("/proc/self/status").read_text())
+    return int(peak[0]) / 1024
+
+
+def matmul_flops() -> float:
+    """The float32 operations a second that torch reaches on large square matrices."""
+    import torch
+
+    size = 2048
+    matrix, product = torch.randn(size, size), torch.empty(size, size)
+    return 2 * size**3 / median_seconds(lambda: torch.mm(matrix, matrix, out=product))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, each row as soon as it is known."""
+    print(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    print()

@@ -1,0 +1,101 @@
+"""Pick the command, parse its flags, and turn bad input into one message and status 2."""
+
+import argparse
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib import import_module
+
+from jsonargparse import ArgumentParser
+
+from grammar_torch import __version__
+from grammar_torch.errors import ConfigError, GrammarTorchError, GrammarTorchWarning
+
+PROGRAM = "grammar-torch"
+BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
+
+COMMANDS = {
+    "demo": "learn the palindromes, raw against bracketed, with no data needed",
+    "train": "learn a grammar from a corpus",
+    "parse": "print one tree per sentence",
+    "evaluate": "score a grammar against a treebank",
+    "score": "compare two files of trees, as EVALB does",
+    "inspect": "say what a corpus holds",
+    "convert": "write a corpus in another format",
+    "show": "print a grammar",
+    "prune": "keep a grammar's likeliest rules",
+    "generate": "sample sentences or trees from a grammar",
+    "label": "learn to put a treebank's labels on a grammar's trees",
+    "cluster": "name brackets by grouping them by context",
+    "chunk": "find shallow patterns from memory",
+}
+
+
+def command_parser(command: str) -> ArgumentParser:
+    """The parser of one command. Only that command's module is imported."""
+    parser = ArgumentParser(
+        prog=f"{PROGRAM} {command}",
+        description=COMMANDS[command],
+        exit_on_error=False,
+        allow_abbrev=False,
+    )
+    import_module(f"grammar_torch.cli.{command}").add_arguments(parser)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, and return its exit status."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    command = _top_parser().parse_args(words[:1]).command
+    try:
+        with _messages_on_stderr():
+            try:
+                arguments = command_parser(command).parse_args(words[1:])
+            except argparse.ArgumentError as error:
+                raise ConfigError(f"{error}\nSee `{PROGRAM} {command} --help`.") from error
+            status = import_module(f"grammar_torch.cli.{command}").run(arguments)
+            sys.stdout.flush()
+    except BrokenPipeError:
+        # Python flushes standard output again at exit, which would complain a second time.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return PIPE_CLOSED
+    except (GrammarTorchError, OSError) as error:
+        print(f"{PROGRAM}: error: {error}", file=sys.stderr)
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        print(f"{PROGRAM}: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    return status or 0
+
+
+def _top_parser() -> argparse.ArgumentParser:
+    listing = "\n".join(f"  {name:10}{summary}" for name, summary in COMMANDS.items())
+    parser = argparse.ArgumentParser(
+        prog=PROGRAM,
+        description="Learn context-free grammars from fully, partly or un-bracketed text.",
+        epilog=f"commands:\n{listing}\n\n`{PROGRAM} COMMAND --help` lists a command's flags.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of those below")
+    return parser
+
+
+@contextmanager
+def _messages_on_stderr() -> Iterator[None]:
+    """Show the library's notes and warnings as plain lines, without a source location."""
+    logger = logging.getLogger("grammar_torch")
+    handler, level = logging.StreamHandler(sys.stderr), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", GrammarTorchWarning)
+            warnings.showwarning = lambda message, *_, **__: logger.warning("warning: %s", message)
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)

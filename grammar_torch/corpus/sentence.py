@@ -1,0 +1,41 @@
+"""A sentence: its words, their tags where known, and its brackets."""
+
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+Span = tuple[int, int]
+Terminals = Literal["auto", "tags", "words"]
+
+
+class Bracket(NamedTuple):
+    """A phrase over the half-open span of fenceposts `(start, end)`."""
+
+    start: int
+    end: int
+    label: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Sentence:
+    """Words with optional tags, and any number of brackets.
+
+    `brackets` are in preorder: by start, the wider first, a unary chain from the top down.
+    One-word phrases are brackets; tags are not. `source` is the `file:line` that messages name.
+    """
+
+    words: tuple[str, ...]
+    tags: tuple[str, ...] | None = None
+    brackets: tuple[Bracket, ...] = ()
+    source: str = field(default="", compare=False)
+
+    def __len__(self) -> int:
+        return len(self.words)
+
+    def tokens(self, terminals: Terminals = "auto") -> tuple[str, ...]:
+        """The terminals that a grammar sees: the tags where there are any, unless words are asked."""
+        return self.words if terminals == "words" or self.tags is None else self.tags
+
+    @property
+    def spans(self) -> list[Span]:
+        """The distinct bracketed spans of two or more tokens, in preorder."""
+        return list(dict.fromkeys((i, j) for i, j, _ in self.brackets if j - i > 1))

@@ -1,0 +1,33 @@
+"""The errors and the warning that bad input raises. Each message names the place and the cure."""
+
+
+class GrammarTorchError(ValueError):
+    """Bad input. The command line prints the message and exits with status 2."""
+
+
+class CorpusError(GrammarTorchError):
+    """Text that cannot be read, written or compared as asked."""
+
+
+class GrammarError(GrammarTorchError):
+    """A grammar that cannot be built, converted or used as asked."""
+
+
+class ModelFileError(GrammarTorchError):
+    """A stored grammar, chunker or checkpoint that is damaged, foreign or too new."""
+
+
+class ChartError(GrammarTorchError):
+    """Scores, lengths or brackets that do not describe a batch of sentences."""
+
+
+class ConfigError(GrammarTorchError):
+    """A setting that is unknown, out of range, or at odds with another."""
+
+
+class LimitError(GrammarTorchError):
+    """Input past a documented limit, refused before it exhausts time or memory."""
+
+
+class GrammarTorchWarning(UserWarning):
+    """Something was guessed, skipped or left unparsed, and the work went on."""
