@@ -1,0 +1,26 @@
+"""Brackets scored against brackets. Scores are percentages, and a parse of None is a failure."""
+
+from grammar_torch.evaluation.baselines import baseline
+from grammar_torch.evaluation.bracketing import BracketingScores, bracketing_scores
+from grammar_torch.evaluation.report import BracketReport, compare_brackets
+from grammar_torch.evaluation.tables import Table, TableReport
+from grammar_torch.evaluation.unlabelled import (
+    LabelRecall,
+    UnlabelledF1,
+    recall_by_label,
+    unlabelled_f1,
+)
+
+__all__ = [
+    "BracketReport",
+    "BracketingScores",
+    "LabelRecall",
+    "Table",
+    "TableReport",
+    "UnlabelledF1",
+    "baseline",
+    "bracketing_scores",
+    "compare_brackets",
+    "recall_by_label",
+    "unlabelled_f1",
+]

@@ -1,0 +1,45 @@
+"""Binary trees made without a grammar, to show what a score is worth."""
+
+import random
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Literal
+
+from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.errors import ConfigError
+from grammar_torch.evaluation.spans import not_punctuation
+
+BaselineKind = Literal["right", "left", "random"]
+BASELINES: dict[BaselineKind, str] = {
+    "right": "right-branching",
+    "left": "left-branching",
+    "random": "random",
+}
+
+
+def baseline(gold: Sequence[Sentence], kind: BaselineKind, seed: int = 0) -> list[Sentence]:
+    """The sentences of `gold` under binary trees that owe nothing to its brackets.
+
+    "right" branches to the right, but attaches final punctuation high; "left" branches to the
+    left; "random" splits each span at a point drawn uniformly.
+    """
+    if kind not in BASELINES:
+        raise ConfigError(f"There is no {kind!r} baseline. Choose from {', '.join(BASELINES)}.")
+    generator = random.Random(seed)
+    return [replace(sentence, brackets=_tree(sentence, kind, generator)) for sentence in gold]
+
+
+def _tree(sentence: Sentence, kind: BaselineKind, generator: random.Random) -> tuple[Bracket, ...]:
+    is_word = not_punctuation(sentence) if kind == "right" else []
+    brackets, waiting = [], [(0, len(sentence))]
+    while waiting:
+        i, j = waiting.pop()
+        if j - i < 2:
+            continue
+        brackets.append(Bracket(i, j))
+        if kind == "random":
+            split = generator.randrange(i + 1, j)
+        else:
+            split = i + 1 if kind == "right" and is_word[j - 1] else j - 1
+        waiting += [(split, j), (i, split)]
+    return tuple(brackets)

@@ -1,0 +1,136 @@
+"""Every unlabelled score of a set of parses, by sentence length and beside the baselines."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any, NamedTuple
+
+from grammar_torch.corpus.sentence import Sentence
+from grammar_torch.evaluation.baselines import BASELINES, baseline
+from grammar_torch.evaluation.bracketing import BracketingScores
+from grammar_torch.evaluation.spans import Parses, not_punctuation, paired
+from grammar_torch.evaluation.tables import Table, TableReport
+from grammar_torch.evaluation.unlabelled import (
+    F1_CONVENTION,
+    LabelRecall,
+    UnlabelledF1,
+    recall_by_label,
+)
+
+LENGTH_RANGES = {"under 10": 9, "under 15": 14, "up to 40": 40, "all": math.inf}
+_LABELS_SHOWN = 10
+
+
+class RangeScores(NamedTuple):
+    """The scores of one set of parses on one range of lengths."""
+
+    bracketing: BracketingScores
+    f1: UnlabelledF1
+
+    def as_dict(self) -> dict[str, float | None]:
+        """The figures, ready for strict JSON."""
+        return self.bracketing.as_dict() | self.f1.as_dict()
+
+
+@dataclass(frozen=True, repr=False)
+class BracketReport(TableReport):
+    """Scores by range of lengths. The properties give those over all sentences."""
+
+    by_length: dict[str, RangeScores]
+    baselines: dict[str, dict[str, RangeScores]]
+    recall_by_label: dict[str, LabelRecall]
+
+    @property
+    def sentences(self) -> int:
+        return self.by_length["all"].bracketing.sentences
+
+    @property
+    def unparsed(self) -> int:
+        return self.by_length["all"].bracketing.unparsed
+
+    @property
+    def bracketing_accuracy(self) -> float:
+        return self.by_length["all"].bracketing.bracketing_accuracy
+
+    @property
+    def sentence_accuracy(self) -> float:
+        return self.by_length["all"].bracketing.sentence_accuracy
+
+    @property
+    def sentence_f1(self) -> float:
+        return self.by_length["all"].f1.sentence_f1
+
+    @property
+    def corpus_f1(self) -> float:
+        return self.by_length["all"].f1.corpus_f1
+
+    def as_dict(self) -> dict[str, Any]:
+        """The overall figures, `by_length`, `baselines` and `recall_by_label`, for strict JSON."""
+        return _as_dict(self.by_length) | {
+            "f1_convention": F1_CONVENTION,
+            "baselines": {kind: _as_dict(scores) for kind, scores in self.baselines.items()},
+            "recall_by_label": {label: r._asdict() for label, r in self.recall_by_label.items()},
+        }
+
+    def tables(self) -> list[Table]:
+        tables = [self._accuracy_table(), self._baseline_table()]
+        if self.recall_by_label:
+            commonest = list(self.recall_by_label.items())[:_LABELS_SHOWN]
+            rows = [[label, scores.gold, scores.recall] for label, scores in commonest]
+            title = "Recall (%) of the commonest gold labels, with spans counted as for F1"
+            tables.append(Table(["label", "spans", "recall"], rows, title))
+        return tables
+
+    def _accuracy_table(self) -> Table:
+        header = ["length", "sentences", "unparsed", "bracketing accuracy", "right-branching"]
+        header += ["sentence accuracy", "right-branching"]
+        rows = []
+        for name, (ours, _) in self.by_length.items():
+            right = self.baselines["right"][name].bracketing
+            if ours.sentences:
+                spans = ours.bracketing_accuracy, right.bracketing_accuracy
+                sentences = ours.sentence_accuracy, right.sentence_accuracy
+                rows.append([name, ours.sentences, ours.unparsed, *spans, *sentences])
+        title = "Spans and sentences that cross no gold bracket (%), punctuation kept"
+        return Table(header, rows, title)
+
+    def _baseline_table(self) -> Table:
+        systems = {"predicted": self.by_length}
+        systems |= {name: self.baselines[kind] for kind, name in BASELINES.items()}
+        overall = {name: scores["all"] for name, scores in systems.items()}
+        rows = [
+            [name, bracketing.bracketing_accuracy, f1.sentence_f1, f1.corpus_f1]
+            for name, (bracketing, f1) in overall.items()
+        ]
+        title = f"All lengths (%). F1 is unlabelled, {F1_CONVENTION}"
+        return Table(["trees", "bracketing accuracy", "sentence F1", "corpus F1"], rows, title)
+
+
+def compare_brackets(gold: Sequence[Sentence], predicted: Parses) -> BracketReport:
+    """Score `predicted`, and the right-branching, left-branching and random baselines."""
+    paired(gold, predicted)
+    kept = [not_punctuation(sentence) for sentence in gold]
+    within = {name: [len(s) <= limit for s in gold] for name, limit in LENGTH_RANGES.items()}
+
+    def by_length(parses: Parses) -> dict[str, RangeScores]:
+        bracketing = list(map(BracketingScores.of, gold, parses))
+        f1 = list(map(UnlabelledF1.of, gold, parses, kept))
+        return {
+            name: RangeScores(
+                BracketingScores.total(compress(bracketing, chosen)),
+                UnlabelledF1.total(compress(f1, chosen)),
+            )
+            for name, chosen in within.items()
+        }
+
+    return BracketReport(
+        by_length(predicted),
+        {kind: by_length(baseline(gold, kind)) for kind in BASELINES},
+        recall_by_label(gold, predicted),
+    )
+
+
+def _as_dict(by_length: dict[str, RangeScores]) -> dict[str, Any]:
+    ranges = {name: scores.as_dict() for name, scores in by_length.items()}
+    return {**ranges["all"], "by_length": ranges}

@@ -1,0 +1,102 @@
+"""What the scores share: pairing sentences, counting crossings, and deleting tokens."""
+
+from collections.abc import Iterable, Sequence
+from itertools import accumulate, compress
+
+from grammar_torch import corpus
+from grammar_torch.corpus.sentence import Bracket, Sentence, Span
+from grammar_torch.errors import CorpusError
+
+Parses = Sequence[Sentence | None]
+"""One parse for each gold sentence; None where the parser found none."""
+
+
+def count_crossing(spans: Iterable[Span], gold: Iterable[Span], length: int) -> int:
+    """How many of `spans` cross a span of the bracketing `gold`, in near-linear time.
+
+    A span crosses some bracket exactly when it reaches out of the narrowest bracket around one
+    of its two ends, so only that bracket is kept for each fencepost.
+    """
+    waiting = sorted(gold, key=lambda span: (-span[0], span[1]))
+    around = [(-1, length + 1)]
+    narrowest = []
+    for fencepost in range(length + 1):
+        while around[-1][1] <= fencepost:
+            around.pop()
+        narrowest.append(around[-1])
+        while waiting and waiting[-1][0] == fencepost:
+            around.append(waiting.pop())
+    return sum(narrowest[i][1] < j or narrowest[j][0] > i for i, j in spans)
+
+
+def project(brackets: Iterable[Bracket], kept: Sequence[bool]) -> list[Bracket]:
+    """The brackets re-indexed over the `kept` tokens, without those left empty."""
+    moved = list(accumulate(kept, initial=0))
+    return [Bracket(moved[i], moved[j], label) for i, j, label in brackets if moved[i] < moved[j]]
+
+
+def not_punctuation(sentence: Sentence) -> list[bool]:
+    """For each token, whether it is something other than punctuation."""
+    tags = sentence.tags or [None] * len(sentence)
+    return [not corpus.is_punctuation(*token) for token in zip(sentence.words, tags, strict=True)]
+
+
+def place(number: int, *sentences: Sentence | None) -> str:
+    """`sentence 3 (gold.mrg:7, test.mrg:3)`, with as many sources as are known."""
+    sources = dict.fromkeys(s.source for s in sentences if s is not None and s.source)
+    return f"sentence {number}" + (f" ({', '.join(sources)})" if sources else "")
+
+
+def first_difference(gold: Sequence[str], test: Sequence[str]) -> str:
+    """Say where two unequal lists of tokens part."""
+    shared = min(len(gold), len(test))
+    at = next((k for k in range(shared) if gold[k] != test[k]), shared)
+    expected, found = (repr(side[at]) if at < len(side) else "missing" for side in (gold, test))
+    lengths = "" if len(gold) == len(test) else f" ({len(gold)} tokens against {len(test)})"
+    return f"token {at + 1} is {expected} in gold and {found} in test{lengths}"
+
+
+def require_same_number(gold: Parses, test: Parses) -> None:
+    """Refuse lists of unequal length, and name the sentence where they fall out of step."""
+    if len(gold) == len(test):
+        return
+    pairs = enumerate(zip(gold, test, strict=False))
+    shared = min(len(gold), len(test))
+    at = next((k for k, (g, t) in pairs if g and t and not same_tokens(g, t)), shared)
+    where = place(at + 1, *gold[at : at + 1], *test[at : at + 1])
+    raise CorpusError(
+        f"Gold has {len(gold)} sentences and test has {len(test)}; they first differ at {where}. "
+        "Give one parse for each gold sentence, in the same order."
+    )
+
+
+def same_tokens(gold: Sentence, test: Sentence) -> bool:
+    """Whether `test` is over the words of `gold`, or over its tags."""
+    spoken = without_empty_elements(gold)
+    return without_empty_elements(test).words in (spoken.words, spoken.tags)
+
+
+def without_empty_elements(sentence: Sentence) -> Sentence:
+    """The sentence as a parser sees it: no traces, and no brackets that held only traces."""
+    if sentence.tags is None or "-NONE-" not in sentence.tags:
+        return sentence
+    kept = [tag != "-NONE-" for tag in sentence.tags]
+    words, tags = (tuple(compress(side, kept)) for side in (sentence.words, sentence.tags))
+    return Sentence(words, tags, tuple(project(sentence.brackets, kept)), sentence.source)
+
+
+def paired(gold: Sequence[Sentence], predicted: Parses) -> list[tuple[Sentence, Sentence | None]]:
+    """Each gold sentence with its parse, which must be over the same words or their tags."""
+    require_same_number(gold, predicted)
+    pairs = list(zip(gold, predicted, strict=True))
+    for number, (truth, parse) in enumerate(pairs, 1):
+        if parse is not None and parse.words not in (truth.words, truth.tags):
+            over_tags = truth.tags is not None and set(parse.words) <= set(truth.tags)
+            difference = first_difference(
+                truth.tokens("tags" if over_tags else "words"), parse.words
+            )
+            raise CorpusError(
+                f"{place(number, truth, parse)}: {difference}. "
+                "Give one parse for each gold sentence, over the same tokens and in the same order."
+            )
+    return pairs

@@ -1,0 +1,105 @@
+"""Unlabelled F1 and recall by label, as the neural grammar papers count them (Kim et al. 2019).
+
+Punctuation is deleted, then one-token spans and the whole sentence; what is left is a set of spans.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.evaluation.spans import Parses, not_punctuation, paired, project
+from grammar_torch.evaluation.tables import Table, TableReport, json_number, percent
+
+F1_CONVENTION = "without punctuation, one-token spans or the whole sentence"
+
+
+@dataclass(frozen=True, repr=False)
+class UnlabelledF1(TableReport):
+    """Counts of spans. A sentence with fewer than two words has nothing to parse, and is left out."""
+
+    sentences: int = 0
+    f1_sum: float = 0.0
+    matched_spans: int = 0
+    gold_spans: int = 0
+    predicted_spans: int = 0
+
+    @classmethod
+    def of(cls, gold: Sentence, parse: Sentence | None, kept: Sequence[bool]) -> "UnlabelledF1":
+        """The counts of one sentence over its `kept` tokens. An unparsed sentence scores 0."""
+        if sum(kept) < 2:
+            return cls()
+        wanted = {bracket[:2] for bracket in _inner_brackets(gold, kept)}
+        if parse is None:
+            return cls(sentences=1, gold_spans=len(wanted))
+        found = {bracket[:2] for bracket in _inner_brackets(parse, kept)}
+        matched = len(wanted & found)
+        f1 = 2 * matched / (len(wanted) + len(found)) if wanted or found else 1.0
+        return cls(1, f1, matched, len(wanted), len(found))
+
+    @classmethod
+    def total(cls, parts: Iterable["UnlabelledF1"]) -> "UnlabelledF1":
+        """The counts of `parts`, added up."""
+        return cls(*map(sum, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    @property
+    def sentence_f1(self) -> float:
+        """The mean of the sentences' own F1; NaN if there are none."""
+        return percent(self.f1_sum, self.sentences)
+
+    @property
+    def corpus_f1(self) -> float:
+        """F1 of the pooled counts; with no spans on either side, the sentence F1."""
+        spans = self.gold_spans + self.predicted_spans
+        return percent(2 * self.matched_spans, spans) if spans else self.sentence_f1
+
+    def as_dict(self) -> dict[str, float | None]:
+        """The figures, ready for strict JSON."""
+        return {
+            "sentence_f1": json_number(self.sentence_f1),
+            "corpus_f1": json_number(self.corpus_f1),
+        }
+
+    def tables(self) -> list[Table]:
+        row = [self.sentences, self.sentence_f1, self.corpus_f1]
+        title = f"Unlabelled F1, {F1_CONVENTION}"
+        return [Table(["sentences", "sentence F1", "corpus F1"], [row], title)]
+
+
+class LabelRecall(NamedTuple):
+    """The percentage of a label's `gold` spans that were `found`, under any label."""
+
+    recall: float
+    found: int
+    gold: int
+
+
+def unlabelled_f1(gold: Sequence[Sentence], predicted: Parses) -> UnlabelledF1:
+    """Sentence and corpus F1. The gold sentence says which tokens are punctuation."""
+    return UnlabelledF1.total(
+        UnlabelledF1.of(truth, parse, not_punctuation(truth))
+        for truth, parse in paired(gold, predicted)
+    )
+
+
+def recall_by_label(gold: Sequence[Sentence], predicted: Parses) -> dict[str, LabelRecall]:
+    """The recall of each gold label, the commonest first, by the convention of `unlabelled_f1`."""
+    wanted: Counter[str] = Counter()
+    found: Counter[str] = Counter()
+    for truth, parse in paired(gold, predicted):
+        kept = not_punctuation(truth)
+        spans = {bracket[:2] for bracket in _inner_brackets(parse, kept)} if parse else set()
+        for start, end, label in dict.fromkeys(_inner_brackets(truth, kept)):
+            if label:
+                wanted[label] += 1
+                found[label] += (start, end) in spans
+    return {
+        label: LabelRecall(percent(found[label], count), found[label], count)
+        for label, count in wanted.most_common()
+    }
+
+
+def _inner_brackets(sentence: Sentence, kept: Sequence[bool]) -> list[Bracket]:
+    length = sum(kept)
+    return [b for b in project(sentence.brackets, kept) if 1 < b.end - b.start < length]
