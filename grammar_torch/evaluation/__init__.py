@@ -2,6 +2,9 @@
 
 from grammar_torch.evaluation.baselines import baseline
 from grammar_torch.evaluation.bracketing import BracketingScores, bracketing_scores
+from grammar_torch.evaluation.evalb_params import EvalbParams
+from grammar_torch.evaluation.evalb_report import EvalbReport, EvalbSummary
+from grammar_torch.evaluation.parseval import evalb
 from grammar_torch.evaluation.report import BracketReport, compare_brackets
 from grammar_torch.evaluation.tables import Table, TableReport
 from grammar_torch.evaluation.unlabelled import (
@@ -14,6 +17,9 @@ from grammar_torch.evaluation.unlabelled import (
 __all__ = [
     "BracketReport",
     "BracketingScores",
+    "EvalbParams",
+    "EvalbReport",
+    "EvalbSummary",
     "LabelRecall",
     "Table",
     "TableReport",
@@ -21,6 +27,7 @@ __all__ = [
     "baseline",
     "bracketing_scores",
     "compare_brackets",
+    "evalb",
     "recall_by_label",
     "unlabelled_f1",
 ]

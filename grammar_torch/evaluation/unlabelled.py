@@ -17,7 +17,7 @@ F1_CONVENTION = "without punctuation, one-token spans or the whole sentence"
 
 @dataclass(frozen=True, repr=False)
 class UnlabelledF1(TableReport):
-    """Counts of spans. A sentence with fewer than two words has nothing to parse, and is left out."""
+    """Counts of spans. A sentence of fewer than two words is left out."""
 
     sentences: int = 0
     f1_sum: float = 0.0
