@@ -1,0 +1,150 @@
+"""Grammars whose weights are the same for every sentence, and which EM can therefore re-estimate."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from grammar_torch import chart
+from grammar_torch.grammar.base import Derivation, Grammar, Potentials, Reading
+from grammar_torch.grammar.productions import Production
+
+if TYPE_CHECKING:
+    import nltk
+
+FALLBACKS = ("unseen terminal", "any start", "unpruned grammar")
+UNSEEN_LOG_WEIGHT = math.log(1e-10)
+
+
+class Weights(NamedTuple):
+    """Log weights, in the order that `CorpusBatch.log_partition` takes them."""
+
+    emissions: Tensor  # [V, T]
+    rules: Tensor | chart.SparseRules
+    root: Tensor  # [S]
+
+
+class TabularGrammar(Grammar):
+    """The common face of `PCFG` and `SparsePCFG`.
+
+    One step of EM, for either:
+
+        leaves = [t.detach().requires_grad_() for t in (g.rules, g.emissions, g.root)]
+        rules, emissions, root = leaves
+        log_z = batch.log_partition(emissions, g.chart_rules(rules), root)
+        g.reestimate(*torch.autograd.grad(log_z.sum(), leaves))
+    """
+
+    rules: Tensor
+    emissions: Tensor
+    root: Tensor
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.is_pruned = False
+
+    def weights(self, *, best_trees: bool = False) -> Weights:
+        """What the chart reads. With `best_trees`, merged rules weigh as their best, not their sum."""
+        raise NotImplementedError
+
+    def chart_rules(self, scores: Tensor) -> Tensor | chart.SparseRules:
+        """A tensor shaped like `rules`, in the form that the chart takes."""
+        return scores
+
+    def reestimate(
+        self,
+        rule_counts: Tensor,
+        emission_counts: Tensor,
+        root_counts: Tensor,
+        *,
+        pseudo_count: float = 0.0,
+        floor: float = 0.0,
+    ) -> None:
+        """The M step, in place. Absent rules stay absent, and an unused symbol keeps its rules."""
+        raise NotImplementedError
+
+    def productions(self, top: int | None = None) -> list[Production]:
+        """The rules. `top` permits leaving out all but that many of each kind for each parent."""
+        raise NotImplementedError
+
+    def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
+        return _look_up(self.weights(), tokens, -math.inf)
+
+    def tabular(self) -> TabularGrammar:
+        return self
+
+    def attempts(self, *, best_trees: bool = False) -> Iterator[tuple[str | None, Grammar]]:
+        """Itself, then the fallbacks of Schabes, Roth and Osborne. The last two follow pruning only."""
+        weights = self.weights(best_trees=best_trees)
+        yield None, _Fixed(self, weights, -math.inf)
+        unseen = weights.emissions.isneginf().all(-1, keepdim=True)
+        weights = weights._replace(
+            emissions=weights.emissions.masked_fill(unseen, UNSEEN_LOG_WEIGHT)
+        )
+        yield FALLBACKS[0], _Fixed(self, weights, UNSEEN_LOG_WEIGHT)
+        if self.is_pruned:
+            weights = weights._replace(root=torch.zeros_like(weights.root))
+            yield FALLBACKS[1], _Fixed(self, weights, UNSEEN_LOG_WEIGHT)
+        if unpruned := self.parts.get("unpruned"):
+            for _, attempt in unpruned.to(self.device).attempts(best_trees=best_trees):
+                yield FALLBACKS[2], attempt
+
+    def to_nltk(self) -> nltk.PCFG:
+        from grammar_torch.grammar.exchange import to_nltk
+
+        return to_nltk(self)
+
+    def _repr_html_(self) -> str:
+        from grammar_torch.grammar.summary import summarise
+
+        return summarise(self)._repr_html_()
+
+
+class _Fixed(Grammar):
+    """A grammar's weights, worked out once for a run of batches."""
+
+    def __init__(self, source: Grammar, weights: Weights, unseen: float) -> None:
+        super().__init__(source.vocabulary, source.symbols)
+        self.source, self.fixed, self.unseen = source, weights, unseen
+
+    def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
+        return _look_up(self.fixed, tokens, self.unseen)
+
+    def readings(
+        self, derivation: Derivation, tokens: Sequence[int], log_weight: float, count: int = 1
+    ) -> list[Reading]:
+        return self.source.readings(derivation, tokens, log_weight, count)
+
+
+def _look_up(weights: Weights, tokens: Tensor, unseen: float) -> Potentials:
+    terms = weights.emissions[tokens].masked_fill(tokens[..., None] < 0, unseen)
+    return Potentials(terms, weights.rules, weights.root)
+
+
+def sum_by(values: Tensor, groups: Tensor, size: int) -> Tensor:
+    return values.new_zeros(size).index_add(0, groups, values)
+
+
+def safe_log(values: Tensor) -> Tensor:
+    """The log, with a gradient of 0 and not NaN where a value is 0."""
+    positive = values > 0
+    return values.where(positive, 1).log().where(positive, -math.inf)
+
+
+def relative_frequencies(
+    log_weights: Tensor, counts: Tensor, parents: Tensor, pseudo_count: float, floor: float
+) -> Tensor:
+    """New log probabilities for rules `[R]`, each of which competes with those of its parent."""
+
+    def totals(values: Tensor) -> Tensor:
+        return sum_by(values, parents, int(parents.max()) + 1)[parents]
+
+    present = log_weights > -math.inf
+    counts = (counts.double().clamp_min(0) + pseudo_count).where(present, 0)
+    counts = counts.where(totals(counts) > 0, log_weights.double().exp())
+    shares = (counts / totals(counts)).clamp_min(floor).where(present, 0)
+    return (shares / totals(shares)).log().where(present, -math.inf).to(log_weights.dtype)
