@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
-from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.corpus import Bracket, Sentence
 from grammar_torch.errors import ConfigError
-from grammar_torch.evaluation.spans import not_punctuation
+from grammar_torch.evaluation.spans import word_positions
 
 BaselineKind = Literal["right", "left", "random"]
 BASELINES: dict[BaselineKind, str] = {
@@ -30,7 +30,7 @@ def baseline(gold: Sequence[Sentence], kind: BaselineKind, seed: int = 0) -> lis
 
 
 def _tree(sentence: Sentence, kind: BaselineKind, generator: random.Random) -> tuple[Bracket, ...]:
-    is_word = not_punctuation(sentence) if kind == "right" else []
+    last_word = max(word_positions(sentence), default=0) if kind == "right" else 0
     brackets, waiting = [], [(0, len(sentence))]
     while waiting:
         i, j = waiting.pop()
@@ -40,6 +40,6 @@ def _tree(sentence: Sentence, kind: BaselineKind, generator: random.Random) -> t
         if kind == "random":
             split = generator.randrange(i + 1, j)
         else:
-            split = i + 1 if kind == "right" and is_word[j - 1] else j - 1
+            split = i + 1 if j - 1 <= last_word else j - 1
         waiting += [(split, j), (i, split)]
     return tuple(brackets)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from grammar_torch.corpus.sentence import Sentence
+from grammar_torch.corpus import Sentence
 from grammar_torch.evaluation.spans import Parses, count_crossing, paired
 from grammar_torch.evaluation.tables import Table, TableReport, json_number, percent
 

@@ -6,9 +6,9 @@ import warnings
 from collections import defaultdict, deque
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from itertools import compress
 
-from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.corpus import Bracket, Sentence
+from grammar_torch.corpus.brackets import keep_positions
 from grammar_torch.errors import CorpusError, GrammarTorchWarning
 from grammar_torch.evaluation.evalb_params import Equivalence, EvalbParams
 from grammar_torch.evaluation.evalb_report import EvalbReport, SentenceCounts, Status
@@ -17,7 +17,6 @@ from grammar_torch.evaluation.spans import (
     count_crossing,
     first_difference,
     place,
-    project,
     require_same_number,
     without_empty_elements,
 )
@@ -97,14 +96,11 @@ class _Scorer:
 
     def _trim(self, sentence: Sentence, tagged: Sentence) -> Sentence:
         """Delete tokens by the tags of `tagged`, then brackets by their bare labels."""
-        kept = [tag not in self.params.delete_labels for tag in tagged.tokens()]
-        brackets = (Bracket(i, j, _bare(label)) for i, j, label in project(sentence.brackets, kept))
-        return Sentence(
-            tuple(compress(sentence.words, kept)),
-            sentence.tags and tuple(compress(sentence.tags, kept)),
-            tuple(bracket for bracket in brackets if bracket.label not in self.deleted),
-            sentence.source,
-        )
+        deleted_tags = self.params.delete_labels
+        kept = [at for at, tag in enumerate(tagged.tokens()) if tag not in deleted_tags]
+        sentence = keep_positions(sentence, kept)
+        brackets = (Bracket(i, j, _bare(label)) for i, j, label in sentence.brackets)
+        return replace(sentence, brackets=tuple(b for b in brackets if b.label not in self.deleted))
 
     def _difference(self, gold: Sentence, test: Sentence) -> str:
         """Where the words part, or nothing if they are equal."""

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import compress
 from typing import Any, NamedTuple
 
-from grammar_torch.corpus.sentence import Sentence
+from grammar_torch.corpus import Sentence
 from grammar_torch.evaluation.baselines import BASELINES, baseline
 from grammar_torch.evaluation.bracketing import BracketingScores
-from grammar_torch.evaluation.spans import Parses, not_punctuation, paired
+from grammar_torch.evaluation.spans import Parses, paired, word_positions
 from grammar_torch.evaluation.tables import Table, TableReport
 from grammar_torch.evaluation.unlabelled import (
     F1_CONVENTION,
@@ -110,7 +110,7 @@ class BracketReport(TableReport):
 def compare_brackets(gold: Sequence[Sentence], predicted: Parses) -> BracketReport:
     """Score `predicted`, and the right-branching, left-branching and random baselines."""
     paired(gold, predicted)
-    kept = [not_punctuation(sentence) for sentence in gold]
+    kept = [word_positions(sentence) for sentence in gold]
     within = {name: [len(s) <= limit for s in gold] for name, limit in LENGTH_RANGES.items()}
 
     def by_length(parses: Parses) -> dict[str, RangeScores]:

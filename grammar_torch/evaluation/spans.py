@@ -1,44 +1,42 @@
 """What the scores share: pairing sentences, counting crossings, and deleting tokens."""
 
 from collections.abc import Iterable, Sequence
-from itertools import accumulate, compress
 
-from grammar_torch import corpus
-from grammar_torch.corpus.sentence import Bracket, Sentence, Span
+from grammar_torch.corpus import Sentence, Span, is_punctuation
+from grammar_torch.corpus.brackets import keep_positions
+from grammar_torch.corpus.tagsets import EMPTY_TAG
 from grammar_torch.errors import CorpusError
 
 Parses = Sequence[Sentence | None]
 """One parse for each gold sentence; None where the parser found none."""
 
 
-def count_crossing(spans: Iterable[Span], gold: Iterable[Span], length: int) -> int:
-    """How many of `spans` cross a span of the bracketing `gold`, in near-linear time.
+def count_crossing(spans: Iterable[Span], gold: Sequence[Span], length: int) -> int:
+    """How many of `spans` cross a span of `gold`, in near-linear time.
 
-    A span crosses some bracket exactly when it reaches out of the narrowest bracket around one
-    of its two ends, so only that bracket is kept for each fencepost.
+    (i, j) crosses when a gold span around j starts after i, or one around i ends before j.
     """
-    waiting = sorted(gold, key=lambda span: (-span[0], span[1]))
-    around = [(-1, length + 1)]
-    narrowest = []
+    starts = _latest_starts(gold, length)
+    mirrored = _latest_starts([(length - j, length - i) for i, j in gold], length)
+    return sum(starts[j] > i or mirrored[length - i] > length - j for i, j in spans)
+
+
+def _latest_starts(spans: Sequence[Span], length: int) -> list[int]:
+    """For each fencepost, the latest start of a span that holds it strictly inside; else 0."""
+    waiting, around, starts = sorted(spans, reverse=True), [(0, length + 1)], []
     for fencepost in range(length + 1):
         while around[-1][1] <= fencepost:
             around.pop()
-        narrowest.append(around[-1])
+        starts.append(around[-1][0])
         while waiting and waiting[-1][0] == fencepost:
             around.append(waiting.pop())
-    return sum(narrowest[i][1] < j or narrowest[j][0] > i for i, j in spans)
+    return starts
 
 
-def project(brackets: Iterable[Bracket], kept: Sequence[bool]) -> list[Bracket]:
-    """The brackets re-indexed over the `kept` tokens, without those left empty."""
-    moved = list(accumulate(kept, initial=0))
-    return [Bracket(moved[i], moved[j], label) for i, j, label in brackets if moved[i] < moved[j]]
-
-
-def not_punctuation(sentence: Sentence) -> list[bool]:
-    """For each token, whether it is something other than punctuation."""
-    tags = sentence.tags or [None] * len(sentence)
-    return [not corpus.is_punctuation(*token) for token in zip(sentence.words, tags, strict=True)]
+def word_positions(sentence: Sentence) -> list[int]:
+    """The positions of the tokens that are not punctuation."""
+    tokens = zip(sentence.words, sentence.tags or [None] * len(sentence), strict=True)
+    return [position for position, token in enumerate(tokens) if not is_punctuation(*token)]
 
 
 def place(number: int, *sentences: Sentence | None) -> str:
@@ -78,11 +76,11 @@ def same_tokens(gold: Sentence, test: Sentence) -> bool:
 
 def without_empty_elements(sentence: Sentence) -> Sentence:
     """The sentence as a parser sees it: no traces, and no brackets that held only traces."""
-    if sentence.tags is None or "-NONE-" not in sentence.tags:
+    if sentence.tags is None:
         return sentence
-    kept = [tag != "-NONE-" for tag in sentence.tags]
-    words, tags = (tuple(compress(side, kept)) for side in (sentence.words, sentence.tags))
-    return Sentence(words, tags, tuple(project(sentence.brackets, kept)), sentence.source)
+    return keep_positions(
+        sentence, [at for at, tag in enumerate(sentence.tags) if tag != EMPTY_TAG]
+    )
 
 
 def paired(gold: Sequence[Sentence], predicted: Parses) -> list[tuple[Sentence, Sentence | None]]:

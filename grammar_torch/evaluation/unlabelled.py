@@ -8,8 +8,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from grammar_torch.corpus.sentence import Bracket, Sentence
-from grammar_torch.evaluation.spans import Parses, not_punctuation, paired, project
+from grammar_torch.corpus import Bracket, Sentence
+from grammar_torch.corpus.brackets import keep_positions
+from grammar_torch.evaluation.spans import Parses, paired, word_positions
 from grammar_torch.evaluation.tables import Table, TableReport, json_number, percent
 
 F1_CONVENTION = "without punctuation, one-token spans or the whole sentence"
@@ -26,9 +27,9 @@ class UnlabelledF1(TableReport):
     predicted_spans: int = 0
 
     @classmethod
-    def of(cls, gold: Sentence, parse: Sentence | None, kept: Sequence[bool]) -> "UnlabelledF1":
+    def of(cls, gold: Sentence, parse: Sentence | None, kept: Sequence[int]) -> "UnlabelledF1":
         """The counts of one sentence over its `kept` tokens. An unparsed sentence scores 0."""
-        if sum(kept) < 2:
+        if len(kept) < 2:
             return cls()
         wanted = {bracket[:2] for bracket in _inner_brackets(gold, kept)}
         if parse is None:
@@ -78,7 +79,7 @@ class LabelRecall(NamedTuple):
 def unlabelled_f1(gold: Sequence[Sentence], predicted: Parses) -> UnlabelledF1:
     """Sentence and corpus F1. The gold sentence says which tokens are punctuation."""
     return UnlabelledF1.total(
-        UnlabelledF1.of(truth, parse, not_punctuation(truth))
+        UnlabelledF1.of(truth, parse, word_positions(truth))
         for truth, parse in paired(gold, predicted)
     )
 
@@ -88,7 +89,7 @@ def recall_by_label(gold: Sequence[Sentence], predicted: Parses) -> dict[str, La
     wanted: Counter[str] = Counter()
     found: Counter[str] = Counter()
     for truth, parse in paired(gold, predicted):
-        kept = not_punctuation(truth)
+        kept = word_positions(truth)
         spans = {bracket[:2] for bracket in _inner_brackets(parse, kept)} if parse else set()
         for start, end, label in dict.fromkeys(_inner_brackets(truth, kept)):
             if label:
@@ -100,6 +101,6 @@ def recall_by_label(gold: Sequence[Sentence], predicted: Parses) -> dict[str, La
     }
 
 
-def _inner_brackets(sentence: Sentence, kept: Sequence[bool]) -> list[Bracket]:
-    length = sum(kept)
-    return [b for b in project(sentence.brackets, kept) if 1 < b.end - b.start < length]
+def _inner_brackets(sentence: Sentence, kept: Sequence[int]) -> list[Bracket]:
+    brackets = keep_positions(sentence, kept).brackets
+    return [bracket for bracket in brackets if 1 < bracket.end - bracket.start < len(kept)]
