@@ -1,7 +1,10 @@
 """A sentence: its words, their tags where known, and its brackets."""
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+if TYPE_CHECKING:
+    from nltk import Tree
 
 Span = tuple[int, int]
 Terminals = Literal["auto", "tags", "words"]
@@ -32,10 +35,25 @@ class Sentence:
         return len(self.words)
 
     def tokens(self, terminals: Terminals = "auto") -> tuple[str, ...]:
-        """The terminals that a grammar sees: the tags where there are any, unless words are asked."""
+        """The terminals that a grammar sees: the tags if there are any, unless words are asked."""
         return self.words if terminals == "words" or self.tags is None else self.tags
 
     @property
     def spans(self) -> list[Span]:
         """The distinct bracketed spans of two or more tokens, in preorder."""
-        return list(dict.fromkeys((i, j) for i, j, _ in self.brackets if j - i > 1))
+        return list(dict.fromkeys([(i, j) for i, j, _ in self.brackets if j - i > 1]))
+
+    def to_tree(self) -> "Tree":
+        """An `nltk.Tree`. A missing label is "", as is that of a root that had to be added."""
+        from grammar_torch.corpus.nltk_trees import to_tree
+
+        return to_tree(self)
+
+    @staticmethod
+    def from_tree(
+        tree: "Tree", *, keep_function_tags: bool = False, keep_empty_elements: bool = False
+    ) -> "Sentence":
+        """Read an `nltk.Tree` whose leaves are tagged words, bare words or `(word, tag)` pairs."""
+        from grammar_torch.corpus.nltk_trees import from_tree
+
+        return from_tree(tree, keep_function_tags, keep_empty_elements)

@@ -1,0 +1,206 @@
+"""An immutable sequence of sentences, and the transforms that give a new one."""
+
+import random
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal, overload
+
+from grammar_torch.corpus import noise
+from grammar_torch.corpus.brackets import binarise
+from grammar_torch.corpus.collector import collector_paused
+from grammar_torch.corpus.preprocessing import check_terminals
+from grammar_torch.corpus.sentence import Sentence, Terminals
+from grammar_torch.corpus.summary import CorpusSummary, summarise
+from grammar_torch.corpus.validation import Malformed, checked_sentence
+from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+
+if TYPE_CHECKING:
+    from nltk import Tree
+
+BracketMode = Literal["keep", "none", "right", "left"]
+
+
+class Corpus(Sequence[Sentence]):
+    """Sentences, and which of their tokens are the terminals.
+
+    `terminals` is "tags" or "words": "auto" takes tags if every sentence has them.
+    `format` names the format that the sentences were read from, if they were.
+    """
+
+    def __init__(
+        self, sentences: Iterable[Sentence], terminals: Terminals = "auto", format: str | None = None
+    ) -> None:
+        self._sentences = tuple(sentences)
+        self.terminals = _resolve_terminals(self._sentences, terminals)
+        self.format = format
+
+    @classmethod
+    def from_trees(cls, trees: Iterable["Tree"], terminals: Terminals = "auto") -> "Corpus":
+        """From `nltk.Tree`s, without their empty elements and function tags."""
+        sentences = [
+            replace(Sentence.from_tree(tree), source=f"tree {number}")
+            for number, tree in enumerate(trees, 1)
+        ]
+        if empty := [sentence.source for sentence in sentences if not sentence.words]:
+            message = f"Dropped {len(empty)} tree(s) with no words, the first being {empty[0]}."
+            warnings.warn(message, GrammarTorchWarning, stacklevel=2)
+        return cls(filter(len, sentences), terminals)
+
+    @classmethod
+    def from_tokens(
+        cls,
+        token_lists: Iterable[Sequence[str]],
+        brackets: Iterable[Iterable[Sequence[Any]] | None] | None = None,
+        tags: Iterable[Sequence[str] | None] | None = None,
+        *,
+        terminals: Terminals = "auto",
+        allow_crossing: bool = False,
+    ) -> "Corpus":
+        """From each sentence's tokens, its `(i, j)` or `(i, j, label)` brackets, and its tags."""
+        words = list(token_lists)
+        tag_lists = _one_each(tags, "tags", len(words))
+        bracket_lists = _one_each(brackets, "brackets", len(words))
+        sentences = []
+        for at, tokens in enumerate(words):
+            source = f"sentence {at + 1}"
+            try:
+                sentences.append(
+                    checked_sentence(
+                        tokens, tag_lists[at], bracket_lists[at], source, allow_crossing
+                    )
+                )
+            except Malformed as problem:
+                raise CorpusError(f"{source}: {problem}.") from None
+            if not sentences[-1].words:
+                raise CorpusError(f"{source} has no tokens. Leave it out.")
+        return cls(sentences, terminals)
+
+    @property
+    def token_count(self) -> int:
+        return sum(map(len, self._sentences))
+
+    def summary(self) -> CorpusSummary:
+        """Counts, lengths, and how fully the sentences are bracketed."""
+        return summarise(self._sentences, self.terminals, self.format)
+
+    @collector_paused()
+    def with_brackets(self, mode: BracketMode) -> "Corpus":
+        """Keep the brackets, drop them ("none"), or complete them to binary trees.
+
+        "right" and "left" say which way flat phrases branch. Final punctuation attaches high.
+        """
+        if mode == "keep":
+            return self
+        if mode == "none":
+            return self._with(replace(sentence, brackets=()) for sentence in self)
+        if mode in ("right", "left"):
+            return self._with(binarise(sentence, rightwards=mode == "right") for sentence in self)
+        raise ConfigError(f"brackets is {mode!r}. Choose keep, none, right or left.")
+
+    def filter_length(self, min_length: int = 1, max_length: int | None = None) -> "Corpus":
+        """The sentences of `min_length` to `max_length` tokens, both included."""
+        longest = float("inf") if max_length is None else max_length
+        return self._with(sentence for sentence in self if min_length <= len(sentence) <= longest)
+
+    def sample(self, count: int, seed: int = 0) -> "Corpus":
+        """`count` different sentences, or all if there are no more, in their original order."""
+        if count < 0:
+            raise ConfigError(f"Cannot sample {count} sentences. Give a count of 0 or more.")
+        chosen = random.Random(seed).sample(range(len(self)), min(count, len(self)))
+        return self._with(self._sentences[position] for position in sorted(chosen))
+
+    @collector_paused()
+    def drop_brackets(self, share: float, seed: int = 0) -> "Corpus":
+        """Remove that share of the spans, not counting single tokens and whole sentences."""
+        return self._with(noise.drop_brackets(self._sentences, share, seed))
+
+    @collector_paused()
+    def displace_brackets(self, share: float, seed: int = 0) -> "Corpus":
+        """Move that share of the spans, each to the nearest span that had no bracket.
+
+        The results may cross. Soft brackets allow that; hard ones need `without_crossing`.
+        """
+        return self._with(noise.displace_brackets(self._sentences, share, seed))
+
+    def without_crossing(self, seed: int = 0) -> "Corpus":
+        """Keep a random subset of the brackets in which none cross, and to which none can return."""
+        generator = random.Random(seed)
+        return self._with(noise.without_crossing(sentence, generator) for sentence in self)
+
+    def _with(self, sentences: Iterable[Sentence]) -> "Corpus":
+        return Corpus(sentences, self.terminals, self.format)
+
+    def __len__(self) -> int:
+        return len(self._sentences)
+
+    def __iter__(self) -> Iterator[Sentence]:
+        return iter(self._sentences)
+
+    @overload
+    def __getitem__(self, index: int) -> Sentence: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Corpus": ...
+    def __getitem__(self, index: int | slice) -> "Sentence | Corpus":
+        if isinstance(index, slice):
+            return self._with(self._sentences[index])
+        return self._sentences[index]
+
+    def __add__(self, other: "Corpus") -> "Corpus":
+        if not isinstance(other, Corpus):
+            return NotImplemented
+        if not self or not other:
+            return self or other
+        if self.terminals != other.terminals:
+            raise CorpusError(
+                f"One corpus has {self.terminals} as terminals and the other {other.terminals}. "
+                'Read both with terminals="words".'
+            )
+        format = self.format if self.format == other.format else None
+        return Corpus([*self, *other], self.terminals, format)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Corpus):
+            return NotImplemented
+        return (self.terminals, self._sentences) == (other.terminals, other._sentences)
+
+    def __hash__(self) -> int:
+        return hash(self._sentences)
+
+    def __repr__(self) -> str:
+        origin = f", read as {self.format}" if self.format else ""
+        return f"<Corpus of {len(self):,} sentences, {self.token_count:,} {self.terminals}{origin}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def _one_each(values: Iterable[Any] | None, name: str, count: int) -> list[Any]:
+    listed = [None] * count if values is None else list(values)
+    if len(listed) != count:
+        raise CorpusError(f"{count} sentences have {len(listed)} lists of {name}. Give one each.")
+    return listed
+
+
+def _resolve_terminals(
+    sentences: Sequence[Sentence], terminals: Terminals
+) -> Literal["tags", "words"]:
+    check_terminals(terminals)
+    if strangers := [item for item in sentences if not isinstance(item, Sentence)]:
+        raise CorpusError(
+            f"A Corpus holds Sentences, not {type(strangers[0]).__name__}. "
+            "Use read_corpus, Corpus.from_trees or Corpus.from_tokens."
+        )
+    untagged = [sentence for sentence in sentences if sentence.tags is None]
+    if terminals == "words" or (terminals == "auto" and len(untagged) == len(sentences)):
+        return "words"
+    if not untagged:
+        return "tags"
+    problem = (
+        f"{untagged[0].source or 'a sentence'} has no tags "
+        f"({len(untagged):,} of {len(sentences):,} sentences have none)"
+    )
+    if terminals == "tags":
+        raise CorpusError(f"{problem}. Use --terminals words, or auto.")
+    warnings.warn(f"{problem}, so the terminals are words.", GrammarTorchWarning, stacklevel=3)
+    return "words"

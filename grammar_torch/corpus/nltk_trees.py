@@ -1,0 +1,75 @@
+"""Sentences to and from `nltk.Tree`, without recursion."""
+
+from typing import Any
+
+from nltk import Tree
+
+from grammar_torch.corpus.brackets import has_labelled_root, keep_positions, walk
+from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.corpus.tagsets import EMPTY_TAG, category
+from grammar_torch.errors import CorpusError
+
+
+def to_tree(sentence: Sentence) -> Tree:
+    words, tags = sentence.words, sentence.tags
+    path = [Tree("", [])]
+    for step in walk(sentence):
+        if step is None:
+            path.pop()
+        elif isinstance(step, int):
+            path[-1].append(Tree(tags[step], [words[step]]) if tags else words[step])
+        else:
+            path[-1].append(Tree(step.label or "", []))
+            path.append(path[-1][-1])
+    is_one_leaf = tags is not None and len(tags) == 1 and not sentence.brackets
+    return path[0][0] if has_labelled_root(sentence) or is_one_leaf else path[0]
+
+
+def from_tree(tree: Tree, keep_function_tags: bool, keep_empty_elements: bool) -> Sentence:
+    if not isinstance(tree, Tree):
+        raise CorpusError(
+            f"Expected an nltk.Tree, not {type(tree).__name__}. "
+            "Parse a string with nltk.Tree.fromstring, or read a file with read_corpus."
+        )
+    leaves, nodes = _flatten(tree)
+    tags = None
+    preterminals = [node for node, _, _ in nodes if _is_preterminal(node)]
+    if all(isinstance(leaf, tuple) and len(leaf) == 2 for leaf in leaves):
+        leaves, tags = [word for word, _ in leaves], tuple(str(tag) for _, tag in leaves)
+    elif len(preterminals) == len(leaves):
+        tags = tuple(str(node.label()) for node in preterminals)
+        nodes = [entry for entry in nodes if not _is_preterminal(entry[0])]
+
+    name = str if keep_function_tags else category
+    brackets = tuple(
+        Bracket(start, end, name(str(node.label())) or None)
+        for node, start, end in nodes
+        if start < end and (node is not tree or node.label())
+    )
+    sentence = Sentence(tuple(map(str, leaves)), tags, brackets)
+    if keep_empty_elements or tags is None:
+        return sentence
+    return keep_positions(sentence, [at for at, tag in enumerate(tags) if tag != EMPTY_TAG])
+
+
+def _is_preterminal(node: Tree) -> bool:
+    return len(node) == 1 and not isinstance(node[0], Tree) and bool(node.label())
+
+
+def _flatten(tree: Tree) -> tuple[list[Any], list[list[Any]]]:
+    """The leaves, and `[node, start, end]` for every node in preorder."""
+    leaves: list[Any] = []
+    nodes: list[list[Any]] = [[tree, 0, 0]]
+    path = [(nodes[0], iter(tree))]
+    while path:
+        entry, children = path[-1]
+        for child in children:
+            if isinstance(child, Tree):
+                nodes.append([child, len(leaves), 0])
+                path.append((nodes[-1], iter(child)))
+                break
+            leaves.append(child)
+        else:
+            entry[2] = len(leaves)
+            path.pop()
+    return leaves, nodes

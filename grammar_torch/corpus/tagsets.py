@@ -1,0 +1,31 @@
+"""The names that common treebanks use, as evidence of what a symbol is."""
+
+import re
+
+EMPTY_TAG = "-NONE-"
+# Stands where a format needs a tag and the sentence has none.
+NO_TAG = "_"
+
+
+def _names(listing: str) -> frozenset[str]:
+    return frozenset(listing.split())
+
+
+PUNCTUATION_TAGS = _names("-LRB- -RRB- -LCB- -RCB- -LSB- -RSB- HYPH NFP PUNCT PUNC PU $. $, $( $[")
+WORD_TAGS = _names(
+    "CC CD DT EX FW IN JJ JJR JJS LS MD NN NNS NNP NNPS PDT POS PRP PRP$ RB RBR RBS RP SYM TO UH "
+    "VB VBD VBG VBN VBP VBZ WDT WP WP$ WRB $ # "
+    "ADJ ADP ADV AUX CCONJ DET INTJ NOUN NUM PART PRON PROPN SCONJ VERB"
+)
+PHRASE_LABELS = _names(
+    "TOP ROOT S SBAR SBARQ SINV SQ ADJP ADVP CONJP FRAG NAC NML NP NX PP PRN PRT QP RRC UCP VP "
+    "WHADJP WHADVP WHNP WHPP AP CP DP IP"
+)
+
+_CATEGORY = re.compile(r"[^-=]+")
+
+
+def category(label: str) -> str:
+    """A phrase label without its function tags and indices: NP-SBJ-1 and NP=2 are NP."""
+    found = _CATEGORY.match(label)
+    return found[0] if found else label

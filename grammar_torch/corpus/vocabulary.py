@@ -1,0 +1,68 @@
+"""Terminals and their numbers."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+from grammar_torch.errors import ConfigError, CorpusError
+
+UNKNOWN = "<unk>"
+
+
+class Vocabulary:
+    """Distinct tokens, numbered from 0 in the order given."""
+
+    def __init__(self, tokens: Iterable[str]) -> None:
+        self.tokens = tuple(tokens)
+        self._ids = {token: number for number, token in enumerate(self.tokens)}
+        if len(self._ids) < len(self.tokens):
+            repeated = Counter(self.tokens).most_common(1)[0][0]
+            raise CorpusError(f"The vocabulary repeats {repeated!r}. List each token once.")
+        self.unknown_id = self._ids.get(UNKNOWN)
+
+    @classmethod
+    def build(
+        cls,
+        token_sequences: Iterable[Iterable[str]],
+        min_count: int = 1,
+        max_size: int | None = None,
+    ) -> "Vocabulary":
+        """UNKNOWN, then the `max_size` commonest tokens seen at least `min_count` times.
+
+        Ties go alphabetically, so the order of the sentences does not matter.
+        """
+        if min_count < 1 or (max_size is not None and max_size < 1):
+            raise ConfigError(
+                f"The vocabulary's min_count ({min_count}) and max_size ({max_size}) "
+                "must be at least 1."
+            )
+        counts = Counter(chain.from_iterable(token_sequences))
+        del counts[UNKNOWN]
+        frequent = [token for token, count in counts.items() if count >= min_count]
+        frequent.sort(key=lambda token: (-counts[token], token))
+        return cls([UNKNOWN, *frequent[:max_size]])
+
+    def encode(self, tokens: Iterable[str]) -> list[int]:
+        """Each token's number. An unseen one gets `unknown_id`, or -1 where there is none."""
+        unseen = -1 if self.unknown_id is None else self.unknown_id
+        number = self._ids.get
+        return [number(token, unseen) for token in tokens]
+
+    def __len__(self) -> int:
+        return len(self.tokens)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.tokens)
+
+    def __contains__(self, token: object) -> bool:
+        return token in self._ids
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Vocabulary) and self.tokens == other.tokens
+
+    def __hash__(self) -> int:
+        return hash(self.tokens)
+
+    def __repr__(self) -> str:
+        more = " …" if len(self) > 8 else ""
+        return f"<Vocabulary of {len(self):,} tokens: {' '.join(self.tokens[:8])}{more}>"
