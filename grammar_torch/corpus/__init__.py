@@ -1,14 +1,23 @@
 """Text only: sentences, corpora, their readers and writers, transforms and vocabularies."""
 
 from grammar_torch.corpus.corpus import BracketMode, Corpus
+from grammar_torch.corpus.decoding import read_text
+from grammar_torch.corpus.formats import READERS, WRITERS
 from grammar_torch.corpus.preprocessing import Preprocessing
 from grammar_torch.corpus.punctuation import is_punctuation
+from grammar_torch.corpus.reading import read_corpus
 from grammar_torch.corpus.sentence import Bracket, Sentence, Span, Terminals
 from grammar_torch.corpus.summary import CorpusSummary
 from grammar_torch.corpus.vocabulary import UNKNOWN, Vocabulary
+from grammar_torch.corpus.writing import format_sentence, write_corpus
+
+READ_FORMATS = tuple(READERS)
+WRITE_FORMATS = tuple(WRITERS)
 
 __all__ = [
+    "READ_FORMATS",
     "UNKNOWN",
+    "WRITE_FORMATS",
     "Bracket",
     "BracketMode",
     "Corpus",
@@ -18,5 +27,9 @@ __all__ = [
     "Span",
     "Terminals",
     "Vocabulary",
+    "format_sentence",
     "is_punctuation",
+    "read_corpus",
+    "read_text",
+    "write_corpus",
 ]

@@ -11,7 +11,9 @@ def _names(listing: str) -> frozenset[str]:
     return frozenset(listing.split())
 
 
-PUNCTUATION_TAGS = _names("-LRB- -RRB- -LCB- -RCB- -LSB- -RSB- HYPH NFP PUNCT PUNC PU $. $, $( $[")
+PUNCTUATION_TAGS = _names(
+    ", . : `` '' -LRB- -RRB- -LCB- -RCB- -LSB- -RSB- HYPH NFP PUNCT PUNC PU $. $, $( $["
+)
 WORD_TAGS = _names(
     "CC CD DT EX FW IN JJ JJR JJS LS MD NN NNS NNP NNPS PDT POS PRP PRP$ RB RBR RBS RP SYM TO UH "
     "VB VBD VBG VBN VBP VBZ WDT WP WP$ WRB $ # "
@@ -29,3 +31,8 @@ def category(label: str) -> str:
     """A phrase label without its function tags and indices: NP-SBJ-1 and NP=2 are NP."""
     found = _CATEGORY.match(label)
     return found[0] if found else label
+
+
+def is_tag(symbol: str) -> bool:
+    """Whether a symbol is a Penn or Universal part of speech."""
+    return symbol in WORD_TAGS or symbol in PUNCTUATION_TAGS

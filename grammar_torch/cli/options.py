@@ -1,0 +1,56 @@
+"""The flags that every command which reads a corpus shares."""
+
+from collections.abc import Iterable
+from typing import get_args
+
+from jsonargparse import ArgumentParser, Namespace
+
+from grammar_torch.corpus import READ_FORMATS, Corpus, Preprocessing, Terminals, read_corpus
+from grammar_torch.storage import PathLike
+
+SOURCES_HELP = "files, globs, folders, nltk:treebank, or - for standard input"
+
+
+def add_corpus_options(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("reading")
+    group.add_argument(
+        "--format", choices=("auto", *READ_FORMATS), help="by default, found from the content"
+    )
+    group.add_argument("--encoding", help="such as cp1252; by default UTF-8 or UTF-16, as found")
+    group.add_argument(
+        "--skip-bad", action="store_true", help="drop malformed sentences, and say how many"
+    )
+    group.add_argument(
+        "--terminals",
+        choices=get_args(Terminals),
+        default="auto",
+        help="the tokens that a grammar sees; auto is tags where the file has them",
+    )
+
+
+def read_from_options(
+    sources: PathLike | Iterable[PathLike], arguments: Namespace, **options: bool
+) -> Corpus:
+    """Read as the flags of `add_corpus_options` say. `options` go on to `read_corpus`."""
+    return read_corpus(
+        sources,
+        format=arguments.format,
+        encoding=arguments.encoding,
+        skip_bad=arguments.skip_bad,
+        terminals=arguments.terminals,
+        **options,
+    )
+
+
+def add_preprocessing_options(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("preprocessing")
+    group.add_argument("--lowercase", action="store_true", help="lower-case the tokens")
+    group.add_argument("--fold-digits", action="store_true", help="write each run of digits as N")
+    group.add_argument("--drop-punctuation", action="store_true", help="leave punctuation out")
+
+
+def preprocessing_from_options(arguments: Namespace, terminals: Terminals) -> Preprocessing:
+    """What the flags of `add_preprocessing_options` say."""
+    return Preprocessing(
+        terminals, arguments.lowercase, arguments.fold_digits, arguments.drop_punctuation
+    )

@@ -1,0 +1,120 @@
+"""Trees whose words have no tags: bare brackets, and labelled ones as in Penn's .prd files."""
+
+import re
+from functools import partial
+from reprlib import repr as brief
+
+from grammar_torch.corpus.brackets import keep_positions, walk
+from grammar_torch.corpus.formats.blocks import TreeBlocks, require_balance
+from grammar_torch.corpus.formats.document import Document, ReadOptions, check_depth
+from grammar_torch.corpus.formats.penn import TRACE, trees_after_header
+from grammar_torch.corpus.formats.text import protect_from_header, skip_header
+from grammar_torch.corpus.formats.tokens import escape, split_fields, unescape
+from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.corpus.tagsets import EMPTY_TAG, category
+from grammar_torch.corpus.validation import Malformed
+
+_BARE_CURE = "Balance the parentheses, give --format text if they are part of the text"
+_WRAPPED = re.compile(r"\n[^\s)]")
+
+
+def read_bare(document: Document) -> list[Sentence]:
+    blocks = list(TreeBlocks(document.lines, has_comments=False, first=skip_header(document)))
+    for line, text in blocks:
+        if _WRAPPED.search(text):
+            document.remark("Joined the lines of {} sentence(s) whose brackets stay open", line)
+    return document.parse(blocks, _parse_bare)
+
+
+def read_untagged(document: Document) -> list[Sentence]:
+    return document.parse(trees_after_header(document), partial(_parse_untagged, document.options))
+
+
+def format_bare(sentence: Sentence) -> str:
+    parts = []
+    for step in walk(sentence):
+        if step is None:
+            parts.append(")")
+        else:
+            gap = " " if parts and parts[-1] != "(" else ""
+            parts += [gap, escape(sentence.words[step]) if isinstance(step, int) else "("]
+    return protect_from_header("".join(parts))
+
+
+def _parse_bare(text: str, source: str) -> list[Sentence]:
+    require_balance(text, _BARE_CURE)
+    words, brackets = _scan(text, has_labels=False)
+    filled = tuple(bracket for bracket in brackets if bracket.start < bracket.end)
+    if len(filled) < len(brackets):
+        raise Malformed("a bracket is empty. Remove it, give --format text if it is text")
+    return [Sentence(tuple(words), None, filled, source)]
+
+
+def _parse_untagged(options: ReadOptions, text: str, source: str) -> list[Sentence]:
+    require_balance(text)
+    words, brackets = _scan(text, has_labels=True)
+    trees: list[list[Bracket]] = []
+    for bracket in brackets:
+        if bracket.start < bracket.end:
+            if not trees or bracket.start >= trees[-1][0].end:
+                trees.append([])
+            trees[-1].append(bracket)
+    sentences = [_untagged_sentence(words, tree, options, source) for tree in trees]
+    return sentences or [Sentence(())]
+
+
+def _untagged_sentence(
+    words: list[str], tree: list[Bracket], options: ReadOptions, source: str
+) -> Sentence:
+    first, last, root = tree[0]
+    name = str if options.keep_function_tags else category
+    brackets = [Bracket(i - first, j - first, label and name(label)) for i, j, label in tree]
+    if options.keep_empty_elements:
+        return Sentence(tuple(words[first:last]), None, tuple(brackets), source)
+    sentence = Sentence(tuple(words[first:last]), None, tuple(brackets[root is None :]), source)
+    # Without tags, a null complementiser differs from the number 0 only by where it stands.
+    nulls = {
+        start
+        for start, end, label in brackets
+        if label == EMPTY_TAG
+        or (sentence.words[start] == "0" and label and _may_open_with_null(label, end - start))
+    }
+    kept = [
+        at for at, word in enumerate(sentence.words) if not (at in nulls or TRACE.fullmatch(word))
+    ]
+    return keep_positions(sentence, kept)
+
+
+def _may_open_with_null(label: str, width: int) -> bool:
+    return label.startswith("SBAR") or (label.startswith("WH") and width == 1)
+
+
+def _scan(text: str, *, has_labels: bool) -> tuple[list[str], list[Bracket]]:
+    """The words, and the brackets in preorder, of balanced text."""
+    words: list[str] = []
+    brackets: list[Bracket] = []
+    unclosed: list[int] = []
+    previous = ""
+    for symbol in split_fields(text.replace("(", " ( ").replace(")", " ) ")):
+        if symbol == "(":
+            unclosed.append(len(brackets))
+            brackets.append(Bracket(len(words), 0))
+            check_depth(len(unclosed))
+        elif symbol == ")":
+            if not unclosed:
+                cure = "Balance the parentheses" if has_labels else _BARE_CURE
+                raise Malformed(f"a ')' comes before its '('. {cure}")
+            place = unclosed.pop()
+            brackets[place] = Bracket(brackets[place].start, len(words), brackets[place].label)
+        elif has_labels and previous == "(":
+            label, *rest = symbol.split(maxsplit=1)
+            brackets[-1] = Bracket(len(words), 0, unescape(label))
+            words += map(unescape, rest)
+        elif has_labels and not unclosed:
+            raise Malformed(
+                f"{brief(symbol)} stands outside any tree. Make it a # comment, try --format bare"
+            )
+        else:
+            words.append(unescape(symbol))
+        previous = symbol
+    return words, brackets

@@ -1,0 +1,76 @@
+"""Find a file's format from the shape of its lines."""
+
+import re
+from collections.abc import Callable, Sequence
+
+from grammar_torch.corpus.formats.conll import Columns
+from grammar_torch.corpus.formats.conllu import is_dependency_row
+from grammar_torch.corpus.formats.document import Document
+from grammar_torch.corpus.formats.tagged import RULE, split_tag
+from grammar_torch.corpus.formats.text import header_length
+from grammar_torch.corpus.formats.tokens import split_fields
+from grammar_torch.corpus.formats.tree_detection import plausible_tree_formats
+from grammar_torch.corpus.tagsets import is_tag
+
+_SAMPLED_LINES = 2000
+_SAMPLED_CHARACTERS = 2000
+_JSON = re.compile(r"""\[?\s*\{\s*("[^"]*"\s*:|'[^']*'\s*:|$)|\[\s*\[?"[^"]*",""")
+_CHUNK_EDGE = re.compile(r"\[[^/]*|\]")
+
+
+def plausible_formats(document: Document) -> list[str]:
+    """The formats that the file may be in. More than one means that it cannot be told."""
+    body = document.lines[header_length(document.lines) :]
+    filled = [text for line in body if (text := line.strip())]
+    if not filled:
+        return ["text", "penn", "untagged", "psd", "bare", "tagged", "conll", "conllu", "jsonl"]
+    filled = [line for line in filled if not line.startswith("#")] or filled
+    # An even sample of the whole file is enough to tell the shape of its lines.
+    sample = [line[:_SAMPLED_CHARACTERS] for line in filled[:: len(filled) // _SAMPLED_LINES + 1]]
+
+    if _share(sample, _JSON.match) >= 0.5 or _JSON.match("".join(filled[:2])[:200]):
+        return ["jsonl"]
+    if _share(sample, is_dependency_row) >= 0.5:
+        return ["conllu"]
+    if _share(sample, lambda line: line[0] == "(" and line[1:2].strip() or line[-1] == ")") < 0.5:
+        if formats := _column_formats(document.lines, sample):
+            return formats
+    if _is_tagged(sample):
+        return ["tagged"]
+    if any("(" in line or ")" in line for line in body):
+        return plausible_tree_formats(document)
+    return ["text"]
+
+
+def _share(items: Sequence[str], test: Callable[[str], object]) -> float:
+    return sum(bool(test(item)) for item in items) / max(len(items), 1)
+
+
+def _column_formats(lines: list[str], sample: list[str]) -> list[str]:
+    layout = Columns(lines)
+    if layout.regularity < 0.6 or not layout.columns:
+        return []
+    if layout.chunk:
+        marks = layout.columns[layout.chunk]
+        # Sentences over the letters A and B also end in something like a chunk tag.
+        is_letter_text = all(len(field) == 1 for column in layout.columns for field in column)
+        if any(len(mark) > 1 or mark == "O" for mark in marks) or not is_letter_text:
+            return ["conll"]
+    words = layout.columns[layout.word]
+    if layout.tag and _share(layout.columns[layout.tag], is_tag) > 0.7 > _share(words, is_tag):
+        return ["conll"]
+    # A column of tokens with blank lines between runs, or very short sentences in paragraphs.
+    runs = sum(bool(line.strip()) and not after.strip() for line, after in zip(lines, lines[1:]))
+    filled = sum(bool(line.strip()) for line in lines)
+    is_tabbed = _share(sample, lambda line: line.count("\t") == layout.width - 1) > 0.9
+    if layout.regularity > 0.95 and is_tabbed and runs > 1 and filled > 2 * runs:
+        return ["conll", "text"]
+    return []
+
+
+def _is_tagged(sample: list[str]) -> bool:
+    lines = (line for line in sample if not RULE.match(line))
+    tokens = [t for line in lines for t in split_fields(line) if not _CHUNK_EDGE.fullmatch(t)]
+    tags = [pair[1] for token in tokens if (pair := split_tag(token))]
+    is_tree = _share(sample, lambda line: line[0] == "(" and line[1:2] != "/") > 0.5
+    return not is_tree and len(tags) > 0.7 * len(tokens) and _share(tags, str.isdigit) < 0.5

@@ -1,0 +1,193 @@
+"""Trees whose every word has a tag: Penn's, those with lemmas, and CorpusSearch's.
+
+A tree is cut at each "(". A piece is then either the label of a phrase, or a leaf with the ")"s
+that follow it. Treebanks repeat their pieces endlessly, so each distinct one is analysed once.
+"""
+
+import re
+from collections.abc import Iterator
+from reprlib import repr as brief
+from typing import Any
+
+from grammar_torch.corpus import limits
+from grammar_torch.corpus.brackets import has_labelled_root, walk
+from grammar_torch.corpus.formats.blocks import Block, balance, require_balance
+from grammar_torch.corpus.formats.document import Document, check_depth
+from grammar_torch.corpus.formats.tokens import escape, split_fields, unescape
+from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.corpus.tagsets import EMPTY_TAG, NO_TAG, PHRASE_LABELS, category
+from grammar_torch.corpus.validation import Malformed
+
+TRACE = re.compile(r"\*([\w?]+\*)?(-[\w-]+)?")
+_ANNOTATION = re.compile(r"\(\s*(?:ID|CODE|METADATA|META|LEMMA)(?=[\s(])")
+_PARENTHESIS = re.compile(r"[()]")
+
+# The number of ")" after a leaf, its tag and its word; or 0, a phrase's label and None.
+Piece = tuple[int, str | None, str | None]
+
+
+def read_penn(document: Document) -> list[Sentence]:
+    return document.parse(trees_after_header(document), _Parser(document, is_psd=False).parse)
+
+
+def read_psd(document: Document) -> list[Sentence]:
+    trees = (Block(line, _without_annotation(text)) for line, text in trees_after_header(document))
+    return document.parse(trees, _Parser(document, is_psd=True).parse)
+
+
+def format_penn(sentence: Sentence) -> str:
+    words, tags = sentence.words, sentence.tags or (NO_TAG,) * len(sentence)
+    parts = []
+    for step in walk(sentence):
+        if step is None:
+            parts.append(")")
+        elif isinstance(step, int):
+            parts.append(f" ({escape(tags[step])} {escape(words[step])})")
+        else:
+            parts.append(f" ({escape(step.label or '')}")
+    tree = "".join(parts)
+    return tree[1:] if has_labelled_root(sentence) or len(parts) == 1 else f"({tree})"
+
+
+def trees_after_header(document: Document) -> list[Block]:
+    """The document's trees, without any title that stands above the first."""
+    blocks = document.tree_blocks
+    for at, (_, text) in enumerate(blocks):
+        if text.lstrip().startswith("(") or balance(text) or "))" in text:
+            for line, _ in blocks[:at]:
+                document.remark("Skipped {} line(s) of text above the first tree", line)
+            return blocks[at:]
+    return blocks
+
+
+class _Parser(dict[str, Piece]):
+    """Reads the trees of one file, and remembers the analysis of each piece."""
+
+    def __init__(self, document: Document, *, is_psd: bool) -> None:
+        self._document = document
+        self._options = document.options
+        self._is_psd = is_psd
+        self._has_lemmas = _has_lemmas(document.tree_blocks)
+        self._source = ""
+
+    def parse(self, text: str, source: str) -> list[Sentence]:
+        require_balance(text)
+        self._source = source
+        before, *pieces = text.split("(")
+        if before.strip():
+            raise Malformed(
+                f"{brief(before.strip())} stands outside any tree. "
+                "Make it a # comment, give the right --format"
+            )
+        trees = list(self._trees(pieces, source))
+        if len(trees) > 1 and all(len(tree) == 1 and not tree.brackets for tree in trees):
+            return list(self._trees(["", *pieces[:-1], pieces[-1] + ")"], source))
+        return trees
+
+    def _trees(self, pieces: list[str], source: str) -> Iterator[Sentence]:
+        words: list[str] = []
+        tags: list[Any] = []
+        # A phrase reserves its place in preorder when it opens, and fills it when it closes.
+        brackets: list[Any] = []
+        unclosed: list[tuple[int, int, str | None]] = []
+        new, is_huge = tuple.__new__, len(pieces) > limits.MAX_DEPTH
+        for closes, label, word in map(self.__getitem__, pieces):
+            if not closes:
+                unclosed.append((len(brackets), len(words), label))
+                brackets.append(None)
+                if is_huge:
+                    check_depth(len(unclosed))
+                continue
+            if word is not None:
+                words.append(word)
+                tags.append(label)
+            while closes > 1:
+                if not unclosed:
+                    raise Malformed("a ')' comes before its '('. Balance the parentheses")
+                closes -= 1
+                place, start, label = unclosed.pop()
+                if start < len(words):
+                    brackets[place] = new(Bracket, (start, len(words), label))
+            if not unclosed:
+                yield self._sentence(words, tags, list(filter(None, brackets)), source)
+                words, tags, brackets = [], [], []
+
+    def _sentence(
+        self, words: list[str], tags: list[str], brackets: list[Bracket], source: str
+    ) -> Sentence:
+        if brackets and brackets[0].label is None and not self._options.keep_empty_elements:
+            del brackets[0]
+        is_tagged = tags.count(NO_TAG) < len(tags)
+        return Sentence(tuple(words), tuple(tags) if is_tagged else None, tuple(brackets), source)
+
+    def __missing__(self, piece: str) -> Piece:
+        inside, closed, after = piece.partition(")")
+        fields = node_fields(inside)
+        if stray := after.replace(")", " ").split() or (not closed and fields[1:]):
+            raise Malformed(
+                f"the word {brief(stray[0])} has no tag. Tag it, try --format untagged or bare"
+            )
+        if closed:
+            self[piece] = (piece.count(")"), *self._leaf(fields))
+        elif fields:
+            label = fields[0] if self._options.keep_function_tags else category(fields[0])
+            self[piece] = (0, unescape(label), None)
+        else:
+            self[piece] = (0, None, None)
+        return self[piece]
+
+    def _leaf(self, fields: list[str]) -> tuple[str | None, str | None]:
+        """The tag and the word, or None twice for a leaf that is no token."""
+        if not fields or (len(fields) == 1 and category(fields[0]) in PHRASE_LABELS):
+            return None, None
+        if len(fields) == 1:
+            if any(map(str.isalnum, fields[0])):
+                raise Malformed(f"the leaf {brief(fields[0])} lacks a tag or a word. Give both")
+            return fields[0], fields[0]
+        tag, *parts = fields
+        if self._is_empty_element(tag, parts):
+            return (EMPTY_TAG, parts[0]) if self._options.keep_empty_elements else (None, None)
+        if len(parts) > 1 and not (self._has_lemmas and len(parts) == 2):
+            self._document.remarks.add(
+                "Read {} distinct leaves of several words as one token each "
+                "(--format untagged would split them)",
+                self._source,
+            )
+            return unescape(tag), unescape(" ".join(parts))
+        return unescape(tag), unescape(parts[0])
+
+    def _is_empty_element(self, tag: str, parts: list[str]) -> bool:
+        if tag == EMPTY_TAG or len(parts) > 1:
+            return tag == EMPTY_TAG
+        if self._is_psd and parts[0] == "0":
+            return category(tag) != "NUM"
+        may_be_trace = self._is_psd or self._has_lemmas or category(tag) in PHRASE_LABELS
+        return may_be_trace and bool(TRACE.fullmatch(parts[0]))
+
+
+def node_fields(inside: str) -> list[str]:
+    """The label and words of a node. A no-break space after a label is an ordinary one."""
+    fields = split_fields(inside)
+    return [*fields[0].split(maxsplit=1), *fields[1:]] if fields else fields
+
+
+def _has_lemmas(blocks: list[Block]) -> bool:
+    sample = "".join(text[:10_000] for _, text in blocks[:: len(blocks) // 50 + 1])
+    leaves = [piece.partition(")")[0] for piece in sample.split("(") if ")" in piece]
+    return 2 * sum(len(node_fields(leaf)) == 3 for leaf in leaves) > len(leaves)
+
+
+def _without_annotation(text: str) -> str:
+    """A CorpusSearch tree without the nodes that describe the text and are not part of it."""
+    kept, resume = [], 0
+    while found := _ANNOTATION.search(text, resume):
+        depth = 0
+        for parenthesis in _PARENTHESIS.finditer(text, found.start()):
+            depth += 1 if parenthesis[0] == "(" else -1
+            if depth == 0:
+                break
+        else:
+            break
+        kept.append(text[resume : found.start()])
+        resume = parenthesis.end()
+    return " ".join([*kept, text[resume:]])

@@ -1,0 +1,52 @@
+"""Plain text: one sentence a line, its tokens between spaces."""
+
+import re
+
+from grammar_torch.corpus.formats.document import Document
+from grammar_torch.corpus.formats.tokens import code, escape_spaces, split_fields, unescape_spaces
+from grammar_torch.corpus.sentence import Sentence
+from grammar_torch.corpus.tagsets import is_tag
+
+_COMMENT = re.compile(r"\s*(#(\s|#|$)|\*x\*)")
+
+
+def read_plain(document: Document) -> list[Sentence]:
+    return document.parse(document.filled_lines(skip_header(document)), _parse)
+
+
+def format_plain(sentence: Sentence) -> str:
+    return protect_from_header(" ".join(map(escape_spaces, sentence.words)))
+
+
+def header_length(lines: list[str]) -> int:
+    """The number of comment and blank lines at the top. Further down, # is a token."""
+    body = (at for at, line in enumerate(lines) if line.strip() and not _is_comment(line))
+    return next(body, len(lines))
+
+
+def skip_header(document: Document) -> int:
+    """The index of the first line of text. Either reading of a # line is reported."""
+    first = header_length(document.lines)
+    for line, text in document.filled_lines():
+        if _is_comment(text):
+            kind = "Skipped {} comment line(s) at the top of the file"
+            if line > first:
+                kind = "Read {} line(s) as text that look like comments but are not at the top"
+            document.remark(kind, line)
+    return first
+
+
+def protect_from_header(line: str) -> str:
+    return code(line[0]) + line[1:] if _is_comment(line) else line
+
+
+def _is_comment(line: str) -> bool:
+    """`# CD NNS` is a sentence of tags, since # is Penn's tag for the pound sign."""
+    if not _COMMENT.match(line):
+        return False
+    tokens = line.replace("(", " ").replace(")", " ").split()
+    return set(tokens) == {"#"} or not all(map(is_tag, tokens))
+
+
+def _parse(text: str, source: str) -> list[Sentence]:
+    return [Sentence(tuple(map(unescape_spaces, split_fields(text))), source=source)]

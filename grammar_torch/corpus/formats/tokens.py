@@ -1,0 +1,57 @@
+"""Split lines into tokens, and escape the tokens that a format could not otherwise hold.
+
+Within a longer token, parentheses are the customary -LRB- and -RRB-. Alone, those two are tokens
+in their own right (they are Penn tags), so a lone parenthesis is a \\uXXXX escape like the rest.
+"""
+
+import re
+from functools import lru_cache
+
+_GAP = re.compile(r"[ \t\n\f\v]+")
+_CODE = re.compile(r"\\u([0-9a-f]{4})")
+_NEEDS_CODE = re.compile(r"[\s\x00\x1a\ufeff]|\\(?=u[0-9a-f]{4}|$)")
+_PARENTHESES = {"-LRB-": "(", "-RRB-": ")"}
+_NAMED_PARENTHESIS = re.compile("-[LR]RB-")
+_LOOKS_NAMED = re.compile("-(?=[LR]RB)")
+
+
+def split_fields(text: str) -> list[str]:
+    """Split at ordinary white space. A no-break or thin space inside a token is part of it."""
+    if text.isascii():
+        return text.split()
+    return [field for padded in _GAP.split(text) if (field := padded.strip())]
+
+
+def code(character: str) -> str:
+    return f"\\u{ord(character):04x}"
+
+
+def escape_spaces(token: str) -> str:
+    return _NEEDS_CODE.sub(lambda found: code(found[0]), token)
+
+
+def unescape_spaces(token: str) -> str:
+    return _CODE.sub(_character, token) if "\\u" in token else token
+
+
+@lru_cache(maxsize=2**16)
+def escape(token: str) -> str:
+    """The token with neither white space nor parentheses."""
+    if token in _PARENTHESES:
+        return token
+    if token in _PARENTHESES.values():
+        return code(token)
+    token = _LOOKS_NAMED.sub(lambda _: code("-"), escape_spaces(token))
+    return token.replace("(", "-LRB-").replace(")", "-RRB-")
+
+
+def unescape(token: str) -> str:
+    if "RB-" in token and token not in _PARENTHESES:
+        token = _NAMED_PARENTHESIS.sub(lambda found: _PARENTHESES[found[0]], token)
+    return unescape_spaces(token)
+
+
+def _character(found: re.Match[str]) -> str:
+    """Letters and surrogates are never escaped, so text that looks so is left as it is."""
+    character = chr(int(found[1], 16))
+    return found[0] if character.isalnum() or "\ud800" <= character <= "\udfff" else character

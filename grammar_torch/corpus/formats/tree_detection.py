@@ -1,0 +1,130 @@
+"""Tell labelled trees from bare brackets, and both from text that holds parentheses.
+
+`(DT (JJ NN))` has the shape of a Penn tree, so shape cannot decide. What does is whether the
+symbols that follow a "(" form a vocabulary of their own, apart from the tokens.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+
+from grammar_torch.corpus.formats.blocks import balance
+from grammar_torch.corpus.formats.document import Document
+from grammar_torch.corpus.formats.penn import node_fields
+from grammar_torch.corpus.tagsets import NO_TAG, PHRASE_LABELS, category, is_tag
+
+_CORPUS_SEARCH = re.compile(r"\((ID|CODE) [^()]*\)|\(IP-MAT\b|\*(con|exp|arb)\*")
+_NOT_LOWER_CASE = re.compile(r"[^a-z]*[A-Z][^a-z]*([-+=:.].*)?|_")
+# With this many brackets, labels that never recur as tokens are no coincidence.
+_AMPLE = 30
+
+
+def plausible_tree_formats(document: Document) -> list[str]:
+    blocks = [text.strip() for _, text in document.tree_blocks]
+    bracketed = [text for text in blocks if "(" in text or ")" in text]
+    if not bracketed:
+        return ["text", "bare"]
+    census = _Census(bracketed)
+    whole_trees = sum(text[0] == "(" for text in bracketed) / len(bracketed)
+
+    if census.has_known_labels() or (whole_trees >= 0.5 and census.has_own_labels()):
+        return [census.labelled_format()]
+    if whole_trees == 1 and len(bracketed) == len(blocks) and census.may_have_labels():
+        return [census.labelled_format(), "bare"]
+    if census.are_tags(census.tokens) or _looks_bracketed(blocks, bracketed):
+        return ["bare"]
+    return ["bare", "text"]
+
+
+def _looks_bracketed(blocks: list[str], bracketed: list[str]) -> bool:
+    """Prose has parentheses too, but seldom nested, around a whole line, or on most lines."""
+    telling = sum(text[0] == "(" or "((" in text or "))" in text for text in bracketed)
+    sound = sum(balance(text) == 0 for text in bracketed)
+    is_common = len(bracketed) > max(2, len(blocks) / 2) and sound > 0.9 * len(bracketed)
+    return telling >= 0.3 * len(bracketed) or is_common
+
+
+class _Census:
+    """How often each symbol stands in each place, over a whole file."""
+
+    def __init__(self, trees: list[str]) -> None:
+        self._text = "\n".join(trees)
+        self.phrase_heads: Counter[str] = Counter()  # first in a bracket that holds brackets
+        self.leaf_heads: Counter[str] = Counter()  # first in a bracket that holds none
+        self.tokens: Counter[str] = Counter()  # anywhere else
+        self.leaf_widths: Counter[int] = Counter()
+        self.loose_tokens = 0  # beside a bracket, where a tagged tree has none
+        self.headless = -sum(tree[1:].lstrip().startswith("(") for tree in trees)
+        for piece, count in Counter(self._text.split("(")[1:]).items():
+            inside, closed, after = piece.partition(")")
+            head, *rest = node_fields(inside) or [""]
+            loose = after.replace(")", " ").split() if closed else rest
+            self.loose_tokens += count * len(loose)
+            for token in [*rest, *loose] if closed else rest:
+                if token != head:
+                    self.tokens[token] += count
+            if not head:
+                self.headless += count
+            elif not closed:
+                self.phrase_heads[head] += count
+            elif rest:
+                self.leaf_heads[head] += count
+                self.leaf_widths[len(rest)] += count
+        self.heads = self.phrase_heads or self.leaf_heads
+        leaves = self.leaf_widths.total()
+        self.is_tagged_shape = (
+            self.loose_tokens <= 0.1 * leaves
+            and max(self.leaf_widths[1], self.leaf_widths[2]) >= 0.75 * leaves
+        )
+
+    def has_known_labels(self) -> bool:
+        """Whether the phrases are called NP, VP and the like, which are not also the tokens."""
+        known = _share(self.heads, _is_phrase_label)
+        return known >= 0.5 and _share(self.heads, self.tokens.__contains__) < 0.5
+
+    def has_own_labels(self) -> bool:
+        if self._heads_are_tokens():
+            return False
+        is_ample = self.heads.total() >= _AMPLE and _share(self.heads, self.tokens.get) < 0.05
+        is_distinct = _share(self.heads, _NOT_LOWER_CASE.fullmatch) >= 0.8
+        if self.is_tagged_shape:
+            are_tags = self.are_tags(self.leaf_heads) and not self.are_tags(self.tokens)
+            return is_ample or is_distinct or are_tags or set(self.leaf_heads) == {NO_TAG}
+        is_shouting = _share(self.tokens, str.isupper) > 0.5
+        return self.headless <= 0 and is_distinct and (is_ample or not is_shouting)
+
+    def may_have_labels(self) -> bool:
+        if self._heads_are_tokens() or self.headless > 0:
+            return False
+        return self.is_tagged_shape or (
+            self.heads.total() >= _AMPLE and _share(self.heads, self.tokens.get) < 0.05
+        )
+
+    def labelled_format(self) -> str:
+        if not self.is_tagged_shape or self._leaves_are_phrases():
+            return "untagged"
+        return "psd" if _CORPUS_SEARCH.search(self._text) else "penn"
+
+    def _leaves_are_phrases(self) -> bool:
+        """`(NP Old dogs)` is a phrase of two words, not a tag, a word and its lemma."""
+        is_plain = self.leaf_widths.keys() <= {1} and not self.loose_tokens
+        return not is_plain and _share(self.leaf_heads, _is_phrase_label) > 0.5
+
+    def _heads_are_tokens(self) -> bool:
+        if _share(self.heads, self.tokens.get) >= 0.5:
+            return True
+        return self.are_tags(self.heads) and self.are_tags(self.tokens)
+
+    @staticmethod
+    def are_tags(symbols: Counter[str]) -> bool:
+        """Punctuation is its own tag, so it is no evidence."""
+        lettered = Counter({s: count for s, count in symbols.items() if s[0].isalpha()})
+        return _share(lettered, is_tag) >= 0.7
+
+
+def _is_phrase_label(symbol: str) -> bool:
+    return category(symbol).upper() in PHRASE_LABELS
+
+
+def _share(symbols: Counter[str], test: Callable[[str], object]) -> float:
+    return sum(count for symbol, count in symbols.items() if test(symbol)) / (symbols.total() or 1)
