@@ -11,7 +11,7 @@ from grammar_torch.chunking.covers import CoverStatistics
 from grammar_torch.chunking.explanation import Explanation, best_cover, list_tiles, situate
 from grammar_torch.chunking.files import Ranking, read_chunker, write_chunker
 from grammar_torch.chunking.memory import Memory, build_memories
-from grammar_torch.chunking.patterns import as_corpus, is_flat, labels_of, select_patterns
+from grammar_torch.chunking.patterns import as_corpus, labels_of, select_patterns
 from grammar_torch.chunking.ranking import (
     TILE_THRESHOLD,
     LearnedRanking,
@@ -95,9 +95,10 @@ class Chunker:
         labels, only the spans are compared.
         """
         gold, asked = as_corpus(gold), label_tuple(labels)
-        pattern = self.settings.pattern if self.settings.pattern and not is_flat(gold) else None
-        unlabelled = labels_of(gold) == [None]
-        gold = select_patterns(gold, pattern, None if unlabelled else asked or self.settings.labels)
+        if unlabelled := labels_of(gold) == [None]:
+            gold = select_patterns(gold, None, None)
+        else:
+            gold = select_patterns(gold, self.settings.pattern, asked or self.settings.labels)
         if not any(sentence.brackets for sentence in gold):
             raise CorpusError("The gold sentences have no patterns to score. Give bracketed text.")
         self._warn_of_unseen(gold)

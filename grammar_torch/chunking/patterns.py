@@ -43,7 +43,7 @@ def select_patterns(
 
 
 def is_flat(corpus: Corpus) -> bool:
-    """Whether the corpus holds chunks, and not trees."""
+    """Whether every bracket fits its sentence, and overlaps no other."""
     return not any(map(_problem, corpus))
 
 

@@ -28,6 +28,10 @@ class _Node:
     audible: bool = False  # Whether it holds a token that is not an empty element.
 
     @property
+    def span(self) -> Span:
+        return self.start, self.end
+
+    @property
     def functions(self) -> list[str]:
         return self.label.replace("=", "-").split("-")[1:]
 
@@ -52,7 +56,9 @@ def extract_patterns(treebank: Iterable[Sentence], pattern: Pattern) -> Corpus:
                 f"{sentence.source or 'A sentence'} has no tags, and {pattern} patterns are found "
                 "by their verbs. Give a tagged treebank."
             )
-        spans = _innermost(filter(None, map(find, _phrases(sentence))))
+        # A phrase with the label itself is a noun phrase, or a pattern extracted earlier.
+        found = (p.span if p.category == label else find(p) for p in _phrases(sentence))
+        spans = _innermost(filter(None, found))
         flat = replace(sentence, brackets=tuple(Bracket(i, j, label) for i, j in spans))
         tags = sentence.tags or sentence.words
         sentences.append(
@@ -86,10 +92,6 @@ def _innermost(spans: Iterable[Span]) -> list[Span]:
         if not kept or kept[-1][1] <= start:
             kept.append((start, end))
     return kept
-
-
-def _noun_phrase(node: _Node) -> Span | None:
-    return (node.start, node.end) if node.category == "NP" else None
 
 
 def _subject_verb(clause: _Node) -> Span | None:
@@ -141,7 +143,7 @@ def _head_end(phrase: _Node) -> int:
 
 
 _EXTRACTORS: dict[str, tuple[str, Callable[[_Node], Span | None]]] = {
-    "base-np": ("NP", _noun_phrase),
+    "base-np": ("NP", lambda _: None),
     "subject-verb": ("SV", _subject_verb),
     "verb-object": ("VO", _verb_object),
 }

@@ -1,0 +1,210 @@
+"""`grammar-torch chunk`: train, run, evaluate and explain a memory-based chunker."""
+
+import json
+import logging
+import sys
+from typing import TYPE_CHECKING, Any
+
+from jsonargparse import ArgumentParser, Namespace
+
+from grammar_torch.cli.options import add_corpus_options, read_from_options
+from grammar_torch.corpus import WRITE_FORMATS, Corpus, write_corpus
+from grammar_torch.errors import ConfigError
+from grammar_torch.storage import atomic_path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from grammar_torch.chunking import Chunker
+
+_PATTERNS = ["base-np", "subject-verb", "verb-object"]
+
+logger = logging.getLogger(__name__)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    actions = parser.add_subcommands(dest="action")
+    for name, (summary, add_flags, _) in _ACTIONS.items():
+        action = ArgumentParser(description=summary, exit_on_error=False, allow_abbrev=False)
+        add_flags(action)
+        add_corpus_options(action)
+        actions.add_subcommand(name, action, help=summary)
+
+
+def run(arguments: Namespace) -> None:
+    _ACTIONS[arguments.action][2](arguments[arguments.action])
+
+
+def _train_flags(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("corpus", nargs="+", help="text with its patterns bracketed, or a treebank")
+    add("--out", required=True, metavar="FILE", help="where to save the chunker")
+    add("--pattern", choices=_PATTERNS, help="extract these patterns from a treebank")
+    add("--labels", nargs="+", help="learn only the brackets with these labels")
+    _add_reading_flags(parser, "3", "0.6, or 0.35 with --learn-weights")
+    add("--learn-weights", action="store_true", help="rank by weights fitted to the corpus")
+    add("--frequent-words", type=int, default=0, metavar="N", help="use N words beside their tags")
+    add(
+        "--cross-validate",
+        action="store_true",
+        help="choose --context and --threshold, unless given",
+    )
+    add("--folds", type=int, default=5, help="for --cross-validate")
+
+
+def _train(arguments: Namespace) -> None:
+    from grammar_torch.chunking import cross_validate, train_chunker
+
+    given = {
+        name: arguments[name] for name in ("context", "threshold") if arguments[name] is not None
+    }
+    chunker = train_chunker(
+        _read(arguments.corpus, arguments, arguments.pattern),
+        learn_weights=arguments.learn_weights,
+        frequent_words=arguments.frequent_words,
+        pattern=arguments.pattern,
+        labels=arguments.labels,
+        **given,
+    )
+    if arguments.cross_validate:
+        grid: dict[str, Any] = {f"{name}s": [value] for name, value in given.items()}
+        trials = cross_validate(chunker, folds=arguments.folds, **grid)
+        print(trials)
+        chunker = chunker.with_settings(
+            context=trials.best.context, threshold=trials.best.threshold
+        )
+    chunker.save(arguments.out)
+    logger.info("saved %r to %s", chunker, arguments.out)
+
+
+def _run_flags(parser: ArgumentParser) -> None:
+    _add_model_flags(parser)
+    parser.add_argument("file", nargs="?", default="-", help="tagged text; - is standard input")
+    _add_output_flags(parser)
+
+
+def _run(arguments: Namespace) -> None:
+    chunker = _load(arguments)
+    _write(chunker.chunk_corpus(_read(arguments.file, arguments)), arguments)
+
+
+def _evaluate_flags(parser: ArgumentParser) -> None:
+    _add_model_flags(parser)
+    add = parser.add_argument
+    add("gold", nargs="+", help="text with its patterns bracketed, or a treebank")
+    add("--labels", nargs="+", help="score only the patterns with these labels")
+    add("--json", action="store_true", help="print JSON")
+    add("--recall-precision", metavar="IMAGE", help="also score every threshold, and draw them")
+    add("--learning-curve", metavar="IMAGE", help="also score smaller memories, and draw them")
+
+
+def _evaluate(arguments: Namespace) -> None:
+    from grammar_torch.chunking import learning_curve, recall_precision_curve
+
+    chunker = _load(arguments)
+    gold = _read(arguments.gold, arguments, chunker.settings.pattern)
+    scores, curves = chunker.evaluate(gold, arguments.labels), {}
+    if arguments.recall_precision:
+        from grammar_torch.plots.chunking import plot_recall_precision
+
+        curves["recall_precision"] = recall_precision_curve(chunker, gold, labels=arguments.labels)
+        _save(plot_recall_precision(curves["recall_precision"]), arguments.recall_precision)
+    if arguments.learning_curve:
+        from grammar_torch.plots.chunking import plot_learning_curve
+
+        curves["learning_curve"] = learning_curve(chunker, gold, labels=arguments.labels)
+        _save(plot_learning_curve(curves["learning_curve"]), arguments.learning_curve)
+    if arguments.json:
+        points = {name: curve.as_dict() for name, curve in curves.items()}
+        print(json.dumps(scores.as_dict() | points, indent=2))
+    else:
+        print(scores, *curves.values(), sep="\n\n")
+
+
+def _explain_flags(parser: ArgumentParser) -> None:
+    _add_model_flags(parser)
+    add = parser.add_argument
+    add("file", nargs="?", default="-", help="tagged text; - is standard input")
+    add("--sentence", type=int, default=1, metavar="N", help="which sentence, from 1")
+    add("--span", type=int, nargs=2, metavar="I", help="fenceposts; else each pattern found")
+    add("--label", help="else the span's likeliest")
+    add("--json", action="store_true", help="print JSON")
+
+
+def _explain(arguments: Namespace) -> None:
+    chunker, corpus = _load(arguments), _read(arguments.file, arguments)
+    if not 1 <= arguments.sentence <= len(corpus):
+        raise ConfigError(f"--sentence is {arguments.sentence}. Give from 1 to {len(corpus)}.")
+    sentence = chunker.chunk(corpus[arguments.sentence - 1])
+    spans = [arguments.span] if arguments.span else [b[:2] for b in sentence.brackets]
+    explanations = [chunker.explain(sentence, i, j, arguments.label) for i, j in spans]
+    if arguments.json:
+        print(json.dumps([explanation.as_dict() for explanation in explanations], indent=2))
+    elif explanations:
+        print(*explanations, sep="\n\n\n")
+    else:
+        logger.info("The sentence has no pattern. Ask about any span with --span I J.")
+
+
+def _extract_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("treebank", nargs="+", help="Penn-style trees")
+    parser.add_argument("--pattern", choices=_PATTERNS, required=True, help="what to keep")
+    _add_output_flags(parser)
+
+
+def _extract(arguments: Namespace) -> None:
+    from grammar_torch.chunking import extract_patterns
+
+    treebank = _read(arguments.treebank, arguments, arguments.pattern)
+    _write(extract_patterns(treebank, arguments.pattern), arguments)
+
+
+def _add_reading_flags(parser: ArgumentParser, context: str, threshold: str) -> None:
+    add = parser.add_argument
+    add("--context", type=int, help=f"tokens on each side of a candidate; else {context}")
+    add(
+        "--threshold", "--theta", type=float, help=f"θ, what evidence must exceed; else {threshold}"
+    )
+
+
+def _add_model_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("model", help="a file from `chunk train`")
+    _add_reading_flags(parser, "as trained", "as trained")
+
+
+def _add_output_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("--to", default="penn", choices=WRITE_FORMATS, help="the format to write")
+    parser.add_argument("--out", metavar="FILE", help="else standard output")
+
+
+def _load(arguments: Namespace) -> "Chunker":
+    from grammar_torch.chunking import load_chunker
+
+    chunker = load_chunker(arguments.model)
+    return chunker.with_settings(context=arguments.context, threshold=arguments.threshold)
+
+
+def _read(sources: str | list[str], arguments: Namespace, pattern: str | None = None) -> Corpus:
+    """Subjects and objects are told by function tags, and passives by empty elements."""
+    whole = pattern in ("subject-verb", "verb-object")
+    return read_from_options(
+        sources, arguments, keep_function_tags=whole, keep_empty_elements=whole
+    )
+
+
+def _write(corpus: Corpus, arguments: Namespace) -> None:
+    write_corpus(corpus, arguments.out or sys.stdout, arguments.to)
+
+
+def _save(figure: "Figure", path: str) -> None:
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=150)
+
+
+_ACTIONS = {
+    "train": ("remember the bracketed patterns of a corpus", _train_flags, _train),
+    "run": ("bracket the patterns of new text", _run_flags, _run),
+    "evaluate": ("score a chunker on whole patterns", _evaluate_flags, _evaluate),
+    "explain": ("show the tiles and the best cover behind a decision", _explain_flags, _explain),
+    "extract": ("write the patterns of a treebank", _extract_flags, _extract),
+}
