@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
 
@@ -48,6 +48,10 @@ class Reading(NamedTuple):
 
     brackets: tuple[Bracket, ...]  # preterminals included
     log_weight: float
+
+
+#: (derivation, token ids, its log weight, k) -> the k best trees that it stands for, or fewer.
+Reader = Callable[[Derivation, Sequence[int], float, int], list[Reading]]
 
 
 class Grammar(nn.Module):
@@ -108,12 +112,14 @@ class Grammar(nn.Module):
         """The grammars to try on a sentence in turn, each with the name of its fallback."""
         yield None, self
 
-    def readings(
-        self, derivation: Derivation, tokens: Sequence[int], log_weight: float, count: int = 1
-    ) -> list[Reading]:
-        """The best trees, at most `count`, that a derivation of the chart stands for."""
-        brackets = tuple(Bracket(i, j, self.symbols[symbol]) for i, j, symbol in derivation)
-        return [Reading(brackets, log_weight)]
+    def reader(self) -> Reader:
+        """The function that turns this grammar's derivations into trees."""
+
+        def read(derivation: Derivation, _: Sequence[int], weight: float, __: int) -> list[Reading]:
+            brackets = tuple(Bracket(i, j, self.symbols[symbol]) for i, j, symbol in derivation)
+            return [Reading(brackets, weight)]
+
+        return read
 
     def tabular(self) -> TabularGrammar:
         """This grammar as fixed rules, which can be shown, pruned, sampled and exported."""

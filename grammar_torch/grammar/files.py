@@ -12,6 +12,8 @@ from torch import Tensor
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError, ModelFileError
 from grammar_torch.grammar.base import Decoder, Grammar
+from grammar_torch.grammar.exchange import read_grammar_text
+from grammar_torch.grammar.labeller import Labeller
 from grammar_torch.storage import PathLike, load_model, save_model
 
 FORMAT_VERSION = 1
@@ -35,10 +37,10 @@ def save_grammar(grammar: Grammar, path: PathLike) -> None:
 
 
 def load_grammar(path: PathLike, *, encoding: str | None = None) -> Grammar:
-    """Read a saved grammar, or a grammar in NLTK's text form, which `encoding` applies to."""
+    """Read a saved grammar, that of a run's folder, or NLTK grammar text in `encoding`."""
+    if Path(path).is_dir():
+        path = Path(path, "grammar.safetensors")
     if _is_text(Path(path)):
-        from grammar_torch.grammar.exchange import read_grammar_text
-
         return read_grammar_text(path, encoding)
     stored = load_model(path, "grammar", FORMAT_VERSION)
     try:
@@ -93,8 +95,6 @@ def rebuild(description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Gram
     grammar.is_language_model = description["is_language_model"]
     grammar.is_induced = description["is_induced"]
     if description["labeller"]:
-        from grammar_torch.grammar.labeller import Labeller
-
         grammar.labeller = Labeller.from_settings(
             description["labeller"], under("labeller/", state)
         )

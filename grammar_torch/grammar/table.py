@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError, LimitError
 from grammar_torch.grammar.productions import START, Production, Terminal
+from grammar_torch.grammar.renormalising import as_probabilities
 from grammar_torch.grammar.tabular import TabularGrammar, Weights, relative_frequencies
 
 MAX_TABLE_RULES = 2**27
@@ -156,6 +157,10 @@ class PCFG(TabularGrammar):
             found.append(Production(parent, (Terminal(tokens[token]),), p))
         return found
 
+    def extra_repr(self) -> str:
+        rules = int(self.rules.isfinite().sum() + self.emissions.isfinite().sum())
+        return f"{super().extra_repr()}, rules={rules}"
+
     def settings(self) -> dict[str, Any]:
         return {"symbols": self.symbols}
 
@@ -172,7 +177,8 @@ class PCFG(TabularGrammar):
     def _probabilities(self) -> tuple[Tensor, Tensor, Tensor]:
         emissions, rules, root = self.weights()
         assert isinstance(rules, Tensor)
-        return emissions.double().exp(), rules.double().exp(), root.double().exp()
+        weights = emissions.double().exp(), rules.double().exp(), root.double().exp()
+        return weights if self.is_language_model else as_probabilities(*weights)
 
 
 def check_table_size(nonterminals: int, symbols: int) -> None:

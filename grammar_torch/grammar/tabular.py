@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, NamedTuple
 
-import torch
 from torch import Tensor
 
 from grammar_torch import chart
-from grammar_torch.grammar.base import Derivation, Grammar, Potentials, Reading
+from grammar_torch.grammar.base import Grammar, Potentials, Reader
 from grammar_torch.grammar.productions import Production
 
 if TYPE_CHECKING:
@@ -43,10 +42,6 @@ class TabularGrammar(Grammar):
     emissions: Tensor
     root: Tensor
 
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self.is_pruned = False
-
     def weights(self, *, best_trees: bool = False) -> Weights:
         """What the chart reads. With `best_trees`, merged rules weigh as their best, not their sum."""
         raise NotImplementedError
@@ -71,6 +66,10 @@ class TabularGrammar(Grammar):
         """The rules. `top` permits leaving out all but that many of each kind for each parent."""
         raise NotImplementedError
 
+    def own_symbols(self) -> list[bool]:
+        """For each of `symbols`, False if only binarisation needs it."""
+        return [True] * len(self.symbols)
+
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
         return _look_up(self.weights(), tokens, -math.inf)
 
@@ -86,10 +85,9 @@ class TabularGrammar(Grammar):
             emissions=weights.emissions.masked_fill(unseen, UNSEEN_LOG_WEIGHT)
         )
         yield FALLBACKS[0], _Fixed(self, weights, UNSEEN_LOG_WEIGHT)
-        if self.is_pruned:
-            weights = weights._replace(root=torch.zeros_like(weights.root))
-            yield FALLBACKS[1], _Fixed(self, weights, UNSEEN_LOG_WEIGHT)
         if unpruned := self.parts.get("unpruned"):
+            starts = weights.root.new_tensor(self.own_symbols()).log()
+            yield FALLBACKS[1], _Fixed(self, weights._replace(root=starts), UNSEEN_LOG_WEIGHT)
             for _, attempt in unpruned.to(self.device).attempts(best_trees=best_trees):
                 yield FALLBACKS[2], attempt
 
@@ -114,10 +112,8 @@ class _Fixed(Grammar):
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
         return _look_up(self.fixed, tokens, self.unseen)
 
-    def readings(
-        self, derivation: Derivation, tokens: Sequence[int], log_weight: float, count: int = 1
-    ) -> list[Reading]:
-        return self.source.readings(derivation, tokens, log_weight, count)
+    def reader(self) -> Reader:
+        return self.source.reader()
 
 
 def _look_up(weights: Weights, tokens: Tensor, unseen: float) -> Potentials:

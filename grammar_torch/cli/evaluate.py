@@ -1,0 +1,41 @@
+"""`grammar-torch evaluate`: score a grammar against a treebank."""
+
+import json
+
+from jsonargparse import ArgumentParser, Namespace
+
+from grammar_torch.cli.grammar_options import (
+    add_decoding_options,
+    add_fallback_option,
+    add_grammar_argument,
+)
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_grammar_argument(parser)
+    parser.add_argument("corpus", nargs="+", metavar="CORPUS", help=SOURCES_HELP)
+    add_decoding_options(parser, "leave longer sentences out")
+    parser.add_argument(
+        "--treebank",
+        metavar="TREES",
+        help="labelled training trees; the grammar read off them is scored as a baseline",
+    )
+    parser.add_argument("--json", action="store_true", help="print the figures as JSON")
+    add_fallback_option(parser)
+    add_corpus_options(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from grammar_torch.grammar import evaluate, load_grammar
+
+    report = evaluate(
+        load_grammar(arguments.grammar, encoding=arguments.encoding),
+        read_from_options(arguments.corpus, arguments),
+        decode=arguments.decode,
+        max_length=arguments.max_length,
+        treebank=read_from_options(arguments.treebank, arguments) if arguments.treebank else None,
+        fallback=not arguments.no_fallback,
+        terminals=arguments.terminals,
+    )
+    print(json.dumps(report.as_dict(), indent=2, allow_nan=False) if arguments.json else report)

@@ -1,0 +1,32 @@
+"""`grammar-torch generate`: sample sentences or trees from a grammar."""
+
+from jsonargparse import ArgumentParser, Namespace
+
+from grammar_torch.cli.grammar_options import add_grammar_argument
+from grammar_torch.corpus import format_sentence
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_grammar_argument(parser)
+    parser.add_argument("-n", "--count", type=int, default=10, help="how many to draw")
+    parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same sample")
+    parser.add_argument("--trees", action="store_true", help="print Penn trees, not sentences")
+    parser.add_argument(
+        "--max-length",
+        type=int,
+        default=200,
+        metavar="TOKENS",
+        help="abandon a derivation that grows longer, and draw again",
+    )
+
+
+def run(arguments: Namespace) -> None:
+    from grammar_torch.grammar import generate, load_grammar
+
+    grammar = load_grammar(arguments.grammar)
+    sample = generate(
+        grammar, arguments.count, seed=arguments.seed, max_length=arguments.max_length
+    )
+    for sentence in sample:
+        tree_format = "penn" if sentence.tags else "untagged"
+        print(format_sentence(sentence, tree_format if arguments.trees else "text", "words"))

@@ -1,0 +1,42 @@
+"""`grammar-torch label`: learn to put a treebank's labels on a grammar's trees."""
+
+import logging
+
+from jsonargparse import ArgumentParser, Namespace
+
+from grammar_torch.cli.grammar_options import add_decoding_options, add_grammar_argument
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
+
+logger = logging.getLogger(__name__)
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_grammar_argument(parser)
+    parser.add_argument("corpus", nargs="+", metavar="TREEBANK", help=SOURCES_HELP)
+    parser.add_argument(
+        "--out", required=True, metavar="FILE", help="where to save the grammar with its labeller"
+    )
+    parser.add_argument(
+        "--ignore-symbols",
+        action="store_true",
+        help="use the 1993 paper's model, in which only the children's labels count",
+    )
+    add_decoding_options(parser, "leave longer sentences out")
+    add_corpus_options(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from grammar_torch.grammar import load_grammar, train_labeller
+
+    grammar = load_grammar(arguments.grammar)
+    grammar.labeller = train_labeller(
+        grammar,
+        read_from_options(arguments.corpus, arguments),
+        use_symbols=not arguments.ignore_symbols,
+        decode=arguments.decode,
+        max_length=arguments.max_length,
+        terminals=arguments.terminals,
+    )
+    grammar.decoder = arguments.decode or grammar.decoder
+    grammar.save(arguments.out)
+    logger.info("Saved %s. `parse` and `evaluate` will use its labeller.", arguments.out)
