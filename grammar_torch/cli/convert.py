@@ -1,18 +1,57 @@
 """`grammar-torch convert`: write a corpus in another format."""
 
+import logging
 import sys
+from typing import get_args
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
-from grammar_torch.corpus import WRITE_FORMATS, write_corpus
+from grammar_torch.cli import options
+from grammar_torch.corpus import WRITE_FORMATS, BracketMode, write_corpus
+from grammar_torch.errors import CorpusError
+
+logger = logging.getLogger(__name__)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("corpus", nargs="+", metavar="CORPUS", help=SOURCES_HELP)
+    parser.add_argument("corpus", nargs="+", metavar="CORPUS", help=options.SOURCES_HELP)
     parser.add_argument("--to", required=True, choices=WRITE_FORMATS, help="the format to write")
-    add_corpus_options(parser)
+    parser.add_argument("--out", metavar="FILE", help="write here, not to standard output")
+    parser.add_argument(
+        "--brackets",
+        choices=get_args(BracketMode),
+        default="keep",
+        help="keep the brackets, drop them, or complete them to binary trees",
+    )
+    parser.add_argument("--min-length", type=int, default=1, help="leave out shorter sentences")
+    parser.add_argument("--max-length", type=int, help="leave out longer sentences")
+    parser.add_argument("--sample", type=int, help="write only this many, chosen at random")
+    parser.add_argument("--seed", type=int, default=0, help="of the sample")
+    parser.add_argument("--max-vocabulary", type=int, help="write all rarer words as <unk>")
+    parser.add_argument("--keep-function-tags", action="store_true", help="keep NP-SBJ-1 whole")
+    parser.add_argument("--keep-empty-elements", action="store_true", help="keep traces as tokens")
+    parser.add_argument("--allow-crossing", action="store_true", help="accept crossing brackets")
+    options.add_corpus_options(parser)
+    options.add_preprocessing_options(parser)
 
 
 def run(arguments: Namespace) -> None:
-    write_corpus(read_from_options(arguments.corpus, arguments), sys.stdout, arguments.to)
+    whole = options.read_from_options(
+        arguments.corpus,
+        arguments,
+        keep_function_tags=arguments.keep_function_tags,
+        keep_empty_elements=arguments.keep_empty_elements,
+        allow_crossing=arguments.allow_crossing,
+    )
+    preprocessing = options.preprocessing_from_options(arguments, whole.terminals)
+    corpus = whole.normalised(preprocessing, arguments.max_vocabulary)
+    corpus = corpus.filter_length(arguments.min_length, arguments.max_length)
+    if arguments.sample is not None:
+        corpus = corpus.sample(arguments.sample, arguments.seed)
+    if not corpus:
+        raise CorpusError("No sentence is left. Loosen --min-length, --max-length or --sample.")
+    if len(corpus) < len(whole):
+        logger.info("Writing %s of them.", f"{len(corpus):,}")
+    write_corpus(
+        corpus.with_brackets(arguments.brackets), arguments.out or sys.stdout, arguments.to
+    )

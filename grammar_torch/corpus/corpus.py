@@ -7,12 +7,13 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
 from grammar_torch.corpus import noise
-from grammar_torch.corpus.brackets import binarise
+from grammar_torch.corpus.brackets import binarise, keep_positions
 from grammar_torch.corpus.collector import collector_paused
-from grammar_torch.corpus.preprocessing import check_terminals
+from grammar_torch.corpus.preprocessing import Preprocessing, check_terminals
 from grammar_torch.corpus.sentence import Sentence, Terminals
 from grammar_torch.corpus.summary import CorpusSummary, summarise
 from grammar_torch.corpus.validation import Malformed, checked_sentence
+from grammar_torch.corpus.vocabulary import UNKNOWN, Vocabulary
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
 
 if TYPE_CHECKING:
@@ -29,7 +30,10 @@ class Corpus(Sequence[Sentence]):
     """
 
     def __init__(
-        self, sentences: Iterable[Sentence], terminals: Terminals = "auto", format: str | None = None
+        self,
+        sentences: Iterable[Sentence],
+        terminals: Terminals = "auto",
+        format: str | None = None,
     ) -> None:
         self._sentences = tuple(sentences)
         self.terminals = _resolve_terminals(self._sentences, terminals)
@@ -42,10 +46,7 @@ class Corpus(Sequence[Sentence]):
             replace(Sentence.from_tree(tree), source=f"tree {number}")
             for number, tree in enumerate(trees, 1)
         ]
-        if empty := [sentence.source for sentence in sentences if not sentence.words]:
-            message = f"Dropped {len(empty)} tree(s) with no words, the first being {empty[0]}."
-            warnings.warn(message, GrammarTorchWarning, stacklevel=2)
-        return cls(filter(len, sentences), terminals)
+        return cls(_without_empty(sentences), terminals)
 
     @classmethod
     def from_tokens(
@@ -111,6 +112,26 @@ class Corpus(Sequence[Sentence]):
         return self._with(self._sentences[position] for position in sorted(chosen))
 
     @collector_paused()
+    def normalised(
+        self, preprocessing: Preprocessing, max_vocabulary: int | None = None
+    ) -> "Corpus":
+        """Preprocess the words and keep the tags, as for writing to a file.
+
+        Only the `max_vocabulary` commonest words stay; the others become `UNKNOWN`.
+        """
+        shortened = (keep_positions(sentence, preprocessing.kept(sentence)) for sentence in self)
+        sentences = _without_empty(
+            [replace(s, words=preprocessing.normalise(s.words)) for s in shortened]
+        )
+        if max_vocabulary is None:
+            return self._with(sentences)
+        known = Vocabulary.build((s.words for s in sentences), max_size=max_vocabulary)
+        return self._with(
+            replace(s, words=tuple(word if word in known else UNKNOWN for word in s.words))
+            for s in sentences
+        )
+
+    @collector_paused()
     def drop_brackets(self, share: float, seed: int = 0) -> "Corpus":
         """Remove that share of the spans, not counting single tokens and whole sentences."""
         return self._with(noise.drop_brackets(self._sentences, share, seed))
@@ -124,7 +145,7 @@ class Corpus(Sequence[Sentence]):
         return self._with(noise.displace_brackets(self._sentences, share, seed))
 
     def without_crossing(self, seed: int = 0) -> "Corpus":
-        """Keep a random subset of the brackets in which none cross, and to which none can return."""
+        """Drop brackets at random until none cross. Each one dropped crosses one that stays."""
         generator = random.Random(seed)
         return self._with(noise.without_crossing(sentence, generator) for sentence in self)
 
@@ -173,6 +194,13 @@ class Corpus(Sequence[Sentence]):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+
+def _without_empty(sentences: list[Sentence]) -> list[Sentence]:
+    if empty := [sentence.source for sentence in sentences if not sentence.words]:
+        message = f"Dropped {len(empty):,} sentence(s) with no words, the first being {empty[0]}."
+        warnings.warn(message, GrammarTorchWarning, stacklevel=3)
+    return [sentence for sentence in sentences if sentence.words]
 
 
 def _one_each(values: Iterable[Any] | None, name: str, count: int) -> list[Any]:

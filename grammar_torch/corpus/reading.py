@@ -81,13 +81,13 @@ def _detect(documents: list[Document]) -> list[str]:
     chosen = []
     for document, formats in zip(documents, candidates, strict=True):
         supported = [name for name, _ in certain.most_common() if name in formats]
-        if not supported and not document.is_blank:
+        if not supported and formats:
             flags = " or ".join(f"--format {name}" for name in formats)
             raise CorpusError(
                 f"{document.name} can be read in more than one way, with different tokens. "
                 f"Say which is meant: {flags}."
             )
-        chosen.append((supported or formats)[0])
+        chosen.append((supported or [*certain, "text"])[0])
     return chosen
 
 

@@ -65,7 +65,9 @@ def _bracket(value: Any, length: int) -> Bracket:
         case (Integral() as start, Integral() as end, *rest) if len(rest) <= 1:
             label = rest[0] if rest else None
         case _:
-            raise Malformed(f"a bracket is {brief(value)}. Give [start, end] or [start, end, label]")
+            raise Malformed(
+                f"a bracket is {brief(value)}. Give [start, end] or [start, end, label]"
+            )
     if isinstance(start, bool) or isinstance(end, bool) or not 0 <= int(start) < int(end) <= length:
         raise Malformed(
             f"bracket {brief(value)} does not fit {length} words. "

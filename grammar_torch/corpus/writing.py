@@ -23,7 +23,9 @@ def format_sentence(sentence: Sentence, format: str, terminals: Terminals = "aut
     """
     _check_format(format)
     if not sentence.words:
-        raise CorpusError(f"{sentence.source or 'A sentence'} has no tokens to write. Leave it out.")
+        raise CorpusError(
+            f"{sentence.source or 'A sentence'} has no tokens to write. Leave it out."
+        )
     if format in ("bare", "text"):
         sentence = Sentence(sentence.tokens(terminals), None, sentence.brackets, sentence.source)
     return WRITERS[format](sentence)
@@ -62,4 +64,6 @@ def _fit_columns(sentences: list[Sentence]) -> list[Sentence]:
         )
     if not any(sentence.tags for sentence in sentences):
         return sentences
-    return [Sentence(s.words, s.tags or (NO_TAG,) * len(s), s.brackets, s.source) for s in sentences]
+    return [
+        Sentence(s.words, s.tags or (NO_TAG,) * len(s), s.brackets, s.source) for s in sentences
+    ]

@@ -8,6 +8,7 @@ from grammar_torch.corpus.brackets import keep_positions, walk
 from grammar_torch.corpus.formats.blocks import TreeBlocks, require_balance
 from grammar_torch.corpus.formats.document import Document, ReadOptions, check_depth
 from grammar_torch.corpus.formats.penn import TRACE, trees_after_header
+from grammar_torch.corpus.formats.tagged import split_tag
 from grammar_torch.corpus.formats.text import protect_from_header, skip_header
 from grammar_torch.corpus.formats.tokens import escape, split_fields, unescape
 from grammar_torch.corpus.sentence import Bracket, Sentence
@@ -27,7 +28,16 @@ def read_bare(document: Document) -> list[Sentence]:
 
 
 def read_untagged(document: Document) -> list[Sentence]:
-    return document.parse(trees_after_header(document), partial(_parse_untagged, document.options))
+    trees = trees_after_header(document)
+    sentences = document.parse(trees, partial(_parse_untagged, document.options))
+    if not all(split_tag(word) for sentence in sentences for word in sentence.words):
+        return sentences
+    # NLTK prints a chunked sentence as (S (NP the/DT dog/NN) barks/VBZ).
+    pairs = (zip(*filter(None, map(split_tag, s.words)), strict=True) for s in sentences)
+    return [
+        Sentence(words, tags, sentence.brackets, sentence.source)
+        for sentence, (words, tags) in zip(sentences, pairs, strict=True)
+    ]
 
 
 def format_bare(sentence: Sentence) -> str:

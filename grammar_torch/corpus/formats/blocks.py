@@ -61,7 +61,8 @@ class TreeBlocks:
             line = lines[at]
             text = line.lstrip()
             is_indented = len(line) - len(text) > margin
-            if not text or (self._has_comments and depth > 0 and line.startswith(("#", "*x*"))):
+            is_comment = self._has_comments and line.startswith(("#", "*x*"))
+            if not text or (is_comment and depth > 0 and self._closes(at, depth)):
                 tree.append("")
                 continue
             if depth <= 0 and (is_indented or text[0] == ")"):
@@ -77,7 +78,7 @@ class TreeBlocks:
         text, previous = self._lines[at].lstrip(), tree[-1].rstrip()
         if text[0] == ")":
             return True
-        if not previous or self._lowest_ahead[at] > -depth:
+        if not previous or not self._closes(at, depth):
             return False
         return not (previous.endswith(")") and _opening(text) == _opening(tree[0]) != "")
 
@@ -92,6 +93,9 @@ class TreeBlocks:
                 line = ""
             rest.append(line)
         return rest if sum(map(balance, rest)) < 0 else []
+
+    def _closes(self, at: int, depth: int) -> bool:
+        return self._lowest_ahead[at] <= -depth
 
     @cached_property
     def _lowest_ahead(self) -> list[int]:

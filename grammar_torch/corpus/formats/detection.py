@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 
-from grammar_torch.corpus.formats.conll import Columns
+from grammar_torch.corpus.formats.conll import CHUNK_TAG, Columns
 from grammar_torch.corpus.formats.conllu import is_dependency_row
 from grammar_torch.corpus.formats.document import Document
 from grammar_torch.corpus.formats.tagged import RULE, split_tag
@@ -15,15 +16,16 @@ from grammar_torch.corpus.tagsets import is_tag
 _SAMPLED_LINES = 2000
 _SAMPLED_CHARACTERS = 2000
 _JSON = re.compile(r"""\[?\s*\{\s*("[^"]*"\s*:|'[^']*'\s*:|$)|\[\s*\[?"[^"]*",""")
+_TREE_LINE = re.compile(r"^\(\S|\)$")
 _CHUNK_EDGE = re.compile(r"\[[^/]*|\]")
 
 
 def plausible_formats(document: Document) -> list[str]:
-    """The formats that the file may be in. More than one means that it cannot be told."""
+    """The formats that the file may be in. Several if it cannot be told; none if it is empty."""
     body = document.lines[header_length(document.lines) :]
     filled = [text for line in body if (text := line.strip())]
     if not filled:
-        return ["text", "penn", "untagged", "psd", "bare", "tagged", "conll", "conllu", "jsonl"]
+        return []
     filled = [line for line in filled if not line.startswith("#")] or filled
     # An even sample of the whole file is enough to tell the shape of its lines.
     sample = [line[:_SAMPLED_CHARACTERS] for line in filled[:: len(filled) // _SAMPLED_LINES + 1]]
@@ -32,7 +34,7 @@ def plausible_formats(document: Document) -> list[str]:
         return ["jsonl"]
     if _share(sample, is_dependency_row) >= 0.5:
         return ["conllu"]
-    if _share(sample, lambda line: line[0] == "(" and line[1:2].strip() or line[-1] == ")") < 0.5:
+    if _share(sample, _TREE_LINE.search) < 0.5:
         if formats := _column_formats(document.lines, sample):
             return formats
     if _is_tagged(sample):
@@ -50,17 +52,16 @@ def _column_formats(lines: list[str], sample: list[str]) -> list[str]:
     layout = Columns(lines)
     if layout.regularity < 0.6 or not layout.columns:
         return []
+    has_tags = layout.tag and _share(layout.columns[layout.tag], is_tag) > 0.7
     if layout.chunk:
-        marks = layout.columns[layout.chunk]
-        # Sentences over the letters A and B also end in something like a chunk tag.
-        is_letter_text = all(len(field) == 1 for column in layout.columns for field in column)
-        if any(len(mark) > 1 or mark == "O" for mark in marks) or not is_letter_text:
+        marks = set(filter(CHUNK_TAG.fullmatch, layout.columns[layout.chunk]))
+        # A sentence may well end in a lone B or I.
+        if has_tags or "O" in marks or {"B", "I"} <= marks or max(map(len, marks)) > 1:
             return ["conll"]
-    words = layout.columns[layout.word]
-    if layout.tag and _share(layout.columns[layout.tag], is_tag) > 0.7 > _share(words, is_tag):
+    if has_tags and _share(layout.columns[layout.word], is_tag) < 0.7:
         return ["conll"]
     # A column of tokens with blank lines between runs, or very short sentences in paragraphs.
-    runs = sum(bool(line.strip()) and not after.strip() for line, after in zip(lines, lines[1:]))
+    runs = sum(bool(line.strip()) and not after.strip() for line, after in pairwise(lines))
     filled = sum(bool(line.strip()) for line in lines)
     is_tabbed = _share(sample, lambda line: line.count("\t") == layout.width - 1) > 0.9
     if layout.regularity > 0.95 and is_tabbed and runs > 1 and filled > 2 * runs:

@@ -43,7 +43,6 @@ class Document:
     def __init__(self, name: str, text: str, options: ReadOptions, remarks: Remarks) -> None:
         self.name = name
         self.lines = text.split("\n")
-        self.is_blank = not text or text.isspace()
         self.options = options
         self.remarks = remarks
         self.rejected = 0

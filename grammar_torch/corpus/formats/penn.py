@@ -19,7 +19,7 @@ from grammar_torch.corpus.tagsets import EMPTY_TAG, NO_TAG, PHRASE_LABELS, categ
 from grammar_torch.corpus.validation import Malformed
 
 TRACE = re.compile(r"\*([\w?]+\*)?(-[\w-]+)?")
-_ANNOTATION = re.compile(r"\(\s*(?:ID|CODE|METADATA|META|LEMMA)(?=[\s(])")
+_ANNOTATION = re.compile(r"\(\s*(?:ID|CODE|METADATA|META)(?=[\s(])")
 _PARENTHESIS = re.compile(r"[()]")
 
 # The number of ")" after a leaf, its tag and its word; or 0, a phrase's label and None.
@@ -81,7 +81,10 @@ class _Parser(dict[str, Piece]):
             )
         trees = list(self._trees(pieces, source))
         if len(trees) > 1 and all(len(tree) == 1 and not tree.brackets for tree in trees):
-            return list(self._trees(["", *pieces[:-1], pieces[-1] + ")"], source))
+            # A row of tagged words is one sentence with no brackets, as EVALB has it.
+            words = tuple(tree.words[0] for tree in trees)
+            tags = tuple(tree.tags[0] if tree.tags else NO_TAG for tree in trees)
+            return [Sentence(words, tags, (), source)]
         return trees
 
     def _trees(self, pieces: list[str], source: str) -> Iterator[Sentence]:
@@ -190,4 +193,4 @@ def _without_annotation(text: str) -> str:
             break
         kept.append(text[resume : found.start()])
         resume = parenthesis.end()
-    return " ".join([*kept, text[resume:]])
+    return "()".join([*kept, text[resume:]])

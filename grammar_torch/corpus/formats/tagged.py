@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from reprlib import repr as brief
 
 from grammar_torch.corpus.brackets import in_preorder
@@ -15,13 +16,16 @@ from grammar_torch.corpus.validation import Malformed
 RULE = re.compile(r"\s*={4,}\s*$")
 _LONE_CHUNK = re.compile(r"\s*\[[^\[\]]*\]\s*$")
 _CHUNK_EDGE = re.compile(r"(^|\s)\[[^/]")
-_FULL_STOP = re.compile(r"/\.(\s+\S+/(''|\)|-RRB-))*\s*$")
-_CLOSERS = re.compile(r"(\s*\S+/(''|\)|-RRB-)(?!\S))+")
+_CLOSER = r"""[^\s/]+/(?:''|\)|-RRB-)(?!\S)"""
+_CLOSERS = re.compile(rf"\s*(?:{_CLOSER}\s*)++")
+_FULL_STOP = re.compile(rf"/\.(?:\s+{_CLOSER})*+\s*$")
+_FIRST_WORD = re.compile(r"[\s\[]*[A-Z]\S*/(?!NNP)")
 
 
 def read_tagged(document: Document) -> list[Sentence]:
     lines = list(document.filled_lines(skip_header(document)))
-    return document.parse(_join_lines(lines) if _has_chunk_lines(lines) else lines, _parse)
+    blocks = _join_lines(document, lines) if _has_chunk_lines(lines) else lines
+    return document.parse(blocks, _parse)
 
 
 def split_tag(token: str) -> tuple[str, str] | None:
@@ -41,22 +45,32 @@ def _has_chunk_lines(lines: list[Block]) -> bool:
     return alone > 0.8 * len(chunked) and len(chunked) < len(lines)
 
 
-def _join_lines(lines: list[Block]) -> Iterator[Block]:
-    """Sentences end at a rule of = signs, a blank line, or a line that ends in a full stop."""
-    sentence: list[Block] = []
-    for line, text in lines:
-        is_rule = RULE.match(text)
-        if sentence and (
-            is_rule
-            or line > sentence[-1].line + 1
-            or (_FULL_STOP.search(sentence[-1].text) and not _CLOSERS.match(text))
+def _join_lines(document: Document, lines: list[Block]) -> Iterator[Block]:
+    """Sentences end at a rule of = signs, after a full stop and its quotes, or at a blank line.
+
+    The Treebank also has blank lines within sentences. So in text with full stops, a blank line
+    ends a sentence only if a capital follows that is not a name's.
+    """
+    stops = sum(bool(_FULL_STOP.search(text)) for _, text in lines)
+    gaps = sum(after.line > before.line + 1 for before, after in pairwise(lines))
+    has_stops = 2 * stops > gaps + 1
+    starts, has_stopped = [0], False
+    for at, (before, after) in enumerate(pairwise(lines), 1):
+        has_stopped = bool(
+            _FULL_STOP.search(before.text) or (has_stopped and _CLOSERS.fullmatch(before.text))
+        )
+        is_gap = after.line > before.line + 1
+        if (
+            RULE.match(before.text)
+            or RULE.match(after.text)
+            or (has_stopped and not _CLOSERS.match(after.text))
+            or (is_gap and (not has_stops or _FIRST_WORD.match(after.text)))
         ):
-            yield Block(sentence[0].line, "\n".join(part.text for part in sentence))
-            sentence = []
-        if not is_rule:
-            sentence.append(Block(line, text))
-    if sentence:
-        yield Block(sentence[0].line, "\n".join(part.text for part in sentence))
+            starts.append(at)
+    for start, end in pairwise([*starts, len(lines)]):
+        first, last = lines[start].line, lines[end - 1].line
+        if not RULE.match(lines[start].text):
+            yield Block(first, "\n".join(document.lines[first - 1 : last]))
 
 
 def _parse(text: str, source: str) -> list[Sentence]:

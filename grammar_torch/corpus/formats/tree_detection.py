@@ -11,11 +11,13 @@ from collections.abc import Callable
 from grammar_torch.corpus.formats.blocks import balance
 from grammar_torch.corpus.formats.document import Document
 from grammar_torch.corpus.formats.penn import node_fields
-from grammar_torch.corpus.tagsets import NO_TAG, PHRASE_LABELS, category, is_tag
+from grammar_torch.corpus.tagsets import PHRASE_LABELS, category, is_tag
 
-_CORPUS_SEARCH = re.compile(r"\((ID|CODE) [^()]*\)|\(IP-MAT\b|\*(con|exp|arb)\*")
-_NOT_LOWER_CASE = re.compile(r"[^a-z]*[A-Z][^a-z]*([-+=:.].*)?|_")
-# With this many brackets, labels that never recur as tokens are no coincidence.
+_CORPUS_SEARCH = re.compile(
+    r"\(ID\s[^()]*\)\s*\)\s*$|\(CODE\s[^()]*\)|\(IP-MAT\b|\s\*(con|exp|arb)\*", re.MULTILINE
+)
+_LIKE_A_LABEL = re.compile(r"[^a-z]+([-+=:.].*)?")
+_PROSE = re.compile(r"(?<!\S)[:;]-?[()](?!\S)|(?<=[^\s()])\([^\s()]*\)")
 _AMPLE = 30
 
 
@@ -24,6 +26,12 @@ def plausible_tree_formats(document: Document) -> list[str]:
     bracketed = [text for text in blocks if "(" in text or ")" in text]
     if not bracketed:
         return ["text", "bare"]
+    if all(set(_PROSE.sub("", text)).isdisjoint("()") for text in bracketed):
+        return ["text"]
+    # Most files are treebanks, which an even sample shows beyond doubt.
+    census = _Census(bracketed[:: len(bracketed) // _AMPLE + 1])
+    if census.heads.total() >= _AMPLE and census.has_known_labels():
+        return [census.labelled_format()]
     census = _Census(bracketed)
     whole_trees = sum(text[0] == "(" for text in bracketed) / len(bracketed)
 
@@ -72,6 +80,7 @@ class _Census:
                 self.leaf_widths[len(rest)] += count
         self.heads = self.phrase_heads or self.leaf_heads
         leaves = self.leaf_widths.total()
+        self.branches = leaves - len(trees)
         self.is_tagged_shape = (
             self.loose_tokens <= 0.1 * leaves
             and max(self.leaf_widths[1], self.leaf_widths[2]) >= 0.75 * leaves
@@ -83,22 +92,21 @@ class _Census:
         return known >= 0.5 and _share(self.heads, self.tokens.__contains__) < 0.5
 
     def has_own_labels(self) -> bool:
+        """Whether labels of some other scheme are beyond reasonable doubt."""
         if self._heads_are_tokens():
             return False
-        is_ample = self.heads.total() >= _AMPLE and _share(self.heads, self.tokens.get) < 0.05
-        is_distinct = _share(self.heads, _NOT_LOWER_CASE.fullmatch) >= 0.8
-        if self.is_tagged_shape:
-            are_tags = self.are_tags(self.leaf_heads) and not self.are_tags(self.tokens)
-            return is_ample or is_distinct or are_tags or set(self.leaf_heads) == {NO_TAG}
-        is_shouting = _share(self.tokens, str.isupper) > 0.5
-        return self.headless <= 0 and is_distinct and (is_ample or not is_shouting)
+        is_distinct = _share(self.phrase_heads + self.leaf_heads, _LIKE_A_LABEL.fullmatch) >= 0.8
+        if not self.is_tagged_shape:
+            stands_out = self._is_ample() or _share(self.tokens, str.isupper) <= 0.5
+            return is_distinct and stands_out and self.headless <= 0
+        has_tags = self.are_tags(self.leaf_heads) and not self.are_tags(self.tokens)
+        # Bare brackets seldom keep the shape of a tagged tree once they branch.
+        keeps_shape = self.branches > 1 and self.headless <= 0 and not self.loose_tokens
+        return is_distinct or has_tags or keeps_shape or self._is_ample()
 
     def may_have_labels(self) -> bool:
-        if self._heads_are_tokens() or self.headless > 0:
-            return False
-        return self.is_tagged_shape or (
-            self.heads.total() >= _AMPLE and _share(self.heads, self.tokens.get) < 0.05
-        )
+        fits = self.is_tagged_shape or self._is_ample()
+        return fits and self.headless <= 0 and not self._heads_are_tokens()
 
     def labelled_format(self) -> str:
         if not self.is_tagged_shape or self._leaves_are_phrases():
@@ -110,10 +118,21 @@ class _Census:
         is_plain = self.leaf_widths.keys() <= {1} and not self.loose_tokens
         return not is_plain and _share(self.leaf_heads, _is_phrase_label) > 0.5
 
+    def _is_ample(self) -> bool:
+        """Whether so many heads never recur as tokens that it is no coincidence."""
+        is_apart = _share(self.heads, self.tokens.get) < 0.05
+        return is_apart and self.heads.total() >= _AMPLE and self.branches > 0
+
     def _heads_are_tokens(self) -> bool:
-        if _share(self.heads, self.tokens.get) >= 0.5:
-            return True
-        return self.are_tags(self.heads) and self.are_tags(self.tokens)
+        # `(a (b (c (d e))))` as a Penn tree would be a tower of labels over one word.
+        is_tower = self.branches <= 0 and self.phrase_heads.total() > 2 * self.leaf_heads.total()
+        has_words = any(token[0].isalpha() for token in self.tokens)
+        are_tags = self.are_tags(self.tokens) or (not has_words and bool(self.phrase_heads))
+        return (
+            (is_tower and self.is_tagged_shape)
+            or (are_tags and self.are_tags(self.heads))
+            or _share(self.heads, self.tokens.get) >= 0.5
+        )
 
     @staticmethod
     def are_tags(symbols: Counter[str]) -> bool:
