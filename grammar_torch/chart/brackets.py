@@ -1,0 +1,112 @@
+"""Brackets as the chart takes them: checked lists of spans, masks, and crossing counts."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from grammar_torch.errors import ChartError
+
+Span = tuple[int, int]
+Brackets = Sequence[Iterable[Any] | None]
+Lengths = Tensor | Sequence[int]
+
+
+def bracket_mask(brackets: Brackets, lengths: Lengths, padded_length: int | None = None) -> Tensor:
+    """`[B, n+1, n+1]`, True where `(i, j)` is a span of its sentence that crosses no bracket.
+
+    n is `padded_length`, or the longest length. The mask is on the device of `lengths`.
+
+    >>> bracket_mask([[(0, 2)]], [3])[0].nonzero().tolist()
+    [[0, 1], [0, 2], [0, 3], [1, 2], [2, 3]]
+    """
+    sizes = as_lengths(lengths)
+    crossings = crossing_counts(nested_spans(brackets, sizes.tolist()), sizes, padded_length)
+    return (crossings == 0) & span_mask(sizes, crossings.shape[-1] - 1)
+
+
+def crossing_counts(
+    brackets: Brackets, lengths: Lengths, padded_length: int | None = None
+) -> Tensor:
+    """`[B, n+1, n+1]`, how many brackets each span crosses. The brackets may cross each other.
+
+    `span_scores = -penalty * crossing_counts(...)` makes brackets soft.
+    """
+    sizes = as_lengths(lengths)
+    listed = sizes.tolist()
+    longest = max(listed) if padded_length is None else padded_length
+    if longest < max(listed):
+        raise ChartError(f"padded_length is {longest}: expected at least {max(listed)}.")
+    spans = _checked_spans(brackets, listed)
+    places = [(sentence, i, j) for sentence, row in enumerate(spans) for i, j in row]
+    marks = torch.zeros(len(listed), longest + 1, longest + 1, device=sizes.device)
+    index = torch.tensor(places, dtype=torch.long, device=sizes.device).view(-1, 3)
+    marks[index[:, 0], index[:, 1], index[:, 2]] = 1
+    # Brackets (k, l) with k < i < l < j, and by mirroring those with i < k < j < l.
+    return _entering(marks) + _entering(marks.flip(1, 2).mT).flip(1, 2).mT
+
+
+def _entering(marks: Tensor) -> Tensor:
+    open_before = (marks.cumsum(1) - marks).triu(1)  # [B, i, l]: brackets (k, l) with k < i < l
+    return open_before.cumsum(2) - open_before
+
+
+def span_mask(lengths: Tensor, longest: int) -> Tensor:
+    """`[B, n+1, n+1]`, True where `i < j <= length`."""
+    posts = torch.arange(longest + 1, device=lengths.device)
+    return (posts[:, None] < posts) & (posts <= lengths[:, None, None])
+
+
+def as_lengths(lengths: Lengths) -> Tensor:
+    """`lengths` as a long tensor `[B]`."""
+    sizes = lengths if isinstance(lengths, Tensor) else torch.tensor(lengths, device="cpu")
+    if sizes.ndim != 1 or not len(sizes) or sizes.is_floating_point() or sizes.dtype == torch.bool:
+        raise ChartError(
+            f"lengths is {sizes.dtype} of shape {list(sizes.shape)}: expected integers [B]."
+        )
+    return sizes.long()
+
+
+def nested_spans(brackets: Brackets, lengths: Sequence[int]) -> list[list[Span]]:
+    """Each sentence's distinct brackets in preorder, less those that constrain nothing."""
+    nested = _checked_spans(brackets, lengths)
+    for sentence, spans in enumerate(nested):
+        enclosing: list[Span] = []
+        for span in spans:
+            while enclosing and enclosing[-1][1] <= span[0]:
+                enclosing.pop()
+            if enclosing and enclosing[-1][1] < span[1]:
+                raise ChartError(
+                    f"brackets[{sentence}]: {enclosing[-1]} and {span} cross. Expected brackets "
+                    "that nest; to allow conflicts, use crossing_counts as span_scores."
+                )
+            enclosing.append(span)
+    return nested
+
+
+def _checked_spans(brackets: Brackets, lengths: Sequence[int]) -> list[list[Span]]:
+    if len(brackets) != len(lengths):
+        raise ChartError(
+            f"brackets has {len(brackets)} entries: expected one list of (i, j) for each of the "
+            f"{len(lengths)} sentences."
+        )
+    checked = []
+    for sentence, (row, length) in enumerate(zip(brackets, lengths, strict=True)):
+        given = row.tolist() if isinstance(row, Tensor) else () if row is None else row
+        try:
+            spans = {(operator.index(i), operator.index(j)) for i, j, *_ in given}
+        except (TypeError, ValueError) as error:
+            raise ChartError(
+                f"brackets[{sentence}] is {row!r}: expected a list of integer pairs (i, j)."
+            ) from error
+        for i, j in spans:
+            if not 0 <= i < j <= length:
+                raise ChartError(
+                    f"brackets[{sentence}] holds {(i, j)}: expected 0 <= i < j <= {length}, "
+                    "the length of that sentence."
+                )
+        useful = [(i, j) for i, j in spans if 1 < j - i < length]
+        checked.append(sorted(useful, key=lambda span: (span[0], -span[1])))
+    return checked

@@ -1,0 +1,142 @@
+"""Where the cells of an inside pass are kept between being written and being read."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from grammar_torch.chart.limits import require_memory
+from grammar_torch.chart.rows import Strided
+from grammar_torch.chart.rules import Rules
+from grammar_torch.chart.schedule import Block, Schedule
+from grammar_torch.chart.semirings import Semiring
+from grammar_torch.chart.tables import Access, Tables
+
+CHART_CURE = "Use shorter sentences (--max-length), more brackets, a smaller batch or fewer symbols"
+# Past this many numbers, backward reads the children again instead of keeping copies of them.
+_MOST_KEPT_CHILDREN = 2**25
+
+
+class CellScores(NamedTuple):
+    """Log weights in the order of a schedule."""
+
+    words: Tensor  # [*schedule.words.shape, T]
+    rules: Rules
+    root: Tensor  # [S] or [B, S]
+    spans: Tensor | None = None  # [..., cells, 1] or [..., cells, N]; -inf where not valid
+
+    def to(self, dtype: torch.dtype) -> "CellScores":
+        spans = None if self.spans is None else self.spans.to(dtype)
+        rules = self.rules.map(lambda tensor: tensor.to(dtype))
+        return CellScores(self.words.to(dtype), rules, self.root.to(dtype), spans)
+
+
+class Chart:
+    """The cells of one pass, as values of one semiring."""
+
+    def __init__(self, semiring: Semiring, schedule: Schedule, scores: CellScores) -> None:
+        self.semiring, self.schedule = semiring, schedule
+        self._require_room(scores)
+        self.words, rules, spans = self._lift(scores)
+        self.rules = rules.combiner(semiring, schedule, self.words.shape[-1])
+        self.span_scores = self._by_block(spans)
+        self.blocks: list[Tensor] = []
+
+        stored = self.rules.store_words(self.words)
+        places = [self._place_of_words(table) for table in range(len(stored))]
+        leading = self.words.shape[: -1 - len(schedule.words.shape)]
+        self.tables = Tables(
+            [
+                words.new_zeros(*leading, rows, words.shape[-1])
+                for words, (rows, _) in zip(stored, places, strict=True)
+            ],
+            semiring.log_gradients,
+        )
+        for table, words in enumerate(stored):
+            self.tables.write(Access(table, places[table][1]), words)
+        self._rereads = schedule.splits * stored[0].shape[-1] > _MOST_KEPT_CHILDREN
+
+    @contextmanager
+    def children(self, block: Block) -> Iterator[Sequence[Tensor]]:
+        """The children of a block's cells at all their splits, as the rules want them."""
+        accesses = self._accesses(block)
+        children = self.tables.read(accesses)
+        if self._rereads and children[0].requires_grad:
+            with _rereading(self.tables.tables, accesses, children):
+                yield children
+        else:
+            yield children
+
+    def write(self, block: Block, parents: Tensor) -> None:
+        self.blocks.append(parents)
+        self._store(block, parents)
+
+    @cached_property
+    def cells(self) -> Tensor:
+        """Every cell of a filled chart, `[..., cells, N]`."""
+        return torch.cat(self.blocks, -2)
+
+    def values(self, index: tuple[Tensor, ...] = ()) -> Tensor:
+        """The cells at `index`, or all of them."""
+        return self.cells[..., *index, :]
+
+    def _lift(self, scores: CellScores) -> tuple[Tensor, Rules, Tensor | None]:
+        lift = self.semiring.lift
+        spans = None if scores.spans is None else lift(scores.spans)
+        return lift(scores.words), scores.rules.map(lift), spans
+
+    def _accesses(self, block: Block) -> list[Access]:
+        return [Access(read.table, read.rows) for read in self.rules.reads(block)]
+
+    def _store(self, block: Block, phrases: Tensor) -> None:
+        for table, values in enumerate(self.rules.store_phrases(phrases)):
+            self.tables.write(Access(table, block.parents), values)
+
+    def _by_block(self, cells: Tensor | None) -> Sequence[Tensor | None]:
+        sizes = [block.parents.shape[-1] for block in self.schedule.blocks]
+        return [None] * len(sizes) if cells is None else cells.split(sizes, -2)
+
+    def _place_of_words(self, table: int) -> tuple[int, Strided]:
+        """A table's number of rows, and those of them that hold the words."""
+        if table < self.rules.phrase_tables:
+            return self.schedule.rows, self.schedule.words
+        batch, longest = self.schedule.words.shape
+        return batch * longest, Strided((batch, longest), (longest, 1), 0)
+
+    def _require_room(self, scores: CellScores) -> None:
+        schedule, rules = self.schedule, scores.rules
+        widest = max(torch.Size(block.left.shape).numel() for block in schedule.blocks)
+        numbers = 4 * (schedule.rows + widest) * rules.stored_width
+        numbers += 4 * schedule.cells * rules.nonterminals
+        if torch.is_grad_enabled():
+            numbers += schedule.splits
+        what = f"A chart of {schedule.cells:,} spans and {rules.symbols:,} symbols"
+        require_memory(numbers, scores.words, what, CHART_CURE)
+
+
+def _rereading(
+    tables: Sequence[Tensor], accesses: Sequence[Access], children: Sequence[Tensor]
+) -> torch.autograd.graph.saved_tensors_hooks:
+    """Make autograd keep the way to these children, which is quadratic, not them, which is cubic."""
+    values = [table.detach() for table in tables]
+    access_by_address = {
+        child.untyped_storage().data_ptr(): access
+        for child, access in zip(children, accesses, strict=True)
+    }
+
+    def pack(tensor: Tensor) -> Any:
+        access = access_by_address.get(tensor.untyped_storage().data_ptr())
+        if access is None:
+            return tensor.detach()
+        return access, (tensor.shape, tensor.stride(), tensor.storage_offset())
+
+    def unpack(packed: Any) -> Tensor:
+        if isinstance(packed, Tensor):
+            return packed
+        (table, rows, weights), layout = packed
+        return rows.take(values[table], weights).as_strided(*layout)
+
+    return torch.autograd.graph.saved_tensors_hooks(pack, unpack)

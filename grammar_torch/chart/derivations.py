@@ -1,0 +1,132 @@
+"""Batches of labelled binary trees, as tensors."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from grammar_torch.errors import ChartError
+
+if TYPE_CHECKING:
+    import nltk
+
+LabelledSpan = tuple[int, int, int]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Derivations:
+    """`nodes [..., B, 2n-1, 3]`: each tree's `(i, j, symbol)` in preorder, padded with -1.
+
+    Leading axes count the samples, or the k best. A missing tree is all padding.
+
+    >>> tree = Derivations.from_spans([[(0, 2, 0), (0, 1, 1), (1, 2, 2)]])
+    >>> print(tree.to_trees([["dogs", "bark"]], ["S", "N", "V"])[0])
+    (S (N dogs) (V bark))
+    """
+
+    nodes: Tensor
+
+    @classmethod
+    def from_spans(
+        cls, spans: Sequence[Sequence[LabelledSpan]], device: torch.device | str = "cpu"
+    ) -> "Derivations":
+        """From each sentence's `(i, j, symbol)`, one-token spans included, in any order."""
+        trees = [sorted(map(tuple, tree), key=lambda node: (node[0], -node[1])) for tree in spans]
+        for sentence, tree in enumerate(trees):
+            if tree and not _is_binary_tree(tree):
+                raise ChartError(
+                    f"spans[{sentence}]: expected the 2n - 1 nodes (i, j, symbol) of a binary tree "
+                    "over n tokens, one-token spans included."
+                )
+        size = max(1, *map(len, trees))
+        padded = [[*tree, *[(-1, -1, -1)] * (size - len(tree))] for tree in trees]
+        return cls(torch.tensor(padded, dtype=torch.long, device=device))
+
+    @property
+    def shape(self) -> torch.Size:
+        """`[..., B]`."""
+        return self.nodes.shape[:-2]
+
+    @property
+    def found(self) -> Tensor:
+        """`[..., B]`: False for an impossible sentence, and for ranks past its last derivation."""
+        return self.nodes[..., 0, 0] >= 0
+
+    @cached_property
+    def spans(self) -> list[Any]:
+        """Nested lists `[..., B]` of each tree's `(i, j, symbol)`, empty for a missing tree."""
+
+        def trimmed(nested: list[Any], axes: int) -> list[Any]:
+            if axes:
+                return [trimmed(part, axes - 1) for part in nested]
+            return [tuple(node) for node in nested if node[0] >= 0]
+
+        return trimmed(self.nodes.tolist(), len(self.shape))
+
+    def to_trees(
+        self, tokens: Sequence[Sequence[str]] | None = None, symbols: Sequence[str] | None = None
+    ) -> list[Any]:
+        """Nested lists `[..., B]` of `nltk.Tree`, None for a missing tree.
+
+        Without `tokens` the leaves are positions, and without `symbols` the labels are numbers.
+        """
+        if len(self.shape) > 1:
+            return [part.to_trees(tokens, symbols) for part in self]
+        if not self.shape:
+            raise ChartError("to_trees needs a batch axis: call it before picking a sentence.")
+        return [
+            _tree(spans, None if tokens is None else tokens[sentence], symbols) if spans else None
+            for sentence, spans in enumerate(self.spans)
+        ]
+
+    def to_chart(self, symbols: int) -> Tensor:
+        """`[..., B, n+1, n+1, S]`, True at each node. Over samples it averages to the marginals."""
+        posts = (self.nodes.shape[-2] + 1) // 2 + 1
+        start, end, symbol = self.nodes.unbind(-1)
+        place = ((start * posts + end) * symbols + symbol).clamp_min(0)
+        chart = self.nodes.new_zeros(*self.shape, posts * posts * symbols, dtype=torch.bool)
+        return chart.scatter_(-1, place, start >= 0).unflatten(-1, (posts, posts, symbols))
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: int | slice | Tensor) -> "Derivations":
+        if not self.shape:
+            raise IndexError("a single derivation has no axis to index")
+        return Derivations(self.nodes[index])
+
+    def __iter__(self) -> Iterator["Derivations"]:
+        return (self[index] for index in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"Derivations(shape={list(self.shape)})"
+
+
+def _is_binary_tree(preorder: Sequence[tuple[int, ...]]) -> bool:
+    spans = {node[:2] for node in preorder}
+    if any(len(node) != 3 or node[2] < 0 or not 0 <= node[0] < node[1] for node in preorder):
+        return False
+    if preorder[0][0] != 0 or not len(spans) == len(preorder) == 2 * preorder[0][1] - 1:
+        return False
+    return all(
+        j - i == 1 or (after[0] == i and (after[1], j) in spans)
+        for (i, j, _), after in zip(preorder, [*preorder[1:], (-1, -1)], strict=True)
+    )
+
+
+def _tree(
+    preorder: Sequence[LabelledSpan], tokens: Sequence[str] | None, symbols: Sequence[str] | None
+) -> "nltk.Tree":
+    from nltk import Tree
+
+    finished: list[Tree] = []
+    for i, j, symbol in reversed(preorder):
+        if j - i == 1:
+            children = [str(i) if tokens is None else tokens[i]]
+        else:
+            children = [finished.pop(), finished.pop()]
+        finished.append(Tree(str(symbol) if symbols is None else symbols[symbol], children))
+    return finished[0]

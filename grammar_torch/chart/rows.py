@@ -1,0 +1,64 @@
+"""Two ways to name rows of a table `[..., rows, width]`: by a regular pattern, or by a list."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Strided(NamedTuple):
+    """Distinct rows at `offset + Σ index · stride`. They can be viewed without a copy."""
+
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    offset: int
+
+    def peek(self, table: Tensor) -> Tensor:
+        width = table.shape[-1]
+        return table.as_strided(
+            (*table.shape[:-2], *self.shape, width),
+            (*table.stride()[:-2], *[stride * width for stride in self.strides], 1),
+            self.offset * width,
+        )
+
+    def take(self, table: Tensor, weights: Tensor | None) -> Tensor:
+        rows = self.peek(table)
+        if weights is None:
+            return rows.clone(memory_format=torch.contiguous_format)
+        return rows * weights
+
+    def add(self, table: Tensor, values: Tensor, weights: Tensor | None) -> None:
+        if weights is None:
+            self.peek(table).add_(values)
+        else:
+            self.peek(table).addcmul_(values, weights)
+
+    def narrow(self, start: int, length: int) -> "Strided":
+        """A stretch of the last axis."""
+        offset = self.offset + start * self.strides[-1]
+        return Strided((*self.shape[:-1], length), self.strides, offset)
+
+
+class Listed(NamedTuple):
+    """Any rows, repeats allowed, as a `flat` index to be laid out in `shape`."""
+
+    shape: tuple[int, ...]
+    flat: Tensor
+
+    def peek(self, table: Tensor) -> Tensor:
+        return table.index_select(-2, self.flat).unflatten(-2, self.shape)
+
+    def take(self, table: Tensor, weights: Tensor | None) -> Tensor:
+        rows = table.new_empty(*table.shape[:-2], *self.shape, table.shape[-1])
+        torch.index_select(table, -2, self.flat, out=self._flatten(rows))
+        return rows if weights is None else rows.mul_(weights)
+
+    def add(self, table: Tensor, values: Tensor, weights: Tensor | None) -> None:
+        values = values if weights is None else values * weights
+        table.index_add_(-2, self.flat, self._flatten(values).contiguous())
+
+    def _flatten(self, rows: Tensor) -> Tensor:
+        return rows.flatten(-1 - len(self.shape), -2)
+
+
+Rows = Strided | Listed

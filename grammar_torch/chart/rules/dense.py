@@ -1,0 +1,147 @@
+"""Rules as one tensor `[N, S, S]`."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from grammar_torch.chart.rows import Strided
+from grammar_torch.chart.rules.base import Combiner, Read, Rules, pick
+from grammar_torch.chart.schedule import Block, Schedule
+from grammar_torch.chart.semirings import Semiring
+
+_VECTOR_LANES = 8
+
+
+class DenseRules(Rules):
+    axes = 3
+
+    def __init__(self, weights: Tensor) -> None:
+        self.weights = weights
+        self.nonterminals, self.symbols = weights.shape[-3], weights.shape[-1]
+
+    @property
+    def tensors(self) -> tuple[Tensor, ...]:
+        return (self.weights,)
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "DenseRules":
+        return DenseRules(*tensors)
+
+    @property
+    def stored_width(self) -> int:
+        return self.symbols
+
+    def combiner(self, semiring: Semiring, schedule: Schedule, emitters: int) -> Combiner:
+        # Folding pays once preterminals would double the pairs of children. It uses each word
+        # several times, which gradients in log space cannot add up.
+        has_preterminals = self.symbols**2 >= 2 * self.nonterminals**2
+        if has_preterminals and schedule.is_full and not semiring.log_gradients:
+            return _FoldingCombiner(semiring, self, emitters)
+        return _DenseCombiner(semiring, self)
+
+    def to_dense(self) -> Tensor:
+        return self.weights
+
+    def score(self, parent: Tensor, left: Tensor, right: Tensor) -> Tensor:
+        return pick(self.weights, self.axes, parent, left, right)
+
+    def given_sibling(
+        self, semiring: Semiring, parent: Tensor, sibling: Tensor, sibling_is_left: bool
+    ) -> Tensor:
+        children = pick(self.weights, self.axes, parent)  # [B, K, left, right]
+        return semiring.matmul(sibling, children if sibling_is_left else children.mT)
+
+    def aligned(self) -> Rules:
+        idle = -self.nonterminals % _VECTOR_LANES
+        if not 0 < idle <= self.nonterminals // 7:
+            return self
+        return DenseRules(torch.nn.functional.pad(self.weights, (idle, 0) * 3))
+
+
+class _DenseCombiner(Combiner):
+    """Every cell is a vector over all S symbols."""
+
+    phrase_tables = 1
+
+    def __init__(self, semiring: Semiring, rules: DenseRules) -> None:
+        self.semiring, self.symbols = semiring, rules.symbols
+        self.rules = rules.weights.flatten(-2).mT  # [(q, r), p]
+
+    def store_words(self, words: Tensor) -> Sequence[Tensor]:
+        return [self.semiring.pad(words, self.symbols - words.shape[-1], 0)]
+
+    def store_phrases(self, phrases: Tensor) -> Sequence[Tensor]:
+        return [self.semiring.pad(phrases, 0, self.symbols - phrases.shape[-1])]
+
+    def combine(self, *children: Tensor) -> Tensor:
+        left, right = children
+        return self.semiring.contract(left, right, self.rules)
+
+
+class _FoldingCombiner(Combiner):
+    """Cells hold the N nonterminals only. Each word is folded into the rules once.
+
+    A word can be the left child of a span's first split, or the right child of its last. In each
+    role it becomes a matrix from the other child's symbol to the parent's.
+    """
+
+    phrase_tables = 1
+    PHRASES, WORD_PAIRS, FIRST_WORDS, LAST_WORDS = range(4)
+
+    def __init__(self, semiring: Semiring, rules: DenseRules, emitters: int) -> None:
+        self.semiring, self.nonterminals = semiring, rules.nonterminals
+        phrase, word = slice(rules.nonterminals), slice(-emitters, None)
+        phrase_left, word_left = rules.weights[..., phrase, :], rules.weights[..., word, :]
+        self.two_phrases = phrase_left[..., phrase].flatten(-2).mT  # [(q, r), p]
+        self.two_words = word_left[..., word].transpose(-3, -2).flatten(-2)  # [q, (p, r)]
+        self.first_word = word_left[..., phrase].movedim(-3, -1).flatten(-2)  # [q, (r, p)]
+        self.last_word = phrase_left[..., word].transpose(-3, -1).flatten(-2)  # [r, (q, p)]
+
+    def store_words(self, words: Tensor) -> Sequence[Tensor]:
+        matmul = self.semiring.matmul
+        awaiting_word = matmul(words, self.two_words).unflatten(-1, (self.nonterminals, -1))
+        # The last word is paired with the first; no span reads that pair.
+        pairs = matmul(words.roll(-1, -2).unsqueeze(-2), awaiting_word.mT).squeeze(-2)
+        never_read = torch.zeros_like(pairs)
+        return [never_read, pairs, matmul(words, self.first_word), matmul(words, self.last_word)]
+
+    def store_phrases(self, phrases: Tensor) -> Sequence[Tensor]:
+        return [phrases]
+
+    def reads(self, block: Block) -> Sequence[Read]:
+        left, right = block.left, block.right
+        assert isinstance(left, Strided) and isinstance(right, Strided)
+        batch, cells, splits = left.shape
+
+        def words(position: int) -> Strided:
+            return Strided((batch, cells, 1), (cells + splits, 1, 1), position)
+
+        if splits == 1:
+            return [Read(self.WORD_PAIRS, words(0))]
+        reads = [
+            Read(self.PHRASES, right.narrow(0, 1), slice(0, 1)),
+            Read(self.FIRST_WORDS, words(0)),
+            Read(self.PHRASES, left.narrow(splits - 1, 1), slice(-1, None)),
+            Read(self.LAST_WORDS, words(splits)),
+        ]
+        if splits > 2:
+            reads.append(Read(self.PHRASES, left.narrow(1, splits - 2), slice(1, -1)))
+            reads.append(Read(self.PHRASES, right.narrow(1, splits - 2)))
+        return reads
+
+    def combine(self, *children: Tensor) -> Tensor:
+        if len(children) == 1:
+            return children[0].squeeze(-2)
+        after_first, first, before_last, last, *inner = children
+        edges = self.semiring.plus(
+            self._attach(first, after_first), self._attach(last, before_last)
+        )
+        if not inner:
+            return edges
+        return self.semiring.plus(
+            edges, self.semiring.contract(inner[0], inner[1], self.two_phrases)
+        )
+
+    def _attach(self, word: Tensor, phrase: Tensor) -> Tensor:
+        matrix = word.view(*word.shape[:-2], self.nonterminals, self.nonterminals)
+        return self.semiring.matmul(phrase, matrix).squeeze(-2)
