@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from reprlib import repr as brief
 from typing import Any
 
-from grammar_torch import corpus
 from grammar_torch.clustering.labelling import LabelSequence
+from grammar_torch.corpus import read_text
 from grammar_torch.errors import CorpusError
 from grammar_torch.storage import PathLike
 
@@ -27,7 +27,7 @@ def read_grouping(source: PathLike | Grouping) -> dict[LabelSequence, str]:
     if isinstance(source, Mapping | Sequence) and not isinstance(source, str):
         name, entries = "the reference", _listed_entries(source, "the reference")
     else:
-        name, text = str(source), corpus.read_text(source)
+        name, text = str(source), read_text(source)
         is_json = text.lstrip().startswith(("{", "["))
         entries = _json_entries(text, name) if is_json else _line_entries(text, name)
     grouping: dict[LabelSequence, str] = {}

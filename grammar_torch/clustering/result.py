@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from grammar_torch import corpus
 from grammar_torch.clustering.labelling import LabelSequence
 from grammar_torch.clustering.measures import MeasureName
 from grammar_torch.clustering.rounds import Round
 from grammar_torch.clustering.scores import SCORE_NAMES, PairScores
-from grammar_torch.corpus import Corpus
+from grammar_torch.corpus import Corpus, write_corpus
 from grammar_torch.evaluation import Table, TableReport
 from grammar_torch.storage import PathLike, atomic_path
 
@@ -79,7 +78,7 @@ class Clustering(TableReport):
 
     def save(self, folder: PathLike) -> None:
         """Write `labelled.mrg`, `merges.csv` and `groups.json` into `folder`."""
-        corpus.write_corpus(self.labelled, Path(folder, "labelled.mrg"), "penn")
+        write_corpus(self.labelled, Path(folder, "labelled.mrg"), "penn")
         with (
             atomic_path(Path(folder, "merges.csv")) as scratch,
             scratch.open("w", encoding="utf-8", newline="") as file,

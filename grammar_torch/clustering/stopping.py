@@ -1,43 +1,53 @@
 """Where to stop merging. The paper picks a sharp peak of ΔE by eye; this is a rule for it.
 
-The constants were chosen on the CRAFT treebank.
+The constants were chosen on the CRAFT treebank and on samples of a small grammar.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+
+import numpy as np
 
 from grammar_torch.clustering.measures import MeasureName
 from grammar_torch.clustering.merging import Merge
 
 ABOVE_CHANCE = 2.0
 PEAK_HEIGHT = 0.7
-DISTINCT_SHARE = 1 / 3
+DISTINCT = 1 / 3
+LEAP_FACTOR, LEAP_FLOOR = 5.0, 0.1
 
 
 def merges_to_make(merges: Sequence[Merge], measure: MeasureName) -> int:
-    """How many of `merges` come before the first sharp peak of the differential entropy.
+    """How many of `merges` come before the first sharp rise of the differential entropy.
 
-    ΔE grows with the groups' frequency, so a peak alone would let the frequent groups swallow
-    every rare one first. A merge of distinct groups therefore stops the process too.
+    ΔE grows with the groups' frequency, so its peaks alone would let the frequent groups swallow
+    every rare one first. Each merge's contrast, which does not grow so, can stop it sooner.
     """
-    highest = max((merge.differential_entropy for merge in merges), default=0.0)
-    peaks = [_is_real(m) and m.differential_entropy >= PEAK_HEIGHT * highest for m in merges]
-    made = [*peaks, True].index(True)
-    distinct = [_joins_distinct_groups(merge) for merge in merges[:made]]
+    if not merges:
+        return 0
+    entropies = np.array([merge.differential_entropy for merge in merges])
+    contrasts = np.array([contrast(merge) for merge in merges])
+    peak = _first((contrasts > 0) & (entropies >= PEAK_HEIGHT * entropies.max()))
+
+    # Under a true context-free grammar every merge within a category is mere chance.
+    highest_before = np.maximum.accumulate([0, *contrasts[:-1]])
+    lowest_after = np.minimum.accumulate(contrasts[::-1])[::-1]
+    leap = _first(lowest_after > np.maximum(LEAP_FACTOR * highest_before, LEAP_FLOOR))
+
+    distinct = contrasts[: min(peak, leap)] > DISTINCT
     if measure == "divergence":
-        return [*distinct, True].index(True)
+        return _first(distinct)
     # The posterior pairs off small groups early, alike or not, so only the last such merges go.
-    while made and distinct[made - 1]:
-        made -= 1
-    return made
+    return len(distinct) - _first(~distinct[::-1])
 
 
-def _is_real(merge: Merge) -> bool:
-    """Whether ΔE is more than sampling would give. The last term allows for rounding."""
-    return merge.differential_entropy > ABOVE_CHANCE * merge.chance_entropy + 1e-12
-
-
-def _joins_distinct_groups(merge: Merge) -> bool:
-    """Whether ΔE lies well on the way from its chance value to the greatest it could be."""
+def contrast(merge: Merge) -> float:
+    """ΔE from 0, where sampling could explain it, to 1, where no environment is shared."""
+    if merge.differential_entropy <= ABOVE_CHANCE * merge.chance_entropy:
+        return 0.0
     gain = merge.differential_entropy - merge.chance_entropy
-    room = merge.greatest_entropy - merge.chance_entropy
-    return _is_real(merge) and gain > DISTINCT_SHARE * room
+    return gain / (merge.greatest_entropy - merge.chance_entropy)
+
+
+def _first(flags: Iterable[bool]) -> int:
+    """The position of the first true flag, or the number of flags."""
+    return [*flags, True].index(True)

@@ -7,6 +7,7 @@ from grammar_torch.evaluation.evalb_report import EvalbReport, EvalbSummary
 from grammar_torch.evaluation.parseval import evalb
 from grammar_torch.evaluation.report import BracketReport, compare_brackets
 from grammar_torch.evaluation.tables import Table, TableReport
+from grammar_torch.evaluation.tree_files import read_pair
 from grammar_torch.evaluation.unlabelled import (
     LabelRecall,
     UnlabelledF1,
@@ -28,6 +29,7 @@ __all__ = [
     "bracketing_scores",
     "compare_brackets",
     "evalb",
+    "read_pair",
     "recall_by_label",
     "unlabelled_f1",
 ]

@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
-from grammar_torch import corpus
+from grammar_torch.corpus import read_text
 from grammar_torch.errors import ConfigError
 from grammar_torch.storage import PathLike
 
@@ -17,14 +17,15 @@ _KEYWORDS = [*_NUMBERS, *_LABELS, *_PAIRS, "DEBUG"]
 
 @dataclass(frozen=True)
 class EvalbParams:
-    """What EVALB deletes and what it takes as equal. The defaults are those of `COLLINS.prm`.
+    """What EVALB deletes and what it takes as equal. The defaults score as `COLLINS.prm`.
 
     A deleted tag takes its token with it; a deleted phrase label leaves its children in place.
+    Scoring stops past `max_errors` error sentences; by default, past 10 and half of all.
     """
 
     labelled: bool = True
     cutoff_length: int = 40
-    max_errors: int = 10
+    max_errors: int | None = None
     delete_labels: tuple[str, ...] = ("TOP", "-NONE-", ",", ":", "``", "''", ".")
     delete_labels_for_length: tuple[str, ...] = ("-NONE-",)
     equal_labels: tuple[tuple[str, str], ...] = (("ADVP", "PRT"),)
@@ -34,7 +35,7 @@ class EvalbParams:
     def read(cls, path: PathLike, encoding: str | None = None) -> "EvalbParams":
         """Read a `.prm` file. As in EVALB, only what the file lists is deleted or equal."""
         settings: dict[str, Any] = dict.fromkeys([*_LABELS.values(), *_PAIRS.values()], ())
-        for number, line in enumerate(corpus.read_text(path, encoding).split("\n"), 1):
+        for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
             keyword, *values = line.split() or ["#"]
             if keyword.startswith("#"):
                 continue

@@ -24,6 +24,7 @@ from grammar_torch.storage import PathLike
 
 logger = logging.getLogger(__name__)
 
+_ERRORS_SHOWN = 10
 _FUNCTION_TAGS = re.compile(r"[-=].*")
 
 
@@ -131,14 +132,20 @@ def _report_left_out(
 ) -> None:
     skipped = [number for number, s in enumerate(counts, 1) if s.status is Status.SKIPPED]
     nothing_left = len(errors) + len(skipped) == len(counts)
-    if len(errors) > params.max_errors or (errors and nothing_left):
-        cure = "" if nothing_left else f", or raise MAX_ERROR from {params.max_errors}"
+    limit = max(_ERRORS_SHOWN, len(counts) // 2) if params.max_errors is None else params.max_errors
+    if len(errors) > limit or (errors and nothing_left):
+        cure = "" if nothing_left else f", or set MAX_ERROR above {limit} in a --params file"
         raise CorpusError(
             f"Gold and test differ in the tokens of {len(errors)} of {len(counts)} sentences "
             f"(deleted tokens aside). The first is {errors[0]}. "
             f"Give parses of the gold's words or tags, in the same order{cure}."
         )
-    messages = [f"{error}, deleted tokens aside. It is left out of the scores." for error in errors]
+    messages = [
+        f"{error}, deleted tokens aside. It is left out of the scores."
+        for error in errors[:_ERRORS_SHOWN]
+    ]
+    if unshown := len(errors[_ERRORS_SHOWN:]):
+        messages.append(f"So are {unshown} more sentences whose tokens differ.")
     if skipped:
         messages.append(
             f"{len(skipped)} of {len(counts)} sentences have no parse or no words to score, and "

@@ -1,0 +1,66 @@
+"""`grammar-torch cluster`: name brackets by grouping them by context."""
+
+import json
+import logging
+from pathlib import Path
+
+from jsonargparse import ArgumentParser, Namespace
+
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
+from grammar_torch.errors import ConfigError
+from grammar_torch.storage import atomic_path
+
+logger = logging.getLogger(__name__)
+
+GRAMMAR_FILE = "grammar.safetensors"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("corpus", nargs="+", metavar="CORPUS", help=SOURCES_HELP)
+    add("--out", required=True, metavar="DIR", help="the folder for the groups, grammar and plots")
+    add(
+        "--measure",
+        choices=("divergence", "bayes"),
+        default="divergence",
+        help="how two groups' contexts are compared",
+    )
+    add(
+        "--min-count",
+        type=int,
+        metavar="N",
+        help="cluster the sequences seen N times or more; by default, once in 1,000 brackets",
+    )
+    add("--rounds", type=int, metavar="N", help="after N rounds, the rest join their nearest group")
+    add("--groups", type=int, metavar="N", help="stop at N groups, and not by the entropy")
+    add("--reference", metavar="FILE", help="score against this grouping, not the corpus's labels")
+    add("--overwrite", action="store_true", help="replace the results that --out holds")
+    add("--json", action="store_true", help="print one JSON object")
+    add_corpus_options(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from grammar_torch.clustering import cluster_brackets
+
+    out = Path(arguments.out)
+    if out.exists() and not out.is_dir():
+        raise ConfigError(f"--out {out} is a file. Name a folder.")
+    if (out / GRAMMAR_FILE).exists() and not arguments.overwrite:
+        raise ConfigError(f"{out} holds a finished run. Choose another --out, or give --overwrite.")
+    settings = ("measure", "min_count", "rounds", "groups", "reference")
+    clustering = cluster_brackets(
+        read_from_options(arguments.corpus, arguments),
+        **{name: arguments[name] for name in settings},
+    )
+
+    from grammar_torch.grammar import treebank_grammar
+    from grammar_torch.plots.clustering import plot_dendrogram, plot_merge_curves
+
+    clustering.save(out)
+    for name, plot in (("dendrogram.png", plot_dendrogram), ("curves.png", plot_merge_curves)):
+        with atomic_path(out / name) as scratch:
+            plot(clustering).savefig(scratch, dpi=120)
+    # The grammar goes last, so that it marks a finished run.
+    treebank_grammar(clustering.labelled).save(out / GRAMMAR_FILE)
+    logger.info("Saved the groups, merges, labelled corpus, grammar and plots in %s.", out)
+    print(json.dumps(clustering.as_dict(), allow_nan=False) if arguments.json else clustering)

@@ -1,0 +1,47 @@
+"""`grammar-torch score`: compare two files of trees, as EVALB does."""
+
+import json
+from dataclasses import replace
+
+from jsonargparse import ArgumentParser, Namespace
+
+from grammar_torch.cli.options import add_corpus_options
+from grammar_torch.evaluation import EvalbParams, compare_brackets, evalb, read_pair
+from grammar_torch.evaluation.tree_files import without_annotation
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("gold", metavar="GOLD", help="the right trees: a file, a glob, a folder or -")
+    add("test", metavar="TEST", help="a parse for each, in order; a blank line where it failed")
+    add("--params", metavar="FILE", help="an EVALB .prm file; by default COLLINS.prm's settings")
+    add("--unlabelled", action="store_true", help="compare spans alone, whatever --params says")
+    add("--by-sentence", action="store_true", help="also print each sentence's counts")
+    add(
+        "--baselines",
+        action="store_true",
+        help="also print bracketing accuracy, unlabelled F1 and recall by label, with baselines",
+    )
+    add("--json", action="store_true", help="print one JSON object")
+    add_corpus_options(parser)
+
+
+def run(arguments: Namespace) -> None:
+    params = None
+    if arguments.params is not None:
+        params = EvalbParams.read(arguments.params, arguments.encoding)
+    if arguments.unlabelled:
+        params = replace(params or EvalbParams(), labelled=False)
+    reading = {name: arguments[name] for name in ("format", "encoding", "skip_bad", "terminals")}
+    gold, test = read_pair(arguments.gold, arguments.test, **reading)
+    report = evalb(gold, test, params)
+
+    figures, shown = report.as_dict(), [str(report)]
+    if arguments.by_sentence:
+        figures["by_sentence"] = [counts._asdict() for counts in report.by_sentence]
+        shown.insert(0, str(report.sentence_table()))
+    if arguments.baselines:
+        brackets = compare_brackets(*without_annotation(gold, test))
+        figures["brackets"] = brackets.as_dict()
+        shown.append(str(brackets))
+    print(json.dumps(figures, allow_nan=False) if arguments.json else "\n\n".join(shown))
