@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 
 from grammar_torch.corpus.collector import collector_paused
 from grammar_torch.corpus.corpus import Corpus
@@ -47,9 +47,12 @@ def read_corpus(
         raise ConfigError(f"--format {format} is unknown. Choose from {', '.join(READERS)}.")
     options = ReadOptions(skip_bad, keep_function_tags, keep_empty_elements, allow_crossing)
     remarks = Remarks()
+    parsers: dict[Hashable, object] = {}
     with collector_paused():
         documents = [
-            Document(source_name(file), read_text(file, encoding), options, remarks)
+            Document(
+                source_name(file), read_text(file, encoding).split("\n"), options, remarks, parsers
+            )
             for file in list_files(sources)
         ]
         names = [document.name for document in documents]

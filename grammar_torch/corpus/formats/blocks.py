@@ -69,12 +69,12 @@ class TreeBlocks:
                 return tree + self._overrun(at, margin)
             if depth <= 0 or not (is_indented or self._continues(tree, at, depth)):
                 break
-            tree.append(line)
+            tree.append(" " + text if is_indented else text)
             depth += text.count("(") - text.count(")")
         return tree
 
     def _continues(self, tree: list[str], at: int, depth: int) -> bool:
-        """Whether a line at the margin belongs to the open tree, as in files with no indentation."""
+        """Whether a line at the margin belongs to the open tree, as in unindented files."""
         text, previous = self._lines[at].lstrip(), tree[-1].rstrip()
         if text[0] == ")":
             return True

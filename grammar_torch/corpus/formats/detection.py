@@ -10,7 +10,7 @@ from grammar_torch.corpus.formats.document import Document
 from grammar_torch.corpus.formats.tagged import RULE, split_tag
 from grammar_torch.corpus.formats.text import header_length
 from grammar_torch.corpus.formats.tokens import split_fields
-from grammar_torch.corpus.formats.tree_detection import plausible_tree_formats
+from grammar_torch.corpus.formats.tree_detection import evident_treebank, plausible_tree_formats
 from grammar_torch.corpus.tagsets import is_tag
 
 _SAMPLED_LINES = 2000
@@ -23,9 +23,12 @@ _CHUNK_EDGE = re.compile(r"\[[^/]*|\]")
 def plausible_formats(document: Document) -> list[str]:
     """The formats that the file may be in. Several if it cannot be told; none if it is empty."""
     body = document.lines[header_length(document.lines) :]
-    filled = [text for line in body if (text := line.strip())]
-    if not filled:
+    first = next(filter(None, map(str.strip, body)), None)
+    if first is None:
         return []
+    if first.startswith("(") and (treebank := evident_treebank(document)):
+        return [treebank]
+    filled = [text for line in body if (text := line.strip())]
     filled = [line for line in filled if not line.startswith("#")] or filled
     # An even sample of the whole file is enough to tell the shape of its lines.
     sample = [line[:_SAMPLED_CHARACTERS] for line in filled[:: len(filled) // _SAMPLED_LINES + 1]]
@@ -34,9 +37,9 @@ def plausible_formats(document: Document) -> list[str]:
         return ["jsonl"]
     if _share(sample, is_dependency_row) >= 0.5:
         return ["conllu"]
-    if _share(sample, _TREE_LINE.search) < 0.5:
-        if formats := _column_formats(document.lines, sample):
-            return formats
+    is_trees = _share(sample, _TREE_LINE.search) >= 0.5
+    if not is_trees and (formats := _column_formats(document.lines, sample)):
+        return formats
     if _is_tagged(sample):
         return ["tagged"]
     if any("(" in line or ")" in line for line in body):

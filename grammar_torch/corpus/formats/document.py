@@ -1,9 +1,10 @@
 """One file being read: its lines, and what becomes of the sentences that are malformed."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from grammar_torch.corpus import limits
 from grammar_torch.corpus.formats.blocks import Block, TreeBlocks
@@ -39,13 +40,16 @@ class Remarks:
             yield f"{kind.format(f'{len(places):,}')}: {'; '.join(places[:5])}{more}"
 
 
+@dataclass(eq=False)
 class Document:
-    def __init__(self, name: str, text: str, options: ReadOptions, remarks: Remarks) -> None:
-        self.name = name
-        self.lines = text.split("\n")
-        self.options = options
-        self.remarks = remarks
-        self.rejected = 0
+    """All the files of one reading share `options`, `remarks`, and `parsers` with their caches."""
+
+    name: str
+    lines: list[str]
+    options: ReadOptions
+    remarks: Remarks
+    parsers: dict[Hashable, Any]
+    rejected: int = 0
 
     @cached_property
     def tree_blocks(self) -> list[Block]:

@@ -12,7 +12,7 @@ from typing import Any
 from grammar_torch.corpus import limits
 from grammar_torch.corpus.brackets import has_labelled_root, walk
 from grammar_torch.corpus.formats.blocks import Block, balance, require_balance
-from grammar_torch.corpus.formats.document import Document, check_depth
+from grammar_torch.corpus.formats.document import Document, ReadOptions, Remarks, check_depth
 from grammar_torch.corpus.formats.tokens import escape, split_fields, unescape
 from grammar_torch.corpus.sentence import Bracket, Sentence
 from grammar_torch.corpus.tagsets import EMPTY_TAG, NO_TAG, PHRASE_LABELS, category
@@ -27,12 +27,12 @@ Piece = tuple[int, str | None, str | None]
 
 
 def read_penn(document: Document) -> list[Sentence]:
-    return document.parse(trees_after_header(document), _Parser(document, is_psd=False).parse)
+    return document.parse(trees_after_header(document), _parser(document, is_psd=False).parse)
 
 
 def read_psd(document: Document) -> list[Sentence]:
     trees = (Block(line, _without_annotation(text)) for line, text in trees_after_header(document))
-    return document.parse(trees, _Parser(document, is_psd=True).parse)
+    return document.parse(trees, _parser(document, is_psd=True).parse)
 
 
 def format_penn(sentence: Sentence) -> str:
@@ -60,14 +60,22 @@ def trees_after_header(document: Document) -> list[Block]:
     return blocks
 
 
-class _Parser(dict[str, Piece]):
-    """Reads the trees of one file, and remembers the analysis of each piece."""
+def _parser(document: Document, *, is_psd: bool) -> "_Parser":
+    dialect = (is_psd, _has_lemmas(document.tree_blocks))
+    parser = _Parser(document.options, document.remarks, *dialect)
+    return document.parsers.setdefault(dialect, parser)
 
-    def __init__(self, document: Document, *, is_psd: bool) -> None:
-        self._document = document
-        self._options = document.options
+
+class _Parser(dict[str, Piece]):
+    """Reads the trees of one dialect, and remembers the analysis of each piece."""
+
+    def __init__(
+        self, options: ReadOptions, remarks: Remarks, is_psd: bool, has_lemmas: bool
+    ) -> None:
+        self._options = options
+        self._remarks = remarks
         self._is_psd = is_psd
-        self._has_lemmas = _has_lemmas(document.tree_blocks)
+        self._has_lemmas = has_lemmas
         self._source = ""
 
     def parse(self, text: str, source: str) -> list[Sentence]:
@@ -151,7 +159,7 @@ class _Parser(dict[str, Piece]):
         if self._is_empty_element(tag, parts):
             return (EMPTY_TAG, parts[0]) if self._options.keep_empty_elements else (None, None)
         if len(parts) > 1 and not (self._has_lemmas and len(parts) == 2):
-            self._document.remarks.add(
+            self._remarks.add(
                 "Read {} distinct leaves of several words as one token each "
                 "(--format untagged would split them)",
                 self._source,
@@ -170,12 +178,14 @@ class _Parser(dict[str, Piece]):
 
 def node_fields(inside: str) -> list[str]:
     """The label and words of a node. A no-break space after a label is an ordinary one."""
+    if inside.isascii():
+        return inside.split()
     fields = split_fields(inside)
     return [*fields[0].split(maxsplit=1), *fields[1:]] if fields else fields
 
 
 def _has_lemmas(blocks: list[Block]) -> bool:
-    sample = "".join(text[:10_000] for _, text in blocks[:: len(blocks) // 50 + 1])
+    sample = "".join(text[:5000] for _, text in blocks[:: len(blocks) // 5 + 1])
     leaves = [piece.partition(")")[0] for piece in sample.split("(") if ")" in piece]
     return 2 * sum(len(node_fields(leaf)) == 3 for leaf in leaves) > len(leaves)
 

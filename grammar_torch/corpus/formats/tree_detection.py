@@ -16,9 +16,17 @@ from grammar_torch.corpus.tagsets import PHRASE_LABELS, category, is_tag
 _CORPUS_SEARCH = re.compile(
     r"\(ID\s[^()]*\)\s*\)\s*$|\(CODE\s[^()]*\)|\(IP-MAT\b|\s\*(con|exp|arb)\*", re.MULTILINE
 )
-_LIKE_A_LABEL = re.compile(r"[^a-z]+([-+=:.].*)?")
+_LIKE_A_LABEL = re.compile(r"[^a-z]*[A-Z][^a-z]*([-+=:.].*)?|[\W_]+")
 _PROSE = re.compile(r"(?<!\S)[:;]-?[()](?!\S)|(?<=[^\s()])\([^\s()]*\)")
 _AMPLE = 30
+
+
+def evident_treebank(document: Document) -> str | None:
+    """The format, if a few trees from across the file are full of labels such as NP and VP."""
+    blocks = document.tree_blocks
+    census = _Census([text.strip() for _, text in blocks[:: len(blocks) // 5 + 1]])
+    is_evident = census.phrase_heads.total() >= _AMPLE and census.has_known_labels()
+    return census.labelled_format() if is_evident else None
 
 
 def plausible_tree_formats(document: Document) -> list[str]:
@@ -28,10 +36,6 @@ def plausible_tree_formats(document: Document) -> list[str]:
         return ["text", "bare"]
     if all(set(_PROSE.sub("", text)).isdisjoint("()") for text in bracketed):
         return ["text"]
-    # Most files are treebanks, which an even sample shows beyond doubt.
-    census = _Census(bracketed[:: len(bracketed) // _AMPLE + 1])
-    if census.heads.total() >= _AMPLE and census.has_known_labels():
-        return [census.labelled_format()]
     census = _Census(bracketed)
     whole_trees = sum(text[0] == "(" for text in bracketed) / len(bracketed)
 
