@@ -120,7 +120,7 @@ class Chart:
 def _rereading(
     tables: Sequence[Tensor], accesses: Sequence[Access], children: Sequence[Tensor]
 ) -> torch.autograd.graph.saved_tensors_hooks:
-    """Make autograd keep the way to these children, which is quadratic, not them, which is cubic."""
+    """Make autograd keep the tables, which are quadratic, in place of the cubic children."""
     values = [table.detach() for table in tables]
     access_by_address = {
         child.untyped_storage().data_ptr(): access

@@ -19,7 +19,7 @@ _START, _END = 0, 1
 
 
 class Choice(NamedTuple):
-    """`[B, K]`: the `option` taken, whether it is `possible`, and the tree it extends if not its own."""
+    """`[B, K]`: the `option` taken, whether it is `possible`, and which tree it extends."""
 
     option: Tensor
     possible: Tensor
@@ -104,7 +104,7 @@ def descend(
 
 
 class _GrowingTrees:
-    """K partial trees for each sentence, each at its `slot` of the preorder. All are `[B, K, 1]`."""
+    """K partial trees a sentence, each at its `slot` of the preorder. States are `[B, K, 1]`."""
 
     def __init__(self, chart: SpanChart, lengths: Tensor, choose: Chooser) -> None:
         self.chart, self.choose = chart, choose

@@ -24,7 +24,7 @@ AnyDerivations = Derivations | Sequence[Sequence[LabelledSpan]]
 
 
 class ExpectedCounts(NamedTuple):
-    """Each is shaped like that argument, so the counts of shared weights are summed over the batch."""
+    """Each is shaped like that argument: counts of shared weights are summed over the batch."""
 
     terms: Tensor
     rules: Any  # a tensor, or rules of the kind given that hold counts in place of log weights
@@ -128,7 +128,7 @@ class ParseDistribution(Distribution):
     @property
     @_remembered
     def inside(self) -> Tensor:
-        """`[B, n+1, n+1, S]`: log weight of a symbol's subtrees over a span, its own score included."""
+        """`[B, n+1, n+1, S]`: log weight of a symbol's subtrees, its own span score included."""
         rows, row_of_span = decoding.inside_chart(self._forest, self._weights)
         return rows.to(self._weights.terms.dtype)[row_of_span]
 
@@ -207,7 +207,7 @@ class ParseDistribution(Distribution):
         return Derivations(nodes.reshape(*shape, *nodes.shape[1:]))
 
     def score(self, derivations: AnyDerivations) -> Tensor:
-        """`[..., B]`: the log weight of derivations, given as such or as lists of `(i, j, symbol)`."""
+        """`[..., B]`: the log weight of `Derivations`, or of lists of `(i, j, symbol)`."""
         if not isinstance(derivations, Derivations):
             derivations = Derivations.from_spans(derivations, self.lengths.device)
         with self._arithmetic():

@@ -6,7 +6,7 @@ equal inside scores under one grammar, so each distinct run becomes one cell.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 import torch
@@ -107,17 +107,17 @@ def _cut_into_blocks(
     """Cut cells, sorted by level and then by falling splits, into ranges worth padding alike."""
     changes = np.flatnonzero(np.diff(levels, prepend=-1) | np.diff(splits, prepend=-1)).tolist()
     starts: list[int] = []
-    for start, end in zip(changes, [*changes[1:], len(levels)], strict=False):
+    for start, end in pairwise([*changes, len(levels)]):
         if (
             not starts
             or levels[start] != levels[starts[-1]]
             or (end - start) * (splits[starts[-1]] - splits[start]) > _PADDING_WORTH_A_BLOCK
         ):
             starts.append(start)
-    for start, end in zip(starts, [*starts[1:], len(levels)], strict=False):
+    for start, end in pairwise([*starts, len(levels)]):
         pieces = -(-(end - start) // most_cells)
         cuts = [start + (end - start) * piece // pieces for piece in range(pieces + 1)]
-        yield from zip(cuts, cuts[1:], strict=False)
+        yield from pairwise(cuts)
 
 
 @dataclass(frozen=True)

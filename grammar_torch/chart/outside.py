@@ -4,6 +4,7 @@ An ordinary gradient of log Z is a marginal. It cannot tell the outside score of
 inside score is zero, nor of one so unlikely that its marginal underflows.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -47,13 +48,17 @@ def _log_gradients(
     if not schedule.blocks:
         return from_root(1, words), None
     chart = inside(Chart(_LogGradients(log), schedule, scores._replace(words=words)))
-    *narrower, widest = words, *chart.blocks
-    for width, cells in enumerate(narrower, start=1):
-        seeds = from_root(width, cells)
-        cells.register_hook(lambda gradient, seeds=seeds: torch.logaddexp(gradient, seeds))
-    top = from_root(len(narrower) + 1, widest)
-    for_words, *for_cells = torch.autograd.grad(widest, narrower, top)
-    return for_words, torch.cat([*for_cells, top], -2)
+    by_width = [words, *chart.blocks]
+    outsides = [from_root(width, cells) for width, cells in enumerate(by_width, start=1)]
+
+    def add_to_outside(level: int, from_parents: Tensor) -> Tensor:
+        outsides[level] = torch.logaddexp(outsides[level], from_parents)
+        return outsides[level]
+
+    for level, cells in enumerate(by_width[:-1]):
+        cells.register_hook(functools.partial(add_to_outside, level))
+    by_width[-1].backward(outsides[-1])
+    return outsides[0], torch.cat(outsides[1:], -2)
 
 
 class _Linear(torch.autograd.Function):

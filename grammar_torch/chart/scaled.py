@@ -53,7 +53,7 @@ class ScaledChart(Chart):
         return bool(((least < self._smallest) & has_children).any())
 
     def underflowed(self, derivable: Tensor) -> bool:
-        """Whether such an entry is among the `derivable [..., cells, N]`, and so not a true zero."""
+        """Whether such an entry is `derivable [..., cells, N]`, and so not a true zero."""
         return bool(((self.cells.detach()[..., self._idle :] < self._smallest) & derivable).any())
 
     def _lift(self, scores: CellScores) -> tuple[Tensor, Rules, Tensor | None]:

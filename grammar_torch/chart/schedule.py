@@ -10,7 +10,7 @@ from grammar_torch.chart.rows import Rows, Strided
 
 
 class Block(NamedTuple):
-    """Cells that need only earlier blocks: `parents [..., cells]`, children `[..., cells, splits]`."""
+    """`parents [..., cells]`, whose children `[..., cells, splits]` are in earlier blocks."""
 
     parents: Strided
     left: Rows

@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 
 
 class Semiring(ABC):
-    """Sums and products of tensors. Axes are counted from the end, so values may add leading ones."""
+    """Sums and products of tensors. Axes count from the end, so values may add leading ones."""
 
     zero = -torch.inf
     log_gradients = False

@@ -36,7 +36,7 @@ class Combiner(ABC):
         """From `[..., N]`, what each table holds of a phrase."""
 
     def reads(self, block: Block) -> Sequence[Read]:
-        """The children that `combine` needs: left ones from the first table, right from the last."""
+        """The children that `combine` needs: left from the first table, right from the last."""
         return [Read(0, block.left, slice(None)), Read(self.phrase_tables - 1, block.right)]
 
     @abstractmethod
