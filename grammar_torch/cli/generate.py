@@ -22,11 +22,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from grammar_torch.grammar import generate, load_grammar
+    from grammar_torch.grammar.dressing import format_tree
 
     grammar = load_grammar(arguments.grammar)
     sample = generate(
         grammar, arguments.count, seed=arguments.seed, max_length=arguments.max_length
     )
     for sentence in sample:
-        tree_format = "penn" if sentence.tags else "untagged"
-        print(format_sentence(sentence, tree_format if arguments.trees else "text", "words"))
+        print(
+            format_tree(sentence) if arguments.trees else format_sentence(sentence, "text", "words")
+        )

@@ -17,7 +17,6 @@ from grammar_torch.cli.grammar_options import (
     add_grammar_argument,
 )
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
-from grammar_torch.corpus import Sentence, format_sentence
 from grammar_torch.errors import GrammarTorchWarning
 from grammar_torch.evaluation.tables import json_number
 
@@ -76,28 +75,24 @@ def run(arguments: Namespace) -> None:
     _report(parses, is_pruned="unpruned" in grammar.parts)
 
 
-def _tree(sentence: Sentence) -> str:
-    return format_sentence(sentence, "penn" if sentence.tags else "untagged")
-
-
 def _as_text(parse: Parse, arguments: Namespace) -> str:
     lead = ""
     if arguments.log_probabilities:
         lead = "-\t" if parse.log_probability is None else f"{parse.log_probability:.10g}\t"
     if arguments.k_best is None:
-        return lead + _tree(parse.sentence)
-    ranked = parse.k_best or [(parse.sentence, -math.inf)]
-    return "".join(f"{lead}{score:.10g}\t{_tree(sentence)}\n" for sentence, score in ranked)
+        return f"{lead}{parse}"
+    ranked = [(tree.log_probability, str(tree)) for tree in parse.k_best]
+    return "".join(f"{lead}{p:.10g}\t{tree}\n" for p, tree in ranked or [(-math.inf, str(parse))])
 
 
 def _as_json(parse: Parse) -> str:
     score = parse.log_probability
     record = {
-        "tree": _tree(parse.sentence),
+        "tree": str(parse),
         "log_probability": None if score is None else json_number(score),
         "failure": parse.failure,
         "fallback": parse.fallback,
-        "k_best": [{"tree": _tree(tree), "log_probability": p} for tree, p in parse.k_best],
+        "k_best": [{"tree": str(t), "log_probability": t.log_probability} for t in parse.k_best],
     }
     return json.dumps(record, ensure_ascii=False)
 

@@ -1,4 +1,4 @@
-"""What every grammar shares. A subclass turns tokens into potentials; the rest follows from that."""
+"""What every grammar shares. A subclass turns tokens into potentials, and the rest follows."""
 
 from __future__ import annotations
 
@@ -99,7 +99,7 @@ class Grammar(nn.Module):
         )
 
     def log_probability(self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None) -> Tensor:
-        """The natural log of each sentence's probability `[B]`. A latent vector's KL comes off here."""
+        """Each sentence's natural log probability `[B]`. A latent vector's KL comes off here."""
         return self.distribution(tokens, lengths, brackets).log_partition
 
     def posterior(self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None) -> Posterior:

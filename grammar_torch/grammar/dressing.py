@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
-from grammar_torch.corpus import Bracket, Sentence
+from grammar_torch.corpus import Bracket, Sentence, format_sentence
+from grammar_torch.corpus.brackets import walk
+from grammar_torch.corpus.formats.tokens import escape
 from grammar_torch.grammar.inputs import Input
 
 #: The label of the flat tree that keeps the place of a sentence without a parse.
@@ -42,3 +44,16 @@ def dress(item: Input, brackets: Sequence[Bracket], is_induced: bool) -> Sentenc
 def flat_tree(sentence: Sentence) -> Sentence:
     tags = sentence.tags or (_UNPARSED_TAG,) * len(sentence)
     return Sentence(sentence.words, tags, (Bracket(0, len(sentence), NO_PARSE),), sentence.source)
+
+
+def format_tree(sentence: Sentence) -> str:
+    """One line of Penn text. A terminal that a rule puts under no preterminal stays bare."""
+    if sentence.tags:
+        return format_sentence(sentence, "penn")
+    parts = []
+    for step in walk(sentence):
+        if isinstance(step, Bracket):
+            parts.append(f" ({escape(step.label or '')}")
+        else:
+            parts.append(")" if step is None else f" {escape(sentence.words[step])}")
+    return "".join(parts)[1:]

@@ -29,9 +29,12 @@ Value = TypeVar("Value")
 
 def save_grammar(grammar: Grammar, path: PathLike) -> None:
     """Write `grammar` atomically, with its vocabulary, preprocessing and labeller."""
+    tensors = _tensors(grammar)
+    if broken := _not_numbers(tensors):
+        raise GrammarError(f"Not saved: {broken} holds NaN or infinity. Train the grammar again.")
     arrays = {
         name: (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).detach().cpu().numpy()
-        for name, tensor in _tensors(grammar).items()
+        for name, tensor in tensors.items()
     }
     save_model(path, "grammar", FORMAT_VERSION, arrays, describe(grammar))
 
@@ -45,9 +48,8 @@ def load_grammar(path: PathLike, *, encoding: str | None = None) -> Grammar:
     stored = load_model(path, "grammar", FORMAT_VERSION)
     try:
         state = {name: torch.tensor(array) for name, array in stored.arrays.items()}
-        for name, tensor in state.items():
-            if tensor.isnan().any() or tensor.isposinf().any():
-                raise ValueError(f"{name} holds NaN or infinity")
+        if broken := _not_numbers(state):
+            raise ValueError(f"{broken} holds NaN or infinity")
         return rebuild(stored.metadata, state).eval()
     except ModelFileError as error:
         raise ModelFileError(f"{path}: {error}") from error
@@ -116,6 +118,11 @@ def _tensors(grammar: Grammar) -> dict[str, Tensor]:
     for prefix, state in nested.items():
         tensors |= {f"{prefix}/{name}": tensor for name, tensor in state.items()}
     return tensors
+
+
+def _not_numbers(state: Mapping[str, Tensor]) -> str | None:
+    """The name of a tensor that holds NaN or +inf. -inf is an absent rule."""
+    return next((name for name, t in state.items() if (t.isnan() | t.isposinf()).any()), None)
 
 
 def _is_text(path: Path) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from grammar_torch import chart
-from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Span, Terminals
+from grammar_torch.corpus import Preprocessing, Sentence, Span, Terminals
 from grammar_torch.errors import CorpusError, GrammarTorchWarning, LimitError
 from grammar_torch.grammar.base import Brackets, Grammar
 
@@ -96,7 +96,11 @@ def _as_sentences(sentences: Sentences) -> list[Sentence]:
                 "sentence, as from str.split."
             )
         if not isinstance(item, Sentence):
-            item = replace(Corpus.from_tokens([list(item)])[0], source="")
+            item = Sentence(tuple(item))
+            if not all(isinstance(token, str) for token in item.words):
+                raise CorpusError(f"sentence {number} has a token that is not a string. Give text.")
+        if not item.words:
+            raise CorpusError(f"sentence {number} has no tokens. Leave it out.")
         listed.append(item if item.source else replace(item, source=f"sentence {number}"))
     return listed
 

@@ -163,7 +163,7 @@ def binary_nodes(tree: Sequence[Bracket], symbols: Mapping[str, int]) -> list[No
 
 
 def _sides(pair: Key) -> list[list[Key]]:
-    """The keys to back off to, in order: the left and the right child, then any leaf or any pair."""
+    """The keys to back off to: the left and the right child, then any leaf or any pair."""
     left, right = pair
     return [[(0, LEAF)]] if left == LEAF else [[(1, left), (2, right)], [(0, 0)]]
 

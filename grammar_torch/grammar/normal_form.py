@@ -99,7 +99,7 @@ class NormalForm(nn.Module):
         self._refuse_endless_cycles(productions)
 
     def forward(self, log_weights: Tensor, best: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """Log `rules [R]`, `emissions [V, T]` and `root [S]`: summed over unary chains, or the `best`."""
+        """Log `rules [R]`, `emissions [V, T]` and `root [S]`, by all chains or the `best`."""
         weights = nn.functional.pad(log_weights.exp(), (0, 1), value=1.0)
         steps = self._steps(weights)
         closure = _best_chains(steps) if best else _all_chains(steps)

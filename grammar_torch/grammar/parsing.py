@@ -10,7 +10,7 @@ from grammar_torch.corpus import Sentence, Terminals
 from grammar_torch.errors import ConfigError
 from grammar_torch.grammar.base import Decoder, Grammar, Reading
 from grammar_torch.grammar.decoding import minimum_risk, most_probable
-from grammar_torch.grammar.dressing import dress, flat_tree
+from grammar_torch.grammar.dressing import dress, flat_tree, format_tree
 from grammar_torch.grammar.inputs import Input, Sentences, batches, prepare, refuse_very_long
 from grammar_torch.grammar.likelihood import require_language_model, score_inputs
 from grammar_torch.grammar.tabular import FALLBACKS
@@ -21,6 +21,9 @@ NO_DERIVATION, TOO_LONG, ONLY_PUNCTUATION = "no derivation", "too long", "only p
 class ScoredTree(NamedTuple):
     sentence: Sentence
     log_probability: float
+
+    def __str__(self) -> str:
+        return format_tree(self.sentence)
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,9 @@ class Parse:
     fallback: str | None = None
     k_best: tuple[ScoredTree, ...] = ()
     log_probability: float | None = None
+
+    def __str__(self) -> str:
+        return format_tree(self.sentence)
 
 
 class Found(NamedTuple):

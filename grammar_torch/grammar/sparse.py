@@ -14,7 +14,7 @@ from grammar_torch import chart
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.base import Reader
-from grammar_torch.grammar.normal_form import NormalForm
+from grammar_torch.grammar.normal_form import NormalForm, Rest
 from grammar_torch.grammar.productions import START, Production, Terminal, productive_symbols
 from grammar_torch.grammar.restoring import Restorer
 from grammar_torch.grammar.table import PCFG, check_table_size
@@ -124,12 +124,18 @@ class SparsePCFG(TabularGrammar):
     def to_table(self) -> PCFG:
         """The normal form as a dense table. Its trees show helper symbols, and no unary chains."""
         check_table_size(self.normal_form.nonterminals, len(self.symbols))
-        rules, emissions, root = (part.float() for part in self.normal_form(self._normalised()))
+        rules, emissions, root = self.normal_form(self._normalised())
+        # A helper's rules need not sum to 1, so their sum moves to the rules that use the helper.
+        parents, _, rights = self.normal_form.binary
+        mass = sum_by(rules.exp(), parents, len(self.symbols))
+        is_rest = mass.new_tensor([isinstance(s, Rest) for s in self.normal_form.symbols]).bool()
+        log_mass = mass.where(is_rest, 1).log()
+        rules = rules + log_mass[rights] - log_mass[parents].nan_to_num(neginf=0)
         table = PCFG(
             self.vocabulary,
-            self._dense(rules),
-            emissions,
-            root,
+            self._dense(rules).float(),
+            emissions.float(),
+            root.float(),
             symbols=self.symbols,
             preprocessing=self.preprocessing,
         )

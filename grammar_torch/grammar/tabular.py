@@ -1,4 +1,4 @@
-"""Grammars whose weights are the same for every sentence, and which EM can therefore re-estimate."""
+"""Grammars whose weights are the same for every sentence, which EM can therefore re-estimate."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from grammar_torch import chart
 from grammar_torch.grammar.base import Grammar, Potentials, Reader
+from grammar_torch.grammar.narrowing import usable_rules
 from grammar_torch.grammar.productions import Production
 
 if TYPE_CHECKING:
@@ -43,7 +44,7 @@ class TabularGrammar(Grammar):
     root: Tensor
 
     def weights(self, *, best_trees: bool = False) -> Weights:
-        """What the chart reads. With `best_trees`, merged rules weigh as their best, not their sum."""
+        """What the chart reads. For `best_trees`, merged rules weigh as their best, not the sum."""
         raise NotImplementedError
 
     def chart_rules(self, scores: Tensor) -> Tensor | chart.SparseRules:
@@ -77,7 +78,7 @@ class TabularGrammar(Grammar):
         return self
 
     def attempts(self, *, best_trees: bool = False) -> Iterator[tuple[str | None, Grammar]]:
-        """Itself, then the fallbacks of Schabes, Roth and Osborne. The last two follow pruning only."""
+        """Itself, then the 1993 paper's fallbacks. Only a pruned grammar has the last two."""
         weights = self.weights(best_trees=best_trees)
         yield None, _Fixed(self, weights, -math.inf)
         unseen = weights.emissions.isneginf().all(-1, keepdim=True)
@@ -118,7 +119,10 @@ class _Fixed(Grammar):
 
 def _look_up(weights: Weights, tokens: Tensor, unseen: float) -> Potentials:
     terms = weights.emissions[tokens].masked_fill(tokens[..., None] < 0, unseen)
-    return Potentials(terms, weights.rules, weights.root)
+    rules = weights.rules
+    if isinstance(rules, chart.SparseRules):
+        rules = usable_rules(rules, terms, weights.root)
+    return Potentials(terms, rules, weights.root)
 
 
 def sum_by(values: Tensor, groups: Tensor, size: int) -> Tensor:
