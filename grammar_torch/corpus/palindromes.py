@@ -33,7 +33,7 @@ def palindromes(count: int = 100, seed: int = 0) -> Corpus:
 
 
 def palindrome_cross_entropy(corpus: Corpus) -> float:
-    """Bits per token that the generating grammar spends on `corpus`: the figure to learn down to."""
+    """Bits per token that the generating grammar spends on `corpus`: the figure to reach."""
     bits = 0.0
     for sentence in corpus:
         words = sentence.words

@@ -1,0 +1,7 @@
+# Pereira and Schabes (1992): 100 raw palindromes and 5 symbols. Needs no data.
+#   grammar-torch train --config configs/palindromes-raw.yaml --out runs/palindromes-raw
+corpus: palindromes:0
+valid: palindromes:1
+nonterminals: 5
+brackets: none
+restarts: 8

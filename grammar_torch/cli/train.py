@@ -1,0 +1,84 @@
+"""`grammar-torch train`: a flag for each field of `Settings`."""
+
+import json
+import math
+from argparse import SUPPRESS, BooleanOptionalAction
+from dataclasses import Field, fields
+from typing import Any, Literal, get_args, get_origin
+
+from jsonargparse import ArgumentParser, Namespace
+
+from grammar_torch.cli.options import SOURCES_HELP
+from grammar_torch.training.fields import required_type
+from grammar_torch.training.settings import Settings
+
+# The heading that each of these settings opens in the help.
+_HEADINGS = {
+    "method": "method",
+    "min_length": "sentences and brackets",
+    "batch_tokens": "batches",
+    "pseudo_count": "EM",
+    "learning_rate": "gradients",
+    "report_every": "validation",
+    "valid": "reading",
+    "grammar": "the grammar",
+    "seed": "restarts and stages",
+    "accelerator": "Lightning",
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("sources", nargs="*", default=[], metavar="CORPUS", help=SOURCES_HELP)
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder of the run")
+    parser.add_argument("--config", metavar="FILE", help="settings in YAML, which flags override")
+    parser.add_argument("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    parser.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
+    parser.add_argument("--json", action="store_true", help="print the final figures as JSON")
+    for field in fields(Settings):
+        if field.name in _HEADINGS:
+            group = parser.add_argument_group(_HEADINGS[field.name])
+        if field.name != "corpus":
+            group.add_argument(
+                f"--{field.name.replace('_', '-')}", default=SUPPRESS, **_flag_options(field)
+            )
+
+
+def run(arguments: Namespace) -> None:
+    given = {name: arguments[name] for name in Settings.__dataclass_fields__ if name in arguments}
+    Settings.create(arguments.config, **given)  # A mistake need not wait for Lightning to load.
+
+    from grammar_torch.training.journal import summary
+    from grammar_torch.training.run import Run
+
+    training = Run(
+        arguments.sources or None,
+        config=arguments.config,
+        out=arguments.out,
+        resume=arguments.resume,
+        overwrite=arguments.overwrite,
+        **given,
+    )
+    training.fit()
+    if training.team.leads and arguments.json:
+        figures = training.result.items()
+        print(json.dumps({name: x if math.isfinite(x) else None for name, x in figures}))
+    elif training.team.leads and training.result:
+        print(summary(training.result))
+
+
+def _flag_options(field: Field[Any]) -> dict[str, Any]:
+    default = field.default_factory()  # type: ignore[misc]
+    text = field.metadata["help"].replace("%", "%%")
+    shown = {"help": text if default in (None, (), {}) else f"{text} (default: {default})"}
+    kind = required_type(field.type)
+    if kind is bool:
+        return {"action": BooleanOptionalAction, "help": text}
+    if get_origin(kind) is Literal:
+        return shown | {"choices": get_args(kind)}
+    if field.name == "valid":
+        return shown | {"action": "append", "metavar": "FILE"}
+    if kind is str:
+        return shown
+    if kind in (int, float):
+        return shown | {"type": field.type, "metavar": "N" if kind is int else "X"}
+    return shown | {"type": dict if get_origin(kind) is dict else list, "metavar": "JSON"}

@@ -1,0 +1,212 @@
+"""The LightningDataModule: from corpora to the batches of each phase."""
+
+import logging
+import random
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from pytorch_lightning import LightningDataModule
+
+from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary
+from grammar_torch.corpus.collector import collector_paused
+from grammar_torch.errors import CorpusError, GrammarTorchWarning
+from grammar_torch.training.batches import Example, Loader, Order
+from grammar_torch.training.fields import refuse_unknown
+from grammar_torch.training.settings import Stage
+
+logger = logging.getLogger(__name__)
+
+SCORING_BATCH_TOKENS = 50_000
+LONGEST_REPORTED = 100
+
+
+class CorpusDataModule(LightningDataModule):
+    """Corpora for `fit`, `validate`, `test` and `predict`.
+
+    A phase without a corpus of its own uses the one before it, but `fit` validates only if `valid`
+    is given. `settings` are those of `settings_used`, as `Stage` describes them; without a batch
+    size, the module being trained chooses one.
+
+    Args:
+        vocabulary: By default the training terminals, less the words that are seen only once.
+        preprocessing: By default the corpus's terminals as they are.
+        seed: Of the order of batches.
+        corpus_seed: Of `sample`, `drop_brackets` and `displace_brackets`.
+    """
+
+    settings_used = (
+        *("min_length", "max_length", "sample"),
+        *("brackets", "drop_brackets", "displace_brackets", "bracket_penalty"),
+        *("batch_tokens", "batch_size", "curriculum_start", "curriculum_step"),
+    )
+
+    def __init__(
+        self,
+        train: Corpus,
+        valid: Corpus | None = None,
+        test: Corpus | None = None,
+        predict: Corpus | None = None,
+        *,
+        vocabulary: Vocabulary | None = None,
+        preprocessing: Preprocessing | None = None,
+        seed: int = 0,
+        corpus_seed: int = 0,
+        **settings: Any,
+    ) -> None:
+        super().__init__()
+        refuse_unknown(settings, self.settings_used)
+        self.stage, self.seed = Stage(**settings), seed
+        self.preprocessing = preprocessing or Preprocessing(train.terminals)
+        self.corpora = (train, valid, test, predict)
+        chosen = list(select(train, self.preprocessing, self.stage, corpus_seed).values())
+        self.vocabulary = vocabulary or build_vocabulary(chosen, self.preprocessing)
+        self.examples = self._encode(chosen, noise_seed=corpus_seed)
+        for corpus in filter(None, self.corpora[1:]):
+            self._check_terminals(corpus)
+        self._train_loaders: dict[tuple[Order, int | None], Loader] = {}
+
+    def train_dataloader(self) -> Loader:
+        return self.loader_for(self.trainer.lightning_module if self.trainer else None)
+
+    def loader_for(self, module: Any) -> Loader:
+        """The training batches, cut as suits `module`. All restarts share them and their plans."""
+        stage = self.stage
+        order: Order = "length" if stage.curriculum_start else getattr(module, "order", "length")
+        tokens = stage.batch_tokens
+        if not (tokens or stage.batch_size) and hasattr(module, "stage"):
+            tokens = module.stage.batch_tokens
+        if (order, tokens) not in self._train_loaders:
+            self._train_loaders[order, tokens] = Loader(
+                self.examples,
+                order,
+                batch_tokens=tokens,
+                batch_size=stage.batch_size,
+                penalty=stage.bracket_penalty,
+                seed=self.seed,
+                length_limit=self._length_limit if stage.curriculum_start else None,
+            )
+        loader = self._train_loaders[order, tokens]
+        loader.position = getattr(module, "position", None)
+        return loader
+
+    def val_dataloader(self) -> Any:
+        if self.corpora[1] is None and self.trainer and self.trainer.state.fn == "fit":
+            return []
+        return self._scoring_loader(self._held_out(1))
+
+    def test_dataloader(self) -> Loader:
+        return self._scoring_loader(self._held_out(2))
+
+    def predict_dataloader(self) -> Loader:
+        return Loader(self._held_out(3), "input", batch_tokens=SCORING_BATCH_TOKENS)
+
+    def report_loaders(self, spans: int) -> tuple[Loader, Loader]:
+        """The training and validation sentences, each sampled down to that many spans."""
+        valid = [] if self.corpora[1] is None else self._held_out(1)
+        return (
+            self._scoring_loader(_bounded(self.examples, spans, "H(W)")),
+            self._scoring_loader(_bounded(valid, spans, "Validation")),
+        )
+
+    def _length_limit(self, iteration: int) -> int:
+        return (self.stage.curriculum_start or 0) + iteration * self.stage.curriculum_step
+
+    def _held_out(self, phase: int) -> list[Example]:
+        corpus = next((each for each in self.corpora[phase:0:-1] if each is not None), None)
+        return self.examples if corpus is None else self._encode(corpus)
+
+    def _check_terminals(self, corpus: Corpus) -> None:
+        """Untagged text may well be written in tags, but if it is not, every token is unknown."""
+        if self.preprocessing.terminals == "tags" and corpus[0].tags is None:
+            tokens = {token for sentence in corpus for token in sentence.words}
+            if sum(token in self.vocabulary for token in tokens) < len(tokens) / 2:
+                raise CorpusError(
+                    f"{corpus[0].source or 'The held-out corpus'} has no tags, but the grammar "
+                    "learns from tags. Give tagged sentences, or train with terminals=words."
+                )
+
+    def _scoring_loader(self, examples: Sequence[Example]) -> Loader:
+        return Loader(
+            [example for example in examples if example.token_ids],
+            "length",
+            batch_tokens=SCORING_BATCH_TOKENS,
+            penalty=self.stage.bracket_penalty,
+        )
+
+    @collector_paused()
+    def _encode(
+        self, sentences: Sequence[Sentence], noise_seed: int | None = None
+    ) -> list[Example]:
+        stage = self.stage
+        seen = Corpus(map(self.preprocessing.apply, sentences), "words").with_brackets(
+            stage.brackets
+        )
+        if noise_seed is not None and stage.drop_brackets:
+            seen = seen.drop_brackets(stage.drop_brackets, noise_seed)
+        if noise_seed is not None and stage.displace_brackets:
+            seen = seen.displace_brackets(stage.displace_brackets, noise_seed)
+            if stage.bracket_penalty is None:
+                seen = seen.without_crossing(noise_seed)
+        return [
+            Example(original, sentence, self.vocabulary.encode(sentence.words))
+            for original, sentence in zip(sentences, seen, strict=True)
+        ]
+
+    def __repr__(self) -> str:
+        return f"<CorpusDataModule of {len(self.examples):,} training sentences>"
+
+
+def select(
+    corpus: Corpus, preprocessing: Preprocessing, stage: Stage, seed: int
+) -> dict[int, Sentence]:
+    """The sentences that a stage trains on, by position. Lengths are those after preprocessing."""
+    if not corpus:
+        raise CorpusError("The corpus has no sentences. Give one that has.")
+    lengths = [len(preprocessing.kept(sentence)) for sentence in corpus]
+    longest = stage.max_length or max(lengths)
+    chosen = [at for at, length in enumerate(lengths) if stage.min_length <= length <= longest]
+    if not chosen:
+        raise CorpusError(
+            f"No sentence is within the length limits: they have {min(lengths)} to {max(lengths)} "
+            "terminals. Change min_length or max_length."
+        )
+    if stage.sample and stage.sample < len(chosen):
+        chosen = sorted(random.Random(seed).sample(chosen, stage.sample))
+    return {at: corpus[at] for at in chosen}
+
+
+@collector_paused()
+def build_vocabulary(
+    sentences: Iterable[Sentence],
+    preprocessing: Preprocessing,
+    min_count: int | None = None,
+    max_size: int | None = None,
+) -> Vocabulary:
+    """By default, words seen once become the unknown token: they stand in for unseen ones."""
+    min_count = min_count or (2 if preprocessing.terminals == "words" else 1)
+    vocabulary = Vocabulary.build(
+        (preprocessing.apply(each).words for each in sentences), min_count, max_size
+    )
+    if len(vocabulary) == 1:
+        message = f"No terminal occurs {min_count} times, so all are unknown. Lower min_count."
+        warnings.warn(message, GrammarTorchWarning, stacklevel=2)
+    return vocabulary
+
+
+def _bounded(examples: Sequence[Example], spans: int, purpose: str) -> list[Example]:
+    """A seeded sample that a cubic pass can afford."""
+    short = [example for example in examples if len(example.token_ids) <= LONGEST_REPORTED]
+    random.Random(0).shuffle(short)
+    chosen, left = [], spans
+    for example in short:
+        left -= len(example.token_ids) * (len(example.token_ids) + 1) // 2
+        if left < 0:
+            break
+        chosen.append(example)
+    if spans and len(chosen) < len(examples):
+        logger.info(
+            f"{purpose} is measured on {len(chosen):,} of the {len(examples):,} sentences: a "
+            f"sample within report_spans, of those up to {LONGEST_REPORTED} tokens."
+        )
+    return chosen

@@ -1,0 +1,104 @@
+"""Dataclass fields that carry their help and range, and are checked against their type hints."""
+
+import copy
+import difflib
+import math
+import numbers
+import os
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from dataclasses import field, fields
+from types import NoneType, UnionType
+from typing import Any, Literal, Union, get_args, get_origin
+
+from grammar_torch.errors import ConfigError
+
+_WANTED = {
+    int: "a whole number",
+    float: "a finite number",
+    bool: "true or false",
+    str: "text",
+    dict: "a mapping of names to values",
+    tuple: "a list",
+}
+
+
+def setting(
+    default: Any,
+    help: str,
+    *,
+    least: float = -math.inf,
+    above: float = -math.inf,
+    most: float = math.inf,
+) -> Any:
+    """A field with a line of help, and the range that its numbers must lie in."""
+    metadata = {"help": help, "least": least, "above": above, "most": most}
+    return field(default_factory=lambda: copy.copy(default), metadata=metadata)
+
+
+def check_fields(instance: Any) -> None:
+    """Convert each field of a frozen dataclass to its declared type, or raise ConfigError."""
+    for declared in fields(instance):
+        given = getattr(instance, declared.name)
+        try:
+            value = _convert(given, declared.type)
+            for item in value if isinstance(value, tuple) else (value,):
+                if isinstance(item, int | float):
+                    _check_range(item, **declared.metadata)
+        except ValueError as wanted:
+            raise ConfigError(f"{declared.name} must be {wanted}, not {given!r}.") from None
+        object.__setattr__(instance, declared.name, value)
+
+
+def refuse_unknown(names: Iterable[Any], known: Collection[str], what: str = "setting") -> None:
+    """Raise ConfigError at the first of `names` that is not `known`, and offer the nearest."""
+    for name in names:
+        if name not in known:
+            close = difflib.get_close_matches(str(name), known, n=1)
+            cure = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
+            raise ConfigError(f"There is no {what} {name!r}. {cure}")
+
+
+def required_type(hint: Any) -> Any:
+    """`X` for `X | None`."""
+    if get_origin(hint) in (Union, UnionType):
+        return next(option for option in get_args(hint) if option is not NoneType)
+    return hint
+
+
+def _convert(value: Any, hint: Any) -> Any:
+    """`value` as the type `hint`. A ValueError says what was wanted."""
+    if hint is Any or (value is None and NoneType in get_args(hint)):
+        return value
+    hint = required_type(hint)
+    kind, options = get_origin(hint) or hint, get_args(hint)
+    if kind is Literal:
+        if value is not None and str(value) in options:
+            return str(value)
+        raise ValueError(f"one of {', '.join(options)}")
+    if kind is tuple:
+        items = list(value) if isinstance(value, list | tuple) else [] if value is None else [value]
+        if options[-1] is not ... and len(items) != len(options):
+            raise ValueError(f"a list of {len(options)}")
+        return tuple(_convert(item, options[0]) for item in items)
+    if kind is str and isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if kind is float and not isinstance(value, bool):
+        with suppress(TypeError, ValueError):  # YAML reads 1e-3 as text.
+            if math.isfinite(float(value)):
+                return float(value)
+    elif kind is int:
+        if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+            return int(value)
+    elif isinstance(value, kind):
+        return value
+    raise ValueError(_WANTED[kind])
+
+
+def _check_range(number: float, help: str, least: float, above: float, most: float) -> None:
+    if number < least:
+        raise ValueError(f"at least {least}")
+    if number <= above:
+        raise ValueError(f"above {above}")
+    if number > most:
+        raise ValueError(f"at most {most}")

@@ -1,0 +1,81 @@
+"""Gradient training of any module that turns tokens into potentials."""
+
+import copy
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from grammar_torch.grammar import Grammar, TabularGrammar
+from grammar_torch.training.batches import Batch, Order
+from grammar_torch.training.module import GrammarModule, bits_per_token, normalise, tally
+from grammar_torch.training.scores import log_likelihoods
+from grammar_torch.training.settings import Method
+
+
+class GradientModule(GrammarModule):
+    """Adam on the likelihood of the bracketed text, or on log Z(brackets) - log Z(all).
+
+    `grammar(tokens [B, n], lengths [B])` returns the `terms, rules, root` of a ParseDistribution,
+    and optionally a fourth item `[B]`: a penalty in nats, such as a latent vector's KL. `settings`:
+    objective, learning_rate, learning_rate_decay, betas, clip, tolerance, decode.
+    """
+
+    method: ClassVar[Method] = "gradient"
+    order: ClassVar[Order] = "length"
+    settings_used = (
+        *GrammarModule.settings_used,
+        *("objective", "learning_rate", "learning_rate_decay", "betas", "clip"),
+    )
+
+    def __init__(self, grammar: nn.Module, **settings: Any) -> None:
+        super().__init__(grammar, **settings)
+        if isinstance(grammar, TabularGrammar) and grammar.is_language_model:
+            normalise(grammar)  # Conditional training will use the stored weights as they are.
+        if isinstance(grammar, Grammar):
+            grammar.is_language_model = not self.conditional
+        self._start = [copy.deepcopy(grammar).eval()]  # In a list, it is no submodule.
+        self._batch = Batch([])
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        assert self.stage.learning_rate is not None
+        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        fused = self.device.type == "cpu" or None
+        return torch.optim.Adam(trained, self.stage.learning_rate, self.stage.betas, fused=fused)
+
+    def on_train_epoch_start(self) -> None:
+        if self.stage.learning_rate and self.stage.learning_rate_decay < 1:
+            decay = self.stage.learning_rate_decay**self.progress.iteration
+            for group in self.trainer.optimizers[0].param_groups:
+                group["lr"] = self.stage.learning_rate * decay
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        self._batch = batch
+        scores = log_likelihoods(self.grammar, batch, conditional=self.conditional)
+        derived = scores != -math.inf
+        totals = tally(scores, batch)
+        if not derived.all() and self._had_derivation(batch, ~derived):
+            totals[0] = math.inf
+        totals = self.summed(totals)
+        self.account(totals, batch)
+        if self.logs_metrics and totals[1]:
+            self.log("batch_loss", bits_per_token(*totals[:2].tolist()), prog_bar=True)
+        # DDP averages gradients, and waits for one from every parameter, even on an empty share.
+        loss = -scores[derived].sum() * self.trainer.world_size / batch.mean_size
+        if self.trainer.world_size > 1 or not loss.requires_grad:
+            loss = loss + sum(parameter.flatten()[:0].sum() for parameter in self.parameters())
+        return loss
+
+    @torch.no_grad()
+    def _had_derivation(self, batch: Batch, lost: Tensor) -> bool:
+        """Tell an infinite loss from a sentence that the grammar's rules never allowed."""
+        suspects = [example for example, flag in zip(batch.examples, lost, strict=True) if flag]
+        start = self._start[0].to(self.device)
+        return bool(log_likelihoods(start, Batch(suspects, batch.penalty)).isfinite().any())
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        norm = nn.utils.clip_grad_norm_(self.parameters(), self.stage.clip or math.inf)
+        # float16 training overflows by design, and its scaler then skips the step.
+        if not norm.isfinite() and getattr(self.trainer.precision_plugin, "scaler", None) is None:
+            raise self.diverged(f"The gradient's norm is {float(norm)}", self._batch)

@@ -1,0 +1,247 @@
+"""Every setting of a run, declared once for `induce`, the flags of `train`, and YAML files."""
+
+# `setting` makes a dataclass field.
+# ruff: noqa: RUF009
+
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any, Literal
+
+import yaml
+
+from grammar_torch.errors import ConfigError
+from grammar_torch.storage import PathLike, atomic_path
+from grammar_torch.training.fields import check_fields, refuse_unknown, setting
+
+Method = Literal["em", "stepwise", "gradient"]
+Objective = Literal["likelihood", "conditional"]
+Decoder = Literal["viterbi", "mbr"]
+Precision = Literal["32-true", "64-true", "bf16-mixed", "16-mixed", "32", "64"]
+
+# What a setting left at None means under each method.
+METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
+    "em": {"iterations": 200, "tolerance": 1e-5, "report_every": 20},
+    "stepwise": {"iterations": 10, "batch_tokens": 2000, "report_every": 1},
+    "gradient": {"iterations": 10, "batch_tokens": 500, "report_every": 1},
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stage:
+    """One spell of training: which sentences, which brackets, which method, and for how long."""
+
+    method: Method | None = setting(None, "default: em for a table of rules, else gradient")
+    objective: Objective = setting(
+        "likelihood", "of the bracketed text, or of the brackets given the text (gradient only)"
+    )
+    iterations: int | None = setting(
+        None, "most passes over the corpus (default: 200 for em, else 10)", least=0
+    )
+    tolerance: float | None = setting(
+        None,
+        "stop once a pass gains fewer bits per token; 0 never stops (default: 1e-5 for em, else 0)",
+        least=0,
+    )
+    time_limit: float | None = setting(None, "seconds after which the stage ends", above=0)
+
+    min_length: int = setting(1, "leave out shorter sentences", least=1)
+    max_length: int | None = setting(None, "leave out longer sentences", least=1)
+    sample: int | None = setting(None, "train on this many sentences, drawn at random", least=1)
+    brackets: Literal["keep", "none", "right", "left"] = setting(
+        "keep", "use the brackets as they are, ignore them, or binarise them"
+    )
+    drop_brackets: float = setting(0.0, "share of brackets to remove at random", least=0, most=1)
+    displace_brackets: float = setting(0.0, "share of brackets to misplace", least=0, most=1)
+    bracket_penalty: float | None = setting(
+        None, "make brackets soft: crossing one costs this many nats", least=0
+    )
+
+    batch_tokens: int | None = setting(
+        None, "most tokens an update (default: 2000 for stepwise, 500 for gradient)", least=1
+    )
+    batch_size: int | None = setting(None, "most sentences an update", least=1)
+    curriculum_start: int | None = setting(None, "length limit of the first pass", least=1)
+    curriculum_step: int = setting(1, "growth of that limit with each pass", least=1)
+
+    pseudo_count: float = setting(0.0, "added to each rule's expected count", least=0)
+    floor: float = setting(1e-12, "least probability of a rule under EM", least=0, most=0.01)
+    step_decay: float = setting(
+        0.6, "stepwise EM gives update k the weight (k + 2) ** -step_decay", least=0.5, most=1
+    )
+
+    learning_rate: float | None = setting(
+        None, "Adam's (default: 0.1 for a table of rules, else 0.001)", above=0
+    )
+    learning_rate_decay: float = setting(
+        1.0, "multiplies the learning rate after each pass", above=0, most=1
+    )
+    betas: tuple[float, float] = setting((0.75, 0.999), "Adam's", least=0, most=0.999999)
+    clip: float = setting(3.0, "largest norm of a gradient; 0 does not clip", least=0)
+
+    report_every: int | None = setting(
+        None, "passes between measures of H(W) and validation (default: 20 for em, else 1)", least=1
+    )
+    report_spans: int = setting(
+        500_000, "those measures sample sentences up to this many spans; 0 skips them", least=0
+    )
+    decode: Decoder = setting("mbr", "the decoder behind the validation accuracy")
+    patience: int | None = setting(
+        None, "stop after this many validations without a gain, and keep the best", least=1
+    )
+    monitor: Literal["valid_loss", "valid_accuracy"] = setting(
+        "valid_loss", "the figure that patience watches"
+    )
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        if self.max_length is not None and self.max_length < self.min_length:
+            raise ConfigError(
+                f"max_length {self.max_length} is below min_length {self.min_length}. Raise it."
+            )
+
+    def resolved(self, is_table: bool) -> "Stage":
+        """This stage with the defaults of its method filled in, for a table or a neural grammar."""
+        conditional = self.objective == "conditional"
+        method = self.method or ("em" if is_table and not conditional else "gradient")
+        if method != "gradient" and (conditional or not is_table):
+            what = "the conditional objective" if conditional else "a neural grammar"
+            raise ConfigError(f"Method {method} cannot train {what}. Set method to gradient.")
+        defaults = {"tolerance": 0.0, "learning_rate": 0.1 if is_table else 1e-3}
+        defaults |= METHOD_DEFAULTS[method]
+        unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
+        if self.batch_size:
+            unset.pop("batch_tokens", None)
+        if method == "em":  # It updates once a pass. Set at the top, these are for other stages.
+            unset |= {"batch_tokens": None, "batch_size": None, "curriculum_start": None}
+        return replace(self, method=method, **unset)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings(Stage):
+    """A whole run. The fields of `Stage` hold for each of `stages` that does not set its own."""
+
+    corpus: tuple[str, ...] = setting((), "files, globs or folders to learn from")
+    valid: tuple[str, ...] = setting((), "held-out sentences, scored as training goes")
+    format: str | None = setting(None, "the format of the corpus (default: detected)")
+    encoding: str | None = setting(None, "the encoding of the corpus (default: detected)")
+    skip_bad: bool = setting(False, "skip malformed sentences with a warning")
+    terminals: Literal["auto", "tags", "words"] = setting("auto", "auto: tags where there are any")
+    lowercase: bool = setting(False, "lower-case the terminals")
+    fold_digits: bool = setting(False, "write each run of digits as N")
+    drop_punctuation: bool = setting(False, "hide punctuation from the grammar")
+    min_count: int | None = setting(
+        None, "rarer terminals become <unk> (default: 2 for words, 1 for tags)", least=1
+    )
+    max_vocabulary: int | None = setting(None, "keep only the commonest terminals", least=1)
+
+    grammar: str = setting("table", "the kind of grammar")
+    nonterminals: int | None = setting(None, "number of symbols (default: 15 for a table)", least=1)
+    sizes: dict[str, Any] = setting({}, "the other sizes of that kind, as {name: value}")
+    start: Literal["random", "preterminals"] = setting(
+        "random", "preterminals: each terminal begins with a symbol of its own"
+    )
+    init: str | None = setting(None, "refine this saved grammar or NLTK grammar text instead")
+
+    seed: int = setting(0, "of the starting weights and the order of batches", least=0, most=2**62)
+    corpus_seed: int = setting(0, "of sample, drop_brackets and displace_brackets", least=0)
+    restarts: int | None = setting(
+        None, "random starts; the likeliest wins (default: up to 64, fewer as cost grows)", least=1
+    )
+    trial_iterations: int = setting(
+        20, "drop the less likely half of the starts every so many passes", least=1
+    )
+    stages: tuple[dict[str, Any], ...] = setting((), "a list of stages, each {setting: value}")
+
+    accelerator: str = setting("cpu", "Lightning's: cpu, gpu, cuda, mps or auto")
+    devices: int = setting(1, "processes on this machine, one to a device", least=1)
+    precision: Precision = setting("32-true", "Lightning's")
+    loggers: tuple[Any, ...] = setting((), "Lightning loggers, each {class_path, init_args}")
+    callbacks: tuple[Any, ...] = setting((), "Lightning callbacks, each {class_path, init_args}")
+    checkpoint_seconds: float | None = setting(
+        None, "time between checkpoints (default: as often as costs 2% of the run)", least=0
+    )
+    progress: bool = setting(True, "show a progress bar on a terminal or in a notebook")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.init is not None and self.start != "random":
+            raise ConfigError(f"init and start={self.start} both name the start. Give only one.")
+        self.schedule()
+
+    @classmethod
+    def create(cls, config: PathLike | None = None, /, **overrides: Any) -> "Settings":
+        """The settings in the YAML file `config`, with `overrides` in force in every stage."""
+        refuse_unknown(overrides, cls.__dataclass_fields__)
+        if config is None:
+            return cls(**overrides)
+        try:
+            stored = _read_yaml(config)
+            refuse_unknown(stored, cls.__dataclass_fields__)
+            settings = cls(**stored)
+        except ConfigError as error:
+            raise ConfigError(f"{config}: {error}") from error
+        stages = tuple(
+            {name: value for name, value in stage.items() if name not in overrides}
+            for stage in settings.stages
+        )
+        sizes = overrides.get("sizes", {})
+        merged = {"sizes": settings.sizes | sizes} if isinstance(sizes, dict) else {}
+        return replace(settings, **{"stages": stages} | overrides | merged)
+
+    def schedule(self) -> list[Stage]:
+        """The stages to run, in order: one, unless `stages` lists several."""
+        shared = {field.name: getattr(self, field.name) for field in fields(Stage)}
+        schedule = []
+        for number, own in enumerate(self.stages or ({},), start=1):
+            try:
+                if misplaced := sorted(own.keys() & vars(self).keys() - shared.keys()):
+                    raise ConfigError(
+                        f"{misplaced[0]} holds for the whole run. Move it to the top."
+                    )
+                refuse_unknown(own, shared)
+                schedule.append(Stage(**shared | own))
+            except ConfigError as error:
+                raise ConfigError(f"stage {number}: {error}") from error
+        return schedule
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain data. Loggers and callbacks given as objects are left out."""
+        plain = {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in vars(self).items()
+        }
+        for name in ("loggers", "callbacks"):
+            plain[name] = [each for each in plain[name] if isinstance(each, dict | str)]
+        run_first = sorted(plain, key=lambda name: name in Stage.__dataclass_fields__)
+        return {name: plain[name] for name in run_first}
+
+    def save(self, path: PathLike) -> None:
+        """Write YAML that `create` reads back as these settings."""
+        with atomic_path(path) as scratch:
+            scratch.write_text(yaml.safe_dump(self.as_dict(), sort_keys=False), encoding="utf-8")
+
+
+def _read_yaml(path: PathLike) -> dict[str, Any]:
+    try:
+        stored = yaml.load(Path(path).read_bytes(), Loader=_NoRepeats)
+    except OSError as error:
+        raise ConfigError(f"{error.strerror}. Give the path of a YAML file.") from error
+    except yaml.YAMLError as error:
+        raise ConfigError(f"not valid YAML ({' '.join(str(error).split())}). Mend it.") from error
+    if not isinstance(stored, dict | None):
+        raise ConfigError("expected lines of `setting: value`.")
+    return stored or {}
+
+
+class _NoRepeats(yaml.SafeLoader):
+    """PyYAML would silently keep the last of two equal keys."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise ConfigError(
+                    f"line {key.start_mark.line + 1} sets {key.value} again. Drop one."
+                )
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)

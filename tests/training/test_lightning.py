@@ -1,0 +1,127 @@
+"""The modules under a user's own Trainer, and Lightning's parts under a run."""
+
+import csv
+
+import pytest
+import torch
+from pytorch_lightning import Trainer
+from pytorch_lightning.callbacks import ModelCheckpoint
+
+from grammar_torch.corpus import Vocabulary
+from grammar_torch.errors import ConfigError, GrammarError
+from grammar_torch.grammar import PCFG, evaluate
+from grammar_torch.training import (
+    CorpusDataModule,
+    EMModule,
+    GradientModule,
+    Run,
+    StepwiseEMModule,
+    induce,
+)
+from tests.training.reference import OwnGrammar, assert_same_grammar, toy_corpus
+
+pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+
+CORPUS, VALID = toy_corpus(24).filter_length(2), toy_corpus(9, seed=1).filter_length(2)
+MODULES = [EMModule, StepwiseEMModule, GradientModule]
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def table(data):
+    return PCFG.random(data.vocabulary, 3)
+
+
+@pytest.mark.parametrize(
+    ("kind", "make"),
+    [*((kind, table) for kind in MODULES), (GradientModule, lambda data: OwnGrammar(4))],
+)
+def test_every_entry_point_of_a_default_trainer(kind, make):
+    data = CorpusDataModule(CORPUS, VALID)
+    module, trainer = kind(make(data)), Trainer(max_epochs=3)
+    (before,) = trainer.validate(module, data)
+    trainer.fit(module, data)
+    (valid,), (test,) = trainer.validate(module, data), trainer.test(module, data)
+    assert test["test_loss"] == valid["valid_loss"] < before["valid_loss"]
+    trees = [tree for batch in trainer.predict(module, data) for tree in batch]
+    assert [tree.words for tree in trees] == [sentence.words for sentence in VALID]
+    assert all(len(tree.spans) == len(tree) - 1 for tree in trees)
+
+
+@pytest.mark.parametrize("batch_size", [None, 5])
+def test_the_best_checkpoint_of_em_holds_the_weights_that_were_scored(batch_size):
+    data, best = CorpusDataModule(CORPUS, batch_size=batch_size), ModelCheckpoint(monitor="loss")
+    Trainer(max_epochs=3, callbacks=[best]).fit(EMModule(table(data)), data)
+    loaded = EMModule.load_from_checkpoint(
+        best.best_model_path, grammar=table(data), weights_only=True
+    )
+    scored = evaluate(loaded.grammar, CORPUS).bracketed_cross_entropy
+    assert best.best_model_score.item() == pytest.approx(scored, abs=1e-5)
+    assert_same_grammar(loaded.grammar, induce(CORPUS, init=table(data), iterations=3), 1e-5)
+
+
+@pytest.mark.parametrize("kind", MODULES)
+def test_resuming_from_lightnings_checkpoint(kind):
+    data = CorpusDataModule(CORPUS, batch_size=6)
+    unbroken, resumed, first = kind(table(data)), kind(table(data)), Trainer(max_epochs=2)
+    Trainer(max_epochs=4).fit(unbroken, data)
+    first.fit(kind(table(data)), data)
+    path = first.checkpoint_callback.best_model_path
+    Trainer(max_epochs=4).fit(resumed, data, ckpt_path=path, weights_only=True)
+    assert_same_grammar(resumed.grammar, unbroken.grammar)
+
+
+def test_a_bare_loader_serves_too_and_a_foreign_vocabulary_is_refused():
+    data = CorpusDataModule(CORPUS)
+    module = EMModule(table(data))
+    Trainer(max_epochs=2).fit(module, data.train_dataloader())
+    assert_same_grammar(module.grammar, induce(CORPUS, init=table(data), iterations=2), 1e-6)
+    with pytest.raises(GrammarError, match="Pass vocabulary="):
+        Trainer().fit(EMModule(PCFG.random(Vocabulary("cba"), 3)), data)
+
+
+def test_induce_is_silent_and_leaves_no_files(tmp_path, capfd, recwarn):
+    induce(CORPUS, 3, valid=VALID, restarts=2, stages=[{}, {"method": "gradient"}], iterations=2)
+    assert capfd.readouterr() == ("", "")
+    assert [str(each.message) for each in recwarn] == []
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_loggers_and_callbacks_from_the_settings(tmp_path):
+    stopping = {"monitor": "loss", "min_delta": 10, "patience": 2}
+    run = Run(
+        CORPUS,
+        valid=VALID,
+        method="gradient",
+        loggers=[{"class_path": "CSVLogger", "init_args": {"save_dir": "logs"}}],
+        callbacks=[
+            {"class_path": "pytorch_lightning.callbacks.EarlyStopping", "init_args": stopping}
+        ],
+    )
+    run.fit()
+    with next(tmp_path.rglob("metrics.csv")).open() as file:
+        logged = [float(row["valid_loss"]) for row in csv.DictReader(file)]
+    assert logged == pytest.approx([row["valid_loss"] for row in run.history])
+    assert len(logged) == 3
+
+
+@pytest.mark.parametrize("method", ["em", "stepwise", "gradient"])
+@pytest.mark.parametrize("precision", ["64-true", "bf16-mixed"])
+def test_other_precisions_agree(method, precision):
+    settings = {"method": method, "restarts": 1, "iterations": 2}
+    grammar = induce(CORPUS, 3, precision=precision, **settings)
+    assert grammar.rules.dtype == (torch.float64 if precision == "64-true" else torch.float32)
+    assert_same_grammar(grammar.float(), induce(CORPUS, 3, **settings), 1e-3)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"accelerator": "abacus"}, {"loggers": ["Nothing"]}, {"callbacks": ["pathlib.Path"]}],
+)
+def test_what_lightning_cannot_use_is_refused_before_any_file_is_written(tmp_path, settings):
+    with pytest.raises(ConfigError):
+        induce(CORPUS, out="run", **settings)
+    assert list(tmp_path.iterdir()) == []
