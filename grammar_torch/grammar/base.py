@@ -112,6 +112,10 @@ class Grammar(nn.Module):
         """The grammars to try on a sentence in turn, each with the name of its fallback."""
         yield None, self
 
+    def narrowed(self, tokens: Tensor) -> tuple[Grammar, Sequence[int]]:
+        """A grammar that scores `tokens` as this one does, and the numbers here of its symbols."""
+        return self, range(len(self.symbols))
+
     def reader(self) -> Reader:
         """The function that turns this grammar's derivations into trees."""
 

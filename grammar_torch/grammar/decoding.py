@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 from grammar_torch import chart
-from grammar_torch.grammar.base import Derivation, Grammar
+from grammar_torch.grammar.base import Decoder, Derivation, Grammar
 from grammar_torch.grammar.inputs import Batch
 
 
@@ -17,18 +17,30 @@ class Decoded(NamedTuple):
     log_partition: float | None = None  # where decoding came by it
 
 
-def most_probable(grammar: Grammar, batch: Batch, count: int) -> list[Decoded]:
+def decode_batch(grammar: Grammar, batch: Batch, decoder: Decoder, count: int) -> list[Decoded]:
+    narrow, symbols = grammar.narrowed(batch.tokens)
+    results = (
+        _minimum_risk(narrow, batch) if decoder == "mbr" else _most_probable(narrow, batch, count)
+    )
+    if narrow is grammar:
+        return results
+    return [
+        Decoded([([(i, j, symbols[s]) for i, j, s in tree], w) for tree, w in derivations], log_z)
+        for derivations, log_z in results
+    ]
+
+
+def _most_probable(grammar: Grammar, batch: Batch, count: int) -> list[Decoded]:
     distribution = grammar.distribution(batch.tokens, batch.lengths, batch.brackets)
-    best = distribution.argmax if count == 1 else distribution.topk(count)
-    ranks = [best.spans] if count == 1 else best.spans
-    weights = distribution.score(best).view(count, -1).tolist()
+    best = distribution.topk(count)
+    ranks, weights = best.spans, distribution.score(best).tolist()
     return [
         Decoded([(rank[row], w[row]) for rank, w in zip(ranks, weights, strict=True) if rank[row]])
         for row in range(len(batch.positions))
     ]
 
 
-def minimum_risk(grammar: Grammar, batch: Batch) -> list[Decoded]:
+def _minimum_risk(grammar: Grammar, batch: Batch) -> list[Decoded]:
     """The tree with the largest sum of span marginals, each span under its likeliest symbol."""
     posterior = grammar.posterior(batch.tokens, batch.lengths, batch.brackets)
     marginals = posterior.span_marginals

@@ -30,10 +30,11 @@ def score_inputs(
     positions = [position for position in positions if inputs[position].ids]
     with grammar.evaluating():
         _, scorer = next(grammar.attempts())
-        for chosen, *batch in batches(grammar, inputs, positions, respect_brackets):
-            for position, score in zip(
-                chosen, scorer.log_probability(*batch).tolist(), strict=True
-            ):
+        for chosen, tokens, lengths, brackets in batches(
+            grammar, inputs, positions, respect_brackets
+        ):
+            found = scorer.narrowed(tokens)[0].log_probability(tokens, lengths, brackets)
+            for position, score in zip(chosen, found.tolist(), strict=True):
                 scores[position] = score
     return scores
 

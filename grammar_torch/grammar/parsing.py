@@ -9,7 +9,7 @@ from typing import NamedTuple, get_args
 from grammar_torch.corpus import Sentence, Terminals
 from grammar_torch.errors import ConfigError
 from grammar_torch.grammar.base import Decoder, Grammar, Reading
-from grammar_torch.grammar.decoding import minimum_risk, most_probable
+from grammar_torch.grammar.decoding import decode_batch
 from grammar_torch.grammar.dressing import dress, flat_tree, format_tree
 from grammar_torch.grammar.inputs import Input, Sentences, batches, prepare, refuse_very_long
 from grammar_torch.grammar.likelihood import require_language_model, score_inputs
@@ -143,10 +143,7 @@ def search(
     def run(name: str | None, attempt: Grammar, waiting: Sequence[int]) -> Iterator[Found]:
         read = attempt.reader()
         for batch in batches(attempt, inputs, waiting, respect_brackets):
-            if decoder == "mbr":
-                results = minimum_risk(attempt, batch)
-            else:
-                results = most_probable(attempt, batch, k_best)
+            results = decode_batch(attempt, batch, decoder, k_best)
             for position, (derivations, log_z) in zip(batch.positions, results, strict=True):
                 ids = inputs[position].ids
                 readings = [r for spans, w in derivations for r in read(spans, ids, w, k_best)]

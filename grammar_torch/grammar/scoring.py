@@ -168,6 +168,7 @@ def evaluate(
     max_length: int | None = None,
     treebank: Corpus | None = None,
     fallback: bool = True,
+    likelihood: bool = True,
     terminals: Terminals = "auto",
 ) -> GrammarReport:
     """Parse `corpus` without its brackets, and score the trees against them.
@@ -177,6 +178,7 @@ def evaluate(
         max_length: Leave longer sentences out.
         treebank: Labelled training trees. The grammar read off them is scored as a baseline.
         fallback: Where there is no derivation, try the grammar's fallbacks.
+        likelihood: Also find the cross-entropies, if the grammar is a language model.
         terminals: Read tags or words, whatever the grammar says.
     """
     gold = [s for s in corpus if max_length is None or len(s) <= max_length]
@@ -187,18 +189,19 @@ def evaluate(
     if treebank is not None:
         rival = treebank_grammar(treebank, min_count=1 if treebank.terminals == "tags" else 2)
     options: dict[str, Any] = {"max_length": max_length, "fallback": fallback}
+    likelihood = likelihood and grammar.is_language_model
     decoder = choose_decoder(grammar, decode)
     inputs = prepare(grammar, gold, terminals)
     parses = parse_corpus(
         grammar,
         gold,
         decode=decoder,
-        log_probabilities=grammar.is_language_model,
+        log_probabilities=likelihood,
         terminals=terminals,
         **options,
     )
     raw = bracketed = None
-    if grammar.is_language_model:
+    if likelihood:
         lengths = [len(item.ids) for item in inputs]
         raw = Likelihood.of([parse.log_probability for parse in parses], lengths)
         bracketed = Likelihood.of(score_inputs(grammar, inputs, range(len(gold)), True), lengths)
@@ -212,7 +215,7 @@ def evaluate(
         bracketed=bracketed,
         likelihood_is_bound=grammar.likelihood_is_bound,
         labelled=_labelled_scores(grammar, gold, parses),
-        treebank=evaluate(rival, gold, **options) if rival else None,
+        treebank=evaluate(rival, gold, likelihood=False, **options) if rival else None,
     )
 
 

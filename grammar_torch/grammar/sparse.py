@@ -28,6 +28,8 @@ from grammar_torch.grammar.tabular import (
 
 #: Up to this many symbols, matrix products over a dense table beat gathering the rules.
 MAX_DENSE_SYMBOLS = 48
+#: Past this many binary rules, best trees are found in float32, which halves the time.
+MAX_DOUBLE_RULES = 5000
 EMPTY_RULE = (
     "derives the empty string, which Chomsky normal form cannot. Remove it, and give each rule "
     "that uses its symbol a version without that symbol."
@@ -82,6 +84,8 @@ class SparsePCFG(TabularGrammar):
 
     def weights(self, *, best_trees: bool = False) -> Weights:
         rules, emissions, root = self.normal_form(self._normalised(), best_trees)
+        if best_trees and len(rules) > MAX_DOUBLE_RULES:
+            rules, emissions, root = rules.float(), emissions.float(), root.float()
         return Weights(emissions, self.chart_rules(rules), root)
 
     def chart_rules(self, scores: Tensor) -> Tensor | chart.SparseRules:

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
 from grammar_torch import chart
 from grammar_torch.grammar.base import Grammar, Potentials, Reader
-from grammar_torch.grammar.narrowing import usable_rules
+from grammar_torch.grammar.narrowing import narrow
 from grammar_torch.grammar.productions import Production
 
 if TYPE_CHECKING:
@@ -113,16 +113,21 @@ class _Fixed(Grammar):
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
         return _look_up(self.fixed, tokens, self.unseen)
 
+    def narrowed(self, tokens: Tensor) -> tuple[Grammar, Sequence[int]]:
+        terms, rules, root = _look_up(self.fixed, tokens, self.unseen)
+        if not isinstance(rules, chart.SparseRules):
+            return super().narrowed(tokens)
+        rules, symbols = narrow(rules, terms, root)
+        weights = Weights(self.fixed.emissions, rules, root[symbols])
+        return _Fixed(self.source, weights, self.unseen), symbols.tolist()
+
     def reader(self) -> Reader:
         return self.source.reader()
 
 
 def _look_up(weights: Weights, tokens: Tensor, unseen: float) -> Potentials:
     terms = weights.emissions[tokens].masked_fill(tokens[..., None] < 0, unseen)
-    rules = weights.rules
-    if isinstance(rules, chart.SparseRules):
-        rules = usable_rules(rules, terms, weights.root)
-    return Potentials(terms, rules, weights.root)
+    return Potentials(terms, weights.rules, weights.root)
 
 
 def sum_by(values: Tensor, groups: Tensor, size: int) -> Tensor:

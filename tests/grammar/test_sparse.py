@@ -64,7 +64,7 @@ def test_unary_cycles_sum_as_a_geometric_series():
     grammar = from_nltk("S -> A [0.5] | 'a' [0.5]\nA -> S [0.4] | A [0.2] | 'b' [0.4]")
     assert grammar.log_probabilities([["a"], ["b"]]).exp().tolist() == pytest.approx([2 / 3, 1 / 3])
     (parse,) = grammar.parse_all([["b"]], k_best=2)
-    assert [one_line(tree.sentence.to_tree()) for tree in parse.k_best][0] == "(S (A b))"
+    assert str(parse) == "(S (A b))"
     assert math.exp(parse.k_best[1].log_probability) == pytest.approx(0.04)
 
 
