@@ -92,7 +92,7 @@ class CorpusDataModule(LightningDataModule):
 
     def val_dataloader(self) -> Any:
         if self.corpora[1] is None and self.trainer and self.trainer.state.fn == "fit":
-            return []
+            return iter(())  # An empty list would draw a warning.
         return self._scoring_loader(self._held_out(1))
 
     def test_dataloader(self) -> Loader:

@@ -55,6 +55,13 @@ class Progress:
     converged: bool = False
 
 
+class Trees(list[Sentence | None]):
+    """A batch's predictions. Lightning would take a plain list apart in search of tensors."""
+
+    def to(self, *_: Any, **__: Any) -> "Trees":
+        return self
+
+
 class GrammarModule(LightningModule):
     """A grammar under training. An epoch is one pass over the corpus.
 
@@ -179,9 +186,9 @@ class GrammarModule(LightningModule):
     def on_test_epoch_end(self) -> None:
         self.on_validation_epoch_end()
 
-    def predict_step(self, batch: Batch, batch_idx: int) -> list[Sentence | None]:
+    def predict_step(self, batch: Batch, batch_idx: int) -> Trees:
         with torch.inference_mode(False), torch.no_grad():
-            return best_trees(self.grammar, batch, None)
+            return Trees(best_trees(self.grammar, batch, None))
 
     @torch.no_grad()
     def measure(self, text: Iterable[Batch], valid: Iterable[Batch]) -> dict[str, float]:

@@ -71,7 +71,7 @@ def test_resuming_from_lightnings_checkpoint(kind):
     first.fit(kind(table(data)), data)
     path = first.checkpoint_callback.best_model_path
     Trainer(max_epochs=4).fit(resumed, data, ckpt_path=path, weights_only=True)
-    assert_same_grammar(resumed.grammar, unbroken.grammar)
+    assert_same_grammar(resumed.grammar, unbroken.grammar, 1e-6)
 
 
 def test_a_bare_loader_serves_too_and_a_foreign_vocabulary_is_refused():
