@@ -7,6 +7,13 @@ from grammar_torch.grammar.files import load_grammar
 from grammar_torch.grammar.generation import generate
 from grammar_torch.grammar.labeller import Labeller
 from grammar_torch.grammar.labeller_training import train_labeller
+from grammar_torch.grammar.neural import (
+    CompoundPCFG,
+    LowRankPCFG,
+    NeuralGrammar,
+    NeuralPCFG,
+    SimplePCFG,
+)
 from grammar_torch.grammar.parsing import Parse, parse_corpus
 from grammar_torch.grammar.productions import Production, Terminal
 from grammar_torch.grammar.pruning import prune
@@ -20,15 +27,20 @@ from grammar_torch.grammar.treebank import treebank_grammar
 __all__ = [
     "NO_PARSE",
     "PCFG",
+    "CompoundPCFG",
     "Decoder",
     "Grammar",
     "GrammarReport",
     "GrammarSummary",
     "Labeller",
+    "LowRankPCFG",
+    "NeuralGrammar",
+    "NeuralPCFG",
     "Parse",
     "Posterior",
     "Potentials",
     "Production",
+    "SimplePCFG",
     "SparsePCFG",
     "TabularGrammar",
     "Terminal",

@@ -22,6 +22,10 @@ FORMAT_VERSION = 1
 KINDS = {
     "table": ("table", "PCFG"),
     "sparse": ("sparse", "SparsePCFG"),
+    "neural": ("neural", "NeuralPCFG"),
+    "compound": ("neural", "CompoundPCFG"),
+    "low-rank": ("neural", "LowRankPCFG"),
+    "simple": ("neural", "SimplePCFG"),
 }
 
 Value = TypeVar("Value")

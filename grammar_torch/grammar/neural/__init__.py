@@ -1,0 +1,7 @@
+"""Grammars whose rule probabilities come from networks over symbol embeddings."""
+
+from grammar_torch.grammar.neural.base import NeuralGrammar
+from grammar_torch.grammar.neural.compound import CompoundPCFG
+from grammar_torch.grammar.neural.pcfgs import LowRankPCFG, NeuralPCFG, SimplePCFG
+
+__all__ = ["CompoundPCFG", "LowRankPCFG", "NeuralGrammar", "NeuralPCFG", "SimplePCFG"]
