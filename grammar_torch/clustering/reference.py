@@ -1,6 +1,7 @@
 """Grouping files: a person's, or an earlier run's, answer to score the groups against."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from reprlib import repr as brief
 from typing import Any
@@ -60,7 +61,7 @@ def _line_entries(text: str, name: str) -> Iterator[_Entry]:
 
 def _json_entries(text: str, name: str) -> Iterator[_Entry]:
     try:
-        groups = json.loads(text)
+        groups = json.loads(text, object_pairs_hook=_without_repeats)
     except (ValueError, RecursionError) as error:
         raise CorpusError(
             f'{name} is not valid JSON ({error}). Write it as {{"NP": ["DT NN", "PRP"]}}.'
@@ -68,6 +69,14 @@ def _json_entries(text: str, name: str) -> Iterator[_Entry]:
     if isinstance(groups, dict) and "groups" in groups:
         groups = groups["groups"]
     return _listed_entries(groups, name)
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """JSON readers keep only the last of two equal keys, which would lose a group."""
+    for key, count in Counter(key for key, _ in pairs).items():
+        if count > 1:
+            raise ValueError(f"{key!r} is given twice")
+    return dict(pairs)
 
 
 def _listed_entries(groups: Any, name: str) -> Iterator[_Entry]:

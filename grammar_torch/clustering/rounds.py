@@ -65,6 +65,9 @@ class Grouper:
     def _frequent(self) -> list[LabelSequence]:
         counts = {sequence: len(brackets) for sequence, brackets in self.labelling.waiting.items()}
         frequent = [sequence for sequence, count in counts.items() if count >= self.min_count]
+        if not self.rounds:
+            # The paper's brackets have two children or more, so the others wait a round.
+            frequent = [sequence for sequence in frequent if len(sequence) > 1] or frequent
         return sorted(frequent, key=lambda sequence: (-counts[sequence], sequence))
 
     def _cluster(self, sequences: list[LabelSequence]) -> None:

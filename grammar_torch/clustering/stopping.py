@@ -11,22 +11,21 @@ from grammar_torch.clustering.measures import MeasureName
 from grammar_torch.clustering.merging import Merge
 
 ABOVE_CHANCE = 2.0
-PEAK_HEIGHT = 0.7
-DISTINCT = 1 / 3
+DISTINCT = 0.3
 LEAP_FACTOR, LEAP_FLOOR = 5.0, 0.1
 
 
 def merges_to_make(merges: Sequence[Merge], measure: MeasureName) -> int:
-    """How many of `merges` come before the first sharp rise of the differential entropy.
+    """How many of `merges` come before the highest peak of the differential entropy, at most.
 
-    ΔE grows with the groups' frequency, so its peaks alone would let the frequent groups swallow
+    ΔE grows with the groups' frequency, so its peak alone would let the frequent groups swallow
     every rare one first. Each merge's contrast, which does not grow so, can stop it sooner.
     """
     if not merges:
         return 0
     entropies = np.array([merge.differential_entropy for merge in merges])
     contrasts = np.array([contrast(merge) for merge in merges])
-    peak = _first((contrasts > 0) & (entropies >= PEAK_HEIGHT * entropies.max()))
+    peak = _first((contrasts > 0) & (entropies == entropies.max()))
 
     # Under a true context-free grammar every merge within a category is mere chance.
     highest_before = np.maximum.accumulate([0, *contrasts[:-1]])

@@ -34,13 +34,16 @@ def evalb(
     """Score `test` under `params`: an `EvalbParams`, a `.prm` file, or by default COLLINS.prm's.
 
     A parse of None is skipped, and one over other words is an error; neither enters the scores.
-    Parses from an induced grammar may be over the gold's tags, and bear tags of their own: the
-    gold's tags then say which tokens to delete, and by default labels are not compared.
+    Where parses are over the gold's tags, or bear tags of their own, the gold's tags say which
+    tokens to delete. An induced grammar's labels are by default not compared.
     """
     require_same_number(gold, test)
     parses = [parse for parse in test if parse]
     own_tags = _foreign(_tags(parses), _tags(gold))
-    own_labels = own_tags and _foreign(_labels(parses), _labels(gold))
+    labels = _labels(parses)
+    # Wrong labels are a parser's mistakes. Numbered ones, or none at all, are another alphabet.
+    is_induced = own_tags or not labels or any(label[-1:].isdigit() for label in labels)
+    own_labels = is_induced and _foreign(labels, _labels(gold))
     if params is None:
         params = EvalbParams(labelled=not own_labels)
     elif not isinstance(params, EvalbParams):
@@ -68,8 +71,7 @@ class _Scorer:
 
     def count(self, number: int, gold: Sentence, test: Sentence | None) -> SentenceCounts:
         length = sum(tag not in self.params.delete_labels_for_length for tag in gold.tokens())
-        if test is None:
-            return SentenceCounts(length, Status.SKIPPED)
+        test = test or Sentence(())
         spoken = without_empty_elements(gold)
         over_tags = test.words == spoken.tags != spoken.words
         follows_gold = over_tags or (self.own_tags and len(test) == len(spoken))
@@ -79,10 +81,10 @@ class _Scorer:
             test = replace(test, words=gold.words, tags=test.tags or test.words)
         gold, test = self._trim(gold, gold), self._trim(test, gold if follows_gold else test)
         if not test.words:
-            return SentenceCounts(length, Status.SKIPPED)
+            return SentenceCounts(length, Status.SKIPPED, words=len(gold))
         if difference := self._difference(gold, test):
             self.errors.append(f"{place(number, gold, test)}: {difference}")
-            return SentenceCounts(length, Status.ERROR)
+            return SentenceCounts(length, Status.ERROR, words=len(gold))
         tags = zip(gold.tags or (), test.tags or (), strict=False)
         return SentenceCounts(
             length,

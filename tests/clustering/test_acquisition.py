@@ -3,7 +3,7 @@ from dataclasses import replace
 import pytest
 
 from grammar_torch.clustering import cluster_brackets, rounds
-from grammar_torch.corpus import Bracket, Corpus
+from grammar_torch.corpus import Bracket, Corpus, read_corpus
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning, LimitError
 from tests.clustering.toy import RULES, labels, sample
 
@@ -45,10 +45,10 @@ def test_the_treebank_labels_serve_only_for_scores(corpus):
     assert found.as_dict()["one_group_scores"] is None
 
 
-def test_one_round_clusters_only_terminals_and_the_rest_join(corpus):
+def test_one_round_clusters_only_runs_of_terminals_and_the_rest_join(corpus):
     found = cluster_brackets(corpus, min_count=30, rounds=1)
     clustered = {" ".join(sequence) for group in found.groups for sequence in group.sequences}
-    assert clustered == {rule for rules in RULES.values() for rule in rules if rule.islower()}
+    assert clustered == {"det noun", "det adj noun", "aux verb", "very adv"}
     assert set(labels(found.labelled)) == {group.name for group in found.groups}
     assert sum(group.bracket_count for group in found.groups) == len(labels(corpus))
 
@@ -65,7 +65,7 @@ def test_a_rare_sequence_joins_the_group_with_its_environment():
 
 
 @pytest.mark.parametrize("measure", ["divergence", "bayes"])
-@pytest.mark.parametrize(("groups", "most_rounds"), [(1, None), (2, None), (7, None), (4, 1)])
+@pytest.mark.parametrize(("groups", "most_rounds"), [(1, None), (2, None), (7, None), (3, 1)])
 def test_a_number_of_groups(corpus, measure, groups, most_rounds):
     found = cluster_brackets(corpus, measure=measure, groups=groups, rounds=most_rounds)
     names = {group.name for group in found.groups}
@@ -76,7 +76,7 @@ def test_a_number_of_groups(corpus, measure, groups, most_rounds):
 
 
 def test_too_few_sequences_for_the_groups_asked(corpus):
-    with pytest.warns(GrammarTorchWarning, match="only 8. Lower --min-count"):
+    with pytest.warns(GrammarTorchWarning, match="only 4. Lower --min-count"):
         cluster_brackets(corpus, groups=20, rounds=1)
 
 
@@ -101,12 +101,12 @@ def test_nothing_to_cluster_says_what_to_try(corpus):
     with pytest.raises(CorpusError, match=r"\(det noun\), has \d+. Try --min-count") as refusal:
         cluster_brackets(corpus, min_count=10**6)
     suggested = int(str(refusal.value).split("Try --min-count ")[1].split(",")[0])
-    assert len(cluster_brackets(corpus, min_count=suggested).rounds[0].items) == 8
+    assert len(cluster_brackets(corpus, min_count=suggested).rounds[0].items) == 4
 
 
 def test_too_many_sequences(corpus, monkeypatch):
-    monkeypatch.setattr(rounds, "MAX_SEQUENCES", 6)
-    with pytest.raises(LimitError, match=r"8 sequences.*Raise --min-count"):
+    monkeypatch.setattr(rounds, "MAX_SEQUENCES", 3)
+    with pytest.raises(LimitError, match=r"4 sequences.*Raise --min-count"):
         cluster_brackets(corpus)
 
 
@@ -122,3 +122,11 @@ def test_reports_escape_their_tokens():
     found = cluster_brackets(Corpus.from_tokens([["<b>", "x"]] * 2, [[(0, 2)]] * 2))
     assert "<b> x" in repr(found) and "<b> x" in repr(found.groups[0])
     assert "&lt;b&gt; x" in found._repr_html_()
+
+
+def test_the_wsj_beats_the_paper(data):
+    wsj = read_corpus(data / "wsj-tags/train.mrg.gz")
+    found = cluster_brackets(wsj, min_count=500, rounds=1)
+    assert len(found.rounds[0].items) == 36
+    assert found.scores["PP"] >= 0.80
+    assert found.scores["F"] > max(0.75, found.scores.one_group["F"])

@@ -127,7 +127,7 @@ def merges_of(*entropies):
 
 @pytest.mark.parametrize("measure", MEASURES)
 def test_the_stop(measure):
-    sharp_peak = merges_of((0.03, 1), (0.05, 1), (0.2, 1), (0.04, 1), (0.25, 1))
+    sharp_peak = merges_of((0.03, 1), (0.05, 1), (0.25, 1), (0.04, 1), (0.2, 1))
     assert merges_to_make(sharp_peak, measure) == 2
     small_but_distinct = merges_of((0.09, 1), (0.03, 0.062), (0.5, 1))
     assert merges_to_make(small_but_distinct, measure) == 1
