@@ -252,7 +252,7 @@ def train_chunker(
     Args:
         context: How many tokens on each side of a candidate its tiles may hold.
         threshold: θ. A tile matches if positive / total is above it (default 0.6). Under learned
-            weights, a candidate is kept if its probability is above it (default 0.35).
+            weights, a candidate is kept if its probability is above it (default 0.25).
         learn_weights: Rank candidates by weights fitted to the corpus, not in the paper's order.
         frequent_words: Use so many of the commonest words beside their tags.
         pattern: Extract these patterns from a treebank first.

@@ -39,7 +39,7 @@ class PatternCounts(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class ChunkScores(TableReport):
-    """Scores over all patterns, and `by_label`. A pattern is right if both ends and its label are."""
+    """Scores over all patterns and `by_label`. A right one has both ends and its label right."""
 
     by_label: Mapping[str | None, PatternCounts]
     sentences: int

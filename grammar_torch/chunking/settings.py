@@ -11,8 +11,8 @@ Pattern = Literal["base-np", "subject-verb", "verb-object"]
 
 MAX_CONTEXT = 8
 PAPER_CONTEXT, PAPER_THRESHOLD = 3, 0.6
-# Chosen for F on held-out folds of base noun phrases.
-PROBABILITY_THRESHOLD = 0.35
+# Best in cross-validation on base noun phrases. It is low because selection also weeds out errors.
+PROBABILITY_THRESHOLD = 0.25
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import json
 import logging
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
@@ -41,7 +42,7 @@ def _train_flags(parser: ArgumentParser) -> None:
     add("--out", required=True, metavar="FILE", help="where to save the chunker")
     add("--pattern", choices=_PATTERNS, help="extract these patterns from a treebank")
     add("--labels", nargs="+", help="learn only the brackets with these labels")
-    _add_reading_flags(parser, "3", "0.6, or 0.35 with --learn-weights")
+    _add_reading_flags(parser, "3", "0.6, or 0.25 with --learn-weights")
     add("--learn-weights", action="store_true", help="rank by weights fitted to the corpus")
     add("--frequent-words", type=int, default=0, metavar="N", help="use N words beside their tags")
     add(
@@ -197,8 +198,11 @@ def _write(corpus: Corpus, arguments: Namespace) -> None:
 
 
 def _save(figure: "Figure", path: str) -> None:
+    kind = Path(path).suffix[1:].lower() or "png"
+    if kind not in figure.canvas.get_supported_filetypes():
+        raise ConfigError(f"{path} does not name an image. End it in .png, .svg or .pdf.")
     with atomic_path(path) as scratch:
-        figure.savefig(scratch, dpi=150)
+        figure.savefig(scratch, format=kind, dpi=150)
 
 
 _ACTIONS = {

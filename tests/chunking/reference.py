@@ -1,5 +1,7 @@
 """The paper's definitions, followed to the letter: scan for each tile, and list every cover."""
 
+import random
+
 from grammar_torch.corpus import Bracket, Corpus, Sentence
 
 
@@ -20,6 +22,23 @@ def sentence(text):
 
 def corpus(*texts):
     return Corpus(map(sentence, texts))
+
+
+def toy_corpus(size, seed):
+    """Only the word tells a PP, "of/IN", from an SBAR, "if/IN"."""
+    rng = random.Random(seed)
+
+    def noun_phrase():
+        words = ["the/DT"] * rng.randint(0, 1) + ["big/JJ"] * rng.randint(0, 2) + ["dog/NN"]
+        return f"[NP {' '.join(words)} ]"
+
+    links = ["[PP of/IN ]", "[SBAR if/IN ]", "and/CC"]
+    return corpus(
+        *(
+            f"{noun_phrase()} [VP sees/VB ] {noun_phrase()} {rng.choice(links)} {noun_phrase()} ./."
+            for _ in range(size)
+        )
+    )
 
 
 def padded(tokens, context):

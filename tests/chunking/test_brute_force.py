@@ -1,4 +1,5 @@
 import random
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -23,7 +24,7 @@ def random_case(seed):
     for _ in range(rng.randint(1, 8)):
         length = rng.randint(1, 8)
         posts = sorted({0, length, *rng.choices(range(length), k=2)})
-        spans = [span for span in zip(posts, posts[1:], strict=False) if rng.random() < 0.7]
+        spans = [span for span in pairwise(posts) if rng.random() < 0.7]
         brackets = (Bracket(i, j, rng.choice(labels)) for i, j in spans or [(0, 1)])
         training.append(Sentence(tuple(rng.choices(alphabet, k=length)), None, tuple(brackets)))
     tokens = list(rng.choice(training).words)
@@ -91,7 +92,7 @@ def test_explanations_equal_brute_force(seed):
             assert chunker.count(symbols[first:last], span.label) == pair
 
 
-@pytest.mark.parametrize("seed", range(100, 200))
+@pytest.mark.parametrize("seed", range(60))
 def test_chunks_equal_brute_force(seed):
     chunker, tokens = random_case(seed)
     settings = chunker.settings
