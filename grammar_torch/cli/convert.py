@@ -36,6 +36,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    options.write_utf8()
     whole = options.read_from_options(
         arguments.corpus,
         arguments,

@@ -4,7 +4,12 @@ import json
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
+from grammar_torch.cli.options import (
+    SOURCES_HELP,
+    add_corpus_options,
+    read_from_options,
+    write_utf8,
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -16,5 +21,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     corpus = read_from_options(arguments.corpus, arguments, allow_crossing=arguments.allow_crossing)
+    write_utf8()
     summary = corpus.summary()
     print(json.dumps(summary.as_dict()) if arguments.json else summary)

@@ -61,7 +61,7 @@ def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
     if len(kept) == len(sentence):
         return sentence
     survives = set(kept)
-    moved = [0, *accumulate(position in survives for position in range(len(sentence)))]
+    moved = list(accumulate((at in survives for at in range(len(sentence))), initial=0))
     brackets = (Bracket(moved[i], moved[j], label) for i, j, label in sentence.brackets)
     return Sentence(
         tuple(sentence.words[position] for position in kept),

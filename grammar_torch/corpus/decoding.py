@@ -60,7 +60,12 @@ def read_text(path: PathLike | IO[Any], encoding: str | None = None) -> str:
             f"{name}:{_last_line(text[: text.index(chr(0))])}: binary data, not text. "
             "Unpack it if it is an archive, or name its encoding with --encoding."
         )
-    return _plain_lines(text)
+    text = _plain_lines(text)
+    if text.count("\n") > limits.MAX_LINES:
+        raise LimitError(
+            f"{name} is past the limit of {limits.MAX_LINES:,} lines. Split it into several files."
+        )
+    return text
 
 
 def _read_bytes(source: Any, name: str) -> bytes:
@@ -136,7 +141,7 @@ def _decode(data: bytes, name: str, encoding: str | None) -> str:
 def _unmarked_utf16(data: bytes) -> str | None:
     """Spaces and line ends put a zero in every other byte, whatever the script."""
     even, odd = data[: 2**16 : 2].count(0), data[1 : 2**16 : 2].count(0)
-    if max(even, odd) <= max(3 * min(even, odd), min(len(data), 2**16) // 100):
+    if max(even, odd) <= max(3 * min(even, odd), min(len(data), 2**16) // 100, 1):
         return None
     codec = "utf-16-le" if odd > even else "utf-16-be"
     is_text = any(mark in data[: 2**16].decode(codec, "ignore") for mark in " \t\r\n()")

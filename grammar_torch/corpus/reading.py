@@ -11,6 +11,7 @@ from grammar_torch.corpus.decoding import read_text, source_name
 from grammar_torch.corpus.formats import READERS
 from grammar_torch.corpus.formats.detection import plausible_formats
 from grammar_torch.corpus.formats.document import Document, ReadOptions, Remarks
+from grammar_torch.corpus.formats.tokens import split_lines
 from grammar_torch.corpus.preprocessing import check_terminals
 from grammar_torch.corpus.sentence import Sentence, Terminals
 from grammar_torch.corpus.sources import Source, list_files
@@ -51,7 +52,7 @@ def read_corpus(
     with collector_paused():
         documents = [
             Document(
-                source_name(file), read_text(file, encoding).split("\n"), options, remarks, parsers
+                source_name(file), split_lines(read_text(file, encoding)), options, remarks, parsers
             )
             for file in list_files(sources)
         ]

@@ -10,7 +10,7 @@ from grammar_torch.corpus.brackets import require_nesting
 from grammar_torch.corpus.formats.document import Document
 from grammar_torch.corpus.formats.tokens import code, escape_spaces, split_fields, unescape_spaces
 from grammar_torch.corpus.sentence import Bracket, Sentence
-from grammar_torch.corpus.tagsets import NO_TAG
+from grammar_torch.corpus.tagsets import NO_TAG, is_tag
 from grammar_torch.corpus.validation import Malformed
 
 CHUNK_TAG = re.compile(r"O|[BIESLU]([-_]\S+)?")
@@ -51,7 +51,8 @@ class Columns:
         self.regularity = len(rows) / max(len(sample), 1)
         self.columns = list(zip(*rows, strict=True))
 
-        self.word = int(self.width > 2 and _counts_up(filled[:200]))
+        is_numbered = self.width > 2 and _counts_up(filled[:200])
+        self.word = int(is_numbered and not all(is_tag(row[1]) for row in rows))
         chunk_columns = (
             at
             for at in reversed(range(self.word + 1, len(self.columns)))
@@ -78,6 +79,7 @@ class Columns:
         return next(filter(all, others), fields)
 
     def _rows(self, text: str) -> Iterator[list[str]]:
+        has_begun = False
         for offset, line in enumerate(text.split("\n")):
             row = self._split(line)
             if row[0] == DOCUMENT_START:
@@ -87,9 +89,10 @@ class Columns:
             elif self.chunk and not CHUNK_TAG.fullmatch(row[self.chunk]):
                 problem = f"{brief(row[self.chunk])} is not a chunk tag such as B-NP, I-NP or O"
             else:
+                has_begun = True
                 yield row
                 continue
-            if not row[0].startswith(("#", "*x*")):
+            if has_begun or not row[0].startswith(("#", "*x*")):
                 raise Malformed(f"{problem}. Mend the line", offset)
 
 

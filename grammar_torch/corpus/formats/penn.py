@@ -13,7 +13,7 @@ from grammar_torch.corpus import limits
 from grammar_torch.corpus.brackets import has_labelled_root, walk
 from grammar_torch.corpus.formats.blocks import Block, balance, require_balance
 from grammar_torch.corpus.formats.document import Document, ReadOptions, Remarks, check_depth
-from grammar_torch.corpus.formats.tokens import escape, split_fields, unescape
+from grammar_torch.corpus.formats.tokens import code, escape, split_fields, unescape
 from grammar_torch.corpus.sentence import Bracket, Sentence
 from grammar_torch.corpus.tagsets import EMPTY_TAG, NO_TAG, PHRASE_LABELS, category
 from grammar_torch.corpus.validation import Malformed
@@ -42,7 +42,10 @@ def format_penn(sentence: Sentence) -> str:
         if step is None:
             parts.append(")")
         elif isinstance(step, int):
-            parts.append(f" ({escape(tags[step])} {escape(words[step])})")
+            word = escape(words[step])
+            if word[0] == "*" and _is_untagged_trace(tags[step], word):
+                word = code("*") + word[1:]
+            parts.append(f" ({escape(tags[step])} {word})")
         else:
             parts.append(f" ({escape(step.label or '')}")
     tree = "".join(parts)
@@ -141,8 +144,8 @@ class _Parser(dict[str, Piece]):
         if closed:
             self[piece] = (piece.count(")"), *self._leaf(fields))
         elif fields:
-            label = fields[0] if self._options.keep_function_tags else category(fields[0])
-            self[piece] = (0, unescape(label), None)
+            label = unescape(fields[0])
+            self[piece] = (0, label if self._options.keep_function_tags else category(label), None)
         else:
             self[piece] = (0, None, None)
         return self[piece]
@@ -172,8 +175,16 @@ class _Parser(dict[str, Piece]):
             return tag == EMPTY_TAG
         if self._is_psd and parts[0] == "0":
             return category(tag) != "NUM"
-        may_be_trace = self._is_psd or self._has_lemmas or category(tag) in PHRASE_LABELS
-        return may_be_trace and bool(TRACE.fullmatch(parts[0]))
+        if self._is_psd or self._has_lemmas:
+            return bool(TRACE.fullmatch(parts[0]))
+        return _is_untagged_trace(tag, parts[0])
+
+
+def _is_untagged_trace(tag: str, word: str) -> bool:
+    """`(NP *)` and `(PP *T*-1)` are traces without their -NONE-; `(SYM *)` is a word."""
+    if not TRACE.fullmatch(word):
+        return False
+    return category(tag) == "NP" or (word != "*" and category(tag) in PHRASE_LABELS)
 
 
 def node_fields(inside: str) -> list[str]:
@@ -187,6 +198,7 @@ def node_fields(inside: str) -> list[str]:
 def _has_lemmas(blocks: list[Block]) -> bool:
     sample = "".join(text[:5000] for _, text in blocks[:: len(blocks) // 5 + 1])
     leaves = [piece.partition(")")[0] for piece in sample.split("(") if ")" in piece]
+    leaves = [leaf for leaf in leaves if "*" not in leaf]
     return 2 * sum(len(node_fields(leaf)) == 3 for leaf in leaves) > len(leaves)
 
 

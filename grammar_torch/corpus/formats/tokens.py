@@ -8,11 +8,23 @@ import re
 from functools import lru_cache
 
 _GAP = re.compile(r"[ \t\n\f\v]+")
+_WIDE_GAP = re.compile(r"[\xa0\u202f\u3000](?!(?<=\d.)\d)")
+_KEEPS_GAPS = re.compile(r"^\{|[ \t]")
 _CODE = re.compile(r"\\u([0-9a-f]{4})")
 _NEEDS_CODE = re.compile(r"[\s\x00\x1a\ufeff]|\\(?=u[0-9a-f]{4}|$)")
 _PARENTHESES = {"-LRB-": "(", "-RRB-": ")"}
 _NAMED_PARENTHESIS = re.compile("-[LR]RB-")
 _LOOKS_NAMED = re.compile("-(?=[LR]RB)")
+
+
+def split_lines(text: str) -> list[str]:
+    """A line whose only spaces are no-break ones, as pasted from the web, gets ordinary ones."""
+    lines = text.split("\n")
+    if text.isascii() or not _WIDE_GAP.search(text):
+        return lines
+    return [
+        line if _KEEPS_GAPS.search(line.strip()) else _WIDE_GAP.sub(" ", line) for line in lines
+    ]
 
 
 def split_fields(text: str) -> list[str]:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 from grammar_torch.corpus.formats.blocks import balance
 from grammar_torch.corpus.formats.document import Document
-from grammar_torch.corpus.formats.penn import node_fields
+from grammar_torch.corpus.formats.penn import TRACE, node_fields
 from grammar_torch.corpus.tagsets import PHRASE_LABELS, category, is_tag
 
 _CORPUS_SEARCH = re.compile(
@@ -79,7 +79,7 @@ class _Census:
                 self.headless += count
             elif not closed:
                 self.phrase_heads[head] += count
-            elif rest:
+            elif rest and not TRACE.fullmatch(rest[0]):
                 self.leaf_heads[head] += count
                 self.leaf_widths[len(rest)] += count
         self.heads = self.phrase_heads or self.leaf_heads
@@ -99,7 +99,7 @@ class _Census:
         """Whether labels of some other scheme are beyond reasonable doubt."""
         if self._heads_are_tokens():
             return False
-        is_distinct = _share(self.phrase_heads + self.leaf_heads, _LIKE_A_LABEL.fullmatch) >= 0.8
+        is_distinct = _share(self.phrase_heads + self.leaf_heads, _is_like_a_label) >= 0.8
         if not self.is_tagged_shape:
             stands_out = self._is_ample() or _share(self.tokens, str.isupper) <= 0.5
             return is_distinct and stands_out and self.headless <= 0
@@ -109,11 +109,12 @@ class _Census:
         return is_distinct or has_tags or keeps_shape or self._is_ample()
 
     def may_have_labels(self) -> bool:
-        fits = self.is_tagged_shape or self._is_ample()
+        fits = (self.is_tagged_shape and not self.loose_tokens) or self._is_ample()
         return fits and self.headless <= 0 and not self._heads_are_tokens()
 
     def labelled_format(self) -> str:
-        if not self.is_tagged_shape or self._leaves_are_phrases():
+        is_tagged = self.is_tagged_shape and not self._leaves_are_phrases()
+        if not is_tagged and not self.are_tags(self.leaf_heads):
             return "untagged"
         return "psd" if _CORPUS_SEARCH.search(self._text) else "penn"
 
@@ -143,6 +144,10 @@ class _Census:
         """Punctuation is its own tag, so it is no evidence."""
         lettered = Counter({s: count for s, count in symbols.items() if s[0].isalpha()})
         return _share(lettered, is_tag) >= 0.7
+
+
+def _is_like_a_label(symbol: str) -> bool:
+    return len(symbol) < 100 and bool(_LIKE_A_LABEL.fullmatch(symbol))
 
 
 def _is_phrase_label(symbol: str) -> bool:
