@@ -67,7 +67,7 @@ def main() -> None:
         }
         header = ["Corpus", "Tokens", "read_corpus (s)", "NLTK (s)", "Speed-up"]
         print_table(header, against_nltk(corpora))
-        trees = train.splitlines(keepends=True)[:1500]
+        trees = train.splitlines(keepends=True)[:3000]
         print_table(["Trees", "Time (s)", "Peak memory (MB)"], growth(trees, scratch))
     print_table(["Command", "Time (s)"], start_up(sample / "wsj_0001.mrg"))
 

@@ -74,10 +74,8 @@ def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
 def binarise(sentence: Sentence, *, rightwards: bool) -> Sentence:
     """Complete the brackets to a binary tree with unlabelled ones. Final punctuation goes high."""
     length = len(sentence)
-    body_end = length
-    while body_end > 1 and is_punctuation(
-        sentence.words[body_end - 1], sentence.tags and sentence.tags[body_end - 1]
-    ):
+    body_end, words, tags = length, sentence.words, sentence.tags or [None] * length
+    while body_end > 1 and is_punctuation(words[body_end - 1], tags[body_end - 1]):
         body_end -= 1
 
     added: list[Bracket] = []

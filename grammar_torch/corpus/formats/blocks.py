@@ -100,8 +100,10 @@ class TreeBlocks:
     @cached_property
     def _lowest_ahead(self) -> list[int]:
         """For each line, the lowest change in depth that it and the lines after it reach."""
-        changes = (0 if line.startswith("#") else balance(line) for line in reversed(self._lines))
-        return list(accumulate(changes, lambda ahead, change: change + min(ahead, 0)))[::-1]
+        lowest = [0]
+        for line in reversed(self._lines):
+            lowest.append((0 if line.startswith("#") else balance(line)) + min(lowest[-1], 0))
+        return lowest[::-1]
 
     @cached_property
     def _comment_ends(self) -> list[int]:

@@ -29,7 +29,7 @@ def plausible_formats(document: Document) -> list[str]:
     if first.startswith("(") and (treebank := evident_treebank(document)):
         return [treebank]
     filled = [text for line in body if (text := line.strip())]
-    filled = [line for line in filled if not line.startswith("#")] or filled
+    filled = [line for line in filled if not line.startswith("#") or line[1:2] == "/"] or filled
     # An even sample of the whole file is enough to tell the shape of its lines.
     sample = [line[:_SAMPLED_CHARACTERS] for line in filled[:: len(filled) // _SAMPLED_LINES + 1]]
 

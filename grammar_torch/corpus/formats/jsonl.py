@@ -43,7 +43,9 @@ def _record(text: str) -> dict[str, Any]:
     try:
         record = json.loads(text.strip())
     except (ValueError, RecursionError) as error:
-        cause = f"{error.msg}, column {error.colno}" if hasattr(error, "colno") else "too large"
+        cause = "too large or too deep"
+        if isinstance(error, json.JSONDecodeError):
+            cause = f"{error.msg}, column {error.colno}"
         raise Malformed(f"the line is not JSON ({cause}). Put one object on each line") from None
     if not isinstance(record, dict) or not record.keys() & {"words", "tokens"}:
         raise Malformed('the line is not an object with "words". Put one such object on each line')

@@ -7,28 +7,30 @@ from grammar_torch.corpus.formats.tokens import code, escape_spaces, split_field
 from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.tagsets import is_tag
 
-_COMMENT = re.compile(r"\s*(#(\s|#|$)|\*x\*)")
+_COMMENT = re.compile(r"\s*(#(?!/)|\*x\*|;;|//\s|%[%\s])")
+# In plain text, a # that is joined to a word is a hashtag.
+_TEXT_COMMENT = re.compile(rf"(?!\s*#[^\s#]){_COMMENT.pattern}")
 
 
 def read_plain(document: Document) -> list[Sentence]:
-    return document.parse(document.filled_lines(skip_header(document)), _parse)
+    return document.parse(document.filled_lines(skip_header(document, _TEXT_COMMENT)), _parse)
 
 
 def format_plain(sentence: Sentence) -> str:
-    return protect_from_header(" ".join(map(escape_spaces, sentence.words)))
+    return protect_from_header(" ".join(map(escape_spaces, sentence.words)), _TEXT_COMMENT)
 
 
-def header_length(lines: list[str]) -> int:
+def header_length(lines: list[str], comment: re.Pattern[str] = _TEXT_COMMENT) -> int:
     """The number of comment and blank lines at the top. Further down, # is a token."""
-    body = (at for at, line in enumerate(lines) if line.strip() and not _is_comment(line))
+    body = (at for at, line in enumerate(lines) if line.strip() and not _is_comment(line, comment))
     return next(body, len(lines))
 
 
-def skip_header(document: Document) -> int:
+def skip_header(document: Document, comment: re.Pattern[str] = _COMMENT) -> int:
     """The index of the first line of text. Either reading of a # line is reported."""
-    first = header_length(document.lines)
+    first = header_length(document.lines, comment)
     for line, text in document.filled_lines():
-        if _is_comment(text):
+        if _is_comment(text, comment):
             kind = "Skipped {} comment line(s) at the top of the file"
             if line > first:
                 kind = "Read {} line(s) as text that look like comments but are not at the top"
@@ -36,13 +38,13 @@ def skip_header(document: Document) -> int:
     return first
 
 
-def protect_from_header(line: str) -> str:
-    return code(line[0]) + line[1:] if _is_comment(line) else line
+def protect_from_header(line: str, comment: re.Pattern[str] = _COMMENT) -> str:
+    return code(line[0]) + line[1:] if _is_comment(line, comment) else line
 
 
-def _is_comment(line: str) -> bool:
+def _is_comment(line: str, comment: re.Pattern[str]) -> bool:
     """`# CD NNS` is a sentence of tags, since # is Penn's tag for the pound sign."""
-    if not _COMMENT.match(line):
+    if not comment.match(line):
         return False
     tokens = line.replace("(", " ").replace(")", " ").split()
     return set(tokens) == {"#"} or not all(map(is_tag, tokens))

@@ -101,6 +101,13 @@ def test_only_comments_at_the_top_are_skipped_and_both_kinds_are_reported():
     assert words(read("# CD NNS")) == ["# CD NNS"]
 
 
+@pytest.mark.parametrize("header", ["#made today", ";; made (today)", "% made", "// made", "####"])
+@pytest.mark.parametrize("body", ["(DT NN) #", "#/# 5/CD a/DT b/NN c/NN d/NN"])
+def test_headers_above_bare_and_tagged_text(header, body):
+    with pytest.warns(GrammarTorchWarning, match="Skipped 1 comment"):
+        assert read(f"{header}\n{body}\n{body}") == read(f"{body}\n{body}")
+
+
 def test_json_lines_sorts_brackets_and_reports_unread_keys():
     with pytest.warns(GrammarTorchWarning, match="'spans'"):
         corpus = read('{"words": ["a", "b"], "brackets": [[1, 2], [0, 2, "S"]], "spans": []}')
