@@ -3,7 +3,6 @@
 import re
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import accumulate
 from typing import NamedTuple
 
 from grammar_torch.corpus.validation import Malformed
@@ -108,10 +107,10 @@ class TreeBlocks:
     @cached_property
     def _comment_ends(self) -> list[int]:
         """For each line, the index just past the next line that ends a long comment, or 0."""
-        ends = [
-            at if _LONG_COMMENT_END.search(line) else 0 for at, line in enumerate(self._lines, 1)
-        ]
-        return list(accumulate(reversed(ends), lambda later, end: end or later))[::-1]
+        ends = [0]
+        for at in reversed(range(len(self._lines))):
+            ends.append(at + 1 if _LONG_COMMENT_END.search(self._lines[at]) else ends[-1])
+        return ends[::-1]
 
 
 def _indent(line: str) -> int:
