@@ -88,3 +88,11 @@ def test_patterns_from_a_treebank(cli, tmp_path, monkeypatch):
 def test_bad_input_gives_status_2(cli, trained, words):
     status, out, err = cli("chunk", *words.split())
     assert (status, out) == (2, "") and "error" in err
+
+
+def test_train_learns_from_the_chunks_that_run_writes(cli, trained):
+    cli("chunk", "run", "model", "test.txt", "--out", "chunked.mrg")
+    flags = "--nonterminals", 6, "--restarts", 1, "--iterations", 20
+    assert cli("train", "chunked.mrg", "--out", "run", *flags).status == 0
+    report = json.loads(cli("evaluate", "run/grammar.safetensors", "chunked.mrg", "--json").out)
+    assert report["bracketing_accuracy"] > 90
