@@ -69,25 +69,20 @@ def weight_of(forest: Forest, weights: Weights, derivations: Derivations) -> Ten
     """The log weight of each derivation, `[..., B]`; -inf if it is missing or not allowed."""
     rules, (batch, _, emitters) = weights.rules, weights.terms.shape
     nodes = _checked_nodes(forest, rules.symbols, derivations)  # [B, K, nodes, 3]
-    start, end, symbol = nodes.clamp_min(0).unbind(-1)
-    width, last = end - start, nodes.shape[2] - 1
-    slot = torch.arange(last + 1, device=nodes.device).expand_as(start)
-    left_slot = (slot + 1).clamp_max(last)
-    right_slot = (slot + 2 * width.gather(2, left_slot)).clamp_max(last)
-    left, right = symbol.gather(2, left_slot).flatten(1), symbol.gather(2, right_slot).flatten(1)
-    first_symbol, shape = symbol[..., 0], start.shape
-    start, end, symbol, width = (part.flatten(1) for part in (start, end, symbol, width))
+    symbol, left, right, is_phrase = (part.flatten(1) for part in Derivations(nodes).rules())
+    start, end, _ = nodes.flatten(1, 2).clamp_min(0).unbind(-1)
 
     emitter = symbol - (rules.symbols - emitters)
     as_word = pick(weights.terms, 2, start, emitter.clamp_min(0)).where(emitter >= 0, -torch.inf)
     as_phrase = rules.score(symbol.clamp_max(rules.nonterminals - 1), left, right)
-    parts = as_word.where(width == 1, as_phrase.where(symbol < rules.nonterminals, -torch.inf))
+    parts = as_word.where(~is_phrase, as_phrase.where(symbol < rules.nonterminals, -torch.inf))
     if weights.spans is not None:
         parts = parts + pick(weights.spans, 3, start, end, symbol % weights.spans.shape[-1])
     if forest.mask is not None or any(forest.brackets):
         parts = parts.where(pick(forest.allowed, 2, start, end), -torch.inf)
 
-    total = parts.where(width > 0, 0.0).view(shape).sum(-1) + pick(weights.root, 1, first_symbol)
+    total = parts.where(end > start, 0.0).view(nodes.shape[:3]).sum(-1)
+    total = total + pick(weights.root, 1, nodes[:, :, 0, 2])
     possible = (nodes[:, :, 0, 0] >= 0) & (total != -torch.inf)
     return total.where(possible, -torch.inf).T.reshape(*derivations.shape[:-1], batch)
 

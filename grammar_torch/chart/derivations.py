@@ -82,6 +82,15 @@ class Derivations:
             for sentence, spans in enumerate(self.spans)
         ]
 
+    def rules(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """`[..., B, 2n-1]`: each node's symbol, its children's, and whether it has children."""
+        start, end, symbol = self.nodes.clamp_min(0).unbind(-1)
+        width, last = end - start, symbol.shape[-1] - 1
+        slot = torch.arange(last + 1, device=symbol.device).expand_as(symbol)
+        left = (slot + 1).clamp_max(last)
+        right = (slot + 2 * width.gather(-1, left)).clamp_max(last)
+        return symbol, symbol.gather(-1, left), symbol.gather(-1, right), width > 1
+
     def to_chart(self, symbols: int) -> Tensor:
         """`[..., B, n+1, n+1, S]`, True at each node. Over samples it averages to the marginals."""
         posts = (self.nodes.shape[-2] + 1) // 2 + 1

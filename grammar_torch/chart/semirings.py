@@ -7,8 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from grammar_torch.chart import log_math
-from grammar_torch.chart.contraction import contract
+from grammar_torch.chart import log_math, products
 
 Result = TypeVar("Result")
 
@@ -78,13 +77,13 @@ class Real(Semiring):
         return a + b
 
     def matmul(self, a: Tensor, b: Tensor) -> Tensor:
-        return a @ b
+        return products.matmul(a, b)
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         return (left * right).sum(-2)
 
     def contract(self, left: Tensor, right: Tensor, rules: Tensor) -> Tensor:
-        return contract(left, right, rules)
+        return products.contract(left, right, rules)
 
     def collect(self, values: Tensor, index: Tensor, size: int) -> Tensor:
         return _scatter(values, index, size, 0.0, "sum")

@@ -1,0 +1,56 @@
+"""torch-struct's semiring classes on our recurrence."""
+
+import pytest
+import torch
+import torch_struct
+
+import grammar_torch as gt
+from tests.chart.oracle import LAYOUTS, RULE_KINDS, assert_close, enumerations, random_problem
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize("rule_kind", RULE_KINDS)
+@pytest.mark.parametrize("lengths", [(4, 4, 3), (4, 1, 2, 1), (1,)])
+def test_exact_semirings_give_our_own_answers(layout, rule_kind, lengths):
+    problem = random_problem(1, lengths, layout, rule_kind, "brackets", "labelled", absent=0.05)
+    dist = problem.distribution()
+    log = dist.with_semiring(torch_struct.LogSemiring)
+    assert_close(log.total, [sentence.log_z for sentence in enumerations(problem)])
+    assert_close(log.label_marginals, dist.label_marginals)
+    assert_close(log.expected_counts.terms, dist.expected_counts.terms)
+    best = dist.with_semiring(torch_struct.MaxSemiring)
+    assert_close(best.total, dist.max)
+    assert_close(best.label_marginals, dist.argmax.to_chart(LAYOUTS[layout][2]))
+    assert_close(dist.with_semiring(torch_struct.KMaxSemiring(3)).total, dist.max)
+    assert_close(dist.with_semiring(torch_struct.StdSemiring).total, dist.log_partition.exp())
+    assert_close(dist.with_semiring(torch_struct.EntropySemiring).total, dist.entropy(), 1e-6)
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+@pytest.mark.parametrize(
+    "semiring",
+    [
+        torch_struct.SparseMaxSemiring,
+        torch_struct.SampledSemiring,
+        torch_struct.GumbelCRFSemiring(1.0),
+    ],
+)
+def test_relaxations_are_mixtures_of_trees_within_the_brackets(layout, semiring):
+    problem = random_problem(0, (7, 6), layout, scale=0.3).map(torch.Tensor.float)
+    problem.brackets = [[(1, 4)], [(0, 2), (3, 6)]]
+    marginals = problem.distribution().with_semiring(semiring).span_marginals
+    assert_close(marginals.sum((1, 2)), [13, 11], 1e-4)
+    assert_close(marginals[0, 1, 4], 1.0, 1e-4)
+    assert not marginals[~gt.bracket_mask(problem.brackets, problem.lengths)].any()
+
+
+def test_sparsemax_is_sparser_than_log():
+    dist = random_problem(0, (7,), scale=2.0).distribution()
+    sparse = dist.with_semiring(torch_struct.SparseMaxSemiring).span_marginals
+    assert (sparse > 0).sum() < (dist.span_marginals > 0).sum()
+
+
+@pytest.mark.parametrize("semiring", ["log", torch_struct.KLDivergenceSemiring])
+def test_other_things_are_refused(semiring):
+    with pytest.raises(gt.GrammarTorchError, match="semiring"):
+        random_problem(0).distribution().with_semiring(semiring)
