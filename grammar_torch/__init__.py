@@ -10,8 +10,26 @@ __version__ = "0.1.0"
 
 _NAMES_BY_MODULE = {
     "errors": ["GrammarTorchError", "GrammarTorchWarning"],
-    "corpus": ["Bracket", "Corpus", "Preprocessing", "Sentence", "Vocabulary", "read_corpus"],
-    "chart": ["LowRankRules", "ParseDistribution", "SparseRules", "TreeCRF", "bracket_mask"],
+    "corpus": [
+        "Bracket",
+        "Corpus",
+        "Preprocessing",
+        "Sentence",
+        "Vocabulary",
+        "read_corpus",
+        "write_corpus",
+    ],
+    "chart": [
+        "Derivations",
+        "LowRankRules",
+        "ParseDistribution",
+        "SparseRules",
+        "TreeCRF",
+        "bracket_loss",
+        "bracket_mask",
+        "crossing_counts",
+    ],
+    "chunking": ["Chunker", "chunk_scores", "extract_patterns", "load_chunker", "train_chunker"],
     "grammar": ["Grammar", "PCFG", "evaluate", "load_grammar"],
     "training": ["induce"],
 }

@@ -81,7 +81,7 @@ class Chart:
 
     def values(self, index: tuple[Tensor, ...] = ()) -> Tensor:
         """The cells at `index`, or all of them."""
-        return self.cells[..., *index, :]
+        return cells_at(self.cells, index)
 
     def _lift(self, scores: CellScores) -> tuple[Tensor, Rules, Tensor | None]:
         lift = self.semiring.lift
@@ -115,6 +115,11 @@ class Chart:
             numbers += schedule.splits
         what = f"A chart of {schedule.cells:,} spans and {rules.symbols:,} symbols"
         require_memory(numbers, scores.words, what, CHART_CURE)
+
+
+def cells_at(cells: Tensor, index: tuple[Tensor, ...]) -> Tensor:
+    whole: tuple[Any, ...] = (..., *index, slice(None))
+    return cells[whole]
 
 
 def _rereading(

@@ -76,7 +76,7 @@ class ParseDistribution(Distribution):
     tensor(0.5000)
     """
 
-    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[assignment]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.dependent
 
     def __init__(

@@ -58,8 +58,10 @@ def _expectation(forest: Forest, weights: Weights, values: Weights) -> tuple[Ten
         counts = torch.autograd.grad(
             log_z, probes.tensors, shares, create_graph=True, materialize_grads=True
         )
-        total = sum((n * value).sum() for n, value in zip(counts, values.tensors, strict=True))
-        (expected,) = torch.autograd.grad(total, shares, create_graph=differentiable)
+        totals = [(n * value).sum() for n, value in zip(counts, values.tensors, strict=True)]
+        (expected,) = torch.autograd.grad(
+            torch.stack(totals).sum(), shares, create_graph=differentiable
+        )
     return log_z.detach(), expected
 
 

@@ -44,7 +44,7 @@ def _suits_onednn(a: Tensor, b: Tensor) -> bool:
         and a.is_cpu
         and a.dtype == b.dtype == torch.float32
         and (b.is_contiguous() or b.T.is_contiguous())
-        and torch.backends.mkldnn.enabled
+        and bool(torch.backends.mkldnn.enabled)
     )
 
 

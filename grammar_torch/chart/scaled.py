@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart import log_math
-from grammar_torch.chart.cells import CellScores, Chart
+from grammar_torch.chart.cells import CellScores, Chart, cells_at
 from grammar_torch.chart.rules import Rules
 from grammar_torch.chart.schedule import Block, Schedule
 from grammar_torch.chart.semirings import Real
@@ -43,8 +43,8 @@ class ScaledChart(Chart):
     def values(self, index: tuple[Tensor, ...] = ()) -> Tensor:
         """The cells at `index`, or all of them, as log weights in the widest float."""
         scales = torch.cat(self._block_scales, -2) - self._rule_scale
-        weights = self.cells[..., *index, self._idle :].to(scales.dtype)
-        return log_math.log(weights) + scales[..., *index, :]
+        weights = cells_at(self.cells, index)[..., self._idle :].to(scales.dtype)
+        return log_math.log(weights) + cells_at(scales, index)
 
     def may_have_underflowed(self) -> bool:
         """Whether a cell that has children holds an entry so small that it could be wrong."""

@@ -36,7 +36,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    options.write_utf8()
     whole = options.read_from_options(
         arguments.corpus,
         arguments,

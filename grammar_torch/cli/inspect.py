@@ -8,7 +8,6 @@ from grammar_torch.cli.options import (
     SOURCES_HELP,
     add_corpus_options,
     read_from_options,
-    write_utf8,
 )
 
 
@@ -21,6 +20,5 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     corpus = read_from_options(arguments.corpus, arguments, allow_crossing=arguments.allow_crossing)
-    write_utf8()
     summary = corpus.summary()
     print(json.dumps(summary.as_dict()) if arguments.json else summary)

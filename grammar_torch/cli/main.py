@@ -1,6 +1,7 @@
 """Pick the command, parse its flags, and turn bad input into one message and status 2."""
 
 import argparse
+import io
 import logging
 import os
 import sys
@@ -50,6 +51,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     words = list(sys.argv[1:] if argv is None else argv)
     command = _top_parser().parse_args(words[:1]).command
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # So that no locale refuses or garbles a token.
     try:
         with _messages_on_stderr():
             try:

@@ -1,7 +1,5 @@
 """The flags that every command which reads a corpus shares."""
 
-import io
-import sys
 from collections.abc import Iterable
 from typing import get_args
 
@@ -42,12 +40,6 @@ def read_from_options(
         terminals=arguments.terminals,
         **options,
     )
-
-
-def write_utf8() -> None:
-    """Make standard output UTF-8, so that no locale can refuse or garble a token."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
 
 
 def add_preprocessing_options(parser: ArgumentParser) -> None:

@@ -107,7 +107,7 @@ def test_a_token_that_nothing_emits_makes_its_sentence_impossible():
 def test_length_batches_hold_each_sentence_once_and_refuse_the_impossible():
     lengths = [random.Random(k).randint(1, 80) for k in range(500)]
     assert sorted(itertools.chain(*length_batches(lengths, 30))) == list(range(500))
-    with pytest.raises(LimitError, match="100,000 tokens.*--max-length"):
+    with pytest.raises(LimitError, match=r"100,000 tokens.*--max-length"):
         length_batches([100_000], 15)
 
 

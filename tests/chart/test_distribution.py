@@ -198,7 +198,7 @@ def test_bad_rules_are_named():
     twice = torch.zeros(2, dtype=torch.long)
     with pytest.raises(ChartError, match="twice"):
         gt.SparseRules(twice, twice, twice, torch.zeros(2), nonterminals=1, symbols=1)
-    with pytest.raises(ChartError, match="rules.lefts"):
+    with pytest.raises(ChartError, match=r"rules\.lefts"):
         gt.SparseRules(twice, twice + 1, twice, torch.zeros(2), nonterminals=1, symbols=1)
 
 
