@@ -29,7 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--min-count",
         type=int,
         metavar="N",
-        help="cluster the sequences seen N times or more; by default, once in 1,000 brackets",
+        help="cluster the sequences seen N times or more; by default, sqrt(brackets) / 4",
     )
     add("--rounds", type=int, metavar="N", help="after N rounds, the rest join their nearest group")
     add("--groups", type=int, metavar="N", help="stop at N groups, and not by the entropy")
@@ -40,17 +40,20 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from grammar_torch.clustering import cluster_brackets
+    from grammar_torch.clustering import cluster_brackets, read_grouping
 
     out = Path(arguments.out)
     if out.exists() and not out.is_dir():
         raise ConfigError(f"--out {out} is a file. Name a folder.")
     if (out / GRAMMAR_FILE).exists() and not arguments.overwrite:
         raise ConfigError(f"{out} holds a finished run. Choose another --out, or give --overwrite.")
-    settings = ("measure", "min_count", "rounds", "groups", "reference")
+    reference = None
+    if arguments.reference is not None:
+        reference = read_grouping(arguments.reference, arguments.encoding)
     clustering = cluster_brackets(
         read_from_options(arguments.corpus, arguments),
-        **{name: arguments[name] for name in settings},
+        reference=reference,
+        **{name: arguments[name] for name in ("measure", "min_count", "rounds", "groups")},
     )
 
     from grammar_torch.grammar import treebank_grammar

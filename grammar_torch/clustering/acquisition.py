@@ -1,5 +1,6 @@
 """From unlabelled brackets to labelled ones (Theeramunkong and Okumura 1996)."""
 
+import math
 import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -18,8 +19,6 @@ from grammar_torch.corpus.collector import collector_paused
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
 from grammar_torch.storage import PathLike
 
-_BRACKETS_PER_MIN_COUNT = 1000
-
 _Members = dict[tuple[str, LabelSequence], list[int]]
 """The brackets of each sequence in each group."""
 
@@ -36,13 +35,15 @@ def cluster_brackets(
 ) -> Clustering:
     """Give every bracket a label, by grouping those that stand between the same terminals.
 
-    Sequences of children seen `min_count` times (by default, once in a thousand brackets) are
+    Sequences of children seen `min_count` times (by default, √brackets / 4) are
     clustered, for at most `rounds` rounds; the others join their nearest group. Each round stops
     by the differential entropy, or at a number of `groups`. The corpus's own labels serve only
     for the scores, unless a `reference` grouping takes their place.
     """
     _check_settings(measure, min_count=min_count, rounds=rounds, groups=groups)
-    grouping = None if reference is None else read_grouping(reference)
+    grouping = None
+    if reference is not None:
+        grouping = {s: name for name, group in read_grouping(reference).items() for s in group}
     corpus = corpus if isinstance(corpus, Corpus) else Corpus(corpus)
     forest = Forest(corpus, corpus.terminals)
     if not forest:
@@ -51,7 +52,7 @@ def cluster_brackets(
             "bracketed corpus, or bracket this one first with `grammar-torch train` and `parse`."
         )
     if min_count is None:
-        min_count = max(len(forest) // _BRACKETS_PER_MIN_COUNT, 2)
+        min_count = max(math.isqrt(len(forest)) // 4, 2)
     grouper = Grouper(forest, measure, min_count, groups)
     grouper.run(rounds)
     labelling = grouper.labelling

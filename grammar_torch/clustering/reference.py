@@ -19,8 +19,10 @@ _ARROWS = ("->", "→")
 _Entry = tuple[str, str, LabelSequence]  # place, group, sequence
 
 
-def read_grouping(source: PathLike | Grouping) -> dict[LabelSequence, str]:
-    """The group of each sequence, from a `Grouping` or from a file.
+def read_grouping(
+    source: PathLike | Grouping, encoding: str | None = None
+) -> dict[str, list[LabelSequence]]:
+    """The sequences of each group, checked, from a `Grouping` or from a file.
 
     A file holds a `Grouping` as JSON, alone or under the key "groups", or else one line such as
     `NP -> DT NN` for each sequence. There `#` starts a comment line.
@@ -28,7 +30,7 @@ def read_grouping(source: PathLike | Grouping) -> dict[LabelSequence, str]:
     if isinstance(source, Mapping | Sequence) and not isinstance(source, str):
         name, entries = "the reference", _listed_entries(source, "the reference")
     else:
-        name, text = str(source), read_text(source)
+        name, text = str(source), read_text(source, encoding)
         is_json = text.lstrip().startswith(("{", "["))
         entries = _json_entries(text, name) if is_json else _line_entries(text, name)
     grouping: dict[LabelSequence, str] = {}
@@ -40,7 +42,10 @@ def read_grouping(source: PathLike | Grouping) -> dict[LabelSequence, str]:
             )
     if not grouping:
         raise CorpusError(f"{name} holds no groups. Write lines such as `NP -> DT NN`.")
-    return grouping
+    groups: dict[str, list[LabelSequence]] = {}
+    for sequence, group in grouping.items():
+        groups.setdefault(group, []).append(sequence)
+    return groups
 
 
 def _line_entries(text: str, name: str) -> Iterator[_Entry]:

@@ -35,7 +35,10 @@ class EvalbParams:
     def read(cls, path: PathLike, encoding: str | None = None) -> "EvalbParams":
         """Read a `.prm` file. As in EVALB, only what the file lists is deleted or equal."""
         settings: dict[str, Any] = dict.fromkeys([*_LABELS.values(), *_PAIRS.values()], ())
-        for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
+        text = read_text(path, encoding)
+        if not text.strip():
+            raise ConfigError(f"{path} is empty. Give an EVALB .prm file, or leave out --params.")
+        for number, line in enumerate(text.split("\n"), 1):
             keyword, *values = line.split() or ["#"]
             if keyword.startswith("#"):
                 continue

@@ -54,7 +54,7 @@ def without_annotation(
 
 def _read(source: PathLike, reading: dict[str, Any]) -> tuple[Corpus, list[str]]:
     """The sentences, and the lines of text if `source` is a single file."""
-    options = {"keep_function_tags": True, "keep_empty_elements": True} | reading
+    options: dict[str, Any] = {"keep_function_tags": True, "keep_empty_elements": True, **reading}
     if source != STANDARD_INPUT and (Path(source).is_dir() or not Path(source).exists()):
         return read_corpus(source, **options), []
     lines = read_text(source, reading.get("encoding")).split("\n")
@@ -68,7 +68,8 @@ def _read(source: PathLike, reading: dict[str, Any]) -> tuple[Corpus, list[str]]
         # A few trees with unfamiliar labels could be bare brackets too; here they are trees.
         try:
             stream.seek(0)
-            return read_corpus(stream, **options | {"format": "penn"}), lines
+            options["format"] = "penn"
+            return read_corpus(stream, **options), lines
         except CorpusError:
             raise first_error from None
 

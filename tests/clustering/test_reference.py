@@ -6,7 +6,7 @@ from grammar_torch.clustering import PairScores, cluster_brackets, read_grouping
 from grammar_torch.errors import CorpusError, GrammarTorchWarning
 from tests.clustering.toy import sample
 
-EXPECTED = {("DT", "NN"): "NP", ("#", "CD"): "NP", ("RB", "RB"): "ADVP"}
+EXPECTED = {"NP": [("DT", "NN"), ("#", "CD")], "ADVP": [("RB", "RB")]}
 LINES = "# a comment\n\nNP -> DT NN\nNP\t->\t# CD\n  ADVP → RB RB"
 NAMED = {"NP": ["DT NN", ["#", "CD"]], "ADVP": ["RB RB"]}
 

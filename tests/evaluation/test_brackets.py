@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given
 from pytest import approx
 
+from grammar_torch.corpus import read_corpus
 from grammar_torch.errors import ConfigError, CorpusError
 from grammar_torch.evaluation import (
     Table,
@@ -117,3 +118,15 @@ def test_tables_align_and_escape():
     assert str(table) == "Title\nlabel  recall\n<$x$>   91.26\nVP          -"
     assert "&lt;<span>$</span>x<span>$</span>&gt;" in table._repr_html_()
     assert str(Table(["a"], [])) == "a"
+
+
+def test_right_branching_on_the_wsj(data):
+    gold = read_corpus(data / "wsj-tags/test.mrg.gz")
+    binarised = gold.with_brackets("none").with_brackets("right")
+    crossing = [
+        any(i < m < j < n or m < i < n < j for m, n in truth.spans)
+        for truth, tree in zip(gold, binarised, strict=True)
+        for i, j in tree.spans
+    ]
+    scores = bracketing_scores(gold, baseline(gold, "right"))
+    assert (scores.spans, scores.compatible_spans) == (len(crossing), crossing.count(False))

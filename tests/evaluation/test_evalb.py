@@ -100,3 +100,9 @@ def test_labels_that_are_merely_wrong_are_still_compared():
     wrong, numbered = (f"({s} (PRP We) ({s} (VBD gave) (RP up)) (. .))" for s in ("FRAG", "X1"))
     assert evalb([GOLD], [penn(wrong)]).f1 == 0
     assert evalb([GOLD], [penn(numbered)]).recall == 50
+
+
+def test_an_empty_parameter_file_is_refused(tmp_path):
+    (tmp_path / "p.prm").write_text("\n")
+    with pytest.raises(ConfigError, match="is empty"):
+        evalb([GOLD], [GOLD], tmp_path / "p.prm")
