@@ -38,9 +38,7 @@ class Batch:
     ) -> None:
         self.examples, self.penalty = examples, penalty
         self.steps, self.mean_size = steps, mean_size
-        self.lengths = torch.tensor(
-            [len(example.seen) for example in self.examples], dtype=torch.long
-        )
+        self.lengths = np.array([len(example.seen) for example in examples], dtype=int)
         self.has_brackets = any(example.seen.brackets for example in self.examples)
         self._plans: dict[tuple[int, bool, torch.device], list[chart.CorpusBatch]] = {}
 

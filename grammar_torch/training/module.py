@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 import torch.distributed as distributed
 from pytorch_lightning import LightningModule
@@ -28,14 +29,10 @@ class TrainingError(GrammarTorchError):
 
 def tally(scores: Tensor, batch: Batch) -> Tensor:
     """[nats, tokens] of the sentences that have a derivation, and the number that have none."""
-    scores = scores.detach().cpu().double()
-    derived = scores != -math.inf
-    counts = [
-        -scores[derived].sum(),
-        batch.lengths[derived].sum(),
-        len(batch.examples) - derived.sum(),
-    ]
-    return torch.tensor([float(count) for count in counts], dtype=torch.float64)
+    values = scores.detach().cpu().double().numpy()  # On so few numbers, numpy is the quicker.
+    derived = values != -math.inf
+    totals = [-values[derived].sum(), batch.lengths[derived].sum(), (~derived).sum()]
+    return torch.from_numpy(np.array(totals))
 
 
 def bits_per_token(nats: float, tokens: float) -> float:

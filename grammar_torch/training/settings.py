@@ -20,7 +20,7 @@ Precision = Literal["32-true", "64-true", "bf16-mixed", "16-mixed", "32", "64"]
 
 # What a setting left at None means under each method.
 METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
-    "em": {"iterations": 200, "tolerance": 1e-5, "report_every": 20},
+    "em": {"iterations": 150, "tolerance": 1e-5, "report_every": 15},
     "stepwise": {"iterations": 10, "batch_tokens": 2000, "report_every": 1},
     "gradient": {"iterations": 10, "batch_tokens": 500, "report_every": 1},
 }
@@ -35,7 +35,7 @@ class Stage:
         "likelihood", "of the bracketed text, or of the brackets given the text (gradient only)"
     )
     iterations: int | None = setting(
-        None, "most passes over the corpus (default: 200 for em, else 10)", least=0
+        None, "most passes over the corpus (default: 150 for em, else 10)", least=0
     )
     tolerance: float | None = setting(
         None,
@@ -79,7 +79,7 @@ class Stage:
     clip: float = setting(3.0, "largest norm of a gradient; 0 does not clip", least=0)
 
     report_every: int | None = setting(
-        None, "passes between measures of H(W) and validation (default: 20 for em, else 1)", least=1
+        None, "passes between measures of H(W) and validation (default: 15 for em, else 1)", least=1
     )
     report_spans: int = setting(
         500_000, "those measures sample sentences up to this many spans; 0 skips them", least=0
@@ -145,10 +145,10 @@ class Settings(Stage):
     seed: int = setting(0, "of the starting weights and the order of batches", least=0, most=2**62)
     corpus_seed: int = setting(0, "of sample, drop_brackets and displace_brackets", least=0)
     restarts: int | None = setting(
-        None, "random starts; the likeliest wins (default: up to 64, fewer as cost grows)", least=1
+        None, "random starts; the likeliest wins (default: up to 48, fewer as cost grows)", least=1
     )
     trial_iterations: int = setting(
-        20, "drop the less likely half of the starts every so many passes", least=1
+        30, "keep only the likeliest third of the starts every so many passes", least=1
     )
     stages: tuple[dict[str, Any], ...] = setting((), "a list of stages, each {setting: value}")
 

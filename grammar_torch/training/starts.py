@@ -17,8 +17,8 @@ from grammar_torch.training.fields import refuse_unknown
 from grammar_torch.training.settings import Settings
 
 TABLE_NONTERMINALS = 15
-MOST_RESTARTS = 64
-RESTART_BUDGET = 2_000_000  # Restarts × chart cells, at 16 symbols.
+MOST_RESTARTS = 48
+RESTART_BUDGET = 750_000  # Restarts × chart cells, at 16 symbols.
 
 
 def random_grammar(

@@ -1,4 +1,4 @@
-"""One stage: restarts train side by side, and the less likely half is dropped at intervals."""
+"""One stage: restarts train side by side, and at intervals only the likeliest third go on."""
 
 import math
 import time
@@ -25,7 +25,7 @@ def rounds(restarts: int, iterations: int, every: int) -> Iterator[tuple[int, in
     while reached < iterations:
         reached = min(iterations, reached + every) if restarts > 1 else iterations
         yield restarts, reached
-        restarts = math.ceil(restarts / 2)
+        restarts = math.ceil(restarts / 3)
 
 
 class Tournament(Callback):

@@ -57,13 +57,13 @@ def test_reported_figures_are_those_of_evaluate():
 
 def test_weak_restarts_are_dropped_and_the_likeliest_wins():
     run = fitted(
-        toy_corpus(30), nonterminals=3, restarts=4, trial_iterations=2, iterations=7, tolerance=0
+        toy_corpus(30), nonterminals=3, restarts=6, trial_iterations=2, iterations=7, tolerance=0
     )
     at = {
         n: {r["restart"]: r["loss"] for r in run.history if r["iteration"] == n}
         for n in range(1, 8)
     }
-    assert [len(losses) for losses in at.values()] == [4, 4, 2, 2, 1, 1, 1]
+    assert [len(losses) for losses in at.values()] == [6, 6, 2, 2, 1, 1, 1]
     assert set(at[3]) == set(sorted(at[2], key=at[2].get)[:2])
     assert run.result["restart"] == min(at[4], key=at[4].get)
 
