@@ -10,9 +10,9 @@ import numpy as np
 from grammar_torch.clustering.measures import MeasureName
 from grammar_torch.clustering.merging import Merge
 
-ABOVE_CHANCE = 2.0
 DISTINCT = 0.3
 LEAP_FACTOR, LEAP_FLOOR = 5.0, 0.1
+_ROUNDING = 1e-12
 
 
 def merges_to_make(merges: Sequence[Merge], measure: MeasureName) -> int:
@@ -41,10 +41,11 @@ def merges_to_make(merges: Sequence[Merge], measure: MeasureName) -> int:
 
 def contrast(merge: Merge) -> float:
     """ΔE from 0, where sampling could explain it, to 1, where no environment is shared."""
-    if merge.differential_entropy <= ABOVE_CHANCE * merge.chance_entropy:
-        return 0.0
     gain = merge.differential_entropy - merge.chance_entropy
-    return gain / (merge.greatest_entropy - merge.chance_entropy)
+    room = merge.greatest_entropy - merge.chance_entropy
+    # With few brackets, twice chance can lie past the greatest ΔE, and everything would merge.
+    margin = min(merge.chance_entropy, room / 2)
+    return gain / room if gain > margin + _ROUNDING else 0.0
 
 
 def _first(flags: Iterable[bool]) -> int:

@@ -131,8 +131,10 @@ def test_the_stop(measure):
     assert merges_to_make(sharp_peak, measure) == 2
     small_but_distinct = merges_of((0.09, 1), (0.03, 0.062), (0.5, 1))
     assert merges_to_make(small_but_distinct, measure) == 1
-    only_chance = merges_of((0.005, 0.011), (0.015, 0.016))
+    only_chance = merges_of((0.005, 0.011), (0.012, 0.016))
     assert merges_to_make(only_chance, measure) == 2
     assert merges_to_make([], measure) == 0
     leap_from_chance = merges_of((0.01, 1), (0.015, 1), (0.03, 0.1), (0.5, 1))
     assert merges_to_make(leap_from_chance, measure) == 2
+    few_brackets_apart = merges_of((0.005, 0.011), (0.016, 0.016))
+    assert merges_to_make(few_brackets_apart, measure) == 1
