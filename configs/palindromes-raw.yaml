@@ -4,4 +4,7 @@ corpus: palindromes:0
 valid: palindromes:1
 nonterminals: 5
 brackets: none
-restarts: 8
+restarts: 40
+stages:
+  - {max_length: 10, iterations: 30}  # The starts compete where an iteration is cheap.
+  - {iterations: 40}

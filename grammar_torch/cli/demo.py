@@ -22,7 +22,8 @@ logger = logging.getLogger(__name__)
 
 SYMBOLS, HELD_OUT = 5, 100
 MODES = {"raw": "none", "bracketed": "keep"}
-RAW_RESTARTS = 8  # Unbracketed passes are cubic, and no number of starts finds the brackets.
+# Only about one start in four succeeds, so many compete, on short sentences, which is cheap.
+RESTARTS, SHORT = 40, 10
 LEAST_SHOWN = 0.01
 
 
@@ -44,12 +45,14 @@ def run(arguments: Namespace) -> None:
 
     sample = palindromes(arguments.sentences + HELD_OUT, arguments.seed)
     corpus, held_out = sample[: arguments.sentences], sample[arguments.sentences :]
+    short = max(SHORT, min(map(len, corpus)))
     runs = {
         name: Run(
             corpus,
             nonterminals=SYMBOLS,
             brackets=brackets,
-            restarts=RAW_RESTARTS if name == "raw" else None,
+            restarts=RESTARTS,
+            stages=[{"max_length": short, "iterations": 30}, {"iterations": 40}],
             min_count=1,
             seed=arguments.seed,
             out=arguments.out and Path(arguments.out, name),
