@@ -25,6 +25,7 @@ _HEADINGS = {
     "seed": "restarts and stages",
     "accelerator": "Lightning",
 }
+_DEFAULTS = Settings()
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -67,7 +68,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _flag_options(field: Field[Any]) -> dict[str, Any]:
-    default = field.default_factory()  # type: ignore[misc]
+    default = getattr(_DEFAULTS, field.name)
     text = field.metadata["help"].replace("%", "%%")
     shown = {"help": text if default in (None, (), {}) else f"{text} (default: {default})"}
     kind = required_type(field.type)

@@ -4,6 +4,7 @@ import copy
 import logging
 import os
 import warnings
+from functools import partial
 from typing import Any
 
 import torch
@@ -43,7 +44,7 @@ def induce(
 
     >>> grammar = induce(corpus, nonterminals=15, max_length=14, brackets="right")
     """
-    named = {"nonterminals": nonterminals, "seed": seed}
+    named: dict[str, Any] = {"nonterminals": nonterminals, "seed": seed}
     run = Run(
         corpus, **{name: value for name, value in named.items() if value is not None}, **options
     )
@@ -129,7 +130,7 @@ class Run:
         for number in range(stored["stage"] if stored else 1, len(stages) + 1):
             tournament = self._prepare(number, carried, restart, stored, trainers, journal)
             if self._tournament is None:
-                self.team.decide(lambda resumed=bool(stored): self._begin_files(resumed))
+                self.team.decide(partial(self._begin_files, resumed=bool(stored)))
             self._tournament, stored = tournament, None
             tournament.play()
             self.result = tournament.final_row() or {}

@@ -82,7 +82,7 @@ class Stage:
         None, "passes between measures of H(W) and validation (default: 15 for em, else 1)", least=1
     )
     report_spans: int = setting(
-        500_000, "those measures sample sentences up to this many spans; 0 skips them", least=0
+        200_000, "those measures sample sentences up to this many spans; 0 skips them", least=0
     )
     decode: Decoder = setting("mbr", "the decoder behind the validation accuracy")
     patience: int | None = setting(
@@ -106,7 +106,7 @@ class Stage:
         if method != "gradient" and (conditional or not is_table):
             what = "the conditional objective" if conditional else "a neural grammar"
             raise ConfigError(f"Method {method} cannot train {what}. Set method to gradient.")
-        defaults = {"tolerance": 0.0, "learning_rate": 0.1 if is_table else 1e-3}
+        defaults: dict[str, Any] = {"tolerance": 0.0, "learning_rate": 0.1 if is_table else 1e-3}
         defaults |= METHOD_DEFAULTS[method]
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         if self.batch_size:
@@ -186,7 +186,8 @@ class Settings(Stage):
         )
         sizes = overrides.get("sizes", {})
         merged = {"sizes": settings.sizes | sizes} if isinstance(sizes, dict) else {}
-        return replace(settings, **{"stages": stages} | overrides | merged)
+        changes: dict[str, Any] = {"stages": stages} | overrides | merged
+        return replace(settings, **changes)
 
     def schedule(self) -> list[Stage]:
         """The stages to run, in order: one, unless `stages` lists several."""

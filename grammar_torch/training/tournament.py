@@ -147,8 +147,8 @@ class Tournament(Callback):
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         candidate, now = self.current, time.perf_counter()
-        row = {"stage": self.number, "restart": candidate.restart, "iteration": candidate.iteration}
-        row |= {"seconds": now - self.lap, **module.metrics()}
+        row: Row = {"stage": self.number, "restart": candidate.restart}
+        row |= {"iteration": candidate.iteration, "seconds": now - self.lap, **module.metrics()}
         self.lap = now
         patience = self.stage.patience if self.data.corpora[1] is not None else None
         due = candidate.iteration % (self.stage.report_every or 1) == 0
