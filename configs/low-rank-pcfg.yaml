@@ -1,0 +1,26 @@
+# The TN-PCFG of Yang, Zhao and Tu (2021), at its published sizes.
+# It learns from raw text, as in the paper; --brackets keep learns from the corpus's brackets.
+#   grammar-torch train TRAIN --valid VALID --config configs/low-rank-pcfg.yaml --out runs/low-rank
+grammar: low-rank
+nonterminals: 250
+sizes:
+  preterminals: 500
+  rank: 500
+  embedding: 256
+
+terminals: words
+lowercase: true
+fold_digits: true
+drop_punctuation: true
+max_vocabulary: 10000
+min_count: 1
+brackets: none
+
+learning_rate: 0.001
+betas: [0.75, 0.999]
+clip: 3
+batch_size: 4
+curriculum_start: 30
+curriculum_step: 1
+iterations: 10
+patience: 10  # Never stops early, but keeps the pass of the best validation likelihood.
