@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from grammar_torch.errors import ConfigError
 from grammar_torch.grammar import Grammar, TabularGrammar
 from grammar_torch.training.batches import Batch, Order
 from grammar_torch.training.module import GrammarModule, bits_per_token, normalise, tally
@@ -34,6 +35,10 @@ class GradientModule(GrammarModule):
         if isinstance(grammar, TabularGrammar) and grammar.is_language_model:
             normalise(grammar)  # Conditional training will use the stored weights as they are.
         if isinstance(grammar, Grammar):
+            if grammar.only_parses and not self.conditional:
+                raise ConfigError(
+                    f"A {grammar.kind} grammar gives text no likelihood. Set objective to conditional."
+                )
             grammar.is_language_model = not self.conditional
         self._start = [copy.deepcopy(grammar).eval()]  # In a list, it is no submodule.
         self._batch = Batch([])

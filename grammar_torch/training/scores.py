@@ -94,21 +94,17 @@ def _padded_pieces(
     conditional: bool = False,
 ) -> Iterator[Piece]:
     bracketed &= batch.has_brackets
-    soft = bracketed and batch.penalty is not None
     for positions, examples, tokens, lengths in _padded(batch.examples, symbols, device):
         brackets = [example.seen.spans for example in examples] if bracketed else None
+        constraint: dict[str, Any] = {"brackets": brackets}
+        if brackets and batch.penalty is not None:
+            constraint = {"span_scores": -batch.penalty * chart.crossing_counts(brackets, lengths)}
         if isinstance(scorer, Grammar) and scorer.likelihood_is_bound and not conditional:
-            if soft:
-                raise ConfigError("A latent-vector grammar needs hard brackets. Drop the penalty.")
-            yield positions, scorer.log_probability(tokens, lengths, brackets)
+            yield positions, scorer.log_probability(tokens, lengths, **constraint)
             continue
         terms, rules, root, *penalties = scorer(tokens, lengths)
         trees = partial(chart.ParseDistribution, terms, rules, root, lengths)
-        if brackets and batch.penalty is not None:
-            crossings = chart.crossing_counts(brackets, lengths).to(terms)
-            scores = trees(span_scores=-batch.penalty * crossings).log_partition
-        else:
-            scores = trees(brackets=brackets).log_partition
+        scores = trees(**constraint).log_partition
         if conditional:
             scores = _given(scores, trees().log_partition)
         yield positions, scores - sum(penalties)

@@ -1,6 +1,8 @@
 """One stage: restarts train side by side, and at intervals only the likeliest third go on."""
 
+import logging
 import math
+import sys
 import time
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -8,7 +10,7 @@ from typing import Any
 
 import torch
 from pytorch_lightning import Callback, Trainer
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from grammar_torch.training.batches import Loader
 from grammar_torch.training.candidate import Candidate
@@ -17,6 +19,10 @@ from grammar_torch.training.folder import Row
 from grammar_torch.training.journal import Journal, summary
 from grammar_torch.training.settings import Stage
 from grammar_torch.training.trainers import Trainers, fit, interrupt_on_sigterm
+
+logger = logging.getLogger(__name__)
+
+NOTE_SECONDS = 15  # Between lines of progress, where there is no terminal for a bar.
 
 
 def rounds(restarts: int, iterations: int, every: int) -> Iterator[tuple[int, int]]:
@@ -46,6 +52,7 @@ class Tournament(Callback):
         self.restarts = len(candidates)
         self.current = candidates[0]
         self.began = self.lap = time.perf_counter()
+        self.next_note = self.began + NOTE_SECONDS
         self.out_of_time = False
         self.latest: Row = {}
 
@@ -58,17 +65,18 @@ class Tournament(Callback):
         total = sum(
             size * (until - at) for (size, until), at in zip(schedule, starts, strict=False)
         )
-        shown = self.settings.progress and self.team.leads
+        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+        shown = self.settings.progress and self.team.leads and watched
         with tqdm(
             total=total,
             desc=self.stage.method,
-            disable=None if shown else True,
+            disable=not shown,
             leave=False,
             miniters=0,
         ) as self.bar:
             for (size, until), start in zip(schedule, starts, strict=False):
                 if size < len(self.candidates):
-                    self.candidates = sorted(self.candidates, key=Candidate.rank)[:size]
+                    self._narrow(size)
                 for candidate in self.candidates:
                     counted = self.bar.n + until - start
                     self._train(candidate, until)
@@ -107,6 +115,18 @@ class Tournament(Callback):
         for candidate, stored in zip(self.candidates, state["candidates"], strict=True):
             candidate.restore(stored)
         self._check_clock()
+
+    def _narrow(self, size: int) -> None:
+        """Early on, how well a start predicts the brackets says more of its future than its loss.
+
+        The last cut, which picks the winner, goes by the loss alone.
+        """
+        weight = self.settings.bracket_weight if size > 1 else 0.0
+
+        def rank(each: Candidate) -> tuple[float, float, int]:
+            return each.rank(weight and weight * each.module.bracket_loss(self._report_loaders[0]))
+
+        self.candidates = sorted(self.candidates, key=rank)[:size]
 
     def _train(self, candidate: Candidate, until: int) -> None:
         self.current = candidate
@@ -191,6 +211,9 @@ class Tournament(Callback):
                 f"restart {row['restart']}: {summary(self.latest)}", refresh=False
             )
             self.bar.update()
+        elif self.settings.progress and time.perf_counter() >= self.next_note:
+            self.next_note = time.perf_counter() + NOTE_SECONDS
+            logger.info(f"Restart {row['restart']}, iteration {row['iteration']}: {summary(row)}")
 
     def _check_clock(self) -> None:
         if limit := self.stage.time_limit:

@@ -16,7 +16,8 @@ from tests.training.reference import assert_same_grammar, toy_corpus
 # Five sentences, all 101, and then batches so small that a process often has no share.
 SETTINGS = {
     "nonterminals": 3,
-    "restarts": 2,
+    "restarts": 4,
+    "trial_iterations": 1,
     "iterations": 2,
     "precision": "64-true",
     "stages": [
