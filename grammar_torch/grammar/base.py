@@ -64,6 +64,8 @@ class Grammar(nn.Module):
     kind: ClassVar[str]
     #: True where `log_probability` is only a lower bound, as with a latent vector.
     likelihood_is_bound: ClassVar[bool] = False
+    #: True where the weights depend on the sentence, and so can give it no probability.
+    only_parses: ClassVar[bool] = False
 
     def __init__(
         self,

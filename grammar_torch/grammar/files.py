@@ -26,6 +26,7 @@ KINDS = {
     "compound": ("neural", "CompoundPCFG"),
     "low-rank": ("neural", "LowRankPCFG"),
     "simple": ("neural", "SimplePCFG"),
+    "contextual": ("neural", "ContextualGrammar"),
 }
 
 Value = TypeVar("Value")

@@ -2,6 +2,7 @@
 
 from grammar_torch.grammar.neural.base import NeuralGrammar
 from grammar_torch.grammar.neural.compound import CompoundPCFG
+from grammar_torch.grammar.neural.contextual import ContextualGrammar
 from grammar_torch.grammar.neural.pcfgs import LowRankPCFG, NeuralPCFG, SimplePCFG
 
-__all__ = ["CompoundPCFG", "LowRankPCFG", "NeuralGrammar", "NeuralPCFG", "SimplePCFG"]
+__all__ = ["CompoundPCFG", "ContextualGrammar", "LowRankPCFG", "NeuralGrammar", "NeuralPCFG", "SimplePCFG"]
