@@ -31,12 +31,12 @@ class Candidate:
     def iteration(self) -> int:
         return self.module.progress.iteration
 
-    def rank(self, handicap: float = 0.0) -> tuple[float, float, int]:
+    def rank(self) -> tuple[float, float, int]:
         """Sorts the likeliest first. Leaving sentences underived is no way to a lower loss."""
         progress = self.module.progress
         if progress.loss is None:
             return math.inf, math.inf, self.restart
-        return progress.no_derivation, progress.loss + handicap, self.restart
+        return progress.no_derivation, progress.loss, self.restart
 
     def keep(self) -> None:
         self.kept = {name: value.clone() for name, value in self.grammar.state_dict().items()}

@@ -2,8 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -188,36 +187,17 @@ class GrammarModule(LightningModule):
         with torch.inference_mode(False), torch.no_grad():
             return Trees(best_trees(self.grammar, batch, None))
 
+    @torch.no_grad()
     def measure(self, text: Iterable[Batch], valid: Iterable[Batch]) -> dict[str, float]:
         """H(W) on `text`, and the validation figures, with or without a Trainer."""
-        with self._evaluating():
-            parts = [self._held_out_totals(batch) for batch in valid]
-        metrics = self._held_out_metrics(parts, "valid")
-        if not self.conditional and (bits := self._bits(text, bracketed=False)) < math.inf:
-            metrics["text_cross_entropy"] = bits
-        return metrics
-
-    def bracket_loss(self, batches: Iterable[Batch]) -> float:
-        """-log P(brackets | text) in bits per token, or 0 where there is nothing to measure."""
-        if not self._any_process(any(batch.has_brackets for batch in batches)):
-            return 0.0
-        return self._bits(batches, conditional=True)
-
-    def _bits(self, batches: Iterable[Batch], **options: bool) -> float:
-        totals = torch.zeros(3, dtype=torch.float64)
-        with self._evaluating():
-            for batch in batches:
-                totals += tally(log_likelihoods(self.grammar, batch, **options), batch)
-        return bits_per_token(*self.summed(totals)[:2].tolist())
-
-    @contextmanager
-    def _evaluating(self) -> Iterator[None]:
         self.grammar.eval()
-        try:
-            with torch.no_grad():
-                yield
-        finally:
-            self.grammar.train()
+        metrics = self._held_out_metrics([self._held_out_totals(batch) for batch in valid], "valid")
+        totals = torch.zeros(3, dtype=torch.float64)
+        for batch in () if self.conditional else text:
+            totals += tally(log_likelihoods(self.grammar, batch, bracketed=False), batch)
+        nats, tokens, _ = self.summed(totals).tolist()
+        self.grammar.train()
+        return metrics | ({"text_cross_entropy": bits_per_token(nats, tokens)} if tokens else {})
 
     def _held_out_totals(self, batch: Batch) -> Tensor:
         # Decoding differentiates the chart, which Lightning's inference mode would forbid.

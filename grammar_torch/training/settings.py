@@ -150,9 +150,6 @@ class Settings(Stage):
     trial_iterations: int = setting(
         30, "keep only the likeliest third of the starts every so many passes", least=1
     )
-    bracket_weight: float = setting(
-        8.0, "the extra weight of log P(brackets | text) when weak starts are dropped", least=0
-    )
     stages: tuple[dict[str, Any], ...] = setting((), "a list of stages, each {setting: value}")
 
     accelerator: str = setting("cpu", "Lightning's: cpu, gpu, cuda, mps or auto")

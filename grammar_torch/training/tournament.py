@@ -76,7 +76,7 @@ class Tournament(Callback):
         ) as self.bar:
             for (size, until), start in zip(schedule, starts, strict=False):
                 if size < len(self.candidates):
-                    self._narrow(size)
+                    self.candidates = sorted(self.candidates, key=Candidate.rank)[:size]
                 for candidate in self.candidates:
                     counted = self.bar.n + until - start
                     self._train(candidate, until)
@@ -115,18 +115,6 @@ class Tournament(Callback):
         for candidate, stored in zip(self.candidates, state["candidates"], strict=True):
             candidate.restore(stored)
         self._check_clock()
-
-    def _narrow(self, size: int) -> None:
-        """Early on, how well a start predicts the brackets says more of its future than its loss.
-
-        The last cut, which picks the winner, goes by the loss alone.
-        """
-        weight = self.settings.bracket_weight if size > 1 else 0.0
-
-        def rank(each: Candidate) -> tuple[float, float, int]:
-            return each.rank(weight and weight * each.module.bracket_loss(self._report_loaders[0]))
-
-        self.candidates = sorted(self.candidates, key=rank)[:size]
 
     def _train(self, candidate: Candidate, until: int) -> None:
         self.current = candidate

@@ -60,7 +60,6 @@ def test_weak_restarts_are_dropped_and_the_likeliest_wins():
         toy_corpus(30),
         nonterminals=3,
         restarts=6,
-        bracket_weight=0,
         trial_iterations=2,
         iterations=7,
         tolerance=0,
@@ -72,18 +71,6 @@ def test_weak_restarts_are_dropped_and_the_likeliest_wins():
     assert [len(losses) for losses in at.values()] == [6, 6, 2, 2, 1, 1, 1]
     assert set(at[3]) == set(sorted(at[2], key=at[2].get)[:2])
     assert run.result["restart"] == min(at[4], key=at[4].get)
-
-
-def test_early_cuts_also_weigh_how_well_the_brackets_are_predicted():
-    corpus, settings = toy_corpus(30), {"nonterminals": 3, "restarts": 6, "trial_iterations": 2}
-    run = fitted(corpus, iterations=3, **settings)
-    scores = {}
-    for restart in range(6):
-        report = evaluate(induce(corpus, init=run.inputs.start(restart), iterations=2), corpus)
-        gap = report.bracketed_cross_entropy - report.cross_entropy
-        scores[restart] = report.bracketed_cross_entropy + 8 * gap
-    survivors = [row["restart"] for row in run.history if row["iteration"] == 3]
-    assert survivors == sorted(scores, key=scores.get)[:2]
 
 
 def test_a_seed_fixes_the_grammar_and_leaves_the_global_generator_alone():
