@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from grammar_torch.errors import GrammarTorchError
+from grammar_torch.plots.canvas import new_figure
 from grammar_torch.storage import PathLike
 
 Row = Mapping[str, Any]
@@ -41,23 +42,18 @@ def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
         for row in rows
     )
     shape = (1 + validated, max(1, len(stages)))
-    figure = Figure(figsize=(1.5 + 5 * shape[1], 1 + 3 * shape[0]), layout="constrained")
+    figure = new_figure(1.5 + 5 * shape[1], 1 + 3 * shape[0])
     grid = figure.subplots(*shape, sharex="col", squeeze=False)
     for column, (number, restarts) in zip(grid.T, stages.items(), strict=False):
         best = min(restarts.values(), key=lambda rows: rows[-1].get("loss", 0))
         others = [rows for rows in restarts.values() if rows is not best]
-        # While restarts compete, only the one in the lead is measured.
-        measured = list(
-            {
-                row["iteration"]: row for rows in [*others, best] for row in rows if _is_report(row)
-            }.values()
-        )
-        measured.sort(key=lambda row: row["iteration"])
-        _draw_losses(column[0], best, others, measured)
+        _draw_losses(column[0], best, others)
         if len(stages) > 1:
             column[0].set_title(f"stage {number}")
         if validated:
-            column[1].plot(*_points(measured, "valid_accuracy"), "s-", color="C2", markersize=3)
+            for rows in others:
+                column[1].plot(*_points(rows, "valid_accuracy"), "s-", color="0.8", markersize=3)
+            column[1].plot(*_points(best, "valid_accuracy"), "s-", color="C2", markersize=3)
             column[1].set_ylabel("validation bracketing accuracy (%)")
     for axes in grid[-1]:
         axes.set_xlabel("iteration (passes over the corpus)")
@@ -65,22 +61,18 @@ def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
     return figure
 
 
-def _draw_losses(axes: Axes, best: list[Row], others: list[list[Row]], measured: list[Row]) -> None:
+def _draw_losses(axes: Axes, best: list[Row], others: list[list[Row]]) -> None:
     for number, rows in enumerate(others):
         label = None if number else "other restarts"
         axes.plot(*_points(rows, "loss"), color="0.8", linewidth=0.7, label=label)
     generative = "cross_entropy" in best[-1]
     for name, (label, colour, style) in (_LINES if generative else _CONDITIONAL_LINES).items():
-        iterations, values = _points(best if name in ("loss", "cross_entropy") else measured, name)
+        iterations, values = _points(best, name)
         if values:
             style = style if len(values) > 1 else "o"
             axes.plot(iterations, values, style, color=colour, markersize=3, label=label)
     axes.set_ylabel(f"{'cross-entropy' if generative else 'conditional loss'} (bits per token)")
     axes.legend(frameon=False)
-
-
-def _is_report(row: Row) -> bool:
-    return "text_cross_entropy" in row or "valid_loss" in row
 
 
 def _points(rows: list[Row], name: str) -> tuple[list[float], list[float]]:

@@ -16,7 +16,7 @@ def test_each_stage_has_a_column_that_follows_its_best_restart(tmp_path):
     (tmp_path / "metrics.csv").write_text(METRICS)
     first, second, accuracy, _ = plot_curves(tmp_path).axes
     assert [list(line.get_ydata()) for line in first.lines] == [[3.0], [2.5, 2.0]]
-    assert list(accuracy.lines[0].get_ydata()) == [50, 70]
+    assert [list(line.get_ydata()) for line in accuracy.lines] == [[50], [70]]
     assert first.get_ylabel() == "cross-entropy (bits per token)"
     assert second.get_ylabel() == "conditional loss (bits per token)"
 
