@@ -3,46 +3,163 @@
 Names load on first use, so importing the package costs neither torch's nor Lightning's start-up.
 """
 
-from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
+
+from grammar_torch.lazy import lazy_names
 
 __version__ = "0.1.0"
 
-_NAMES_BY_MODULE = {
-    "errors": ["GrammarTorchError", "GrammarTorchWarning"],
-    "corpus": [
-        "Bracket",
-        "Corpus",
-        "Preprocessing",
-        "Sentence",
-        "Vocabulary",
-        "read_corpus",
-        "write_corpus",
-    ],
-    "chart": [
-        "Derivations",
-        "LowRankRules",
-        "ParseDistribution",
-        "SparseRules",
-        "TreeCRF",
-        "bracket_loss",
-        "bracket_mask",
-        "crossing_counts",
-    ],
-    "chunking": ["Chunker", "chunk_scores", "extract_patterns", "load_chunker", "train_chunker"],
-    "grammar": ["Grammar", "PCFG", "evaluate", "load_grammar"],
-    "training": ["induce"],
-}
-_MODULE_BY_NAME = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
-
-__all__ = sorted(_MODULE_BY_NAME)
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _MODULE_BY_NAME:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_MODULE_BY_NAME[name]}"), name)
-
-
-def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+# Type checkers and editors read the first branch, and Python runs the second.
+if TYPE_CHECKING:
+    from grammar_torch import (
+        chart as chart,
+        chunking as chunking,
+        clustering as clustering,
+        compat as compat,
+        corpus as corpus,
+        errors as errors,
+        evaluation as evaluation,
+        grammar as grammar,
+        plots as plots,
+        training as training,
+    )
+    from grammar_torch.chart import (
+        Derivations as Derivations,
+        LowRankRules as LowRankRules,
+        ParseDistribution as ParseDistribution,
+        SparseRules as SparseRules,
+        TreeCRF as TreeCRF,
+        bracket_loss as bracket_loss,
+        bracket_mask as bracket_mask,
+        crossing_counts as crossing_counts,
+    )
+    from grammar_torch.chunking import (
+        Chunker as Chunker,
+        chunk_scores as chunk_scores,
+        extract_patterns as extract_patterns,
+        load_chunker as load_chunker,
+        train_chunker as train_chunker,
+    )
+    from grammar_torch.clustering import (
+        Clustering as Clustering,
+        cluster_brackets as cluster_brackets,
+    )
+    from grammar_torch.corpus import (
+        Bracket as Bracket,
+        Corpus as Corpus,
+        Preprocessing as Preprocessing,
+        Sentence as Sentence,
+        Vocabulary as Vocabulary,
+        read_corpus as read_corpus,
+        write_corpus as write_corpus,
+    )
+    from grammar_torch.corpus.palindromes import palindromes as palindromes
+    from grammar_torch.errors import (
+        GrammarTorchError as GrammarTorchError,
+        GrammarTorchWarning as GrammarTorchWarning,
+    )
+    from grammar_torch.evaluation import (
+        EvalbParams as EvalbParams,
+        baseline as baseline,
+        bracketing_scores as bracketing_scores,
+        compare_brackets as compare_brackets,
+        evalb as evalb,
+        unlabelled_f1 as unlabelled_f1,
+    )
+    from grammar_torch.grammar import (
+        PCFG as PCFG,
+        Grammar as Grammar,
+        Potentials as Potentials,
+        SparsePCFG as SparsePCFG,
+        evaluate as evaluate,
+        from_nltk as from_nltk,
+        generate as generate,
+        load_grammar as load_grammar,
+        parse_corpus as parse_corpus,
+        prune as prune,
+        summarise as summarise,
+        to_nltk as to_nltk,
+        train_labeller as train_labeller,
+        treebank_grammar as treebank_grammar,
+    )
+    from grammar_torch.grammar.neural import (
+        CompoundPCFG as CompoundPCFG,
+        ContextualGrammar as ContextualGrammar,
+        LowRankPCFG as LowRankPCFG,
+        NeuralPCFG as NeuralPCFG,
+        SimplePCFG as SimplePCFG,
+    )
+    from grammar_torch.training.data import CorpusDataModule as CorpusDataModule
+    from grammar_torch.training.em import EMModule as EMModule, StepwiseEMModule as StepwiseEMModule
+    from grammar_torch.training.gradient import GradientModule as GradientModule
+    from grammar_torch.training.run import Run as Run, induce as induce
+else:
+    __all__, __getattr__, __dir__ = lazy_names(
+        __name__,
+        {
+            "chart": [
+                "Derivations",
+                "LowRankRules",
+                "ParseDistribution",
+                "SparseRules",
+                "TreeCRF",
+                "bracket_loss",
+                "bracket_mask",
+                "crossing_counts",
+            ],
+            "chunking": [
+                "Chunker",
+                "chunk_scores",
+                "extract_patterns",
+                "load_chunker",
+                "train_chunker",
+            ],
+            "clustering": ["Clustering", "cluster_brackets"],
+            "corpus": [
+                "Bracket",
+                "Corpus",
+                "Preprocessing",
+                "Sentence",
+                "Vocabulary",
+                "read_corpus",
+                "write_corpus",
+            ],
+            "corpus.palindromes": ["palindromes"],
+            "errors": ["GrammarTorchError", "GrammarTorchWarning"],
+            "evaluation": [
+                "EvalbParams",
+                "baseline",
+                "bracketing_scores",
+                "compare_brackets",
+                "evalb",
+                "unlabelled_f1",
+            ],
+            "grammar": [
+                "Grammar",
+                "PCFG",
+                "Potentials",
+                "SparsePCFG",
+                "evaluate",
+                "from_nltk",
+                "generate",
+                "load_grammar",
+                "parse_corpus",
+                "prune",
+                "summarise",
+                "to_nltk",
+                "train_labeller",
+                "treebank_grammar",
+            ],
+            "grammar.neural": [
+                "CompoundPCFG",
+                "ContextualGrammar",
+                "LowRankPCFG",
+                "NeuralPCFG",
+                "SimplePCFG",
+            ],
+            "training.data": ["CorpusDataModule"],
+            "training.em": ["EMModule", "StepwiseEMModule"],
+            "training.gradient": ["GradientModule"],
+            "training.run": ["Run", "induce"],
+        },
+    )

@@ -49,6 +49,12 @@ class Sentence:
 
         return to_tree(self)
 
+    def _repr_svg_(self) -> str | None:
+        """The tree, for a notebook. Brackets that cross form none, and the repr stands in."""
+        from grammar_torch.corpus.brackets import first_crossing
+
+        return None if first_crossing(self.brackets) else self.to_tree()._repr_svg_()
+
     @staticmethod
     def from_tree(
         tree: "Tree", *, keep_function_tags: bool = False, keep_empty_elements: bool = False

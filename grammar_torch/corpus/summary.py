@@ -1,6 +1,5 @@
 """What a corpus holds, in figures."""
 
-import html
 import statistics
 from collections import Counter
 from collections.abc import Sequence
@@ -8,6 +7,7 @@ from dataclasses import asdict, dataclass
 from itertools import chain
 from typing import Any
 
+from grammar_torch.corpus.markup import html_text
 from grammar_torch.corpus.sentence import Sentence, Terminals
 
 _LISTED = 10
@@ -44,7 +44,7 @@ class CorpusSummary:
 
     def _repr_html_(self) -> str:
         rows = (
-            f"<tr><th>{name}</th><td>{html.escape(value)}</td></tr>"
+            f"<tr><th>{name}</th><td>{html_text(value)}</td></tr>"
             for name, value in self._rows().items()
         )
         return f"<table>{''.join(rows)}</table>"

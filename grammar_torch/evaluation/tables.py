@@ -4,7 +4,8 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from html import escape
+
+from grammar_torch.corpus.markup import html_text
 
 
 def percent(part: float, whole: float) -> float:
@@ -49,13 +50,13 @@ class Table:
 
         def row(tag: str, cells: list[str]) -> str:
             inner = "".join(
-                f'<{tag} style="text-align:{side}">{_html(cell)}</{tag}>'
+                f'<{tag} style="text-align:{side}">{html_text(cell)}</{tag}>'
                 for cell, side in zip(cells, sides, strict=True)
             )
             return f"<tr>{inner}</tr>"
 
         header, *body = self._cells()
-        caption = f"<caption>{_html(self.title)}</caption>" if self.title else ""
+        caption = f"<caption>{html_text(self.title)}</caption>" if self.title else ""
         rows = "".join(row("td", cells) for cells in body)
         return f"<table>{caption}<thead>{row('th', header)}</thead><tbody>{rows}</tbody></table>"
 
@@ -86,8 +87,3 @@ class TableReport(ABC):
 
     def _repr_html_(self) -> str:
         return "\n".join(table._repr_html_() for table in self.tables())
-
-
-def _html(text: str) -> str:
-    # Notebooks read what lies between two dollars as mathematics, unless an element parts them.
-    return escape(text).replace("$", "<span>$</span>")

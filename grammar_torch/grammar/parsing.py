@@ -47,6 +47,9 @@ class Parse:
     def __str__(self) -> str:
         return format_tree(self.sentence)
 
+    def _repr_svg_(self) -> str | None:
+        return self.sentence._repr_svg_()
+
 
 class Found(NamedTuple):
     position: int

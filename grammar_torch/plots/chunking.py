@@ -4,6 +4,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from grammar_torch.chunking import Trials
+from grammar_torch.plots.canvas import new_figure
 
 
 def plot_recall_precision(trials: Trials) -> Figure:
@@ -42,5 +43,5 @@ def plot_learning_curve(trials: Trials) -> Figure:
 
 
 def _canvas(horizontal: str, vertical: str) -> tuple[Figure, Axes]:
-    figure = Figure(figsize=(6, 4.5), layout="constrained")
+    figure = new_figure(6, 4.5)
     return figure, figure.add_subplot(xlabel=horizontal, ylabel=vertical)

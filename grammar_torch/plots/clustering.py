@@ -7,9 +7,9 @@ from matplotlib.ticker import MaxNLocator
 from grammar_torch.clustering import Clustering, Round
 from grammar_torch.clustering.merging import partition
 from grammar_torch.errors import ConfigError
+from grammar_torch.plots.canvas import new_figure, shortened
 
 _MAX_LEAVES = 80
-_MAX_LEAF_CHARACTERS = 40
 _COLOURS = [f"C{index}" for index in (0, 1, 2, 3, 4, 5, 6, 8, 9)]  # Grey is for merges not made.
 
 
@@ -32,7 +32,7 @@ def plot_dendrogram(clustering: Clustering, round_number: int = 1) -> Figure:
     from_the_top = dict.fromkeys(group_of[leaf] for leaf in order)
     colours = {group: _COLOURS[at % len(_COLOURS)] for at, group in enumerate(from_the_top)}
 
-    figure = Figure(figsize=(8, 1.5 + 0.18 * len(order)), layout="constrained")
+    figure = new_figure(8, 1.5 + 0.18 * len(order))
     axes = figure.subplots()
     tips = {leaf: (folded, float(row)) for row, leaf in enumerate(order)}
     for step, merge in shown:
@@ -57,7 +57,7 @@ def plot_merge_curves(clustering: Clustering, round_number: int = 1) -> Figure:
     """The differential entropy of each merge of a round, above the scores if there are any."""
     one = _round(clustering, round_number)
     curve = clustering.curves[round_number - 1]
-    figure = Figure(figsize=(8, 6.5 if curve else 3.8), layout="constrained")
+    figure = new_figure(8, 6.5 if curve else 3.8)
     column = figure.subplots(2 if curve else 1, sharex=True, squeeze=False)[:, 0]
     entropies = [merge.differential_entropy for merge in one.merges]
     column[0].plot(range(1, len(one.items)), entropies, ".-", label="ΔE")
@@ -87,7 +87,7 @@ def _title(clustering: Clustering, round_number: int) -> str:
 
 
 def _leaf_label(name: str, size: int) -> str:
-    name = name if len(name) <= _MAX_LEAF_CHARACTERS else f"{name[:_MAX_LEAF_CHARACTERS]}…"
+    name = shortened(name)
     return name if size == 1 else f"{name} (+{size - 1})"
 
 

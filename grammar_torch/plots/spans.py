@@ -1,0 +1,89 @@
+"""A heat map of the probability that each span is a constituent."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+from torch import Tensor
+
+from grammar_torch.corpus import Corpus, Sentence
+from grammar_torch.corpus.brackets import keep_positions
+from grammar_torch.errors import ChartError, GrammarError
+from grammar_torch.grammar import Grammar
+from grammar_torch.grammar.inputs import prepare
+from grammar_torch.plots.canvas import new_figure, refuse_too_long, shortened
+
+_POINTS = 9
+_CELL, _CHARACTER, _LEAST_SIDE = 0.18, 0.075, 3.0  # inches
+_OUTLINE = "#e85d04"
+
+
+def plot_span_marginals(source: Grammar | Tensor, sentence: Sentence | Sequence[str]) -> Figure:
+    """One cell for each span, in the row of its first token and the column of its last.
+
+    Args:
+        source: A grammar, or one sentence's chart `[n+1, n+1]`, such as
+            `distribution.span_marginals[0]`. Padding past the sentence is ignored.
+        sentence: Tokens, or a `Sentence`, whose brackets are outlined but do not bind the grammar.
+    """
+    if not isinstance(sentence, Sentence):
+        sentence = Corpus.from_tokens([sentence])[0]
+    refuse_too_long(len(sentence))
+    if isinstance(source, Grammar):
+        source, sentence = _under_grammar(source, sentence)
+    length = len(sentence)
+    if source.ndim != 2 or not length < source.shape[0] == source.shape[1]:
+        raise ChartError(
+            f"The marginals have shape {list(source.shape)}: expected [n+1, n+1] with n at least "
+            f"{length}. Give one sentence's, such as distribution.span_marginals[0]."
+        )
+    cells = source.detach()[:length, 1 : length + 1].cpu().float().numpy()
+
+    names = _token_names(sentence)
+    side = max(_CELL * length, _LEAST_SIDE) + _CHARACTER * max(map(len, names))
+    figure = new_figure(side + 1.6, side + 1)
+    axes = figure.subplots()
+    spans_only = np.ma.masked_where(np.tri(length, k=-1, dtype=bool), cells)
+    image = axes.imshow(spans_only, cmap="Blues", vmin=0, vmax=1, interpolation="nearest")
+    figure.colorbar(image, shrink=0.7, label="probability of being a constituent (0 to 1)")
+    axes.set_xticks(range(length), names, rotation=90, size=_POINTS, parse_math=False)
+    axes.set_yticks(range(length), names, size=_POINTS, parse_math=False)
+    axes.xaxis.tick_top()
+    axes.xaxis.set_label_position("top")
+    axes.set(xlabel="last token of the span", ylabel="first token of the span")
+    rules = np.arange(length - 1) + 0.5
+    axes.hlines(rules, -0.5, length - 0.5, color="0.88", linewidth=0.5)
+    axes.vlines(rules, -0.5, length - 0.5, color="0.88", linewidth=0.5)
+    outlines = [
+        Rectangle((j - 1.5, i - 0.5), 1, 1, fill=False, color=_OUTLINE, linewidth=1.6, zorder=3)
+        for i, j in sentence.spans
+    ]
+    for outline in outlines:
+        axes.add_patch(outline).set_clip_on(False)
+    if outlines:
+        figure.legend(outlines[:1], ["given bracket"], loc="outside lower center", frameon=False)
+    return figure
+
+
+def _under_grammar(grammar: Grammar, sentence: Sentence) -> tuple[Tensor, Sentence]:
+    """The marginals, and the part of the sentence that preprocessing leaves."""
+    (item,) = prepare(grammar, [sentence], "auto")
+    if item.ids:
+        with grammar.evaluating():
+            tokens, lengths = grammar.pad([item.ids])
+            for _, attempt in grammar.attempts():
+                posterior = attempt.narrowed(tokens)[0].posterior(tokens, lengths)
+                if torch.isfinite(posterior.log_partition).all():
+                    return posterior.span_marginals[0], keep_positions(sentence, item.kept)
+    raise GrammarError(
+        f"The grammar has no tree for {' '.join(sentence.words)!r}, and so no marginals to draw."
+    )
+
+
+def _token_names(sentence: Sentence) -> list[str]:
+    words = map(shortened, sentence.words)
+    if sentence.tags is None:
+        return list(words)
+    return [f"{word}/{shortened(tag)}" for word, tag in zip(words, sentence.tags, strict=True)]
