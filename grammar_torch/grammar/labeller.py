@@ -4,7 +4,6 @@ A labelling's probability is the product over its nodes of P(label | the childre
 induced symbols of the node, its parent and its sibling sharpen each factor.
 """
 
-import heapq
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,9 +19,10 @@ from grammar_torch.grammar.inputs import Input
 #: Stands where a left child's label would be, at a leaf; the token's id stands for the right's.
 LEAF = -1
 #: What a pair of labels that the treebank never joins costs, as a factor.
-UNSEEN_PAIR = 1e-2
-#: The labels kept for each node.
-BEAM = 6
+UNSEEN_PAIR = 0.01
+#: A node's labels are dropped once they fall this many nats behind its best.
+MARGIN = 5.0
+_MOST_REMEMBERED = 200_000
 
 Key = tuple[int, ...]
 Shares = dict[int, float]
@@ -60,6 +60,7 @@ class Labeller:
     def __init__(self, labels: Sequence[Label], symbols: Sequence[str], events: Tensor) -> None:
         self.labels, self.events = list(labels), events
         self.symbols = {name: index for index, name in enumerate(symbols)}
+        self._remembered: dict[tuple[Key, Key, bool], list[tuple[float, int]]] = {}
 
     def label(self, item: Input, tree: Sequence[Bracket]) -> list[Bracket]:
         """The likeliest labelling of a binary tree, with binarisation undone and tags included."""
@@ -73,7 +74,9 @@ class Labeller:
                 brackets.append(Bracket(i, j, tag or symbol))
         return brackets
 
-    def best_labels(self, nodes: list[Node], tokens: Sequence[int], beam: int = BEAM) -> list[int]:
+    def best_labels(
+        self, nodes: list[Node], tokens: Sequence[int], margin: float = MARGIN
+    ) -> list[int]:
         """Dynamic programming from the leaves up, then the choices read off from the root down."""
         cells: list[dict[int, Cell]] = [{} for _ in nodes]
         for place, (start, _, children, context) in reversed(list(enumerate(nodes))):
@@ -81,18 +84,36 @@ class Labeller:
             if children:
                 lefts, rights = (cells[child].items() for child in children)
                 pairs = [(x.score + y.score, (a, b)) for a, x in lefts for b, y in rights]
-            best: dict[int, Cell] = {}
-            for below, pair in pairs:
-                for label, share in self.probabilities(pair, context, is_root=not place).items():
-                    score = below + math.log(share)
-                    if label not in best or score > best[label].score:
-                        best[label] = Cell(score, pair)
-            cells[place] = dict(heapq.nlargest(beam, best.items(), key=lambda each: each[1].score))
-        chosen = [next(iter(cells[0]))] * len(nodes)
+            cells[place] = self._fill(sorted(pairs, reverse=True), context, place == 0, margin)
+        chosen = [max(cells[0], key=lambda label: cells[0][label].score)] * len(nodes)
         for place, node in enumerate(nodes):
             for child, label in zip(node.children, cells[place][chosen[place]][1], strict=False):
                 chosen[child] = label
         return chosen
+
+    def _fill(
+        self, pairs: Sequence[tuple[float, Key]], context: Key, is_root: bool, margin: float
+    ) -> dict[int, Cell]:
+        """A node's labels, from the pairs of its children's labels, the best pair first."""
+        cells: dict[int, Cell] = {}
+        least = -math.inf
+        for below, pair in pairs:
+            if below < least:
+                break
+            for log_share, label in self._ranked(pair, context, is_root):
+                if (score := below + log_share) < least:
+                    break
+                if label not in cells or score > cells[label].score:
+                    cells[label], least = Cell(score, pair), max(least, score - margin)
+        return {label: cell for label, cell in cells.items() if cell.score >= least}
+
+    def _ranked(self, pair: Key, context: Key, is_root: bool) -> list[tuple[float, int]]:
+        if (key := (pair, context, is_root)) not in self._remembered:
+            if len(self._remembered) > _MOST_REMEMBERED:
+                self._remembered.clear()
+            shares = self.probabilities(*key).items()
+            self._remembered[key] = sorted(((math.log(p), n) for n, p in shares), reverse=True)
+        return self._remembered[key]
 
     def probabilities(self, pair: Key, context: Key, is_root: bool = False) -> Shares:
         """P(label | children, context). The root must be a phrase, not a part of one."""

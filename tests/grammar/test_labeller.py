@@ -67,7 +67,7 @@ def test_dynamic_programming_finds_the_best_of_all_labellings(use_symbols, tags)
     everything = range(len(labeller.labels))
     choices = [everything if n.children else factor(at, ()) for at, n in enumerate(nodes)]
     best = max(map(probability, product(*choices)))
-    assert probability(labeller.best_labels(nodes, ids, beam=99)) == pytest.approx(best, abs=0)
+    assert probability(labeller.best_labels(nodes, ids, math.inf)) == pytest.approx(best, abs=0)
     assert best > 0
 
 
