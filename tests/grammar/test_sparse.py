@@ -4,8 +4,7 @@ from collections import Counter
 import nltk
 import pytest
 import torch
-from hypothesis import assume, given
-from hypothesis import strategies as st
+from hypothesis import assume, given, strategies as st
 
 from grammar_torch.chart import ParseDistribution, SparseRules
 from grammar_torch.corpus import Corpus, read_corpus
