@@ -73,7 +73,7 @@ class NormalForm(nn.Module):
         self.terminals = len(vocabulary)
 
         index = {symbol: position for position, symbol in enumerate(self.symbols)}
-        token_index = {Terminal(token): i for i, token in enumerate(vocabulary.tokens)}
+        token_index: dict[Symbol, int] = {Terminal(t): i for i, t in enumerate(vocabulary.tokens)}
         first_preterminal = len(index) - self.preterminals
         first_root = self.terminals * self.preterminals
         first_rule = first_root + len(index)
