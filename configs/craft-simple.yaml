@@ -21,6 +21,6 @@ learning_rate_decay: 0.85
 batch_tokens: 256
 curriculum_start: 15
 curriculum_step: 3
-iterations: 6
-patience: 6
+iterations: 5
+patience: 5
 report_spans: 40000

@@ -101,3 +101,11 @@ def test_the_configs_build_and_the_published_sizes_are_the_defaults(kind):
         )
         assert repr(published) == repr(CLASSES[kind](vocabulary))
     assert craft.kind == kind
+
+
+@pytest.mark.parametrize("kind", CLASSES)
+def test_a_large_penalty_trains_as_hard_brackets_do(kind, tmp_path):
+    corpus = read_corpus(treebank(tmp_path), terminals="words")
+    options = {"grammar": kind, "sizes": sizes(kind), "iterations": 2, "precision": "64-true"}
+    hard, soft = (induce(corpus, 2, bracket_penalty=nats, **options) for nats in (None, 50.0))
+    torch.testing.assert_close(soft.log_probabilities(corpus), hard.log_probabilities(corpus))
