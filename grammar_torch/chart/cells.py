@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.limits import require_memory
-from grammar_torch.chart.rows import Strided
 from grammar_torch.chart.rules import Rules
 from grammar_torch.chart.schedule import Block, Schedule
 from grammar_torch.chart.semirings import Semiring
@@ -46,17 +45,15 @@ class Chart:
         self.blocks: list[Tensor] = []
 
         stored = self.rules.store_words(self.words)
-        places = [self._place_of_words(table) for table in range(len(stored))]
         leading = self.words.shape[: -1 - len(schedule.words.shape)]
+        shared, own = stored[: self.rules.phrase_tables], stored[self.rules.phrase_tables :]
         self.tables = Tables(
-            [
-                words.new_zeros(*leading, rows, words.shape[-1])
-                for words, (rows, _) in zip(stored, places, strict=True)
-            ],
+            [words.new_zeros(*leading, schedule.rows, words.shape[-1]) for words in shared]
+            + [words.flatten(-3, -2).contiguous() for words in own],
             semiring.log_gradients,
         )
-        for table, words in enumerate(stored):
-            self.tables.write(Access(table, places[table][1]), words)
+        for table, words in enumerate(shared):
+            self.tables.write(Access(table, schedule.words), words)
         self._rereads = schedule.splits * stored[0].shape[-1] > _MOST_KEPT_CHILDREN
 
     @contextmanager
@@ -98,13 +95,6 @@ class Chart:
     def _by_block(self, cells: Tensor | None) -> Sequence[Tensor | None]:
         sizes = [block.parents.shape[-1] for block in self.schedule.blocks]
         return [None] * len(sizes) if cells is None else cells.split(sizes, -2)
-
-    def _place_of_words(self, table: int) -> tuple[int, Strided]:
-        """A table's number of rows, and those of them that hold the words."""
-        if table < self.rules.phrase_tables:
-            return self.schedule.rows, self.schedule.words
-        batch, longest = self.schedule.words.shape
-        return batch * longest, Strided((batch, longest), (longest, 1), 0)
 
     def _require_room(self, scores: CellScores) -> None:
         schedule, rules = self.schedule, scores.rules

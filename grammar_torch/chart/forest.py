@@ -122,12 +122,19 @@ class Forest:
             words = torch.nn.functional.pad(words.flatten(0, 1), (0, 0, 0, 1), value=-torch.inf)
         spans = None
         if weights.spans is not None:
-            spans = weights.spans[..., : weights.rules.nonterminals][schedule.places]
+            spans = self._at_cells(weights.spans)[..., : weights.rules.nonterminals]
         lists_invalid_spans = schedule.is_full and (any(self.brackets) or spans is not None)
         if self.mask is not None or lists_invalid_spans:
-            valid = self.allowed[schedule.places].unsqueeze(-1)
+            valid = self._at_cells(self.allowed.unsqueeze(-1))
             spans = (words.new_zeros(()) if spans is None else spans).where(valid, -torch.inf)
         return CellScores(words, weights.rules, weights.root, spans)
+
+    def _at_cells(self, chart: Tensor) -> Tensor:
+        """`chart[places]`, by way of `index_select`, whose gradient is many times faster."""
+        assert self.schedule.places is not None
+        (sentence, start, end), posts = self.schedule.places, self.padded_length + 1
+        rows = (sentence * posts + start) * posts + end
+        return chart.flatten(0, 2).index_select(0, rows.flatten()).unflatten(0, rows.shape)
 
     def log_partition(self, weights: Weights) -> Tensor:
         return inside.log_partition(self.schedule, self.arrange(weights))

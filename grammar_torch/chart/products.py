@@ -15,7 +15,7 @@ _ONEDNN_PAYS = (
     and torch.backends.cpu.get_cpu_capability() == "AVX512"
     and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 )
-_LEAST_ONEDNN_MULTIPLICATIONS = 2**20
+_LEAST_ONEDNN_MULTIPLICATIONS = 2**23
 # Up to this many numbers a block, pairs are quicker to keep for backward than to form again.
 _MOST_KEPT_PAIRS = 2**18
 
@@ -34,6 +34,11 @@ def contract(left: Tensor, right: Tensor, rules: Tensor) -> Tensor:
     if torch.is_grad_enabled():
         return _Contraction.apply(left, right, rules)
     return matmul(_pairs(left, right), rules)
+
+
+def transform(vectors: Tensor, matrices: Tensor) -> Tensor:
+    """Each of `vectors [..., 1, K]` times its own matrix `[K, N]`, given in any two axes."""
+    return _Transform.apply(vectors, matrices)
 
 
 def _suits_onednn(a: Tensor, b: Tensor) -> bool:
@@ -97,3 +102,24 @@ class _Contraction(torch.autograd.Function):
         if left.shape[-2] == 1 and left.shape[-1] < 20:  # Too small for BLAS to take over.
             return right @ for_pairs.mT, (left.mT * for_pairs).sum(-2, keepdim=True), for_rules
         return right @ for_pairs.mT, left @ for_pairs, for_rules
+
+
+class _Transform(torch.autograd.Function):
+    """Autograd would form each matrix's gradient by a batched product, where a broadcast does."""
+
+    @staticmethod
+    def forward(ctx: Any, vectors: Tensor, matrices: Tensor) -> Tensor:
+        ctx.save_for_backward(vectors, matrices)
+        rows = vectors.flatten(0, -3)
+        product = torch.bmm(rows, matrices.view(len(rows), rows.shape[-1], -1))
+        return product.view(*vectors.shape[:-2], -1)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        vectors, matrices = ctx.saved_tensors
+        rows = gradient.reshape(-1, 1, gradient.shape[-1])
+        for_vectors = torch.bmm(rows, matrices.view(len(rows), -1, rows.shape[-1]).mT)
+        for_matrices = None
+        if ctx.needs_input_grad[1]:
+            for_matrices = (vectors.view(len(rows), -1, 1) * rows).view(matrices.shape)
+        return for_vectors.view(vectors.shape), for_matrices

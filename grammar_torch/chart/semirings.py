@@ -42,6 +42,11 @@ class Semiring(ABC):
         """
         return self.matmul(self.matmul(left.mT, right).flatten(-2), rules)
 
+    def transform(self, vectors: Tensor, matrices: Tensor) -> Tensor:
+        """Each of `vectors [..., 1, K]` times its own matrix `[K, N]`, given in any two axes."""
+        matrices = matrices.view(*vectors.shape[:-2], vectors.shape[-1], -1)
+        return self.matmul(vectors, matrices).squeeze(-2)
+
     def select(self, values: Tensor, index: Tensor) -> Tensor:
         """`values[..., index]`."""
         return values.gather(-1, index.expand(*values.shape[:-1], -1))
@@ -85,6 +90,9 @@ class Real(Semiring):
     def contract(self, left: Tensor, right: Tensor, rules: Tensor) -> Tensor:
         return products.contract(left, right, rules)
 
+    def transform(self, vectors: Tensor, matrices: Tensor) -> Tensor:
+        return products.transform(vectors, matrices)
+
     def collect(self, values: Tensor, index: Tensor, size: int) -> Tensor:
         return _scatter(values, index, size, 0.0, "sum")
 
@@ -103,6 +111,9 @@ class Boolean(Real):
 
     def contract(self, left: Tensor, right: Tensor, rules: Tensor) -> Tensor:
         return super().contract(left, right, rules).sign()
+
+    def transform(self, vectors: Tensor, matrices: Tensor) -> Tensor:
+        return super().transform(vectors, matrices).sign()
 
 
 class Max(Semiring):

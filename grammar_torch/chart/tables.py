@@ -23,7 +23,7 @@ class Access(NamedTuple):
 
 
 class Tables:
-    """Tables `[..., rows, width]` that start at zero. Writes wait for the next read."""
+    """Tables `[..., rows, width]`. A write adds to its rows, and waits for the next read."""
 
     def __init__(self, tables: Sequence[Tensor], log_gradients: bool = False) -> None:
         self.tables = tuple(tables)

@@ -1,16 +1,11 @@
 """Before parsing with thousands of rules, set aside those that the tokens rule out."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
 from grammar_torch.chart import SparseRules
-from grammar_torch.chart.rules.base import Combiner
-from grammar_torch.chart.schedule import Schedule
-from grammar_torch.chart.semirings import Semiring
 
 _BITS = 64
 
@@ -26,7 +21,7 @@ def narrow(rules: SparseRules, terms: Tensor, root: Tensor) -> tuple[SparseRules
     kept[columns] = kept[0] = kept[-terms.shape[-1] :] = True
     parents, lefts, rights = (kept.cumsum(0) - 1)[columns]
     sizes = {"nonterminals": int(kept[: rules.nonterminals].sum()), "symbols": int(kept.sum())}
-    return _PairedRules(parents, lefts, rights, rules.scores[used], **sizes), kept.nonzero()[:, 0]
+    return SparseRules(parents, lefts, rights, rules.scores[used], **sizes), kept.nonzero()[:, 0]
 
 
 def _usable(rules: SparseRules, terms: Tensor, root: Tensor) -> NDArray[np.intp]:
@@ -56,34 +51,3 @@ def _usable(rules: SparseRules, terms: Tensor, root: Tensor) -> NDArray[np.intp]
         reached[lefts[used]] = reached[rights[used]] = True
         count = len(used)
     return used if count else np.arange(1)
-
-
-class _PairedRules(SparseRules):
-    """Folding unary chains gives many rules the same children, whose splits are summed once."""
-
-    def combiner(self, semiring: Semiring, schedule: Schedule, emitters: int) -> Combiner:
-        return _PairCombiner(semiring, self)
-
-
-class _PairCombiner(Combiner):
-    phrase_tables = 2
-
-    def __init__(self, semiring: Semiring, rules: SparseRules) -> None:
-        self.semiring, self.rules = semiring, rules
-        pairs, self.pair = (rules.lefts * rules.symbols + rules.rights).unique(return_inverse=True)
-        self.children = torch.cat([pairs // rules.symbols, pairs % rules.symbols])
-
-    def store_words(self, words: Tensor) -> Sequence[Tensor]:
-        return self._sides(words, self.rules.symbols - words.shape[-1], 0)
-
-    def store_phrases(self, phrases: Tensor) -> Sequence[Tensor]:
-        return self._sides(phrases, 0, self.rules.symbols - phrases.shape[-1])
-
-    def _sides(self, cells: Tensor, before: int, after: int) -> Sequence[Tensor]:
-        cells = self.semiring.pad(cells, before, after)
-        return self.semiring.select(cells, self.children).chunk(2, -1)
-
-    def combine(self, *children: Tensor) -> Tensor:
-        by_rule = self.semiring.select(self.semiring.dot(*children), self.pair)
-        by_rule = self.semiring.times(by_rule, self.rules.scores)
-        return self.semiring.collect(by_rule, self.rules.parents, self.rules.nonterminals)

@@ -25,7 +25,7 @@ class Combiner(ABC):
     """Rules made ready for one inside pass, their tensors already values of its semiring."""
 
     phrase_tables: ClassVar[int]
-    """How many of the tables hold phrases. Any later ones hold words only, as `[B, n]`."""
+    """How many of the tables hold phrases. Any later ones are just what `store_words` gives."""
 
     @abstractmethod
     def store_words(self, words: Tensor) -> Sequence[Tensor]:

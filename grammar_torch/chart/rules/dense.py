@@ -86,24 +86,26 @@ class _FoldingCombiner(Combiner):
     """
 
     phrase_tables = 1
-    PHRASES, WORD_PAIRS, FIRST_WORDS, LAST_WORDS = range(4)
+    PHRASES, WORD_PAIRS, WORD_MATRICES = range(3)
 
     def __init__(self, semiring: Semiring, rules: DenseRules, emitters: int) -> None:
         self.semiring, self.nonterminals = semiring, rules.nonterminals
-        phrase, word = slice(rules.nonterminals), slice(-emitters, None)
-        phrase_left, word_left = rules.weights[..., phrase, :], rules.weights[..., word, :]
-        self.two_phrases = phrase_left[..., phrase].flatten(-2).mT  # [(q, r), p]
-        self.two_words = word_left[..., word].transpose(-3, -2).flatten(-2)  # [q, (p, r)]
-        self.first_word = word_left[..., phrase].movedim(-3, -1).flatten(-2)  # [q, (r, p)]
-        self.last_word = phrase_left[..., word].transpose(-3, -1).flatten(-2)  # [r, (q, p)]
+        phrase_left, word_left = _by_kind(rules.weights, -2, rules.nonterminals, emitters)
+        two_phrases, last_word = _by_kind(phrase_left, -1, rules.nonterminals, emitters)
+        first_word, two_words = _by_kind(word_left, -1, rules.nonterminals, emitters)
+        self.two_phrases = two_phrases.flatten(-2).mT  # [(q, r), p]
+        self.two_words = two_words.transpose(-3, -2).flatten(-2)  # [q, (p, r)]
+        roles = first_word.movedim(-3, -1), last_word.transpose(-3, -1)
+        self.one_word = torch.stack(roles, -3).flatten(-3)  # [word, (role, phrase, p)]
 
     def store_words(self, words: Tensor) -> Sequence[Tensor]:
         matmul = self.semiring.matmul
         awaiting_word = matmul(words, self.two_words).unflatten(-1, (self.nonterminals, -1))
         # The last word is paired with the first; no span reads that pair.
         pairs = matmul(words.roll(-1, -2).unsqueeze(-2), awaiting_word.mT).squeeze(-2)
+        matrices = matmul(words, self.one_word).unflatten(-1, (2, -1)).flatten(-3, -2)
         never_read = torch.zeros_like(pairs)
-        return [never_read, pairs, matmul(words, self.first_word), matmul(words, self.last_word)]
+        return [never_read, pairs, matrices]
 
     def store_phrases(self, phrases: Tensor) -> Sequence[Tensor]:
         return [phrases]
@@ -112,17 +114,14 @@ class _FoldingCombiner(Combiner):
         left, right = block.left, block.right
         assert isinstance(left, Strided) and isinstance(right, Strided)
         batch, cells, splits = left.shape
-
-        def words(position: int) -> Strided:
-            return Strided((batch, cells, 1), (cells + splits, 1, 1), position)
-
+        longest = cells + splits
         if splits == 1:
-            return [Read(self.WORD_PAIRS, words(0))]
+            return [Read(self.WORD_PAIRS, Strided((batch, cells), (longest, 1), 0))]
+        first_and_last = Strided((batch, cells, 2), (2 * longest, 2, 2 * splits + 1), 0)
         reads = [
+            Read(self.WORD_MATRICES, first_and_last),
             Read(self.PHRASES, right.narrow(0, 1), slice(0, 1)),
-            Read(self.FIRST_WORDS, words(0)),
             Read(self.PHRASES, left.narrow(splits - 1, 1), slice(-1, None)),
-            Read(self.LAST_WORDS, words(splits)),
         ]
         if splits > 2:
             reads.append(Read(self.PHRASES, left.narrow(1, splits - 2), slice(1, -1)))
@@ -131,17 +130,18 @@ class _FoldingCombiner(Combiner):
 
     def combine(self, *children: Tensor) -> Tensor:
         if len(children) == 1:
-            return children[0].squeeze(-2)
-        after_first, first, before_last, last, *inner = children
-        edges = self.semiring.plus(
-            self._attach(first, after_first), self._attach(last, before_last)
-        )
+            return children[0]
+        matrices, after_first, before_last, *inner = children
+        beside_words = torch.cat([after_first, before_last], -1)
+        edges = self.semiring.transform(beside_words, matrices)
         if not inner:
             return edges
-        return self.semiring.plus(
-            edges, self.semiring.contract(inner[0], inner[1], self.two_phrases)
-        )
+        left, right = inner
+        return self.semiring.plus(edges, self.semiring.contract(left, right, self.two_phrases))
 
-    def _attach(self, word: Tensor, phrase: Tensor) -> Tensor:
-        matrix = word.view(*word.shape[:-2], self.nonterminals, self.nonterminals)
-        return self.semiring.matmul(phrase, matrix).squeeze(-2)
+
+def _by_kind(rules: Tensor, axis: int, nonterminals: int, emitters: int) -> Sequence[Tensor]:
+    """The rules whose child on `axis` can be a phrase, and those where it can be a word."""
+    if nonterminals + emitters == rules.shape[axis]:  # The gradient of a split is cheaper.
+        return rules.split([nonterminals, emitters], axis)
+    return rules.narrow(axis, 0, nonterminals), rules.narrow(axis, -emitters, emitters)

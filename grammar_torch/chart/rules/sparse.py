@@ -43,6 +43,11 @@ class SparseRules(Rules):
         with torch.inference_mode(False):  # Backward cannot keep an index made under inference.
             self.parents, self.lefts, self.rights = (i.long().clone() for i in named.values())
             self._keys, self._order = self._key(self.parents, self.lefts, self.rights).sort()
+            # Many rules have the same children, whose splits need summing only once.
+            pairs, self.pair_of_rule = (self.lefts * symbols + self.rights).unique(
+                return_inverse=True
+            )
+            self.pairs = torch.stack([pairs // symbols, pairs % symbols])
         self.scores = scores
         if (self._keys.diff() == 0).any():
             raise ChartError("rules lists one rule twice: expected each once, its weights summed.")
@@ -65,7 +70,7 @@ class SparseRules(Rules):
 
     @property
     def stored_width(self) -> int:
-        return len(self.parents)
+        return self.pairs.shape[1]
 
     def combiner(self, semiring: Semiring, schedule: Schedule, emitters: int) -> Combiner:
         return _SparseCombiner(semiring, self)
@@ -99,13 +104,13 @@ class SparseRules(Rules):
 
 
 class _SparseCombiner(Combiner):
-    """A cell holds its score as the left child of each rule, and as the right child."""
+    """A cell holds its score as the left child of each pair of children, and as the right."""
 
     phrase_tables = 2
 
     def __init__(self, semiring: Semiring, rules: SparseRules) -> None:
         self.semiring, self.rules = semiring, rules
-        self.children = torch.cat([rules.lefts, rules.rights])
+        self.children = rules.pairs.flatten()
 
     def store_words(self, words: Tensor) -> Sequence[Tensor]:
         return self._sides(self.semiring.pad(words, self.rules.symbols - words.shape[-1], 0))
@@ -117,5 +122,6 @@ class _SparseCombiner(Combiner):
         return self.semiring.select(cells, self.children).chunk(2, -1)
 
     def combine(self, *children: Tensor) -> Tensor:
-        by_rule = self.semiring.times(self.semiring.dot(*children), self.rules.scores)
+        by_rule = self.semiring.select(self.semiring.dot(*children), self.rules.pair_of_rule)
+        by_rule = self.semiring.times(by_rule, self.rules.scores)
         return self.semiring.collect(by_rule, self.rules.parents, self.rules.nonterminals)
