@@ -42,7 +42,10 @@ def induce(
     `options` are those of `Run`, and so any field of `Settings`. Ctrl-C returns the best grammar
     so far, with a warning.
 
-    >>> grammar = induce(corpus, nonterminals=15, max_length=14, brackets="right")
+    >>> from grammar_torch import palindromes
+    >>> grammar = induce(palindromes(20), nonterminals=5, restarts=2, iterations=3, max_length=8)
+    >>> grammar.parse("a b b a".split()).leaves()
+    ['a', 'b', 'b', 'a']
     """
     named: dict[str, Any] = {"nonterminals": nonterminals, "seed": seed}
     run = Run(
