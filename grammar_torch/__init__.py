@@ -89,6 +89,7 @@ if TYPE_CHECKING:
         NeuralPCFG as NeuralPCFG,
         SimplePCFG as SimplePCFG,
     )
+    from grammar_torch.samples import toy_treebank as toy_treebank
     from grammar_torch.training.data import CorpusDataModule as CorpusDataModule
     from grammar_torch.training.em import EMModule as EMModule, StepwiseEMModule as StepwiseEMModule
     from grammar_torch.training.gradient import GradientModule as GradientModule
@@ -157,6 +158,7 @@ else:
                 "NeuralPCFG",
                 "SimplePCFG",
             ],
+            "samples": ["toy_treebank"],
             "training.data": ["CorpusDataModule"],
             "training.em": ["EMModule", "StepwiseEMModule"],
             "training.gradient": ["GradientModule"],

@@ -2,8 +2,9 @@
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
-from grammar_torch.chunking import Trials
+from grammar_torch.chunking import Trial, Trials
 from grammar_torch.plots.canvas import new_figure
 
 
@@ -17,13 +18,11 @@ def plot_recall_precision(trials: Trials) -> Figure:
         line = sorted(trial for trial in trials.points if trial.context == context)
         recalls, precisions = [t.recall for t in line], [t.precision for t in line]
         axes.plot(recalls, precisions, "o-", markersize=4, label=f"context {context}")
-        if context == trials.best.context:
-            for trial in line:
-                place = trial.recall, trial.precision
-                text = f"θ = {trial.threshold:g}"
-                axes.annotate(text, place, (5, 3), textcoords="offset points", fontsize="x-small")
     axes.margins(0.12)
     axes.legend(frameon=False)
+    _name_thresholds(
+        axes, [trial for trial in trials.points if trial.context == trials.best.context]
+    )
     return figure
 
 
@@ -40,6 +39,20 @@ def plot_learning_curve(trials: Trials) -> Figure:
     axes.minorticks_off()
     axes.legend(frameon=False)
     return figure
+
+
+def _name_thresholds(axes: Axes, trials: list[Trial]) -> None:
+    """Label the points, the best first. A label that would cover an earlier one is left out."""
+    axes.autoscale_view()
+    taken: list[Bbox] = []
+    for trial in sorted(trials, key=lambda trial: -trial.f1):
+        text, place = f"θ = {trial.threshold:g}", (trial.recall, trial.precision)
+        label = axes.annotate(text, place, (5, 3), textcoords="offset points", fontsize="small")
+        box = label.get_window_extent()
+        if box.count_overlaps(taken):
+            label.remove()
+        else:
+            taken.append(box)
 
 
 def _canvas(horizontal: str, vertical: str) -> tuple[Figure, Axes]:

@@ -83,7 +83,5 @@ def _under_grammar(grammar: Grammar, sentence: Sentence) -> tuple[Tensor, Senten
 
 
 def _token_names(sentence: Sentence) -> list[str]:
-    words = map(shortened, sentence.words)
-    if sentence.tags is None:
-        return list(words)
-    return [f"{word}/{shortened(tag)}" for word, tag in zip(words, sentence.tags, strict=True)]
+    pairs = zip(sentence.words, sentence.tags or sentence.words, strict=True)
+    return [shortened(word if word == tag else f"{word}/{tag}") for word, tag in pairs]

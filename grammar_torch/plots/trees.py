@@ -62,8 +62,9 @@ def plot_tree(tree: "Tree | Sentence", gold: "Tree | Sentence | None" = None) ->
     axes.set(xlim=((edges[-1] - width) / 2, (edges[-1] + width) / 2), ylim=(bottom, top))
     axes.set_axis_off()
     _draw(axes, nodes)
+    y, edge = (words_top - _GAP / 2, "top") if upright else (bottom + _GAP / 2, "baseline")
     for x, word in zip(centres, words, strict=True):
-        _write(axes, x, words_top - 0.03, word, va="top", rotation=90 * upright, style="italic")
+        _write(axes, x, y, word, va=edge, rotation=90 * upright, style="italic")
     if gold is not None:
         label = f"crosses a gold bracket: {len(crossing)} of {len(sentence.spans)} spans"
         mark = Line2D([], [], color=_CROSSING, linestyle="--", label=label)
@@ -72,10 +73,11 @@ def plot_tree(tree: "Tree | Sentence", gold: "Tree | Sentence | None" = None) ->
 
 
 def _as_sentence(tree: "Tree | Sentence") -> Sentence:
-    sentence = tree if isinstance(tree, Sentence) else Sentence.from_tree(tree)
-    if not sentence.words:
+    if not isinstance(tree, Sentence):
+        tree = Sentence.from_tree(tree, keep_function_tags=True)
+    if not tree.words:
         raise CorpusError("The tree has no tokens, so there is nothing to draw.")
-    return sentence
+    return tree
 
 
 def _crossing(sentence: Sentence, gold: Sentence) -> set[Span]:
@@ -134,7 +136,8 @@ def _draw(axes: Axes, nodes: list[_Node]) -> None:
         if node.label:
             edge, colour = (_CROSSING, _CROSSING) if node.crosses else ("none", "black")
             box = {"facecolor": "white", "edgecolor": edge, "pad": 1.5}
-            _write(axes, node.x, node.y, shortened(node.label), va="center", color=colour, bbox=box)
+            label, y = shortened(node.label), node.y - _GAP / 2
+            _write(axes, node.x, y, label, va="baseline", color=colour, bbox=box)
 
 
 def _write(axes: Axes, x: float, y: float, text: str, **style: Any) -> None:
