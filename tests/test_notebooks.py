@@ -1,0 +1,88 @@
+"""Each notebook runs from top to bottom, and finds what its prose says that it finds."""
+
+from pathlib import Path
+
+import nbformat
+import pytest
+from jupyter_client import AsyncKernelManager
+from jupyter_core.utils import run_sync
+from nbclient import NotebookClient
+from nbformat.v4 import new_code_cell
+
+NOTEBOOKS = {path.name[0]: path for path in Path(__file__).parents[1].glob("notebooks/*.ipynb")}
+
+# A last cell for each notebook, which sees its variables.
+FINDINGS = {
+    "1": """
+raw, found = runs["raw"].result, runs["bracketed"].result
+assert found["text_cross_entropy"] < palindrome_cross_entropy(bracketed) < raw["text_cross_entropy"]
+assert raw["valid_accuracy"] < 95 < found["valid_accuracy"]
+""",
+    "2": """
+right = gt.bracketing_scores(held_out, gt.baseline(held_out, "right")).bracketing_accuracy
+assert gt.evaluate(grammar, held_out).bracketing_accuracy > right + 10
+assert rules < len(grammar.productions()) / 10
+""",
+    "3": """
+assert accuracy(predict(parser, held_out)) > accuracy(gt.baseline(held_out, "right")) + 10
+assert SentCFG is gt.compat.SentCFG
+""",
+    "4": """
+assert gt.evaluate(grammar, held_out).bracketing_accuracy > right_branching.bracketing_accuracy + 5
+assert all(bracket.label for sentence in clustering.labelled for bracket in sentence.brackets)
+""",
+}
+# Freezing spares the reset a search of all torch's objects for garbage.
+FRESH_START = """
+import gc; gc.freeze()
+%reset -f
+__import__("os").chdir({folder!r})
+__import__("os").environ["GRAMMAR_TORCH_DATA"] = {data!r}
+"""
+
+
+@pytest.fixture(scope="module")
+def kernel(tmp_path_factory):
+    """One kernel serves every notebook, since importing Lightning takes as long as running one."""
+    manager = AsyncKernelManager(kernel_name="python3")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("MPLBACKEND", raising=False)
+        patch.setenv("IPYTHONDIR", str(tmp_path_factory.mktemp("ipython")))
+        run_sync(manager.start_kernel)()
+    yield manager
+    run_sync(manager.shutdown_kernel)(now=True)
+
+
+def check(kernel, number, folder, data=""):
+    notebook = nbformat.read(NOTEBOOKS[number], as_version=4)
+    notebook.cells.insert(0, new_code_cell(FRESH_START.format(folder=str(folder), data=str(data))))
+    notebook.cells.append(new_code_cell(FINDINGS[number]))
+    client = NotebookClient(notebook, km=kernel, timeout=900)
+    try:
+        client.execute()
+    finally:
+        if client.kc is not None:
+            client.kc.stop_channels()
+    for cell in notebook.cells:
+        if cell.cell_type == "code" and "plot" in cell.source and "import" not in cell.source:
+            assert any("image/png" in output.get("data", ()) for output in cell.outputs)
+    assert list(folder.iterdir()) == []
+
+
+@pytest.mark.parametrize("number", sorted(NOTEBOOKS))
+def test_runs_on_generated_data(kernel, number, tmp_path):
+    check(kernel, number, tmp_path)
+
+
+@pytest.mark.parametrize(
+    "number", [n for n in sorted(NOTEBOOKS) if b"GRAMMAR_TORCH_DATA" in NOTEBOOKS[n].read_bytes()]
+)
+def test_runs_on_a_real_treebank(data, kernel, number, tmp_path):
+    check(kernel, number, tmp_path, data)
+
+
+@pytest.mark.parametrize("number", sorted(FINDINGS))
+def test_is_stored_without_outputs(number):
+    notebook = nbformat.read(NOTEBOOKS[number], as_version=4)
+    nbformat.validate(notebook)
+    assert not any(cell.get("outputs") or cell.get("execution_count") for cell in notebook.cells)

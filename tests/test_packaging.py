@@ -1,0 +1,99 @@
+"""What importing the package does, what it exports, and what it depends on.
+
+`.ci/run` goes on to install the wheel.
+"""
+
+import ast
+import re
+import subprocess
+import sys
+import tomllib
+from importlib import import_module
+from importlib.metadata import packages_distributions
+from pathlib import Path
+
+import pytest
+
+import grammar_torch as gt
+
+ROOT = Path(__file__).parents[1]
+
+QUIET_IMPORT = """
+import sys
+import grammar_torch as gt
+
+gt.read_corpus, gt.evalb, gt.cluster_brackets, gt.train_chunker, gt.plots, dir(gt)
+assert not {"torch", "pytorch_lightning", "matplotlib", "nltk"} & set(sys.modules)
+
+import torch
+
+def settings():
+    return (
+        torch.get_default_dtype(),
+        torch.get_default_device(),
+        torch.get_num_threads(),
+        torch.is_grad_enabled(),
+        torch.is_anomaly_enabled(),
+        torch.are_deterministic_algorithms_enabled(),
+        torch.get_float32_matmul_precision(),
+        torch.backends.mkldnn.enabled,
+        torch.backends.cudnn.benchmark,
+        torch.distributions.Distribution._validate_args,
+        (torch.tensor(1e-40) * 1).item(),  # Zero if denormal numbers are flushed.
+        torch.get_rng_state().tolist(),
+    )
+
+before = settings()
+gt.ParseDistribution, gt.PCFG, gt.NeuralPCFG, gt.compat.SentCFG, gt.plots.plot_span_marginals
+assert not {"pytorch_lightning", "matplotlib.pyplot"} & set(sys.modules)
+gt.induce
+assert settings() == before
+"""
+
+
+def python(*arguments):
+    return subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True)
+
+
+def test_importing_is_lazy_and_silent_and_leaves_torch_as_it_was():
+    result = python("-c", QUIET_IMPORT)
+    assert (result.returncode, result.stdout, result.stderr) == (0, "", "")
+
+
+def test_the_module_runs_as_the_command():
+    assert gt.__version__ in python("-m", "grammar_torch", "--version").stdout
+
+
+@pytest.mark.parametrize("package", [gt, gt.plots], ids=lambda package: package.__name__)
+def test_type_checkers_see_the_names_that_python_finds(package):
+    source = ast.parse(Path(package.__file__).read_text(encoding="utf-8"))
+    (branch,) = (node for node in source.body if isinstance(node, ast.If))
+    homes = {alias.asname: line.module for line in branch.body for alias in line.names}
+    assert {name for name, home in homes.items() if home != package.__name__} == {*package.__all__}
+    for name, home in homes.items():
+        assert getattr(package, name) is getattr(import_module(home), name)
+        assert name in dir(package)
+
+
+@pytest.mark.parametrize("name", ["indice", "__main__", "plots.trees"])
+def test_other_names_are_attribute_errors(name):
+    assert not hasattr(gt, name)
+
+
+def canonical(distribution):
+    return re.sub(r"[-_.]+", "-", distribution).lower()
+
+
+def test_the_dependencies_are_what_the_package_imports():
+    imported = {"svgling"}  # NLTK imports it to draw a tree, without depending on it.
+    for path in ROOT.glob("grammar_torch/**/*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.partition(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                imported.add(node.module.partition(".")[0])
+    providers = packages_distributions()
+    foreign = imported - sys.stdlib_module_names - {"grammar_torch"}
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    declared = {canonical(re.match(r"[\w.-]+", line)[0]) for line in project["dependencies"]}
+    assert {canonical(providers[module][0]) for module in foreign} == declared
