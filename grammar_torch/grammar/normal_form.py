@@ -13,10 +13,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from grammar_torch.chart import log_math
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.productions import START, Production, Terminal
-from grammar_torch.grammar.tabular import safe_log, sum_by
+from grammar_torch.grammar.tabular import sum_by
 
 _MAX_SQUARINGS = 40
 
@@ -109,7 +110,7 @@ class NormalForm(nn.Module):
         merged = values.new_zeros(sum(sizes)).scatter_reduce(
             0, slots, values, "amax" if best else "sum"
         )
-        emissions, root, rules = safe_log(merged).split(sizes)
+        emissions, root, rules = log_math.log(merged).split(sizes)
         return rules, emissions.view(self.terminals, self.preterminals), root
 
     def _steps(self, weights: Tensor) -> Tensor:

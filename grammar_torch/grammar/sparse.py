@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from grammar_torch import chart
+from grammar_torch.chart import log_math
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.base import Reader
@@ -22,7 +23,6 @@ from grammar_torch.grammar.tabular import (
     TabularGrammar,
     Weights,
     relative_frequencies,
-    safe_log,
     sum_by,
 )
 
@@ -110,7 +110,9 @@ class SparsePCFG(TabularGrammar):
             given = [c.to(current).clone() for c in (rule_counts, emission_counts, root_counts)]
             (counts,) = torch.autograd.grad(self.normal_form(current), current, given)
         with torch.no_grad():
-            updated = relative_frequencies(current, counts, self.parents, pseudo_count, floor)
+            updated = relative_frequencies(
+                current, counts, lambda values: values / self._totals(values), pseudo_count, floor
+            )
             self.log_weights.copy_(updated)
             self.log_mass.zero_()
 
@@ -174,9 +176,12 @@ class SparsePCFG(TabularGrammar):
         rules = sum(rule.parent != START for rule in self._productions)
         return f"symbols={sum(self.own_symbols())}, terminals={len(self.vocabulary)}, rules={rules}"
 
+    def _totals(self, values: Tensor) -> Tensor:
+        """For each production, the sum over those of its parent."""
+        return sum_by(values, self.parents, len(self.parents))[self.parents]
+
     def _log_totals(self) -> Tensor:
-        totals = sum_by(self.log_weights.exp(), self.parents, len(self.parents))
-        return safe_log(totals)[self.parents]
+        return log_math.log(self._totals(self.log_weights.exp()))
 
     def _normalised(self) -> Tensor:
         return self.log_weights - self._log_totals() + self.log_mass
@@ -192,6 +197,8 @@ def _checked(productions: list[Production]) -> list[Production]:
     for rule in productions:
         if not rule.children:
             raise GrammarError(f"`{rule}` {EMPTY_RULE}")
+        if Terminal("") in rule.children:
+            raise GrammarError(f"`{rule}` has an empty terminal, and so {EMPTY_RULE}")
         if not 0 <= rule.probability < math.inf:
             raise GrammarError(f"`{rule}` has weight {rule.probability}. Give it one from 0 to 1.")
     repeated = [key for key, times in Counter(r[:2] for r in productions).items() if times > 1]

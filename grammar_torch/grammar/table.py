@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from grammar_torch.chart import log_math
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError, LimitError
 from grammar_torch.grammar.productions import START, Production, Terminal
@@ -107,19 +108,15 @@ class PCFG(TabularGrammar):
     def weights(self, *, best_trees: bool = False) -> Weights:
         if not self.is_language_model:
             return Weights(self.emissions, self.rules, self.root)
-        size, first = len(self.root), self._first_preterminal
-        binary = _log_total(self.rules.flatten(1))
-        lexical = _log_total(self.emissions.T)
-        padded = [
-            nn.functional.pad(binary, (0, size - len(binary)), value=-math.inf),
-            nn.functional.pad(lexical, (first, 0), value=-math.inf),
-        ]
-        totals = _log_total(torch.stack(padded, -1)).nan_to_num(neginf=0.0)
-        return Weights(
-            self.emissions - totals[first:],
-            self.rules - totals[: len(binary), None, None],
-            self.root.log_softmax(0),
-        )
+        rules, emissions, first = self.rules, self.emissions, self._first_preterminal
+        # Each symbol's largest weight comes off first, so that `exp` cannot overflow.
+        largest = self.root.new_full(self.root.shape, -math.inf)
+        largest[: len(rules)] = rules.detach().amax((1, 2))
+        largest[first:] = largest[first:].maximum(emissions.detach().amax(0))
+        rules, emissions = self._less(rules, emissions, log_math.shift(largest))
+        totals = self._totals(rules.exp(), emissions.exp())
+        rules, emissions = self._less(rules, emissions, totals.masked_fill(totals == 0, 1).log())
+        return Weights(emissions, rules, self.root.log_softmax(0))
 
     @torch.no_grad()
     def reestimate(
@@ -131,19 +128,24 @@ class PCFG(TabularGrammar):
         pseudo_count: float = 0.0,
         floor: float = 0.0,
     ) -> None:
-        size = len(self.root)
-        symbols = torch.arange(size, device=self.device)
         tables = (self.rules, self.emissions, self.root)
-        parents = (
-            symbols[: len(self.rules), None, None].expand_as(self.rules),
-            symbols[self._first_preterminal :].expand_as(self.emissions),
-            torch.full_like(symbols, size),
-        )
-        counts = (rule_counts, emission_counts, root_counts)
-        flat = [torch.cat([part.flatten() for part in each]) for each in (tables, counts, parents)]
-        updated = relative_frequencies(flat[0], flat[1], flat[2], pseudo_count, floor)
-        for table, part in zip(tables, updated.split([t.numel() for t in tables]), strict=True):
-            table.copy_(part.view_as(table))
+        sizes, first = [table.numel() for table in tables], self._first_preterminal
+
+        def split(values: Tensor) -> list[Tensor]:
+            return [part.view_as(t) for part, t in zip(values.split(sizes), tables, strict=True)]
+
+        def normalise(values: Tensor) -> Tensor:
+            rules, emissions, root = split(values)
+            totals = self._totals(rules, emissions)
+            rules /= totals[: len(rules), None, None]
+            emissions /= totals[first:]
+            root /= root.sum()
+            return values
+
+        counts = _flat([rule_counts, emission_counts, root_counts])
+        updated = relative_frequencies(_flat(tables), counts, normalise, pseudo_count, floor)
+        for table, part in zip(tables, split(updated), strict=True):
+            table.copy_(part)
 
     @torch.no_grad()
     def productions(self, top: int | None = None) -> list[Production]:
@@ -174,6 +176,17 @@ class PCFG(TabularGrammar):
     def _first_preterminal(self) -> int:
         return len(self.root) - self.emissions.shape[1]
 
+    def _totals(self, rules: Tensor, emissions: Tensor) -> Tensor:
+        """`[S]`: the sum over each symbol's binary and lexical rules."""
+        totals = nn.functional.pad(emissions.sum(0), (self._first_preterminal, 0))
+        totals[: len(rules)] += rules.sum((1, 2))
+        return totals
+
+    def _less(self, rules: Tensor, emissions: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
+        """The log weights, each less its parent's entry in `amounts [S]`."""
+        first = self._first_preterminal
+        return rules - amounts[: len(rules), None, None], emissions - amounts[first:]
+
     def _probabilities(self) -> tuple[Tensor, Tensor, Tensor]:
         emissions, rules, root = self.weights()
         assert isinstance(rules, Tensor)
@@ -197,10 +210,8 @@ def _random_rules(nonterminals: int, symbols: int, generator: torch.Generator) -
     return scores.log_softmax(1).view(nonterminals, symbols, symbols)
 
 
-def _log_total(rows: Tensor) -> Tensor:
-    """logsumexp of each row, whose gradient is 0 and not NaN for a row of -inf."""
-    empty = rows.isneginf().all(-1)
-    return rows.masked_fill(empty[:, None], 0).logsumexp(-1).masked_fill(empty, -math.inf)
+def _flat(tables: Sequence[Tensor]) -> Tensor:
+    return torch.cat([table.flatten() for table in tables])
 
 
 def _largest(rows: Tensor, top: int | None) -> list[tuple[int, int, float]]:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
 from grammar_torch import chart
+from grammar_torch.chart import log_math
 from grammar_torch.grammar.base import Grammar, Potentials, Reader
 from grammar_torch.grammar.narrowing import narrow
 from grammar_torch.grammar.productions import Production
@@ -26,6 +27,11 @@ class Weights(NamedTuple):
     emissions: Tensor  # [V, T]
     rules: Tensor | chart.SparseRules
     root: Tensor  # [S]
+
+    def potentials(self, tokens: Tensor, unseen: float = -math.inf) -> Potentials:
+        """For `tokens [B, n]`. Every preterminal gives an id of -1 the log weight `unseen`."""
+        terms = self.emissions[tokens].masked_fill(tokens[..., None] < 0, unseen)
+        return Potentials(terms, self.rules, self.root)
 
 
 class TabularGrammar(Grammar):
@@ -72,7 +78,7 @@ class TabularGrammar(Grammar):
         return [True] * len(self.symbols)
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
-        return _look_up(self.weights(), tokens, -math.inf)
+        return self.weights().potentials(tokens)
 
     def tabular(self) -> TabularGrammar:
         return self
@@ -111,10 +117,10 @@ class _Fixed(Grammar):
         self.source, self.fixed, self.unseen = source, weights, unseen
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
-        return _look_up(self.fixed, tokens, self.unseen)
+        return self.fixed.potentials(tokens, self.unseen)
 
     def narrowed(self, tokens: Tensor) -> tuple[Grammar, Sequence[int]]:
-        terms, rules, root = _look_up(self.fixed, tokens, self.unseen)
+        terms, rules, root = self.fixed.potentials(tokens, self.unseen)
         if not isinstance(rules, chart.SparseRules):
             return super().narrowed(tokens)
         rules, symbols = narrow(rules, terms, root)
@@ -125,31 +131,26 @@ class _Fixed(Grammar):
         return self.source.reader()
 
 
-def _look_up(weights: Weights, tokens: Tensor, unseen: float) -> Potentials:
-    terms = weights.emissions[tokens].masked_fill(tokens[..., None] < 0, unseen)
-    return Potentials(terms, weights.rules, weights.root)
-
-
 def sum_by(values: Tensor, groups: Tensor, size: int) -> Tensor:
     return values.new_zeros(size).index_add(0, groups, values)
 
 
-def safe_log(values: Tensor) -> Tensor:
-    """The log, with a gradient of 0 and not NaN where a value is 0."""
-    positive = values > 0
-    return values.where(positive, 1).log().where(positive, -math.inf)
-
-
 def relative_frequencies(
-    log_weights: Tensor, counts: Tensor, parents: Tensor, pseudo_count: float, floor: float
+    log_weights: Tensor,
+    counts: Tensor,
+    normalise: Callable[[Tensor], Tensor],
+    pseudo_count: float,
+    floor: float,
 ) -> Tensor:
-    """New log probabilities for rules `[R]`, each of which competes with those of its parent."""
+    """New log probabilities for rules `[R]`, in the widest float.
 
-    def totals(values: Tensor) -> Tensor:
-        return sum_by(values, parents, int(parents.max()) + 1)[parents]
-
-    present = log_weights > -math.inf
-    counts = (counts.double().clamp_min(0) + pseudo_count).where(present, 0)
-    counts = counts.where(totals(counts) > 0, log_weights.double().exp())
-    shares = (counts / totals(counts)).clamp_min(floor).where(present, 0)
-    return (shares / totals(shares)).log().where(present, -math.inf).to(log_weights.dtype)
+    `normalise` divides each rule's value by its parent's total, and may do so in place.
+    """
+    dtype = log_math.widest_float(counts.device)
+    absent = log_weights.isneginf()
+    shares = normalise(counts.to(dtype).clamp_min(0).add_(pseudo_count).masked_fill_(absent, 0))
+    if shares.sum().isnan():  # 0 / 0: a parent was never used, and keeps the rules that it had.
+        shares = shares.where(~shares.isnan(), normalise(log_weights.to(dtype).exp()))
+    if floor:
+        shares = normalise(shares.clamp_min_(floor).masked_fill_(absent, 0))
+    return shares.log_().masked_fill_(absent, -math.inf)

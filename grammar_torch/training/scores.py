@@ -40,8 +40,9 @@ def table_pieces(weights: Weights, batch: Batch, bracketed: bool = True) -> Iter
     """log Z under weights that all sentences share, in pieces that each fit in memory."""
     emissions, rules, root = weights
     if bracketed and batch.penalty is not None:
-        look_up = partial(_look_up, weights)
-        yield from _padded_pieces(look_up, batch, len(root), root.device, True)
+        yield from _padded_pieces(
+            lambda tokens, _: weights.potentials(tokens), batch, len(root), root.device, True
+        )
         return
     for plan in batch.plans(len(root), bracketed, root.device):
         yield plan.sentences, plan.log_partition(emissions, rules, root)
@@ -71,11 +72,6 @@ def best_trees(grammar: nn.Module, batch: Batch, decode: Decoder | None) -> list
             if spans:
                 trees[id(example)] = _over_original(example, spans)
     return [trees.get(id(example)) for example in batch.examples]
-
-
-def _look_up(weights: Weights, tokens: Tensor, lengths: Tensor) -> Sequence[Any]:
-    terms = weights.emissions[tokens].masked_fill(tokens[..., None] < 0, -math.inf)
-    return terms, weights.rules, weights.root
 
 
 def _over_original(example: Example, spans: Sequence[tuple[int, int, int]]) -> Sentence:

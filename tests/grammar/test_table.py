@@ -92,3 +92,24 @@ def test_bad_sizes_are_refused():
         PCFG.random(AB, 5000)
     with pytest.raises(GrammarError, match=r"emissions \[2, T\]"):
         PCFG(AB, torch.zeros(2, 2, 2), torch.zeros(3, 2), torch.zeros(2))
+
+
+@pytest.mark.parametrize("floor", [0.0, 1e-3])
+def test_unused_and_empty_symbols_survive_reestimation_and_normalising(floor):
+    grammar = PCFG.with_preterminals(Vocabulary("ab"), 3)
+    with torch.no_grad():
+        grammar.rules[2] = -math.inf
+    before = grammar.rules.detach().clone()
+    counts = [torch.ones_like(table) for table in (grammar.rules, grammar.emissions, grammar.root)]
+    counts[0][1] = 0
+    grammar.reestimate(*counts, floor=floor)
+    assert torch.allclose(grammar.rules[0].exp(), torch.tensor(1 / 25))
+    assert torch.allclose(grammar.rules[1:], before[1:], atol=1e-5)
+    assert torch.equal(grammar.emissions.exp(), torch.eye(2))
+
+    with torch.no_grad():
+        grammar.rules[1] += 200  # Past what float32 can exponentiate.
+    rules = grammar.weights().rules
+    assert torch.allclose(rules[1:], before[1:], atol=1e-4)
+    rules[0, 0, 0].backward()
+    assert grammar.rules.grad.isfinite().all()
