@@ -8,6 +8,7 @@ from grammar_torch.cli.grammar_options import (
     add_decoding_options,
     add_fallback_option,
     add_grammar_argument,
+    read_for,
 )
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
 
@@ -29,9 +30,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from grammar_torch.grammar import evaluate, load_grammar
 
+    grammar = load_grammar(arguments.grammar, encoding=arguments.encoding)
     report = evaluate(
-        load_grammar(arguments.grammar, encoding=arguments.encoding),
-        read_from_options(arguments.corpus, arguments),
+        grammar,
+        read_for(grammar.vocabulary, arguments.corpus, arguments),
         decode=arguments.decode,
         max_length=arguments.max_length,
         treebank=read_from_options(arguments.treebank, arguments) if arguments.treebank else None,

@@ -1,6 +1,11 @@
 """The flags that the commands which take a grammar share."""
 
-from jsonargparse import ArgumentParser
+from collections.abc import Iterable
+
+from jsonargparse import ArgumentParser, Namespace
+
+from grammar_torch.cli.options import read_from_options
+from grammar_torch.corpus import Corpus, Vocabulary
 
 
 def add_grammar_argument(parser: ArgumentParser) -> None:
@@ -22,3 +27,9 @@ def add_fallback_option(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--no-fallback", action="store_true", help="leave a sentence with no derivation unparsed"
     )
+
+
+def read_for(vocabulary: Vocabulary, sources: str | Iterable[str], arguments: Namespace) -> Corpus:
+    """Read text to parse. To a grammar that has `(` as a terminal, `( a + b )` is five tokens."""
+    are_tokens = "(" in vocabulary.tokens or ")" in vocabulary.tokens
+    return read_from_options(sources, arguments, parentheses_are_tokens=are_tokens)

@@ -8,7 +8,7 @@ from jsonargparse import ArgumentParser, Namespace
 from grammar_torch.corpus import READ_FORMATS, Corpus, Preprocessing, Terminals, read_corpus
 from grammar_torch.storage import PathLike
 
-SOURCES_HELP = "files, globs, folders, nltk:treebank, or - for standard input"
+SOURCES_HELP = "files, globs, folders, nltk:treebank, palindromes:SEED, or - for standard input"
 
 
 def add_corpus_options(parser: ArgumentParser) -> None:

@@ -15,8 +15,9 @@ from grammar_torch.cli.grammar_options import (
     add_decoding_options,
     add_fallback_option,
     add_grammar_argument,
+    read_for,
 )
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options
 from grammar_torch.errors import GrammarTorchWarning
 from grammar_torch.evaluation.tables import json_number
 
@@ -59,7 +60,7 @@ def run(arguments: Namespace) -> None:
     ranked = arguments.k_best is not None
     parses = parse_corpus(
         grammar,
-        read_from_options(arguments.corpus or "-", arguments),
+        read_for(grammar.vocabulary, arguments.corpus or "-", arguments),
         decode=arguments.decode or ("viterbi" if ranked else None),
         max_length=arguments.max_length,
         respect_brackets=arguments.respect_brackets,

@@ -4,8 +4,8 @@ import json
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.grammar_options import add_grammar_argument
-from grammar_torch.cli.options import add_corpus_options, read_from_options
+from grammar_torch.cli.grammar_options import add_grammar_argument, read_for
+from grammar_torch.cli.options import add_corpus_options
 from grammar_torch.errors import ConfigError
 
 
@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> None:
     if arguments.nltk:
         print(to_nltk_text(grammar), end="")
         return
-    corpus = read_from_options(arguments.corpus, arguments) if arguments.corpus else None
+    corpus = read_for(grammar.vocabulary, arguments.corpus, arguments) if arguments.corpus else None
     summary = summarise(
         grammar,
         corpus,

@@ -6,6 +6,7 @@ from itertools import accumulate
 
 from grammar_torch.corpus.punctuation import is_punctuation
 from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.corpus.tagsets import PARENTHESIS_NAMES
 from grammar_torch.errors import CorpusError
 
 
@@ -69,6 +70,16 @@ def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
         in_preorder(bracket for bracket in brackets if bracket.start < bracket.end),
         sentence.source,
     )
+
+
+def with_named_parentheses(sentence: Sentence) -> Sentence:
+    """The sentence as a treebank spells it: each word or tag `(` is -LRB-, and `)` is -RRB-."""
+
+    def named(tokens: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(map(PARENTHESIS_NAMES.get, tokens, tokens))
+
+    tags = sentence.tags and named(sentence.tags)
+    return Sentence(named(sentence.words), tags, sentence.brackets, sentence.source)
 
 
 def binarise(sentence: Sentence, *, rightwards: bool) -> Sentence:

@@ -30,11 +30,13 @@ def read_corpus(
     keep_function_tags: bool = False,
     keep_empty_elements: bool = False,
     allow_crossing: bool = False,
+    parentheses_are_tokens: bool = False,
 ) -> Corpus:
     """Read sentences from files.
 
     Args:
-        sources: A path, glob, folder, open stream, "-" or "nltk:treebank", or a list of them.
+        sources: A path, glob, folder, open stream, "-", "nltk:treebank" or "palindromes:SEED",
+            or a list of them.
         format: One of `READ_FORMATS`. By default each file's is found from its content.
         encoding: The encoding of files without a byte-order mark. By default it is detected.
         skip_bad: Drop malformed sentences with a warning, where otherwise the first is an error.
@@ -42,6 +44,8 @@ def read_corpus(
         keep_function_tags: Keep NP-SBJ-1 whole, where otherwise it is NP.
         keep_empty_elements: Keep traces as tokens, and a tree's unlabelled root as a bracket.
         allow_crossing: Accept crossing brackets, which only JSON Lines can hold.
+        parentheses_are_tokens: Take a file for text, not for brackets, if every parenthesis in it
+            stands between spaces.
     """
     check_terminals(terminals)
     if format not in (None, "auto", *READERS):
@@ -57,7 +61,10 @@ def read_corpus(
             for file in list_files(sources)
         ]
         names = [document.name for document in documents]
-        formats = [format] * len(names) if format and format != "auto" else _detect(documents)
+        is_given = format and format != "auto"
+        formats = (
+            [str(format)] * len(names) if is_given else _detect(documents, parentheses_are_tokens)
+        )
         sentences: list[Sentence] = []
         documents.reverse()
         for chosen in formats:
@@ -78,9 +85,9 @@ def read_corpus(
     return corpus
 
 
-def _detect(documents: list[Document]) -> list[str]:
+def _detect(documents: list[Document], parentheses_are_tokens: bool) -> list[str]:
     """Each file's format. One that reads two ways follows the files that read only one way."""
-    candidates = [plausible_formats(document) for document in documents]
+    candidates = [plausible_formats(document, parentheses_are_tokens) for document in documents]
     certain = Counter(formats[0] for formats in candidates if len(formats) == 1)
     chosen = []
     for document, formats in zip(documents, candidates, strict=True):

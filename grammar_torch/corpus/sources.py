@@ -1,6 +1,7 @@
-"""From paths, globs, folders and `nltk:treebank` to a list of files."""
+"""From paths, globs, folders and the names of samples to a list of files."""
 
 import glob
+import io
 import logging
 import os
 import re
@@ -10,12 +11,15 @@ from pathlib import Path
 from typing import IO, Any
 
 from grammar_torch.corpus.decoding import STANDARD_INPUT
+from grammar_torch.corpus.palindromes import palindromes
+from grammar_torch.corpus.writing import write_corpus
 from grammar_torch.errors import CorpusError
 from grammar_torch.storage import PathLike
 
 Source = PathLike | IO[Any]
 
 NLTK_TREEBANK = "nltk:treebank"
+_PALINDROMES = re.compile(r"palindromes:([0-9]{1,18})")
 
 _ABOUT_THE_CORPUS = re.compile(
     r"(readme|licen[cs]e|copying|copyright|notice|citation|changelog|contributing)(\..*)?"
@@ -57,6 +61,8 @@ def _expand(source: Source, passed_over: list[Path]) -> list[Any]:
         )
     if source == NLTK_TREEBANK:
         return _nltk_treebank()
+    if isinstance(source, str) and (sample := _PALINDROMES.fullmatch(source)):
+        return [_palindromes(source, int(sample[1]))]
     if not str(source):
         raise CorpusError("The corpus's name is empty. Give a file, a glob, a folder or -.")
     path = Path(os.path.expanduser(source))  # noqa: PTH111 (Path's raises on an unknown user)
@@ -87,6 +93,14 @@ def _walk(top: Path, passed_over: list[Path]) -> list[Path]:
             seen.add(path.resolve())
             waiting += sorted(path.iterdir(), reverse=True)
     return files
+
+
+def _palindromes(name: str, seed: int) -> io.StringIO:
+    stream = io.StringIO()
+    write_corpus(palindromes(seed=seed), stream, "bare")
+    stream.seek(0)
+    stream.name = name
+    return stream
 
 
 def _nltk_treebank() -> list[Any]:

@@ -5,6 +5,8 @@ import re
 EMPTY_TAG = "-NONE-"
 # Stands where a format needs a tag and the sentence has none.
 NO_TAG = "_"
+# Treebanks spell a parenthesis by its name.
+PARENTHESIS_NAMES = {"(": "-LRB-", ")": "-RRB-"}
 
 
 def _names(listing: str) -> frozenset[str]:

@@ -4,13 +4,17 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
+from grammar_torch.corpus.tagsets import PARENTHESIS_NAMES
 from grammar_torch.errors import ConfigError, CorpusError
 
 UNKNOWN = "<unk>"
 
 
 class Vocabulary:
-    """Distinct tokens, numbered from 0 in the order given."""
+    """Distinct tokens, numbered from 0 in the order given.
+
+    Where only one of `(` and `-LRB-` is listed, the other has its number too. So for `)`.
+    """
 
     def __init__(self, tokens: Iterable[str]) -> None:
         self.tokens = tuple(tokens)
@@ -18,6 +22,10 @@ class Vocabulary:
         if len(self._ids) < len(self.tokens):
             repeated = Counter(self.tokens).most_common(1)[0][0]
             raise CorpusError(f"The vocabulary repeats {repeated!r}. List each token once.")
+        for spellings in PARENTHESIS_NAMES.items():
+            for listed, other in (spellings, spellings[::-1]):
+                if listed in self._ids:
+                    self._ids.setdefault(other, self._ids[listed])
         self.unknown_id = self._ids.get(UNKNOWN)
 
     @classmethod

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from grammar_torch.corpus import Bracket, Corpus, Sentence, read_corpus, read_text
+from grammar_torch.corpus.brackets import with_named_parentheses
 from grammar_torch.corpus.decoding import STANDARD_INPUT, source_name
 from grammar_torch.corpus.tagsets import category
 from grammar_torch.errors import ConfigError, CorpusError
@@ -26,17 +27,18 @@ def read_pair(
     """The trees as written, with traces and function tags, and None for each failed parse.
 
     A failed parse is a line such as `(())`, or a blank line if that evens out the two files.
-    `reading` goes on to `read_corpus`.
+    Parentheses are spelt -LRB- and -RRB- in both. `reading` goes on to `read_corpus`.
     """
     if gold == test == STANDARD_INPUT:
         raise ConfigError("Only one of the two files can be standard input. Name the other.")
-    truths, _ = _read(gold, reading)
-    trees, lines = _read(test, reading)
+    truths = list(map(with_named_parentheses, _read(gold, reading)[0]))
+    as_written, lines = _read(test, reading)
+    trees = list(map(with_named_parentheses, as_written))
     parses = _with_failures(trees, lines, len(truths))
     if any(map(_is_wrapped, truths)) != any(map(_is_wrapped, trees)):
         logger.info("Only one file puts unlabelled brackets around its trees: they are not scored.")
         return list(map(_unwrapped, truths)), [parse and _unwrapped(parse) for parse in parses]
-    return list(truths), parses
+    return truths, parses
 
 
 def without_annotation(
@@ -74,7 +76,7 @@ def _read(source: PathLike, reading: dict[str, Any]) -> tuple[Corpus, list[str]]
             raise first_error from None
 
 
-def _with_failures(trees: Corpus, lines: list[str], wanted: int) -> list[Sentence | None]:
+def _with_failures(trees: list[Sentence], lines: list[str], wanted: int) -> list[Sentence | None]:
     failed = [at for at, line in enumerate(lines, 1) if _FAILED_PARSE.fullmatch(line)]
     missing = wanted - len(trees) - len(failed)
     # What follows the last line end is not a line.

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from grammar_torch.corpus import Bracket, Sentence, format_sentence
-from grammar_torch.corpus.brackets import walk
+from grammar_torch.corpus.brackets import walk, with_named_parentheses
 from grammar_torch.corpus.formats.tokens import escape
 from grammar_torch.grammar.inputs import Input
 
@@ -48,6 +48,7 @@ def flat_tree(sentence: Sentence) -> Sentence:
 
 def format_tree(sentence: Sentence) -> str:
     """One line of Penn text. A terminal that a rule puts under no preterminal stays bare."""
+    sentence = with_named_parentheses(sentence)
     if sentence.tags:
         return format_sentence(sentence, "penn")
     parts = []

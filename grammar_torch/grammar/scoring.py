@@ -1,12 +1,14 @@
 """A grammar scored against a treebank."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from grammar_torch.corpus import Corpus, Sentence, Terminals
-from grammar_torch.errors import CorpusError
+from grammar_torch.corpus import Bracket, Corpus, Sentence, Terminals
+from grammar_torch.corpus.brackets import in_preorder
+from grammar_torch.errors import CorpusError, GrammarTorchWarning
 from grammar_torch.evaluation import (
     BracketReport,
     EvalbReport,
@@ -185,6 +187,11 @@ def evaluate(
     if not gold:
         limit = f" of at most {max_length} tokens. Raise --max-length" if len(corpus) else ""
         raise CorpusError(f"There are no sentences to evaluate{limit}.")
+    if not any(s.brackets for s in gold) and any(len(s) > 2 for s in gold):
+        message = (
+            "The corpus has no brackets, so no tree can be wrong. Give a treebank for accuracy."
+        )
+        warnings.warn(message, GrammarTorchWarning, stacklevel=2)
     rival = None
     if treebank is not None:
         rival = treebank_grammar(treebank, min_count=1 if treebank.terminals == "tags" else 2)
@@ -224,5 +231,14 @@ def _labelled_scores(
 ) -> EvalbReport | None:
     labels = {bracket.label for sentence in gold for bracket in sentence.brackets}
     if grammar.labeller or (not grammar.is_induced and labels.intersection(grammar.symbols)):
-        return evalb(gold, [parse.sentence for parse in parses])
+        pairs = zip(gold, parses, strict=True)
+        return evalb(gold, [_like(truth, parse.sentence, labels) for truth, parse in pairs])
     return None
+
+
+def _like(gold: Sentence, tree: Sentence, labels: set[str | None]) -> Sentence:
+    """An untagged treebank has its preterminals as phrases, so the tree's must be phrases too."""
+    if gold.tags is not None or tree.tags is None:
+        return tree
+    lowest = [Bracket(at, at + 1, tag) for at, tag in enumerate(tree.tags) if tag in labels]
+    return Sentence(tree.words, None, in_preorder([*tree.brackets, *lowest]), tree.source)

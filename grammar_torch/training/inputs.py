@@ -4,7 +4,6 @@ import copy
 import glob
 import hashlib
 import os
-import re
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -12,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Terminals, Vocabulary, read_corpus
-from grammar_torch.corpus.palindromes import palindromes
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
 from grammar_torch.grammar import Grammar, TabularGrammar, load_grammar
 from grammar_torch.storage import PathLike
@@ -111,13 +109,10 @@ class Inputs:
         return marks
 
     def _corpus(self, sentences: Any, sources: tuple[str, ...], terminals: Terminals) -> Corpus:
-        """`palindromes:SEED` names the built-in sample; other sources are for `read_corpus`."""
         if isinstance(sentences, Corpus) and terminals == "auto":
             return sentences
         if sentences is not None:
             return Corpus(sentences, terminals)
-        if match := re.fullmatch(r"palindromes:(\d+)", " ".join(sources)):
-            return palindromes(seed=int(match[1]))
         settings = self.settings
         return read_corpus(
             sources,

@@ -116,3 +116,26 @@ def test_bad_input_gets_one_message_and_status_2(cli, command, message):
     status, out, err = cli(*command.split())
     assert (status, out) == (2, "")
     assert message in err
+
+
+def test_a_grammar_of_parentheses_parses_and_scores_its_own_sample(cli, tmp_path):
+    grammar, text, gold, parsed = (tmp_path / name for name in ("g", "text", "gold", "parsed"))
+    grammar.write_text("S -> N | N '*' S\nN -> 'a' [0.7] | '(' S ')' [0.3]\n")
+    text.write_text(cli("generate", grammar).out)
+    gold.write_text(cli("generate", grammar, "--trees").out)
+    parsed.write_text(cli("parse", grammar, text).out)
+    assert "(N -LRB- (S" in parsed.read_text()
+    assert parsed.read_text() == gold.read_text()
+    assert json.loads(cli("evaluate", grammar, gold, "--json").out)["labelled_f1"] == 100
+    assert "has no brackets" in cli("evaluate", grammar, text).err
+
+    gold.write_text('{"words": ["(", "a", ")"], "brackets": [[0, 3]]}')
+    parsed.write_text(cli("parse", grammar, gold).out)
+    assert json.loads(cli("score", gold, parsed, "--json").out)["valid_sentences"] == 1
+
+
+def test_an_empty_terminal_is_refused(cli, tmp_path):
+    (tmp_path / "g").write_text("S -> 'a' S | ''")
+    status, _, err = cli("generate", tmp_path / "g")
+    assert status == 2
+    assert "empty terminal" in err

@@ -5,8 +5,7 @@ from itertools import combinations
 import nltk
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from grammar_torch.corpus import (
     UNKNOWN,
@@ -132,3 +131,8 @@ def test_vocabulary():
         Vocabulary(["a", "a"])
     with pytest.raises(ConfigError):
         Vocabulary.build(rows, max_size=0)
+
+
+def test_a_parenthesis_and_its_name_stand_in_for_each_other():
+    assert Vocabulary(["-LRB-", ")"]).encode(["(", "-LRB-", ")", "-RRB-"]) == [0, 0, 1, 1]
+    assert Vocabulary(["-LRB-", "("]).encode(["(", "-LRB-", ")"]) == [1, 0, -1]

@@ -1,7 +1,7 @@
 import nltk
 import pytest
 
-from grammar_torch.corpus import Corpus
+from grammar_torch.corpus import Corpus, read_corpus
 from grammar_torch.corpus.palindromes import (
     PALINDROME_GRAMMAR,
     palindrome_cross_entropy,
@@ -30,3 +30,8 @@ def test_samples_are_seeded_and_have_the_sources_entropy():
 def test_other_strings_have_no_probability():
     with pytest.raises(CorpusError, match="'a b' is not"):
         palindrome_cross_entropy(Corpus.from_tokens([["a", "b"]]))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_sample_is_a_source(seed):
+    assert read_corpus(f"palindromes:{seed}") == palindromes(seed=seed)

@@ -7,8 +7,7 @@ from dataclasses import replace
 
 import nltk
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 
 from grammar_torch.corpus import (
     READ_FORMATS,
@@ -73,8 +72,19 @@ def test_nltk_trees_convert_back(sentence):
 
 def test_escapes_are_the_customary_ones_where_they_can_be():
     sentence = Sentence(("f(x)", "-LRB-", "(", "a b"), ("NN", "-LRB-", "-LRB-", "NN"))
-    expected = r"( (NN f-LRB-x-RRB-) (-LRB- -LRB-) (-LRB- \u0028) (NN a\u0020b))"
+    expected = r"( (NN f-LRB-x-RRB-) (-LRB- -LRB-) (-LRB-  -LRB-) (NN a\u0020b))"
     assert format_sentence(sentence, "penn") == expected
+
+
+def test_a_lone_parenthesis_is_its_name_to_other_tools_and_itself_to_us():
+    sentence = Sentence(("(", "-LRB-", ")", "-RRB-"), ("(", "(", "-RRB-", "NN"))
+    text = format_sentence(sentence, "penn")
+    assert nltk.Tree.fromstring(text).pos() == [
+        *[("-LRB-", "-LRB-")] * 2,
+        ("-RRB-", "-RRB-"),
+        ("-RRB-", "NN"),
+    ]
+    assert list(read(text)) == [sentence]
 
 
 def test_brackets_that_a_format_cannot_hold_are_reported():

@@ -12,7 +12,7 @@ from grammar_torch.corpus.formats.tagged import split_tag
 from grammar_torch.corpus.formats.text import protect_from_header, skip_header
 from grammar_torch.corpus.formats.tokens import escape, split_fields, unescape
 from grammar_torch.corpus.sentence import Bracket, Sentence
-from grammar_torch.corpus.tagsets import EMPTY_TAG, category
+from grammar_torch.corpus.tagsets import EMPTY_TAG, PHRASE_LABELS, category, is_tag
 from grammar_torch.corpus.validation import Malformed
 
 _BARE_CURE = "Balance the parentheses, give --format text if they are part of the text"
@@ -24,15 +24,22 @@ def read_bare(document: Document) -> list[Sentence]:
     for line, text in blocks:
         if _WRAPPED.search(text):
             document.remark("Joined the lines of {} sentence(s) whose brackets stay open", line)
-    return document.parse(blocks, _parse_bare)
+    sentences = document.parse(blocks, _parse_bare)
+    tagged = _with_tags(sentences)
+    # No label says that this is annotation, so the tags must be familiar ones.
+    tags = [tag for sentence in tagged for tag in sentence.tags or ()]
+    return tagged if 2 * sum(map(is_tag, tags)) > len(tags) else sentences
 
 
 def read_untagged(document: Document) -> list[Sentence]:
     trees = trees_after_header(document)
-    sentences = document.parse(trees, partial(_parse_untagged, document.options))
+    return _with_tags(document.parse(trees, partial(_parse_untagged, document.options)))
+
+
+def _with_tags(sentences: list[Sentence]) -> list[Sentence]:
+    """Split the words if all are word/TAG, as in NLTK's (S (NP the/DT dog/NN) barks/VBZ)."""
     if not all(split_tag(word) for sentence in sentences for word in sentence.words):
         return sentences
-    # NLTK prints a chunked sentence as (S (NP the/DT dog/NN) barks/VBZ).
     pairs = (zip(*filter(None, map(split_tag, s.words)), strict=True) for s in sentences)
     return [
         Sentence(words, tags, sentence.brackets, sentence.source)
@@ -82,21 +89,26 @@ def _untagged_sentence(
     if options.keep_empty_elements:
         return Sentence(tuple(words[first:last]), None, tuple(brackets), source)
     sentence = Sentence(tuple(words[first:last]), None, tuple(brackets[root is None :]), source)
-    # Without tags, a null complementiser differs from the number 0 only by where it stands.
     nulls = {
         start
         for start, end, label in brackets
-        if label == EMPTY_TAG
-        or (sentence.words[start] == "0" and label and _may_open_with_null(label, end - start))
+        if label and _opens_with_null(label, sentence.words[start], end - start, len(sentence))
     }
     kept = [
-        at for at, word in enumerate(sentence.words) if not (at in nulls or TRACE.fullmatch(word))
+        at
+        for at, word in enumerate(sentence.words)
+        if not (at in nulls or (word != "*" and TRACE.fullmatch(word)))
     ]
     return keep_positions(sentence, kept)
 
 
-def _may_open_with_null(label: str, width: int) -> bool:
-    return label.startswith("SBAR") or (label.startswith("WH") and width == 1)
+def _opens_with_null(label: str, word: str, width: int, length: int) -> bool:
+    """Without tags, the empty elements 0 and * differ from those words only by where they stand."""
+    if label == EMPTY_TAG:
+        return True
+    if word == "*":
+        return width == 1 < length and category(label) in PHRASE_LABELS - {"S"}
+    return word == "0" and (label.startswith("SBAR") or (label.startswith("WH") and width == 1))
 
 
 def _scan(text: str, *, has_labels: bool) -> tuple[list[str], list[Bracket]]:

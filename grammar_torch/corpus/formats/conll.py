@@ -1,4 +1,4 @@
-"""CoNLL columns: a token a line, with its tag and its chunk in IOB1, IOB2, BIOES or BILOU."""
+"""CoNLL columns: a token a line, with its tag and its chunk in IOB1, IOB2, BIOES, BMES or BILOU."""
 
 import re
 from collections import Counter
@@ -13,7 +13,7 @@ from grammar_torch.corpus.sentence import Bracket, Sentence
 from grammar_torch.corpus.tagsets import NO_TAG, is_tag
 from grammar_torch.corpus.validation import Malformed
 
-CHUNK_TAG = re.compile(r"O|[BIESLU]([-_]\S+)?")
+CHUNK_TAG = re.compile(r"O|[BIMESLU]([-_]\S+)?")
 DOCUMENT_START = "-DOCSTART-"
 
 
@@ -59,7 +59,10 @@ class Columns:
             if sum(bool(CHUNK_TAG.fullmatch(mark)) for mark in self.columns[at]) > 0.6 * len(rows)
         )
         self.chunk = next(chunk_columns, None)
-        self.tag = self.word + 1 if self.word + 1 not in (self.chunk, self.width) else None
+        # The tag follows the word, unless familiar tags stand behind a lemma.
+        between = range(self.word + 1, self.chunk or len(self.columns))[:2]
+        familiar = (at for at in between if sum(map(is_tag, self.columns[at])) > 0.7 * len(rows))
+        self.tag = next(familiar, between[0] if between else None)
 
     def parse(self, text: str, source: str) -> Iterator[Sentence]:
         rows = list(self._rows(text))
@@ -110,9 +113,9 @@ def _chunks(marks: list[str]) -> tuple[Bracket, ...]:
     is_open = False
     for at, mark in enumerate(marks):
         prefix, label = mark[0], unescape_spaces(mark[2:]) or None
-        if is_open and prefix in "IEL" and chunks[-1].label == label:
+        if is_open and prefix in "IMEL" and chunks[-1].label == label:
             chunks[-1] = Bracket(chunks[-1].start, at + 1, label)
         elif prefix != "O":
             chunks.append(Bracket(at, at + 1, label))
-        is_open = prefix in "BI"
+        is_open = prefix in "BIM"
     return tuple(chunks)

@@ -15,18 +15,24 @@ from grammar_torch.corpus.tagsets import is_tag
 
 _SAMPLED_LINES = 2000
 _SAMPLED_CHARACTERS = 2000
+_LINES_OF_A_TABLE = 10  # Fewer sentences may have equal lengths by chance.
 _JSON = re.compile(r"""\[?\s*\{\s*("[^"]*"\s*:|'[^']*'\s*:|$)|\[\s*\[?"[^"]*",""")
 _TREE_LINE = re.compile(r"^\(\S|\)$")
+_JOINED_PARENTHESIS = re.compile(r"\S[()]|[()]\S")
 _CHUNK_EDGE = re.compile(r"\[[^/]*|\]")
+_OPENS_BRACKET, _CLOSES_BRACKET = re.compile(r"\(+[^/()]+/"), re.compile(r".\)$")
 
 
-def plausible_formats(document: Document) -> list[str]:
+def plausible_formats(document: Document, parentheses_are_tokens: bool) -> list[str]:
     """The formats that the file may be in. Several if it cannot be told; none if it is empty."""
     body = document.lines[header_length(document.lines) :]
     first = next(filter(None, map(str.strip, body)), None)
     if first is None:
         return []
-    if first.startswith("(") and (treebank := evident_treebank(document)):
+    has_brackets = any("(" in line or ")" in line for line in body) and (
+        not parentheses_are_tokens or any(map(_JOINED_PARENTHESIS.search, body))
+    )
+    if has_brackets and first.startswith("(") and (treebank := evident_treebank(document)):
         return [treebank]
     filled = [text for line in body if (text := line.strip())]
     filled = [line for line in filled if not line.startswith("#") or line[1:2] == "/"] or filled
@@ -42,9 +48,7 @@ def plausible_formats(document: Document) -> list[str]:
         return formats
     if _is_tagged(sample):
         return ["tagged"]
-    if any("(" in line or ")" in line for line in body):
-        return plausible_tree_formats(document)
-    return ["text"]
+    return plausible_tree_formats(document) if has_brackets else ["text"]
 
 
 def _share(items: Sequence[str], test: Callable[[str], object]) -> float:
@@ -67,7 +71,8 @@ def _column_formats(lines: list[str], sample: list[str]) -> list[str]:
     runs = sum(bool(line.strip()) and not after.strip() for line, after in pairwise(lines))
     filled = sum(bool(line.strip()) for line in lines)
     is_tabbed = _share(sample, lambda line: line.count("\t") == layout.width - 1) > 0.9
-    if layout.regularity > 0.95 and is_tabbed and runs > 1 and filled > 2 * runs:
+    is_table = layout.regularity > 0.95 and (is_tabbed or filled >= _LINES_OF_A_TABLE)
+    if is_table and runs > 1 and filled > 2 * runs:
         return ["conll", "text"]
     return []
 
@@ -77,4 +82,5 @@ def _is_tagged(sample: list[str]) -> bool:
     tokens = [t for line in lines for t in split_fields(line) if not _CHUNK_EDGE.fullmatch(t)]
     tags = [pair[1] for token in tokens if (pair := split_tag(token))]
     is_tree = _share(sample, lambda line: line[0] == "(" and line[1:2] != "/") > 0.5
+    is_tree |= any(map(_CLOSES_BRACKET.search, tags)) and any(map(_OPENS_BRACKET.match, tokens))
     return not is_tree and len(tags) > 0.7 * len(tokens) and _share(tags, str.isdigit) < 0.5

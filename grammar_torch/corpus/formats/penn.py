@@ -13,7 +13,13 @@ from grammar_torch.corpus import limits
 from grammar_torch.corpus.brackets import has_labelled_root, walk
 from grammar_torch.corpus.formats.blocks import Block, balance, require_balance
 from grammar_torch.corpus.formats.document import Document, ReadOptions, Remarks, check_depth
-from grammar_torch.corpus.formats.tokens import code, escape, split_fields, unescape
+from grammar_torch.corpus.formats.tokens import (
+    code,
+    escape_for_penn,
+    split_fields,
+    unescape,
+    unmark_parentheses,
+)
 from grammar_torch.corpus.sentence import Bracket, Sentence
 from grammar_torch.corpus.tagsets import EMPTY_TAG, NO_TAG, PHRASE_LABELS, category
 from grammar_torch.corpus.validation import Malformed
@@ -42,12 +48,12 @@ def format_penn(sentence: Sentence) -> str:
         if step is None:
             parts.append(")")
         elif isinstance(step, int):
-            word = escape(words[step])
-            if word[0] == "*" and _is_untagged_trace(tags[step], word):
-                word = code("*") + word[1:]
-            parts.append(f" ({escape(tags[step])} {word})")
+            word = escape_for_penn(words[step], " ")
+            if word[1] == "*" and _is_untagged_trace(tags[step], word[1:]):
+                word = word.replace("*", code("*"), 1)
+            parts.append(f" ({escape_for_penn(tags[step])}{word})")
         else:
-            parts.append(f" ({escape(step.label or '')}")
+            parts.append(f" ({escape_for_penn(step.label or '')}")
     tree = "".join(parts)
     return tree[1:] if has_labelled_root(sentence) or len(parts) == 1 else f"({tree})"
 
@@ -136,7 +142,7 @@ class _Parser(dict[str, Piece]):
 
     def __missing__(self, piece: str) -> Piece:
         inside, closed, after = piece.partition(")")
-        fields = node_fields(inside)
+        fields = node_fields(unmark_parentheses(inside))
         if stray := after.replace(")", " ").split() or (not closed and fields[1:]):
             raise Malformed(
                 f"the word {brief(stray[0])} has no tag. Tag it, try --format untagged or bare"
@@ -198,8 +204,9 @@ def node_fields(inside: str) -> list[str]:
 def _has_lemmas(blocks: list[Block]) -> bool:
     sample = "".join(text[:5000] for _, text in blocks[:: len(blocks) // 5 + 1])
     leaves = [piece.partition(")")[0] for piece in sample.split("(") if ")" in piece]
-    leaves = [leaf for leaf in leaves if "*" not in leaf]
-    return 2 * sum(len(node_fields(leaf)) == 3 for leaf in leaves) > len(leaves)
+    leaves = [leaf for leaf in leaves if "*" not in leaf and any(map(str.isalnum, leaf))]
+    # A mere majority of such leaves may be tokens with a space, as in (NNP New York).
+    return sum(len(node_fields(leaf)) == 3 for leaf in leaves) > max(0.75 * len(leaves), 1)
 
 
 def _without_annotation(text: str) -> str:

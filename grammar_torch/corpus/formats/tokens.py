@@ -1,19 +1,23 @@
 """Split lines into tokens, and escape the tokens that a format could not otherwise hold.
 
 Within a longer token, parentheses are the customary -LRB- and -RRB-. Alone, those two are tokens
-in their own right (they are Penn tags), so a lone parenthesis is a \\uXXXX escape like the rest.
+in their own right (they are Penn tags). So a lone parenthesis is a \\uXXXX escape like the rest,
+except in a Penn tree. Other tools expect the name there, and two spaces before it mark it for us.
 """
 
 import re
 from functools import lru_cache
+
+from grammar_torch.corpus.tagsets import PARENTHESIS_NAMES
 
 _GAP = re.compile(r"[ \t\n\f\v]+")
 _WIDE_GAP = re.compile(r"[\xa0\u202f\u3000](?!(?<=\d.)\d)")
 _KEEPS_GAPS = re.compile(r"^\{|[ \t]")
 _CODE = re.compile(r"\\u([0-9a-f]{4})")
 _NEEDS_CODE = re.compile(r"[\s\x00\x1a\ufeff]|\\(?=u[0-9a-f]{4}|$)")
-_PARENTHESES = {"-LRB-": "(", "-RRB-": ")"}
+_PARENTHESES = {name: parenthesis for parenthesis, name in PARENTHESIS_NAMES.items()}
 _NAMED_PARENTHESIS = re.compile("-[LR]RB-")
+_MARKED_NAME = re.compile(r"(?<!\s)  (-[LR]RB-)(?!\S)")
 _LOOKS_NAMED = re.compile("-(?=[LR]RB)")
 
 
@@ -51,10 +55,20 @@ def escape(token: str) -> str:
     """The token with neither white space nor parentheses."""
     if token in _PARENTHESES:
         return token
-    if token in _PARENTHESES.values():
+    if token in PARENTHESIS_NAMES:
         return code(token)
     token = _LOOKS_NAMED.sub(lambda _: code("-"), escape_spaces(token))
     return token.replace("(", "-LRB-").replace(")", "-RRB-")
+
+
+def escape_for_penn(token: str, gap: str = "") -> str:
+    """The escaped token, after `gap`."""
+    return f"  {PARENTHESIS_NAMES[token]}" if token in PARENTHESIS_NAMES else gap + escape(token)
+
+
+def unmark_parentheses(node: str) -> str:
+    """The text of a Penn node, with an escape for each parenthesis that was written by name."""
+    return _MARKED_NAME.sub(lambda found: f" {code(_PARENTHESES[found[1]])}", node)
 
 
 def unescape(token: str) -> str:

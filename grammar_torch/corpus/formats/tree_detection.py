@@ -11,7 +11,7 @@ from collections.abc import Callable
 from grammar_torch.corpus.formats.blocks import balance
 from grammar_torch.corpus.formats.document import Document
 from grammar_torch.corpus.formats.penn import TRACE, node_fields
-from grammar_torch.corpus.tagsets import PHRASE_LABELS, category, is_tag
+from grammar_torch.corpus.tagsets import NO_TAG, PHRASE_LABELS, category, is_tag
 
 _CORPUS_SEARCH = re.compile(
     r"\(ID\s[^()]*\)\s*\)\s*$|\(CODE\s[^()]*\)|\(IP-MAT\b|\s\*(con|exp|arb)\*", re.MULTILINE
@@ -19,6 +19,7 @@ _CORPUS_SEARCH = re.compile(
 _LIKE_A_LABEL = re.compile(r"[^a-z]*[A-Z][^a-z]*([-+=:.].*)?|[\W_]+")
 _PROSE = re.compile(r"(?<!\S)[:;]-?[()](?!\S)|(?<=[^\s()])\([^\s()]*\)")
 _AMPLE = 30
+_SYMBOL = re.compile(r"[()]|[^\s()]+")
 
 
 def evident_treebank(document: Document) -> str | None:
@@ -39,13 +40,35 @@ def plausible_tree_formats(document: Document) -> list[str]:
     census = _Census(bracketed)
     whole_trees = sum(text[0] == "(" for text in bracketed) / len(bracketed)
 
-    if census.has_known_labels() or (whole_trees >= 0.5 and census.has_own_labels()):
+    if census.has_known_labels():
+        return [census.labelled_format()]
+    if len(bracketed) > 1 and not census.heads_stand_out() and _roots_fork(bracketed):
+        return ["bare"]
+    if whole_trees >= 0.5 and census.has_own_labels():
         return [census.labelled_format()]
     if whole_trees == 1 and len(bracketed) == len(blocks) and census.may_have_labels():
         return [census.labelled_format(), "bare"]
     if census.are_tags(census.tokens) or _looks_bracketed(blocks, bracketed):
         return ["bare"]
     return ["bare", "text"]
+
+
+def _roots_fork(trees: list[str]) -> bool:
+    """Whether many trees open as `((the dog) (sees (a cat)))` does, with no label above a fork."""
+    sample = trees[:: len(trees) // 200 + 1]
+    return sum(_unlabelled_children(tree) in (2, 3) for tree in sample) >= 0.2 * len(sample)
+
+
+def _unlabelled_children(tree: str) -> int:
+    """The number of children of a root that has no label; else 0."""
+    if tree.startswith("( (") and not tree.endswith(" )"):
+        return 0  # Spaced as a Penn writer does it, which leaves room for the missing label.
+    symbols = _SYMBOL.findall(tree)
+    depth = children = 0
+    for symbol in symbols if symbols[:2] == ["(", "("] else ():
+        children += depth == 1 and symbol != ")"
+        depth += (symbol == "(") - (symbol == ")")
+    return children
 
 
 def _looks_bracketed(blocks: list[str], bracketed: list[str]) -> bool:
@@ -94,6 +117,16 @@ class _Census:
         """Whether the phrases are called NP, VP and the like, which are not also the tokens."""
         known = _share(self.heads, _is_phrase_label)
         return known >= 0.5 and _share(self.heads, self.tokens.__contains__) < 0.5
+
+    def heads_stand_out(self) -> bool:
+        """Whether what follows a "(" is spelt as labels or tags are, and the tokens are not."""
+        heads = self.phrase_heads + self.leaf_heads
+        return (
+            NO_TAG in heads
+            or _share(heads, lambda head: any(map(str.isdigit, head))) >= 0.8
+            or (self.are_tags(self.leaf_heads) and not self.are_tags(self.tokens))
+            or (_share(heads, _is_like_a_label) >= 0.8 and _share(self.tokens, str.isupper) <= 0.5)
+        )
 
     def has_own_labels(self) -> bool:
         """Whether labels of some other scheme are beyond reasonable doubt."""

@@ -17,6 +17,10 @@ EXAMPLES = {
         "(3 (2 It) (4 (2 is) (3 good)))",
         "(S (sn (da0 El el) (nc gato gato)) (grup.verb (v come comer)))",
         "( (_ a) ( (_ b) (_ c)))",
+        "( (at the) (nn dog) (vbd ran))\n( (pps it) (vbd sat))",
+        "( (_ VB) (_ RB))\n( (_ UH) (_ .))",
+        "( (ART der) (NN Hund))\n( (PPER er) (VVFIN bellt))",
+        "( (G1 (DT THE) (NN DOG)) (VBZ BARKS))\n" * 2,
     ],
     "untagged": ["( (S (NP Old dogs) (VP learn tricks)))", "(S (NP the dog) (VP barks))"],
     "bare": [
@@ -32,6 +36,11 @@ EXAMPLES = {
         "(кот (видит собаку) там)",
         "(ART NN (APPR ART NN))\n((ART NN) VVFIN)",
         "(the dog) barks\nit runs",
+        "((the dog) (barks loudly))\n((a cat) (eats fish))",
+        "((the dog) (sees (a cat)))\n(kim (likes (the fish)))\n" * 20,
+        "((the dog) sees (a cat))\n" * 40,
+        "((D N) (V (D N)))\n" * 3,
+        "(the/DT dog/NN) barks/VBZ\nit/PRP rains/VBZ\nit/PRP pours/VBZ",
     ],
     "text": [
         "DT NN\nPRP VBD",
@@ -60,6 +69,7 @@ def test_the_format_is_found(format, text):
         ("((the dog) (chased (a cat)))", "--format penn or --format bare"),
         ("He said (quite softly) no\nYes", "--format bare or --format text"),
         ("a\nb\nc\n\nd\ne\nf\n\ng\nh\n", "--format conll or --format text"),
+        ("Der ART\nHund NOMEN\nbellt VVFIN\n\n" * 4, "--format conll or --format text"),
     ],
 )
 def test_two_plausible_readings_ask_for_the_format(text, choice):
@@ -88,3 +98,8 @@ def test_what_is_written_of_a_treebank_is_recognised(data, format, brackets, ter
         corpus = corpus.with_brackets(brackets)
         again = read(written(corpus, format))
         assert [(len(s), s.spans) for s in again] == [(len(s), s.spans) for s in corpus]
+
+
+def test_parentheses_between_spaces_can_be_taken_for_tokens():
+    assert words(read("( ( a + b ) * c )", parentheses_are_tokens=True)) == ["( ( a + b ) * c )"]
+    assert words(read("((a + b) * c)", parentheses_are_tokens=True)) == ["a + b * c"]

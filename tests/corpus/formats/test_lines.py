@@ -157,3 +157,13 @@ def test_damage_is_placed_and_can_be_skipped(format, damaged, message):
         read(text)
     with pytest.warns(GrammarTorchWarning, match="Skipped 1 bad"):
         assert list(read(text, skip_bad=True)) == [*read(SOUND[format])] * 2
+
+
+def test_the_tags_may_stand_behind_a_lemma():
+    [sentence] = read("The the DT B-NP\ndogs dog NNS I-NP\nran run VBD O")
+    assert sentence == Sentence(("The", "dogs", "ran"), ("DT", "NNS", "VBD"), ((0, 2, "NP"),))
+
+
+def test_m_continues_a_chunk():
+    [sentence] = read("北 B-LOC\n京 M-LOC\n市 E-LOC\n好 O")
+    assert sentence.brackets == ((0, 3, "LOC"),)

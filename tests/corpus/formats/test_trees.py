@@ -129,3 +129,20 @@ def test_a_missing_and_a_later_extra_parenthesis_do_not_cancel():
 def test_a_title_above_the_trees_is_skipped_aloud():
     with pytest.warns(GrammarTorchWarning, match="above the first tree"):
         assert list(read(f"Bells, annotated\n{TREE}")) == [BELL]
+
+
+def test_tagged_words_may_stand_in_bare_brackets():
+    [sentence] = read("((the/DT dog/NN) barks/VBZ)")
+    assert (sentence.words, sentence.tags) == (("the", "dog", "barks"), ("DT", "NN", "VBZ"))
+    assert words(read("((1/2 3/4) 5/6)")) == ["1/2 3/4 5/6"]
+
+
+def test_a_star_among_untagged_words_is_a_word():
+    text = "(S (NP 3 * 4) (VP is (S (NP *) (VP to come))))\n(S *)"
+    assert words(read(text, format="untagged")) == ["3 * 4 is to come", "*"]
+
+
+def test_a_few_tokens_with_a_space_are_not_words_with_lemmas():
+    with pytest.warns(GrammarTorchWarning, match="several words"):
+        corpus = read("(NP (NNP New York) (CC and) (NNP Los Angeles))")
+    assert corpus[0].words == ("New York", "and", "Los Angeles")
