@@ -15,6 +15,24 @@ from grammar_torch.training.scores import Piece, assemble, table_pieces
 from grammar_torch.training.settings import Method
 
 
+def expected_counts(grammar: TabularGrammar, batch: Batch) -> tuple[Tensor, list[Tensor]]:
+    """Each sentence's log Z, and the counts of rules, emissions and root: its gradients."""
+    tables = grammar.rules, grammar.emissions, grammar.root
+    rules, emissions, root = leaves = [table.detach().requires_grad_() for table in tables]
+    weights = Weights(emissions, grammar.chart_rules(rules), root)
+
+    def differentiated() -> Iterator[Piece]:
+        for positions, log_partition in table_pieces(weights, batch):
+            # All pieces share the graph of `chart_rules`, so it is retained. Detaching then
+            # frees this piece's chart before the next is made.
+            log_partition.sum().backward(retain_graph=weights.rules is not rules)
+            log_partition = log_partition.detach()
+            yield positions, log_partition
+
+    scores = assemble(differentiated(), batch, root.device)
+    return scores, [torch.zeros_like(leaf) if leaf.grad is None else leaf.grad for leaf in leaves]
+
+
 class MStep(torch.optim.Optimizer):
     """The M step as an optimiser. Lightning counts steps, and so checkpoints, only through one."""
 
@@ -77,21 +95,9 @@ class EMModule(GrammarModule):
         return self.grammar.rules, self.grammar.emissions, self.grammar.root
 
     def expect(self, batch: Batch) -> Tensor:
-        """The E step: each rule's expected count is the gradient of log Z by its log weight."""
-        rules, emissions, root = leaves = [table.detach().requires_grad_() for table in self.tables]
-        weights = Weights(emissions, self.grammar.chart_rules(rules), root)
-
-        def differentiated() -> Iterator[Piece]:
-            for positions, log_partition in table_pieces(weights, batch):
-                # All pieces share the graph of `chart_rules`, so it is retained. Detaching then
-                # frees this piece's chart before the next is made.
-                log_partition.sum().backward(retain_graph=weights.rules is not rules)
-                log_partition = log_partition.detach()
-                yield positions, log_partition
-
-        totals = tally(assemble(differentiated(), batch, self.device), batch)
-        self.account(self.summed(totals), batch)
-        counts = [torch.zeros_like(leaf) if leaf.grad is None else leaf.grad for leaf in leaves]
+        """The E step, over all the processes' shares."""
+        scores, counts = expected_counts(self.grammar, batch)
+        self.account(self.summed(tally(scores, batch)), batch)
         return self.summed(torch.cat([count.flatten() for count in counts]))
 
     def maximise(self) -> None:

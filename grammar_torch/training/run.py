@@ -22,7 +22,7 @@ from grammar_torch.training.journal import Journal, summary
 from grammar_torch.training.module import GrammarModule, TrainingError
 from grammar_torch.training.processes import Team, run_together
 from grammar_torch.training.settings import Stage
-from grammar_torch.training.starts import affordable_restarts
+from grammar_torch.training.starts import count_starts
 from grammar_torch.training.tournament import Tournament
 from grammar_torch.training.trainers import Trainers, quietly
 
@@ -157,20 +157,18 @@ class Run:
         """The first stage has many starts. A later one goes on with the grammar `carried` over."""
         inputs, stage = self.inputs, self.inputs.stages[number - 1]
         data = inputs.data(stage)
+        merged = range(0)
         if carried is not None:
             starts = {restart: copy.deepcopy(carried)}
-        elif stored:
-            starts = {
-                each["restart"]: inputs.start(each["restart"]) for each in stored["candidates"]
-            }
-        else:
+        elif inputs.init:
             starts = {0: inputs.start(0)}
-            count = 1 if inputs.init else self.settings.restarts
-            if count is None and stage.method == "em":
-                count = affordable_restarts(data, len(starts[0].symbols))
-            starts |= {restart: inputs.start(restart) for restart in range(1, count or 1)}
+        else:
+            plain, extra = count_starts(self.settings, stage, data, len(inputs.start(0).symbols))
+            merged = range(plain, plain + extra)
+            left = [each["restart"] for each in stored["candidates"]] if stored else None
+            starts = {at: inputs.start(at) for at in left or range(merged.stop)}
         candidates = [Candidate(at, self._module(stage, start)) for at, start in starts.items()]
-        tournament = Tournament(number, stage, data, candidates, trainers, journal)
+        tournament = Tournament(number, stage, data, candidates, trainers, journal, merged)
         if stored:
             try:
                 tournament.restore(stored)

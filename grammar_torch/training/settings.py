@@ -147,6 +147,12 @@ class Settings(Stage):
     restarts: int | None = setting(
         None, "random starts; the likeliest wins (default: up to 48, fewer as cost grows)", least=1
     )
+    merged_starts: int | None = setting(
+        None,
+        "further starts, each merged down from twice the symbols (default: up to 4 for bracketed "
+        "text, in place of most random ones; none if restarts is given)",
+        least=0,
+    )
     trial_iterations: int = setting(
         30, "keep only the likeliest third of the starts every so many passes", least=1
     )
@@ -166,7 +172,16 @@ class Settings(Stage):
         super().__post_init__()
         if self.init is not None and self.start != "random":
             raise ConfigError(f"init and start={self.start} both name the start. Give only one.")
+        if self.merged_starts and not self.starts_from_random_table:
+            raise ConfigError(
+                "merged_starts needs a table of rules with the random start. "
+                "Drop it, or drop grammar, start and init."
+            )
         self.schedule()
+
+    @property
+    def starts_from_random_table(self) -> bool:
+        return self.grammar == "table" and self.start == "random" and self.init is None
 
     @classmethod
     def create(cls, config: PathLike | None = None, /, **overrides: Any) -> "Settings":

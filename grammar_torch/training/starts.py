@@ -1,9 +1,12 @@
 """The grammars that a run starts from, and how many of them it can afford."""
 
 import inspect
+import logging
 import random
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import import_module
+from typing import cast
 
 import torch
 
@@ -14,11 +17,17 @@ from grammar_torch.grammar.files import KINDS
 from grammar_torch.training.batches import Batch
 from grammar_torch.training.data import CorpusDataModule
 from grammar_torch.training.fields import refuse_unknown
-from grammar_torch.training.settings import Settings
+from grammar_torch.training.merging import MERGING_ITERATIONS, merged_start
+from grammar_torch.training.settings import Settings, Stage
+
+logger = logging.getLogger(__name__)
 
 TABLE_NONTERMINALS = 15
 MOST_RESTARTS = 48
 RESTART_BUDGET = 750_000  # Restarts × chart cells, at 16 symbols.
+# Of every dozen affordable starts, ten give way to a merged one, which costs about five.
+STARTS_PER_MERGED, STARTS_REPLACED = 12, 10
+MOST_MERGED_SYMBOLS = 20  # Doubling more than these costs too much for a default.
 
 
 def random_grammar(
@@ -60,6 +69,33 @@ def _builder(settings: Settings) -> Callable[..., Grammar]:
     module, name = KINDS[settings.grammar][:2]
     kind = getattr(import_module(f"grammar_torch.grammar.{module}"), name)
     return getattr(kind, "random", kind)
+
+
+def count_starts(
+    settings: Settings, stage: Stage, data: CorpusDataModule, symbols: int
+) -> tuple[int, int]:
+    """How many random starts the first stage has, and how many merged ones."""
+    if settings.restarts or stage.method != "em":
+        return settings.restarts or 1, settings.merged_starts or 0
+    affordable, merged = affordable_restarts(data, symbols), settings.merged_starts
+    if merged is None:
+        bracketed = stage.bracket_penalty is None and Batch(data.examples).has_brackets
+        unhurried = not stage.time_limit and (stage.iterations or 0) >= MERGING_ITERATIONS
+        small = settings.starts_from_random_table and symbols <= MOST_MERGED_SYMBOLS
+        merged = affordable // STARTS_PER_MERGED if bracketed and unhurried and small else 0
+    return max(1, affordable - STARTS_REPLACED * merged), merged
+
+
+def merged_grammar(settings: Settings, batch: Batch, like: Grammar, restart: int) -> PCFG:
+    """The merged start `restart`, with the symbols and terminals of `like`."""
+
+    def random_table(symbols: int) -> PCFG:
+        sized = replace(settings, nonterminals=symbols)
+        return cast(PCFG, random_grammar(sized, like.vocabulary, like.preprocessing, restart))
+
+    symbols = len(like.symbols)
+    logger.info(f"Restart {restart}: training {2 * symbols} symbols, to merge into {symbols}.")
+    return merged_start(random_table, symbols, batch)
 
 
 def affordable_restarts(data: CorpusDataModule, symbols: int) -> int:

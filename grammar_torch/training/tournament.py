@@ -5,19 +5,20 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from pytorch_lightning import Callback, Trainer
 from tqdm import tqdm
 
-from grammar_torch.training.batches import Loader
+from grammar_torch.training.batches import Batch, Loader
 from grammar_torch.training.candidate import Candidate
 from grammar_torch.training.data import CorpusDataModule
 from grammar_torch.training.folder import Row
 from grammar_torch.training.journal import Journal, summary
 from grammar_torch.training.settings import Stage
+from grammar_torch.training.starts import merged_grammar
 from grammar_torch.training.trainers import Trainers, fit, interrupt_on_sigterm
 
 logger = logging.getLogger(__name__)
@@ -35,7 +36,11 @@ def rounds(restarts: int, iterations: int, every: int) -> Iterator[tuple[int, in
 
 
 class Tournament(Callback):
-    """Trains `candidates`, as a callback of each one's Trainer, and records every iteration."""
+    """Trains `candidates`, as a callback of each one's Trainer, and records every iteration.
+
+    The restarts in `merged` get their weights only when their turn comes. That takes a while, and
+    by then the random starts have given Ctrl-C a grammar to keep.
+    """
 
     def __init__(
         self,
@@ -45,7 +50,10 @@ class Tournament(Callback):
         candidates: list[Candidate],
         trainers: Trainers,
         journal: Journal,
+        merged: range = range(0),
     ) -> None:
+        self.merged = merged
+        self.whole = Batch(data.examples, stage.bracket_penalty)
         self.number, self.stage, self.data = number, stage, data
         self.candidates, self.trainers, self.journal = candidates, trainers, journal
         self.settings, self.team = trainers.settings, trainers.team
@@ -119,11 +127,19 @@ class Tournament(Callback):
     def _train(self, candidate: Candidate, until: int) -> None:
         self.current = candidate
         if candidate.iteration < until and not (candidate.stopped or self.out_of_time):
+            if candidate.restart in self.merged and not candidate.module.progress.updates:
+                self._merge(candidate)
             candidate.module.logs_metrics = bool(self.settings.loggers or self.settings.callbacks)
             exact = self.stage.method != "gradient"
             trainer = self.trainers.create(until - candidate.iteration, [self], exact)
             fit(trainer, candidate.module, self.data)
             candidate.stopped |= trainer.should_stop and not self.out_of_time
+
+    def _merge(self, candidate: Candidate) -> None:
+        make = partial(
+            merged_grammar, self.settings, self.whole, candidate.grammar, candidate.restart
+        )
+        candidate.grammar.load_state_dict(self.team.decide(lambda: make().state_dict()))
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         interrupt_on_sigterm()  # Lightning has just put its own handler in.

@@ -1,0 +1,80 @@
+"""A start made by training twice the symbols, and then merging them pair by pair.
+
+With symbols to spare, EM seldom has to make one of them do two jobs, which is what most of its poor
+local optima come to.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from grammar_torch.grammar import PCFG
+from grammar_torch.training.batches import Batch
+from grammar_torch.training.em import expected_counts
+
+WIDE_ITERATIONS = 50
+MERGE_ROUNDS, ROUND_ITERATIONS = 5, 4
+MERGING_ITERATIONS = WIDE_ITERATIONS + MERGE_ROUNDS * ROUND_ITERATIONS
+REVIVAL = 1e-3  # A pseudo-count at each merge, so that rules which had died out can return.
+FLOOR = 1e-12
+
+
+class Counts(NamedTuple):
+    """The expected uses of each rule."""
+
+    rules: Tensor  # [S, S, S]
+    emissions: Tensor  # [V, S]
+    root: Tensor  # [S]
+
+    def merge(self, kept: int, dropped: int) -> "Counts":
+        """The counts of the same trees, with the symbol `dropped` renamed to `kept`."""
+        renaming = torch.eye(len(self.root), dtype=self.root.dtype)
+        renaming[dropped] = renaming[kept]
+        renaming = renaming[:, torch.arange(len(self.root)) != dropped]
+        rules = torch.einsum("abc,ax,by,cz->xyz", self.rules, renaming, renaming, renaming)
+        return Counts(rules, self.emissions @ renaming, self.root @ renaming)
+
+    def best_merge(self) -> tuple[int, int]:
+        """The two symbols, in order, whose merging leaves the counted trees likeliest.
+
+        That is an estimate where a rule holds the pair more than once.
+        """
+        places = [self.rules.movedim(axis, 0).flatten(1) for axis in range(3)]
+        uses = torch.cat([*places, self.emissions.T, self.root[:, None]], 1)
+        totals = self.rules.sum((1, 2)) + self.emissions.sum(0)
+        costs = _pooling_gains(totals[:, None]) - _pooling_gains(uses)
+        first, second = torch.triu_indices(len(costs), len(costs), 1)
+        best = costs[first, second].argmin()
+        return int(first[best]), int(second[best])
+
+
+def merged_start(random_table: Callable[[int], PCFG], symbols: int, batch: Batch) -> PCFG:
+    """A grammar of `symbols` symbols, from `random_table(2 * symbols)` trained on `batch`."""
+    grammar = random_table(2 * symbols)
+    counts = _train(grammar, batch, WIDE_ITERATIONS)
+    while excess := len(counts.root) - symbols:
+        for _ in range(min(excess, math.ceil(symbols / MERGE_ROUNDS))):
+            counts = counts.merge(*counts.best_merge())
+        grammar = random_table(len(counts.root))
+        grammar.reestimate(*counts, pseudo_count=REVIVAL)
+        counts = _train(grammar, batch, ROUND_ITERATIONS)
+    return grammar
+
+
+def _train(grammar: PCFG, batch: Batch, iterations: int) -> Counts:
+    """Plain EM, in place. Returns the counts behind the last update."""
+    for _ in range(iterations):
+        counts = Counts(*expected_counts(grammar, batch)[1])
+        grammar.reestimate(*counts, floor=FLOOR)
+    return counts
+
+
+def _pooling_gains(rows: Tensor) -> Tensor:
+    """[S, S]: how the sum of n log n over the counts grows when two rows are added together."""
+    rows = rows.double()
+    alone = rows.xlogy(rows).sum(1)
+    pooled = torch.stack([(rows + row).xlogy(rows + row).sum(1) for row in rows])
+    return pooled - alone[:, None] - alone
