@@ -8,6 +8,7 @@ import numpy as np
 
 from grammar_torch.chunking.suffixes import Integers, SuffixIndex
 from grammar_torch.corpus import Corpus, Sentence
+from grammar_torch.corpus.tagsets import is_tag
 
 # BREAK parts stored sentences and UNSEEN parts queried ones, so that no match spans two.
 BREAK, UNSEEN, OPEN, CLOSE, START, END, FIRST_TOKEN = range(7)
@@ -24,6 +25,8 @@ class Memory:
     def __init__(self, sentences: Corpus, words: Sequence[str] = ()) -> None:
         self._terminals, self._words = sentences.terminals, frozenset(words)
         symbols = dict.fromkeys(chain.from_iterable(map(self.symbols, sentences)))
+        if not any(sentence.tags for sentence in sentences) and _are_tags(sentences):
+            self._terminals = "tags"  # Lines of tags are read as words, and serve tagged text too.
         self._ids = {symbol: index for index, symbol in enumerate(symbols, FIRST_TOKEN)}
         self._text, offsets = self.encode(sentences, between=BREAK)
         spans: dict[str | None, list[tuple[int, int]]] = {}
@@ -97,6 +100,10 @@ class Memory:
         text[place == 0], text[place == close] = OPEN, CLOSE
         text[place > close + context] = BREAK
         return text
+
+
+def _are_tags(sentences: Corpus) -> bool:
+    return 2 * sum(is_tag(word) for s in sentences for word in s.words) > sentences.token_count
 
 
 def build_memories(corpus: Corpus, frequent_words: int) -> list[Memory]:

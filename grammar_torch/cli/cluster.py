@@ -2,11 +2,13 @@
 
 import json
 import logging
+from dataclasses import replace
 from pathlib import Path
 
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
+from grammar_torch.corpus import Corpus
 from grammar_torch.errors import ConfigError
 from grammar_torch.storage import atomic_path
 
@@ -63,7 +65,9 @@ def run(arguments: Namespace) -> None:
     for name, plot in (("dendrogram.png", plot_dendrogram), ("curves.png", plot_merge_curves)):
         with atomic_path(out / name) as scratch:
             plot(clustering).savefig(scratch, dpi=120)
+    # An untagged token is its own preterminal, so that every leaf of a parse is (LABEL token).
+    trees = (replace(s, tags=s.tags or s.words) for s in clustering.labelled)
     # The grammar goes last, so that it marks a finished run.
-    treebank_grammar(clustering.labelled).save(out / GRAMMAR_FILE)
+    treebank_grammar(Corpus(trees, clustering.labelled.terminals)).save(out / GRAMMAR_FILE)
     logger.info("Saved the groups, merges, labelled corpus, grammar and plots in %s.", out)
     print(json.dumps(clustering.as_dict(), allow_nan=False) if arguments.json else clustering)

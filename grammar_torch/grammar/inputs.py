@@ -8,12 +8,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from grammar_torch import chart
-from grammar_torch.corpus import Preprocessing, Sentence, Span, Terminals
+from grammar_torch.chart.limits import require_bytes
+from grammar_torch.corpus import Sentence, Span, Terminals
 from grammar_torch.errors import CorpusError, GrammarTorchWarning, LimitError
 from grammar_torch.grammar.base import Brackets, Grammar
 
 #: Work grows with the cube of the length, so a longer sentence is taken only when asked for.
 MAX_UNASKED_LENGTH = 500
+_BYTES_PER_CHART_ENTRY = 24  # Marginals fill `[n, n, S]`, brackets or not, with a few copies.
 
 Sentences = Iterable[Sequence[str] | Sentence]
 
@@ -38,17 +40,9 @@ class Batch(NamedTuple):
 def prepare(grammar: Grammar, sentences: Sentences, terminals: Terminals = "auto") -> list[Input]:
     """Apply the grammar's preprocessing. `terminals` overrides its choice of tags or words."""
     listed = _as_sentences(sentences)
-    preprocessing = grammar.preprocessing
     if terminals == "auto":
-        terminals = preprocessing.terminals
-    if terminals == "auto":
-        # A written grammar does not say which it reads, but its vocabulary does.
-        by_words, by_tags = (
-            _known(grammar, preprocessing, (s.tokens(layer) for s in listed))
-            for layer in ("words", "tags")
-        )
-        terminals = "words" if by_words >= by_tags else "tags"
-    preprocessing = replace(preprocessing, terminals=terminals)
+        terminals = _choose_terminals(grammar, listed)
+    preprocessing = replace(grammar.preprocessing, terminals=terminals)
     inputs = []
     for sentence in listed:
         seen = preprocessing.apply(sentence)
@@ -65,8 +59,7 @@ def count_unseen(grammar: Grammar, inputs: Iterable[Input]) -> int:
 def refuse_very_long(inputs: Iterable[Input], respect_brackets: bool) -> None:
     for item in inputs:
         length = len(item.ids)
-        # Each bracket that is respected joins at least two pieces into one.
-        if length - respect_brackets * len(item.seen.spans) > MAX_UNASKED_LENGTH:
+        if _pieces(item, respect_brackets) > MAX_UNASKED_LENGTH:
             raise LimitError(
                 f"{item.sentence.source} has {length:,} tokens, and parsing time grows with the "
                 f"cube of that. Put one sentence on each line, or give --max-length: "
@@ -78,13 +71,30 @@ def batches(
     grammar: Grammar, inputs: Sequence[Input], positions: Sequence[int], respect_brackets: bool
 ) -> Iterator[Batch]:
     """The inputs at `positions`, in groups of similar length that fit in memory."""
-    lengths = [len(inputs[position].ids) for position in positions]
-    for group in chart.length_batches(lengths, len(grammar.symbols)) if lengths else ():
-        chosen = [positions[index] for index in group]
+    # A very long sentence within its brackets goes alone: it needs far less than a full chart.
+    alone = {
+        position
+        for position in positions
+        if _pieces(inputs[position], respect_brackets)
+        <= MAX_UNASKED_LENGTH
+        < len(inputs[position].ids)
+    }
+    for item in map(inputs.__getitem__, alone):
+        needed = _BYTES_PER_CHART_ENTRY * len(item.ids) ** 2 * len(grammar.symbols)
+        what = f"The chart of {item.sentence.source}, with {len(item.ids):,} tokens,"
+        require_bytes(needed, grammar.device, what, "Pass over it with --max-length")
+    rest = [position for position in positions if position not in alone]
+    groups = chart.length_batches([len(inputs[p].ids) for p in rest], len(grammar.symbols))
+    for chosen in [[rest[index] for index in group] for group in groups] + [[p] for p in alone]:
         spans: list[list[Span]] | None = None
         if respect_brackets:
             spans = [inputs[position].seen.spans for position in chosen]
         yield Batch(chosen, *grammar.pad([inputs[position].ids for position in chosen]), spans)
+
+
+def _pieces(item: Input, respect_brackets: bool) -> int:
+    """Each bracket that is respected joins at least two pieces into one."""
+    return len(item.ids) - (len(item.seen.spans) if respect_brackets else 0)
 
 
 def _as_sentences(sentences: Sentences) -> list[Sentence]:
@@ -105,8 +115,19 @@ def _as_sentences(sentences: Sentences) -> list[Sentence]:
     return listed
 
 
-def _known(grammar: Grammar, preprocessing: Preprocessing, rows: Iterable[tuple[str, ...]]) -> int:
-    return sum(t in grammar.vocabulary for row in rows for t in preprocessing.normalise(row))
+def _choose_terminals(grammar: Grammar, sentences: list[Sentence]) -> Terminals:
+    """A written grammar does not say which it reads, and lines of tags are learned as words."""
+    stored = grammar.preprocessing.terminals
+    if stored == "tags":
+        return stored
+
+    def known(layer: Terminals) -> int:
+        rows = (grammar.preprocessing.normalise(s.tokens(layer)) for s in sentences)
+        return sum(token in grammar.vocabulary for row in rows for token in row)
+
+    by_words, by_tags = known("words"), known("tags")
+    is_clear = stored == "auto" or 2 * by_tags > sum(map(len, sentences)) > 2 * by_words
+    return "tags" if by_tags > by_words and is_clear else "words"
 
 
 def _warn_of_mismatch(grammar: Grammar, inputs: list[Input], terminals: Terminals) -> None:

@@ -198,7 +198,8 @@ def evaluate(
     options: dict[str, Any] = {"max_length": max_length, "fallback": fallback}
     likelihood = likelihood and grammar.is_language_model
     decoder = choose_decoder(grammar, decode)
-    inputs = prepare(grammar, gold, terminals)
+    with warnings.catch_warnings(action="ignore", category=GrammarTorchWarning):
+        inputs = prepare(grammar, gold, terminals)  # Parsing gives the same warnings.
     parses = parse_corpus(
         grammar,
         gold,

@@ -204,3 +204,8 @@ def test_base_noun_phrases(data, options, least):
     scores = chunker.evaluate(read_corpus(data / "base-np/test.txt"))
     assert scores.overall.gold == 12_335
     assert scores.f1 >= least
+
+
+def test_patterns_learned_from_lines_of_tags_are_found_in_tagged_text():
+    chunker = train_chunker(Corpus.from_tokens([["DT", "NN", "VBZ"]], [[(0, 2)]]))
+    assert chunker.chunk(Sentence(("a", "bell", "rings"), ("DT", "NN", "VBZ"))).spans == [(0, 2)]

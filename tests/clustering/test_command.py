@@ -100,3 +100,9 @@ def test_plots_of_one_sequence_and_of_many_with_dollars(size):
     assert len(dendrogram.axes[0].get_yticks()) == min(size, 80)
     for figure in (dendrogram, plot_merge_curves(found)):
         figure.savefig(io.BytesIO(), format="png", dpi=20)
+
+
+def test_the_grammar_of_untagged_brackets_labels_every_leaf(cli, tmp_path):
+    (tmp_path / "bare").write_text("((DT NN) VBZ (DT NN))\n" * 3)
+    assert cli("cluster", tmp_path / "bare", "--out", tmp_path / "out").status == 0
+    assert "(DT DT) (NN NN)) (VBZ VBZ)" in cli("parse", tmp_path / "out", tmp_path / "bare").out

@@ -180,3 +180,23 @@ def test_a_subclass_decides_its_marginals_and_its_likelihood():
     assert grammar.training
     with pytest.raises(GrammarError, match="no one table"):
         prune(grammar, threshold=0.1)
+
+
+def test_a_grammar_learned_from_lines_of_tags_reads_the_tags_of_a_treebank():
+    grammar = from_nltk("S -> 'PRP' V\nV -> 'VBD'")
+    grammar.preprocessing = Preprocessing("words")
+    assert (
+        str(grammar.parse(Sentence(("it", "ran"), ("PRP", "VBD")))) == "(S (PRP it) (V (VBD ran)))"
+    )
+
+
+def test_a_very_long_sentence_is_parsed_within_its_brackets(monkeypatch):
+    # Room for the brackets' chart, and not for a full one.
+    monkeypatch.setattr("grammar_torch.chart.limits._device_memory", lambda _: 10**8)
+    [gold] = Corpus.from_tokens([["a"] * 600]).with_brackets("right")
+    grammar = PCFG.random(Vocabulary(["a"]), 3)
+    long, short = grammar.parse_all([gold, ["a", "a"]], respect_brackets=True)
+    assert (long.sentence.spans, short.sentence.spans) == (gold.spans, [(0, 2)])
+    longer = Corpus.from_tokens([["a"] * 2000]).with_brackets("right")
+    with pytest.raises(LimitError, match="sentence 1, with 2,000 tokens"):
+        grammar.parse_all(longer, respect_brackets=True, decode="mbr")
