@@ -29,5 +29,9 @@ class LimitError(GrammarTorchError):
     """Input past a documented limit, refused before it exhausts time or memory."""
 
 
+class TrainingError(GrammarTorchError):
+    """A loss or a gradient stopped being finite."""
+
+
 class GrammarTorchWarning(UserWarning):
     """Something was guessed, skipped or left unparsed, and the work went on."""

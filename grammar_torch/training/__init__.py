@@ -15,7 +15,6 @@ _MODULE_BY_NAME = {
     "Settings": "settings",
     "Stage": "settings",
     "StepwiseEMModule": "em",
-    "TrainingError": "module",
     "induce": "run",
 }
 

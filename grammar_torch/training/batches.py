@@ -1,4 +1,4 @@
-"""Batches, and the loader that deals each one out among the processes."""
+"""Batches, and the share of each that a process takes."""
 
 import random
 from collections.abc import Callable, Iterator, Sequence
@@ -7,7 +7,6 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
-import torch.distributed as distributed
 
 from grammar_torch import chart
 from grammar_torch.corpus import Sentence
@@ -24,7 +23,7 @@ class Example(NamedTuple):
 
 
 class Batch:
-    """This process's share of the sentences of one step. It may be empty.
+    """The sentences of one step, or one process's share of them, which may be empty.
 
     `penalty` is the cost of crossing a bracket, or None where that is forbidden. The whole corpus
     has `steps` batches, of `mean_size` sentences each when all processes' shares are added up.
@@ -42,6 +41,20 @@ class Batch:
         self.lengths = np.array([len(example.seen) for example in examples], dtype=int)
         self.has_brackets = any(example.seen.brackets for example in self.examples)
         self._plans: dict[tuple[int, bool, torch.device], list[chart.CorpusBatch]] = {}
+        self._shares: dict[tuple[int, int], Batch] = {}
+        self._whole = examples
+
+    def share(self, rank: int, processes: int) -> "Batch":
+        """The part that falls to one process. No sentence is padded in or dropped."""
+        if processes == 1:
+            return self
+        if (rank, processes) not in self._shares:
+            by_length = self.lengths.argsort(kind="stable")  # Dealt so, the work is even.
+            examples = [self.examples[at] for at in sorted(by_length[rank::processes])]
+            share = Batch(examples, self.penalty, self.steps, self.mean_size)
+            share._whole = self._whole
+            self._shares[rank, processes] = share
+        return self._shares[rank, processes]
 
     def plans(self, symbols: int, bracketed: bool, device: torch.device) -> list[chart.CorpusBatch]:
         """The schedule of spans and splits. It is built once, and serves every pass and restart."""
@@ -55,16 +68,17 @@ class Batch:
         return self._plans[key]
 
     def __repr__(self) -> str:
-        sources = [example.original.source or "?" for example in self.examples[:4]]
-        more = f" and {len(self.examples) - 4:,} more" if len(self.examples) > 4 else ""
+        """Names the whole batch: a fault that one process reports may lie in another's share."""
+        sources = [example.original.source or "?" for example in self._whole[:4]]
+        more = f" and {len(self._whole) - 4:,} more" if len(self._whole) > 4 else ""
         return f"<Batch of {', '.join(sources) or 'no sentences'}{more}>"
 
 
 class Loader:
-    """The batches of a pass. Every process takes the same steps, each with a part of the batch.
+    """The batches of a pass. Every process gets them all, and takes its `share` of each.
 
-    So no sentence is padded in or dropped, unequal shares cannot hang, and the number of
-    processes changes nothing but rounding. Not being a DataLoader, it gets no DistributedSampler.
+    So unequal shares cannot hang, and the number of processes changes nothing but rounding. Not
+    being a DataLoader, it gets no DistributedSampler.
 
     Args:
         order: "length" puts sentences of similar length together, so that little is padding.
@@ -85,8 +99,7 @@ class Loader:
         position: Callable[[], tuple[int, int]] | None = None,
         length_limit: Callable[[int], int] | None = None,
     ) -> None:
-        self.order, self.penalty, self.seed = order, penalty, seed
-        self.position, self.length_limit = position, length_limit
+        self.seed, self.position, self.length_limit = seed, position, length_limit
         ordered = list(examples)
         if order != "input" and (batch_tokens or batch_size or length_limit):
             random.Random(seed).shuffle(ordered)
@@ -94,44 +107,27 @@ class Loader:
                 ordered.sort(key=_length)
         # Under a curriculum no batch may straddle a limit, so each holds one length only.
         runs = [list(run) for _, run in groupby(ordered, _length)] if length_limit else [ordered]
-        self.groups = [group for run in runs for group in _cut(run, batch_tokens, batch_size)]
-        self.longest = [max(map(_length, group)) for group in self.groups]
-        self.mean_size = len(ordered) / max(1, len(self.groups))
-        self._batches: dict[tuple[int, int, int], Batch] = {}
+        groups = [group for run in runs for group in _cut(run, batch_tokens, batch_size)]
+        self.batches = [
+            Batch(group, penalty, len(groups), len(ordered) / len(groups)) for group in groups
+        ]
 
     def __len__(self) -> int:
         if self.length_limit or (self.position and self.position()[1]):
             raise TypeError("the passes differ in length")  # Lightning then reads to the end.
-        return len(self.groups)
+        return len(self.batches)
 
     def __iter__(self) -> Iterator[Batch]:
-        numbers = list(range(len(self.groups)))
-        if self.position and len(numbers) > 1:
+        batches = list(self.batches)
+        if self.position and len(batches) > 1:
             iteration, done = self.position()
             if self.length_limit:
-                limit = max(self.length_limit(iteration), min(self.longest))
-                numbers = [number for number in numbers if self.longest[number] <= limit]
-            random.Random(f"{self.seed} {iteration}").shuffle(numbers)
-            numbers = numbers[done:]
-        return map(self._share, numbers)
-
-    def _share(self, number: int) -> Batch:
-        rank, size = process_rank()
-        if (number, rank, size) not in self._batches:
-            group = self.groups[number]
-            if size > 1 and self.order != "input":
-                group = sorted(group, key=_length)  # Dealt in this order, the work is even.
-            self._batches[number, rank, size] = Batch(
-                group[rank::size], self.penalty, len(self.groups), self.mean_size
-            )
-        return self._batches[number, rank, size]
-
-
-def process_rank() -> tuple[int, int]:
-    """This process's rank, and the number of processes."""
-    if distributed.is_available() and distributed.is_initialized():
-        return distributed.get_rank(), distributed.get_world_size()
-    return 0, 1
+                shortest = min(batch.lengths.max() for batch in batches)
+                limit = max(self.length_limit(iteration), shortest)
+                batches = [batch for batch in batches if batch.lengths.max() <= limit]
+            random.Random(f"{self.seed} {iteration}").shuffle(batches)
+            batches = batches[done:]
+        return iter(batches)
 
 
 def _length(example: Example) -> int:

@@ -1,6 +1,7 @@
 """The LightningDataModule: from corpora to the batches of each phase."""
 
 import logging
+import os
 import random
 import warnings
 from collections.abc import Iterable, Sequence
@@ -8,9 +9,10 @@ from typing import Any
 
 from pytorch_lightning import LightningDataModule
 
-from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary
+from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary, read_corpus
 from grammar_torch.corpus.collector import collector_paused
 from grammar_torch.errors import CorpusError, GrammarTorchWarning
+from grammar_torch.storage import PathLike
 from grammar_torch.training.batches import Example, Loader, Order
 from grammar_torch.training.fields import refuse_unknown
 from grammar_torch.training.settings import Stage
@@ -20,9 +22,11 @@ logger = logging.getLogger(__name__)
 SCORING_BATCH_TOKENS = 50_000
 LONGEST_REPORTED = 100
 
+Source = Iterable[Sentence] | PathLike
+
 
 class CorpusDataModule(LightningDataModule):
-    """Corpora for `fit`, `validate`, `test` and `predict`.
+    """Corpora, or their files, for `fit`, `validate`, `test` and `predict`.
 
     A phase without a corpus of its own uses the one before it, but `fit` validates only if `valid`
     is given. `settings` are those of `settings_used`, as `Stage` describes them; without a batch
@@ -43,10 +47,10 @@ class CorpusDataModule(LightningDataModule):
 
     def __init__(
         self,
-        train: Corpus,
-        valid: Corpus | None = None,
-        test: Corpus | None = None,
-        predict: Corpus | None = None,
+        train: Source,
+        valid: Source | None = None,
+        test: Source | None = None,
+        predict: Source | None = None,
         *,
         vocabulary: Vocabulary | None = None,
         preprocessing: Preprocessing | None = None,
@@ -57,8 +61,10 @@ class CorpusDataModule(LightningDataModule):
         super().__init__()
         refuse_unknown(settings, self.settings_used)
         self.stage, self.seed = Stage(**settings), seed
+        train = _as_corpus(train)
+        held_out = [None if each is None else _as_corpus(each) for each in (valid, test, predict)]
+        self.corpora = (train, *held_out)
         self.preprocessing = preprocessing or Preprocessing(train.terminals)
-        self.corpora = (train, valid, test, predict)
         chosen = list(select(train, self.preprocessing, self.stage, corpus_seed).values())
         self.vocabulary = vocabulary or build_vocabulary(chosen, self.preprocessing)
         self.examples = self._encode(chosen, noise_seed=corpus_seed)
@@ -155,6 +161,14 @@ class CorpusDataModule(LightningDataModule):
 
     def __repr__(self) -> str:
         return f"<CorpusDataModule of {len(self.examples):,} training sentences>"
+
+    __str__ = __repr__  # Lightning's takes every loader for a DataLoader, and fails.
+
+
+def _as_corpus(source: Source) -> Corpus:
+    if isinstance(source, str | os.PathLike):
+        return read_corpus(source)
+    return source if isinstance(source, Corpus) else Corpus(source)
 
 
 def select(

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from grammar_torch.chart.arguments import plain_arithmetic
 from grammar_torch.grammar import TabularGrammar
 from grammar_torch.grammar.tabular import Weights
 from grammar_torch.training.batches import Batch, Order
@@ -29,7 +30,8 @@ def expected_counts(grammar: TabularGrammar, batch: Batch) -> tuple[Tensor, list
             log_partition = log_partition.detach()
             yield positions, log_partition
 
-    scores = assemble(differentiated(), batch, root.device)
+    with plain_arithmetic(root.device):  # A Trainer's autocast would reach into backward.
+        scores = assemble(differentiated(), batch, root.device)
     return scores, [torch.zeros_like(leaf) if leaf.grad is None else leaf.grad for leaf in leaves]
 
 
@@ -76,7 +78,7 @@ class EMModule(GrammarModule):
             batches = islice(
                 self.trainer.train_dataloader or (), limit if isinstance(limit, int) else None
             )
-            self.counts = sum(map(self.expect, batches), start=torch.zeros(()))
+            self.counts = sum(map(self.expect, map(self.share, batches)), start=torch.zeros(()))
             self.close_pass()
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from grammar_torch.errors import ConfigError
+from grammar_torch.errors import ConfigError, GrammarError
 from grammar_torch.grammar import Grammar, TabularGrammar
 from grammar_torch.training.batches import Batch, Order
 from grammar_torch.training.module import GrammarModule, bits_per_token, normalise, tally
@@ -46,7 +46,10 @@ class GradientModule(GrammarModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         assert self.stage.learning_rate is not None
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        fused = self.device.type == "cpu" or None
+        if not trained:
+            raise GrammarError("The grammar has no weights to train. Call requires_grad_() on it.")
+        # Under mixed precision, Lightning refuses to clip for a fused optimiser.
+        fused = (self.device.type == "cpu" and not self.trainer.gradient_clip_val) or None
         return torch.optim.Adam(trained, self.stage.learning_rate, self.stage.betas, fused=fused)
 
     def on_train_epoch_start(self) -> None:
@@ -82,5 +85,5 @@ class GradientModule(GrammarModule):
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         norm = nn.utils.clip_grad_norm_(self.parameters(), self.stage.clip or math.inf)
         # float16 training overflows by design, and its scaler then skips the step.
-        if not norm.isfinite() and getattr(self.trainer.precision_plugin, "scaler", None) is None:
+        if not norm.isfinite() and not self.scales_loss:
             raise self.diverged(f"The gradient's norm is {float(norm)}", self._batch)

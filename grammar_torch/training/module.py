@@ -9,22 +9,18 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 import torch.distributed as distributed
-from pytorch_lightning import LightningModule
+from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
 from grammar_torch.corpus import Preprocessing, Sentence
-from grammar_torch.errors import GrammarError, GrammarTorchError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, GrammarError, GrammarTorchWarning, TrainingError
 from grammar_torch.evaluation import BracketingScores, bracketing_scores
 from grammar_torch.grammar import Grammar, TabularGrammar
-from grammar_torch.training.batches import Batch, Order, process_rank
+from grammar_torch.training.batches import Batch, Order
 from grammar_torch.training.data import CorpusDataModule
 from grammar_torch.training.fields import refuse_unknown
 from grammar_torch.training.scores import best_trees, log_likelihoods
 from grammar_torch.training.settings import Method, Stage
-
-
-class TrainingError(GrammarTorchError):
-    """A loss or a gradient stopped being finite."""
 
 
 def tally(scores: Tensor, batch: Batch) -> Tensor:
@@ -57,6 +53,25 @@ class Trees(list[Sentence | None]):
 
     def to(self, *_: Any, **__: Any) -> "Trees":
         return self
+
+
+class _StepCounter(Callback):
+    """Lightning saves a checkpoint after other callbacks, but before the module's own hook."""
+
+    def on_train_batch_end(
+        self, trainer: Trainer, module: Any, outputs: Any, batch: Batch, batch_idx: int
+    ) -> None:
+        progress = module.progress
+        progress.step += 1
+        progress.updates += 1
+        last = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
+        # Until both its minimums are met, Lightning trains on whatever `should_stop` says.
+        may_stop = trainer.current_epoch >= (trainer.min_epochs or 0)
+        may_stop &= trainer.global_step >= (trainer.min_steps or 0)
+        if last or (trainer.should_stop and may_stop):
+            module.close_pass()
+            progress.iteration += 1
+            trainer.should_stop |= progress.converged
 
 
 class GrammarModule(LightningModule):
@@ -97,9 +112,30 @@ class GrammarModule(LightningModule):
             "no_derivation": self.progress.no_derivation
         }
 
+    def place(self) -> tuple[int, int]:
+        """This process's rank, and the number of processes, by the last Trainer to be used.
+
+        torch.distributed cannot say: its group outlives a Trainer, and the next may work alone.
+        """
+        trainer = self._trainer
+        if trainer is None or trainer.world_size == 1 or not distributed.is_initialized():
+            return 0, 1
+        return trainer.global_rank, trainer.world_size
+
+    def share(self, batch: Batch) -> Batch:
+        return batch.share(*self.place())
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Batch:
+        if not isinstance(batch, Batch):
+            raise ConfigError(
+                f"{type(self).__name__} cannot take a {type(batch).__name__} as a batch. "
+                "Give the Trainer a CorpusDataModule, or one of its loaders."
+            )
+        return self.share(batch)
+
     def summed(self, values: Tensor) -> Tensor:
         """`values` added up over the processes."""
-        if process_rank()[1] == 1:
+        if self.place()[1] == 1:
             return values
         total = values.to(self.device, copy=True)
         distributed.all_reduce(total)
@@ -138,7 +174,14 @@ class GrammarModule(LightningModule):
         progress.loss, progress.no_derivation = loss, int(missing)
         progress.step, progress.totals = 0, [0.0, 0.0, 0.0]
 
+    @property
+    def scales_loss(self) -> bool:
+        """Whether Lightning trains in float16, with a scaled loss."""
+        return getattr(self.trainer.precision_plugin, "scaler", None) is not None
+
     def setup(self, stage: str) -> None:
+        if stage == "fit" and self.method != "gradient" and self.scales_loss:
+            raise ConfigError("EM has no loss for float16 to scale. Drop the Trainer's precision.")
         data = getattr(self.trainer, "datamodule", None)
         if not (isinstance(self.grammar, Grammar) and isinstance(data, CorpusDataModule)):
             return
@@ -151,15 +194,9 @@ class GrammarModule(LightningModule):
                     f"Pass {name}=grammar.{name} to CorpusDataModule."
                 )
 
-    def on_train_batch_end(self, outputs: Any, batch: Batch, batch_idx: int) -> None:
-        trainer, progress = self.trainer, self.progress
-        progress.step += 1
-        progress.updates += 1
-        last = trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
-        if last or trainer.should_stop:
-            self.close_pass()
-            progress.iteration += 1
-            trainer.should_stop |= progress.converged
+    def configure_callbacks(self) -> list[Callback]:
+        attached = any(isinstance(each, _StepCounter) for each in self.trainer.callbacks)
+        return [] if attached else [_StepCounter()]
 
     def on_train_epoch_end(self) -> None:
         self.publish(self.metrics())
@@ -191,9 +228,13 @@ class GrammarModule(LightningModule):
     def measure(self, text: Iterable[Batch], valid: Iterable[Batch]) -> dict[str, float]:
         """H(W) on `text`, and the validation figures, with or without a Trainer."""
         self.grammar.eval()
-        metrics = self._held_out_metrics([self._held_out_totals(batch) for batch in valid], "valid")
+        if self.place()[1] > 1:  # Running statistics differ by process, and the first's are saved.
+            for buffer in filter(torch.is_floating_point, self.grammar.buffers()):
+                distributed.broadcast(buffer, 0)
+        parts = [self._held_out_totals(batch) for batch in map(self.share, valid)]
+        metrics = self._held_out_metrics(parts, "valid")
         totals = torch.zeros(3, dtype=torch.float64)
-        for batch in () if self.conditional else text:
+        for batch in () if self.conditional else map(self.share, text):
             totals += tally(log_likelihoods(self.grammar, batch, bracketed=False), batch)
         nats, tokens, _ = self.summed(totals).tolist()
         self.grammar.train()

@@ -1,5 +1,6 @@
 """Several processes that run one job in step: started here, or by torchrun."""
 
+import atexit
 import os
 import pickle
 import subprocess
@@ -82,10 +83,18 @@ def run_together(job: Callable[[Team], Result], devices: int) -> Result:
         rank, size, local = (int(os.environ[n]) for n in ("RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE"))
         if devices not in (1, local):
             raise ConfigError(f"devices is {devices}, but torchrun started {local}. Drop devices.")
-        with _joined(Team(rank, size, local), "env://") as team:
-            return job(team)
+        # torchrun's store outlives a group, so a second one would read the first's addresses.
+        # The group therefore lasts as long as the script, for any further runs.
+        lasting = ExitStack()
+        atexit.register(lasting.close)
+        return job(lasting.enter_context(_joined(Team(rank, size, local), "env://")))
     if devices == 1:
         return job(Team())
+    if distributed.is_initialized():
+        raise ConfigError(
+            f"devices is {devices}, but this process is already in a torch.distributed group. "
+            "Drop devices, or start the script with torchrun."
+        )
     with ExitStack() as stack:
         rendezvous = Path(stack.enter_context(tempfile.TemporaryDirectory()), "store").as_uri()
         threads = torch.get_num_threads()
@@ -99,7 +108,7 @@ def run_together(job: Callable[[Team], Result], devices: int) -> Result:
 
 @contextmanager
 def _joined(team: Team, rendezvous: str) -> Iterator[Team]:
-    if distributed.is_initialized():  # The user's script has made the group, and will end it.
+    if distributed.is_initialized():  # By the user's script, or by an earlier run.
         yield team
         return
     with ExitStack() as stack:

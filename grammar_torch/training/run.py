@@ -9,7 +9,8 @@ from typing import Any
 
 import torch
 
-from grammar_torch.errors import ConfigError, GrammarTorchWarning, ModelFileError
+from grammar_torch.chart.gradients import recording
+from grammar_torch.errors import ConfigError, GrammarTorchWarning, ModelFileError, TrainingError
 from grammar_torch.grammar import Grammar, load_grammar
 from grammar_torch.grammar.files import describe
 from grammar_torch.storage import PathLike
@@ -19,7 +20,7 @@ from grammar_torch.training.folder import Row, RunFolder
 from grammar_torch.training.gradient import GradientModule
 from grammar_torch.training.inputs import Inputs, Text
 from grammar_torch.training.journal import Journal, summary
-from grammar_torch.training.module import GrammarModule, TrainingError
+from grammar_torch.training.module import GrammarModule
 from grammar_torch.training.processes import Team, run_together
 from grammar_torch.training.settings import Stage
 from grammar_torch.training.starts import count_starts
@@ -40,7 +41,7 @@ def induce(
     """Learn a grammar: by default a `PCFG` of 15 symbols, by EM from the likeliest of many starts.
 
     `options` are those of `Run`, and so any field of `Settings`. Ctrl-C returns the best grammar
-    so far, with a warning.
+    so far, with a warning. SIGTERM writes it to `out`, and exits.
 
     >>> from grammar_torch import palindromes
     >>> grammar = induce(palindromes(20), nonterminals=5, restarts=2, iterations=3, max_length=8)
@@ -104,12 +105,12 @@ class Run:
         self._tournament: Tournament | None = None
 
     def fit(self) -> Grammar:
-        """Train. If interrupted, keep the best grammar so far, and raise KeyboardInterrupt."""
+        """Train. Ctrl-C (KeyboardInterrupt) and SIGTERM (SystemExit) keep the best so far."""
         return run_together(self._fit, self.settings.devices)
 
     def _fit(self, team: Team) -> Grammar:
         self.team = team
-        with quietly(team), torch.random.fork_rng(devices=[]), torch.enable_grad():
+        with quietly(team), torch.random.fork_rng(devices=[]), recording():
             try:
                 grammar = self._run_stages()
             except (KeyboardInterrupt, TrainingError):

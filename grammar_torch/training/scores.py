@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from grammar_torch import chart
 from grammar_torch.corpus import Bracket, Sentence
-from grammar_torch.errors import ConfigError
+from grammar_torch.errors import ConfigError, GrammarError
 from grammar_torch.grammar import Grammar, TabularGrammar
 from grammar_torch.grammar.tabular import Weights
 from grammar_torch.training.batches import Batch, Example
@@ -65,13 +65,29 @@ def best_trees(grammar: nn.Module, batch: Batch, decode: Decoder | None) -> list
     trees: dict[int, Sentence] = {}
     device = next(grammar.parameters()).device
     for _, examples, tokens, lengths in _padded(parsable, _symbols(grammar), device):
-        terms, rules, root = grammar(tokens, lengths)[:3]
+        terms, rules, root = _potentials(grammar, tokens, lengths)[:3]
         distribution = chart.ParseDistribution(terms, rules, root, lengths)
         derivations = distribution.mbr if decode == "mbr" else distribution.argmax
         for example, spans in zip(examples, derivations.spans, strict=True):
             if spans:
                 trees[id(example)] = _over_original(example, spans)
     return [trees.get(id(example)) for example in batch.examples]
+
+
+def _potentials(scorer: Scorer, tokens: Tensor, lengths: Tensor) -> Sequence[Any]:
+    """`terms, rules, root`, and perhaps a penalty `[B]`."""
+    given = scorer(tokens, lengths)
+    if not isinstance(given, tuple | list) or len(given) not in (3, 4):
+        raise GrammarError(
+            f"{type(scorer).__name__}.forward must return (terms, rules, root), and may add a "
+            "penalty for each sentence."
+        )
+    if len(given) == 4 and getattr(given[3], "shape", ()) != lengths.shape:
+        raise GrammarError(
+            f"The penalty from {type(scorer).__name__}.forward must be a tensor [B] = "
+            f"{list(lengths.shape)}. Give each sentence its own, not a sum or a mean."
+        )
+    return given
 
 
 def _over_original(example: Example, spans: Sequence[tuple[int, int, int]]) -> Sentence:
@@ -98,7 +114,7 @@ def _padded_pieces(
         if isinstance(scorer, Grammar) and scorer.likelihood_is_bound and not conditional:
             yield positions, scorer.log_probability(tokens, lengths, **constraint)
             continue
-        terms, rules, root, *penalties = scorer(tokens, lengths)
+        terms, rules, root, *penalties = _potentials(scorer, tokens, lengths)
         trees = partial(chart.ParseDistribution, terms, rules, root, lengths)
         scores = trees(**constraint).log_partition
         if conditional:

@@ -158,7 +158,9 @@ class Tournament(Callback):
         if self.stage.method == "gradient":
             # Dropout and latent vectors then draw the same after a resume.
             place = (self.settings.seed, self.number, self.current.restart, self.team.rank)
-            torch.manual_seed(hash((*place, module.progress.updates)))
+            on_cpu = module.device.type == "cpu"  # Then the caller's GPU generators are left alone.
+            seed = torch.default_generator.manual_seed if on_cpu else torch.manual_seed
+            seed(hash((*place, module.progress.updates)))
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         self._check_clock()

@@ -68,11 +68,34 @@ def fit(trainer: Trainer, module: LightningModule, data: LightningDataModule) ->
         raise ConfigError(f"Lightning refuses these settings: {error}") from error
 
 
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, in the form in which a run saves what it has."""
+
+
+def _terminate(*_: Any) -> None:
+    raise _Terminated
+
+
 def interrupt_on_sigterm() -> Any:
-    """Let a scheduler's SIGTERM act as Ctrl-C does. Returns the handler it replaced."""
+    """Let a scheduler's SIGTERM stop the run as Ctrl-C does. Returns the handler it replaced."""
     if threading.current_thread() is threading.main_thread():
-        return signal.signal(signal.SIGTERM, signal.default_int_handler)
+        return signal.signal(signal.SIGTERM, _terminate)
     return None
+
+
+@contextmanager
+def exiting_on_sigterm() -> Iterator[None]:
+    """The block sees SIGTERM as Ctrl-C. Then the caller's own handler runs, and Python exits."""
+    handler = interrupt_on_sigterm()
+    try:
+        yield
+    except _Terminated:
+        if callable(handler):
+            handler(signal.SIGTERM, None)
+        raise SystemExit(128 + signal.SIGTERM) from None
+    finally:
+        if handler is not None:
+            signal.signal(signal.SIGTERM, handler)
 
 
 @contextmanager
@@ -80,18 +103,15 @@ def quietly(team: Team) -> Iterator[None]:
     """Silence Lightning's banners, tips and advice, and all that a follower would repeat."""
     names = ["pytorch_lightning", "lightning_fabric"] + ([] if team.leads else ["grammar_torch"])
     levels = {logger: logger.level for logger in map(logging.getLogger, names)}
-    handler = interrupt_on_sigterm()
     try:
         for logger in levels:
             logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), exiting_on_sigterm():
             warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
             if not team.leads:
                 warnings.simplefilter("ignore", GrammarTorchWarning)
             yield
     finally:
-        if handler is not None:
-            signal.signal(signal.SIGTERM, handler)
         for logger, level in levels.items():
             logger.setLevel(level)
 

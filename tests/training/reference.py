@@ -9,6 +9,8 @@ from torch import nn
 
 from grammar_torch.corpus import Corpus
 
+QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+
 
 def toy_corpus(count, seed=0, longest=7):
     """Random strings of mixed lengths, most with one bracket."""

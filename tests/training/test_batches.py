@@ -2,8 +2,9 @@ from types import SimpleNamespace
 
 import pytest
 
+from grammar_torch.corpus import write_corpus
 from grammar_torch.corpus.palindromes import palindromes
-from grammar_torch.training import CorpusDataModule, batches
+from grammar_torch.training import CorpusDataModule
 from tests.training.reference import toy_corpus
 
 
@@ -41,13 +42,22 @@ def test_the_curriculum_admits_every_sentence_within_its_growing_limit():
 
 
 @pytest.mark.parametrize("count", [2, 5, 101])
-def test_processes_take_equal_steps_and_each_sentence_once(monkeypatch, count):
-    corpus, shares = toy_corpus(count), []
-    for rank in range(3):
-        monkeypatch.setattr(batches, "process_rank", lambda rank=rank: (rank, 3))
-        shares.append(one_pass(CorpusDataModule(corpus, batch_size=4)))
-    assert len({len(share) for share in shares}) == 1
-    assert sorted(name for share in shares for name in sources(share)) == sorted(sources([corpus]))
+def test_processes_take_each_sentence_once_and_name_the_whole_batch(count):
+    corpus, taken = toy_corpus(count), []
+    for batch in CorpusDataModule(corpus, batch_size=4).train_dataloader():
+        for rank in range(3):
+            taken += [example.original for example in batch.share(rank, 3).examples]
+            assert repr(batch.share(rank, 3)) == repr(batch)
+    assert sorted(sources([taken])) == sorted(sources([corpus]))
+
+
+def test_the_data_module_takes_files_and_lists_and_can_be_printed(tmp_path):
+    corpus = toy_corpus(6)
+    write_corpus(corpus, tmp_path / "c.jsonl", "jsonl")
+    data = CorpusDataModule(tmp_path / "c.jsonl", list(corpus[:2]))
+    assert [each.seen.spans for each in data.examples] == [each.spans for each in corpus]
+    assert [len(batch.examples) for batch in data.val_dataloader()] == [2]
+    assert str(data) == "<CorpusDataModule of 6 training sentences>"
 
 
 def test_noise_reaches_the_training_brackets_only():

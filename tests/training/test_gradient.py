@@ -7,14 +7,12 @@ from pytorch_lightning import Callback, Trainer
 from grammar_torch.chart import ParseDistribution
 from grammar_torch.corpus import Corpus
 from grammar_torch.corpus.palindromes import palindromes
-from grammar_torch.errors import CorpusError, GrammarTorchWarning
+from grammar_torch.errors import CorpusError, GrammarError, GrammarTorchWarning, TrainingError
 from grammar_torch.grammar import evaluate, load_grammar
-from grammar_torch.training import CorpusDataModule, GradientModule, Run, TrainingError, induce
-from tests.training.reference import OwnGrammar, assert_same_grammar, toy_corpus
+from grammar_torch.training import CorpusDataModule, GradientModule, Run, induce
+from tests.training.reference import QUIET, OwnGrammar, assert_same_grammar, toy_corpus
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
-
-QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
 
 
 class Penalised(OwnGrammar):
@@ -41,6 +39,34 @@ def test_the_loss_is_the_objective_in_bits_per_token(kind, objective):
     logged = trainer.callback_metrics
     assert logged["loss"] == pytest.approx(nats / corpus.token_count / math.log(2), rel=1e-5)
     assert ("cross_entropy" in logged) == (objective == "likelihood")
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda given: given[:2], "must return"),
+        (lambda given: (*given, torch.tensor(1.0)), "each sentence its own"),
+        (lambda given: (*given, given[0][:, :1, 0]), "each sentence its own"),
+    ],
+)
+def test_a_module_that_returns_something_else_is_refused(spoil, message):
+    grammar = OwnGrammar(4)
+    grammar.register_forward_hook(lambda _module, _arguments, given: spoil(given))
+    with pytest.raises(GrammarError, match=message):
+        Trainer(**QUIET).fit(GradientModule(grammar), CorpusDataModule(toy_corpus(5)))
+
+
+def test_a_frozen_grammar_is_refused():
+    module = GradientModule(OwnGrammar(4).requires_grad_(False))
+    with pytest.raises(GrammarError, match="no weights to train"):
+        Trainer(**QUIET).fit(module, CorpusDataModule(toy_corpus(5)))
+
+
+def test_a_mixed_precision_trainer_may_clip_the_gradients():
+    module = GradientModule(OwnGrammar(4))
+    trainer = Trainer(max_epochs=1, precision="bf16-mixed", gradient_clip_val=1e-3, **QUIET)
+    trainer.fit(module, CorpusDataModule(toy_corpus(5).filter_length(2)))
+    assert module.progress.updates == 1
 
 
 def test_gradients_reach_the_likelihood_of_em_on_the_palindromes():

@@ -6,6 +6,8 @@ import pytest
 import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ModelCheckpoint
+from pytorch_lightning.plugins import MixedPrecision
+from torch.utils.data import DataLoader
 
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import ConfigError, GrammarError
@@ -18,7 +20,7 @@ from grammar_torch.training import (
     StepwiseEMModule,
     induce,
 )
-from tests.training.reference import OwnGrammar, assert_same_grammar, toy_corpus
+from tests.training.reference import QUIET, OwnGrammar, assert_same_grammar, toy_corpus
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pytorch_lightning")
 
@@ -64,20 +66,53 @@ def test_the_best_checkpoint_of_em_holds_the_weights_that_were_scored(batch_size
 
 
 @pytest.mark.parametrize("kind", MODULES)
-def test_resuming_from_lightnings_checkpoint(kind):
-    data = CorpusDataModule(CORPUS, batch_size=6)
-    unbroken, resumed, first = kind(table(data)), kind(table(data)), Trainer(max_epochs=2)
-    Trainer(max_epochs=4).fit(unbroken, data)
-    first.fit(kind(table(data)), data)
-    path = first.checkpoint_callback.best_model_path
-    Trainer(max_epochs=4).fit(resumed, data, ckpt_path=path, weights_only=True)
-    assert_same_grammar(resumed.grammar, unbroken.grammar, 1e-6)
+def test_resuming_from_lightnings_checkpoint_of_any_step_or_epoch(kind, tmp_path):
+    data = CorpusDataModule(CORPUS, batch_size=10)
+    steps = ModelCheckpoint("steps", every_n_train_steps=1, save_top_k=-1)
+    first_epoch = ModelCheckpoint("epochs", monitor="epoch")
+    unbroken = kind(table(data))
+    Trainer(max_epochs=2, callbacks=[steps, first_epoch], logger=False).fit(unbroken, data)
+    paths = list(tmp_path.rglob("*.ckpt"))
+    assert len(paths) == (3 if kind is EMModule else 5)
+    for path in paths:
+        resumed = kind(table(data))
+        trainer = Trainer(max_epochs=2, **QUIET)
+        trainer.fit(resumed, data, ckpt_path=path, weights_only=True)
+        assert_same_grammar(resumed.grammar, unbroken.grammar, 1e-6)
+        assert (resumed.position(), resumed.progress.updates) == ((2, 0), 4)
+
+
+@pytest.mark.parametrize("kind", [EMModule, GradientModule])
+def test_min_epochs_keeps_passes_whole_after_convergence(kind):
+    data = CorpusDataModule(CORPUS, batch_size=10)
+    held, plain = kind(table(data), tolerance=100), kind(table(data), tolerance=0)
+    Trainer(min_epochs=4, max_epochs=9, **QUIET).fit(held, data)
+    Trainer(max_epochs=4, **QUIET).fit(plain, data)
+    assert held.position() == (4, 0)
+    assert_same_grammar(held.grammar, plain.grammar)
+
+
+def test_em_counts_exactly_under_a_mixed_precision_trainer():
+    data = CorpusDataModule(CORPUS)
+    mixed, plain = EMModule(table(data)), EMModule(table(data))
+    Trainer(max_epochs=2, precision="bf16-mixed", **QUIET).fit(mixed, data)
+    Trainer(max_epochs=2, **QUIET).fit(plain, data)
+    assert_same_grammar(mixed.grammar, plain.grammar)
+
+
+def test_foreign_batches_and_a_loss_scaler_for_em_are_refused():
+    data = CorpusDataModule(CORPUS)
+    with pytest.raises(ConfigError, match="CorpusDataModule"):
+        Trainer(**QUIET).fit(GradientModule(table(data)), DataLoader(torch.zeros(2, 3)))
+    as_on_a_gpu = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu"))
+    with pytest.raises(ConfigError, match="float16"):
+        Trainer(plugins=as_on_a_gpu, **QUIET).fit(EMModule(table(data)), data)
 
 
 def test_a_bare_loader_serves_too_and_a_foreign_vocabulary_is_refused():
     data = CorpusDataModule(CORPUS)
     module = EMModule(table(data))
-    Trainer(max_epochs=2).fit(module, data.train_dataloader())
+    Trainer(max_epochs=2, **QUIET).fit(module, data.train_dataloader())
     assert_same_grammar(module.grammar, induce(CORPUS, init=table(data), iterations=2), 1e-6)
     with pytest.raises(GrammarError, match="Pass vocabulary="):
         Trainer().fit(EMModule(PCFG.random(Vocabulary("cba"), 3)), data)
@@ -88,6 +123,16 @@ def test_induce_is_silent_and_leaves_no_files(tmp_path, capfd, recwarn):
     assert capfd.readouterr() == ("", "")
     assert [str(each.message) for each in recwarn] == []
     assert list(tmp_path.iterdir()) == []
+
+
+def test_induce_works_under_inference_mode_and_leaves_the_generators_alone(monkeypatch):
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", lambda _: pytest.fail("GPUs were reseeded"))
+    settings = {"restarts": 1, "iterations": 1, "stages": [{}, {"method": "gradient"}]}
+    state = torch.get_rng_state()
+    with torch.inference_mode():
+        grammar = induce(CORPUS, 3, **settings)
+    assert_same_grammar(grammar, induce(CORPUS, 3, **settings))
+    assert torch.equal(state, torch.get_rng_state())
 
 
 def test_loggers_and_callbacks_from_the_settings(tmp_path):

@@ -58,12 +58,16 @@ def test_two_torchrun_nodes_do_too_and_only_the_first_writes(alone, tmp_path):
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     launch = f"-m torch.distributed.run --nnodes 2 --master-addr 127.0.0.1 --master-port {port}"
-    train = ["-m", "grammar_torch", "train", "--config", alone.folder.config]
+    train = ["-m", "tests.training.node", "train", "--config", alone.folder.config]
+    environment = {
+        "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
     nodes = [
         subprocess.Popen(
             [sys.executable, *launch.split(), f"--node-rank={n}", *train, f"--out=node{n}"],
             cwd=tmp_path,
-            env=os.environ | {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"},
+            env=os.environ | environment,
             stdout=subprocess.PIPE,
         )
         for n in range(2)

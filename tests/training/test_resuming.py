@@ -49,8 +49,7 @@ def unbroken():
 
 
 @pytest.mark.parametrize("steps", [4, 9, 12, 16, 23])
-def test_a_run_broken_anywhere_ends_as_an_unbroken_one(tmp_path, monkeypatch, unbroken, steps):
-    monkeypatch.setattr(RunFolder, "draw", lambda *_: None)
+def test_a_run_broken_anywhere_ends_as_an_unbroken_one(tmp_path, unbroken, steps):
     stopper = InterruptAfter(steps)
     with pytest.raises(KeyboardInterrupt):
         Run(
@@ -78,6 +77,25 @@ def test_ctrl_c_returns_the_best_grammar_so_far_and_restores_the_signal_handlers
     assert evaluate(grammar, CORPUS).bracketed_cross_entropy == pytest.approx(best, abs=1e-5)
     assert_same_grammar(grammar, load_grammar(tmp_path / "grammar.safetensors"))
     assert handlers == [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+
+
+def test_sigterm_saves_the_grammar_calls_the_scripts_handler_and_exits(tmp_path):
+    class Terminate(Callback):
+        def on_train_batch_start(self, trainer, module, batch, index):
+            if module.position() == (2, 0):
+                signal.raise_signal(signal.SIGTERM)
+
+    def own_handler(*_):
+        saved.append(load_grammar(tmp_path / "grammar.safetensors"))
+
+    saved, before = [], signal.signal(signal.SIGTERM, own_handler)
+    try:
+        with pytest.raises(SystemExit, match="143"):
+            induce(CORPUS, 3, restarts=1, callbacks=[Terminate()], out=tmp_path)
+    finally:
+        restored = signal.signal(signal.SIGTERM, before)
+    assert restored is own_handler
+    assert_same_grammar(*saved, induce(CORPUS, 3, restarts=1, iterations=2))
 
 
 def test_a_finished_run_can_be_extended_but_not_changed(tmp_path):
