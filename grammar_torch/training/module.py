@@ -195,7 +195,8 @@ class GrammarModule(LightningModule):
                 )
 
     def configure_callbacks(self) -> list[Callback]:
-        attached = any(isinstance(each, _StepCounter) for each in self.trainer.callbacks)
+        trainer: Any = self.trainer  # Lightning declares no type for `callbacks`.
+        attached = any(isinstance(each, _StepCounter) for each in trainer.callbacks)
         return [] if attached else [_StepCounter()]
 
     def on_train_epoch_end(self) -> None:
