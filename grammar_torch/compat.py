@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 
-from grammar_torch.chart import Derivations, ExpectedCounts, ParseDistribution
+from grammar_torch.chart import Derivations, ExpectedCounts, ParseDistribution, bracket_mask
 from grammar_torch.chart.brackets import Brackets, Lengths
 from grammar_torch.errors import ChartError
 
@@ -22,7 +23,7 @@ class Parts(NamedTuple):
     spans: Tensor  # [..., B, n, n, N], indexed by width - 2 and then by start
 
 
-class SentCFG:
+class SentCFG(Distribution):
     """Takes `(terms [B, n, T], rules [B, N, N+T, N+T], root [B, N])`, `lengths` and `brackets`.
 
     `distribution` is the `ParseDistribution` underneath, for its further queries.
@@ -35,12 +36,15 @@ class SentCFG:
         *,
         brackets: Brackets | None = None,
     ) -> None:
-        if len(log_potentials) != 3:
+        if len(log_potentials) != 3 or not all(map(torch.is_tensor, log_potentials)):
             raise ChartError("log_potentials: expected the three tensors (terms, rules, root).")
         terms, rules, root = self.log_potentials = log_potentials
-        self.lengths = lengths
+        self.lengths, self.brackets = lengths, brackets
         self.distribution = ParseDistribution(terms, rules, root, lengths, brackets=brackets)
-        self.batch_shape, self.event_shape = terms.shape[:1], terms.shape[1:]
+        super().__init__(terms.shape[:1], terms.shape[1:], validate_args=False)
+
+    def __repr__(self) -> str:
+        return f"SentCFG({self.distribution!r})"
 
     @property
     def partition(self) -> Tensor:
@@ -56,7 +60,7 @@ class SentCFG:
         return self.distribution.count
 
     @property
-    def entropy(self) -> Tensor:
+    def entropy(self) -> Tensor:  # type: ignore[override]
         return self.distribution.entropy()
 
     @property
@@ -67,7 +71,7 @@ class SentCFG:
     def argmax(self) -> Parts:
         return self._one_hot(self.distribution.argmax)
 
-    mode = argmax
+    mode = argmax  # type: ignore[assignment]
 
     def kmax(self, k: int) -> Tensor:
         """`[k, B]`: the log weights of the best derivations."""
@@ -78,17 +82,22 @@ class SentCFG:
         terms, rules, root, spans = self._one_hot(self.distribution.topk(k))
         return Parts(terms.sum(0), rules.sum(0), root.sum(0), spans)
 
-    def sample(self, sample_shape: Sequence[int] = ()) -> Parts:
+    def sample(self, sample_shape: Sequence[int] = ()) -> Parts:  # type: ignore[override]
         return self._one_hot(self.distribution.sample(sample_shape))
 
-    def log_prob(self, value: Sequence[Tensor]) -> Tensor:
+    def log_prob(self, value: Sequence[Tensor]) -> Tensor:  # type: ignore[override]
         """`[..., B]`, for parts such as `argmax` or `sample` give."""
         score = sum(
             (counts * weights.where(counts != 0, 0.0)).flatten(-axes).sum(-1)
             for counts, weights, axes in zip(value[:3], self.log_potentials, (2, 3, 1), strict=True)
         )
         log_z = self.partition
-        return (score - log_z).masked_fill(log_z == -torch.inf, -torch.inf)
+        impossible = log_z == -torch.inf
+        if self.brackets is not None:
+            allowed = bracket_mask(self.brackets, self.distribution.lengths, self.event_shape[0])
+            crossing = value[3] * self._by_width(~allowed.unsqueeze(-1))
+            impossible = impossible | crossing.flatten(-3).any(-1)
+        return (score - log_z).masked_fill(impossible, -torch.inf)
 
     def cross_entropy(self, other: "SentCFG") -> Tensor:
         return self.distribution.cross_entropy(other.distribution)
@@ -108,12 +117,14 @@ class SentCFG:
         return self._parts(result.expected_counts, result.label_marginals)
 
     def _parts(self, counts: ExpectedCounts, labels: Tensor) -> Parts:
-        """From counts and a chart `[..., n+1, n+1, S]`."""
-        longest, nonterminals = self.event_shape[0], counts.rules.shape[-3]
-        start = torch.arange(longest, device=labels.device)
-        end = (start + start[:, None] + 2).unsqueeze(-1)
-        spans = labels[..., start, end[..., 0].clamp_max(longest), :nonterminals]
-        return Parts(*counts, spans * (end <= longest))
+        return Parts(*counts, self._by_width(labels[..., : counts.rules.shape[-3]]))
+
+    def _by_width(self, chart: Tensor) -> Tensor:
+        """A chart `[..., n+1, n+1, S]` in the layout of `Parts.spans`."""
+        longest = self.event_shape[0]
+        start = torch.arange(longest, device=chart.device)
+        end = start + start[:, None] + 2
+        return chart[..., start, end.clamp_max(longest), :] * (end <= longest).unsqueeze(-1)
 
     def _one_hot(self, derivations: Derivations) -> Parts:
         terms, rules, root = self.log_potentials

@@ -69,6 +69,13 @@ def test_brackets_rule_out_crossing_spans():
     assert spans[0, 2 - 2, 0] == 0
 
 
+def test_a_tree_that_crosses_the_brackets_has_no_probability():
+    right = SentCFG(potentials(), LENGTHS, brackets=[[(1, 6)], [], []])
+    left = SentCFG(potentials(), LENGTHS, brackets=[[(0, 2)], [], []])
+    assert right.log_prob(left.argmax).isfinite().tolist() == [False, True, True]
+    assert_close(right.log_prob(right.argmax), right.max - right.partition)
+
+
 def test_gumbel_sample_is_a_tree_with_gradients():
     inputs = [tensor.requires_grad_() for tensor in potentials()]
     spans = SentCFG(inputs, LENGTHS).gumbel_crf().spans

@@ -1,8 +1,7 @@
 """Check the caller's tensors, and bring them to one dtype and one layout."""
 
 import functools
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from numbers import Integral
 
 import torch
 from torch import Tensor
@@ -11,14 +10,6 @@ from grammar_torch.chart.brackets import Lengths, as_lengths
 from grammar_torch.chart.rules import DenseRules, Rules
 from grammar_torch.chart.rules.base import require_scores
 from grammar_torch.errors import ChartError
-
-
-@contextmanager
-def plain_arithmetic(device: torch.device) -> Iterator[None]:
-    """Switch autocast off: the eight bits of a bfloat16 would make no chart exact."""
-    casts = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    with torch.autocast(device.type, enabled=False) if casts else nullcontext():
-        yield
 
 
 def checked_grammar(
@@ -71,6 +62,12 @@ def checked_lengths(lengths: Lengths | None, batch: int, longest: int) -> list[i
         if not 1 <= length <= longest:
             raise ChartError(f"lengths[{sentence}] is {length}: expected 1 to n = {longest}.")
     return listed
+
+
+def checked_count(name: str, count: object) -> int:
+    if not isinstance(count, Integral) or int(count) < 1:
+        raise ChartError(f"{name} has {count!r}: expected an integer of 1 or more.")
+    return int(count)
 
 
 def checked_mask(mask: Tensor, chart_shape: tuple[int, int, int]) -> Tensor:

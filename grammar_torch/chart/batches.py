@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart import inside
-from grammar_torch.chart.arguments import checked_grammar, plain_arithmetic
+from grammar_torch.chart.arguments import checked_grammar
 from grammar_torch.chart.brackets import Brackets, nested_spans
 from grammar_torch.chart.cells import CHART_CURE, CellScores
 from grammar_torch.chart.limits import require_bytes
 from grammar_torch.chart.listing import BracketTrees, Listing
+from grammar_torch.chart.products import plain_arithmetic
 from grammar_torch.chart.rules import Rules
 from grammar_torch.chart.schedule import Schedule, count_cells, count_splits, full_schedule
 from grammar_torch.errors import ChartError

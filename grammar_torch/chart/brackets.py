@@ -61,7 +61,10 @@ def span_mask(lengths: Tensor, longest: int) -> Tensor:
 
 def as_lengths(lengths: Lengths) -> Tensor:
     """`lengths` as a long tensor `[B]`."""
-    sizes = lengths if isinstance(lengths, Tensor) else torch.tensor(lengths, device="cpu")
+    try:
+        sizes = lengths if isinstance(lengths, Tensor) else torch.tensor(lengths, device="cpu")
+    except (RuntimeError, TypeError, ValueError) as error:
+        raise ChartError(f"lengths is {lengths!r}: expected integers [B].") from error
     if sizes.ndim != 1 or not len(sizes) or sizes.is_floating_point() or sizes.dtype == torch.bool:
         raise ChartError(
             f"lengths is {sizes.dtype} of shape {list(sizes.shape)}: expected integers [B]."
@@ -87,6 +90,7 @@ def nested_spans(brackets: Brackets, lengths: Sequence[int]) -> list[list[Span]]
 
 
 def _checked_spans(brackets: Brackets, lengths: Sequence[int]) -> list[list[Span]]:
+    brackets = list(brackets)
     if len(brackets) != len(lengths):
         raise ChartError(
             f"brackets has {len(brackets)} entries: expected one list of (i, j) for each of the "

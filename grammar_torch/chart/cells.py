@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.limits import require_memory
+from grammar_torch.chart.rows import Window
 from grammar_torch.chart.rules import Rules
 from grammar_torch.chart.schedule import Block, Schedule
 from grammar_torch.chart.semirings import Semiring
@@ -120,6 +121,7 @@ def _rereading(
     access_by_address = {
         child.untyped_storage().data_ptr(): access
         for child, access in zip(children, accesses, strict=True)
+        if child.numel() and not isinstance(access.rows, Window)
     }
 
     def pack(tensor: Tensor) -> Any:

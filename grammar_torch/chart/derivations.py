@@ -1,5 +1,7 @@
 """Batches of labelled binary trees, as tensors."""
 
+import math
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -30,20 +32,25 @@ class Derivations:
     nodes: Tensor
 
     @classmethod
-    def from_spans(
-        cls, spans: Sequence[Sequence[LabelledSpan]], device: torch.device | str = "cpu"
-    ) -> "Derivations":
-        """From each sentence's `(i, j, symbol)`, one-token spans included, in any order."""
-        trees = [sorted(map(tuple, tree), key=lambda node: (node[0], -node[1])) for tree in spans]
-        for sentence, tree in enumerate(trees):
-            if tree and not _is_binary_tree(tree):
-                raise ChartError(
-                    f"spans[{sentence}]: expected the 2n - 1 nodes (i, j, symbol) of a binary tree "
-                    "over n tokens, one-token spans included."
-                )
+    def from_spans(cls, spans: Sequence[Any], device: torch.device | str = "cpu") -> "Derivations":
+        """From lists like `spans`. A tree's nodes may come in any order."""
+        trees, shape = list(spans), [len(spans)]
+        try:
+            while any(tree and not _is_node(tree[0]) for tree in trees):
+                shape.append(len(trees[0]))
+                trees = [tree for row in trees for tree in row]
+            trees = [sorted(map(tuple, tree), key=lambda n: (n[0], -n[1])) for tree in trees]
+            wrong = [k for k, tree in enumerate(trees) if tree and not _is_binary_tree(tree)]
+        except (IndexError, RuntimeError, TypeError):
+            wrong = [0]
+        if wrong or not trees or len(trees) != math.prod(shape):
+            raise ChartError(
+                f"spans[{min(wrong, default=0)}]: expected the 2n - 1 nodes (i, j, symbol) of a "
+                "binary tree over n tokens, one-token spans included."
+            )
         size = max(1, *map(len, trees))
         padded = [[*tree, *[(-1, -1, -1)] * (size - len(tree))] for tree in trees]
-        return cls(torch.tensor(padded, dtype=torch.long, device=device))
+        return cls(torch.tensor(padded, dtype=torch.long, device=device).view(*shape, size, 3))
 
     @property
     def shape(self) -> torch.Size:
@@ -77,6 +84,11 @@ class Derivations:
             return [part.to_trees(tokens, symbols) for part in self]
         if not self.shape:
             raise ChartError("to_trees needs a batch axis: call it before picking a sentence.")
+        lengths = [spans[0][1] if spans else 0 for spans in self.spans]
+        if tokens is not None and (
+            len(tokens) != len(lengths) or any(map(operator.lt, map(len, tokens), lengths))
+        ):
+            raise ChartError(f"tokens: expected a list for each sentence, of {lengths} tokens.")
         return [
             _tree(spans, None if tokens is None else tokens[sentence], symbols) if spans else None
             for sentence, spans in enumerate(self.spans)
@@ -112,6 +124,10 @@ class Derivations:
 
     def __repr__(self) -> str:
         return f"Derivations(shape={list(self.shape)})"
+
+
+def _is_node(item: Sequence[Any]) -> bool:
+    return len(item) > 0 and not isinstance(item[0], list | tuple)
 
 
 def _is_binary_tree(preorder: Sequence[tuple[int, ...]]) -> bool:

@@ -15,6 +15,7 @@ from grammar_torch.chart.foreign import TorchStructSemiring
 from grammar_torch.chart.forest import Forest, Weights
 from grammar_torch.chart.gradients import total_and_gradients, wants_graph
 from grammar_torch.chart.outside import log_outside
+from grammar_torch.chart.products import plain_arithmetic
 from grammar_torch.chart.rules import DenseRules, Rules
 from grammar_torch.chart.rules.base import require_scores
 from grammar_torch.errors import ChartError
@@ -49,7 +50,9 @@ def _remembered(query: Callable[[Any], Result]) -> Callable[[Any], Result]:
         if key not in self._answers:
             with self._arithmetic():
                 self._answers[key] = query(self)
-        return self._answers[key]
+        answer = self._answers[key]
+        # A loss is often scaled in place, which must not reach the queries that build on it.
+        return answer.clone() if isinstance(answer, Tensor) and answer.ndim == 1 else answer
 
     return remembered
 
@@ -68,6 +71,7 @@ class ParseDistribution(Distribution):
         brackets: For each sentence, the spans that no constituent may cross.
         mask: bool `[B, n+1, n+1]`, True where a span is allowed.
         span_scores: `[B, n+1, n+1]` or `[B, n+1, n+1, S]`, added for each constituent.
+        validate_args: Taken as by any distribution. Shapes are always checked.
 
     >>> one_symbol = torch.zeros(1, 4, 1), torch.zeros(1, 1, 1), torch.zeros(1)
     >>> ParseDistribution(*one_symbol).count.tolist()
@@ -89,6 +93,7 @@ class ParseDistribution(Distribution):
         brackets: Brackets | None = None,
         mask: Tensor | None = None,
         span_scores: Tensor | None = None,
+        validate_args: bool | None = None,
     ) -> None:
         batch, longest, _ = require_scores("terms", terms, "[B, n, T]", 3).shape
         chart_shape, device = (batch, longest + 1, longest + 1), terms.device
@@ -123,7 +128,8 @@ class ParseDistribution(Distribution):
     @_remembered
     def max(self) -> Tensor:
         """`[B]`: the log weight of the best derivation."""
-        return self.score(self.argmax)
+        best = self.score(self.argmax)
+        return best.masked_fill(self._forest.holds_nan(self._weights), torch.nan)
 
     @property
     @_remembered
@@ -190,18 +196,15 @@ class ParseDistribution(Distribution):
 
     def topk(self, k: int) -> Derivations:
         """`[k, B]`: the best derivations, best first. `found` is False past the last one."""
-        if not isinstance(k, int) or k < 1:
-            raise ChartError(f"k is {k!r}: expected an integer of 1 or more.")
         with self._arithmetic():
-            return decoding.best(self._forest, self._weights, k)
+            return decoding.best(self._forest, self._weights, arguments.checked_count("k", k))
 
     def sample(  # type: ignore[override]
         self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Derivations:
         """`[*sample_shape, B]`: exact, independent draws."""
-        shape = torch.Size([sample_shape] if isinstance(sample_shape, int) else sample_shape)
-        if min(shape, default=1) < 1:
-            raise ChartError(f"sample_shape is {list(shape)}: expected sizes of 1 or more.")
+        sizes = sample_shape if isinstance(sample_shape, Sequence) else [sample_shape]
+        shape = torch.Size(arguments.checked_count("sample_shape", size) for size in sizes)
         with self._arithmetic():
             nodes = decoding.samples(self._forest, self._weights, shape.numel(), generator).nodes
         return Derivations(nodes.reshape(*shape, *nodes.shape[1:]))
@@ -272,7 +275,7 @@ class ParseDistribution(Distribution):
         return Weights(terms, rules, root, spans).map(lambda part: part.to(dtype))
 
     def _arithmetic(self) -> Any:
-        return arguments.plain_arithmetic(self.terms.device)
+        return plain_arithmetic(self.terms.device)
 
     def _key(self, query: str) -> tuple[str, bool, bool]:
         return query, torch.is_grad_enabled(), torch.is_inference_mode_enabled()

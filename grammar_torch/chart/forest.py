@@ -115,6 +115,15 @@ class Forest:
             words = words + weights.spans.diagonal(1, 1, 2).mT[..., -words.shape[-1] :]
         return words.masked_fill(~self.is_word.unsqueeze(-1), -torch.inf)
 
+    def holds_nan(self, weights: Weights) -> Tensor:
+        """`[B]`: whether a weight of the sentence, outside its padding, is NaN."""
+        found = self.words(weights).isnan().any((1, 2)) | weights.root.isnan().any(-1)
+        for tensor in weights.rules.tensors:
+            found |= tensor.isnan().flatten(-weights.rules.axes).any(-1)
+        if weights.spans is not None:
+            found |= (weights.spans.isnan().any(-1) & self.allowed).any((1, 2))
+        return found
+
     def arrange(self, weights: Weights) -> CellScores:
         """The weights in the order of the schedule."""
         schedule, words = self.schedule, self.words(weights)

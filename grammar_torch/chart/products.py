@@ -3,6 +3,9 @@
 Every backward is written in differentiable operations, so derivatives of any order work.
 """
 
+import functools
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -15,30 +18,30 @@ _ONEDNN_PAYS = (
     and torch.backends.cpu.get_cpu_capability() == "AVX512"
     and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 )
-_LEAST_ONEDNN_MULTIPLICATIONS = 2**23
+_LEAST_ONEDNN_MULTIPLICATIONS = 2**21
 # Up to this many numbers a block, pairs are quicker to keep for backward than to form again.
 _MOST_KEPT_PAIRS = 2**18
 
 
+def plain_arithmetic(device: torch.device) -> AbstractContextManager[Any]:
+    """Switch autocast off: the eight bits of a bfloat16 would make no chart exact."""
+    kind = device.type
+    casts = torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+    return torch.autocast(kind, enabled=False) if casts else nullcontext()
+
+
 def matmul(a: Tensor, b: Tensor) -> Tensor:
     """`a @ b`."""
-    if not _suits_onednn(a, b):
-        return a @ b
     if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
         return _Matmul.apply(a, b)
-    return torch.ops.mkldnn._linear_pointwise.default(a, b.T, None, "none", [], "")
+    if _suits_onednn(a, b):
+        return torch.ops.mkldnn._linear_pointwise.default(a, b.T, None, "none", [], "")
+    return a @ b
 
 
-def contract(left: Tensor, right: Tensor, rules: Tensor) -> Tensor:
-    """Children `[..., cells, splits, S]` and `rules [..., S·S, N]` give `[..., cells, N]`."""
-    if torch.is_grad_enabled():
-        return _Contraction.apply(left, right, rules)
-    return matmul(_pairs(left, right), rules)
-
-
-def transform(vectors: Tensor, matrices: Tensor) -> Tensor:
-    """Each of `vectors [..., 1, K]` times its own matrix `[K, N]`, given in any two axes."""
-    return _Transform.apply(vectors, matrices)
+def contract(left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
+    """`Semiring.contract`: children `[..., cells, splits, S]` give parents `[..., cells, N]`."""
+    return _Contraction.apply(left, right, rules, *folded)
 
 
 def _suits_onednn(a: Tensor, b: Tensor) -> bool:
@@ -65,6 +68,17 @@ def _pairs(left: Tensor, right: Tensor) -> Tensor:
     return (left.mT * right if left.shape[-2] == 1 else left.mT @ right).flatten(-2)
 
 
+def _without_autocast(backward: Callable[[Any, Tensor], Any]) -> Callable[[Any, Tensor], Any]:
+    """For callers who run backward inside their autocast block."""
+
+    @functools.wraps(backward)
+    def exact(ctx: Any, gradient: Tensor) -> Any:
+        with plain_arithmetic(gradient.device):
+            return backward(ctx, gradient)
+
+    return exact
+
+
 class _Matmul(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
@@ -72,10 +86,11 @@ class _Matmul(torch.autograd.Function):
         return matmul(a, b)
 
     @staticmethod
+    @_without_autocast
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
         (a, b), (needs_a, needs_b) = ctx.saved_tensors, ctx.needs_input_grad
         return (
-            matmul(gradient, b.T) if needs_a else None,
+            matmul(gradient, b.mT) if needs_a else None,
             _gradient_of_second(a, b, gradient) if needs_b else None,
         )
 
@@ -84,42 +99,40 @@ class _Contraction(torch.autograd.Function):
     """Plain autograd would keep S² numbers for every cell, which is most of a pass's memory."""
 
     @staticmethod
-    def forward(ctx: Any, left: Tensor, right: Tensor, rules: Tensor) -> Tensor:
+    def forward(ctx: Any, left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
         pairs = _pairs(left, right)
         keeps = ctx.needs_input_grad[2] and left.shape[-2] > 1 and pairs.numel() <= _MOST_KEPT_PAIRS
-        ctx.save_for_backward(left, right, rules, pairs if keeps else None)
-        return matmul(pairs, rules)
+        ctx.save_for_backward(left, right, rules, pairs if keeps else None, *folded)
+        parents = matmul(pairs, rules)
+        if folded:
+            children, rest = folded
+            size, inner = parents.shape[-1], children.shape[-1]
+            parents.view(-1, 1, size).baddbmm_(
+                children.view(-1, 1, inner), rest.reshape(-1, inner, size)
+            )
+        return parents
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
-        left, right, rules, pairs = ctx.saved_tensors
-        for_rules = None
+    @_without_autocast
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        left, right, rules, pairs, *folded = ctx.saved_tensors
+        for_rules, size = None, gradient.shape[-1]
         if ctx.needs_input_grad[2]:
             if pairs is None or torch.is_grad_enabled():  # Kept pairs have no graph.
                 pairs = _pairs(left, right)
             for_rules = _gradient_of_second(pairs, rules, gradient)
         for_pairs = matmul(gradient, rules.mT).view(*gradient.shape[:-1], left.shape[-1], -1)
         if left.shape[-2] == 1 and left.shape[-1] < 20:  # Too small for BLAS to take over.
-            return right @ for_pairs.mT, (left.mT * for_pairs).sum(-2, keepdim=True), for_rules
-        return right @ for_pairs.mT, left @ for_pairs, for_rules
+            for_right = (left.mT * for_pairs).sum(-2, keepdim=True)
+        else:
+            for_right = left @ for_pairs
+        for_left = right @ for_pairs.mT
+        if not folded:
+            return for_left, for_right, for_rules
 
-
-class _Transform(torch.autograd.Function):
-    """Autograd would form each matrix's gradient by a batched product, where a broadcast does."""
-
-    @staticmethod
-    def forward(ctx: Any, vectors: Tensor, matrices: Tensor) -> Tensor:
-        ctx.save_for_backward(vectors, matrices)
-        rows = vectors.flatten(0, -3)
-        product = torch.bmm(rows, matrices.view(len(rows), rows.shape[-1], -1))
-        return product.view(*vectors.shape[:-2], -1)
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
-        vectors, matrices = ctx.saved_tensors
-        rows = gradient.reshape(-1, 1, gradient.shape[-1])
-        for_vectors = torch.bmm(rows, matrices.view(len(rows), -1, rows.shape[-1]).mT)
-        for_matrices = None
-        if ctx.needs_input_grad[1]:
-            for_matrices = (vectors.view(len(rows), -1, 1) * rows).view(matrices.shape)
-        return for_vectors.view(vectors.shape), for_matrices
+        (children, rest), rows = folded, gradient.reshape(-1, 1, size)
+        inner, for_rest = children.shape[-1], None
+        for_children = torch.bmm(rows, rest.reshape(-1, inner, size).mT).view(children.shape)
+        if ctx.needs_input_grad[4]:
+            for_rest = (children.view(-1, inner, 1) * rows).view(rest.shape)
+        return for_left, for_right, for_rules, for_children, for_rest

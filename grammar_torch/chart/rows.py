@@ -1,5 +1,6 @@
 """Two ways to name rows of a table `[..., rows, width]`: by a regular pattern, or by a list."""
 
+import functools
 from typing import NamedTuple
 
 import torch
@@ -14,12 +15,7 @@ class Strided(NamedTuple):
     offset: int
 
     def peek(self, table: Tensor) -> Tensor:
-        width = table.shape[-1]
-        return table.as_strided(
-            (*table.shape[:-2], *self.shape, width),
-            (*table.stride()[:-2], *[stride * width for stride in self.strides], 1),
-            self.offset * width,
-        )
+        return table.as_strided(*_layout(self, table.shape))
 
     def take(self, table: Tensor, weights: Tensor | None) -> Tensor:
         rows = self.peek(table)
@@ -37,6 +33,21 @@ class Strided(NamedTuple):
         """A stretch of the last axis."""
         offset = self.offset + start * self.strides[-1]
         return Strided((*self.shape[:-1], length), self.strides, offset)
+
+
+@functools.lru_cache(maxsize=2**14)  # A small block spends longer on this than on its arithmetic.
+def _layout(rows: Strided, table: torch.Size) -> tuple[tuple[int, ...], tuple[int, ...], int]:
+    leading, width = table[:-2], table[-1]
+    strides = [table[axis + 1 :].numel() for axis in range(len(leading))]
+    strides += [stride * width for stride in rows.strides]
+    return (*leading, *rows.shape, width), (*strides, 1), rows.offset * width
+
+
+class Window(Strided):
+    """Rows of a table that no longer changes, which are therefore taken without a copy."""
+
+    def take(self, table: Tensor, weights: Tensor | None) -> Tensor:
+        return self.peek(table) if weights is None else super().take(table, weights)
 
 
 class Listed(NamedTuple):

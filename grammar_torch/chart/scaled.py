@@ -100,4 +100,4 @@ def _scaled(log_weights: Tensor, axes: int) -> tuple[Tensor, Tensor]:
     if not log_weights.numel():
         return log_weights, log_weights.new_zeros(())
     largest = log_weights.detach().amax(tuple(range(-axes, 0)), keepdim=True)
-    return (log_weights - log_math.shift(largest)).exp(), largest
+    return (log_weights - log_math.shift(largest)).exp_(), largest

@@ -1,5 +1,6 @@
 """The arithmetic that the inside pass is written over."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TypeVar
@@ -35,17 +36,21 @@ class Semiring(ABC):
         """`Σ_j left[..., j, r] · right[..., j, r]`."""
         return self.matmul(left.mT.unsqueeze(-2), right.mT.unsqueeze(-1)).flatten(-3)
 
-    def contract(self, left: Tensor, right: Tensor, rules: Tensor) -> Tensor:
+    def contract(self, left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
         """`Σ_q,r rules[(q, r), p] · Σ_j left[..., j, q] · right[..., j, r]`.
 
-        Summing over the splits j first means that spans × splits × rules is never built.
+        Summing over the splits j first means that spans × splits × rules is never built. `folded`
+        adds the splits that have one child in the rules already: the other children `[..., 1, K]`,
+        and what remains of the rules, `[K, p]` in any last two axes.
         """
-        return self.matmul(self.matmul(left.mT, right).flatten(-2), rules)
-
-    def transform(self, vectors: Tensor, matrices: Tensor) -> Tensor:
-        """Each of `vectors [..., 1, K]` times its own matrix `[K, N]`, given in any two axes."""
-        matrices = matrices.view(*vectors.shape[:-2], vectors.shape[-1], -1)
-        return self.matmul(vectors, matrices).squeeze(-2)
+        parts = []
+        if folded:
+            children, rest = folded
+            rest = rest.reshape(*children.shape[:-2], children.shape[-1], -1)
+            parts.append(self.matmul(children, rest).squeeze(-2))
+        if left.shape[-2]:
+            parts.append(self.matmul(self.matmul(left.mT, right).flatten(-2), rules))
+        return functools.reduce(self.plus, parts)
 
     def select(self, values: Tensor, index: Tensor) -> Tensor:
         """`values[..., index]`."""
@@ -87,11 +92,8 @@ class Real(Semiring):
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         return (left * right).sum(-2)
 
-    def contract(self, left: Tensor, right: Tensor, rules: Tensor) -> Tensor:
-        return products.contract(left, right, rules)
-
-    def transform(self, vectors: Tensor, matrices: Tensor) -> Tensor:
-        return products.transform(vectors, matrices)
+    def contract(self, left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
+        return products.contract(left, right, rules, *folded)
 
     def collect(self, values: Tensor, index: Tensor, size: int) -> Tensor:
         return _scatter(values, index, size, 0.0, "sum")
@@ -109,11 +111,8 @@ class Boolean(Real):
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         return super().dot(left, right).sign()
 
-    def contract(self, left: Tensor, right: Tensor, rules: Tensor) -> Tensor:
-        return super().contract(left, right, rules).sign()
-
-    def transform(self, vectors: Tensor, matrices: Tensor) -> Tensor:
-        return super().transform(vectors, matrices).sign()
+    def contract(self, left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
+        return super().contract(left, right, rules, *folded).sign()
 
 
 class Max(Semiring):

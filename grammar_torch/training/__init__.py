@@ -3,25 +3,26 @@
 Names load on first use, so that reading `Settings` costs neither torch's nor Lightning's start-up.
 """
 
-from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING
 
-_MODULE_BY_NAME = {
-    "CorpusDataModule": "data",
-    "EMModule": "em",
-    "GradientModule": "gradient",
-    "GrammarModule": "module",
-    "Run": "run",
-    "Settings": "settings",
-    "Stage": "settings",
-    "StepwiseEMModule": "em",
-    "induce": "run",
-}
+from grammar_torch.lazy import lazy_names
 
-__all__ = sorted(_MODULE_BY_NAME)
-
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULE_BY_NAME:
-        return getattr(import_module(f"{__name__}.{_MODULE_BY_NAME[name]}"), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+if TYPE_CHECKING:
+    from grammar_torch.training.data import CorpusDataModule as CorpusDataModule
+    from grammar_torch.training.em import EMModule as EMModule, StepwiseEMModule as StepwiseEMModule
+    from grammar_torch.training.gradient import GradientModule as GradientModule
+    from grammar_torch.training.module import GrammarModule as GrammarModule
+    from grammar_torch.training.run import Run as Run, induce as induce
+    from grammar_torch.training.settings import Settings as Settings, Stage as Stage
+else:
+    __all__, __getattr__, __dir__ = lazy_names(
+        __name__,
+        {
+            "data": ["CorpusDataModule"],
+            "em": ["EMModule", "StepwiseEMModule"],
+            "gradient": ["GradientModule"],
+            "module": ["GrammarModule"],
+            "run": ["Run", "induce"],
+            "settings": ["Settings", "Stage"],
+        },
+    )

@@ -120,6 +120,8 @@ class Inputs:
             encoding=settings.encoding,
             skip_bad=settings.skip_bad,
             terminals=terminals,
+            parentheses_are_tokens=self.init is not None
+            and not {"(", ")"}.isdisjoint(self.init.vocabulary.tokens),
             allow_crossing=all(
                 stage.bracket_penalty is not None or stage.brackets == "none"
                 for stage in settings.schedule()

@@ -32,6 +32,8 @@ def log_likelihoods(
         pieces = partial(table_pieces, grammar.weights(), batch)
         scores = assemble(pieces(bracketed), batch, device)
         return _given(scores, assemble(pieces(False), batch, device)) if conditional else scores
+    if isinstance(grammar, Grammar):
+        _, grammar = next(grammar.attempts())  # Its rules are computed once, for all the pieces.
     padded = _padded_pieces(grammar, batch, _symbols(grammar), device, bracketed, conditional)
     return assemble(padded, batch, device)
 

@@ -4,6 +4,7 @@ import contextlib
 import math
 
 import nltk
+import numpy as np
 import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -89,6 +90,21 @@ def test_a_query_first_asked_without_a_graph_gets_one_later():
     assert_close(problem.rules.grad, counts.rules)
 
 
+@pytest.mark.parametrize("rule_kind", ["dense", "per_sentence", "low_rank"])
+def test_backward_inside_autocast_is_exact(rule_kind):
+    problem = random_problem(0, (7, 6), "disjoint", rule_kind)
+    single = problem.map(lambda tensor: tensor.float().requires_grad_())
+    with torch.autocast("cpu", torch.bfloat16):
+        single.distribution().log_partition.sum().backward()
+    assert_close(single.terms.grad, problem.distribution().expected_counts.terms, 1e-5)
+
+
+def test_changing_an_answer_in_place_changes_no_other():
+    dist, untouched = (random_problem(0).distribution() for _ in range(2))
+    dist.log_partition.mul_(5)
+    assert_close(dist.log_prob(dist.argmax), untouched.log_prob(untouched.argmax))
+
+
 class HostReads(TorchDispatchMode):
     """Counts the operations whose result the host must wait for."""
 
@@ -157,6 +173,13 @@ def test_derivations_become_trees_and_come_back_from_spans():
     trees = dist.topk(2).to_trees([["a", "b", "c"], ["d", "e"]], "STUV")
     assert isinstance(trees[1][0], nltk.Tree) and trees[1][0].leaves() == ["a", "b", "c"]
     assert_close(dist.score([tree[::-1] for tree in dist.argmax.spans]), dist.max)
+    for derivations in dist.topk(np.int64(20)), dist.sample((2, 3)):
+        assert_close(dist.score(derivations.spans), dist.score(derivations))
+    for junk in [], torch.zeros(2, 3), [[(0,)], []]:
+        with pytest.raises(ChartError, match="spans"):
+            dist.score(junk)
+    with pytest.raises(ChartError, match="tokens"):
+        dist.argmax.to_trees([["a"], ["b"]])
     with pytest.raises(ChartError, match=r"spans\[0\].*binary tree"):
         Derivations.from_spans([[(0, 3, 0), (0, 2, 0), (1, 3, 0), (0, 1, 0), (2, 3, 0)]])
     with pytest.raises(ChartError, match=r"trees over \[3, 2\] tokens"):
@@ -176,6 +199,7 @@ def test_derivations_become_trees_and_come_back_from_spans():
         ({"root": torch.zeros(2, device="meta")}, "root is on meta"),
         ({"lengths": [4, 5]}, r"lengths\[1\] is 5: expected 1 to n = 4"),
         ({"lengths": torch.tensor([0, 4])}, r"lengths\[0\] is 0"),
+        ({"lengths": [4, None]}, r"lengths is \[4, None\]"),
         ({"lengths": [4]}, "lengths has 1 entries"),
         ({"lengths": [4.0, 2.5]}, "lengths is torch.float32"),
         ({"brackets": [[], [(0, 2), (1, 3)]]}, r"brackets\[1\]: \(0, 2\) and \(1, 3\) cross"),

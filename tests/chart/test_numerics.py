@@ -86,7 +86,8 @@ def test_an_impossible_sentence_leaves_its_batch_alone(layout, rule_kind, scale)
 def test_nan_within_a_sentence_shows_in_that_sentence_only():
     problem = random_problem(0, (4, 4))
     problem.terms[0, 1, 0] = math.nan
-    assert problem.distribution().log_partition.isnan().tolist() == [True, False]
+    dist = problem.distribution()
+    assert dist.log_partition.isnan().tolist() == dist.max.isnan().tolist() == [True, False]
 
 
 def test_low_rank_rules_are_not_multiplied_out(monkeypatch):

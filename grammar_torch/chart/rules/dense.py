@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.rows import Strided
+from grammar_torch.chart.rows import Strided, Window
 from grammar_torch.chart.rules.base import Combiner, Read, Rules, pick
 from grammar_torch.chart.schedule import Block, Schedule
 from grammar_torch.chart.semirings import Semiring
@@ -117,27 +117,21 @@ class _FoldingCombiner(Combiner):
         longest = cells + splits
         if splits == 1:
             return [Read(self.WORD_PAIRS, Strided((batch, cells), (longest, 1), 0))]
-        first_and_last = Strided((batch, cells, 2), (2 * longest, 2, 2 * splits + 1), 0)
-        reads = [
-            Read(self.WORD_MATRICES, first_and_last),
+        first_and_last = Window((batch, cells, 2), (2 * longest, 2, 2 * splits + 1), 0)
+        return [
+            Read(self.PHRASES, left.narrow(1, splits - 2), slice(1, -1)),
+            Read(self.PHRASES, right.narrow(1, splits - 2)),
             Read(self.PHRASES, right.narrow(0, 1), slice(0, 1)),
             Read(self.PHRASES, left.narrow(splits - 1, 1), slice(-1, None)),
+            Read(self.WORD_MATRICES, first_and_last),
         ]
-        if splits > 2:
-            reads.append(Read(self.PHRASES, left.narrow(1, splits - 2), slice(1, -1)))
-            reads.append(Read(self.PHRASES, right.narrow(1, splits - 2)))
-        return reads
 
     def combine(self, *children: Tensor) -> Tensor:
         if len(children) == 1:
             return children[0]
-        matrices, after_first, before_last, *inner = children
+        left, right, after_first, before_last, words = children
         beside_words = torch.cat([after_first, before_last], -1)
-        edges = self.semiring.transform(beside_words, matrices)
-        if not inner:
-            return edges
-        left, right = inner
-        return self.semiring.plus(edges, self.semiring.contract(left, right, self.two_phrases))
+        return self.semiring.contract(left, right, self.two_phrases, beside_words, words)
 
 
 def _by_kind(rules: Tensor, axis: int, nonterminals: int, emitters: int) -> Sequence[Tensor]:

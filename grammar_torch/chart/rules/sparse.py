@@ -32,14 +32,18 @@ class SparseRules(Rules):
         symbols: int,
     ) -> None:
         self.nonterminals, self.symbols = nonterminals, symbols
-        if isinstance(scores, Tensor) and scores.shape != (0,):
+        if not 0 < nonterminals <= symbols:
+            raise ChartError(f"nonterminals is {nonterminals}: expected 1 to symbols = {symbols}.")
+        if not isinstance(scores, Tensor) or scores.shape != (0,):
             require_scores("rules.scores", scores, "[rules]", 1)
         named = {"parents": parents, "lefts": lefts, "rights": rights}
         for name, index in named.items():
             limit = nonterminals if name == "parents" else symbols
-            fits = index.shape == scores.shape and not index.is_floating_point()
-            if not fits or ((index < 0) | (index >= limit)).any():
-                raise ChartError(f"rules.{name}: expected {len(scores)} integers below {limit}.")
+            fits = isinstance(index, Tensor) and index.shape == scores.shape
+            if not fits or index.is_floating_point() or ((index < 0) | (index >= limit)).any():
+                raise ChartError(
+                    f"rules.{name}: expected a tensor of {len(scores)} integers below {limit}."
+                )
         with torch.inference_mode(False):  # Backward cannot keep an index made under inference.
             self.parents, self.lefts, self.rights = (i.long().clone() for i in named.values())
             self._keys, self._order = self._key(self.parents, self.lefts, self.rights).sort()
