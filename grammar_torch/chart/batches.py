@@ -97,7 +97,8 @@ def length_batches(lengths: Sequence[int], symbols: int) -> list[list[int]]:
         if not groups or len(groups[-1]) >= room or _pads_too_much(groups[-1], lengths, length):
             _require_room(count_cells(length), count_splits(length), symbols, length)
             largest_block = length * symbols * max(min(symbols, 64), length // 2)
-            room = _FULL_BLOCK // largest_block
+            # Powers of two make the shapes of products recur, and oneDNN compiles each only once.
+            room = 2 ** (_FULL_BLOCK // largest_block).bit_length() // 2
             groups.append([])
         groups[-1].append(position)
     return groups

@@ -85,6 +85,11 @@ def descend(
         start, end, parent = trees.current()
         parent = parent.squeeze(-1).clamp_max(rules.nonterminals - 1)
         lefts, rights = trees.scores(start, posts), trees.scores(posts, end)  # [B, K, splits, S]
+        if rules.symbols == 1:  # As under minimum risk: there is only the split to choose.
+            split = trees.decide((lefts + rights).squeeze(-1))
+            start, end, symbol = trees.follow(start, end, parent.unsqueeze(-1))
+            trees.put_children(start, split, end, symbol, symbol)
+            continue
         beside_rights = rules.given_sibling(semiring, parent, rights, sibling_is_left=False)
         split = trees.decide(semiring.dot(lefts.mT, beside_rights.mT))
 
@@ -98,8 +103,7 @@ def descend(
         right = trees.decide((trees.scores(split, end) + beside_left).squeeze(2))
 
         start, end, split, left = trees.follow(start, end, split, left)
-        trees.put(trees.slot + 1, start, split, left)
-        trees.put(trees.slot + 2 * (split - start), split, end, right)
+        trees.put_children(start, split, end, left, right)
     return Derivations(trees.finished())
 
 
@@ -157,6 +161,12 @@ class _GrowingTrees:
     def put(self, slot: Tensor, start: Tensor, end: Tensor, symbol: Tensor) -> None:
         index = slot.where(self.growing, self.spare).unsqueeze(-1).expand(-1, -1, 1, 3)
         self.nodes.scatter_(2, index, torch.stack([start, end, symbol], -1))
+
+    def put_children(
+        self, start: Tensor, split: Tensor, end: Tensor, left: Tensor, right: Tensor
+    ) -> None:
+        self.put(self.slot + 1, start, split, left)
+        self.put(self.slot + 2 * (split - start), split, end, right)
 
     def finished(self) -> Tensor:
         return self.nodes[:, :, :-1].masked_fill(~self.possible.unsqueeze(-1), -1).transpose(0, 1)

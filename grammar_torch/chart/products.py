@@ -18,9 +18,7 @@ _ONEDNN_PAYS = (
     and torch.backends.cpu.get_cpu_capability() == "AVX512"
     and hasattr(torch.ops.mkldnn, "_linear_pointwise")
 )
-_LEAST_ONEDNN_MULTIPLICATIONS = 2**21
-# Up to this many numbers a block, pairs are quicker to keep for backward than to form again.
-_MOST_KEPT_PAIRS = 2**18
+_LEAST_ONEDNN_MULTIPLICATIONS = 2**23
 
 
 def plain_arithmetic(device: torch.device) -> AbstractContextManager[Any]:
@@ -100,10 +98,8 @@ class _Contraction(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
-        pairs = _pairs(left, right)
-        keeps = ctx.needs_input_grad[2] and left.shape[-2] > 1 and pairs.numel() <= _MOST_KEPT_PAIRS
-        ctx.save_for_backward(left, right, rules, pairs if keeps else None, *folded)
-        parents = matmul(pairs, rules)
+        ctx.save_for_backward(left, right, rules, *folded)
+        parents = matmul(_pairs(left, right), rules)
         if folded:
             children, rest = folded
             size, inner = parents.shape[-1], children.shape[-1]
@@ -115,12 +111,10 @@ class _Contraction(torch.autograd.Function):
     @staticmethod
     @_without_autocast
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        left, right, rules, pairs, *folded = ctx.saved_tensors
+        left, right, rules, *folded = ctx.saved_tensors
         for_rules, size = None, gradient.shape[-1]
         if ctx.needs_input_grad[2]:
-            if pairs is None or torch.is_grad_enabled():  # Kept pairs have no graph.
-                pairs = _pairs(left, right)
-            for_rules = _gradient_of_second(pairs, rules, gradient)
+            for_rules = _gradient_of_second(_pairs(left, right), rules, gradient)
         for_pairs = matmul(gradient, rules.mT).view(*gradient.shape[:-1], left.shape[-1], -1)
         if left.shape[-2] == 1 and left.shape[-1] < 20:  # Too small for BLAS to take over.
             for_right = (left.mT * for_pairs).sum(-2, keepdim=True)
