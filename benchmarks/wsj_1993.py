@@ -8,21 +8,24 @@ import statistics
 import sys
 import time
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 from benchmarks.harness import data_folder, print_table
-from grammar_torch.corpus import read_corpus
+from grammar_torch.corpus import Corpus, read_corpus
 from grammar_torch.grammar import evaluate
 from grammar_torch.training import Run
 
 CONFIGS = Path(__file__).parent.parent / "configs"
 
 
+@cache
+def wsj(part: str) -> Corpus:
+    return read_corpus(data_folder() / f"wsj-tags/{part}.mrg.gz")
+
+
 def rows(config: Path, seeds: list[int]) -> Iterator[list[object]]:
-    train, dev, test = (
-        read_corpus(data_folder() / f"wsj-tags/{part}.mrg.gz").filter_length(max_length=14)
-        for part in ("train", "dev", "test")
-    )
+    train, dev, test = (wsj(part).filter_length(max_length=14) for part in ("train", "dev", "test"))
     figures = []
     for seed in seeds:
         start = time.perf_counter()
