@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.arguments import plain_arithmetic
+from grammar_torch.chart.products import plain_arithmetic
 from grammar_torch.grammar import TabularGrammar
 from grammar_torch.grammar.tabular import Weights
 from grammar_torch.training.batches import Batch, Order
