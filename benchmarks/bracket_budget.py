@@ -1,7 +1,7 @@
 """What missing and misplaced brackets cost, hard against soft. It draws docs/bracket-budget.png.
 
-The 1993 setting: 1,042 sentences under 15 tags and 15 symbols, scored by Viterbi bracketing accuracy
-on the dev and test sentences under 15 tags. Each seed draws its own sample, damage and starts.
+The 1993 setting: 1,042 sentences under 15 tags and 15 symbols, scored by Viterbi bracketing
+accuracy on the dev and test sentences under 15 tags. A seed draws the sample, damage and starts.
 """
 
 import statistics

@@ -45,7 +45,7 @@ def _remembered(query: Callable[[Any], Result]) -> Callable[[Any], Result]:
     """Compute a query once without a graph, and once with one: neither can serve as the other."""
 
     @functools.wraps(query)
-    def remembered(self: "ParseDistribution") -> Result:
+    def remembered(self: "ParseDistribution") -> Any:
         key = self._key(query.__name__)
         if key not in self._answers:
             with self._arithmetic():

@@ -3,8 +3,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from grammar_torch.chunking import train_chunker
 from grammar_torch.chunking.covers import cover_statistics

@@ -5,8 +5,7 @@ from math import log2, prod
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from pytest import approx
 from scipy.sparse import csr_array
 

@@ -5,4 +5,11 @@ from grammar_torch.grammar.neural.compound import CompoundPCFG
 from grammar_torch.grammar.neural.contextual import ContextualGrammar
 from grammar_torch.grammar.neural.pcfgs import LowRankPCFG, NeuralPCFG, SimplePCFG
 
-__all__ = ["CompoundPCFG", "ContextualGrammar", "LowRankPCFG", "NeuralGrammar", "NeuralPCFG", "SimplePCFG"]
+__all__ = [
+    "CompoundPCFG",
+    "ContextualGrammar",
+    "LowRankPCFG",
+    "NeuralGrammar",
+    "NeuralPCFG",
+    "SimplePCFG",
+]

@@ -1,0 +1,133 @@
+"""The tables of docs/api.md and docs/commands.md, read from the code.
+
+After adding a name or a flag, `python -m tests.promises.reference` rewrites them.
+"""
+
+import argparse
+import functools
+import inspect
+from importlib import import_module
+from pathlib import Path
+
+import grammar_torch as gt
+from grammar_torch.cli.main import COMMANDS, command_parser
+
+DOCS = Path(__file__).parents[2] / "docs"
+MARKER = "<!-- The tables below are written by `python -m tests.promises.reference`. -->\n"
+PACKAGES = [
+    "corpus",
+    "chart",
+    "compat",
+    "evaluation",
+    "grammar",
+    "training",
+    "chunking",
+    "clustering",
+    "plots",
+    "errors",
+]
+
+
+# Their methods are how the package's own parts talk to each other, and are no promise.
+OPAQUE = {
+    "Rules",
+    "LowRankRules",
+    "SparseRules",
+    "GrammarModule",
+    "EMModule",
+    "CorpusDataModule",
+    "Labeller",
+}
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    cells = [[" ".join(cell.split()).replace("|", "\\|") for cell in line] for line in lines]
+    return "".join(f"| {' | '.join(line)} |\n" for line in cells)
+
+
+def call(name, function):
+    """`name(arguments)` with their defaults, without their types."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except ValueError:  # An exception class, which takes a message.
+        return f"`{name}`"
+    bare = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
+    return f"`{name}{inspect.Signature(bare)}`".replace("=<factory>", "")
+
+
+def members(cls):
+    """What a class adds to its bases. Overrides of torch's and Lightning's hooks are theirs."""
+    hooks = [base for base in cls.__mro__ if base.__module__.startswith("pytorch_lightning")]
+    for name, value in vars(cls).items():
+        if name.startswith("_") or any(hasattr(base, name) for base in hooks):
+            continue
+        if isinstance(value, property | functools.cached_property):
+            yield f"`{name}`"
+        elif inspect.isroutine(getattr(cls, name)) and not inspect.ismemberdescriptor(value):
+            yield call(name, getattr(cls, name))
+
+
+def api_row(name, value):
+    shown = f"gt.{name}" if name in gt.__all__ else name
+    ours = getattr(value, "__module__", "").startswith("grammar_torch")
+    if not (ours and callable(value)):
+        return [f"`{shown}`", f"`{value!r}`" if isinstance(value, str | tuple) else "A type."]
+    summary = (inspect.getdoc(value) or "").split("\n\n")[0]
+    if not inspect.isclass(value):
+        return [call(shown, value), summary]
+    if not value.__doc__ or value.__doc__.startswith(f"{name}("):
+        summary = ""
+    added = "" if name in OPAQUE else ", ".join(members(value))
+    return [call(shown, value), f"{summary} Members: {added}" if added else summary]
+
+
+def api_tables():
+    text, listed = "", set()
+    for package in PACKAGES:
+        module = import_module(f"grammar_torch.{package}")
+        names = getattr(module, "__all__", [name for name in vars(module) if name[0] != "_"])
+        rows = [api_row(name, getattr(module, name)) for name in sorted(names)]
+        text += f"\n## grammar_torch.{package}\n\n{table(['Name', 'Meaning'], rows)}"
+        listed |= set(names)
+    rest = {name: getattr(gt, name) for name in sorted(set(gt.__all__) - listed)}
+    rows = [api_row(name, value) for name, value in rest.items() if not inspect.ismodule(value)]
+    return f"{text}\n## Other names\n\n{table(['Name', 'Meaning'], rows)}"
+
+
+def parsers(name, parser):
+    """A command's parser, or those of its subcommands."""
+    groups = [each for each in parser._actions if isinstance(each, argparse._SubParsersAction)]
+    return (
+        [(f"{name} {word}", sub) for word, sub in groups[0].choices.items()]
+        if groups
+        else [(name, parser)]
+    )
+
+
+def flag_row(action):
+    name = ", ".join(action.option_strings) or str(action.metavar or action.dest).upper()
+    name += "..." if action.nargs in ("*", "+") else ""
+    name += f" {'|'.join(map(str, action.choices))}" if action.choices else ""
+    unset = action.default is False or action.default in (None, argparse.SUPPRESS, [])
+    default = "required" if action.required else "" if unset else f"`{action.default}`"
+    return [f"`{name}`", default, (action.help or "").replace("%%", "%")]
+
+
+def command_tables():
+    text = ""
+    for command in COMMANDS:
+        for name, parser in parsers(command, command_parser(command)):
+            shown = [a for a in parser._actions if a.dest != "help" and a.help != argparse.SUPPRESS]
+            flags = table(["Flag", "Default", "Meaning"], map(flag_row, shown))
+            summary = parser.description[0].upper() + parser.description[1:]
+            text += f"\n## {name}\n\n{summary}.\n\n{flags}"
+    return text
+
+
+PAGES = {"api.md": api_tables, "commands.md": command_tables}
+
+if __name__ == "__main__":
+    for page, tables in PAGES.items():
+        opening = (DOCS / page).read_text(encoding="utf-8").split(MARKER)[0]
+        (DOCS / page).write_text(opening + MARKER + tables(), encoding="utf-8")

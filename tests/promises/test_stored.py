@@ -1,0 +1,49 @@
+"""Files written by each released format version. They must always load, so never rewrite them.
+
+`expected.json` holds what each file gave when it was written.
+"""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+import grammar_torch as gt
+from grammar_torch.corpus import format_sentence
+from grammar_torch.grammar.files import KINDS
+
+STORED = Path(__file__).parent / "stored" / "version-1"
+EXPECTED = json.loads((STORED / "expected.json").read_text())
+
+
+@pytest.fixture(scope="module")
+def corpus():
+    return gt.read_corpus(STORED / "toy.mrg")
+
+
+@pytest.mark.parametrize("name", EXPECTED["grammars"])
+def test_a_stored_grammar_scores_and_parses_as_it_did(name, corpus):
+    grammar, expected = gt.load_grammar(STORED / f"{name}.safetensors"), EXPECTED["grammars"][name]
+    tokens = [grammar.preprocessing.apply(sentence).words for sentence in corpus[:3]]
+    log_z = grammar.distribution(*grammar.encode(tokens)).log_partition
+    assert log_z.tolist() == pytest.approx(expected["log_partition"], rel=1e-4)
+    assert format_sentence(grammar.parse_all(corpus[:1])[0].sentence, "penn") == expected["tree"]
+
+
+def test_every_kind_of_grammar_has_a_stored_file():
+    assert set(KINDS) <= set(EXPECTED["grammars"])
+
+
+def test_the_stored_chunker_finds_what_it_did(corpus):
+    chunked = gt.load_chunker(STORED / "chunker.safetensors").chunk_corpus(corpus[:3])
+    assert [[list(bracket) for bracket in each.brackets] for each in chunked] == EXPECTED["chunks"]
+
+
+@pytest.mark.parametrize("method", EXPECTED["checkpoints"])
+def test_a_stored_checkpoint_resumes_to_the_loss_of_an_unbroken_run(method, corpus, tmp_path):
+    folder = shutil.copytree(STORED / f"run-{method}", tmp_path / "run")
+    run = gt.Run(corpus, out=folder, resume=True, iterations=4)
+    run.fit()
+    assert [row["iteration"] for row in run.history] == [1, 2, 3, 4]
+    assert run.result["loss"] == pytest.approx(EXPECTED["checkpoints"][method], rel=1e-4)
