@@ -73,8 +73,7 @@ class Tournament(Callback):
         total = sum(
             size * (until - at) for (size, until), at in zip(schedule, starts, strict=False)
         )
-        watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-        shown = self.settings.progress and self.team.leads and watched
+        shown = self.settings.progress and self.team.leads and _is_watched()
         with tqdm(
             total=total,
             desc=self.stage.method,
@@ -236,3 +235,9 @@ class Tournament(Callback):
         result = work()
         self.lap += time.perf_counter() - start
         return result
+
+
+def _is_watched() -> bool:
+    """On a terminal, or in a running notebook: having imported its kernel is not enough."""
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return sys.stderr.isatty() or hasattr(shell, "kernel")

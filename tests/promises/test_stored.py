@@ -22,6 +22,7 @@ def corpus():
     return gt.read_corpus(STORED / "toy.mrg")
 
 
+@pytest.mark.filterwarnings("ignore:The grammar has never seen")
 @pytest.mark.parametrize("name", EXPECTED["grammars"])
 def test_a_stored_grammar_scores_and_parses_as_it_did(name, corpus):
     grammar, expected = gt.load_grammar(STORED / f"{name}.safetensors"), EXPECTED["grammars"][name]
