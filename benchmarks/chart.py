@@ -1,5 +1,6 @@
 """`ParseDistribution` against torch-struct's `SentCFG`: forward and backward, best tree, memory."""
 
+import statistics
 import subprocess
 import sys
 import warnings
@@ -45,7 +46,9 @@ def training_steps(grammar: list[Tensor], lengths: Sequence[int] | None = None) 
 
 
 def compare(name: str, ours: Work, theirs: Work) -> list[str]:
-    mine, other = median_seconds(ours, 31, 3), median_seconds(theirs, 3)
+    """The two take turns, so that a shared machine's slow spells fall on both."""
+    turns = [(median_seconds(ours, 9, 2), median_seconds(theirs, 1, 0)) for _ in range(5)]
+    mine, other = map(statistics.median, zip(*turns, strict=True))
     return [name, f"{1000 * mine:.1f} ms", f"{1000 * other:,.0f} ms", f"{other / mine:.0f}×"]
 
 
