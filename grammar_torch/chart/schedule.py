@@ -1,5 +1,7 @@
 """The order of the inside pass: which spans exist, and how each one splits."""
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -36,7 +38,7 @@ class Schedule:
 
     rows: int
     words: Strided
-    blocks: list[Block]
+    blocks: Sequence[Block]
     lengths: Tensor
     root_cells: tuple[Tensor, ...]
     first_words: tuple[Tensor, ...]
@@ -60,9 +62,9 @@ def count_splits(length: int) -> int:
     return (length + 1) * length * (length - 1) // 6
 
 
-def full_schedule(lengths: Tensor, longest: int) -> Schedule:
-    """Every span of a padded batch, width by width, over a table laid out `[B, n+1, n+1]`."""
-    batch, posts, device = len(lengths), longest + 1, lengths.device
+@functools.lru_cache(maxsize=256)
+def _by_width(batch: int, posts: int) -> tuple[Strided, tuple[Block, ...]]:
+    """The words and the blocks of a table laid out `[B, n+1, n+1]`."""
     strides = (posts * posts, posts + 1)
 
     def spans_of(width: int) -> Strided:
@@ -74,6 +76,13 @@ def full_schedule(lengths: Tensor, longest: int) -> Schedule:
         right = Strided(shape, (*strides, posts), posts + width)  # (j, k) as j moves right
         return Block(spans_of(width), left, right)
 
+    return spans_of(1), tuple(map(block, range(2, posts)))
+
+
+def full_schedule(lengths: Tensor, longest: int) -> Schedule:
+    """Every span of a padded batch, width by width."""
+    batch, posts, device = len(lengths), longest + 1, lengths.device
+    words, blocks = _by_width(batch, posts)
     # The upper triangle, row by row, lists the spans from the narrowest width to the widest.
     above_two, column = torch.triu_indices(longest - 1, longest - 1, device=device)
     start = column - above_two
@@ -82,8 +91,8 @@ def full_schedule(lengths: Tensor, longest: int) -> Schedule:
     root_cell = narrower_widths * (2 * longest - 1 - narrower_widths) // 2
     return Schedule(
         rows=batch * posts * posts,
-        words=spans_of(1),
-        blocks=[block(width) for width in range(2, posts)],
+        words=words,
+        blocks=blocks,
         lengths=lengths,
         root_cells=(sentence, root_cell),
         first_words=(sentence, torch.zeros_like(sentence)),

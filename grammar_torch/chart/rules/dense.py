@@ -1,5 +1,6 @@
 """Rules as one tensor `[N, S, S]`."""
 
+import functools
 from collections.abc import Sequence
 
 import torch
@@ -11,6 +12,7 @@ from grammar_torch.chart.schedule import Block, Schedule
 from grammar_torch.chart.semirings import Semiring
 
 _VECTOR_LANES = 8
+_PHRASES, _WORD_PAIRS, _WORD_MATRICES = range(3)  # the tables of folded rules
 
 
 class DenseRules(Rules):
@@ -86,7 +88,6 @@ class _FoldingCombiner(Combiner):
     """
 
     phrase_tables = 1
-    PHRASES, WORD_PAIRS, WORD_MATRICES = range(3)
 
     def __init__(self, semiring: Semiring, rules: DenseRules, emitters: int) -> None:
         self.semiring, self.nonterminals = semiring, rules.nonterminals
@@ -111,20 +112,7 @@ class _FoldingCombiner(Combiner):
         return [phrases]
 
     def reads(self, block: Block) -> Sequence[Read]:
-        left, right = block.left, block.right
-        assert isinstance(left, Strided) and isinstance(right, Strided)
-        batch, cells, splits = left.shape
-        longest = cells + splits
-        if splits == 1:
-            return [Read(self.WORD_PAIRS, Strided((batch, cells), (longest, 1), 0))]
-        first_and_last = Window((batch, cells, 2), (2 * longest, 2, 2 * splits + 1), 0)
-        return [
-            Read(self.PHRASES, left.narrow(1, splits - 2), slice(1, -1)),
-            Read(self.PHRASES, right.narrow(1, splits - 2)),
-            Read(self.PHRASES, right.narrow(0, 1), slice(0, 1)),
-            Read(self.PHRASES, left.narrow(splits - 1, 1), slice(-1, None)),
-            Read(self.WORD_MATRICES, first_and_last),
-        ]
+        return _folded_reads(block)
 
     def combine(self, *children: Tensor) -> Tensor:
         if len(children) == 1:
@@ -132,6 +120,24 @@ class _FoldingCombiner(Combiner):
         left, right, after_first, before_last, words = children
         beside_words = torch.cat([after_first, before_last], -1)
         return self.semiring.contract(left, right, self.two_phrases, beside_words, words)
+
+
+@functools.lru_cache(maxsize=2**12)
+def _folded_reads(block: Block) -> Sequence[Read]:
+    left, right = block.left, block.right
+    assert isinstance(left, Strided) and isinstance(right, Strided)
+    batch, cells, splits = left.shape
+    longest = cells + splits
+    if splits == 1:
+        return [Read(_WORD_PAIRS, Strided((batch, cells), (longest, 1), 0))]
+    first_and_last = Window((batch, cells, 2), (2 * longest, 2, 2 * splits + 1), 0)
+    return [
+        Read(_PHRASES, left.narrow(1, splits - 2), slice(1, -1)),
+        Read(_PHRASES, right.narrow(1, splits - 2)),
+        Read(_PHRASES, right.narrow(0, 1), slice(0, 1)),
+        Read(_PHRASES, left.narrow(splits - 1, 1), slice(-1, None)),
+        Read(_WORD_MATRICES, first_and_last),
+    ]
 
 
 def _by_kind(rules: Tensor, axis: int, nonterminals: int, emitters: int) -> Sequence[Tensor]:
