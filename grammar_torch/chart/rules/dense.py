@@ -55,7 +55,8 @@ class DenseRules(Rules):
 
     def aligned(self) -> Rules:
         idle = -self.nonterminals % _VECTOR_LANES
-        if not 0 < idle <= self.nonterminals // 7:
+        # With preterminals the tensor is so large that copying it costs more than padding saves.
+        if self.symbols > self.nonterminals or not 0 < idle <= self.nonterminals // 7:
             return self
         return DenseRules(torch.nn.functional.pad(self.weights, (idle, 0) * 3))
 
