@@ -55,8 +55,8 @@ class DenseRules(Rules):
 
     def aligned(self) -> Rules:
         idle = -self.nonterminals % _VECTOR_LANES
-        # With preterminals the tensor is so large that copying it costs more than padding saves.
-        if self.symbols > self.nonterminals or not 0 < idle <= self.nonterminals // 7:
+        # Copying every sentence's rules costs more than the padding saves.
+        if self.per_sentence or not 0 < idle <= self.nonterminals // 7:
             return self
         return DenseRules(torch.nn.functional.pad(self.weights, (idle, 0) * 3))
 
