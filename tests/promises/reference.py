@@ -56,12 +56,35 @@ def call(name, function):
     return f"`{name}{inspect.Signature(bare)}`".replace("=<factory>", "")
 
 
+def is_ours(value):
+    return getattr(value, "__module__", "").startswith("grammar_torch")
+
+
+def public_names(module):
+    return getattr(module, "__all__", [name for name in vars(module) if name[0] != "_"])
+
+
+@functools.cache
+def exported_classes():
+    modules = [gt, *(import_module(f"grammar_torch.{package}") for package in PACKAGES)]
+    values = [getattr(module, name) for module in modules for name in public_names(module)]
+    return frozenset(filter(inspect.isclass, values))
+
+
 def members(cls):
-    """What a class adds to its bases. Overrides of torch's and Lightning's hooks are theirs."""
+    """What a class adds to its exported bases. Overrides of Lightning's hooks are Lightning's."""
     hooks = [base for base in cls.__mro__ if base.__module__.startswith("pytorch_lightning")]
-    for name, value in vars(cls).items():
+    exported = [base for base in cls.__mro__[1:] if base in exported_classes()]
+    # A base that is not exported has no row, so its members go in that of the first heir that is.
+    owners = [
+        base
+        for base in cls.__mro__
+        if is_ours(base) and not any(base in each.__mro__ for each in exported)
+    ]
+    for name in dict.fromkeys(name for owner in owners for name in vars(owner)):
         if name.startswith("_") or any(hasattr(base, name) for base in hooks):
             continue
+        value = inspect.getattr_static(cls, name)
         if isinstance(value, property | functools.cached_property):
             yield f"`{name}`"
         elif inspect.isroutine(getattr(cls, name)) and not inspect.ismemberdescriptor(value):
@@ -70,8 +93,7 @@ def members(cls):
 
 def api_row(name, value):
     shown = f"gt.{name}" if name in gt.__all__ else name
-    ours = getattr(value, "__module__", "").startswith("grammar_torch")
-    if not (ours and callable(value)):
+    if not (is_ours(value) and callable(value)):
         return [f"`{shown}`", f"`{value!r}`" if isinstance(value, str | tuple) else "A type."]
     summary = (inspect.getdoc(value) or "").split("\n\n")[0]
     if not inspect.isclass(value):
@@ -86,7 +108,7 @@ def api_tables():
     text, listed = "", set()
     for package in PACKAGES:
         module = import_module(f"grammar_torch.{package}")
-        names = getattr(module, "__all__", [name for name in vars(module) if name[0] != "_"])
+        names = public_names(module)
         rows = [api_row(name, getattr(module, name)) for name in sorted(names)]
         text += f"\n## grammar_torch.{package}\n\n{table(['Name', 'Meaning'], rows)}"
         listed |= set(names)
