@@ -1,6 +1,7 @@
 """Files written by each released format version. They must always load, so never rewrite them.
 
-`expected.json` holds what each file gave when it was written.
+`expected.json` holds what each file gave when it was written. `run-stepwise` was stopped in the
+middle of its second pass; the other runs and the Lightning checkpoints after it.
 """
 
 import json
@@ -8,6 +9,7 @@ import shutil
 from pathlib import Path
 
 import pytest
+from pytorch_lightning import Trainer
 
 import grammar_torch as gt
 from grammar_torch.corpus import format_sentence
@@ -48,3 +50,22 @@ def test_a_stored_checkpoint_resumes_to_the_loss_of_an_unbroken_run(method, corp
     run.fit()
     assert [row["iteration"] for row in run.history] == [1, 2, 3, 4]
     assert run.result["loss"] == pytest.approx(EXPECTED["checkpoints"][method], rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:::pytorch_lightning")
+@pytest.mark.parametrize(("method", "kind"), [("em", gt.EMModule), ("gradient", gt.GradientModule)])
+def test_a_stored_lightning_checkpoint_loads_and_resumes(method, kind, corpus):
+    path, expected = STORED / f"lightning-{method}.ckpt", EXPECTED["lightning"][method]
+    data = gt.CorpusDataModule(corpus, batch_size=4)
+
+    def start():
+        # Not the stored run's seed, so that only the file can give the expected figures.
+        return gt.PCFG.random(data.vocabulary, 3, seed=1)
+
+    loaded = kind.load_from_checkpoint(path, grammar=start(), weights_only=True)
+    scores = loaded.grammar.log_probabilities(corpus[:3]).tolist()
+    assert scores == pytest.approx(expected["log_probabilities"], rel=1e-4)
+
+    trainer = Trainer(max_epochs=4, accelerator="cpu", logger=False, enable_checkpointing=False)
+    trainer.fit(kind(start()), data, ckpt_path=path, weights_only=True)
+    assert trainer.callback_metrics["loss"].item() == pytest.approx(expected["loss"], rel=1e-4)
