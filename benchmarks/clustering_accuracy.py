@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from benchmarks.harness import data_folder, print_table
 from grammar_torch.clustering import cluster_brackets
 from grammar_torch.clustering.measures import MEASURES
-from grammar_torch.clustering.scores import SCORE_NAMES
+from grammar_torch.clustering.pair_scores import SCORE_NAMES
 from grammar_torch.corpus import Corpus, read_corpus
 
 CORPORA = {"craft": "craft", "wsj-tags/train": "wsj-tags/train.mrg.gz"}

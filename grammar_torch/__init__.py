@@ -11,18 +11,7 @@ __version__ = "0.1.0"
 
 # Type checkers and editors read the first branch, and Python runs the second.
 if TYPE_CHECKING:
-    from grammar_torch import (
-        chart as chart,
-        chunking as chunking,
-        clustering as clustering,
-        compat as compat,
-        corpus as corpus,
-        errors as errors,
-        evaluation as evaluation,
-        grammar as grammar,
-        plots as plots,
-        training as training,
-    )
+    pass
     from grammar_torch.chart import (
         Derivations as Derivations,
         LowRankRules as LowRankRules,
@@ -68,8 +57,13 @@ if TYPE_CHECKING:
     )
     from grammar_torch.grammar import (
         PCFG as PCFG,
+        CompoundPCFG as CompoundPCFG,
+        ContextualGrammar as ContextualGrammar,
         Grammar as Grammar,
+        LowRankPCFG as LowRankPCFG,
+        NeuralPCFG as NeuralPCFG,
         Potentials as Potentials,
+        SimplePCFG as SimplePCFG,
         SparsePCFG as SparsePCFG,
         evaluate as evaluate,
         from_nltk as from_nltk,
@@ -77,23 +71,20 @@ if TYPE_CHECKING:
         load_grammar as load_grammar,
         parse_corpus as parse_corpus,
         prune as prune,
+        register_grammar as register_grammar,
         summarise as summarise,
         to_nltk as to_nltk,
         train_labeller as train_labeller,
         treebank_grammar as treebank_grammar,
     )
-    from grammar_torch.grammar.neural import (
-        CompoundPCFG as CompoundPCFG,
-        ContextualGrammar as ContextualGrammar,
-        LowRankPCFG as LowRankPCFG,
-        NeuralPCFG as NeuralPCFG,
-        SimplePCFG as SimplePCFG,
-    )
     from grammar_torch.samples import toy_treebank as toy_treebank
-    from grammar_torch.training.data import CorpusDataModule as CorpusDataModule
-    from grammar_torch.training.em import EMModule as EMModule, StepwiseEMModule as StepwiseEMModule
-    from grammar_torch.training.gradient import GradientModule as GradientModule
-    from grammar_torch.training.run import Run as Run, induce as induce
+    from grammar_torch.training.data.datamodule import CorpusDataModule as CorpusDataModule
+    from grammar_torch.training.modules.em import (
+        EMModule as EMModule,
+        StepwiseEMModule as StepwiseEMModule,
+    )
+    from grammar_torch.training.modules.gradient import GradientModule as GradientModule
+    from grammar_torch.training.runs.run import Run as Run, induce as induce
 else:
     __all__, __getattr__, __dir__ = lazy_names(
         __name__,
@@ -146,12 +137,11 @@ else:
                 "load_grammar",
                 "parse_corpus",
                 "prune",
+                "register_grammar",
                 "summarise",
                 "to_nltk",
                 "train_labeller",
                 "treebank_grammar",
-            ],
-            "grammar.neural": [
                 "CompoundPCFG",
                 "ContextualGrammar",
                 "LowRankPCFG",
@@ -159,9 +149,9 @@ else:
                 "SimplePCFG",
             ],
             "samples": ["toy_treebank"],
-            "training.data": ["CorpusDataModule"],
-            "training.em": ["EMModule", "StepwiseEMModule"],
-            "training.gradient": ["GradientModule"],
-            "training.run": ["Run", "induce"],
+            "training.data.datamodule": ["CorpusDataModule"],
+            "training.modules.em": ["EMModule", "StepwiseEMModule"],
+            "training.modules.gradient": ["GradientModule"],
+            "training.runs.run": ["Run", "induce"],
         },
     )

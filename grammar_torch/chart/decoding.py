@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart import log_math
+from grammar_torch.chart.brackets import Brackets, nested_spans
 from grammar_torch.chart.cells import Chart
 from grammar_torch.chart.derivations import Derivations
 from grammar_torch.chart.descent import Best, Random, descend
@@ -55,13 +56,21 @@ def span_only(span_scores: Tensor) -> Weights:
 
 
 @torch.no_grad()
-def minimum_risk(forest: Forest, label_marginals: Tensor) -> Derivations:
-    """The trees with the most expected correct spans, each span under its likeliest symbol."""
-    marginals = label_marginals.sum(-1, keepdim=True)
-    gains = marginals.masked_fill(marginals == 0, -torch.inf)
-    nodes = best(forest, span_only(gains), 1).nodes[0]
-    start, end, _ = nodes.unbind(-1)
-    labels = pick(label_marginals, 3, start, end).argmax(-1).masked_fill(start < 0, -1)
+def minimum_risk(
+    span_marginals: Tensor, symbols: Tensor, host_lengths: list[int], brackets: Brackets | None
+) -> Derivations:
+    """The trees with the most expected correct spans, each span under its entry in `symbols`.
+
+    Both tensors are `[B, n+1, n+1]`. `brackets` that the marginals already respect only save time.
+    """
+    longest = span_marginals.shape[-1] - 1
+    spans = nested_spans(brackets or [()] * len(host_lengths), host_lengths)
+    lengths = torch.tensor(host_lengths, device=symbols.device)
+    forest = Forest(host_lengths, lengths, longest, spans, None, symbols=1, may_list=True)
+    # A span that no derivation has, such as one across a bracket, must not fill out the tree.
+    gains = span_marginals.where(span_marginals > 0, -torch.inf)
+    start, end, _ = best(forest, span_only(gains.unsqueeze(-1)), 1).nodes[0].unbind(-1)
+    labels = pick(symbols, 2, start, end).masked_fill(start < 0, -1)
     return Derivations(torch.stack([start, end, labels], -1))
 
 

@@ -11,13 +11,13 @@ from torch.distributions import Distribution, constraints, register_kl
 from grammar_torch.chart import arguments, decoding, expectations
 from grammar_torch.chart.brackets import Brackets, Lengths, nested_spans
 from grammar_torch.chart.derivations import Derivations, LabelledSpan
-from grammar_torch.chart.foreign import TorchStructSemiring
 from grammar_torch.chart.forest import Forest, Weights
 from grammar_torch.chart.gradients import total_and_gradients, wants_graph
 from grammar_torch.chart.outside import log_outside
 from grammar_torch.chart.products import plain_arithmetic
 from grammar_torch.chart.rules import DenseRules, Rules
 from grammar_torch.chart.rules.base import require_scores
+from grammar_torch.chart.torch_struct_semirings import TorchStructSemiring
 from grammar_torch.errors import ChartError
 
 Result = TypeVar("Result")
@@ -192,7 +192,10 @@ class ParseDistribution(Distribution):
     def mbr(self) -> Derivations:
         """The tree with the most expected correct spans, each under its likeliest symbol."""
         with torch.no_grad():
-            return decoding.minimum_risk(self._forest, self.label_marginals)
+            marginals, forest = self.label_marginals, self._forest
+            return decoding.minimum_risk(
+                marginals.sum(-1), marginals.argmax(-1), forest.host_lengths, forest.brackets
+            )
 
     def topk(self, k: int) -> Derivations:
         """`[k, B]`: the best derivations, best first. `found` is False past the last one."""
@@ -287,7 +290,7 @@ class ParseDistribution(Distribution):
         return gradients
 
     def _as_counts(self, gradients: Sequence[Tensor]) -> ExpectedCounts:
-        terms, root, *factors = gradients
+        terms, *factors, root = gradients
         rules = self._weights.rules.with_tensors(factors)
         counts = rules.weights if isinstance(rules, DenseRules) else rules
         return ExpectedCounts(terms, counts, root[..., : self.root.shape[-1]])

@@ -28,11 +28,12 @@ class Weights(NamedTuple):
     @property
     def tensors(self) -> list[Tensor]:
         spans = [] if self.spans is None else [self.spans]
-        return [self.terms, self.root, *self.rules.tensors, *spans]
+        return [self.terms, *self.rules.tensors, self.root, *spans]
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> "Weights":
-        rules = self.rules.with_tensors(tensors[2 : 2 + len(self.rules.tensors)])
-        return Weights(tensors[0], rules, tensors[1], None if self.spans is None else tensors[-1])
+        root = 1 + len(self.rules.tensors)
+        rules, spans = self.rules.with_tensors(tensors[1:root]), tensors[root + 1 :]
+        return Weights(tensors[0], rules, tensors[root], spans[0] if spans else None)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Weights":
         return self.with_tensors([function(tensor) for tensor in self.tensors])

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart import log_math
+from grammar_torch.chart.cell_store import Access
 from grammar_torch.chart.cells import CellScores, Chart, cells_at
 from grammar_torch.chart.rules import Rules
 from grammar_torch.chart.schedule import Block, Schedule
 from grammar_torch.chart.semirings import Real
-from grammar_torch.chart.tables import Access
 
 
 class ScaledChart(Chart):

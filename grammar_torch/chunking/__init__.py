@@ -3,9 +3,9 @@
 from grammar_torch.chunking.chunker import Chunker, load_chunker, train_chunker
 from grammar_torch.chunking.covers import CoverStatistics
 from grammar_torch.chunking.explanation import Explanation, Tile
-from grammar_torch.chunking.scores import ChunkScores, PatternCounts, chunk_scores
+from grammar_torch.chunking.extraction import extract_patterns
+from grammar_torch.chunking.precision_recall import ChunkScores, PatternCounts, chunk_scores
 from grammar_torch.chunking.settings import ChunkerSettings
-from grammar_torch.chunking.treebank import extract_patterns
 from grammar_torch.chunking.tuning import (
     Trial,
     Trials,

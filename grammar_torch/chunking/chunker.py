@@ -12,6 +12,7 @@ from grammar_torch.chunking.explanation import Explanation, best_cover, list_til
 from grammar_torch.chunking.files import Ranking, read_chunker, write_chunker
 from grammar_torch.chunking.memory import Memory, build_memories
 from grammar_torch.chunking.patterns import as_corpus, labels_of, select_patterns
+from grammar_torch.chunking.precision_recall import ChunkScores
 from grammar_torch.chunking.ranking import (
     TILE_THRESHOLD,
     LearnedRanking,
@@ -19,7 +20,6 @@ from grammar_torch.chunking.ranking import (
     features,
     pooled_statistics,
 )
-from grammar_torch.chunking.scores import ChunkScores
 from grammar_torch.chunking.settings import (
     PAPER_CONTEXT,
     PAPER_THRESHOLD,
@@ -29,9 +29,9 @@ from grammar_torch.chunking.settings import (
     label_tuple,
 )
 from grammar_torch.corpus import Bracket, Corpus, Sentence
-from grammar_torch.corpus.collector import collector_paused
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
 from grammar_torch.evaluation import Table
+from grammar_torch.gc_pause import collector_paused
 from grammar_torch.storage import PathLike
 
 

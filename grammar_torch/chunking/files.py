@@ -10,8 +10,8 @@ from grammar_torch.chunking.patterns import is_flat, labels_of
 from grammar_torch.chunking.ranking import LearnedRanking, PaperRanking, feature_count
 from grammar_torch.chunking.settings import ChunkerSettings
 from grammar_torch.corpus import Bracket, Corpus, Sentence
-from grammar_torch.corpus.collector import collector_paused
 from grammar_torch.errors import ModelFileError
+from grammar_torch.gc_pause import collector_paused
 from grammar_torch.storage import PathLike, load_model, save_model
 
 _KIND, _VERSION = "chunker", 1

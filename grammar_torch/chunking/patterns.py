@@ -4,8 +4,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
 
+from grammar_torch.chunking.extraction import extract_patterns
 from grammar_torch.chunking.settings import Pattern
-from grammar_torch.chunking.treebank import extract_patterns
 from grammar_torch.corpus import Bracket, Corpus, Sentence
 from grammar_torch.errors import CorpusError
 

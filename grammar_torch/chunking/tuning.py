@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from grammar_torch.chunking.chunker import Chunker
+from grammar_torch.chunking.precision_recall import ChunkScores, PatternCounts
 from grammar_torch.chunking.ranking import split_folds
-from grammar_torch.chunking.scores import ChunkScores, PatternCounts
 from grammar_torch.corpus import Sentence
 from grammar_torch.errors import ConfigError, GrammarTorchWarning
 from grammar_torch.evaluation import Table, TableReport

@@ -41,7 +41,7 @@ def run(arguments: Namespace) -> None:
     logger.info(f"Learning from {arguments.sentences} sentences of:\n\n{PALINDROME_GRAMMAR}")
 
     from grammar_torch.grammar import evaluate
-    from grammar_torch.training.run import Run
+    from grammar_torch.training.runs.run import Run
 
     sample = palindromes(arguments.sentences + HELD_OUT, arguments.seed)
     corpus, held_out = sample[: arguments.sentences], sample[arguments.sentences :]
@@ -82,7 +82,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _rules(grammar: "Grammar") -> list[str]:
-    from grammar_torch.grammar.productions import START, by_parent, useful
+    from grammar_torch.grammar.cfg.productions import START, by_parent, useful
 
     likely = [rule for rule in grammar.tabular().productions() if rule.probability >= LEAST_SHOWN]
     return [

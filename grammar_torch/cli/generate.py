@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from grammar_torch.grammar import generate, load_grammar
-    from grammar_torch.grammar.dressing import format_tree
+    from grammar_torch.grammar.parsing.output import format_tree
 
     grammar = load_grammar(arguments.grammar)
     sample = generate(

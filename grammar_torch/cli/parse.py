@@ -19,7 +19,7 @@ from grammar_torch.cli.grammar_options import (
 )
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options
 from grammar_torch.errors import GrammarTorchWarning
-from grammar_torch.evaluation.tables import json_number
+from grammar_torch.evaluation.display import json_number
 
 if TYPE_CHECKING:
     from grammar_torch.grammar import Parse
@@ -99,7 +99,7 @@ def _as_json(parse: Parse) -> str:
 
 
 def _report(parses: list[Parse], is_pruned: bool) -> None:
-    from grammar_torch.grammar.parsing import count_fallbacks
+    from grammar_torch.grammar.parsing.results import count_fallbacks
 
     fallbacks = count_fallbacks(parses)
     if is_pruned or any(fallbacks.values()):

@@ -48,8 +48,8 @@ def run(arguments: Namespace) -> None:
     given = {name: arguments[name] for name in Settings.__dataclass_fields__ if name in arguments}
     Settings.create(arguments.config, **given)  # A mistake need not wait for Lightning to load.
 
-    from grammar_torch.training.journal import summary
-    from grammar_torch.training.run import Run
+    from grammar_torch.training.runs.journal import summary
+    from grammar_torch.training.runs.run import Run
 
     training = Run(
         arguments.sources or None,
@@ -60,10 +60,10 @@ def run(arguments: Namespace) -> None:
         **given,
     )
     training.fit()
-    if training.team.leads and arguments.json:
+    if training.processes.leads and arguments.json:
         figures = training.result.items()
         print(json.dumps({name: x if math.isfinite(x) else None for name, x in figures}))
-    elif training.team.leads and training.result:
+    elif training.processes.leads and training.result:
         print(summary(training.result))
 
 

@@ -7,16 +7,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
 
-from grammar_torch.clustering.contexts import Forest
+from grammar_torch.clustering.contexts import CorpusBrackets
 from grammar_torch.clustering.labelling import Labelling, LabelSequence
 from grammar_torch.clustering.measures import MEASURES, MeasureName
+from grammar_torch.clustering.pair_scores import PairScores, score_curve
 from grammar_torch.clustering.reference import Grouping, read_grouping
 from grammar_torch.clustering.result import Clustering, Group
 from grammar_torch.clustering.rounds import Grouper, Round
-from grammar_torch.clustering.scores import PairScores, score_curve
 from grammar_torch.corpus import Bracket, Corpus, Sentence
-from grammar_torch.corpus.collector import collector_paused
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.gc_pause import collector_paused
 from grammar_torch.storage import PathLike
 
 _Members = dict[tuple[str, LabelSequence], list[int]]
@@ -45,15 +45,15 @@ def cluster_brackets(
     if reference is not None:
         grouping = {s: name for name, group in read_grouping(reference).items() for s in group}
     corpus = corpus if isinstance(corpus, Corpus) else Corpus(corpus)
-    forest = Forest(corpus, corpus.terminals)
-    if not forest:
+    corpus_brackets = CorpusBrackets(corpus, corpus.terminals)
+    if not corpus_brackets:
         raise CorpusError(
             f"The corpus has no brackets to group in its {len(corpus):,} sentence(s). Give a "
             "bracketed corpus, or bracket this one first with `grammar-torch train` and `parse`."
         )
     if min_count is None:
-        min_count = max(math.isqrt(len(forest)) // 4, 2)
-    grouper = Grouper(forest, measure, min_count, groups)
+        min_count = max(math.isqrt(len(corpus_brackets)) // 4, 2)
+    grouper = Grouper(corpus_brackets, measure, min_count, groups)
     grouper.run(rounds)
     labelling = grouper.labelling
     if groups is not None and len(labelling.clustered) < groups:

@@ -1,4 +1,4 @@
-"""The brackets of a corpus as one forest, and the environments that they stand in."""
+"""The brackets of a corpus in one numbering, and the environments that they stand in."""
 
 from collections.abc import Iterable, Sequence
 from itertools import chain
@@ -12,7 +12,7 @@ from grammar_torch.corpus.brackets import walk
 NO_PARENT = -1
 
 
-class Forest:
+class CorpusBrackets:
     """Every bracket of a corpus, numbered in the corpus's order.
 
     A child is a terminal (a string) or the number of a bracket. An environment is the pair of

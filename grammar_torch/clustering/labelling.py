@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping
 
-from grammar_torch.clustering.contexts import NO_PARENT, Forest
+from grammar_torch.clustering.contexts import NO_PARENT, CorpusBrackets
 
 LabelSequence = tuple[str, ...]
 """The labels of a bracket's children: terminals, and the names of groups."""
@@ -12,19 +12,19 @@ LabelSequence = tuple[str, ...]
 class Labelling:
     """The group of each bracket so far, and the ready brackets that still wait for one."""
 
-    def __init__(self, forest: Forest) -> None:
-        self.forest = forest
-        self.labels = [""] * len(forest)
+    def __init__(self, corpus_brackets: CorpusBrackets) -> None:
+        self.corpus_brackets = corpus_brackets
+        self.labels = [""] * len(corpus_brackets)
         self.waiting: dict[LabelSequence, list[int]] = defaultdict(list)
         # The brackets of the sequences that were frequent enough to say what a group is like.
         self.clustered: dict[str, list[int]] = defaultdict(list)
         self._known: dict[LabelSequence, tuple[str, bool]] = {}
-        self._unlabelled_children = Counter(forest.parents)
-        self._climb(b for b in range(len(forest)) if b not in self._unlabelled_children)
+        self._unlabelled_children = Counter(corpus_brackets.parents)
+        self._climb(b for b in range(len(corpus_brackets)) if b not in self._unlabelled_children)
 
     def sequence(self, bracket: int) -> LabelSequence:
         """The labels of the children of a ready bracket."""
-        children = self.forest.children[bracket]
+        children = self.corpus_brackets.children[bracket]
         return tuple(
             [child if isinstance(child, str) else self.labels[child] for child in children]
         )
@@ -59,7 +59,7 @@ class Labelling:
             self.labels[bracket], clustered = self._known[sequence]
             if clustered:
                 self.clustered[self.labels[bracket]].append(bracket)
-            parent = self.forest.parents[bracket]
+            parent = self.corpus_brackets.parents[bracket]
             self._unlabelled_children[parent] -= 1
             if parent != NO_PARENT and not self._unlabelled_children[parent]:
                 ready.append(parent)

@@ -9,8 +9,8 @@ from typing import Any
 
 from grammar_torch.clustering.labelling import LabelSequence
 from grammar_torch.clustering.measures import MeasureName
+from grammar_torch.clustering.pair_scores import SCORE_NAMES, PairScores
 from grammar_torch.clustering.rounds import Round
-from grammar_torch.clustering.scores import SCORE_NAMES, PairScores
 from grammar_torch.corpus import Corpus, write_corpus
 from grammar_torch.evaluation import Table, TableReport
 from grammar_torch.storage import PathLike, atomic_path

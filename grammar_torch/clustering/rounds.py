@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grammar_torch.clustering.contexts import Forest
+from grammar_torch.clustering.agglomeration import Merge, merge_all, partition
+from grammar_torch.clustering.contexts import CorpusBrackets
 from grammar_torch.clustering.labelling import Labelling, LabelSequence
 from grammar_torch.clustering.measures import MEASURES, MeasureName, smoothed_log_ratios
-from grammar_torch.clustering.merging import Merge, merge_all, partition
 from grammar_torch.clustering.stopping import merges_to_make
 from grammar_torch.errors import CorpusError, LimitError
 
@@ -44,10 +44,16 @@ class Round:
 
 
 class Grouper:
-    """Labels a forest. Frequent sequences are clustered; rare ones wait until none is left."""
+    """Labels brackets. Frequent sequences are clustered; rare ones wait until none is left."""
 
-    def __init__(self, forest: Forest, measure: MeasureName, min_count: int, groups: int | None):
-        self.forest, self.labelling = forest, Labelling(forest)
+    def __init__(
+        self,
+        corpus_brackets: CorpusBrackets,
+        measure: MeasureName,
+        min_count: int,
+        groups: int | None,
+    ):
+        self.corpus_brackets, self.labelling = corpus_brackets, Labelling(corpus_brackets)
         self.measure, self.min_count, self.groups = measure, min_count, groups
         self.rounds: list[Round] = []
         self._names_given = 0
@@ -82,8 +88,10 @@ class Grouper:
                 f"Round {len(self.rounds) + 1} has {len(rows):,} sequences to cluster, and the "
                 f"limit is {MAX_SEQUENCES:,}. Raise --min-count to {enough} or more."
             )
-        counts = self.forest.context_counts(rows)
-        merges = merge_all(MEASURES[self.measure](counts, self.forest.possible_environments))
+        counts = self.corpus_brackets.context_counts(rows)
+        merges = merge_all(
+            MEASURES[self.measure](counts, self.corpus_brackets.possible_environments)
+        )
         if self.groups is None:
             made = merges_to_make(merges, self.measure)
         else:
@@ -104,14 +112,16 @@ class Grouper:
 
     def _join_nearest(self) -> None:
         """Give each waiting sequence the group that makes its few environments likeliest."""
-        forest, waiting = self.forest, self.labelling.waiting
+        corpus_brackets, waiting = self.corpus_brackets, self.labelling.waiting
         names, sequences = list(self.labelling.clustered), list(waiting)
-        groups = forest.context_counts(list(self.labelling.clustered.values()))
-        log_ratios = smoothed_log_ratios(groups, forest.possible_environments).T.tocsr()
+        groups = corpus_brackets.context_counts(list(self.labelling.clustered.values()))
+        log_ratios = smoothed_log_ratios(groups, corpus_brackets.possible_environments).T.tocsr()
         log_priors = np.log2(groups.sum(axis=1))
         nearest = []
         for start in range(0, len(sequences), _JOIN_BLOCK):
-            counts = forest.context_counts([waiting[s] for s in sequences[start:][:_JOIN_BLOCK]])
+            counts = corpus_brackets.context_counts(
+                [waiting[s] for s in sequences[start:][:_JOIN_BLOCK]]
+            )
             nearest += ((counts @ log_ratios).toarray() + log_priors).argmax(axis=1).tolist()
         joined = {sequence: names[at] for sequence, at in zip(sequences, nearest, strict=True)}
         self.labelling.assign(joined, clustered=False)
@@ -120,7 +130,7 @@ class Grouper:
         """G1, G2 and so on, passing over any name that a terminal has."""
         while True:
             self._names_given += 1
-            if (name := f"G{self._names_given}") not in self.forest.terminals:
+            if (name := f"G{self._names_given}") not in self.corpus_brackets.terminals:
                 return name
 
     def _require_frequent(self) -> None:

@@ -7,8 +7,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from grammar_torch.clustering.agglomeration import Merge
 from grammar_torch.clustering.measures import MeasureName
-from grammar_torch.clustering.merging import Merge
 
 DISTINCT = 0.3
 LEAP_FACTOR, LEAP_FLOOR = 5.0, 0.1

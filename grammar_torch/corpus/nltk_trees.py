@@ -1,16 +1,20 @@
-"""Sentences to and from `nltk.Tree`, without recursion."""
+"""Sentences to and from `nltk.Tree`, without recursion. NLTK is slow to import, so it waits."""
 
-from typing import Any
+from __future__ import annotations
 
-from nltk import Tree
+from typing import TYPE_CHECKING, Any
 
-from grammar_torch.corpus.brackets import has_labelled_root, keep_positions, walk
-from grammar_torch.corpus.sentence import Bracket, Sentence
-from grammar_torch.corpus.tagsets import EMPTY_TAG, category
+from grammar_torch.corpus.brackets import Bracket, Bracketed, has_labelled_root, walk
+from grammar_torch.corpus.tagsets import category
 from grammar_torch.errors import CorpusError
 
+if TYPE_CHECKING:
+    from nltk import Tree
 
-def to_tree(sentence: Sentence) -> Tree:
+
+def to_tree(sentence: Bracketed) -> Tree:
+    from nltk import Tree
+
     words, tags = sentence.words, sentence.tags
     path = [Tree("", [])]
     for step in walk(sentence):
@@ -25,7 +29,12 @@ def to_tree(sentence: Sentence) -> Tree:
     return path[0][0] if has_labelled_root(sentence) or is_one_leaf else path[0]
 
 
-def from_tree(tree: Tree, keep_function_tags: bool, keep_empty_elements: bool) -> Sentence:
+def from_tree(
+    tree: Tree, keep_function_tags: bool
+) -> tuple[tuple[str, ...], tuple[str, ...] | None, tuple[Bracket, ...]]:
+    """The words, the tags and the brackets."""
+    from nltk import Tree
+
     if not isinstance(tree, Tree):
         raise CorpusError(
             f"Expected an nltk.Tree, not {type(tree).__name__}. "
@@ -46,18 +55,17 @@ def from_tree(tree: Tree, keep_function_tags: bool, keep_empty_elements: bool) -
         for node, start, end in nodes
         if start < end and (node is not tree or node.label())
     )
-    sentence = Sentence(tuple(map(str, leaves)), tags, brackets)
-    if keep_empty_elements or tags is None:
-        return sentence
-    return keep_positions(sentence, [at for at, tag in enumerate(tags) if tag != EMPTY_TAG])
+    return tuple(map(str, leaves)), tags, brackets
 
 
 def _is_preterminal(node: Tree) -> bool:
-    return len(node) == 1 and not isinstance(node[0], Tree) and bool(node.label())
+    return len(node) == 1 and not hasattr(node[0], "label") and bool(node.label())
 
 
 def _flatten(tree: Tree) -> tuple[list[Any], list[list[Any]]]:
     """The leaves, and `[node, start, end]` for every node in preorder."""
+    from nltk import Tree
+
     leaves: list[Any] = []
     nodes: list[list[Any]] = [[tree, 0, 0]]
     path = [(nodes[0], iter(tree))]

@@ -5,8 +5,8 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
-from grammar_torch.corpus.brackets import first_crossing, in_preorder
-from grammar_torch.corpus.sentence import Bracket, Sentence, Span
+from grammar_torch.corpus.brackets import Bracket, first_crossing, in_preorder
+from grammar_torch.corpus.sentence import Sentence, Span
 from grammar_torch.errors import ConfigError
 
 

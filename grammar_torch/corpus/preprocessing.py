@@ -4,9 +4,8 @@ import re
 from dataclasses import dataclass
 from typing import get_args
 
-from grammar_torch.corpus.brackets import keep_positions
 from grammar_torch.corpus.punctuation import is_punctuation
-from grammar_torch.corpus.sentence import Sentence, Terminals
+from grammar_torch.corpus.sentence import Sentence, Terminals, keep_positions
 from grammar_torch.errors import ConfigError
 
 _DIGITS = re.compile(r"\d+")

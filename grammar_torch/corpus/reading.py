@@ -5,9 +5,8 @@ import warnings
 from collections import Counter
 from collections.abc import Hashable, Iterable
 
-from grammar_torch.corpus.collector import collector_paused
+from grammar_torch.corpus.byte_decoding import read_text, source_name
 from grammar_torch.corpus.corpus import Corpus
-from grammar_torch.corpus.decoding import read_text, source_name
 from grammar_torch.corpus.formats import READERS
 from grammar_torch.corpus.formats.detection import plausible_formats
 from grammar_torch.corpus.formats.document import Document, ReadOptions, Remarks
@@ -16,6 +15,7 @@ from grammar_torch.corpus.preprocessing import check_terminals
 from grammar_torch.corpus.sentence import Sentence, Terminals
 from grammar_torch.corpus.sources import Source, list_files
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.gc_pause import collector_paused
 
 logger = logging.getLogger(__name__)
 

@@ -1,21 +1,19 @@
 """A sentence: its words, their tags where known, and its brackets."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from itertools import accumulate
+from typing import TYPE_CHECKING, Literal
+
+from grammar_torch.corpus import nltk_trees
+from grammar_torch.corpus.brackets import Bracket, first_crossing, in_preorder
+from grammar_torch.corpus.tagsets import EMPTY_TAG
 
 if TYPE_CHECKING:
     from nltk import Tree
 
 Span = tuple[int, int]
 Terminals = Literal["auto", "tags", "words"]
-
-
-class Bracket(NamedTuple):
-    """A phrase over the half-open span of fenceposts `(start, end)`."""
-
-    start: int
-    end: int
-    label: str | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -45,14 +43,10 @@ class Sentence:
 
     def to_tree(self) -> "Tree":
         """An `nltk.Tree`. A missing label is "", as is that of a root that had to be added."""
-        from grammar_torch.corpus.nltk_trees import to_tree
-
-        return to_tree(self)
+        return nltk_trees.to_tree(self)
 
     def _repr_svg_(self) -> str | None:
         """The tree, for a notebook. Brackets that cross form none, and the repr stands in."""
-        from grammar_torch.corpus.brackets import first_crossing
-
         return None if first_crossing(self.brackets) else self.to_tree()._repr_svg_()
 
     @staticmethod
@@ -60,6 +54,23 @@ class Sentence:
         tree: "Tree", *, keep_function_tags: bool = False, keep_empty_elements: bool = False
     ) -> "Sentence":
         """Read an `nltk.Tree` whose leaves are tagged words, bare words or `(word, tag)` pairs."""
-        from grammar_torch.corpus.nltk_trees import from_tree
+        sentence = Sentence(*nltk_trees.from_tree(tree, keep_function_tags))
+        if keep_empty_elements or sentence.tags is None:
+            return sentence
+        spoken = [at for at, tag in enumerate(sentence.tags) if tag != EMPTY_TAG]
+        return keep_positions(sentence, spoken)
 
-        return from_tree(tree, keep_function_tags, keep_empty_elements)
+
+def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
+    """The sentence of only the `kept` tokens. Brackets shrink, and go once they are empty."""
+    if len(kept) == len(sentence):
+        return sentence
+    survives = set(kept)
+    moved = list(accumulate((at in survives for at in range(len(sentence))), initial=0))
+    brackets = (Bracket(moved[i], moved[j], label) for i, j, label in sentence.brackets)
+    return Sentence(
+        tuple(sentence.words[position] for position in kept),
+        sentence.tags and tuple(sentence.tags[position] for position in kept),
+        in_preorder(bracket for bracket in brackets if bracket.start < bracket.end),
+        sentence.source,
+    )

@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import IO, Any
 
-from grammar_torch.corpus.decoding import STANDARD_INPUT
+from grammar_torch.corpus.byte_decoding import STANDARD_INPUT
 from grammar_torch.corpus.palindromes import palindromes
 from grammar_torch.corpus.writing import write_corpus
 from grammar_torch.errors import CorpusError

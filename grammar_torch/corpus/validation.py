@@ -4,8 +4,8 @@ from numbers import Integral
 from reprlib import repr as brief
 from typing import Any
 
-from grammar_torch.corpus.brackets import first_crossing, in_preorder
-from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.corpus.brackets import Bracket, first_crossing, in_preorder
+from grammar_torch.corpus.sentence import Sentence
 
 
 class Malformed(Exception):

@@ -2,11 +2,11 @@
 
 from grammar_torch.evaluation.baselines import baseline
 from grammar_torch.evaluation.bracketing import BracketingScores, bracketing_scores
+from grammar_torch.evaluation.display import Table, TableReport
 from grammar_torch.evaluation.evalb_params import EvalbParams
 from grammar_torch.evaluation.evalb_report import EvalbReport, EvalbSummary
-from grammar_torch.evaluation.parseval import evalb
+from grammar_torch.evaluation.evalb_scoring import evalb
 from grammar_torch.evaluation.report import BracketReport, compare_brackets
-from grammar_torch.evaluation.tables import Table, TableReport
 from grammar_torch.evaluation.tree_files import read_pair
 from grammar_torch.evaluation.unlabelled import (
     LabelRecall,

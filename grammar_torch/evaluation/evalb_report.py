@@ -6,8 +6,8 @@ from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from grammar_torch.evaluation.display import Table
 from grammar_torch.evaluation.evalb_params import EvalbParams
-from grammar_torch.evaluation.tables import Table
 
 _SUMMARY_LINES = (
     "Number of sentence",

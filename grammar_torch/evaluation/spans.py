@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 
 from grammar_torch.corpus import Sentence, Span, is_punctuation
-from grammar_torch.corpus.brackets import keep_positions
+from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.corpus.tagsets import EMPTY_TAG
 from grammar_torch.errors import CorpusError
 

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from grammar_torch.corpus import Bracket, Sentence
-from grammar_torch.corpus.brackets import keep_positions
+from grammar_torch.corpus.sentence import keep_positions
+from grammar_torch.evaluation.display import Table, TableReport, json_number, percent
 from grammar_torch.evaluation.spans import Parses, paired, word_positions
-from grammar_torch.evaluation.tables import Table, TableReport, json_number, percent
 
 F1_CONVENTION = "without punctuation, one-token spans or the whole sentence"
 

@@ -1,33 +1,34 @@
 """Modules that turn tokens into potentials, and what can be done with them."""
 
-from grammar_torch.grammar.base import Decoder, Grammar, Posterior, Potentials
-from grammar_torch.grammar.dressing import NO_PARSE
-from grammar_torch.grammar.exchange import from_nltk, to_nltk, to_nltk_text
-from grammar_torch.grammar.files import load_grammar
-from grammar_torch.grammar.generation import generate
+from grammar_torch.grammar.cfg.productions import Production, Terminal
+from grammar_torch.grammar.cfg.rule_summary import GrammarSummary
 from grammar_torch.grammar.labeller import Labeller
-from grammar_torch.grammar.labeller_training import train_labeller
-from grammar_torch.grammar.neural import (
-    CompoundPCFG,
-    LowRankPCFG,
-    NeuralGrammar,
-    NeuralPCFG,
-    SimplePCFG,
-)
-from grammar_torch.grammar.parsing import Parse, parse_corpus
-from grammar_torch.grammar.productions import Production, Terminal
-from grammar_torch.grammar.pruning import prune
-from grammar_torch.grammar.scoring import GrammarReport, evaluate
-from grammar_torch.grammar.sparse import SparsePCFG
-from grammar_torch.grammar.summary import GrammarSummary, summarise
-from grammar_torch.grammar.table import PCFG
-from grammar_torch.grammar.tabular import TabularGrammar
-from grammar_torch.grammar.treebank import treebank_grammar
+from grammar_torch.grammar.models.base import Grammar, TabularGrammar
+from grammar_torch.grammar.models.dense import PCFG
+from grammar_torch.grammar.models.neural.base import NeuralGrammar
+from grammar_torch.grammar.models.neural.compound import CompoundPCFG
+from grammar_torch.grammar.models.neural.contextual import ContextualGrammar
+from grammar_torch.grammar.models.neural.pcfgs import LowRankPCFG, NeuralPCFG, SimplePCFG
+from grammar_torch.grammar.models.registry import register_grammar
+from grammar_torch.grammar.models.sparse import SparsePCFG
+from grammar_torch.grammar.parsing.output import NO_PARSE
+from grammar_torch.grammar.parsing.parse import parse_corpus
+from grammar_torch.grammar.parsing.results import Parse
+from grammar_torch.grammar.scorer import Decoder, Posterior, Potentials
+from grammar_torch.grammar.tools.generation import generate
+from grammar_torch.grammar.tools.labeller_training import train_labeller
+from grammar_torch.grammar.tools.loading import load_grammar
+from grammar_torch.grammar.tools.nltk_exchange import from_nltk, to_nltk, to_nltk_text
+from grammar_torch.grammar.tools.pruning import prune
+from grammar_torch.grammar.tools.report import GrammarReport, evaluate
+from grammar_torch.grammar.tools.summarise import summarise
+from grammar_torch.grammar.tools.treebank_grammar import treebank_grammar
 
 __all__ = [
     "NO_PARSE",
     "PCFG",
     "CompoundPCFG",
+    "ContextualGrammar",
     "Decoder",
     "Grammar",
     "GrammarReport",
@@ -50,6 +51,7 @@ __all__ = [
     "load_grammar",
     "parse_corpus",
     "prune",
+    "register_grammar",
     "summarise",
     "to_nltk",
     "to_nltk_text",

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple, Self
 from torch import Tensor
 
 from grammar_torch.corpus import Bracket
+from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import GrammarError
-from grammar_torch.grammar.inputs import Input
 
 #: Stands where a left child's label would be, at a leaf; the token's id stands for the right's.
 LEAF = -1
@@ -62,15 +62,17 @@ class Labeller:
         self.symbols = {name: index for index, name in enumerate(symbols)}
         self._remembered: dict[tuple[Key, Key, bool], list[tuple[float, int]]] = {}
 
-    def label(self, item: Input, tree: Sequence[Bracket]) -> list[Bracket]:
+    def label(self, item: EncodedSentence, tree: Sequence[Bracket]) -> list[Bracket]:
         """The likeliest labelling of a binary tree, with binarisation undone and tags included."""
         nodes = binary_nodes(tree, self.symbols)
-        brackets = []
-        for (i, j, symbol), number in zip(tree, self.best_labels(nodes, item.ids), strict=True):
+        brackets, kept = [], item.kept()
+        for (i, j, symbol), number in zip(
+            tree, self.best_labels(nodes, item.token_ids), strict=True
+        ):
             label = self.labels[number]
             brackets += [Bracket(i, j, phrase) for phrase in label.phrases]
             if j - i == 1:
-                tag = item.sentence.tokens()[item.kept[i]] if item.reads_tags else label.tag
+                tag = item.original.tokens()[kept[i]] if item.reads_tags else label.tag
                 brackets.append(Bracket(i, j, tag or symbol))
         return brackets
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from grammar_torch.clustering import Clustering, Round
-from grammar_torch.clustering.merging import partition
+from grammar_torch.clustering.agglomeration import partition
 from grammar_torch.errors import ConfigError
 from grammar_torch.plots.canvas import new_figure, shortened
 

@@ -9,10 +9,10 @@ from matplotlib.patches import Rectangle
 from torch import Tensor
 
 from grammar_torch.corpus import Corpus, Sentence
-from grammar_torch.corpus.brackets import keep_positions
+from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.errors import ChartError, GrammarError
 from grammar_torch.grammar import Grammar
-from grammar_torch.grammar.inputs import prepare
+from grammar_torch.grammar.parsing.encoding import encode_all
 from grammar_torch.plots.canvas import new_figure, refuse_too_long, shortened
 
 _POINTS = 9
@@ -69,14 +69,14 @@ def plot_span_marginals(source: Grammar | Tensor, sentence: Sentence | Sequence[
 
 def _under_grammar(grammar: Grammar, sentence: Sentence) -> tuple[Tensor, Sentence]:
     """The marginals, and the part of the sentence that preprocessing leaves."""
-    (item,) = prepare(grammar, [sentence], "auto")
-    if item.ids:
+    (item,) = encode_all(grammar, [sentence], "auto")
+    if item.token_ids:
         with grammar.evaluating():
-            tokens, lengths = grammar.pad([item.ids])
+            tokens, lengths = grammar.pad([item.token_ids])
             for _, attempt in grammar.attempts():
                 posterior = attempt.narrowed(tokens)[0].posterior(tokens, lengths)
                 if torch.isfinite(posterior.log_partition).all():
-                    return posterior.span_marginals[0], keep_positions(sentence, item.kept)
+                    return posterior.span_marginals[0], keep_positions(sentence, item.kept())
     raise GrammarError(
         f"The grammar has no tree for {' '.join(sentence.words)!r}, and so no marginals to draw."
     )

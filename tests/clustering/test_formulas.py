@@ -10,10 +10,10 @@ from pytest import approx
 from scipy.sparse import csr_array
 
 from grammar_torch.clustering import Merge, PairScores
-from grammar_torch.clustering.contexts import Forest
+from grammar_torch.clustering.agglomeration import merge_all, partition
+from grammar_torch.clustering.contexts import CorpusBrackets
 from grammar_torch.clustering.measures import MEASURES, Bayes, Divergence
-from grammar_torch.clustering.merging import merge_all, partition
-from grammar_torch.clustering.scores import score_curve
+from grammar_torch.clustering.pair_scores import score_curve
 from grammar_torch.clustering.stopping import merges_to_make
 from grammar_torch.corpus import Corpus
 
@@ -23,11 +23,14 @@ SECOND = np.array([1])
 
 def test_children_and_environments():
     corpus = Corpus.from_tokens([list("abcd"), list("ab")], [[(0, 4), (1, 3), (1, 3), (3, 4)], []])
-    forest = Forest(corpus, "words")
-    assert forest.children == [["a", 1, 3], [2], ["b", "c"], ["d"]]
-    assert list(forest.environments) == [(None, None), ("a", "d"), ("c", None)]
-    assert forest.context_counts([[1, 2, 3], [0]]).toarray().tolist() == [[0, 2, 1], [1, 0, 0]]
-    assert forest.possible_environments == 25
+    corpus_brackets = CorpusBrackets(corpus, "words")
+    assert corpus_brackets.children == [["a", 1, 3], [2], ["b", "c"], ["d"]]
+    assert list(corpus_brackets.environments) == [(None, None), ("a", "d"), ("c", None)]
+    assert corpus_brackets.context_counts([[1, 2, 3], [0]]).toarray().tolist() == [
+        [0, 2, 1],
+        [1, 0, 0],
+    ]
+    assert corpus_brackets.possible_environments == 25
 
 
 def test_divergence_by_hand():

@@ -8,7 +8,7 @@ import nltk
 
 from grammar_torch.corpus import Corpus
 from grammar_torch.grammar import Terminal
-from grammar_torch.grammar.productions import START, by_parent
+from grammar_torch.grammar.cfg.productions import START, by_parent
 
 # Long rules, unary chains that compete with each other, and terminals among nonterminals.
 ENGLISH = """

@@ -13,7 +13,7 @@ from pytorch_lightning import Trainer
 
 import grammar_torch as gt
 from grammar_torch.corpus import format_sentence
-from grammar_torch.grammar.files import KINDS
+from grammar_torch.grammar.models.registry import grammar_kinds
 
 STORED = Path(__file__).parent / "stored" / "version-1"
 EXPECTED = json.loads((STORED / "expected.json").read_text())
@@ -35,7 +35,9 @@ def test_a_stored_grammar_scores_and_parses_as_it_did(name, corpus):
 
 
 def test_every_kind_of_grammar_has_a_stored_file():
-    assert set(KINDS) <= set(EXPECTED["grammars"])
+    assert {
+        kind for kind, cls in grammar_kinds().items() if "grammar_torch" in cls.__module__
+    } <= set(EXPECTED["grammars"])
 
 
 def test_the_stored_chunker_finds_what_it_did(corpus):

@@ -1,6 +1,6 @@
 import pytest
 
-from grammar_torch.training.folder import RunFolder
+from grammar_torch.training.runs.folder import RunFolder
 
 
 @pytest.fixture(autouse=True)

@@ -22,7 +22,7 @@ data = CorpusDataModule(corpus)
 together, alone = (EMModule(PCFG.random(data.vocabulary, 3), pseudo_count=1) for _ in range(2))
 Trainer(max_epochs=1, accelerator="cpu", strategy="ddp", num_nodes=2, **QUIET).fit(together, data)
 
-if second.team.leads:
+if second.processes.leads:
     # The group still stands, but this Trainer works alone, on every sentence.
     trainer = Trainer(max_epochs=1, accelerator="cpu", **QUIET)
     trainer.fit(alone, data)

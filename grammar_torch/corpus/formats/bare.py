@@ -4,14 +4,14 @@ import re
 from functools import partial
 from reprlib import repr as brief
 
-from grammar_torch.corpus.brackets import keep_positions, walk
+from grammar_torch.corpus.brackets import Bracket, walk
 from grammar_torch.corpus.formats.blocks import TreeBlocks, require_balance
 from grammar_torch.corpus.formats.document import Document, ReadOptions, check_depth
 from grammar_torch.corpus.formats.penn import TRACE, trees_after_header
 from grammar_torch.corpus.formats.tagged import split_tag
 from grammar_torch.corpus.formats.text import protect_from_header, skip_header
 from grammar_torch.corpus.formats.tokens import escape, split_fields, unescape
-from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.corpus.sentence import Sentence, keep_positions
 from grammar_torch.corpus.tagsets import EMPTY_TAG, PHRASE_LABELS, category, is_tag
 from grammar_torch.corpus.validation import Malformed
 

@@ -6,10 +6,10 @@ from collections.abc import Iterator
 from itertools import pairwise
 from reprlib import repr as brief
 
-from grammar_torch.corpus.brackets import require_nesting
+from grammar_torch.corpus.brackets import Bracket, require_nesting
 from grammar_torch.corpus.formats.document import Document
 from grammar_torch.corpus.formats.tokens import code, escape_spaces, split_fields, unescape_spaces
-from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.tagsets import NO_TAG, is_tag
 from grammar_torch.corpus.validation import Malformed
 

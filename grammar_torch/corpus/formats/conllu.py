@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from reprlib import repr as brief
 from typing import NamedTuple
 
-from grammar_torch.corpus.brackets import in_preorder
+from grammar_torch.corpus.brackets import Bracket, in_preorder
 from grammar_torch.corpus.formats.document import Document
 from grammar_torch.corpus.formats.tokens import split_fields
-from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.validation import Malformed
 
 _BLANK = "_"

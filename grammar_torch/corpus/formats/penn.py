@@ -10,7 +10,7 @@ from reprlib import repr as brief
 from typing import Any
 
 from grammar_torch.corpus import limits
-from grammar_torch.corpus.brackets import has_labelled_root, walk
+from grammar_torch.corpus.brackets import Bracket, has_labelled_root, walk
 from grammar_torch.corpus.formats.blocks import Block, balance, require_balance
 from grammar_torch.corpus.formats.document import Document, ReadOptions, Remarks, check_depth
 from grammar_torch.corpus.formats.tokens import (
@@ -20,7 +20,7 @@ from grammar_torch.corpus.formats.tokens import (
     unescape,
     unmark_parentheses,
 )
-from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.tagsets import EMPTY_TAG, NO_TAG, PHRASE_LABELS, category
 from grammar_torch.corpus.validation import Malformed
 

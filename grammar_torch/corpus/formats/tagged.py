@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from itertools import pairwise
 from reprlib import repr as brief
 
-from grammar_torch.corpus.brackets import in_preorder
+from grammar_torch.corpus.brackets import Bracket, in_preorder
 from grammar_torch.corpus.formats.blocks import Block
 from grammar_torch.corpus.formats.document import Document
 from grammar_torch.corpus.formats.text import skip_header
 from grammar_torch.corpus.formats.tokens import split_fields
-from grammar_torch.corpus.sentence import Bracket, Sentence
+from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.validation import Malformed
 
 RULE = re.compile(r"\s*={4,}\s*$")

@@ -1,0 +1,1 @@
+"""Context-free rules as people write them, with no notion of a model."""

@@ -1,0 +1,1 @@
+"""The kinds of grammar, and how each is saved."""

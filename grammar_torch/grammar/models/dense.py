@@ -1,0 +1,218 @@
+"""The papers' grammar: a weight for every binary and every lexical rule."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from grammar_torch.chart import log_math
+from grammar_torch.corpus import Preprocessing, Vocabulary
+from grammar_torch.errors import GrammarError, LimitError
+from grammar_torch.grammar.cfg.estimation import relative_frequencies
+from grammar_torch.grammar.cfg.productions import START, Production, Terminal
+from grammar_torch.grammar.cfg.renormalising import as_probabilities
+from grammar_torch.grammar.models.base import TabularGrammar
+from grammar_torch.grammar.models.registry import register_grammar
+from grammar_torch.grammar.models.rule_tables import RuleTables
+
+MAX_TABLE_RULES = 2**27
+
+
+@register_grammar
+class PCFG(TabularGrammar):
+    """Log weights `rules [N, S, S]`, `emissions [V, T]` and `root [S]`.
+
+    This is the grammar of Pereira and Schabes (1992). The first N of the S symbols rewrite to
+    pairs, and the last T emit terminals. While `is_language_model`, each symbol's weights are
+    normalised on use, so that gradient steps leave a PCFG. Otherwise they are free, as in a CRF.
+    """
+
+    kind = "table"
+
+    def __init__(
+        self,
+        vocabulary: Vocabulary,
+        rules: Tensor,
+        emissions: Tensor,
+        root: Tensor,
+        *,
+        symbols: Sequence[str] | None = None,
+        preprocessing: Preprocessing | None = None,
+    ) -> None:
+        size = len(root)
+        names = [f"X{index}" for index in range(size)] if symbols is None else symbols
+        if (
+            (root.dim(), emissions.dim(), rules.shape[1:]) != (1, 2, (size, size))
+            or (len(emissions), len(set(names))) != (len(vocabulary), size)
+            or max(len(rules), emissions.shape[1]) > size
+        ):
+            raise GrammarError(
+                f"Expected rules [N, S, S], emissions [{len(vocabulary)}, T], root [S] and S "
+                f"distinct symbols, with N, T <= S; got {list(rules.shape)}, "
+                f"{list(emissions.shape)}, {list(root.shape)} and {len(set(names))}."
+            )
+        super().__init__(vocabulary, names, preprocessing=preprocessing)
+        self.rules = nn.Parameter(rules.detach().clone())
+        self.emissions = nn.Parameter(emissions.detach().clone())
+        self.root = nn.Parameter(root.detach().clone())
+
+    @classmethod
+    def random(
+        cls,
+        vocabulary: Vocabulary,
+        nonterminals: int,
+        *,
+        seed: int = 0,
+        preprocessing: Preprocessing | None = None,
+        any_start: bool = False,
+    ) -> Self:
+        """Any symbol may do anything: weights exp(normal), half of each symbol's mass lexical.
+
+        The first symbol is the start, as in the papers, unless `any_start` lets that be learned.
+        It has lexical rules like the others, so sentences of one token have a derivation.
+        """
+        generator = torch.Generator().manual_seed(seed)
+        rules = _random_rules(nonterminals, nonterminals, generator)
+        emissions = torch.randn(len(vocabulary), nonterminals, generator=generator).log_softmax(0)
+        root = torch.zeros(nonterminals)
+        if not any_start:
+            root[1:] = -math.inf
+        half = math.log(0.5)
+        return cls(
+            vocabulary,
+            rules + half,
+            emissions + half,
+            root.log_softmax(0),
+            preprocessing=preprocessing,
+        )
+
+    @classmethod
+    def with_preterminals(
+        cls,
+        vocabulary: Vocabulary,
+        nonterminals: int,
+        *,
+        seed: int = 0,
+        preprocessing: Preprocessing | None = None,
+    ) -> Self:
+        """The 1993 paper's second start: each terminal has a preterminal that emits nothing else.
+
+        The first symbol starts every sentence but those of one token, which a preterminal starts.
+        """
+        terminals = len(vocabulary)
+        generator = torch.Generator().manual_seed(seed)
+        rules = _random_rules(nonterminals, nonterminals + terminals, generator)
+        root = torch.zeros(nonterminals + terminals)
+        root[0], root[nonterminals:] = 0.99, 0.01 / terminals
+        emissions = torch.eye(terminals).log()
+        return cls(vocabulary, rules, emissions, root.log(), preprocessing=preprocessing)
+
+    def weights(self, *, best_trees: bool = False) -> RuleTables:
+        if not self.is_language_model:
+            return self.tables()
+        rules, emissions, first = self.rules, self.emissions, self._first_preterminal
+        # Each symbol's largest weight comes off first, so that `exp` cannot overflow.
+        largest = self.root.new_full(self.root.shape, -math.inf)
+        largest[: len(rules)] = rules.detach().amax((1, 2))
+        largest[first:] = largest[first:].maximum(emissions.detach().amax(0))
+        emissions, rules = self._less(emissions, rules, log_math.shift(largest))
+        totals = self._totals(emissions.exp(), rules.exp())
+        emissions, rules = self._less(emissions, rules, totals.masked_fill(totals == 0, 1).log())
+        return RuleTables(emissions, rules, self.root.log_softmax(0))
+
+    @torch.no_grad()
+    def reestimate(
+        self,
+        rule_counts: Tensor,
+        emission_counts: Tensor,
+        root_counts: Tensor,
+        *,
+        pseudo_count: float = 0.0,
+        floor: float = 0.0,
+    ) -> None:
+        tables, first = self.tables(), self._first_preterminal
+
+        def normalise(values: Tensor) -> Tensor:
+            emissions, rules, root = tables.unflatten(values)
+            totals = self._totals(emissions, rules)
+            emissions /= totals[first:]
+            rules /= totals[: len(rules), None, None]
+            root /= root.sum()
+            return values
+
+        counts = RuleTables(emission_counts, rule_counts, root_counts).flat()
+        updated = relative_frequencies(tables.flat(), counts, normalise, pseudo_count, floor)
+        for table, part in zip(tables, tables.unflatten(updated), strict=True):
+            table.copy_(part)
+
+    @torch.no_grad()
+    def productions(self, top: int | None = None) -> list[Production]:
+        emissions, rules, root = self._probabilities()
+        names, tokens, size = self.symbols, self.vocabulary.tokens, len(self.symbols)
+        found = [Production(START, (names[a],), p) for _, a, p in _largest(root[None], None)]
+        for a, pair, p in _largest(rules.flatten(1), top):
+            found.append(Production(names[a], (names[pair // size], names[pair % size]), p))
+        for a, token, p in _largest(emissions.T, top):
+            parent = names[self._first_preterminal + a]
+            found.append(Production(parent, (Terminal(tokens[token]),), p))
+        return found
+
+    def extra_repr(self) -> str:
+        rules = int(self.rules.isfinite().sum() + self.emissions.isfinite().sum())
+        return f"{super().extra_repr()}, rules={rules}"
+
+    def settings(self) -> dict[str, Any]:
+        return {"symbols": self.symbols}
+
+    @classmethod
+    def from_settings(
+        cls, vocabulary: Vocabulary, settings: Mapping[str, Any], state: Mapping[str, Tensor]
+    ) -> Self:
+        return cls(vocabulary, state["rules"], state["emissions"], state["root"], **settings)
+
+    @property
+    def _first_preterminal(self) -> int:
+        return len(self.root) - self.emissions.shape[1]
+
+    def _totals(self, emissions: Tensor, rules: Tensor) -> Tensor:
+        """`[S]`: the sum over each symbol's binary and lexical rules."""
+        totals = nn.functional.pad(emissions.sum(0), (self._first_preterminal, 0))
+        totals[: len(rules)] += rules.sum((1, 2))
+        return totals
+
+    def _less(self, emissions: Tensor, rules: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
+        """The log weights, each less its parent's entry in `amounts [S]`."""
+        first = self._first_preterminal
+        return emissions - amounts[first:], rules - amounts[: len(rules), None, None]
+
+    def _probabilities(self) -> tuple[Tensor, Tensor, Tensor]:
+        emissions, rules, root = self.weights()
+        weights = emissions.double().exp(), rules.double().exp(), root.double().exp()
+        return weights if self.is_language_model else as_probabilities(*weights)
+
+
+def check_table_size(nonterminals: int, symbols: int) -> None:
+    if nonterminals * symbols**2 > MAX_TABLE_RULES:
+        raise LimitError(
+            f"A table of {nonterminals:,} × {symbols:,} × {symbols:,} rules is past the limit of "
+            f"{MAX_TABLE_RULES:,}. Use fewer symbols, or a sparse or low-rank grammar."
+        )
+
+
+def _random_rules(nonterminals: int, symbols: int, generator: torch.Generator) -> Tensor:
+    if nonterminals < 1:
+        raise GrammarError(f"A grammar needs at least 1 nonterminal, not {nonterminals}.")
+    check_table_size(nonterminals, symbols)
+    scores = torch.randn(nonterminals, symbols**2, generator=generator)
+    return scores.log_softmax(1).view(nonterminals, symbols, symbols)
+
+
+def _largest(rows: Tensor, top: int | None) -> list[tuple[int, int, float]]:
+    """(row, column, value) of each row's `top` largest values above 0."""
+    values, columns = rows.sort(dim=1, descending=True, stable=True)
+    values, columns = values[:, :top], columns[:, :top]
+    kept = values > 0
+    indices = kept.nonzero()[:, 0].tolist()
+    return list(zip(indices, columns[kept].tolist(), values[kept].tolist(), strict=True))

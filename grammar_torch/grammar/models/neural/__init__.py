@@ -1,0 +1,1 @@
+"""Grammars whose rule probabilities come from networks over symbol embeddings."""

@@ -1,0 +1,76 @@
+"""Writing grammar files: safetensors for the weights, JSON in its metadata for all else."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Protocol
+
+import torch
+from torch import Tensor
+
+from grammar_torch.corpus import Vocabulary
+from grammar_torch.errors import GrammarError
+from grammar_torch.grammar.labeller import Labeller
+from grammar_torch.grammar.models.registry import grammar_kinds
+from grammar_torch.grammar.scorer import Traits
+from grammar_torch.storage import PathLike, save_model
+
+FORMAT_VERSION = 1
+
+
+class Saveable(Protocol):
+    """A `Grammar`, whose `save` is built on this module."""
+
+    kind: ClassVar[str]
+    vocabulary: Vocabulary
+    labeller: Labeller | None
+
+    @property
+    def traits(self) -> Traits: ...
+    @property
+    def parts(self) -> Mapping[str, "Saveable"]: ...
+    def settings(self) -> dict[str, Any]: ...
+    def state_dict(self) -> dict[str, Any]: ...
+
+
+def save_grammar(grammar: Saveable, path: PathLike) -> None:
+    """Write `grammar` atomically, with its vocabulary, preprocessing and labeller."""
+    tensors = _tensors(grammar)
+    if broken := not_numbers(tensors):
+        raise GrammarError(f"Not saved: {broken} holds NaN or infinity. Train the grammar again.")
+    arrays = {
+        name: (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).detach().cpu().numpy()
+        for name, tensor in tensors.items()
+    }
+    save_model(path, "grammar", FORMAT_VERSION, arrays, describe(grammar))
+
+
+def describe(grammar: Saveable) -> dict[str, Any]:
+    """All of a grammar but its tensors, as JSON values. `rebuild` is the inverse."""
+    if getattr(grammar, "kind", None) not in grammar_kinds():
+        raise GrammarError(
+            f"A {type(grammar).__name__} is not a kind of grammar that files can hold "
+            f"({', '.join(grammar_kinds())}). Give it a kind and register it with "
+            "@gt.register_grammar, or save its state_dict() instead."
+        )
+    return {
+        "kind": grammar.kind,
+        "settings": grammar.settings(),
+        "vocabulary": list(grammar.vocabulary.tokens),
+        **grammar.traits.as_json(),
+        "labeller": grammar.labeller.settings() if grammar.labeller else None,
+        "parts": {name: describe(part) for name, part in grammar.parts.items()},
+    }
+
+
+def _tensors(grammar: Saveable) -> dict[str, Tensor]:
+    nested = {name: _tensors(part) for name, part in grammar.parts.items()}
+    if grammar.labeller:
+        nested["labeller"] = grammar.labeller.state()
+    tensors = dict(grammar.state_dict())
+    for prefix, state in nested.items():
+        tensors |= {f"{prefix}/{name}": tensor for name, tensor in state.items()}
+    return tensors
+
+
+def not_numbers(state: Mapping[str, Tensor]) -> str | None:
+    """The name of a tensor that holds NaN or +inf. -inf is an absent rule."""
+    return next((name for name, t in state.items() if (t.isnan() | t.isposinf()).any()), None)

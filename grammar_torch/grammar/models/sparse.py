@@ -1,0 +1,220 @@
+"""A grammar kept as a list of rules: written by hand, read off a treebank, or pruned."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from grammar_torch import chart
+from grammar_torch.chart import log_math
+from grammar_torch.corpus import Preprocessing, Vocabulary
+from grammar_torch.errors import GrammarError
+from grammar_torch.grammar.cfg.estimation import relative_frequencies, sum_by
+from grammar_torch.grammar.cfg.normal_form import NormalForm, Rest
+from grammar_torch.grammar.cfg.productions import START, Production, Terminal, productive_symbols
+from grammar_torch.grammar.cfg.trees import Reader
+from grammar_torch.grammar.cfg.unbinarise import Unbinariser
+from grammar_torch.grammar.models.base import TabularGrammar
+from grammar_torch.grammar.models.dense import PCFG, check_table_size
+from grammar_torch.grammar.models.registry import register_grammar
+from grammar_torch.grammar.models.rule_tables import RuleTables
+
+#: Up to this many symbols, matrix products over a dense table beat gathering the rules.
+MAX_DENSE_SYMBOLS = 48
+#: Past this many binary rules, best trees are found in float32, which halves the time.
+MAX_DOUBLE_RULES = 5000
+EMPTY_RULE = (
+    "derives the empty string, which Chomsky normal form cannot. Remove it, and give each rule "
+    "that uses its symbol a version without that symbol."
+)
+
+
+@register_grammar
+class SparsePCFG(TabularGrammar):
+    """Rules of any length, with one log weight each in `log_weights`.
+
+    `rules [R]`, `emissions [V, T]` and `root [S]` are their Chomsky normal form, worked out on each
+    use. Training therefore changes the weights of the rules as they were written. Unary chains are
+    summed in closed form, as in Stolcke (1995).
+    """
+
+    kind = "sparse"
+    parents: Tensor  # [productions]
+    log_mass: Tensor  # [productions]; what the parent's weights add up to, such as 3 × 0.33
+
+    def __init__(
+        self,
+        productions: Iterable[Production],
+        *,
+        vocabulary: Vocabulary | None = None,
+        preprocessing: Preprocessing | None = None,
+    ) -> None:
+        rules = _checked(list(productions))
+        if vocabulary is None:
+            tokens = [c.token for rule in rules for c in rule.children if isinstance(c, Terminal)]
+            vocabulary = Vocabulary(list(dict.fromkeys(tokens)))
+        normal_form = NormalForm(rules, vocabulary)
+        names = [s if isinstance(s, str) else f"@{s}" for s in normal_form.symbols]
+        super().__init__(vocabulary, names, preprocessing=preprocessing)
+        self.is_induced = False
+        self.normal_form, self._productions = normal_form, rules
+        weights = torch.tensor([rule.probability for rule in rules], dtype=torch.float64)
+        self.log_weights = nn.Parameter(weights.log())
+        numbers: dict[str, int] = {}
+        parents = torch.tensor([numbers.setdefault(rule.parent, len(numbers)) for rule in rules])
+        self.register_buffer("parents", parents, persistent=False)
+        self.register_buffer("log_mass", self._log_totals().detach())
+
+    @property
+    def rules(self) -> Tensor:  # type: ignore[override]
+        return self.tables().rules
+
+    @property
+    def emissions(self) -> Tensor:  # type: ignore[override]
+        return self.tables().emissions
+
+    @property
+    def root(self) -> Tensor:  # type: ignore[override]
+        return self.tables().root
+
+    def tables(self) -> RuleTables:
+        return RuleTables(*self.normal_form(self._normalised()))
+
+    def weights(self, *, best_trees: bool = False) -> RuleTables:
+        emissions, rules, root = self.normal_form(self._normalised(), best_trees)
+        if best_trees and len(rules) > MAX_DOUBLE_RULES:
+            emissions, rules, root = emissions.float(), rules.float(), root.float()
+        return RuleTables(emissions, self.chart_rules(rules), root)
+
+    def chart_rules(self, scores: Tensor) -> Tensor | chart.SparseRules:
+        if len(self.symbols) <= MAX_DENSE_SYMBOLS or not len(scores):
+            return self._dense(scores)
+        parents, lefts, rights = self.normal_form.binary
+        sizes = {"nonterminals": self.normal_form.nonterminals, "symbols": len(self.symbols)}
+        return chart.SparseRules(parents, lefts, rights, scores, **sizes)
+
+    def reestimate(
+        self,
+        rule_counts: Tensor,
+        emission_counts: Tensor,
+        root_counts: Tensor,
+        *,
+        pseudo_count: float = 0.0,
+        floor: float = 0.0,
+    ) -> None:
+        # Counts are gradients of log Z, so the chain rule takes them back to the written rules.
+        with torch.inference_mode(False), torch.enable_grad():
+            current = self._normalised().detach().requires_grad_()
+            given = [c.to(current).clone() for c in (emission_counts, rule_counts, root_counts)]
+            (counts,) = torch.autograd.grad(self.normal_form(current), current, given)
+        with torch.no_grad():
+            updated = relative_frequencies(
+                current, counts, lambda values: values / self._totals(values), pseudo_count, floor
+            )
+            self.log_weights.copy_(updated)
+            self.log_mass.zero_()
+
+    def productions(self, top: int | None = None) -> list[Production]:
+        probabilities = self._normalised().detach().exp().tolist()
+        pairs = zip(self._productions, probabilities, strict=True)
+        return [Production(rule.parent, rule.children, p) for rule, p in pairs if p > 0]
+
+    def reader(self) -> Reader:
+        return Unbinariser(self.productions(), self.normal_form.symbols, self.vocabulary.tokens)
+
+    def own_symbols(self) -> list[bool]:
+        return [isinstance(symbol, str) for symbol in self.normal_form.symbols]
+
+    def to_table(self) -> PCFG:
+        """The normal form as a dense table. Its trees show helper symbols, and no unary chains."""
+        check_table_size(self.normal_form.nonterminals, len(self.symbols))
+        emissions, rules, root = self.tables()
+        # A helper's rules need not sum to 1, so their sum moves to the rules that use the helper.
+        parents, _, rights = self.normal_form.binary
+        mass = sum_by(rules.exp(), parents, len(self.symbols))
+        is_rest = mass.new_tensor([isinstance(s, Rest) for s in self.normal_form.symbols]).bool()
+        log_mass = mass.where(is_rest, 1).log()
+        rules = rules + log_mass[rights] - log_mass[parents].nan_to_num(neginf=0)
+        table = PCFG(
+            self.vocabulary,
+            self._dense(rules).float(),
+            emissions.float(),
+            root.float(),
+            symbols=self.symbols,
+        )
+        table.traits = self.traits
+        return table
+
+    def settings(self) -> dict[str, Any]:
+        rules = [
+            [rule.parent, *(c if isinstance(c, str) else [c.token] for c in rule.children)]
+            for rule in self._productions
+        ]
+        return {"productions": rules}
+
+    @classmethod
+    def from_settings(
+        cls, vocabulary: Vocabulary, settings: Mapping[str, Any], state: Mapping[str, Tensor]
+    ) -> Self:
+        # These weights only have to pass the checks: the state replaces them.
+        small = 1 / (1 + len(settings["productions"]))
+        rules = [
+            Production(
+                parent, tuple(c if isinstance(c, str) else Terminal(*c) for c in rest), small
+            )
+            for parent, *rest in settings["productions"]
+        ]
+        return cls(rules, vocabulary=vocabulary)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
+
+    def extra_repr(self) -> str:
+        rules = sum(rule.parent != START for rule in self._productions)
+        return f"symbols={sum(self.own_symbols())}, terminals={len(self.vocabulary)}, rules={rules}"
+
+    def _totals(self, values: Tensor) -> Tensor:
+        """For each production, the sum over those of its parent."""
+        return sum_by(values, self.parents, len(self.parents))[self.parents]
+
+    def _log_totals(self) -> Tensor:
+        return log_math.log(self._totals(self.log_weights.exp()))
+
+    def _normalised(self) -> Tensor:
+        return self.log_weights - self._log_totals() + self.log_mass
+
+    def _dense(self, scores: Tensor) -> Tensor:
+        size = len(self.symbols)
+        table = scores.new_full((self.normal_form.nonterminals, size, size), -math.inf)
+        return table.index_put(tuple(self.normal_form.binary), scores)
+
+
+def _checked(productions: list[Production]) -> list[Production]:
+    """The rules of weight above 0, headed by a start rule."""
+    for rule in productions:
+        if not rule.children:
+            raise GrammarError(f"`{rule}` {EMPTY_RULE}")
+        if Terminal("") in rule.children:
+            raise GrammarError(f"`{rule}` has an empty terminal, and so {EMPTY_RULE}")
+        if not 0 <= rule.probability < math.inf:
+            raise GrammarError(f"`{rule}` has weight {rule.probability}. Give it one from 0 to 1.")
+    repeated = [key for key, times in Counter(r[:2] for r in productions).items() if times > 1]
+    if repeated:
+        raise GrammarError(f"`{Production(*repeated[0], 0)}` is given twice. Keep one.")
+    if not productions:
+        raise GrammarError("A grammar needs at least one rule.")
+    if all(rule.parent != START for rule in productions):
+        productions = [Production(START, (productions[0].parent,), 1.0), *productions]
+    present = [rule for rule in productions if rule.probability > 0]
+    if START not in productive_symbols(present):
+        start = next(rule.children[0] for rule in productions if rule.parent == START)
+        raise GrammarError(
+            f"No derivation from {start} ever ends, so the grammar has no sentence. Add rules "
+            "that lead to terminals, which are written in quotes."
+        )
+    return present

@@ -1,0 +1,1 @@
+"""From sentences to trees and probabilities, for any `Scorer`."""

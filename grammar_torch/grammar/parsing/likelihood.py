@@ -1,0 +1,56 @@
+"""The probability of sentences under a grammar."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.errors import GrammarError
+from grammar_torch.grammar.parsing.encoding import (
+    Sentences,
+    encode_all,
+    padded_batches,
+    refuse_very_long,
+)
+from grammar_torch.grammar.scorer import Scorer
+
+
+def log_probabilities(
+    grammar: Scorer, sentences: Sentences, *, respect_brackets: bool = False
+) -> Tensor:
+    """Natural logs `[sentences]`, over all trees or those that respect the brackets."""
+    require_language_model(grammar, "give a sentence's probability")
+    encoded = encode_all(grammar, sentences)
+    refuse_very_long(encoded, respect_brackets)
+    scores = score_encoded(grammar, encoded, range(len(encoded)), respect_brackets)
+    return torch.tensor(scores, dtype=torch.float64)
+
+
+def score_encoded(
+    grammar: Scorer,
+    encoded: Sequence[EncodedSentence],
+    positions: Sequence[int],
+    respect_brackets: bool,
+) -> list[float]:
+    """The log probability of each sentence; -inf for those that are empty or not at `positions`."""
+    scores = [-math.inf] * len(encoded)
+    positions = [position for position in positions if encoded[position].token_ids]
+    with grammar.evaluating():
+        scorer = grammar.precomputed()
+        for chosen, tokens, lengths, brackets in padded_batches(
+            grammar, encoded, positions, respect_brackets
+        ):
+            found = scorer.narrowed(tokens)[0].log_probability(tokens, lengths, brackets)
+            for position, score in zip(chosen, found.tolist(), strict=True):
+                scores[position] = score
+    return scores
+
+
+def require_language_model(grammar: Scorer, wish: str) -> None:
+    if not grammar.is_language_model:
+        raise GrammarError(
+            f"This grammar was trained conditionally, to rank the trees of a given sentence, so it "
+            f"cannot {wish}. Use one trained for likelihood."
+        )

@@ -1,0 +1,51 @@
+"""What parsing gives for a sentence."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from grammar_torch.corpus import Sentence
+from grammar_torch.grammar.parsing.output import format_tree
+from grammar_torch.grammar.scorer import FALLBACKS
+
+NO_DERIVATION, TOO_LONG, ONLY_PUNCTUATION = "no derivation", "too long", "only punctuation"
+
+
+class ScoredTree(NamedTuple):
+    sentence: Sentence
+    log_probability: float
+
+    def __str__(self) -> str:
+        return format_tree(self.sentence)
+
+
+@dataclass(frozen=True)
+class Parse:
+    """What became of one sentence.
+
+    Attributes:
+        sentence: The input's words under the best tree; after a failure, under one flat NOPARSE.
+        failure: Why there is no tree: "no derivation", "too long" or "only punctuation".
+        fallback: The fallback that found the tree, if one was needed.
+        k_best: The most probable trees, the best first. Minimum-risk decoding gives none.
+        log_probability: Of the sentence, if asked for; -inf if the grammar itself has no tree.
+    """
+
+    sentence: Sentence
+    failure: str | None = None
+    fallback: str | None = None
+    k_best: tuple[ScoredTree, ...] = ()
+    log_probability: float | None = None
+
+    def __str__(self) -> str:
+        return format_tree(self.sentence)
+
+    def _repr_svg_(self) -> str | None:
+        return self.sentence._repr_svg_()
+
+
+def count_fallbacks(parses: Sequence[Parse]) -> dict[str, int]:
+    """How many sentences each fallback parsed, in the order in which they are tried."""
+    counts = Counter(parse.fallback for parse in parses)
+    return {name: counts[name] for name in FALLBACKS}

@@ -1,0 +1,54 @@
+"""Sentences and trees drawn from a grammar."""
+
+import warnings
+
+from grammar_torch.corpus import Corpus, Sentence
+from grammar_torch.errors import ConfigError, GrammarError, GrammarTorchWarning
+from grammar_torch.grammar.cfg.sampling import MAX_LENGTH, Sampler
+from grammar_torch.grammar.models.base import Grammar
+from grammar_torch.grammar.parsing.likelihood import require_language_model
+
+_MAX_FAILURES_IN_A_ROW = 2000
+
+
+def generate(
+    grammar: Grammar, count: int = 10, *, seed: int = 0, max_length: int = MAX_LENGTH
+) -> Corpus:
+    """`count` sentences with their trees. A derivation past `max_length` tokens is drawn again."""
+    if count < 0 or max_length < 1:
+        raise ConfigError(
+            f"count is {count} and max_length {max_length}. Give at least 0 and at least 1."
+        )
+    require_language_model(grammar, "generate sentences")
+    sampler = Sampler(grammar.tabular().productions(), seed, max_length)
+    sentences = []
+    abandoned = 0
+    for _ in range(count):
+        for _ in range(_MAX_FAILURES_IN_A_ROW):
+            if sentence := sampler.draw():
+                sentences.append(_with_tags(sentence))
+                break
+            abandoned += 1
+        else:
+            raise GrammarError(
+                f"{_MAX_FAILURES_IN_A_ROW:,} derivations in a row did not end within {max_length} "
+                "tokens. Raise --max-length, or give the recursive rules less weight."
+            )
+    if abandoned:
+        warnings.warn(
+            f"{abandoned:,} of {abandoned + count:,} derivations did not end within {max_length} "
+            "tokens and were drawn again, so the sample favours short sentences.",
+            GrammarTorchWarning,
+            stacklevel=2,
+        )
+    return Corpus(sentences, "words")
+
+
+def _with_tags(sentence: Sentence) -> Sentence:
+    """Make the preterminals tags, if every token has one."""
+    lowest = {i: index for index, (i, j, _) in enumerate(sentence.brackets) if j - i == 1}
+    if len(lowest) < len(sentence):
+        return sentence
+    tags = tuple(str(sentence.brackets[index].label) for index in lowest.values())
+    phrases = tuple(b for index, b in enumerate(sentence.brackets) if lowest[b.start] != index)
+    return Sentence(sentence.words, tags, phrases)

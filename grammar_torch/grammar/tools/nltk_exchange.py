@@ -1,0 +1,136 @@
+"""Grammars to and from NLTK: its `PCFG` and `CFG` objects, and its text."""
+
+from __future__ import annotations
+
+import warnings
+from collections import defaultdict
+from typing import TYPE_CHECKING
+
+from grammar_torch.corpus import read_text
+from grammar_torch.errors import GrammarError, GrammarTorchWarning
+from grammar_torch.grammar.cfg.nltk_reader import (
+    NOTE,
+    WrittenGrammar,
+    WrittenRule,
+    read_rules,
+)
+from grammar_torch.grammar.cfg.nltk_writer import nltk_text
+from grammar_torch.grammar.cfg.productions import START, Children, Production, Terminal
+from grammar_torch.grammar.models.base import Grammar
+from grammar_torch.grammar.models.sparse import EMPTY_RULE, SparsePCFG
+from grammar_torch.grammar.scorer import Traits
+from grammar_torch.storage import PathLike
+
+if TYPE_CHECKING:
+    import nltk
+
+#: How far from 1 a symbol's weights may sum. NLTK allows the same.
+TOLERANCE = 0.01
+
+
+def from_nltk(source: nltk.CFG | str) -> SparsePCFG:
+    """Convert an `nltk.PCFG`, an `nltk.CFG`, or the text of either. No weights means equal ones."""
+    if isinstance(source, str):
+        return _build(read_rules(source, "<text>"), "<text>")
+    from nltk.grammar import is_nonterminal
+
+    rules = [
+        WrittenRule(
+            str(rule.lhs()),
+            tuple(str(c) if is_nonterminal(c) else Terminal(str(c)) for c in rule.rhs()),
+            rule.prob() if hasattr(rule, "prob") else None,
+            f"production {number}",
+        )
+        for number, rule in enumerate(source.productions(), 1)
+    ]
+    return _build(WrittenGrammar(rules, str(source.start())), type(source).__name__)
+
+
+def read_grammar_text(path: PathLike, encoding: str | None = None) -> SparsePCFG:
+    return _build(read_rules(read_text(path, encoding), str(path)), str(path))
+
+
+def to_nltk(grammar: Grammar) -> nltk.PCFG:
+    """The grammar's rules, with `TOP` above the start symbols where there are several."""
+    return grammar.tabular().to_nltk()
+
+
+def to_nltk_text(grammar: Grammar) -> str:
+    """Text that `nltk.PCFG.fromstring` and `load_grammar` both read.
+
+    NLTK's syntax has no escapes, so a name or terminal that it cannot spell gets a stand-in.
+    A comment records those, and the preprocessing, for `load_grammar`.
+    """
+    notes = grammar.traits.as_json()
+    del notes["decoder"]  # Written rules give their most probable tree, as they do in NLTK.
+    return nltk_text(grammar.tabular().productions(), grammar.vocabulary.tokens, notes)
+
+
+def _build(written: WrittenGrammar, name: str) -> SparsePCFG:
+    productions = _weighted(written.rules)
+    defined = {rule.parent for rule in written.rules}
+    start = written.start or written.rules[0].parent
+    if start not in defined:
+        raise GrammarError(f"{name}: the start symbol {start} has no rules. Name one that has.")
+    try:
+        notes = dict(written.notes)
+        names, tokens = dict(notes.get("symbols", {})), dict(notes.get("terminals", {}))
+        traits = Traits.from_json({"is_induced": False} | notes)
+    except (TypeError, ValueError) as error:
+        raise GrammarError(f"{name}: its `{NOTE}` line is damaged ({error}). Remove it.") from None
+
+    def restore(child: str | Terminal) -> str | Terminal:
+        if isinstance(child, str):
+            return str(names.get(child, child))
+        return Terminal(str(tokens.get(child.token, child.token)))
+
+    if restore(start) != START:
+        productions.insert(0, Production(START, (start,), 1.0))
+    try:
+        grammar = SparsePCFG(
+            (
+                Production(str(restore(a)), tuple(map(restore, rest)), p)
+                for a, rest, p in productions
+            )
+        )
+    except GrammarError as error:
+        raise GrammarError(f"{name}: {error}") from None
+    grammar.traits = traits
+    undefined = {
+        child: rule.place
+        for rule in reversed(written.rules)
+        for child in rule.children
+        if isinstance(child, str) and child not in defined
+    }
+    if undefined:
+        listed = ", ".join(f"{child} ({place})" for child, place in list(undefined.items())[:5])
+        message = f"No rule rewrites {listed}. Terminals are written in quotes."
+        warnings.warn(message, GrammarTorchWarning, stacklevel=2)
+    return grammar
+
+
+def _weighted(rules: list[WrittenRule]) -> list[Production]:
+    """The rules with their weights, which are equal for a parent that was given none."""
+    groups = defaultdict(list)
+    for rule in rules:
+        groups[rule.parent].append(rule)
+    weights: dict[tuple[str, Children], float] = {}
+    for parent, group in groups.items():
+        given = [rule.weight for rule in group if rule.weight is not None]
+        for rule in group:
+            shown = f"{rule.place}: `{Production(parent, rule.children, 0)}`"
+            if not rule.children:
+                raise GrammarError(f"{shown} {EMPTY_RULE}")
+            if given and rule.weight is None:
+                raise GrammarError(f"{shown} has no weight. Weight all rules of {parent}, or none.")
+            if rule[:2] in weights:
+                message = f"{shown} is given twice, and its weights are added."
+                warnings.warn(message, GrammarTorchWarning, stacklevel=2)
+            weight = 1 / len(group) if rule.weight is None else rule.weight
+            weights[rule[:2]] = weights.get(rule[:2], 0) + weight
+        if given and not abs(sum(given) - 1) <= TOLERANCE + 1e-9:
+            raise GrammarError(
+                f"{group[0].place}: the weights of {parent}'s rules sum to {sum(given):.6g}. "
+                "Make them sum to 1, or leave them all out."
+            )
+    return [Production(*rule, weight) for rule, weight in weights.items()]

@@ -1,0 +1,30 @@
+"""A grammar's summary, with the yields that its symbols have in a corpus."""
+
+from grammar_torch.corpus import Terminals
+from grammar_torch.errors import ConfigError
+from grammar_torch.grammar.cfg.rule_summary import GrammarSummary, summarise_rules
+from grammar_torch.grammar.models.base import Grammar
+from grammar_torch.grammar.parsing.encoding import Sentences, encode_all, parsable, refuse_very_long
+from grammar_torch.grammar.parsing.output import over_terminals
+from grammar_torch.grammar.parsing.search import search
+
+
+def summarise(
+    grammar: Grammar,
+    corpus: Sentences | None = None,
+    *,
+    top: int = 8,
+    max_length: int | None = None,
+    terminals: Terminals = "auto",
+) -> GrammarSummary:
+    """The `top` rules and yields of each symbol, in the parses of `corpus` or else in a sample."""
+    if top < 1:
+        raise ConfigError(f"top is {top}. Give 1 or more.")
+    table, trees = grammar.tabular(), None
+    if corpus is not None:
+        encoded = encode_all(grammar, corpus, terminals)
+        if max_length is None:
+            refuse_very_long(encoded, respect_brackets=False)
+        parses = search(table, encoded, parsable(encoded, max_length), over_terminals, "viterbi")
+        trees = [parse.sentence for parse in parses.values()]
+    return summarise_rules(type(grammar).__name__, table, top, trees, max_length)

@@ -1,0 +1,1 @@
+"""Processes, Trainers and signals."""

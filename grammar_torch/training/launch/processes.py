@@ -1,0 +1,178 @@
+"""Several processes that run one job in step: started here, or by torchrun."""
+
+import atexit
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as distributed
+from pytorch_lightning.plugins.environments import LightningEnvironment
+
+from grammar_torch.errors import ConfigError, GrammarTorchError
+
+Result = TypeVar("Result")
+
+_WORKER = "from grammar_torch.training.launch.processes import serve; serve()"
+
+
+@dataclass(frozen=True)
+class Processes:
+    """This process's place among those that train together."""
+
+    rank: int = 0
+    size: int = 1
+    devices: int = 1  # Processes on each machine.
+
+    @property
+    def leads(self) -> bool:
+        """Only the leader reads checkpoints, writes files and prints."""
+        return self.rank == 0
+
+    def decide(self, decision: Callable[[], Result]) -> Result:
+        """Call `decision` on the leader. Every process gets its result, or its complaint."""
+        if self.size == 1:
+            return decision()
+        outcome: list[Any] = [None]
+        if self.leads:
+            try:
+                outcome = [decision()]
+            except (GrammarTorchError, OSError) as error:
+                outcome = [error]
+        distributed.broadcast_object_list(outcome, device=torch.device("cpu"))
+        if isinstance(outcome[0], Exception):
+            raise outcome[0]
+        return outcome[0]
+
+
+class ProcessesEnvironment(LightningEnvironment):
+    """Tells each Trainer of a run that its processes already exist."""
+
+    def __init__(self, processes: Processes) -> None:
+        super().__init__()
+        self.processes = processes
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return True
+
+    def local_rank(self) -> int:
+        return self.processes.rank % self.processes.devices
+
+    def node_rank(self) -> int:
+        return self.processes.rank // self.processes.devices
+
+    def teardown(self) -> None:
+        """The environment outlives each Trainer."""
+
+
+def run_together(job: Callable[[Processes], Result], devices: int) -> Result:
+    """Run `job` here and in `devices - 1` new processes, or as one of torchrun's processes.
+
+    Lightning's own launcher would run the user's whole script again for each of a run's Trainers.
+    """
+    if distributed.is_available() and distributed.is_torchelastic_launched():
+        rank, size, local = (int(os.environ[n]) for n in ("RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE"))
+        if devices not in (1, local):
+            raise ConfigError(f"devices is {devices}, but torchrun started {local}. Drop devices.")
+        # torchrun's store outlives a group, so a second one would read the first's addresses.
+        # The group therefore lasts as long as the script, for any further runs.
+        lasting = ExitStack()
+        atexit.register(lasting.close)
+        return job(lasting.enter_context(_joined(Processes(rank, size, local), "env://")))
+    if devices == 1:
+        return job(Processes())
+    if distributed.is_initialized():
+        raise ConfigError(
+            f"devices is {devices}, but this process is already in a torch.distributed group. "
+            "Drop devices, or start the script with torchrun."
+        )
+    with ExitStack() as stack:
+        rendezvous = Path(stack.enter_context(tempfile.TemporaryDirectory()), "store").as_uri()
+        threads = torch.get_num_threads()
+        stack.callback(torch.set_num_threads, threads)
+        torch.set_num_threads(threads := max(1, threads // devices))
+        workers = [stack.enter_context(_worker()) for _ in range(1, devices)]
+        for rank, worker in enumerate(workers, start=1):
+            _brief(worker, (job, Processes(rank, devices, devices), rendezvous, threads))
+        return job(stack.enter_context(_joined(Processes(0, devices, devices), rendezvous)))
+
+
+@contextmanager
+def _joined(processes: Processes, rendezvous: str) -> Iterator[Processes]:
+    if distributed.is_initialized():  # By the user's script, or by an earlier run.
+        yield processes
+        return
+    with ExitStack() as stack:
+        if processes.size == processes.devices and sys.platform == "linux":
+            # One machine needs no network, and its own name may not even resolve.
+            if "GLOO_SOCKET_IFNAME" not in os.environ:
+                stack.callback(os.environ.pop, "GLOO_SOCKET_IFNAME")
+            os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+        nccl = torch.cuda.is_available() and distributed.is_nccl_available()
+        backend = "cpu:gloo,cuda:nccl" if nccl else "gloo"
+        distributed.init_process_group(
+            backend, rendezvous, world_size=processes.size, rank=processes.rank
+        )
+        stack.callback(distributed.destroy_process_group)
+        yield processes
+
+
+@contextmanager
+def _worker() -> Iterator[subprocess.Popen[bytes]]:
+    """A process in its own session, so that Ctrl-C reaches the leader alone."""
+    with subprocess.Popen(
+        [sys.executable, "-c", _WORKER],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        start_new_session=True,
+    ) as worker:
+        try:
+            yield worker
+        finally:
+            worker.kill()
+
+
+def _brief(worker: subprocess.Popen[bytes], orders: tuple[Any, ...]) -> None:
+    """Hand over the job, and wait until it is understood: joining a dead worker would hang."""
+    assert worker.stdin is not None and worker.stdout is not None
+    try:
+        pickle.dump(orders, worker.stdin)
+        worker.stdin.flush()
+        if not worker.stdout.read(1):
+            raise BrokenPipeError("it ended")
+    except (pickle.PicklingError, AttributeError, TypeError, BrokenPipeError) as error:
+        raise ConfigError(
+            f"The run cannot be sent to a second process ({error}). Define your own grammars and "
+            "callbacks in an importable module, or start the script with torchrun."
+        ) from error
+
+
+def serve() -> None:
+    """A worker's life: take the job from the leader's pipe, and end when that pipe closes."""
+    job, processes, rendezvous, threads = pickle.load(sys.stdin.buffer)
+    os.write(sys.stdout.fileno(), b".")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+
+    def follow_leader() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        os._exit(1)
+
+    watch = threading.Thread(target=follow_leader, daemon=True)
+    watch.start()
+    torch.set_num_threads(threads)
+    try:
+        with _joined(processes, rendezvous):
+            job(processes)
+    except (GrammarTorchError, OSError, RuntimeError):
+        watch.join(timeout=2)  # If the leader met the same fault, or caused it, it will say so.
+        raise

@@ -1,0 +1,145 @@
+"""The Trainers of a run: built from its settings, quiet, and leaving no files of their own."""
+
+import copy
+import logging
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning import Callback, Trainer
+from pytorch_lightning.callbacks import Checkpoint, ProgressBar
+from pytorch_lightning.loggers import Logger
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from grammar_torch.errors import ConfigError, GrammarTorchWarning
+from grammar_torch.training.fields import refuse_unknown
+from grammar_torch.training.launch.processes import Processes, ProcessesEnvironment
+from grammar_torch.training.launch.signals import SigtermAsCtrlC, exiting_on_sigterm, keeping_ctrl_c
+from grammar_torch.training.settings import Settings
+
+# Lightning's advice that does not apply to a run, by how each message starts.
+_IDLE_WARNINGS = (
+    r"The number of training batches .* is smaller than the logging interval",  # Rows are by epoch.
+    r"You defined a `validation_step` but have no `val_dataloader`",
+    r"Total length of .* across ranks is zero",  # A stage may have nothing to report on.
+    r"`isinstance\(treespec, LeafSpec\)` is deprecated",  # Lightning's own use of torch.
+    r"Checkpoint directory .* exists and is not empty",  # The Trainers of a run share it.
+    r"Experiment logs directory .* exists and is not empty",
+    r"You called `self.log\(.*` but have no logger configured",
+    r"Using `DistributedSampler` with the dataloaders",  # Loaders get none, and repeat nothing.
+    r"[GM]P[US] available but not used",
+)
+
+
+class Trainers:
+    """Makes a Trainer for each spell of training. All share the loggers."""
+
+    def __init__(self, settings: Settings, processes: Processes, folder: Path | None) -> None:
+        self.settings, self.processes, self.folder = settings, processes, folder
+        self.loggers = [_instance(each, Logger, "loggers") for each in settings.loggers]
+
+    def user_callbacks(self, restarts: Sequence[int]) -> dict[int, Callable[[], list[Callback]]]:
+        """For each restart of a stage, what gives the user's callbacks to each of its Trainers.
+
+        One described in the settings is made anew every time. An object serves the first restart,
+        and each of the others has a copy of its own, so that none is stopped by another's losses.
+        """
+        given = self.settings.callbacks
+
+        def made(entries: Sequence[Any]) -> list[Callback]:
+            return [_instance(each, Callback, "callbacks") for each in entries]
+
+        return {
+            number: partial(made, [*map(_copied, given)] if place else given)
+            for place, number in enumerate(restarts)
+        }
+
+    def create(self, epochs: int, callbacks: Sequence[Callback], exact: bool = False) -> Trainer:
+        """`exact` turns mixed precision off: EM has no network for it to speed up."""
+        settings, processes = self.settings, self.processes
+        mixed = settings.precision.endswith("mixed")
+        try:
+            return Trainer(
+                max_epochs=epochs,
+                accelerator=settings.accelerator,
+                devices=processes.devices,
+                num_nodes=processes.size // processes.devices,
+                strategy="ddp" if processes.size > 1 else "auto",
+                plugins=ProcessesEnvironment(processes),
+                precision="32-true" if exact and mixed else settings.precision,
+                logger=self.loggers or False,
+                callbacks=[SigtermAsCtrlC(), *callbacks],
+                default_root_dir=self.folder,
+                enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
+                enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
+                enable_model_summary=False,
+                limit_val_batches=0,  # Until a report is due.
+                num_sanity_val_steps=0,
+            )
+        except (MisconfigurationException, ValueError) as error:
+            raise ConfigError(f"Lightning refuses these settings: {error}") from error
+
+
+@contextmanager
+def lightning_errors() -> Iterator[None]:
+    """Around a Trainer's work: its complaints become ours, and Ctrl-C stays an exception."""
+    try:
+        with keeping_ctrl_c():
+            yield
+    except MisconfigurationException as error:
+        raise ConfigError(f"Lightning refuses these settings: {error}") from error
+
+
+@contextmanager
+def quietly(processes: Processes) -> Iterator[None]:
+    """Silence Lightning's banners and idle advice, and all that a follower would repeat."""
+    names = ["pytorch_lightning", "lightning_fabric"] + (
+        [] if processes.leads else ["grammar_torch"]
+    )
+    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
+    try:
+        for logger in levels:
+            logger.setLevel(logging.WARNING if processes.leads else logging.ERROR)
+        with warnings.catch_warnings(), exiting_on_sigterm():
+            for message in _IDLE_WARNINGS:
+                warnings.filterwarnings("ignore", message)
+            if not processes.leads:
+                warnings.simplefilter("ignore", GrammarTorchWarning)
+            yield
+    finally:
+        for logger, level in levels.items():
+            logger.setLevel(level)
+
+
+def _copied(callback: Any) -> Any:
+    try:
+        return copy.deepcopy(callback)
+    except (TypeError, RuntimeError, copy.Error) as error:
+        message = (
+            f"{type(callback).__name__} cannot be copied ({error}), so the restarts share it. "
+            "Give it as {class_path, init_args} for each to have its own."
+        )
+        warnings.warn(message, GrammarTorchWarning, stacklevel=2)
+        return callback
+
+
+def _instance(described: Any, base: type, package: str) -> Any:
+    """An object as given, or from {class_path, init_args}. A bare name is one of Lightning's."""
+    if isinstance(described, base):
+        return described
+    entry = described if isinstance(described, dict) else {"class_path": described}
+    refuse_unknown(entry, ("class_path", "init_args"), f"key of {package}")
+    module, _, name = str(entry.get("class_path")).rpartition(".")
+    try:
+        kind = getattr(import_module(module or f"pytorch_lightning.{package}"), name)
+        if not (isinstance(kind, type) and issubclass(kind, base)):
+            raise TypeError(f"it is not a pytorch_lightning {base.__name__}")
+        return kind(**entry.get("init_args") or {})
+    except (ImportError, AttributeError, TypeError, ValueError, MisconfigurationException) as error:
+        raise ConfigError(
+            f"{package}: cannot make {described} ({error}). Mend its class_path or init_args."
+        ) from error

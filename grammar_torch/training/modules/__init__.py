@@ -1,0 +1,1 @@
+"""The LightningModules: what one step of each method does."""

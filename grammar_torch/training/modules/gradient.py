@@ -1,0 +1,102 @@
+"""Gradient training of any module that turns tokens into potentials."""
+
+import copy
+import math
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
+from grammar_torch.errors import ConfigError, GrammarError
+from grammar_torch.grammar import Grammar, TabularGrammar
+from grammar_torch.training.data.loader import Batch, Order
+from grammar_torch.training.modules.base import GrammarModule, normalise
+from grammar_torch.training.modules.objectives import log_likelihoods
+from grammar_torch.training.modules.progress import bits_per_token, tally
+from grammar_torch.training.settings import Method
+
+
+class GradientModule(GrammarModule):
+    """Adam on the likelihood of the bracketed text, or on log Z(brackets) - log Z(all).
+
+    `grammar(tokens [B, n], lengths [B])` returns the `terms, rules, root` of a ParseDistribution,
+    and optionally a fourth item `[B]`: a penalty in nats, such as a latent vector's KL. `settings`:
+    objective, learning_rate, learning_rate_decay, betas, clip, tolerance, decode.
+    """
+
+    method: ClassVar[Method] = "gradient"
+    order: ClassVar[Order] = "length"
+    settings_used = (
+        *GrammarModule.settings_used,
+        *("objective", "learning_rate", "learning_rate_decay", "betas", "clip"),
+    )
+
+    def __init__(self, grammar: nn.Module, **settings: Any) -> None:
+        super().__init__(grammar, **settings)
+        if isinstance(grammar, TabularGrammar) and grammar.is_language_model:
+            normalise(grammar)  # Conditional training will use the stored weights as they are.
+        if isinstance(grammar, Grammar):
+            if grammar.only_parses and not self.conditional:
+                raise ConfigError(
+                    f"A {grammar.kind} grammar only parses. Set objective to conditional."
+                )
+            grammar.is_language_model = not self.conditional
+        self._start = [copy.deepcopy(grammar).eval()]  # In a list, it is no submodule.
+        self._batch = Batch([])
+
+    @property
+    def learning_rate(self) -> float | None:
+        """Adam's, before any decay. Lightning's `lr_find` sets it."""
+        return self.stage.learning_rate
+
+    @learning_rate.setter
+    def learning_rate(self, rate: float) -> None:
+        self.stage = replace(self.stage, learning_rate=rate)
+        self.hparams["learning_rate"] = self.stage.learning_rate
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        assert self.stage.learning_rate is not None
+        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        if not trained:
+            raise GrammarError("The grammar has no weights to train. Call requires_grad_() on it.")
+        # Under mixed precision, Lightning refuses to clip for a fused optimiser.
+        fused = (self.device.type == "cpu" and not self.trainer.gradient_clip_val) or None
+        return torch.optim.Adam(trained, self.stage.learning_rate, self.stage.betas, fused=fused)
+
+    def on_train_epoch_start(self) -> None:
+        scheduled = self.trainer.lr_scheduler_configs  # As it is during `lr_find`.
+        if self.stage.learning_rate and self.stage.learning_rate_decay < 1 and not scheduled:
+            decay = self.stage.learning_rate_decay**self.progress.iteration
+            for group in self.trainer.optimizers[0].param_groups:
+                group["lr"] = self.stage.learning_rate * decay
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        self._batch = batch
+        scores = log_likelihoods(self.grammar, batch, conditional=self.conditional)
+        derived = scores != -math.inf
+        totals = tally(scores, batch)
+        if not derived.all() and self._had_derivation(batch, ~derived):
+            totals[0] = math.inf
+        totals = self.summed(totals)
+        self.account(totals, batch)
+        if self.logs_metrics and totals[1]:
+            self.log("batch_loss", bits_per_token(*totals[:2].tolist()), prog_bar=True)
+        # DDP averages gradients, and waits for one from every parameter, even on an empty share.
+        loss = -scores[derived].sum() * self.trainer.world_size / batch.mean_size
+        if self.trainer.world_size > 1 or not loss.requires_grad:
+            loss = loss + sum(parameter.flatten()[:0].sum() for parameter in self.parameters())
+        return loss
+
+    @torch.no_grad()
+    def _had_derivation(self, batch: Batch, lost: Tensor) -> bool:
+        """Tell an infinite loss from a sentence that the grammar's rules never allowed."""
+        suspects = [example for example, flag in zip(batch.examples, lost, strict=True) if flag]
+        start = self._start[0].to(self.device)
+        return bool(log_likelihoods(start, Batch(suspects, batch.penalty)).isfinite().any())
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        norm = nn.utils.clip_grad_norm_(self.parameters(), self.stage.clip or math.inf)
+        # float16 training overflows by design, and its scaler then skips the step.
+        if not norm.isfinite() and not self.scales_loss:
+            raise self.diverged(f"The gradient's norm is {float(norm)}", self._batch)

@@ -1,0 +1,79 @@
+"""A batch through the chart: each sentence's log-likelihood, with or without its brackets."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from grammar_torch import chart
+from grammar_torch.grammar import TabularGrammar
+from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
+from grammar_torch.grammar.parsing.encoding import PaddedBatch
+from grammar_torch.grammar.scorer import Scorer
+from grammar_torch.training.data.loader import Batch
+from grammar_torch.training.modules.plain_module import as_scorer, potentials_and_penalty
+
+Piece = tuple[Tensor, Tensor]  # Positions in `batch.examples`, and those sentences' log weights.
+
+
+def log_likelihoods(
+    grammar: nn.Module, batch: Batch, *, conditional: bool = False, bracketed: bool = True
+) -> Tensor:
+    """log P(text, brackets), or log P(brackets | text), for each of `batch.examples`."""
+    scorer = as_scorer(grammar)
+    device = scorer.device
+    if isinstance(grammar, TabularGrammar):
+        pieces = partial(table_pieces, grammar, grammar.weights(), batch)
+        scores = assemble(pieces(bracketed), batch, device)
+        return _given(scores, assemble(pieces(False), batch, device)) if conditional else scores
+    return assemble(
+        _padded_pieces(scorer.precomputed(), batch, bracketed, conditional), batch, device
+    )
+
+
+def table_pieces(
+    grammar: TabularGrammar, weights: RuleTables, batch: Batch, bracketed: bool = True
+) -> Iterator[Piece]:
+    """log Z under weights that all sentences share, in pieces that each fit in memory."""
+    if bracketed and batch.penalty is not None:
+        yield from _padded_pieces(FixedWeights(grammar, weights), batch, bracketed=True)
+        return
+    for plan in batch.plans(len(weights.root), bracketed, weights.root.device):
+        yield plan.sentences, plan.log_partition(*weights)
+
+
+def assemble(pieces: Iterator[Piece], batch: Batch, device: torch.device) -> Tensor:
+    """The pieces' values, in the order of `batch.examples`."""
+    if not batch.examples:
+        return torch.zeros(0, device=device)
+    positions, values = map(torch.cat, zip(*pieces, strict=True))
+    return torch.empty_like(values).index_put((positions,), values)
+
+
+def _given(joint: Tensor, text: Tensor) -> Tensor:
+    """joint - text, which stays -inf where both are."""
+    return joint - text.masked_fill(joint == -math.inf, 0)
+
+
+def _padded_pieces(
+    scorer: Scorer, batch: Batch, bracketed: bool, conditional: bool = False
+) -> Iterator[Piece]:
+    bracketed &= batch.has_brackets
+    for group in chart.length_batches(batch.lengths.tolist(), len(scorer.symbols)):
+        _, tokens, lengths, brackets = PaddedBatch.of(scorer, batch.examples, group, bracketed)
+        positions = lengths.new_tensor(group)
+        constraint: dict[str, Any] = {"brackets": brackets}
+        if brackets and batch.penalty is not None:
+            constraint = {"span_scores": -batch.penalty * chart.crossing_counts(brackets, lengths)}
+        if scorer.likelihood_is_bound and not conditional:
+            yield positions, scorer.log_probability(tokens, lengths, **constraint)
+            continue
+        potentials, penalty = potentials_and_penalty(scorer, tokens, lengths)
+        trees = partial(chart.ParseDistribution, *potentials, lengths)
+        scores = trees(**constraint).log_partition
+        if conditional:
+            scores = _given(scores, trees().log_partition)
+        yield positions, scores - penalty

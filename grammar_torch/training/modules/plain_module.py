@@ -1,0 +1,53 @@
+"""A user's `nn.Module` that is no `Grammar`, made to look like one for the parser and the chart."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from grammar_torch.corpus import Bracket, Vocabulary
+from grammar_torch.errors import GrammarError
+from grammar_torch.grammar import Potentials
+from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
+from grammar_torch.grammar.scorer import Scorer
+
+ASSUMED_SYMBOLS = 64  # Only for the memory budget: such a module does not list its symbols.
+
+
+class PlainModule(Scorer):
+    """It is made for each use and is no part of the LightningModule, whose state keeps its keys."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__(Vocabulary([]), [""] * ASSUMED_SYMBOLS)
+        self.module, self.training = module, module.training
+
+    def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
+        return potentials_and_penalty(self, tokens, lengths)[0]
+
+    def reader(self) -> Reader:
+        def read(derivation: Derivation, _: Sequence[int], weight: float, __: int) -> list[Reading]:
+            return [Reading(tuple(Bracket(i, j, f"X{s}") for i, j, s in derivation), weight)]
+
+        return read
+
+
+def as_scorer(module: nn.Module) -> Scorer:
+    return module if isinstance(module, Scorer) else PlainModule(module)
+
+
+def potentials_and_penalty(
+    scorer: Scorer, tokens: Tensor, lengths: Tensor
+) -> tuple[Potentials, Tensor | int]:
+    """What `forward` returns, checked. The penalty is `[B]`, or 0 where there is none."""
+    module = scorer.module if isinstance(scorer, PlainModule) else scorer
+    given, name = module(tokens, lengths), type(module).__name__
+    if not isinstance(given, tuple | list) or len(given) not in (3, 4):
+        raise GrammarError(
+            f"{name}.forward must return (terms, rules, root), and may add a penalty for each "
+            "sentence."
+        )
+    if len(given) == 4 and getattr(given[3], "shape", ()) != lengths.shape:
+        raise GrammarError(
+            f"The penalty from {name}.forward must be a tensor [B] = {list(lengths.shape)}. "
+            "Give each sentence its own, not a sum or a mean."
+        )
+    return Potentials(*given[:3]), given[3] if len(given) == 4 else 0

@@ -1,0 +1,1 @@
+"""A whole run: its plan, its stages and restarts, and its files."""

@@ -1,0 +1,151 @@
+"""What a stage does around each restart's training, as one small callback a job."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from pytorch_lightning import Callback, Trainer
+
+from grammar_torch.training.launch.processes import Processes
+from grammar_torch.training.runs.folder import Row
+from grammar_torch.training.runs.journal import Journal
+from grammar_torch.training.runs.restart import Restart
+from grammar_torch.training.settings import Stage
+
+
+class Clock(Callback):
+    """Times each iteration, and stops the stage at its time limit."""
+
+    def __init__(self, limit: float | None, processes: Processes) -> None:
+        self.limit, self.processes = limit, processes
+        self.began = self._lap = self._paused = time.perf_counter()
+        self.out_of_time = False
+
+    def elapsed(self) -> float:
+        return time.perf_counter() - self.began
+
+    def check(self) -> None:
+        if limit := self.limit:
+            self.out_of_time = self.processes.decide(lambda: self.elapsed() >= limit)
+
+    def lap(self) -> float:
+        """The seconds of the iteration that has just ended."""
+        started, self._lap = self._lap, time.perf_counter()
+        return self._lap - started
+
+    def pause(self) -> None:
+        """Reports and checkpoints are no part of an iteration's seconds."""
+        self._paused = time.perf_counter()
+
+    def resume(self) -> None:
+        self._lap += time.perf_counter() - self._paused
+
+    def on_train_start(self, *_: Any) -> None:
+        self._lap = math.nan
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        if math.isnan(self._lap):  # Scheduling and EM's first counts belong to no iteration.
+            self._lap = time.perf_counter()
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        self.check()
+        trainer.should_stop |= self.out_of_time
+
+    def on_validation_start(self, *_: Any) -> None:
+        self.pause()
+
+    def on_validation_end(self, *_: Any) -> None:
+        self.resume()
+
+
+class Reseeder(Callback):
+    """Seeds each step by its `place` in the run, so that dropout draws the same after a resume."""
+
+    def __init__(self, place: tuple[int, ...]) -> None:
+        self.place = place
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        on_cpu = module.device.type == "cpu"  # Then the caller's GPU generators are left alone.
+        seed = torch.default_generator.manual_seed if on_cpu else torch.manual_seed
+        seed(hash((*self.place, module.progress.updates)))
+
+
+class Reports(Callback):
+    """Turns Lightning's validation loop on for the passes that are reported.
+
+    Lightning's own interval counts the epochs of one Trainer, and a restart has several.
+    """
+
+    def __init__(self, stage: Stage, is_shown: bool, is_judged: bool) -> None:
+        self.stage, self.is_shown, self.is_judged = stage, is_shown, is_judged
+        self._iteration = 0
+
+    def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
+        module.held_out, self._iteration = {}, module.progress.iteration + 1
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        due = self._iteration % (self.stage.report_every or 1) == 0
+        ends = trainer.should_stop or self._iteration == self.stage.iterations
+        wanted = (due or ends) if self.is_judged else (due and self.is_shown)
+        trainer.limit_val_batches = 1.0 if wanted else 0
+
+
+class Recorder(Callback):
+    """Gives each iteration its row in the journal, and has the restart keep its weights or stop."""
+
+    def __init__(
+        self,
+        restart: Restart,
+        number: int,
+        stage: Stage,
+        is_judged: bool,
+        journal: Journal,
+        clock: Clock,
+    ) -> None:
+        self.restart, self.number, self.stage, self.is_judged = restart, number, stage, is_judged
+        self.journal, self.clock = journal, clock
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        restart, stage = self.restart, self.stage
+        place: Row = {"stage": self.number, "restart": restart.restart}
+        place |= {"iteration": restart.iteration, "seconds": self.clock.lap()}
+        row = place | module.metrics() | module.held_out
+        if self.is_judged and stage.patience and stage.monitor in row:
+            sign = -1 if stage.monitor == "valid_accuracy" else 1
+            restart.judge(sign * row[stage.monitor], stage.patience)
+        elif restart.kept_score is None:
+            restart.keep()
+        restart.stopped |= module.progress.converged
+        trainer.should_stop |= restart.stopped
+        self.journal.add(row)
+        module.publish(place | module.held_out | {"step": len(self.journal.rows)})
+
+
+class Checkpoints(Callback):
+    """Carries a restart's optimiser from Trainer to Trainer, and writes `state` when it is due."""
+
+    def __init__(
+        self, restart: Restart, journal: Journal, clock: Clock, state: Callable[[], dict[str, Any]]
+    ) -> None:
+        self.restart, self.journal, self.clock, self.state = restart, journal, clock, state
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        if self.restart.optimizer:
+            optimizer = trainer.optimizers[0]
+            optimizer.load_state_dict(optimizer.state_dict() | {"state": self.restart.optimizer})
+
+    def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
+        if module.progress.step:
+            self.on_train_epoch_end(trainer, module)
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
+        if self.journal.checkpoint_is_due():
+            self.clock.pause()
+            self.on_train_end(trainer, module)
+            self.journal.checkpoint(self.state)
+            self.clock.resume()
+
+    def on_train_end(self, trainer: Trainer, module: Any) -> None:
+        self.restart.optimizer = trainer.optimizers[0].state_dict()["state"]

@@ -1,0 +1,77 @@
+"""The record of a run: a row for each iteration, and a checkpoint from time to time."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from grammar_torch.training.runs.checkpoint import write_checkpoint
+from grammar_torch.training.runs.folder import Row, RunFolder
+
+CHECKPOINT_SHARE = 0.02  # Of the run's time.
+LEAST_CHECKPOINT_SECONDS = 1.0
+
+_FIGURES = {
+    "cross_entropy": "H(C) {:.4f}",
+    "text_cross_entropy": "H(W) {:.4f}",
+    "valid_cross_entropy": "valid H(W) {:.4f}",
+    "valid_accuracy": "valid accuracy {:.2f}",
+}
+
+
+class Journal:
+    """Keeps the rows, and writes them and the checkpoints if it has a folder.
+
+    `identity` goes into each checkpoint, to tell later whether it belongs to the same run.
+    """
+
+    def __init__(
+        self,
+        folder: RunFolder | None,
+        rows: list[Row],
+        identity: dict[str, Any],
+        checkpoint_seconds: float | None,
+    ) -> None:
+        self.folder, self.rows, self.identity = folder, rows, identity
+        self.checkpoint_seconds = checkpoint_seconds
+        self.next_checkpoint = -math.inf if folder else math.inf
+
+    def add(self, row: Row) -> None:
+        self.rows.append(row)
+        if self.folder:
+            self.folder.add_row(row)
+
+    def find(self, stage: int, restart: int, iteration: int) -> Row | None:
+        for row in reversed(self.rows):
+            if (row["stage"], row["restart"], row["iteration"]) == (stage, restart, iteration):
+                return row
+        return None
+
+    def amend(self, row: Row | None, figures: Row) -> None:
+        if row is not None:
+            row |= figures
+        if self.folder:
+            self.folder.write_rows(self.rows)
+
+    def checkpoint_is_due(self) -> bool:
+        return time.perf_counter() >= self.next_checkpoint
+
+    def checkpoint(self, state: Callable[[], dict[str, Any]]) -> None:
+        if self.folder is None:
+            return
+        start = time.perf_counter()
+        write_checkpoint(
+            self.folder.checkpoint, state() | {"rows": len(self.rows), "identity": self.identity}
+        )
+        end = time.perf_counter()
+        pause = max(LEAST_CHECKPOINT_SECONDS, (end - start) / CHECKPOINT_SHARE)
+        self.next_checkpoint = end + (
+            pause if self.checkpoint_seconds is None else self.checkpoint_seconds
+        )
+
+
+def summary(row: Row) -> str:
+    """The main figures of a row, in bits per token and percent."""
+    conditional = {} if "cross_entropy" in row else {"loss": "conditional loss {:.4f}"}
+    forms = conditional | _FIGURES
+    return ", ".join(form.format(row[name]) for name, form in forms.items() if name in row)

@@ -1,0 +1,76 @@
+"""A start made by training twice the symbols, and then merging them pair by pair.
+
+With symbols to spare, EM seldom has to make one of them do two jobs, which is what most of its poor
+local optima come to.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from grammar_torch.grammar import PCFG
+from grammar_torch.grammar.models.rule_tables import RuleTables
+from grammar_torch.training.data.loader import Batch
+from grammar_torch.training.modules.em import expected_counts
+
+WIDE_ITERATIONS = 50
+MERGE_ROUNDS, ROUND_ITERATIONS = 5, 4
+MERGING_ITERATIONS = WIDE_ITERATIONS + MERGE_ROUNDS * ROUND_ITERATIONS
+REVIVAL = 1e-3  # A pseudo-count at each merge, so that rules which had died out can return.
+FLOOR = 1e-12
+
+
+def merge(counts: RuleTables, kept: int, dropped: int) -> RuleTables:
+    """The counts of the same trees, with the symbol `dropped` renamed to `kept`."""
+    emissions, rules, root = counts
+    renaming = torch.eye(len(root), dtype=root.dtype)
+    renaming[dropped] = renaming[kept]
+    renaming = renaming[:, torch.arange(len(root)) != dropped]
+    rules = torch.einsum("abc,ax,by,cz->xyz", rules, renaming, renaming, renaming)
+    return RuleTables(emissions @ renaming, rules, root @ renaming)
+
+
+def best_merge(counts: RuleTables) -> tuple[int, int]:
+    """The two symbols, in order, whose merging leaves the counted trees likeliest.
+
+    That is an estimate where a rule holds the pair more than once.
+    """
+    emissions, rules, root = counts
+    places = [rules.movedim(axis, 0).flatten(1) for axis in range(3)]
+    uses = torch.cat([*places, emissions.T, root[:, None]], 1)
+    totals = rules.sum((1, 2)) + emissions.sum(0)
+    costs = _pooling_gains(totals[:, None]) - _pooling_gains(uses)
+    first, second = torch.triu_indices(len(costs), len(costs), 1)
+    best = costs[first, second].argmin()
+    return int(first[best]), int(second[best])
+
+
+def merged_start(random_table: Callable[[int], PCFG], symbols: int, batch: Batch) -> PCFG:
+    """A grammar of `symbols` symbols, from `random_table(2 * symbols)` trained on `batch`."""
+    grammar = random_table(2 * symbols)
+    counts = _train(grammar, batch, WIDE_ITERATIONS)
+    while excess := len(counts.root) - symbols:
+        for _ in range(min(excess, math.ceil(symbols / MERGE_ROUNDS))):
+            counts = merge(counts, *best_merge(counts))
+        grammar = random_table(len(counts.root))
+        grammar.maximise(counts, pseudo_count=REVIVAL)
+        counts = _train(grammar, batch, ROUND_ITERATIONS)
+    return grammar
+
+
+def _train(grammar: PCFG, batch: Batch, iterations: int) -> RuleTables:
+    """Plain EM, in place. Returns the counts behind the last update."""
+    for _ in range(iterations):
+        counts = expected_counts(grammar, batch)[1]
+        grammar.maximise(counts, floor=FLOOR)
+    return counts
+
+
+def _pooling_gains(rows: Tensor) -> Tensor:
+    """[S, S]: how the sum of n log n over the counts grows when two rows are added together."""
+    rows = rows.double()
+    alone = rows.xlogy(rows).sum(1)
+    pooled = torch.stack([(rows + row).xlogy(rows + row).sum(1) for row in rows])
+    return pooled - alone[:, None] - alone

@@ -1,0 +1,185 @@
+"""What a run works from, read and checked before any training: settings, corpora, first grammar."""
+
+import copy
+import glob
+import hashlib
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Terminals, Vocabulary, read_corpus
+from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.grammar import Grammar, TabularGrammar, load_grammar
+from grammar_torch.storage import PathLike
+from grammar_torch.training.data.datamodule import CorpusDataModule, ReportingDataModule
+from grammar_torch.training.data.selection import build_vocabulary, select
+from grammar_torch.training.runs.starts import random_grammar
+from grammar_torch.training.settings import Settings, Stage
+
+Text = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
+
+# Settings that may differ when a run is resumed: they leave what was done so far valid.
+_MAY_CHANGE = {
+    *("iterations", "time_limit", "report_every", "report_spans", "stages"),
+    *("corpus", "valid", "init", "format", "encoding", "skip_bad", "terminals"),
+    *("accelerator", "devices", "loggers", "callbacks", "checkpoint_seconds", "progress"),
+}
+
+
+class Plan:
+    """`corpus`, `valid` and `init`, as objects or as paths, stand in for those of the settings."""
+
+    def __init__(
+        self,
+        config: PathLike | None,
+        overrides: dict[str, Any],
+        corpus: Text,
+        valid: Text,
+        init: Grammar | PathLike | None,
+    ) -> None:
+        given = {"corpus": corpus, "valid": valid, "init": init}
+        paths = {name: value for name, value in given.items() if _names_files(value)}
+        objects: dict[str, Any] = {
+            name: value for name, value in given.items() if value is not None and name not in paths
+        }
+        settings = Settings.create(config, **overrides, **paths, **dict.fromkeys(objects))
+        self.settings = settings = replace(
+            settings,
+            corpus=tuple(map(_absolute, settings.corpus)),
+            valid=tuple(map(_absolute, settings.valid)),
+            init=settings.init and _absolute(settings.init),
+        )
+        if not (settings.corpus or "corpus" in objects):
+            raise ConfigError("There is nothing to learn from. Name a corpus.")
+        self.init: Grammar | None = objects.get("init")
+        if settings.init:
+            self.init = load_grammar(settings.init)
+        if not isinstance(self.init, Grammar | None):
+            raise ConfigError("init must be a Grammar. Train other modules with GradientModule.")
+        self.corpus = self._corpus(objects.get("corpus"), settings.corpus, settings.terminals)
+        self.valid = None
+        if settings.valid or "valid" in objects:
+            self.valid = self._corpus(objects.get("valid"), settings.valid, "words")
+
+        self.preprocessing = self._preprocessing()
+        if self.init is None:
+            self.vocabulary = self._vocabulary()
+        else:
+            self.vocabulary = self.init.vocabulary
+            if settings.nonterminals or settings.sizes or (settings.restarts or 1) > 1:
+                _warn("init is the one start, so nonterminals, sizes and restarts go unused.")
+        # Unpickling the class imports its module, which registers it in a second process too.
+        self.kind = type(self.start(0))
+        is_table = issubclass(self.kind, TabularGrammar)
+        self.stages = [self._checked(stage.resolved(is_table)) for stage in settings.schedule()]
+
+    def start(self, restart: int) -> Grammar:
+        """A new grammar for the first stage to train."""
+        if self.init is None:
+            return random_grammar(self.settings, self.vocabulary, self.preprocessing, restart)
+        grammar = copy.deepcopy(self.init)
+        grammar.preprocessing = self.preprocessing
+        return grammar
+
+    def data(self, stage: Stage) -> CorpusDataModule:
+        return ReportingDataModule(
+            self.corpus,
+            self.valid,
+            report_spans=stage.report_spans,
+            with_text=stage.objective != "conditional",
+            vocabulary=self.vocabulary,
+            preprocessing=self.preprocessing,
+            seed=self.settings.seed,
+            corpus_seed=self.settings.corpus_seed,
+            **{name: getattr(stage, name) for name in CorpusDataModule.settings_used},
+        )
+
+    def identity(self) -> dict[str, str]:
+        """What must be the same for a checkpoint to be of use."""
+        digest = hashlib.sha256()
+        for sentence in self.corpus:
+            edges = [edge for bracket in sentence.brackets for edge in bracket[:2]]
+            digest.update(repr((sentence.tokens(self.preprocessing.terminals), edges)).encode())
+        marks = {"the corpus": digest.hexdigest()[:12]}
+        for name, value in vars(self.settings).items():
+            if name not in _MAY_CHANGE and name not in Stage.__dataclass_fields__:
+                marks[name] = repr(value)
+        for number, stage in enumerate(self.stages, start=1):
+            for name, value in vars(stage).items():
+                if name not in _MAY_CHANGE:
+                    marks[f"{name} of stage {number}"] = repr(value)
+        return marks
+
+    def _corpus(self, sentences: Any, sources: tuple[str, ...], terminals: Terminals) -> Corpus:
+        if isinstance(sentences, Corpus) and terminals == "auto":
+            return sentences
+        if sentences is not None:
+            return Corpus(sentences, terminals)
+        settings = self.settings
+        return read_corpus(
+            sources,
+            format=settings.format,
+            encoding=settings.encoding,
+            skip_bad=settings.skip_bad,
+            terminals=terminals,
+            parentheses_are_tokens=self.init is not None
+            and not {"(", ")"}.isdisjoint(self.init.vocabulary.tokens),
+            allow_crossing=all(
+                stage.bracket_penalty is not None or stage.brackets == "none"
+                for stage in settings.schedule()
+            ),
+        )
+
+    def _preprocessing(self) -> Preprocessing:
+        """That of the settings, on top of that which `init` brings."""
+        settings = self.settings
+        brought = self.init.preprocessing if self.init else Preprocessing()
+        inherited = settings.terminals == "auto" and brought.terminals != "auto"
+        return Preprocessing(
+            brought.terminals if inherited else self.corpus.terminals,
+            brought.lowercase or settings.lowercase,
+            brought.fold_digits or settings.fold_digits,
+            brought.drop_punctuation or settings.drop_punctuation,
+        )
+
+    def _vocabulary(self) -> Vocabulary:
+        """From the sentences that some stage trains on."""
+        settings = self.settings
+        selections = {(s.min_length, s.max_length, s.sample): s for s in settings.schedule()}
+        trained: dict[int, Sentence] = {}
+        for stage in selections.values():
+            trained |= select(self.corpus, self.preprocessing, stage, settings.corpus_seed)
+        return build_vocabulary(
+            trained.values(), self.preprocessing, settings.min_count, settings.max_vocabulary
+        )
+
+    def _checked(self, stage: Stage) -> Stage:
+        """Refuse now what would fail only when that stage's turn came."""
+        chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
+        bracketed = stage.brackets != "keep" or any(each.spans for each in chosen.values())
+        if stage.objective == "conditional" and (stage.brackets == "none" or not bracketed):
+            raise CorpusError("The conditional objective learns from brackets. Give it some.")
+        has_gold = any(sentence.brackets for sentence in self.valid or ())
+        if stage.patience and not (self.valid and stage.report_spans):
+            _warn("patience goes unused, since nothing is validated. Give valid.")
+        elif stage.patience and stage.monitor == "valid_accuracy" and not has_gold:
+            raise CorpusError("valid has no brackets to measure accuracy by. Monitor the loss.")
+        return stage
+
+
+def _names_files(value: Any) -> bool:
+    listed = value if isinstance(value, list | tuple) and value else [value]
+    return all(isinstance(item, str | os.PathLike) for item in listed)
+
+
+def _absolute(source: str) -> str:
+    """So that the saved configuration works from any folder."""
+    found = Path(source).exists() or next(glob.iglob(source, recursive=True), None)  # noqa: PTH207
+    return str(Path(source).absolute()) if found and source != "-" else source
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, GrammarTorchWarning, stacklevel=3)

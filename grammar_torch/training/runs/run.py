@@ -1,0 +1,236 @@
+"""A whole run: its stages in turn, and its files. `induce` and `grammar-torch train` are this."""
+
+import copy
+import logging
+import os
+import warnings
+from functools import partial
+from typing import Any
+
+import torch
+
+from grammar_torch.chart.gradients import recording
+from grammar_torch.errors import ConfigError, GrammarTorchWarning, ModelFileError, TrainingError
+from grammar_torch.grammar import Grammar, load_grammar
+from grammar_torch.grammar.models.saving import describe
+from grammar_torch.storage import PathLike
+from grammar_torch.training.launch.processes import Processes, run_together
+from grammar_torch.training.launch.trainers import Trainers, quietly
+from grammar_torch.training.modules.base import GrammarModule
+from grammar_torch.training.modules.em import EMModule, StepwiseEMModule
+from grammar_torch.training.modules.gradient import GradientModule
+from grammar_torch.training.runs.checkpoint import read_checkpoint
+from grammar_torch.training.runs.folder import Row, RunFolder
+from grammar_torch.training.runs.journal import Journal, summary
+from grammar_torch.training.runs.plan import Plan, Text
+from grammar_torch.training.runs.restart import Restart
+from grammar_torch.training.runs.stage_run import StageRun
+from grammar_torch.training.runs.starts import count_starts
+from grammar_torch.training.settings import Stage
+
+logger = logging.getLogger(__name__)
+
+#: A stage hands its grammar to one of these, and takes `module.grammar` back when it is trained.
+MODULES: dict[str, type[GrammarModule]] = {
+    module.method: module for module in (EMModule, StepwiseEMModule, GradientModule)
+}
+
+
+def induce(
+    corpus: Text = None, nonterminals: int | None = None, seed: int | None = None, **options: Any
+) -> Grammar:
+    """Learn a grammar: by default a `PCFG` of 15 symbols, by EM from the likeliest of many starts.
+
+    `options` are those of `Run`, and so any field of `Settings`. Ctrl-C returns the best grammar
+    so far, with a warning. SIGTERM writes it to `out`, and exits.
+
+    >>> from grammar_torch import palindromes
+    >>> grammar = induce(palindromes(20), nonterminals=5, restarts=2, iterations=3, max_length=8)
+    >>> grammar.parse("a b b a".split()).leaves()
+    ['a', 'b', 'b', 'a']
+    """
+    named: dict[str, Any] = {"nonterminals": nonterminals, "seed": seed}
+    run = Run(
+        corpus, **{name: value for name, value in named.items() if value is not None}, **options
+    )
+    try:
+        return run.fit()
+    except KeyboardInterrupt:
+        if run.grammar is None:
+            raise
+        warnings.warn("Interrupted: this is the best grammar so far.", GrammarTorchWarning, 2)
+        return run.grammar
+
+
+class Run:
+    """A run that is checked as it is made. After `fit`, it has its `grammar` and `history`.
+
+    Args:
+        corpus, valid: Corpora, or what `read_corpus` takes.
+        init: A grammar to refine (a copy of it), or its file.
+        config: A YAML file of settings, which `settings` override.
+        out: A folder for the grammar, configuration, metrics, curves and checkpoint. Without it,
+            nothing is written.
+        resume: Go on from the checkpoint in `out`, by default with the configuration saved there.
+        overwrite: Replace the run in `out`.
+    """
+
+    def __init__(
+        self,
+        corpus: Text = None,
+        *,
+        valid: Text = None,
+        init: Grammar | PathLike | None = None,
+        config: PathLike | None = None,
+        out: PathLike | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+        **settings: Any,
+    ) -> None:
+        self.folder = None if out is None else RunFolder(out)
+        self.resume, self.overwrite = resume, overwrite
+        if resume and self.folder is None:
+            raise ConfigError("resume needs the folder of the run. Give out.")
+        if self.folder and resume and config is None and self.folder.config.exists():
+            config = self.folder.config
+        if self.folder and "RANK" not in os.environ:  # Under torchrun, the leader checks later.
+            self.folder.check(resume, overwrite)
+        self.plan = Plan(config, settings, corpus, valid, init)
+        self.settings = self.plan.settings
+        if self.folder and self.plan.init:
+            describe(self.plan.init)  # Refuses now a grammar that could not be saved.
+        self.processes = Processes()
+        self.grammar: Grammar | None = None
+        self.history: list[Row] = []  # The rows of metrics.csv.
+        self.result: Row = {}  # The one that scores `grammar`.
+        self._under_way: StageRun | None = None
+
+    def fit(self) -> Grammar:
+        """Train. Ctrl-C (KeyboardInterrupt) and SIGTERM (SystemExit) keep the best so far."""
+        return run_together(self._fit, self.settings.devices)
+
+    def _fit(self, processes: Processes) -> Grammar:
+        self.processes = processes
+        with quietly(processes), torch.random.fork_rng(devices=[]), recording():
+            try:
+                grammar = self._run_stages()
+            except (KeyboardInterrupt, TrainingError):
+                under_way = self._under_way and self._under_way.tournament
+                if under_way and (self.history or under_way.current.module.progress.updates):
+                    self._finish(under_way.leader().result(), "The best grammar so far is in")
+                raise
+            self._finish(grammar, "The grammar is in")
+        return grammar
+
+    def _run_stages(self) -> Grammar:
+        stages = self.plan.stages
+        trainers = Trainers(
+            self.settings, self.processes, self.folder.path if self.folder else None
+        )
+        # Lightning's complaints come before anything is written.
+        trainers.create(1, trainers.user_callbacks([0])[0]())
+        stored, carried = self.processes.decide(self._recall)
+        restart = stored["candidates"][0]["restart"] if stored else 0
+        folder = self.folder if self.processes.leads else None
+        self.history = folder.read_rows(stored["rows"]) if folder and stored else []
+        identity = self.plan.identity() if folder else {}
+        journal = Journal(folder, self.history, identity, self.settings.checkpoint_seconds)
+        for number in range(stored["stage"] if stored else 1, len(stages) + 1):
+            stage_run = self._prepare(number, carried, restart, stored, trainers, journal)
+            if self._under_way is None:
+                self.processes.decide(partial(self._begin_files, resumed=bool(stored)))
+            self._under_way, stored = stage_run, None
+            stage_run.play()
+            self.result = stage_run.final_row() or {}
+            winner = stage_run.tournament.leader()
+            restart, carried = winner.restart, winner.grammar
+            if self.result:
+                iteration = self.result["iteration"]
+                logger.info(f"Restart {restart}, iteration {iteration}: {summary(self.result)}.")
+            if folder and number < len(stages):
+                carried.save(folder.stage_grammar(number))
+        return carried
+
+    def _prepare(
+        self,
+        number: int,
+        carried: Grammar | None,
+        restart: int,
+        stored: dict[str, Any] | None,
+        trainers: Trainers,
+        journal: Journal,
+    ) -> StageRun:
+        """The first stage has many starts. A later one goes on with the grammar `carried` over."""
+        plan, stage = self.plan, self.plan.stages[number - 1]
+        data = plan.data(stage)
+        merged = range(0)
+        if carried is not None:
+            starts = {restart: copy.deepcopy(carried)}
+        elif plan.init:
+            starts = {0: plan.start(0)}
+        else:
+            plain, extra = count_starts(self.settings, stage, data, len(plan.start(0).symbols))
+            merged = range(plain, plain + extra)
+            left = [each["restart"] for each in stored["candidates"]] if stored else None
+            starts = {at: plan.start(at) for at in left or range(merged.stop)}
+        restarts = [Restart(at, self._module(stage, start)) for at, start in starts.items()]
+        stage_run = StageRun(number, stage, data, restarts, trainers, journal, merged)
+        if stored:
+            try:
+                stage_run.restore(stored)
+            except (LookupError, RuntimeError, TypeError) as error:
+                raise ModelFileError(
+                    f"The checkpoint does not fit this run ({error}). Start again with --overwrite."
+                ) from error
+        tokens = sum(len(example.token_ids) for example in data.examples)
+        logger.info(
+            f"Stage {number} of {len(plan.stages)}: {stage.method} on {len(data.examples):,} of "
+            f"{len(plan.corpus):,} sentences ({tokens:,} {plan.preprocessing.terminals}), "
+            f"{len(restarts[0].grammar.symbols)} symbols, {stage_run.tournament.entered} start(s)."
+        )
+        return stage_run
+
+    def _module(self, stage: Stage, grammar: Grammar) -> GrammarModule:
+        kind = MODULES[str(stage.method)]
+        if self.settings.precision.startswith("64"):
+            grammar = grammar.double()
+        return kind(grammar, **{name: getattr(stage, name) for name in kind.settings_used})
+
+    def _recall(self) -> tuple[Any, Any]:
+        """The checkpoint to resume from, and the grammar that its stage began with, or Nones."""
+        if self.folder is None:
+            return None, None
+        self.folder.check(self.resume, self.overwrite)
+        if not (self.resume and self.folder.checkpoint.exists()):
+            if self.resume:
+                logger.info(f"{self.folder.path} has no checkpoint, so the run starts afresh.")
+            return None, None
+        stored, wanted = read_checkpoint(self.folder.checkpoint), self.plan.identity()
+        for name, value in stored["identity"].items():
+            if wanted.get(name) != value:
+                raise ConfigError(
+                    f"Cannot resume: {name} was {value}, and is now {wanted.get(name, 'missing')}. "
+                    "Give it as before, or start again with --overwrite."
+                )
+        logger.info(f"Resuming from {self.folder.checkpoint}.")
+        before = stored["stage"] - 1
+        return stored, load_grammar(self.folder.stage_grammar(before)) if before else None
+
+    def _begin_files(self, resumed: bool) -> None:
+        if self.folder:
+            if not resumed:
+                self.folder.clear()
+            self.settings.save(self.folder.config)
+            self.folder.write_rows(self.history)
+
+    def _finish(self, grammar: Grammar, news: str) -> None:
+        grammar.zero_grad()
+        self.grammar, self._under_way = grammar.cpu().eval(), None
+        if self.folder and self.processes.leads:
+            grammar.save(self.folder.grammar)
+            logger.info(f"{news} {self.folder.grammar}")
+            self.folder.draw(self.history)
+
+    def __repr__(self) -> str:
+        state = summary(self.result) or "not trained"
+        return f"<Run of {len(self.plan.stages)} stage(s) on {self.plan.corpus!r}: {state}>"

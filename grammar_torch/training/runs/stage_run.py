@@ -1,0 +1,125 @@
+"""One stage of a run: a Trainer for each turn of its tournament, and the winner's final report."""
+
+from functools import partial
+from typing import Any
+
+from pytorch_lightning import Callback
+
+from grammar_torch.training.data.datamodule import CorpusDataModule
+from grammar_torch.training.data.loader import Batch
+from grammar_torch.training.launch.trainers import Trainers, lightning_errors
+from grammar_torch.training.modules.progress import StepCounter
+from grammar_torch.training.runs.callbacks import Checkpoints, Clock, Recorder, Reports, Reseeder
+from grammar_torch.training.runs.folder import Row
+from grammar_torch.training.runs.journal import Journal
+from grammar_torch.training.runs.progress_display import ProgressDisplay
+from grammar_torch.training.runs.restart import Restart
+from grammar_torch.training.runs.starts import merged_grammar
+from grammar_torch.training.runs.tournament import Tournament
+from grammar_torch.training.settings import Stage
+
+
+class StageRun:
+    """Trains `restarts` as stage `number` says.
+
+    The restarts in `merged` get their weights only when their turn comes. That takes a while, and
+    by then the random starts have given Ctrl-C a grammar to keep.
+    """
+
+    def __init__(
+        self,
+        number: int,
+        stage: Stage,
+        data: CorpusDataModule,
+        restarts: list[Restart],
+        trainers: Trainers,
+        journal: Journal,
+        merged: range = range(0),
+    ) -> None:
+        self.number, self.stage, self.data, self.merged = number, stage, data, merged
+        self.trainers, self.journal = trainers, journal
+        self.settings, self.processes = trainers.settings, trainers.processes
+        self.tournament = Tournament(
+            restarts, stage.iterations or 0, self.settings.trial_iterations
+        )
+        self.clock = Clock(stage.time_limit, self.processes)
+        self._user_callbacks = trainers.user_callbacks([each.restart for each in restarts])
+        self._whole_corpus = Batch(data.examples, stage.bracket_penalty)
+
+    def play(self) -> None:
+        """Run the rounds. After `restore`, those already played find nothing to do."""
+        wanted, total = (
+            self.settings.progress and self.processes.leads,
+            self.tournament.total_iterations(),
+        )
+        display = ProgressDisplay(self.journal, str(self.stage.method), total, wanted)
+        with display.bar:
+            for restart, iterations in self.tournament.turns():
+                with display.counting(len(iterations)):
+                    self._train(restart, iterations.stop, display)
+                if self.clock.out_of_time:
+                    break
+        self.journal.checkpoint(self.state)
+
+    def final_row(self) -> Row | None:
+        """The row of the grammar that the stage hands on, with H(W) and validation filled in."""
+        winner = self.tournament.leader()
+        row = self.journal.find(self.number, winner.restart, winner.kept_iteration)
+        winner.result()
+        reported = self.processes.decide(
+            lambda: row is None or row.keys() & {"valid_loss", "text_cross_entropy"}
+        )
+        if not reported and self.stage.report_spans:
+            winner.module.held_out = {}
+            trainer = self.trainers.create(0, self._user_callbacks[winner.restart](), exact=True)
+            trainer.limit_val_batches = 1.0
+            with lightning_errors():
+                trainer.validate(winner.module, datamodule=self.data, verbose=False)
+            self.journal.amend(row, winner.module.held_out)
+        return row
+
+    def state(self) -> dict[str, Any]:
+        return {"stage": self.number, "seconds": self.clock.elapsed(), **self.tournament.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.tournament.restore(state)
+        self.clock.began -= state["seconds"]
+        self.clock.check()
+
+    def _train(self, restart: Restart, until: int, display: ProgressDisplay) -> None:
+        if restart.iteration >= until or restart.stopped or self.clock.out_of_time:
+            return
+        module = restart.module
+        if restart.restart in self.merged and not module.progress.updates:
+            self._merge(restart)
+        module.logs_metrics = bool(self.settings.loggers or self.settings.callbacks)
+        module.logs_validation = False
+        exact = self.stage.method != "gradient"
+        trainer = self.trainers.create(
+            until - restart.iteration, self._callbacks(restart, display), exact
+        )
+        with lightning_errors():
+            trainer.fit(module, datamodule=self.data)
+        restart.stopped |= trainer.should_stop and not self.clock.out_of_time
+
+    def _callbacks(self, restart: Restart, display: ProgressDisplay) -> list[Callback]:
+        """In the order in which they are called: each builds on what those before it did."""
+        stage, journal, clock = self.stage, self.journal, self.clock
+        is_judged = bool(stage.patience) and self.data.corpora[1] is not None
+        place = (self.settings.seed, self.number, restart.restart, self.processes.rank)
+        return [
+            StepCounter(),
+            clock,
+            Recorder(restart, self.number, stage, is_judged, journal, clock),
+            display,
+            Checkpoints(restart, journal, clock, self.state),
+            *([Reseeder(place)] if stage.method == "gradient" else []),
+            *self._user_callbacks[restart.restart](),
+            Reports(stage, restart is self.tournament.restarts[0], is_judged),
+        ]
+
+    def _merge(self, restart: Restart) -> None:
+        make = partial(
+            merged_grammar, self.settings, self._whole_corpus, restart.grammar, restart.restart
+        )
+        restart.grammar.load_state_dict(self.processes.decide(lambda: make().state_dict()))

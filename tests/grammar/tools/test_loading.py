@@ -1,0 +1,75 @@
+import math
+
+import pytest
+import torch
+
+from grammar_torch.corpus import Preprocessing, Vocabulary
+from grammar_torch.errors import GrammarError, ModelFileError
+from grammar_torch.grammar import PCFG, Grammar, from_nltk, load_grammar, prune
+from grammar_torch.grammar.models.saving import FORMAT_VERSION, describe
+from grammar_torch.storage import load_model, save_model
+from tests.grammar.examples import ENGLISH
+
+
+def table():
+    preprocessing = Preprocessing("words", lowercase=True)
+    grammar = PCFG.random(Vocabulary(["a", "'\"", "é"]), 3, preprocessing=preprocessing)
+    grammar.decoder = "mbr"
+    return grammar
+
+
+@pytest.mark.parametrize(
+    "grammar", [table(), table().double(), from_nltk(ENGLISH), prune(table(), top_binary=2)]
+)
+def test_a_grammar_comes_back_whole(tmp_path, grammar):
+    grammar.save(tmp_path / "grammar.safetensors")
+    loaded = load_grammar(tmp_path)
+    assert describe(loaded) == describe(grammar)
+    assert loaded.symbols == grammar.symbols
+    assert loaded.productions() == grammar.productions()
+    for name, part in grammar.parts.items():
+        assert loaded.parts[name].productions() == part.productions()
+
+
+def test_the_content_and_not_the_name_says_what_a_file_is(tmp_path):
+    table().save(tmp_path / "g.txt")
+    assert isinstance(load_grammar(tmp_path / "g.txt"), PCFG)
+
+
+@pytest.mark.parametrize("size", [0, 5, 100, -4])
+def test_a_truncated_file_is_refused(tmp_path, size):
+    path = tmp_path / "g.safetensors"
+    table().save(path)
+    path.write_bytes(path.read_bytes()[:size])
+    with pytest.raises(ModelFileError, match=r"g\.safetensors is truncated"):
+        load_grammar(path)
+
+
+@pytest.mark.parametrize(
+    ("metadata", "arrays", "version", "message"),
+    [
+        ({}, {}, FORMAT_VERSION + 1, "Upgrade"),
+        ({"kind": "os.system"}, {}, 1, "no grammar of kind 'os.system'"),
+        ({"vocabulary": ["a"]}, {}, 1, "damaged"),
+        ({"decoder": "best"}, {}, 1, "damaged"),
+        ({"settings": {"colour": 1}}, {}, 1, "damaged"),
+        ({}, {"root": torch.full((3,), math.nan).numpy()}, 1, "NaN"),
+    ],
+)
+def test_a_foreign_or_altered_file_is_refused(tmp_path, metadata, arrays, version, message):
+    path = tmp_path / "g.safetensors"
+    table().save(path)
+    stored = load_model(path, "grammar", FORMAT_VERSION)
+    save_model(path, "grammar", version, stored.arrays | arrays, stored.metadata | metadata)
+    with pytest.raises(ModelFileError, match=message):
+        load_grammar(path)
+
+
+def test_what_could_not_be_loaded_is_not_saved(tmp_path):
+    with pytest.raises(GrammarError, match="state_dict"):
+        Grammar(Vocabulary("a"), ["X"]).save(tmp_path / "g.safetensors")
+    broken = table()
+    broken.rules.data[0] = math.nan
+    with pytest.raises(GrammarError, match="NaN"):
+        broken.save(tmp_path / "g.safetensors")
+    assert not list(tmp_path.iterdir())

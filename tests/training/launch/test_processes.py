@@ -1,0 +1,83 @@
+"""Two processes against one. All traffic is on loopback."""
+
+import os
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from grammar_torch.corpus import write_corpus
+from grammar_torch.grammar import load_grammar
+from grammar_torch.training import Run, Settings
+from grammar_torch.training.runs.folder import RunFolder
+from tests.training.reference import assert_same_grammar, toy_corpus
+
+# Five sentences, all 101, and then batches so small that a process often has no share.
+SETTINGS = {
+    "nonterminals": 3,
+    "restarts": 4,
+    "trial_iterations": 1,
+    "iterations": 2,
+    "precision": "64-true",
+    "stages": [
+        {"sample": 5, "time_limit": 1000},
+        {},
+        {"method": "stepwise", "sample": 5, "batch_size": 2},
+        {"method": "gradient", "sample": 5, "batch_size": 2, "patience": 2},
+    ],
+}
+
+
+@pytest.fixture(scope="module")
+def alone(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("alone")
+    write_corpus(toy_corpus(101), folder / "train.jsonl", "jsonl")
+    write_corpus(toy_corpus(5, seed=1), folder / "valid.jsonl", "jsonl")
+    run = Run(folder / "train.jsonl", valid=folder / "valid.jsonl", out=folder / "run", **SETTINGS)
+    run.fit()
+    return run
+
+
+def assert_same_run(path, alone):
+    folder = RunFolder(path)
+    assert_same_grammar(load_grammar(folder.grammar), alone.grammar, 1e-6)
+    for row, expected in zip(folder.read_rows(1000), alone.history, strict=True):
+        assert row | {"seconds": 0} == pytest.approx(expected | {"seconds": 0}, abs=1e-6)
+
+
+def test_two_processes_give_the_grammar_and_scores_of_one(alone, tmp_path, cli):
+    outcome = cli("train", "--config", alone.folder.config, "--devices", 2, "--out", tmp_path)
+    assert outcome.status == 0
+    assert Settings.create(tmp_path / "config.yaml").devices == 2
+    assert_same_run(tmp_path, alone)
+
+
+def test_two_torchrun_nodes_do_too_and_only_the_first_writes(alone, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    launch = f"-m torch.distributed.run --nnodes 2 --master-addr 127.0.0.1 --master-port {port}"
+    train = ["-m", "tests.training.node", "train", "--config", alone.folder.config]
+    environment = {
+        "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
+        "PYTHONPATH": os.pathsep.join(sys.path),
+    }
+    nodes = [
+        subprocess.Popen(
+            [sys.executable, *launch.split(), f"--node-rank={n}", *train, f"--out=node{n}"],
+            cwd=tmp_path,
+            env=os.environ | environment,
+            stdout=subprocess.PIPE,
+        )
+        for n in range(2)
+    ]
+    try:
+        printed = [node.communicate(timeout=600)[0] for node in nodes]
+    finally:
+        for node in nodes:
+            node.terminate()
+    assert [node.returncode for node in nodes] == [0, 0]
+    assert printed[0] and not printed[1]
+    assert [path.name for path in tmp_path.iterdir()] == ["node0"]
+    assert_same_run(tmp_path / "node0", alone)
