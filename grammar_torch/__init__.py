@@ -11,7 +11,18 @@ __version__ = "0.1.0"
 
 # Type checkers and editors read the first branch, and Python runs the second.
 if TYPE_CHECKING:
-    pass
+    from grammar_torch import (
+        chart as chart,
+        chunking as chunking,
+        clustering as clustering,
+        compat as compat,
+        corpus as corpus,
+        errors as errors,
+        evaluation as evaluation,
+        grammar as grammar,
+        plots as plots,
+        training as training,
+    )
     from grammar_torch.chart import (
         Derivations as Derivations,
         LowRankRules as LowRankRules,

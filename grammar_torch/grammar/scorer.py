@@ -54,8 +54,8 @@ class Traits(NamedTuple):
         return {
             "preprocessing": asdict(self.preprocessing),
             "decoder": self.decoder,
-            "is_language_model": self.is_language_model,
             "is_induced": self.is_induced,
+            "is_language_model": self.is_language_model,
         }
 
     @classmethod

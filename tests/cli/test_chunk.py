@@ -2,11 +2,11 @@ import io
 import json
 
 import pytest
-from tests.chunking.test_treebank import ACTIVE, CONTROL, PASSIVE
 
 from grammar_torch.chunking import load_chunker
 from grammar_torch.corpus import read_corpus, write_corpus
 from tests.chunking.reference import toy_corpus
+from tests.chunking.test_extraction import ACTIVE, CONTROL, PASSIVE
 
 
 @pytest.fixture

@@ -25,6 +25,7 @@ from grammar_torch.training.settings import Settings
 _IDLE_WARNINGS = (
     r"The number of training batches .* is smaller than the logging interval",  # Rows are by epoch.
     r"You defined a `validation_step` but have no `val_dataloader`",
+    r"You have overridden `on_before_batch_transfer` in `LightningModule`",
     r"Total length of .* across ranks is zero",  # A stage may have nothing to report on.
     r"`isinstance\(treespec, LeafSpec\)` is deprecated",  # Lightning's own use of torch.
     r"Checkpoint directory .* exists and is not empty",  # The Trainers of a run share it.

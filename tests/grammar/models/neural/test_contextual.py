@@ -10,7 +10,7 @@ from grammar_torch.corpus.palindromes import palindromes
 from grammar_torch.grammar.models.neural.contextual import ContextualGrammar
 from grammar_torch.training import CorpusDataModule, GradientModule
 
-CONFIG = Path(__file__).parents[3] / "configs" / "wsj-best.yaml"
+CONFIG = Path(__file__).parents[4] / "configs" / "wsj-best.yaml"
 SIZES = {"embedding": 8, "hidden": 8}
 
 

@@ -13,7 +13,7 @@ from grammar_torch.training import CorpusDataModule, GradientModule, Settings, i
 from grammar_torch.training.runs.starts import random_grammar
 from tests.grammar.models.neural.small import CLASSES, sizes, small
 
-CONFIGS = Path(__file__).parents[3] / "configs"
+CONFIGS = Path(__file__).parents[4] / "configs"
 SHAPES = {
     "left": "(S (NP (D the) (N {})) (V {}))",
     "right": "(S (D the) (VP (N {}) (V {})))",
