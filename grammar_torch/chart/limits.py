@@ -1,17 +1,20 @@
 """Refuse work that cannot fit in memory before it starts, instead of being killed halfway."""
 
-import functools
-import os
-from pathlib import Path
+import time
 
 import torch
 from torch import Tensor
 
+from grammar_torch.chart.host_memory import host_free, host_limit
 from grammar_torch.errors import LimitError
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 # The estimates leave out temporaries and the rest of the program.
 _USABLE_SHARE = 0.75
+# Work of this size is over too soon to pay for a question to the system.
+_ALWAYS_FITS = 16 * 2**20
+_GRANT_SECONDS = 1.0
+# By device: the last size that was found free, and when. A loop then asks once a second at most.
+_granted: dict[torch.device, tuple[int, float]] = {}
 
 
 def require_memory(numbers: int, like: Tensor, what: str, cure: str) -> None:
@@ -20,22 +23,40 @@ def require_memory(numbers: int, like: Tensor, what: str, cure: str) -> None:
 
 
 def require_bytes(needed: int, device: torch.device, what: str, cure: str) -> None:
-    usable = _USABLE_SHARE * _device_memory(device)
-    if needed > usable:
+    """Raise `LimitError` unless `needed` more bytes can fit. It never waits for the device."""
+    if needed <= _ALWAYS_FITS:
+        return
+    size, when = _granted.get(device, (0, 0.0))
+    is_granted = needed <= size and time.monotonic() - when < _GRANT_SECONDS
+    if is_granted and needed <= _USABLE_SHARE * _device_memory(device):
+        return
+    if needed > (room := room_on(device)):
         raise LimitError(
-            f"{what} needs about {needed / 2**30:,.1f} GB, and {device} has room for "
-            f"{usable / 2**30:,.1f} GB. {cure}."
+            f"{what} needs about {_size(needed)}, and {device} has room for {_size(room)}. {cure}."
         )
+    _granted[device] = needed, time.monotonic()
 
 
-@functools.cache
+def room_on(device: torch.device) -> float:
+    """The bytes that new work may take now, beside all that is held already."""
+    return min(_USABLE_SHARE * _device_memory(device), _free_memory(device))
+
+
 def _device_memory(device: torch.device) -> float:
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
-    if not hasattr(os, "sysconf"):
-        return float("inf")
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in map(Path, _CONTAINER_LIMITS):
-        if os.access(path, os.R_OK) and (limit := path.read_text().strip()).isdigit():
-            limits.append(int(limit))
-    return min(limits)
+    return torch.mps.recommended_max_memory() if device.type == "mps" else host_limit()
+
+
+def _free_memory(device: torch.device) -> float:
+    if device.type == "cuda":
+        # The driver counts as taken the blocks that torch keeps for reuse.
+        reusable = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + reusable
+    if device.type == "mps":
+        return max(0, _device_memory(device) - torch.mps.current_allocated_memory())
+    return host_free()
+
+
+def _size(count: float) -> str:
+    return f"{count / 2**30:,.1f} GB" if count >= 2**30 else f"{count / 2**20:,.0f} MB"
