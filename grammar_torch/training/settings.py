@@ -4,13 +4,13 @@
 # ruff: noqa: RUF009
 
 from dataclasses import dataclass, fields, replace
-from pathlib import Path
 from typing import Any, Literal
 
 import yaml
 
 from grammar_torch.errors import ConfigError
 from grammar_torch.storage import PathLike, atomic_path
+from grammar_torch.training.config_file import read_config
 from grammar_torch.training.fields import check_fields, refuse_unknown, setting
 
 Method = Literal["em", "stepwise", "gradient"]
@@ -190,7 +190,7 @@ class Settings(Stage):
         if config is None:
             return cls(**overrides)
         try:
-            stored = _read_yaml(config)
+            stored = read_config(config)
             refuse_unknown(stored, cls.__dataclass_fields__)
             settings = cls(**stored)
         except ConfigError as error:
@@ -235,29 +235,3 @@ class Settings(Stage):
         """Write YAML that `create` reads back as these settings."""
         with atomic_path(path) as scratch:
             scratch.write_text(yaml.safe_dump(self.as_dict(), sort_keys=False), encoding="utf-8")
-
-
-def _read_yaml(path: PathLike) -> dict[str, Any]:
-    try:
-        stored = yaml.load(Path(path).read_bytes(), Loader=_NoRepeats)
-    except OSError as error:
-        raise ConfigError(f"{error.strerror}. Give the path of a YAML file.") from error
-    except yaml.YAMLError as error:
-        raise ConfigError(f"not valid YAML ({' '.join(str(error).split())}). Mend it.") from error
-    if not isinstance(stored, dict | None):
-        raise ConfigError("expected lines of `setting: value`.")
-    return stored or {}
-
-
-class _NoRepeats(yaml.SafeLoader):
-    """PyYAML would silently keep the last of two equal keys."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value:
-            if str(key.value) in seen:
-                raise ConfigError(
-                    f"line {key.start_mark.line + 1} sets {key.value} again. Drop one."
-                )
-            seen.add(str(key.value))
-        return super().construct_mapping(node, deep)
