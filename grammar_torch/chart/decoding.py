@@ -10,7 +10,7 @@ from grammar_torch.chart.derivations import Derivations
 from grammar_torch.chart.descent import Best, Random, descend
 from grammar_torch.chart.forest import Forest, SpanChart, Weights
 from grammar_torch.chart.inside import inside, log_inside
-from grammar_torch.chart.rules import LowRankRules
+from grammar_torch.chart.rules import SpanRules
 from grammar_torch.chart.rules.base import pick
 from grammar_torch.chart.semirings import Max, in_log_space
 from grammar_torch.errors import ChartError
@@ -50,9 +50,8 @@ def samples(
 def span_only(span_scores: Tensor) -> Weights:
     """A grammar under which a tree weighs the sum of its `span_scores [B, n+1, n+1, labels]`."""
     batch, posts, _, labels = span_scores.shape
-    free = span_scores.new_zeros(labels, 1)
     terms = span_scores.new_zeros(batch, posts - 1, labels)
-    return Weights(terms, LowRankRules(free, free, free), free[:, 0], span_scores)
+    return Weights(terms, SpanRules(labels, terms), terms.new_zeros(labels), span_scores)
 
 
 @torch.no_grad()
