@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from grammar_torch.chart.budgets import CHART_CURE
 from grammar_torch.chart.cell_store import Access, Tables
 from grammar_torch.chart.limits import require_memory
 from grammar_torch.chart.rows import Window
@@ -15,7 +16,6 @@ from grammar_torch.chart.rules import Rules
 from grammar_torch.chart.schedule import Block, Schedule
 from grammar_torch.chart.semirings import Semiring
 
-CHART_CURE = "Use shorter sentences (--max-length), more brackets, a smaller batch or fewer symbols"
 # Past this many numbers, backward reads the children again instead of keeping copies of them.
 _MOST_KEPT_CHILDREN = 2**25
 

@@ -9,21 +9,18 @@ from torch import Tensor
 from grammar_torch.chart import inside
 from grammar_torch.chart.arguments import checked_grammar
 from grammar_torch.chart.brackets import Brackets, nested_spans
-from grammar_torch.chart.cells import CHART_CURE, CellScores
-from grammar_torch.chart.limits import require_bytes
+from grammar_torch.chart.budgets import HOST, length_batches, numbers_at_once, require_chart
+from grammar_torch.chart.cells import CellScores
 from grammar_torch.chart.listing import BracketTrees, Listing
 from grammar_torch.chart.products import plain_arithmetic
 from grammar_torch.chart.rules import Rules
-from grammar_torch.chart.schedule import Schedule, count_cells, count_splits, full_schedule
+from grammar_torch.chart.schedule import Schedule, full_schedule
 from grammar_torch.errors import ChartError
 
-# Numbers in the children of all the splits of one batch.
+# Numbers in the children of all the splits of one batch, on a CPU.
 _LISTED_BATCH = 2**24
-# Numbers in the largest block of a batch of unbracketed sentences: larger ones fall out of cache.
-_FULL_BLOCK = 2**21
 # Short raw sentences share many runs of words. Longer ones are quicker width by width.
 _LONGEST_LISTED_RAW = 16
-_HOST = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -73,35 +70,25 @@ class CorpusBatch:
 
 @torch.inference_mode(False)
 def plan_batches(
-    token_ids: Sequence[Sequence[int]], brackets: Brackets | None, symbols: int
+    token_ids: Sequence[Sequence[int]],
+    brackets: Brackets | None,
+    symbols: int,
+    device: torch.device | str = "cpu",
 ) -> list[CorpusBatch]:
-    """Cut a corpus into batches of bounded memory. Equal subtrees in a batch are computed once."""
+    """Cut a corpus into batches of bounded memory. Equal subtrees in a batch are computed once.
+
+    The batches are sized for `device`, and stay on the CPU until they are moved.
+    """
     lengths = [len(tokens) for tokens in token_ids]
     if 0 in lengths:
         raise ChartError(f"token_ids[{lengths.index(0)}] is empty: expected at least one token.")
     spans = nested_spans([()] * len(lengths) if brackets is None else brackets, lengths)
     raw = [k for k, length in enumerate(lengths) if length > _LONGEST_LISTED_RAW and not spans[k]]
     listed = sorted(set(range(len(lengths))) - set(raw))
-    batches = list(_listed_batches(listed, token_ids, spans, symbols))
-    for group in length_batches([lengths[k] for k in raw], symbols):
+    batches = list(_listed_batches(listed, token_ids, spans, symbols, torch.device(device)))
+    for group in length_batches([lengths[k] for k in raw], symbols, device):
         batches.append(_full_batch([raw[k] for k in group], token_ids))
     return batches
-
-
-def length_batches(lengths: Sequence[int], symbols: int) -> list[list[int]]:
-    """Positions in `lengths`, longest first, in groups that pad little and fit in memory."""
-    groups: list[list[int]] = []
-    room = 0
-    for position in sorted(range(len(lengths)), key=lambda k: -lengths[k]):
-        length = lengths[position]
-        if not groups or len(groups[-1]) >= room or _pads_too_much(groups[-1], lengths, length):
-            _require_room(count_cells(length), count_splits(length), symbols, length)
-            largest_block = length * symbols * max(min(symbols, 64), length // 2)
-            # Powers of two make the shapes of products recur, and oneDNN compiles each only once.
-            room = 2 ** (_FULL_BLOCK // largest_block).bit_length() // 2
-            groups.append([])
-        groups[-1].append(position)
-    return groups
 
 
 def pad_tokens(
@@ -114,17 +101,8 @@ def pad_tokens(
     return torch.tensor(rows, device=device), torch.tensor(lengths, device=device)
 
 
-def _pads_too_much(group: list[int], lengths: Sequence[int], length: int) -> bool:
-    return 4 * length < 3 * lengths[group[0]] and len(group) * lengths[group[0]] > 200
-
-
-def _require_room(cells: int, splits: int, symbols: int, length: int) -> None:
-    what = f"The chart of a sentence of {length:,} tokens, with {symbols:,} symbols,"
-    require_bytes(4 * (12 * cells * symbols + splits), _HOST, what, CHART_CURE)
-
-
 def _full_batch(sentences: list[int], token_ids: Sequence[Sequence[int]]) -> CorpusBatch:
-    tokens, lengths = pad_tokens([token_ids[k] for k in sentences], -1, _HOST)
+    tokens, lengths = pad_tokens([token_ids[k] for k in sentences], -1, HOST)
     schedule = full_schedule(lengths, tokens.shape[1])
     return CorpusBatch(_on_host(sentences), tokens, schedule, None)
 
@@ -134,20 +112,22 @@ def _listed_batches(
     token_ids: Sequence[Sequence[int]],
     spans: Sequence[Sequence[tuple[int, int]]],
     symbols: int,
+    device: torch.device,
 ) -> Iterator[CorpusBatch]:
+    budget = numbers_at_once(device, _LISTED_BATCH)
     tokens = sorted({token for k in sentences for token in token_ids[k]})
     word_of_token = {token: word for word, token in enumerate(tokens)}
     trees, first = BracketTrees(len(tokens)), 0
     for count, k in enumerate(sentences, start=1):
         trees.add([word_of_token[token] for token in token_ids[k]], spans[k])
-        if count == len(sentences) or trees.splits * symbols > _LISTED_BATCH:
+        if count == len(sentences) or trees.splits * symbols > budget:
             # A listed split is two long indices, built once and then packed.
-            _require_room(trees.cells, 8 * trees.splits, symbols, len(token_ids[k]))
-            listing = Listing.of(trees, symbols)
+            require_chart(trees.cells, 8 * trees.splits, symbols, len(token_ids[k]), device)
+            listing = Listing.of(trees, symbols, device)
             batch = _on_host(sentences[first:count]), _on_host([*tokens, -1])
-            yield CorpusBatch(*batch, listing.schedule(_HOST), listing)
+            yield CorpusBatch(*batch, listing.schedule(HOST), listing)
             trees, first = BracketTrees(len(tokens)), count
 
 
 def _on_host(integers: Sequence[int] | Sequence[Sequence[int]]) -> Tensor:
-    return torch.tensor(integers, dtype=torch.long, device=_HOST)
+    return torch.tensor(integers, dtype=torch.long, device=HOST)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 
 from grammar_torch.chart.brackets import Span
+from grammar_torch.chart.budgets import HOST, numbers_at_once
 from grammar_torch.chart.rows import Listed, Strided
 from grammar_torch.chart.schedule import Block, Places, Schedule
 
@@ -131,14 +132,14 @@ class Listing:
     edges: np.ndarray  # [2, cells]: first word, last word
 
     @classmethod
-    def of(cls, trees: BracketTrees, symbols: int) -> "Listing":
+    def of(cls, trees: BracketTrees, symbols: int, device: torch.device = HOST) -> "Listing":
         runs, padding = _Runs(trees), trees.words
         order = np.lexsort((-runs.size, runs.level))
         position, size = runs.position[order], runs.size[order]
         row_of_id = np.concatenate([np.arange(padding + 1), order.argsort() + padding + 1])
 
         shapes, children = [], [np.empty(0, np.int64)]
-        most_cells = max(_PAIRS_PER_BLOCK // symbols**2, 512)
+        most_cells = max(numbers_at_once(device, _PAIRS_PER_BLOCK) // symbols**2, 512)
         for start, end in _cut_into_blocks(runs.level[order], size - 1, most_cells):
             first, whole = position[start:end, None], size[start:end, None]
             wanted = np.arange(1, size[start])

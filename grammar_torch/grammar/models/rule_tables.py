@@ -47,6 +47,10 @@ class FixedWeights(Scorer):
         super().__init__(source.vocabulary, source.symbols)
         self.source, self.weights, self.unseen = source, weights, unseen
 
+    @property
+    def device(self) -> torch.device:
+        return self.weights.root.device
+
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
         return self.weights.potentials(tokens, self.unseen)
 

@@ -99,7 +99,8 @@ def padded_batches(
         what = f"The chart of {item.original.source}, with {len(item.token_ids):,} tokens,"
         require_bytes(needed, grammar.device, what, "Pass over it with --max-length")
     rest = [position for position in positions if position not in alone]
-    groups = chart.length_batches([len(encoded[p].token_ids) for p in rest], len(grammar.symbols))
+    lengths = [len(encoded[position].token_ids) for position in rest]
+    groups = chart.length_batches(lengths, len(grammar.symbols), grammar.device)
     for chosen in [[rest[index] for index in group] for group in groups] + [[p] for p in alone]:
         yield PaddedBatch.of(grammar, encoded, chosen, respect_brackets)
 

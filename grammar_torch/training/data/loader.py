@@ -62,7 +62,7 @@ class Batch:
         if key not in self._plans:
             token_ids = [example.token_ids for example in self.examples]
             brackets = [example.seen.spans for example in self.examples] if bracketed else None
-            plans = chart.plan_batches(token_ids, brackets, symbols)
+            plans = chart.plan_batches(token_ids, brackets, symbols, device)
             self._plans[key] = [plan.to(device) for plan in plans]
         return self._plans[key]
 

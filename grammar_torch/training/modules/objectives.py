@@ -62,7 +62,7 @@ def _padded_pieces(
     scorer: Scorer, batch: Batch, bracketed: bool, conditional: bool = False
 ) -> Iterator[Piece]:
     bracketed &= batch.has_brackets
-    for group in chart.length_batches(batch.lengths.tolist(), len(scorer.symbols)):
+    for group in chart.length_batches(batch.lengths.tolist(), len(scorer.symbols), scorer.device):
         _, tokens, lengths, brackets = PaddedBatch.of(scorer, batch.examples, group, bracketed)
         positions = lengths.new_tensor(group)
         constraint: dict[str, Any] = {"brackets": brackets}

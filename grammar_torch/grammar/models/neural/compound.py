@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.distributions import Normal, kl_divergence
 
 from grammar_torch import chart
+from grammar_torch.chart.budgets import numbers_at_once
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.grammar.models.base import TabularGrammar
 from grammar_torch.grammar.models.neural.base import NeuralGrammar, without_unseen
@@ -19,7 +20,7 @@ from grammar_torch.grammar.scorer import Brackets, Potentials, Scorer
 
 logger = logging.getLogger(__name__)
 
-#: Each sentence has a softmax `[T, V]` of its own. This many numbers are worked out at a time.
+#: Each sentence has a softmax `[T, V]` of its own. A CPU works out this many numbers at a time.
 _EMISSIONS_AT_ONCE = 2**20
 
 
@@ -64,7 +65,8 @@ class CompoundPCFG(NeuralGrammar):
             self.embeddings[: self.nonterminals],
             self.embeddings[self.nonterminals :],
         )
-        step = max(1, _EMISSIONS_AT_ONCE // (len(emitters) * len(self.vocabulary)))
+        at_once = numbers_at_once(latent.device, _EMISSIONS_AT_ONCE)
+        step = max(1, at_once // (len(emitters) * len(self.vocabulary)))
         terms = [
             self.emission_network(emitters, z).take_along_dim(ids.unsqueeze(1), -1).mT
             for z, ids in zip(latent.split(step), tokens.clamp_min(0).split(step), strict=True)
