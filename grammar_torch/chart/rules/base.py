@@ -121,6 +121,6 @@ def require_scores(name: str, value: object, layout: str, *ndims: int) -> Tensor
         raise ChartError(f"{name} is a {type(value).__name__}: expected a tensor {layout}.")
     if not value.is_floating_point():
         raise ChartError(f"{name} is {value.dtype}: expected floating-point log weights.")
-    if value.ndim not in ndims or not value.numel():
+    if value.ndim not in ndims or 0 in value.shape[-min(ndims) :]:
         raise ChartError(f"{name} has shape {list(value.shape)}: expected {layout}.")
     return value

@@ -17,7 +17,7 @@ from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
 from grammar_torch.grammar.models.saving import save_grammar
 from grammar_torch.grammar.parsing.likelihood import log_probabilities
 from grammar_torch.grammar.parsing.parse import parse_corpus
-from grammar_torch.grammar.parsing.results import Parse
+from grammar_torch.grammar.parsing.results import Parse, found_tree
 from grammar_torch.grammar.scorer import FALLBACKS, Decoder, Potentials, Scorer
 from grammar_torch.storage import PathLike
 
@@ -49,12 +49,9 @@ class Grammar(Scorer):
     def parse(
         self, tokens: Sequence[str] | Sentence, *, decode: Decoder | None = None
     ) -> nltk.Tree:
-        """The best tree of one sentence. Raises `GrammarError` if there is none."""
+        """The best tree of one sentence. Warns of a fallback; without a tree, `GrammarError`."""
         (parse,) = self.parse_all([tokens], decode=decode)
-        if parse.failure:
-            words = " ".join(parse.sentence.words)
-            raise GrammarError(f"No tree for {words!r}: {parse.failure}.")
-        return parse.sentence.to_tree()
+        return found_tree(parse)
 
     def parse_all(
         self, sentences: Iterable[Sequence[str] | Sentence], **options: Any

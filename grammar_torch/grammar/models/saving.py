@@ -40,7 +40,11 @@ def save_grammar(grammar: Saveable, path: PathLike) -> None:
         name: (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).detach().cpu().numpy()
         for name, tensor in tensors.items()
     }
-    save_model(path, "grammar", FORMAT_VERSION, arrays, describe(grammar))
+    description = describe(grammar)
+    # NumPy has no bfloat16, but float32 holds every such number exactly.
+    if widened := [name for name, tensor in tensors.items() if tensor.dtype == torch.bfloat16]:
+        description["bfloat16"] = widened
+    save_model(path, "grammar", FORMAT_VERSION, arrays, description)
 
 
 def describe(grammar: Saveable) -> dict[str, Any]:

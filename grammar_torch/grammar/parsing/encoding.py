@@ -43,10 +43,14 @@ class PaddedBatch(NamedTuple):
 
 
 def encode_all(
-    grammar: Scorer, sentences: Sentences, terminals: Terminals = "auto"
+    grammar: Scorer,
+    sentences: Sentences,
+    terminals: Terminals = "auto",
+    *,
+    allow_empty: bool = False,
 ) -> list[EncodedSentence]:
     """Apply the grammar's preprocessing. `terminals` overrides its choice of tags or words."""
-    listed = _as_sentences(sentences)
+    listed = _as_sentences(sentences, allow_empty)
     if terminals == "auto":
         terminals = _choose_terminals(grammar, listed)
     preprocessing = replace(grammar.preprocessing, terminals=terminals)
@@ -110,7 +114,7 @@ def _pieces(item: EncodedSentence, respect_brackets: bool) -> int:
     return len(item.token_ids) - (len(item.seen.spans) if respect_brackets else 0)
 
 
-def _as_sentences(sentences: Sentences) -> list[Sentence]:
+def _as_sentences(sentences: Sentences, allow_empty: bool) -> list[Sentence]:
     listed = []
     for number, item in enumerate([sentences] if isinstance(sentences, str) else sentences, 1):
         if isinstance(item, str):
@@ -122,7 +126,7 @@ def _as_sentences(sentences: Sentences) -> list[Sentence]:
             item = Sentence(tuple(item))
             if not all(isinstance(token, str) for token in item.words):
                 raise CorpusError(f"sentence {number} has a token that is not a string. Give text.")
-        if not item.words:
+        if not item.words and not allow_empty:
             raise CorpusError(f"sentence {number} has no tokens. Leave it out.")
         listed.append(item if item.source else replace(item, source=f"sentence {number}"))
     return listed

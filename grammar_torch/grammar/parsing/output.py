@@ -53,12 +53,16 @@ def at_original_positions(item: EncodedSentence, brackets: Sequence[Bracket]) ->
 
 
 def flat_tree(sentence: Sentence) -> Sentence:
+    if not sentence.words:
+        return sentence
     tags = sentence.tags or (_UNPARSED_TAG,) * len(sentence)
     return Sentence(sentence.words, tags, (Bracket(0, len(sentence), NO_PARSE),), sentence.source)
 
 
 def format_tree(sentence: Sentence) -> str:
     """One line of Penn text. A terminal that a rule puts under no preterminal stays bare."""
+    if not sentence.words:
+        return f"({NO_PARSE})"
     sentence = with_named_parentheses(sentence)
     if sentence.tags:
         return format_sentence(sentence, "penn")

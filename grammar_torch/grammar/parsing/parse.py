@@ -11,7 +11,13 @@ from grammar_torch.errors import ConfigError
 from grammar_torch.grammar.parsing.encoding import Sentences, encode_all, parsable, refuse_very_long
 from grammar_torch.grammar.parsing.likelihood import require_language_model, score_encoded
 from grammar_torch.grammar.parsing.output import flat_tree, over_words
-from grammar_torch.grammar.parsing.results import NO_DERIVATION, ONLY_PUNCTUATION, TOO_LONG, Parse
+from grammar_torch.grammar.parsing.results import (
+    EMPTY,
+    NO_DERIVATION,
+    ONLY_PUNCTUATION,
+    TOO_LONG,
+    Parse,
+)
 from grammar_torch.grammar.parsing.search import TreeMaker, search
 from grammar_torch.grammar.scorer import Decoder, Scorer
 
@@ -46,7 +52,7 @@ def parse_corpus(
         raise ConfigError(f"max_length is {max_length}. Give 1 or more.")
     if log_probabilities:
         require_language_model(grammar, "give a sentence's probability")
-    encoded = encode_all(grammar, sentences, terminals)
+    encoded = encode_all(grammar, sentences, terminals, allow_empty=True)
     if max_length is None:
         refuse_very_long(encoded, respect_brackets)
     wanted = parsable(encoded, max_length)
@@ -86,7 +92,7 @@ def choose_decoder(grammar: Scorer, decode: Decoder | None, k_best: int = 1) -> 
 
 
 def _failed(item: EncodedSentence, max_length: int | None) -> Parse:
-    failure = NO_DERIVATION if item.token_ids else ONLY_PUNCTUATION
+    failure = NO_DERIVATION if item.token_ids else ONLY_PUNCTUATION if item.original else EMPTY
     if max_length is not None and len(item.original) > max_length:
         failure = TOO_LONG
     return Parse(flat_tree(item.original), failure, log_probability=-math.inf)

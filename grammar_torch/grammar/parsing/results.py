@@ -1,15 +1,21 @@
 """What parsing gives for a sentence."""
 
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from grammar_torch.corpus import Sentence
+from grammar_torch.errors import CorpusError, GrammarError, GrammarTorchWarning
 from grammar_torch.grammar.parsing.output import format_tree
 from grammar_torch.grammar.scorer import FALLBACKS
 
-NO_DERIVATION, TOO_LONG, ONLY_PUNCTUATION = "no derivation", "too long", "only punctuation"
+if TYPE_CHECKING:
+    import nltk
+
+NO_DERIVATION, TOO_LONG = "no derivation", "too long"
+ONLY_PUNCTUATION, EMPTY = "only punctuation", "empty"
 
 
 class ScoredTree(NamedTuple):
@@ -26,7 +32,7 @@ class Parse:
 
     Attributes:
         sentence: The input's words under the best tree; after a failure, under one flat NOPARSE.
-        failure: Why there is no tree: "no derivation", "too long" or "only punctuation".
+        failure: Why there is no tree: "no derivation", "too long", "only punctuation" or "empty".
         fallback: The fallback that found the tree, if one was needed.
         k_best: The most probable trees, the best first. Minimum-risk decoding gives none.
         log_probability: Of the sentence, if asked for; -inf if the grammar itself has no tree.
@@ -42,7 +48,24 @@ class Parse:
         return format_tree(self.sentence)
 
     def _repr_svg_(self) -> str | None:
-        return self.sentence._repr_svg_()
+        return self.sentence._repr_svg_() if self.sentence.words else None
+
+
+def found_tree(parse: Parse) -> "nltk.Tree":
+    """The tree alone. It cannot tell of a failure or a fallback, so those raise and warn."""
+    words = " ".join(parse.sentence.words)
+    if parse.failure == EMPTY:
+        raise CorpusError("The sentence has no tokens. Give a list of one or more.")
+    if parse.failure:
+        raise GrammarError(f"No tree for {words!r}: {parse.failure}.")
+    if parse.fallback:
+        warnings.warn(
+            f"The grammar has no derivation of {words!r}, so its tree is a guess, by the fallback "
+            f"{parse.fallback!r}. To get no guesses, use parse_all(..., fallback=False).",
+            GrammarTorchWarning,
+            stacklevel=3,
+        )
+    return parse.sentence.to_tree()
 
 
 def count_fallbacks(parses: Sequence[Parse]) -> dict[str, int]:

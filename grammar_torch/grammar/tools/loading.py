@@ -29,6 +29,7 @@ def load_grammar(path: PathLike, *, encoding: str | None = None) -> Grammar:
     stored = load_model(path, "grammar", FORMAT_VERSION)
     try:
         state = {name: torch.tensor(array) for name, array in stored.arrays.items()}
+        state |= {name: state[name].bfloat16() for name in stored.metadata.get("bfloat16", ())}
         if broken := not_numbers(state):
             raise ValueError(f"{broken} holds NaN or infinity")
         return rebuild(stored.metadata, state).eval()
@@ -49,6 +50,9 @@ def rebuild(description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Gram
         )
     own = {name: tensor for name, tensor in state.items() if "/" not in name}
     grammar = cls.from_settings(Vocabulary(description["vocabulary"]), description["settings"], own)
+    for name, tensor in grammar.state_dict(keep_vars=True).items():
+        if tensor.is_floating_point() and own[name].is_floating_point():
+            tensor.data = tensor.data.to(own[name].dtype)  # Loading alone would round to ours.
     grammar.load_state_dict(own)
     labeller = None
     if description["labeller"]:

@@ -144,11 +144,35 @@ def test_long_sentences_are_refused_or_passed_over():
     assert long.sentence.words == tuple(sentences[1])
 
 
+@DECODERS
+def test_an_empty_sentence_fails_alone(decode):
+    first, empty, last = TABLE.parse_all(
+        [["a"], [], ["a", "b"]], decode=decode, log_probabilities=True
+    )
+    assert (empty.failure, str(empty), empty.log_probability) == ("empty", "(NOPARSE)", -math.inf)
+    assert empty._repr_svg_() is None
+    assert [first, last] == TABLE.parse_all(
+        [["a"], ["a", "b"]], decode=decode, log_probabilities=True
+    )
+    assert [parse.failure for parse in TABLE.parse_all([[]], decode=decode)] == ["empty"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_tree_warns_only_if_it_is_a_guess():
+    grammar = from_nltk("S -> N V\nN -> 'cats'\nV -> 'purr'")
+    known = grammar.parse(["cats", "purr"])
+    with pytest.warns(GrammarTorchWarning, match="'cats hum'.*unseen terminal") as seen:
+        assert grammar.parse(["cats", "hum"])[0] == known[0]
+    assert seen[0].filename == __file__
+
+
 def test_misuse_is_named():
     with pytest.raises(CorpusError, match="list of tokens"):
         TABLE.parse("a b")
+    with pytest.raises(CorpusError, match="no tokens"):
+        TABLE.parse([])
     with pytest.raises(CorpusError, match="sentence 2 has no tokens"):
-        TABLE.parse_all([["a"], []])
+        TABLE.log_probabilities([["a"], []])
     for options in [{"decode": "best"}, {"k_best": 0}, {"k_best": 2, "decode": "mbr"}]:
         with pytest.raises(ConfigError):
             TABLE.parse_all([["a"]], **options)

@@ -5,7 +5,7 @@ import torch
 
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError, ModelFileError
-from grammar_torch.grammar import PCFG, Grammar, from_nltk, load_grammar, prune
+from grammar_torch.grammar import PCFG, Grammar, NeuralPCFG, from_nltk, load_grammar, prune
 from grammar_torch.grammar.models.saving import FORMAT_VERSION, describe
 from grammar_torch.storage import load_model, save_model
 from tests.grammar.examples import ENGLISH
@@ -29,6 +29,24 @@ def test_a_grammar_comes_back_whole(tmp_path, grammar):
     assert loaded.productions() == grammar.productions()
     for name, part in grammar.parts.items():
         assert loaded.parts[name].productions() == part.productions()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.float16, torch.bfloat16])
+@pytest.mark.parametrize(
+    "make",
+    [
+        table,
+        lambda: from_nltk(ENGLISH),
+        lambda: NeuralPCFG(Vocabulary("ab"), nonterminals=2, preterminals=2),
+    ],
+)
+def test_a_grammar_comes_back_in_its_own_precision(tmp_path, make, dtype):
+    grammar = make().to(dtype)
+    for weights in grammar.parameters():
+        weights.data /= 3  # Fills the digits that a narrower type would lose.
+    grammar.save(tmp_path / "grammar.safetensors")
+    loaded = load_grammar(tmp_path).state_dict()
+    torch.testing.assert_close(loaded, grammar.state_dict(), atol=0, rtol=0)
 
 
 def test_the_content_and_not_the_name_says_what_a_file_is(tmp_path):
