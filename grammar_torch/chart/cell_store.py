@@ -20,6 +20,14 @@ class Access(NamedTuple):
     table: int
     rows: Rows
     weights: Tensor | None = None
+    columns: int | None = None  # The first so many, where not all.
+
+    def take(self, tables: Sequence[Tensor]) -> Tensor:
+        return self.rows.take(self.within(tables), self.weights)
+
+    def within(self, tables: Sequence[Tensor]) -> Tensor:
+        table = tables[self.table]
+        return table if self.columns is None else table[..., : self.columns]
 
 
 class Tables:
@@ -62,15 +70,15 @@ class _Plan(NamedTuple):
             like.new_full(shape, zero) if table is None else table.detach()
             for shape, table in zip(self.shapes, inputs, strict=False)
         ]
-        for (table, rows, weights), values in zip(self.writes, inputs[len(tables) :], strict=True):
+        for write, values in zip(self.writes, inputs[len(tables) :], strict=True):
             if values is None:
                 continue
             if self.sums_logs:
-                target = rows.peek(tables[table])
+                target = write.rows.peek(write.within(tables))
                 target.copy_(torch.logaddexp(target, values))
             else:
-                rows.add(tables[table], values, weights)
-        return (*tables, *[rows.take(tables[table], by) for table, rows, by in self.reads])
+                write.rows.add(write.within(tables), values, write.weights)
+        return (*tables, *[read.take(tables) for read in self.reads])
 
 
 class _Exchange(torch.autograd.Function):

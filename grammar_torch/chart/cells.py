@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.budgets import CHART_CURE
+from grammar_torch.chart.budgets import CHART_CURE, numbers_at_once
 from grammar_torch.chart.cell_store import Access, Tables
 from grammar_torch.chart.limits import require_memory
 from grammar_torch.chart.rows import Window
@@ -16,7 +16,8 @@ from grammar_torch.chart.rules import Rules
 from grammar_torch.chart.schedule import Block, Schedule
 from grammar_torch.chart.semirings import Semiring
 
-# Past this many numbers, backward reads the children again instead of keeping copies of them.
+# Past this many numbers, and past what an accelerator can spare, backward
+# reads the children again instead of keeping copies of them.
 _MOST_KEPT_CHILDREN = 2**25
 
 
@@ -55,7 +56,10 @@ class Chart:
         )
         for table, words in enumerate(shared):
             self.tables.write(Access(table, schedule.words), words)
-        self._rereads = schedule.splits * stored[0].shape[-1] > _MOST_KEPT_CHILDREN
+        children = schedule.splits * stored[0].shape[-1]
+        self._rereads = children > _MOST_KEPT_CHILDREN and children > numbers_at_once(
+            self.words.device, _MOST_KEPT_CHILDREN
+        )
 
     @contextmanager
     def children(self, block: Block) -> Iterator[Sequence[Tensor]]:
@@ -89,7 +93,12 @@ class Chart:
     def _accesses(self, block: Block) -> list[Access]:
         return [Access(read.table, read.rows) for read in self.rules.reads(block)]
 
-    def _store(self, block: Block, phrases: Tensor) -> None:
+    def _store(self, block: Block, phrases: Tensor, weights: Tensor | None = None) -> None:
+        """Keep `phrases`, times constant `weights` if there are any, for later blocks to read."""
+        if self.rules.stores_phrases_as_given:
+            self.tables.write(Access(0, block.parents, weights, phrases.shape[-1]), phrases)
+            return
+        phrases = phrases if weights is None else phrases * weights
         for table, values in enumerate(self.rules.store_phrases(phrases)):
             self.tables.write(Access(table, block.parents), values)
 
@@ -133,7 +142,7 @@ def _rereading(
     def unpack(packed: Any) -> Tensor:
         if isinstance(packed, Tensor):
             return packed
-        (table, rows, weights), layout = packed
-        return rows.take(values[table], weights).as_strided(*layout)
+        access, layout = packed
+        return access.take(values).as_strided(*layout)
 
     return torch.autograd.graph.saved_tensors_hooks(pack, unpack)

@@ -12,7 +12,12 @@ _CPU_CHUNK, _ACCELERATOR_CHUNK = 2**20, 2**26
 
 def widest_float(device: torch.device) -> torch.dtype:
     """float64, on every device that has it."""
-    return torch.float32 if device.type == "mps" else torch.float64
+    if device.type not in ("cpu", "cuda"):
+        try:
+            torch.empty(0, dtype=torch.float64, device=device)
+        except (TypeError, RuntimeError):
+            return torch.float32
+    return torch.float64
 
 
 def smallest_exact(dtype: torch.dtype) -> float:
@@ -26,6 +31,14 @@ def shift(largest: Tensor) -> Tensor:
     return largest.nan_to_num(neginf=0.0)
 
 
+def scaled(log_weights: Tensor, axes: int) -> tuple[Tensor, Tensor]:
+    """Weights that are at most one over their last `axes`, and the log scale taken out of them."""
+    if not log_weights.numel():
+        return log_weights, log_weights.new_zeros(())
+    largest = log_weights.detach().amax(tuple(range(-axes, 0)), keepdim=True)
+    return (log_weights - shift(largest)).exp_(), largest
+
+
 def log(weights: Tensor) -> Tensor:
     """The logarithm. Dividing by a constant first keeps second derivatives from overflowing."""
     zero = weights == 0
@@ -37,6 +50,13 @@ def log(weights: Tensor) -> Tensor:
 def logsumexp(scores: Tensor, dim: int) -> Tensor:
     largest = shift(scores.detach().amax(dim, keepdim=True))
     return log((scores - largest).exp().sum(dim)) + largest.squeeze(dim)
+
+
+def log_sum(scores: Tensor, dtype: torch.dtype) -> Tensor:
+    """A leaner `logsumexp` of the last axis, for results that get no gradient where -inf."""
+    return (
+        scores.squeeze(-1).to(dtype) if scores.shape[-1] == 1 else _LogSum.apply(scores, dtype)[0]
+    )
 
 
 def max_matmul(a: Tensor, b: Tensor) -> Tensor:
@@ -61,6 +81,28 @@ def _sums(a: Tensor, b: Tensor) -> Iterator[Tensor]:
     step = max(1, (_CPU_CHUNK if a.is_cpu else _ACCELERATOR_CHUNK) // max(outputs, 1))
     for a_part, b_part in zip(a.split(step, -1), b.split(step, -2), strict=True):
         yield a_part.unsqueeze(-1) + b_part.unsqueeze(-3)
+
+
+class _LogSum(torch.autograd.Function):
+    """The log sum over the last axis, and each term's share of it, which is all of backward."""
+
+    @staticmethod
+    def forward(ctx: Any, scores: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+        shares = scores.softmax(-1).nan_to_num_(1 / scores.shape[-1])
+        ctx.save_for_backward(shares)
+        ctx.set_materialize_grads(False)
+        return scores.amax(-1).to(dtype).sub_(shares.amax(-1).log_()), shares
+
+    @staticmethod
+    def backward(
+        ctx: Any, of_total: Tensor | None, of_shares: Tensor | None
+    ) -> tuple[Tensor | None, None]:
+        (shares,) = ctx.saved_tensors
+        gradient = None if of_total is None else of_total.to(shares.dtype).unsqueeze(-1)
+        if of_shares is not None:
+            centred = of_shares - (shares * of_shares).sum(-1, keepdim=True)
+            gradient = centred if gradient is None else gradient + centred
+        return None if gradient is None else shares * gradient, None
 
 
 class _LogMatmul(torch.autograd.Function):

@@ -15,7 +15,7 @@ class Strided(NamedTuple):
     offset: int
 
     def peek(self, table: Tensor) -> Tensor:
-        return table.as_strided(*_layout(self, table.shape))
+        return table.as_strided(*_layout(self, table.shape, table.stride()))
 
     def take(self, table: Tensor, weights: Tensor | None) -> Tensor:
         rows = self.peek(table)
@@ -36,15 +36,16 @@ class Strided(NamedTuple):
 
 
 @functools.lru_cache(maxsize=2**14)  # A small block spends longer on this than on its arithmetic.
-def _layout(rows: Strided, table: torch.Size) -> tuple[tuple[int, ...], tuple[int, ...], int]:
-    leading, width = table[:-2], table[-1]
-    strides = [table[axis + 1 :].numel() for axis in range(len(leading))]
-    strides += [stride * width for stride in rows.strides]
-    return (*leading, *rows.shape, width), (*strides, 1), rows.offset * width
+def _layout(
+    rows: Strided, shape: torch.Size, strides: tuple[int, ...]
+) -> tuple[tuple[int, ...], tuple[int, ...], int]:
+    *leading, row, column = strides
+    by_row = [stride * row for stride in rows.strides]
+    return (*shape[:-2], *rows.shape, shape[-1]), (*leading, *by_row, column), rows.offset * row
 
 
 class Window(Strided):
-    """Rows of a table that no longer changes, which are therefore taken without a copy."""
+    """Rows taken without a copy: their table no longer changes, or backward does not keep them."""
 
     def take(self, table: Tensor, weights: Tensor | None) -> Tensor:
         return self.peek(table) if weights is None else super().take(table, weights)

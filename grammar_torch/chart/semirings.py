@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart import log_math, products
+from grammar_torch.chart.synchronisation import deferred_checks
 
 Result = TypeVar("Result")
 
@@ -141,7 +142,7 @@ class Log(Semiring):
         return log_math.log_matmul(a, b)
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
-        return log_math.logsumexp(left + right, -2)
+        return log_math.log_sum((left + right).mT, left.dtype)
 
     def collect(self, values: Tensor, index: Tensor, size: int) -> Tensor:
         largest = log_math.shift(Max().collect(values.detach(), index, size))
@@ -167,6 +168,11 @@ class _ShiftedLog(Log):
 
 def in_log_space(work: Callable[[Log], Result]) -> Result:
     """Run `work` with the quickest log arithmetic that is exact for it. It gets no gradients."""
-    shifted = _ShiftedLog()
+    shifted, deferred = _ShiftedLog(), deferred_checks()
+    if deferred and deferred.exact:
+        return work(Log())
     result = work(shifted)
+    if deferred and isinstance(shifted.underflowed, Tensor):
+        deferred.note(shifted.underflowed)
+        return result
     return work(Log()) if shifted.underflowed else result

@@ -27,6 +27,9 @@ class Combiner(ABC):
     phrase_tables: ClassVar[int]
     """How many of the tables hold phrases. Any later ones are just what `store_words` gives."""
 
+    stores_phrases_as_given = False
+    """Whether `store_phrases` only appends the number 0 to them, so that a write can skip it."""
+
     @abstractmethod
     def store_words(self, words: Tensor) -> Sequence[Tensor]:
         """From `[..., T]`, what each table holds of a word."""

@@ -9,9 +9,11 @@ from torch import Tensor
 from grammar_torch.chart.rows import Strided, Window
 from grammar_torch.chart.rules.base import Combiner, Read, Rules, pick
 from grammar_torch.chart.schedule import Block, Schedule
-from grammar_torch.chart.semirings import Semiring
+from grammar_torch.chart.semirings import Real, Semiring
 
 _VECTOR_LANES = 8
+# For each block. At 10 TFLOP/s, forward and backward take as long over these as over 15 launches.
+_MULTIPLICATIONS_WORTH_FOLDING = 2**28
 _PHRASES, _WORD_PAIRS, _WORD_MATRICES = range(3)  # the tables of folded rules
 
 
@@ -37,9 +39,19 @@ class DenseRules(Rules):
         # Folding pays once preterminals would double the pairs of children. It uses each word
         # several times, which gradients in log space cannot add up.
         has_preterminals = self.symbols**2 >= 2 * self.nonterminals**2
-        if has_preterminals and schedule.is_full and not semiring.log_gradients:
+        may_fold = has_preterminals and schedule.is_full and not semiring.log_gradients
+        if may_fold and not self._waits_for_launches(semiring, schedule):
             return _FoldingCombiner(semiring, self, emitters)
         return _DenseCombiner(semiring, self)
+
+    def _waits_for_launches(self, semiring: Semiring, schedule: Schedule) -> bool:
+        """Whether the products are so small that folding's extra launches would cost more."""
+        multiplications = schedule.cells * self.nonterminals * self.symbols**2
+        return (
+            not self.weights.is_cpu
+            and isinstance(semiring, Real)
+            and multiplications < _MULTIPLICATIONS_WORTH_FOLDING * len(schedule.blocks)
+        )
 
     def to_dense(self) -> Tensor:
         return self.weights
@@ -56,7 +68,7 @@ class DenseRules(Rules):
     def aligned(self) -> Rules:
         idle = -self.nonterminals % _VECTOR_LANES
         # Copying every sentence's rules costs more than the padding saves.
-        if self.per_sentence or not 0 < idle <= self.nonterminals // 7:
+        if self.per_sentence or not self.weights.is_cpu or not 0 < idle <= self.nonterminals // 7:
             return self
         return DenseRules(torch.nn.functional.pad(self.weights, (idle, 0) * 3))
 
@@ -69,6 +81,7 @@ class _DenseCombiner(Combiner):
     def __init__(self, semiring: Semiring, rules: DenseRules) -> None:
         self.semiring, self.symbols = semiring, rules.symbols
         self.rules = rules.weights.flatten(-2).mT  # [(q, r), p]
+        self.stores_phrases_as_given = semiring.zero == 0
 
     def store_words(self, words: Tensor) -> Sequence[Tensor]:
         return [self.semiring.pad(words, self.symbols - words.shape[-1], 0)]
@@ -89,6 +102,7 @@ class _FoldingCombiner(Combiner):
     """
 
     phrase_tables = 1
+    stores_phrases_as_given = True
 
     def __init__(self, semiring: Semiring, rules: DenseRules, emitters: int) -> None:
         self.semiring, self.nonterminals = semiring, rules.nonterminals

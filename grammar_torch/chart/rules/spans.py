@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.rules.base import Combiner, Rules
-from grammar_torch.chart.schedule import Schedule
-from grammar_torch.chart.semirings import Semiring
+from grammar_torch.chart.rows import Strided, Window
+from grammar_torch.chart.rules.base import Combiner, Read, Rules
+from grammar_torch.chart.schedule import Block, Schedule
+from grammar_torch.chart.semirings import Log, Max, Semiring
 
 
 class SpanRules(Rules):
@@ -66,6 +67,13 @@ class _SpanCombiner(Combiner):
 
     def store_phrases(self, phrases: Tensor) -> Sequence[Tensor]:
         return [phrases if self.ones is None else self.semiring.matmul(phrases, self.ones)]
+
+    def reads(self, block: Block) -> Sequence[Read]:
+        left, right = block.left, block.right
+        keeps_no_children = isinstance(self.semiring, Log | Max)
+        if keeps_no_children and isinstance(left, Strided) and isinstance(right, Strided):
+            return [Read(0, Window(*left)), Read(0, Window(*right))]
+        return super().reads(block)
 
     def combine(self, *children: Tensor) -> Tensor:
         total = self.semiring.dot(*children)
