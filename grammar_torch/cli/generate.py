@@ -10,6 +10,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_grammar_argument(parser)
     parser.add_argument("-n", "--count", type=int, default=10, help="how many to draw")
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same sample")
+    parser.add_argument(
+        "--prefix",
+        default="",
+        metavar="TOKENS",
+        help="draw from the sentences that start with these tokens, given with spaces between them",
+    )
     parser.add_argument("--trees", action="store_true", help="print Penn trees, not sentences")
     parser.add_argument(
         "--max-length",
@@ -26,7 +32,11 @@ def run(arguments: Namespace) -> None:
 
     grammar = load_grammar(arguments.grammar)
     sample = generate(
-        grammar, arguments.count, seed=arguments.seed, max_length=arguments.max_length
+        grammar,
+        arguments.count,
+        seed=arguments.seed,
+        max_length=arguments.max_length,
+        prefix=arguments.prefix.split(),
     )
     for sentence in sample:
         print(

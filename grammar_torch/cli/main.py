@@ -29,6 +29,7 @@ COMMANDS = {
     "show": "print a grammar",
     "prune": "keep a grammar's likeliest rules",
     "generate": "sample sentences or trees from a grammar",
+    "surprisal": "print how surprising each token is, given those before it",
     "label": "learn to put a treebank's labels on a grammar's trees",
     "cluster": "name brackets by grouping them by context",
     "chunk": "find shallow patterns from memory",
@@ -75,7 +76,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _top_parser() -> argparse.ArgumentParser:
-    listing = "\n".join(f"  {name:10}{summary}" for name, summary in COMMANDS.items())
+    listing = "\n".join(f"  {name:11}{summary}" for name, summary in COMMANDS.items())
     parser = argparse.ArgumentParser(
         prog=PROGRAM,
         description="Learn context-free grammars from fully, partly or un-bracketed text.",

@@ -14,6 +14,9 @@ from grammar_torch.grammar.models.sparse import SparsePCFG
 from grammar_torch.grammar.parsing.output import NO_PARSE
 from grammar_torch.grammar.parsing.parse import parse_corpus
 from grammar_torch.grammar.parsing.results import Parse
+from grammar_torch.grammar.prediction.language_model import PrefixScores
+from grammar_torch.grammar.prediction.state import NextToken, PrefixState
+from grammar_torch.grammar.prediction.surprisal import Surprisal
 from grammar_torch.grammar.scorer import Decoder, Posterior, Potentials
 from grammar_torch.grammar.tools.generation import generate
 from grammar_torch.grammar.tools.labeller_training import train_labeller
@@ -37,12 +40,16 @@ __all__ = [
     "LowRankPCFG",
     "NeuralGrammar",
     "NeuralPCFG",
+    "NextToken",
     "Parse",
     "Posterior",
     "Potentials",
+    "PrefixScores",
+    "PrefixState",
     "Production",
     "SimplePCFG",
     "SparsePCFG",
+    "Surprisal",
     "TabularGrammar",
     "Terminal",
     "evaluate",

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     )
     from grammar_torch.plots.curves import plot_curves as plot_curves
     from grammar_torch.plots.spans import plot_span_marginals as plot_span_marginals
+    from grammar_torch.plots.surprisal import plot_surprisal as plot_surprisal
     from grammar_torch.plots.trees import plot_tree as plot_tree
 else:
     __all__, __getattr__, __dir__ = lazy_names(
@@ -25,6 +26,7 @@ else:
             "clustering": ["plot_dendrogram", "plot_merge_curves"],
             "curves": ["plot_curves"],
             "spans": ["plot_span_marginals"],
+            "surprisal": ["plot_surprisal"],
             "trees": ["plot_tree"],
         },
     )

@@ -8,16 +8,24 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from torch import Tensor
 
 from grammar_torch import chart
-from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
+from grammar_torch.corpus import Preprocessing, Sentence, Terminals, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.cfg.nltk_writer import nltk_pcfg
 from grammar_torch.grammar.cfg.productions import Production
 from grammar_torch.grammar.cfg.rule_summary import summarise_rules
 from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
 from grammar_torch.grammar.models.saving import save_grammar
+from grammar_torch.grammar.parsing.encoding import MAX_UNASKED_LENGTH
 from grammar_torch.grammar.parsing.likelihood import log_probabilities
 from grammar_torch.grammar.parsing.parse import parse_corpus
 from grammar_torch.grammar.parsing.results import Parse, found_tree
+from grammar_torch.grammar.prediction.language_model import (
+    Latent,
+    PrefixScores,
+    prefix_log_probabilities,
+)
+from grammar_torch.grammar.prediction.state import NextToken, PrefixState, prefix_state
+from grammar_torch.grammar.prediction.surprisal import Surprisal, surprisal
 from grammar_torch.grammar.scorer import FALLBACKS, Decoder, Potentials, Scorer
 from grammar_torch.storage import PathLike
 
@@ -64,6 +72,35 @@ class Grammar(Scorer):
     ) -> Tensor:
         """Each sentence's natural log probability, in float64; -inf without a derivation."""
         return log_probabilities(self, sentences, respect_brackets=respect_brackets)
+
+    def surprisal(
+        self,
+        sentences: Iterable[Sequence[str] | Sentence],
+        *,
+        latent: Latent = None,
+        terminals: Terminals = "auto",
+        max_length: int = MAX_UNASKED_LENGTH,
+    ) -> list[Surprisal]:
+        """The bits of each token given those before it. `latent` is for a compound PCFG."""
+        return surprisal(self, sentences, latent, terminals, max_length, self._word_costs)
+
+    def prefix_log_probabilities(
+        self, tokens: Tensor, lengths: Tensor, *, latent: Latent = None
+    ) -> PrefixScores:
+        """The log probability of every prefix of a batch from `encode`, with gradients."""
+        return prefix_log_probabilities(self, tokens, lengths, latent)
+
+    def prefix_state(self, prefix: Sequence[str] = (), *, latent: Latent = None) -> PrefixState:
+        """The state after reading `prefix`, which then takes one token at a time."""
+        return prefix_state(self, prefix, latent)
+
+    def next_token(self, prefix: Sequence[str] = (), *, latent: Latent = None) -> NextToken:
+        """The distribution of the token after `prefix`, or the end."""
+        return prefix_state(self, prefix, latent).next_token()
+
+    def _word_costs(self) -> Tensor | None:
+        """-log P(word | preterminal) as `[V, T]`, where the emissions do not already say it."""
+        return None
 
     def save(self, path: PathLike) -> None:
         """Write a safetensors file that `load_grammar` reads."""

@@ -23,6 +23,7 @@ from grammar_torch.grammar.models.base import TabularGrammar
 from grammar_torch.grammar.models.dense import PCFG, check_table_size
 from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.models.rule_tables import RuleTables
+from grammar_torch.grammar.prediction.surprisal import written_word_costs
 
 #: Up to this many symbols, matrix products over a dense table beat gathering the rules.
 MAX_DENSE_SYMBOLS = 48
@@ -177,6 +178,9 @@ class SparsePCFG(TabularGrammar):
     def extra_repr(self) -> str:
         rules = sum(rule.parent != START for rule in self._productions)
         return f"symbols={sum(self.own_symbols())}, terminals={len(self.vocabulary)}, rules={rules}"
+
+    def _word_costs(self) -> Tensor:
+        return written_word_costs(self._productions, self._normalised(), self.normal_form)
 
     def _totals(self, values: Tensor) -> Tensor:
         """For each production, the sum over those of its parent."""

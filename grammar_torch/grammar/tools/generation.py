@@ -1,26 +1,42 @@
 """Sentences and trees drawn from a grammar."""
 
 import warnings
+from collections.abc import Sequence
 
 from grammar_torch.corpus import Corpus, Sentence
 from grammar_torch.errors import ConfigError, GrammarError, GrammarTorchWarning
 from grammar_torch.grammar.cfg.sampling import MAX_LENGTH, Sampler
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.parsing.likelihood import require_language_model
+from grammar_torch.grammar.prediction.continuation import ContinuationSampler
+from grammar_torch.grammar.prediction.state import encode_prefix
 
 _MAX_FAILURES_IN_A_ROW = 2000
 
 
 def generate(
-    grammar: Grammar, count: int = 10, *, seed: int = 0, max_length: int = MAX_LENGTH
+    grammar: Grammar,
+    count: int = 10,
+    *,
+    seed: int = 0,
+    max_length: int = MAX_LENGTH,
+    prefix: Sequence[str] = (),
 ) -> Corpus:
-    """`count` sentences with their trees. A derivation past `max_length` tokens is drawn again."""
+    """`count` sentences with their trees. A derivation past `max_length` tokens is drawn again.
+
+    With a `prefix` of tokens, they are drawn from the sentences that start with it.
+    """
     if count < 0 or max_length < 1:
         raise ConfigError(
             f"count is {count} and max_length {max_length}. Give at least 0 and at least 1."
         )
     require_language_model(grammar, "generate sentences")
-    sampler = Sampler(grammar.tabular().productions(), seed, max_length)
+    start = encode_prefix(grammar, prefix)
+    sampler: Sampler | ContinuationSampler
+    if start.original.words:
+        sampler = ContinuationSampler(grammar, start, seed, max_length)
+    else:
+        sampler = Sampler(grammar.tabular().productions(), seed, max_length)
     sentences = []
     abandoned = 0
     for _ in range(count):

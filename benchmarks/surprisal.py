@@ -1,0 +1,120 @@
+"""All prefixes of a batch: against its inside pass on the torch path, and against genlm-grammar."""
+
+import math
+import os
+import statistics
+import time
+from functools import partial
+from importlib.util import find_spec
+
+import torch
+
+import grammar_torch as gt
+from benchmarks.harness import data_folder, median_seconds, print_table
+from benchmarks.parsing import PEER_SENTENCES, QUICK
+from grammar_torch.grammar import Terminal
+from grammar_torch.grammar.cfg.productions import START
+
+ROUNDS = 9
+
+
+def for_genlm(grammar):
+    """The same rules as a genlm-grammar CFG. Nonterminals are tuples, to tell them from tokens."""
+    from genlm.grammar import CFG, Float
+
+    peer = CFG(Float, (START,), set(grammar.vocabulary))
+    for parent, children, probability in grammar.productions():
+        body = [child.token if isinstance(child, Terminal) else (child,) for child in children]
+        peer.add(probability, (parent,), *body)
+    return peer
+
+
+def peer_log_probabilities(model, tokens):
+    """Of each token and then the end, given the tokens before."""
+    following = enumerate([*tokens, model.eos])
+    return [math.log(model.p_next(tuple(tokens[:at]))[token]) for at, token in following]
+
+
+def against_genlm(grammar, sentences):
+    from genlm.grammar import locally_normalize
+    from genlm.grammar.parse import cky, earley, earley_rescaled
+
+    found = grammar.surprisal(sentences)
+    ours = median_seconds(lambda: grammar.surprisal(sentences), repeats=ROUNDS)
+    yield ["grammar.surprisal", f"{ours:.4f}", "", ""]
+    for name, kind in [
+        ("EarleyLM", earley.EarleyLM),
+        ("EarleyLM, rescaled", earley_rescaled.EarleyLM),
+        ("CKYLM", cky.CKYLM),
+    ]:
+        model = kind(locally_normalize(for_genlm(grammar)))  # Its set-up is not timed, and ours is.
+        start = time.perf_counter()
+        expected = [peer_log_probabilities(model, tokens) for tokens in sentences]
+        seconds = time.perf_counter() - start
+        difference = max(
+            abs(bits + nats / math.log(2))
+            for sentence, row in zip(found, expected, strict=True)
+            for bits, nats in zip([*sentence.surprisal, sentence.end], row, strict=True)
+        )
+        assert difference < 1e-6, f"{name} differs by {difference} bits"
+        yield [name, f"{seconds:.2f}", f"{seconds / ours:,.0f}×", f"{difference:.0e}"]
+
+
+def against_inside(name, grammar, sentences):
+    """Both start from the grammar's parameters. They take turns, as the host's pace varies."""
+    batch = grammar.encode(sentences)
+    row = [name, f"{len(sentences)} × {batch[0].shape[1]}"]
+    for with_backward in (False, True):
+
+        def run(score, with_backward=with_backward):
+            with torch.set_grad_enabled(with_backward):
+                scores = score(*batch)
+                if with_backward:
+                    scores[scores.isfinite()].sum().backward()
+
+        sides = grammar.log_probability, lambda *batch: grammar.prefix_log_probabilities(*batch)[0]
+        turns = [
+            [median_seconds(partial(run, side), 1, 0) for side in sides] for _ in range(ROUNDS + 1)
+        ]
+        inside, prefixes = map(statistics.median, zip(*turns[1:], strict=True))
+        row += [f"{1e3 * inside:.1f} ms", f"{1e3 * prefixes:.1f} ms", f"{prefixes / inside:.2f}"]
+    return row
+
+
+def main() -> None:
+    os.environ["GRAMMAR_TORCH_KERNELS"] = "0"
+    folder = data_folder() / "wsj-tags"
+    train, test = (gt.read_corpus(folder / f"{name}.mrg.gz") for name in ("train", "test"))
+    table = gt.induce(train, 15, max_length=14, sample=1042, iterations=40, **QUICK)
+    pruned = gt.prune(table, top_binary=20, top_lexical=10)
+
+    def between(least, most, count):
+        return [s.tags for s in test if least <= len(s) <= most][:count]
+
+    torch.manual_seed(0)
+    words, long = table.vocabulary, between(36, 40, 32)
+    cases = [
+        ("450 rules", pruned, between(1, 14, PEER_SENTENCES)),
+        ("450 rules", pruned, between(11, 14, 128)),
+        ("450 rules", pruned, long),
+        ("Table, 15 symbols", table, long),
+        ("Neural, 30 + 60", gt.NeuralPCFG(words), long[:4]),
+        ("Low-rank, 250 + 500, rank 500", gt.LowRankPCFG(words), long[:4]),
+        ("Simple, 512 + 1,024", gt.SimplePCFG(words, 512), long[:4]),
+    ]
+    header = ["Grammar", "Batch", "Inside", "Prefixes", "Ratio"]
+    header += ["Inside and backward", "Prefixes and backward", "Ratio"]
+    print_table(header, (against_inside(*case) for case in cases))
+
+    if find_spec("genlm") is None:
+        print("To compare with genlm-grammar too, install it: pip install genlm-grammar")
+        return
+    short = between(1, 14, len(test))
+    possible = pruned.log_probabilities(short).isfinite().tolist()
+    sentences = [tags for tags, ok in zip(short, possible, strict=True) if ok][:PEER_SENTENCES]
+    header = [f"{len(sentences)} sentences", "Seconds", "Against ours", "Largest difference, bits"]
+    print_table(header, against_genlm(pruned, sentences))
+
+
+if __name__ == "__main__":
+    main()

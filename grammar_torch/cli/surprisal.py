@@ -1,0 +1,109 @@
+"""`grammar-torch surprisal`: print how surprising each token is, given those before it."""
+
+from __future__ import annotations
+
+import csv
+import json
+import math
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from jsonargparse import ArgumentParser, Namespace
+
+from grammar_torch.cli.grammar_options import add_grammar_argument, read_for
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options
+from grammar_torch.errors import GrammarTorchWarning
+from grammar_torch.evaluation.display import json_number
+from grammar_torch.storage import atomic_path
+
+if TYPE_CHECKING:
+    from grammar_torch.corpus import Corpus
+    from grammar_torch.grammar import Surprisal
+
+COLUMNS = "sentence position word terminal surprisal syntactic lexical status"
+END = "</s>"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_grammar_argument(parser)
+    add = parser.add_argument
+    add("corpus", nargs="*", metavar="FILE", help=f"{SOURCES_HELP} (the default)")
+    add("--json", action="store_true", help="print one JSON object a sentence")
+    add("--end", action="store_true", help=f"give the end of each sentence a row too, as {END}")
+    add("--plot", metavar="IMAGE", help="also draw the sentences, in a .png, .svg or .pdf file")
+    add(
+        "--latent",
+        type=list[float] | None,
+        metavar="VECTOR",
+        help="a compound PCFG's latent vector, such as [0.5,-1]; by default zeros",
+    )
+    add("--max-length", type=int, default=500, metavar="TOKENS", help="refuse a longer sentence")
+    add_corpus_options(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from grammar_torch.grammar import load_grammar
+
+    grammar = load_grammar(arguments.grammar, encoding=arguments.encoding)
+    corpus = read_for(grammar.vocabulary, arguments.corpus or "-", arguments)
+    sentences = grammar.surprisal(
+        corpus,
+        latent=arguments.latent,
+        terminals=arguments.terminals,
+        max_length=arguments.max_length,
+    )
+    if arguments.json:
+        for sentence in sentences:
+            print(_as_json(sentence))
+    else:
+        table = csv.writer(sys.stdout, delimiter="\t", lineterminator="\n")
+        table.writerow(COLUMNS.split())
+        for number, sentence in enumerate(sentences, 1):
+            table.writerows([number, *row] for row in _rows(sentence, arguments.end))
+    _warn_of_impossible(corpus, sentences)
+    if arguments.plot:
+        from grammar_torch.plots.surprisal import plot_surprisal
+
+        with atomic_path(arguments.plot) as scratch:
+            plot_surprisal(sentences).savefig(scratch, dpi=150)
+
+
+def _rows(sentence: Surprisal, with_end: bool) -> Iterator[list[object]]:
+    parts = sentence.surprisal, sentence.syntactic, sentence.lexical
+    rows = list(zip(sentence.words, sentence.terminals, *parts, sentence.status, strict=True))
+    if with_end:
+        rows.append((END, "", sentence.end, sentence.end, 0.0, "end"))
+    for position, (word, terminal, *bits, status) in enumerate(rows, 1):
+        # R and pandas both read this spelling of infinity as a number.
+        numbers = ["Inf" if part == math.inf else f"{part:.8f}" for part in bits]
+        yield [position, word, terminal, *numbers, status]
+
+
+def _as_json(sentence: Surprisal) -> str:
+    record = {
+        "words": sentence.words,
+        "surprisal": list(map(json_number, sentence.surprisal)),
+        "end": json_number(sentence.end),
+        "syntactic": list(map(json_number, sentence.syntactic)),
+        "lexical": list(map(json_number, sentence.lexical)),
+        "terminals": sentence.terminals,
+        "status": sentence.status,
+    }
+    return json.dumps(record, ensure_ascii=False)
+
+
+def _warn_of_impossible(corpus: Corpus, sentences: list[Surprisal]) -> None:
+    failed = [number for number, sentence in enumerate(sentences) if sentence.total == math.inf]
+    if failed:
+        first = sentences[failed[0]]
+        place = [*first.surprisal, first.end].index(math.inf)
+        where = f"token {place + 1}, {first.words[place]!r}" if first.words[place:] else "its end"
+        warnings.warn(
+            f"{len(failed):,} of {len(sentences):,} sentence(s) have no probability under the "
+            f"grammar, the first at {corpus[failed[0]].source} ({where}). Each keeps its rows, "
+            "with infinite surprisal from there on.",
+            GrammarTorchWarning,
+            stacklevel=1,
+        )

@@ -1,0 +1,137 @@
+"""A sentence read one token at a time, and the distribution of what comes next."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from grammar_torch.chart import log_math
+from grammar_torch.chart.prefix.incremental import PrefixChart
+from grammar_torch.chart.products import plain_arithmetic
+from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
+from grammar_torch.corpus.encoded import EncodedSentence, encode
+from grammar_torch.errors import ConfigError, CorpusError
+from grammar_torch.grammar.prediction.language_model import (
+    Latent,
+    checked_latent,
+    language_model,
+    look_up,
+)
+from grammar_torch.grammar.scorer import Scorer
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class NextToken:
+    """What follows a prefix. `log_probabilities [V + 1]` has the vocabulary, and then the end.
+
+    After an impossible prefix nothing follows: every probability is 0, and so is the entropy.
+    """
+
+    vocabulary: Vocabulary
+    log_probabilities: Tensor
+
+    def probability(self, token: str) -> float:
+        """That of a terminal. One that the vocabulary lacks has that of `<unk>`, or 0."""
+        (number,) = self.vocabulary.encode([token])
+        return 0.0 if number < 0 else math.exp(self.log_probabilities[number])
+
+    @property
+    def end(self) -> float:
+        """The probability that the sentence ends here."""
+        return math.exp(self.log_probabilities[-1])
+
+    @property
+    def entropy(self) -> float:
+        """In bits, over the tokens and the end."""
+        nats = torch.special.entr(self.log_probabilities.exp()).sum()
+        return max(0.0, float(nats) / math.log(2))
+
+    def top(self, count: int = 10) -> list[tuple[str | None, float]]:
+        """The likeliest of the possible tokens, with their probabilities. None is the end."""
+        if count < 0:
+            raise ConfigError(f"count is {count}. Give 0 or more.")
+        logs, numbers = self.log_probabilities.sort(descending=True, stable=True)
+        names = [*self.vocabulary.tokens, None]
+        ranked = zip(numbers[:count].tolist(), logs[:count].tolist(), strict=True)
+        return [(names[number], math.exp(log)) for number, log in ranked if log > -math.inf]
+
+    def __repr__(self) -> str:
+        listed = [f"{'end' if token is None else repr(token)} {p:.3g}" for token, p in self.top(5)]
+        return f"<NextToken of {self.entropy:.3g} bits: {', '.join(listed) or 'none'}>"
+
+
+class PrefixState:
+    """A grammar that has read some `tokens`, from `grammar.prefix_state`.
+
+    A state never changes. To fork it, as beam search does, advance it by more than one token.
+    """
+
+    def __init__(
+        self,
+        vocabulary: Vocabulary,
+        preprocessing: Preprocessing,
+        tokens: tuple[str, ...],
+        chart: PrefixChart,
+    ) -> None:
+        self._vocabulary, self._preprocessing, self._chart = vocabulary, preprocessing, chart
+        self.tokens = tokens
+
+    def advance(self, token: str) -> "PrefixState":
+        """The state after one more token. Only the spans that end with it are worked out."""
+        if not isinstance(token, str):
+            raise CorpusError(f"The token is {token!r}. Give one string.")
+        chart, emissions = self._chart, self._chart.grammar.emissions
+        ids = encode(Sentence((token,)), self._preprocessing, self._vocabulary).token_ids
+        if ids:
+            with plain_arithmetic(emissions.device):
+                chart = chart.advance(
+                    look_up(emissions, torch.tensor(ids, device=emissions.device))
+                )
+        return PrefixState(self._vocabulary, self._preprocessing, (*self.tokens, token), chart)
+
+    def next_token(self) -> NextToken:
+        """The distribution of the next token or the end."""
+        chart = self._chart
+        with plain_arithmetic(chart.parents.device):
+            longer = torch.cat([chart.log_longer_prefixes(), chart.log_sentence()[None]])
+        return NextToken(self._vocabulary, longer - log_math.shift(chart.log_prefix()))
+
+    @property
+    def log_probability(self) -> float:
+        """The natural log of the probability that a sentence starts with these tokens."""
+        return float(self._chart.log_prefix())
+
+    @property
+    def sentence_log_probability(self) -> float:
+        """The natural log of the probability that a sentence is just these tokens."""
+        return float(self._chart.log_sentence())
+
+    def __repr__(self) -> str:
+        return f"<PrefixState after {' '.join(self.tokens)!r}>"
+
+
+def prefix_state(grammar: Scorer, prefix: Sequence[str], latent: Latent) -> PrefixState:
+    item = encode_prefix(grammar, prefix)
+    chart = read_prefix(grammar, item, checked_latent(grammar, latent))
+    return PrefixState(grammar.vocabulary, grammar.preprocessing, item.original.words, chart)
+
+
+def encode_prefix(grammar: Scorer, prefix: Sequence[str]) -> EncodedSentence:
+    if isinstance(prefix, Sentence):
+        prefix = prefix.tokens(grammar.preprocessing.terminals)
+    tokens = tuple(prefix)
+    if isinstance(prefix, str) or not all(isinstance(token, str) for token in tokens):
+        raise CorpusError(
+            f"The prefix is {repr(prefix)[:60]}. Give a list of tokens, as from str.split."
+        )
+    return encode(Sentence(tokens), grammar.preprocessing, grammar.vocabulary)
+
+
+def read_prefix(grammar: Scorer, item: EncodedSentence, latent: Tensor | None) -> PrefixChart:
+    with grammar.evaluating():
+        model = language_model(grammar, latent)
+        tokens = torch.tensor(item.token_ids, dtype=torch.long, device=grammar.device)
+        with plain_arithmetic(tokens.device):
+            return PrefixChart.of(model, look_up(model.emissions, tokens))
