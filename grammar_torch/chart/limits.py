@@ -11,10 +11,12 @@ from grammar_torch.errors import LimitError
 # The estimates leave out temporaries and the rest of the program.
 _USABLE_SHARE = 0.75
 # Work of this size is over too soon to pay for a question to the system.
-_ALWAYS_FITS = 16 * 2**20
-_GRANT_SECONDS = 1.0
-# By device: the last size that was found free, and when. A loop then asks once a second at most.
-_granted: dict[torch.device, tuple[int, float]] = {}
+_ALWAYS_FITS = 4 * 2**20
+# One answer of the system serves for so many seconds, and for this share of the room that it gave.
+_GRANT_SECONDS, _GRANT_SHARE = 1.0, 0.25
+# By device: the bytes left of that share, and when it was given. Every request counts against it,
+# because a step may keep the graphs of many charts, each of which would fit alone.
+_granted: dict[torch.device, tuple[float, float]] = {}
 
 
 def require_memory(numbers: int, like: Tensor, what: str, cure: str) -> None:
@@ -26,15 +28,16 @@ def require_bytes(needed: int, device: torch.device, what: str, cure: str) -> No
     """Raise `LimitError` unless `needed` more bytes can fit. It never waits for the device."""
     if needed <= _ALWAYS_FITS:
         return
-    size, when = _granted.get(device, (0, 0.0))
-    is_granted = needed <= size and time.monotonic() - when < _GRANT_SECONDS
+    left, when = _granted.get(device, (0, 0.0))
+    is_granted = needed <= left and time.monotonic() - when < _GRANT_SECONDS
     if is_granted and needed <= _USABLE_SHARE * _device_memory(device):
+        _granted[device] = left - needed, when
         return
     if needed > (room := room_on(device)):
         raise LimitError(
             f"{what} needs about {_size(needed)}, and {device} has room for {_size(room)}. {cure}."
         )
-    _granted[device] = needed, time.monotonic()
+    _granted[device] = _GRANT_SHARE * room - needed, time.monotonic()
 
 
 def room_on(device: torch.device) -> float:

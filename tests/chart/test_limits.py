@@ -84,8 +84,18 @@ def test_a_gpu_offers_what_is_free_and_what_torch_can_reuse_and_is_seldom_asked(
     for name, answer in answers.items():
         monkeypatch.setattr(torch.cuda, name, answer)
     monkeypatch.setattr(limits, "_GRANT_SECONDS", 3600)
-    for size in (1, 300, 300, 200):
+    for size in (1, 20, 20, 30):
         limits.require_bytes(size * MB, GPU, "It", "Shrink it")
     assert len(asked) == 1
     with pytest.raises(LimitError, match="cuda:0 has room for 300 MB"):
         limits.require_bytes(400 * MB, GPU, "It", "Shrink it")
+
+
+def test_requests_that_each_fit_are_refused_once_they_are_all_kept(monkeypatch):
+    kept = []
+    monkeypatch.setattr(limits, "_free_memory", lambda _: 1000 * MB - sum(kept))
+    with pytest.raises(LimitError):
+        for _ in range(100):
+            limits.require_bytes(30 * MB, CPU, "It", "Shrink it")
+            kept.append(30 * MB)
+    assert sum(kept) == 990 * MB
