@@ -1,24 +1,100 @@
 """Reading a YAML file of settings, as people and their editors write one."""
 
+import json
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from grammar_torch.errors import ConfigError
+from grammar_torch.errors import ConfigError, GrammarTorchWarning
 from grammar_torch.storage import PathLike
+
+# What a web page or a word processor puts in place of a space. To YAML it is part of a word.
+_FALSE_SPACE = r"[\u00a0\u1680\u2000-\u200d\u202f\u205f\u2060\u3000\ufeff]"
+# Inside a word it may be meant, as in the name of a file. Beside punctuation it never is.
+_MISPLACED = re.compile(
+    rf"(?:^|[\s:,\[{{'\"-])({_FALSE_SPACE})|({_FALSE_SPACE})(?:$|[\s:,#\]}}])"
+    r"|(?:^|:\s+|-\s+|[\[{,]\s*)([“”‘’„])",
+    re.MULTILINE,
+)
 
 
 def read_config(path: PathLike) -> dict[str, Any]:
+    """The mapping in the file. A `ConfigError` names the line, but not the path."""
     try:
-        stored = yaml.load(Path(path).read_bytes(), Loader=_NoRepeats)
+        text = _decoded(Path(path).read_bytes())
     except OSError as error:
         raise ConfigError(f"{error.strerror}. Give the path of a YAML file.") from error
-    except yaml.YAMLError as error:
-        raise ConfigError(f"not valid YAML ({' '.join(str(error).split())}). Mend it.") from error
+    _refuse_lookalikes(text)
+    try:
+        stored = yaml.load(text, Loader=_NoRepeats)
+    except ConfigError:
+        raise
+    except (yaml.YAMLError, ValueError) as error:
+        raise ConfigError(_explained(error, text)) from error
     if not isinstance(stored, dict | None):
-        raise ConfigError("expected lines of `setting: value`.")
+        raise ConfigError("expected lines of `setting: value`, with a space after each colon.")
+    if not stored:
+        message = f"{path} holds no settings, so the defaults are used."
+        warnings.warn(message, GrammarTorchWarning, stacklevel=1)
     return stored or {}
+
+
+def _decoded(data: bytes) -> str:
+    codec = json.detect_encoding(data).removesuffix("-sig")  # YAML's rule is JSON's.
+    try:
+        text = data.decode(codec)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].decode(codec, "replace").count("\n") + 1
+        cause = "in a legacy encoding such as Windows-1252" if codec == "utf-8" else "cut short"
+        raise ConfigError(
+            f"line {line}: byte 0x{data[error.start]:02x} is not valid {codec.upper()}, so the "
+            f"file is probably {cause}. Save it as UTF-8."
+        ) from None
+    return re.sub("\r*\n|\r", "\n", text).lstrip("\ufeff").removesuffix("\x1a")
+
+
+def _refuse_lookalikes(text: str) -> None:
+    bare = list(text)
+    for start, end in _quoted(text):
+        bare[start:end] = re.sub(r"[^\n]", "x", text[start:end])
+    for number, line in enumerate("".join(bare).split("\n"), start=1):
+        if found := _MISPLACED.search(re.sub(r"(^|[ \t])#.*", "", line)):
+            character = found[found.lastindex or 0]
+            name = unicodedata.name(character).lower()
+            plain = "a straight quote" if found[3] else "a plain space, or remove it"
+            raise ConfigError(
+                f"line {number} has a {name} (U+{ord(character):04X}), which YAML takes for a "
+                f"letter. Replace it with {plain}."
+            )
+
+
+def _quoted(text: str) -> Iterator[tuple[int, int]]:
+    """Where the quoted values lie, as far as the text can be scanned."""
+    with suppress(yaml.YAMLError):
+        for token in yaml.scan(text):
+            if isinstance(token, yaml.ScalarToken) and not token.plain:
+                yield token.start_mark.index, token.end_mark.index
+
+
+def _explained(error: Exception, text: str) -> str:
+    if isinstance(error, yaml.reader.ReaderError):
+        line = text.count("\n", 0, error.position) + 1
+        return f"line {line} has the control character U+{error.character:04X}. Remove it."
+    if not (isinstance(error, yaml.MarkedYAMLError) and error.problem_mark):
+        return f"not valid YAML ({error}). Put the value between quotes."
+    mark = error.problem_mark
+    if text[mark.index : mark.index + 1] == "\t":
+        return f"line {mark.line + 1} has a tab, which YAML forbids there. Use spaces."
+    problem = ", ".join(filter(None, (error.context, error.problem)))
+    if error.context_mark and error.context_mark.line != mark.line:
+        problem += f"; it began on line {error.context_mark.line + 1}"
+    return f"line {mark.line + 1} is not valid YAML ({problem}). Mend it."
 
 
 class _NoRepeats(yaml.SafeLoader):
