@@ -14,6 +14,7 @@ from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.registry import PLUGINS, grammar_kinds
 from grammar_torch.grammar.models.saving import FORMAT_VERSION, not_numbers
 from grammar_torch.grammar.scorer import Traits
+from grammar_torch.grammar.tools.file_checks import check_description, check_labeller, check_weights
 from grammar_torch.grammar.tools.nltk_exchange import read_grammar_text
 from grammar_torch.storage import PathLike, load_model
 
@@ -48,15 +49,18 @@ def rebuild(description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Gram
             f"this release knows no grammar of kind {description['kind']!r}. Upgrade grammar-torch "
             f"or, if the kind is your own, import its module or name the module in {PLUGINS}."
         )
+    check_description(description)
     own = {name: tensor for name, tensor in state.items() if "/" not in name}
     grammar = cls.from_settings(Vocabulary(description["vocabulary"]), description["settings"], own)
+    check_weights(grammar, own)
     for name, tensor in grammar.state_dict(keep_vars=True).items():
-        if tensor.is_floating_point() and own[name].is_floating_point():
+        if tensor.is_floating_point():
             tensor.data = tensor.data.to(own[name].dtype)  # Loading alone would round to ours.
     grammar.load_state_dict(own)
     labeller = None
     if description["labeller"]:
         labeller = Labeller.from_settings(description["labeller"], under("labeller/", state))
+        check_labeller(labeller)
     grammar.traits = Traits.from_json(description, labeller)
     for name, part in description["parts"].items():
         grammar.parts[name] = rebuild(part, under(f"{name}/", state))

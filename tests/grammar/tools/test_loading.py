@@ -1,4 +1,5 @@
 import math
+from pathlib import Path
 
 import pytest
 import torch
@@ -69,6 +70,11 @@ def test_a_truncated_file_is_refused(tmp_path, size):
         ({}, {}, FORMAT_VERSION + 1, "Upgrade"),
         ({"kind": "os.system"}, {}, 1, "no grammar of kind 'os.system'"),
         ({"vocabulary": ["a"]}, {}, 1, "damaged"),
+        ({"vocabulary": "abc"}, {}, 1, "vocabulary is not a list"),
+        ({"vocabulary": ["a", "b", 3]}, {}, 1, "3, which is not text"),
+        ({"settings": {"symbols": ["a", "b", None]}}, {}, 1, "None, which is not text"),
+        ({"is_language_model": "no"}, {}, 1, "not true or false"),
+        ({"preprocessing": {"lowercase": "no"}}, {}, 1, "not true or false"),
         ({"decoder": "best"}, {}, 1, "damaged"),
         ({"settings": {"colour": 1}}, {}, 1, "damaged"),
         ({}, {"root": torch.full((3,), math.nan).numpy()}, 1, "NaN"),
@@ -81,6 +87,25 @@ def test_a_foreign_or_altered_file_is_refused(tmp_path, metadata, arrays, versio
     save_model(path, "grammar", version, stored.arrays | arrays, stored.metadata | metadata)
     with pytest.raises(ModelFileError, match=message):
         load_grammar(path)
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "spoil"),
+    [
+        ("neural", "embeddings", lambda array: array - math.inf),
+        ("compound", "encoder.words", lambda array: array - math.inf),
+        ("contextual", "from_context.2.running_mean", lambda array: array - math.inf),
+        ("neural", "embeddings", lambda array: array.astype(int)),
+        ("sparse", "log_weights", lambda array: array > 0),
+        ("pruned-and-labelled", "labeller/events", lambda array: array + 1000),
+    ],
+)
+def test_weights_that_could_not_parse_are_refused(tmp_path, kind, name, spoil):
+    folder = Path(__file__).parents[2] / "promises/stored/version-1"
+    arrays, metadata, version = load_model(folder / f"{kind}.safetensors", "grammar", 1)
+    save_model(tmp_path / "g", "grammar", version, arrays | {name: spoil(arrays[name])}, metadata)
+    with pytest.raises(ModelFileError, match=name.partition("/")[0]):
+        load_grammar(tmp_path / "g")
 
 
 def test_what_could_not_be_loaded_is_not_saved(tmp_path):
