@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from grammar_torch.errors import ConfigError, GrammarTorchWarning
-from grammar_torch.training.fields import refuse_unknown
+from grammar_torch.training.launch.described import instance
 from grammar_torch.training.launch.processes import Processes, ProcessesEnvironment
 from grammar_torch.training.launch.signals import SigtermAsCtrlC, exiting_on_sigterm, keeping_ctrl_c
 from grammar_torch.training.settings import Settings
@@ -41,7 +40,7 @@ class Trainers:
 
     def __init__(self, settings: Settings, processes: Processes, folder: Path | None) -> None:
         self.settings, self.processes, self.folder = settings, processes, folder
-        self.loggers = [_instance(each, Logger, "loggers") for each in settings.loggers]
+        self.loggers = [instance(each, Logger, "loggers") for each in settings.loggers]
 
     def user_callbacks(self, restarts: Sequence[int]) -> dict[int, Callable[[], list[Callback]]]:
         """For each restart of a stage, what gives the user's callbacks to each of its Trainers.
@@ -52,7 +51,7 @@ class Trainers:
         given = self.settings.callbacks
 
         def made(entries: Sequence[Any]) -> list[Callback]:
-            return [_instance(each, Callback, "callbacks") for each in entries]
+            return [instance(each, Callback, "callbacks") for each in entries]
 
         return {
             number: partial(made, [*map(_copied, given)] if place else given)
@@ -93,6 +92,10 @@ def lightning_errors() -> Iterator[None]:
             yield
     except MisconfigurationException as error:
         raise ConfigError(f"Lightning refuses these settings: {error}") from error
+    except RuntimeError as error:
+        if str(error).startswith("Early stopping conditioned on metric"):
+            raise ConfigError(f"callbacks: {error}.") from error
+        raise
 
 
 @contextmanager
@@ -126,21 +129,3 @@ def _copied(callback: Any) -> Any:
         )
         warnings.warn(message, GrammarTorchWarning, stacklevel=2)
         return callback
-
-
-def _instance(described: Any, base: type, package: str) -> Any:
-    """An object as given, or from {class_path, init_args}. A bare name is one of Lightning's."""
-    if isinstance(described, base):
-        return described
-    entry = described if isinstance(described, dict) else {"class_path": described}
-    refuse_unknown(entry, ("class_path", "init_args"), f"key of {package}")
-    module, _, name = str(entry.get("class_path")).rpartition(".")
-    try:
-        kind = getattr(import_module(module or f"pytorch_lightning.{package}"), name)
-        if not (isinstance(kind, type) and issubclass(kind, base)):
-            raise TypeError(f"it is not a pytorch_lightning {base.__name__}")
-        return kind(**entry.get("init_args") or {})
-    except (ImportError, AttributeError, TypeError, ValueError, MisconfigurationException) as error:
-        raise ConfigError(
-            f"{package}: cannot make {described} ({error}). Mend its class_path or init_args."
-        ) from error

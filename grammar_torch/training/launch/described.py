@@ -1,0 +1,72 @@
+"""Loggers and callbacks that a config describes as {class_path, init_args}."""
+
+import inspect
+import os
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+from types import NoneType, UnionType
+from typing import Any, Union, get_args, get_origin
+
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from grammar_torch.errors import ConfigError
+from grammar_torch.training.fields import refuse_unknown
+
+
+def instance(described: Any, base: type, package: str) -> Any:
+    """An object as given, or from {class_path, init_args}. A bare name is one of Lightning's."""
+    if isinstance(described, base):
+        return described
+    entry = described if isinstance(described, dict) else {"class_path": described}
+    refuse_unknown(entry, ("class_path", "init_args"), f"key of {package}")
+    module_name, _, name = str(entry.get("class_path")).rpartition(".")
+    try:
+        module = import_module(module_name or f"pytorch_lightning.{package}")
+        if not hasattr(module, name):
+            refuse_unknown([name], [n for n, x in vars(module).items() if _is(x, base)], "class")
+        if not _is(kind := getattr(module, name), base):
+            raise TypeError(f"it is not a pytorch_lightning {base.__name__}")
+        return kind(**_arguments(kind, entry.get("init_args") or {}))
+    except ConfigError as error:
+        raise ConfigError(f"{package}: cannot make {name}. {error}") from error
+    except (ImportError, AttributeError, TypeError, ValueError, MisconfigurationException) as error:
+        raise ConfigError(
+            f"{package}: cannot make {described} ({error}). Mend its class_path or init_args."
+        ) from error
+
+
+def _is(kind: Any, base: type) -> bool:
+    return isinstance(kind, type) and issubclass(kind, base)
+
+
+def _arguments(kind: type, given: Any) -> dict[str, Any]:
+    """Lightning checks no types, so a wrong one would fail only in the middle of training."""
+    if not isinstance(given, dict):
+        raise ConfigError(f"init_args must be a mapping of names to values, not {given!r}.")
+    parameters = inspect.signature(kind).parameters
+    with suppress(NameError, TypeError):  # A hint that only a type checker can read.
+        parameters = inspect.signature(kind, eval_str=True).parameters
+    if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+        refuse_unknown(given, parameters, "argument")
+    return {
+        name: _converted(name, value, parameters[name].annotation) if name in parameters else value
+        for name, value in given.items()
+    }
+
+
+def _converted(name: str, value: Any, hint: Any) -> Any:
+    """Only plain values are judged, and only where a plain value is wanted."""
+    options = set(get_args(hint)) if get_origin(hint) in (Union, UnionType) else {hint}
+    options.discard(NoneType)
+    if options <= {int, float, bool} and isinstance(value, str | list | dict):
+        if options == {bool}:
+            raise ConfigError(f"{name} must be true or false, not {value!r}.")
+        with suppress(TypeError, ValueError):  # YAML reads 1e-3 as text.
+            number = float(value)  # type: ignore[arg-type]
+            return int(number) if int in options and number.is_integer() else number
+        raise ConfigError(f"{name} must be a number, not {value!r}.")
+    is_other = value and isinstance(value, int | float | list | dict)
+    if options <= {str, Path, os.PathLike} and is_other:
+        raise ConfigError(f"{name} must be text, not {value!r}.")
+    return value
