@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from grammar_torch.corpus.brackets import Bracket, Bracketed, has_labelled_root, walk
+from grammar_torch.corpus.markup import visible
 from grammar_torch.corpus.tagsets import category
 from grammar_torch.errors import CorpusError
 
@@ -27,6 +28,11 @@ def to_tree(sentence: Bracketed) -> Tree:
             path.append(path[-1][-1])
     is_one_leaf = tags is not None and len(tags) == 1 and not sentence.brackets
     return path[0][0] if has_labelled_root(sentence) or is_one_leaf else path[0]
+
+
+def to_svg(sentence: Bracketed) -> str:
+    """svgling writes text as it comes, and XML cannot hold a control character."""
+    return visible(to_tree(sentence)._repr_svg_())
 
 
 def from_tree(

@@ -47,7 +47,7 @@ class Sentence:
 
     def _repr_svg_(self) -> str | None:
         """The tree, for a notebook. Brackets that cross form none, and the repr stands in."""
-        return None if first_crossing(self.brackets) else self.to_tree()._repr_svg_()
+        return None if first_crossing(self.brackets) else nltk_trees.to_svg(self)
 
     @staticmethod
     def from_tree(
