@@ -1,5 +1,11 @@
 """The errors and the warning that bad input raises. Each message names the place and the cure."""
 
+# How torch's allocators, C++, the dynamic loader and the system say it.
+_NO_MEMORY = (
+    *("out of memory", "allocate memory", "not enough memory", "bad_alloc", "alloc_failed"),
+    *("failed to map segment",),
+)
+
 
 class GrammarTorchError(ValueError):
     """Bad input. The command line prints the message and exits with status 2."""
@@ -35,3 +41,11 @@ class TrainingError(GrammarTorchError):
 
 class GrammarTorchWarning(UserWarning):
     """Something was guessed, skipped or left unparsed, and the work went on."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Most libraries have no class for it, and only their words tell."""
+    is_worded = isinstance(error, RuntimeError | OSError | ImportError)
+    return isinstance(error, MemoryError) or (
+        is_worded and any(words in str(error).lower() for words in _NO_MEMORY)
+    )

@@ -1,10 +1,13 @@
 """Files that are whole or absent, and the versioned safetensors container of stored models."""
 
+import errno
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,25 +16,67 @@ from grammar_torch.errors import ModelFileError
 PathLike = str | os.PathLike[str]
 
 _HEADER_KEY = "grammar_torch"
+# safetensors refuses a header of 100 MB. Metadata near that size are stored as a tensor instead,
+# which is version 2 of every kind of file.
+_MOST_HEADER_BYTES = 95_000_000
+_METADATA_TENSOR, _METADATA_TENSOR_VERSION = "$metadata", 2
+
+# Inside `all_or_none`: each finished scratch file, with the file that it is to replace.
+_waiting: ContextVar[list[tuple[Path, Path]] | None] = ContextVar("waiting", default=None)
 
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
-    """Yield a scratch path that replaces `path` only if the block ends without an error."""
+    """Yield a scratch path that replaces `path` only if the block ends without an error.
+
+    An `OSError` comes out naming `path`.
+    """
     named = Path(path)
-    if named.exists() and not named.is_file():
-        yield named  # A pipe or a device must be written to, not replaced.
-        return
-    target = named.resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    scratch = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
     try:
-        yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(target)
+        if named.exists() and not named.is_file():
+            yield named  # A pipe or a device must be written to, not replaced.
+            return
+        target = named.resolve()
+        target.parent.mkdir(parents=True, exist_ok=True)
+        scratch = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name[-50:]}")
+        with all_or_none() as waiting:
+            try:
+                yield scratch
+                with scratch.open("rb+") as written:
+                    os.fsync(written.fileno())
+                with suppress(OSError):  # A private file stays private.
+                    shutil.copymode(target, scratch)
+                waiting.append((scratch, target))
+            except BaseException:
+                scratch.unlink(missing_ok=True)
+                raise
+    except OSError as error:
+        raise write_error(named, error) from error
+
+
+@contextmanager
+def all_or_none() -> Iterator[list[tuple[Path, Path]]]:
+    """Hold back what `atomic_path` writes in the block, until all of it is on the disk."""
+    if (waiting := _waiting.get()) is not None:
+        yield waiting
+        return
+    token = _waiting.set(waiting := [])
+    try:
+        yield waiting
+        for scratch, target in waiting:
+            scratch.replace(target)
     finally:
-        scratch.unlink(missing_ok=True)
+        _waiting.reset(token)
+        for scratch, _ in waiting:
+            scratch.unlink(missing_ok=True)
+
+
+def write_error(path: PathLike, error: OSError) -> OSError:
+    """`error` again, with the path and a cure. A failed `write` names no file."""
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    cure = "Make room, or write elsewhere" if is_full else "Give a path that can be written"
+    reason = "a part of the path is a file" if error.errno == errno.EEXIST else error.strerror
+    return OSError(error.errno, f"cannot be written ({reason or error}). {cure}", os.fspath(path))
 
 
 class StoredModel(NamedTuple):
@@ -49,11 +94,29 @@ def save_model(
     import numpy as np
     from safetensors.numpy import save
 
-    header = {"kind": kind, "format_version": str(version), _HEADER_KEY: json.dumps(metadata)}
+    text = json.dumps(metadata)
+    if len(json.dumps(text)) > _MOST_HEADER_BYTES:
+        arrays = {**arrays, _METADATA_TENSOR: np.frombuffer(text.encode(), np.uint8)}
+        text, version = "", max(version, _METADATA_TENSOR_VERSION)
+    header = {"kind": kind, "format_version": str(version), _HEADER_KEY: text}
     # safetensors copies raw memory, so a transposed array would be stored scrambled.
     contiguous = {name: np.asarray(array, order="C") for name, array in arrays.items()}
     with atomic_path(path) as scratch:
         scratch.write_bytes(save(contiguous, metadata=header))
+
+
+def stored_kind(path: PathLike) -> str | None:
+    """The kind that `save_model` gave this file, or None if it is not a whole file of ours."""
+    from safetensors import SafetensorError, safe_open
+
+    if not Path(path).is_file():
+        return None
+    try:
+        with safe_open(path, framework="numpy") as stored:
+            header = stored.metadata() or {}
+    except (SafetensorError, OSError):
+        return None
+    return header.get("kind") if _HEADER_KEY in header else None
 
 
 def load_model(path: PathLike, kind: str, newest_version: int) -> StoredModel:
@@ -69,13 +132,16 @@ def load_model(path: PathLike, kind: str, newest_version: int) -> StoredModel:
                 found = f"a {header['kind']}" if "kind" in header else "another program's tensors"
                 raise ModelFileError(f"{path} holds {found}. Give the path of a saved {kind}.")
             version = int(header["format_version"])
+            if not header[_HEADER_KEY]:
+                newest_version = max(newest_version, _METADATA_TENSOR_VERSION)
             if version > newest_version:
                 raise ModelFileError(
                     f"{path} has {kind} format version {version}, and this release reads up to "
                     f"{newest_version}. Upgrade grammar-torch."
                 )
             arrays = {name: stored.get_tensor(name) for name in list(stored.keys())}
-            return StoredModel(arrays, json.loads(header[_HEADER_KEY]), version)
+            text = header[_HEADER_KEY] or arrays.pop(_METADATA_TENSOR).tobytes()
+            return StoredModel(arrays, json.loads(text), version)
     except ModelFileError:
         raise
     except (SafetensorError, KeyError, TypeError, ValueError) as error:

@@ -9,14 +9,12 @@ from typing import TYPE_CHECKING, Any
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.options import add_corpus_options, read_from_options
+from grammar_torch.cli.outputs import add_overwrite_option, check_model_output, check_output
 from grammar_torch.corpus import WRITE_FORMATS, Corpus, write_corpus
 from grammar_torch.errors import ConfigError
-from grammar_torch.storage import atomic_path
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from grammar_torch.chunking import Chunker
+    from grammar_torch.chunking import Chunker, Trials
 
 _PATTERNS = ["base-np", "subject-verb", "verb-object"]
 
@@ -40,6 +38,7 @@ def _train_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("corpus", nargs="+", help="text with its patterns bracketed, or a treebank")
     add("--out", required=True, metavar="FILE", help="where to save the chunker")
+    add_overwrite_option(parser)
     add("--pattern", choices=_PATTERNS, help="extract these patterns from a treebank")
     add("--labels", nargs="+", help="learn only the brackets with these labels")
     _add_reading_flags(parser, "3", "0.6, or 0.25 with --learn-weights")
@@ -56,6 +55,7 @@ def _train_flags(parser: ArgumentParser) -> None:
 def _train(arguments: Namespace) -> None:
     from grammar_torch.chunking import cross_validate, train_chunker
 
+    check_model_output(arguments.out, "chunker", arguments.overwrite)
     given = {
         name: arguments[name] for name in ("context", "threshold") if arguments[name] is not None
     }
@@ -85,6 +85,7 @@ def _run_flags(parser: ArgumentParser) -> None:
 
 
 def _run(arguments: Namespace) -> None:
+    check_output(arguments.out, [arguments.model, arguments.file], arguments.overwrite)
     chunker = _load(arguments)
     _write(chunker.chunk_corpus(_read(arguments.file, arguments)), arguments)
 
@@ -97,24 +98,24 @@ def _evaluate_flags(parser: ArgumentParser) -> None:
     add("--json", action="store_true", help="print JSON")
     add("--recall-precision", metavar="IMAGE", help="also score every threshold, and draw them")
     add("--learning-curve", metavar="IMAGE", help="also score smaller memories, and draw them")
+    add_overwrite_option(parser)
 
 
 def _evaluate(arguments: Namespace) -> None:
     from grammar_torch.chunking import learning_curve, recall_precision_curve
 
+    for image in filter(None, (arguments.recall_precision, arguments.learning_curve)):
+        _check_image(image)
+        check_output(image, [arguments.model, *arguments.gold], arguments.overwrite)
     chunker = _load(arguments)
     gold = _read(arguments.gold, arguments, chunker.settings.pattern)
     scores, curves = chunker.evaluate(gold, arguments.labels), {}
     if arguments.recall_precision:
-        from grammar_torch.plots.chunking import plot_recall_precision
-
         curves["recall_precision"] = recall_precision_curve(chunker, gold, labels=arguments.labels)
-        _save(plot_recall_precision(curves["recall_precision"]), arguments.recall_precision)
     if arguments.learning_curve:
-        from grammar_torch.plots.chunking import plot_learning_curve
-
         curves["learning_curve"] = learning_curve(chunker, gold, labels=arguments.labels)
-        _save(plot_learning_curve(curves["learning_curve"]), arguments.learning_curve)
+    for name, trials in curves.items():
+        _draw(name, trials, Path(arguments[name]))
     if arguments.json:
         points = {name: curve.as_dict() for name, curve in curves.items()}
         print(json.dumps(scores.as_dict() | points, indent=2))
@@ -156,6 +157,7 @@ def _extract_flags(parser: ArgumentParser) -> None:
 def _extract(arguments: Namespace) -> None:
     from grammar_torch.chunking import extract_patterns
 
+    check_output(arguments.out, arguments.treebank, arguments.overwrite)
     treebank = _read(arguments.treebank, arguments, arguments.pattern)
     _write(extract_patterns(treebank, arguments.pattern), arguments)
 
@@ -176,6 +178,7 @@ def _add_model_flags(parser: ArgumentParser) -> None:
 def _add_output_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--to", default="penn", choices=WRITE_FORMATS, help="the format to write")
     parser.add_argument("--out", metavar="FILE", help="else standard output")
+    add_overwrite_option(parser)
 
 
 def _load(arguments: Namespace) -> "Chunker":
@@ -197,12 +200,19 @@ def _write(corpus: Corpus, arguments: Namespace) -> None:
     write_corpus(corpus, arguments.out or sys.stdout, arguments.to)
 
 
-def _save(figure: "Figure", path: str) -> None:
-    kind = Path(path).suffix[1:].lower() or "png"
-    if kind not in figure.canvas.get_supported_filetypes():
+def _check_image(path: str) -> None:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if (Path(path).suffix[1:].lower() or "png") not in FigureCanvasBase.get_supported_filetypes():
         raise ConfigError(f"{path} does not name an image. End it in .png, .svg or .pdf.")
-    with atomic_path(path) as scratch:
-        figure.savefig(scratch, format=kind, dpi=150)
+
+
+def _draw(name: str, trials: "Trials", path: Path) -> None:
+    from grammar_torch.plots.canvas import save_or_warn
+    from grammar_torch.plots.chunking import plot_learning_curve, plot_recall_precision
+
+    plot = plot_learning_curve if name == "learning_curve" else plot_recall_precision
+    save_or_warn(lambda: plot(trials), path, dpi=150)
 
 
 _ACTIONS = {

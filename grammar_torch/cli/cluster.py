@@ -3,6 +3,7 @@
 import json
 import logging
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from jsonargparse import ArgumentParser, Namespace
@@ -10,7 +11,8 @@ from jsonargparse import ArgumentParser, Namespace
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
 from grammar_torch.corpus import Corpus
 from grammar_torch.errors import ConfigError
-from grammar_torch.storage import atomic_path
+from grammar_torch.own_files import announce_spares, require_own_model
+from grammar_torch.storage import all_or_none
 
 logger = logging.getLogger(__name__)
 
@@ -43,10 +45,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from grammar_torch.clustering import cluster_brackets, read_grouping
+    from grammar_torch.clustering.folder import holds_result, picture_path
 
     out = Path(arguments.out)
     if out.exists() and not out.is_dir():
         raise ConfigError(f"--out {out} is a file. Name a folder.")
+    if not holds_result(out):
+        require_own_model(out / GRAMMAR_FILE, "grammar")
     if (out / GRAMMAR_FILE).exists() and not arguments.overwrite:
         raise ConfigError(f"{out} holds a finished run. Choose another --out, or give --overwrite.")
     reference = None
@@ -59,15 +64,21 @@ def run(arguments: Namespace) -> None:
     )
 
     from grammar_torch.grammar import treebank_grammar
+    from grammar_torch.plots.canvas import save_or_warn
     from grammar_torch.plots.clustering import plot_dendrogram, plot_merge_curves
 
-    clustering.save(out)
-    for name, plot in (("dendrogram.png", plot_dendrogram), ("curves.png", plot_merge_curves)):
-        with atomic_path(out / name) as scratch:
-            plot(clustering).savefig(scratch, dpi=120)
+    plots = {
+        picture_path(out, "dendrogram.png"): plot_dendrogram,
+        picture_path(out, "curves.png"): plot_merge_curves,
+    }
     # An untagged token is its own preterminal, so that every leaf of a parse is (LABEL token).
     trees = (replace(s, tags=s.tags or s.words) for s in clustering.labelled)
-    # The grammar goes last, so that it marks a finished run.
-    treebank_grammar(Corpus(trees, clustering.labelled.terminals)).save(out / GRAMMAR_FILE)
-    logger.info("Saved the groups, merges, labelled corpus, grammar and plots in %s.", out)
+    grammar = treebank_grammar(Corpus(trees, clustering.labelled.terminals))
+    with all_or_none():
+        clustering.save(out)
+        grammar.save(out / GRAMMAR_FILE)
+    logger.info("Saved the groups, merges, labelled corpus and grammar in %s.", out)
+    announce_spares(plots)
+    for path, plot in plots.items():
+        save_or_warn(partial(plot, clustering, round_number=None), path)
     print(json.dumps(clustering.as_dict(), allow_nan=False) if arguments.json else clustering)

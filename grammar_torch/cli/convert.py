@@ -7,6 +7,7 @@ from typing import get_args
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli import options
+from grammar_torch.cli.outputs import add_overwrite_option, check_output
 from grammar_torch.corpus import WRITE_FORMATS, BracketMode, write_corpus
 from grammar_torch.errors import CorpusError
 
@@ -17,6 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("corpus", nargs="+", metavar="CORPUS", help=options.SOURCES_HELP)
     parser.add_argument("--to", required=True, choices=WRITE_FORMATS, help="the format to write")
     parser.add_argument("--out", metavar="FILE", help="write here, not to standard output")
+    add_overwrite_option(parser)
     parser.add_argument(
         "--brackets",
         choices=get_args(BracketMode),
@@ -36,6 +38,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    check_output(arguments.out, arguments.corpus, arguments.overwrite)
     whole = options.read_from_options(
         arguments.corpus,
         arguments,

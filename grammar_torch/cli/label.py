@@ -6,6 +6,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.grammar_options import add_decoding_options, add_grammar_argument
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
+from grammar_torch.cli.outputs import add_overwrite_option, check_model_output
 
 logger = logging.getLogger(__name__)
 
@@ -16,6 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--out", required=True, metavar="FILE", help="where to save the grammar with its labeller"
     )
+    add_overwrite_option(parser)
     parser.add_argument(
         "--ignore-symbols",
         action="store_true",
@@ -28,6 +30,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from grammar_torch.grammar import load_grammar, train_labeller
 
+    check_model_output(arguments.out, "grammar", arguments.overwrite)
     grammar = load_grammar(arguments.grammar)
     grammar.labeller = train_labeller(
         grammar,

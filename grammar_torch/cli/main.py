@@ -13,7 +13,13 @@ from importlib import import_module
 from jsonargparse import ArgumentParser
 
 from grammar_torch import __version__
-from grammar_torch.errors import ConfigError, GrammarTorchError, GrammarTorchWarning
+from grammar_torch.errors import (
+    ConfigError,
+    GrammarTorchError,
+    GrammarTorchWarning,
+    is_out_of_memory,
+)
+from grammar_torch.storage import write_error
 
 PROGRAM = "grammar-torch"
 BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
@@ -63,16 +69,47 @@ def main(argv: Sequence[str] | None = None) -> int:
             status = import_module(f"grammar_torch.cli.{command}").run(arguments)
             sys.stdout.flush()
     except BrokenPipeError:
-        # Python flushes standard output again at exit, which would complain a second time.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _close_output()
         return PIPE_CLOSED
-    except (GrammarTorchError, OSError) as error:
-        print(f"{PROGRAM}: error: {error}", file=sys.stderr)
-        return BAD_INPUT
     except KeyboardInterrupt:
         print(f"{PROGRAM}: interrupted", file=sys.stderr)
         return INTERRUPTED
+    except Exception as error:
+        if (message := _explained(error)) is None:
+            raise
+        print(f"{PROGRAM}: error: {message}", file=sys.stderr)
+        return BAD_INPUT
     return status or 0
+
+
+def _explained(error: Exception) -> str | None:
+    """The message of an error that the user can cure. Any other is a bug, and keeps its trace."""
+    if isinstance(error, GrammarTorchError):
+        return str(error)
+    if is_out_of_memory(error):
+        return (
+            "Out of memory. Use shorter sentences (--max-length), fewer symbols, restarts or "
+            "trees, or smaller batches, or allow the process more memory."
+        )
+    if not isinstance(error, OSError):
+        return None
+    if error.filename is None and _output_fails():
+        _close_output()
+        error = write_error("standard output", error)
+    return f"{error.filename}: {error.strerror}." if error.filename else str(error)
+
+
+def _output_fails() -> bool:
+    try:
+        sys.stdout.flush()
+    except OSError:
+        return True
+    return False
+
+
+def _close_output() -> None:
+    """Python flushes standard output again at exit, which would complain a second time."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _top_parser() -> argparse.ArgumentParser:

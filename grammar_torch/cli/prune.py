@@ -5,6 +5,7 @@ import logging
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.grammar_options import add_grammar_argument
+from grammar_torch.cli.outputs import add_overwrite_option, check_model_output
 
 logger = logging.getLogger(__name__)
 
@@ -19,11 +20,13 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--top-lexical", type=int, metavar="K", help="lexical rules kept for each symbol"
     )
     parser.add_argument("--out", required=True, metavar="FILE", help="where to save the result")
+    add_overwrite_option(parser)
 
 
 def run(arguments: Namespace) -> None:
     from grammar_torch.grammar import load_grammar, prune
 
+    check_model_output(arguments.out, "grammar", arguments.overwrite)
     grammar = load_grammar(arguments.grammar)
     pruned = prune(
         grammar,

@@ -1,7 +1,10 @@
 """`grammar-torch train`: a flag for each field of `Settings`."""
 
 import json
+import logging
 import math
+import os
+import warnings
 from argparse import SUPPRESS, BooleanOptionalAction
 from dataclasses import Field, fields
 from typing import Any, Literal, get_args, get_origin
@@ -11,6 +14,8 @@ from jsonargparse import ArgumentParser, Namespace
 from grammar_torch.cli.options import SOURCES_HELP
 from grammar_torch.training.fields import required_type
 from grammar_torch.training.settings import Settings
+
+logger = logging.getLogger(__name__)
 
 # The heading that each of these settings opens in the help.
 _HEADINGS = {
@@ -46,7 +51,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     given = {name: arguments[name] for name in Settings.__dataclass_fields__ if name in arguments}
-    Settings.create(arguments.config, **given)  # A mistake need not wait for Lightning to load.
+    with warnings.catch_warnings(action="ignore"):  # The run itself gives them.
+        settings = Settings.create(arguments.config, **given)  # A mistake need not wait for torch.
+    if settings.progress and os.environ.get("RANK", "0") == "0":
+        logger.info(f"Loading PyTorch and the corpus, to train a grammar in {arguments.out}.")
 
     from grammar_torch.training.runs.journal import summary
     from grammar_torch.training.runs.run import Run

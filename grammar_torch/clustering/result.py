@@ -1,19 +1,20 @@
 """What clustering found: groups, merges, a labelled corpus and scores, to show or to save."""
 
-import csv
 import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from grammar_torch.clustering.folder import MERGE_COLUMNS, result_paths
 from grammar_torch.clustering.labelling import LabelSequence
 from grammar_torch.clustering.measures import MeasureName
 from grammar_torch.clustering.pair_scores import SCORE_NAMES, PairScores
 from grammar_torch.clustering.rounds import Round
 from grammar_torch.corpus import Corpus, write_corpus
 from grammar_torch.evaluation import Table, TableReport
-from grammar_torch.storage import PathLike, atomic_path
+from grammar_torch.spreadsheets import write_csv
+from grammar_torch.storage import PathLike, all_or_none, atomic_path
 
 _SEQUENCES_SHOWN = 4
 _GROUPS_SHOWN = 60
@@ -77,17 +78,18 @@ class Clustering(TableReport):
         }
 
     def save(self, folder: PathLike) -> None:
-        """Write `labelled.mrg`, `merges.csv` and `groups.json` into `folder`."""
-        write_corpus(self.labelled, Path(folder, "labelled.mrg"), "penn")
-        with (
-            atomic_path(Path(folder, "merges.csv")) as scratch,
-            scratch.open("w", encoding="utf-8", newline="") as file,
-        ):
-            csv.writer(file).writerows(self._merge_rows())
+        """Write `labelled.mrg`, `merges.csv` and `groups.json` into `folder`.
+
+        Where another file has such a name it stays, and the result gets `-run` added to its own.
+        """
+        paths = result_paths(Path(folder))
         joined = [list(map(list, group.joined)) for group in self.groups]
-        with atomic_path(Path(folder, "groups.json")) as scratch:
-            text = json.dumps(self.as_dict() | {"joined": joined}, ensure_ascii=False)
-            scratch.write_text(text + "\n", encoding="utf-8")
+        text = json.dumps(self.as_dict() | {"joined": joined}, ensure_ascii=False)
+        with all_or_none():
+            write_csv(paths.merges, self._merge_rows())
+            write_corpus(self.labelled, paths.labelled, "penn")
+            with atomic_path(paths.groups) as scratch:
+                scratch.write_text(text + "\n", encoding="utf-8")
 
     def tables(self) -> list[Table]:
         header = ["group", "brackets", "clustered", "joined", "mostly", "commonest sequences"]
@@ -111,8 +113,7 @@ class Clustering(TableReport):
         return [Table(header, rows, title), *([score_table] if score_rows else [])]
 
     def _merge_rows(self) -> Iterator[list[object]]:
-        yield ["round", "step", "made", "kept", "absorbed", "distance", "differential_entropy",
-               "chance_entropy", "greatest_entropy", *SCORE_NAMES]  # fmt: skip
+        yield [*MERGE_COLUMNS, *SCORE_NAMES]
         for number, (one, curve) in enumerate(zip(self.rounds, self.curves, strict=True), 1):
             names = one.item_names
             for step, (kept, absorbed, *bits) in enumerate(one.merges, 1):

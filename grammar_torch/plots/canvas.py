@@ -1,10 +1,20 @@
 """The figure that every plot draws on, and how much text fits there."""
 
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from io import BytesIO
+from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
-from grammar_torch.errors import LimitError
+from grammar_torch.corpus.markup import visible
+from grammar_torch.errors import GrammarTorchWarning, LimitError
+from grammar_torch.own_files import PICTURE_DPI, PICTURE_SOFTWARE
+from grammar_torch.plots.fonts import families_for, missing_font
+from grammar_torch.storage import atomic_path
 
 MAX_TOKENS = 400
 _MAX_CHARACTERS = 40
@@ -12,6 +22,10 @@ _MAX_CHARACTERS = 40
 
 class Picture(Figure):
     """A figure that shows itself in a notebook, which a plain one does only under pyplot."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with without_glyph_warnings():
+            super().savefig(*arguments, **options)
 
     def _repr_png_(self) -> bytes:
         image = BytesIO()
@@ -24,8 +38,40 @@ def new_figure(width: float, height: float) -> Figure:
     return Picture(figsize=(width, height), layout="constrained")
 
 
+def lettered(figure: Figure) -> Figure:
+    """Give each text the fonts that it needs, or warn once of the font to install."""
+    texts = [text for text in figure.findobj(Text) if not text.get_text().isascii()]
+    for text in texts:
+        text.set_fontfamily(families_for(text.get_text()))
+    if message := missing_font("".join(text.get_text() for text in texts)):
+        warnings.warn(message, GrammarTorchWarning, stacklevel=3)
+    return figure
+
+
+@contextmanager
+def without_glyph_warnings() -> Iterator[None]:
+    """matplotlib warns of each missing character in turn, and names no cure."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"Glyph \d+ |Matplotlib currently does not support")
+        yield
+
+
+def save_or_warn(draw: Callable[[], Figure], path: Path, dpi: int = PICTURE_DPI) -> None:
+    """Save a picture of finished work, which no failure of the picture may spoil."""
+    kind = path.suffix[1:].lower() or "png"
+    signed: dict[str, Any] = {"metadata": {"Software": PICTURE_SOFTWARE}} if kind == "png" else {}
+    try:
+        with atomic_path(path) as scratch:
+            draw().savefig(scratch, format=kind, dpi=dpi, **signed)
+    except Exception as error:
+        is_write = isinstance(error, OSError)
+        problem = getattr(error, "strerror", "") if is_write else f"cannot be drawn ({error!r})"
+        warnings.warn(f"{path} {problem}. The other results stand.", GrammarTorchWarning, 2)
+
+
 def shortened(text: str) -> str:
-    return text if len(text) <= _MAX_CHARACTERS else f"{text[:_MAX_CHARACTERS]}…"
+    """A token or a label as it is drawn."""
+    return visible(text if len(text) <= _MAX_CHARACTERS else f"{text[:_MAX_CHARACTERS]}…")
 
 
 def refuse_too_long(tokens: int) -> None:

@@ -2,7 +2,9 @@
 
 import csv
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,15 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from grammar_torch.errors import GrammarTorchError
+from grammar_torch.own_files import has_header, spare_path
 from grammar_torch.plots.canvas import new_figure
+from grammar_torch.plots.history import (
+    MERGING_COLUMNS,
+    MERGING_FILE,
+    METRICS_COLUMNS,
+    METRICS_FILE,
+    History,
+)
 from grammar_torch.storage import PathLike
 
 Row = Mapping[str, Any]
@@ -30,10 +40,13 @@ _CONDITIONAL_LINES = {
 def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
     """Draw a run, one column for each stage: the best restart in colour, the others in grey.
 
-    `metrics` is a run's folder, its metrics.csv, or rows such as `Run.history`.
+    `metrics` is a run's folder, its metrics.csv, or rows such as `Run.history`. The passes that
+    made a merged start lie before iteration 0.
     """
+    history, merging = _rows(metrics)
+    preludes = {start: list(rows) for start, rows in groupby(merging, itemgetter("restart"))}
     stages: dict[int, dict[int, list[Row]]] = defaultdict(lambda: defaultdict(list))
-    for row in _rows(metrics):
+    for row in history:
         stages[int(row.get("stage", 1))][int(row["restart"])].append(row)
     validated = any(
         "valid_accuracy" in row
@@ -47,6 +60,8 @@ def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
     for column, (number, restarts) in zip(grid.T, stages.items(), strict=False):
         best = min(restarts.values(), key=lambda rows: rows[-1].get("loss", 0))
         others = [rows for rows in restarts.values() if rows is not best]
+        if number == 1 and preludes:
+            _draw_merging(column[0], preludes, restarts, best)
         _draw_losses(column[0], best, others)
         if len(stages) > 1:
             column[0].set_title(f"stage {number}")
@@ -59,6 +74,26 @@ def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
         axes.set_xlabel("iteration (passes over the corpus)")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return figure
+
+
+def _draw_merging(
+    axes: Axes, preludes: dict[int, list[Row]], restarts: dict[int, list[Row]], best: list[Row]
+) -> None:
+    """Each runs on into its restart's first iteration."""
+    for restart, rows in preludes.items():
+        style: dict[str, Any] = {"color": "0.8", "linewidth": 0.7}
+        if restarts.get(restart) is best:
+            style = {"color": "C0", "zorder": 3}
+        axes.plot(*_points(rows + restarts.get(restart, [])[:1], "loss"), **style)
+    widest = rows[0]["symbols"]
+    first_merge = next((row for row in rows if row["symbols"] < widest), rows[-1])
+    spans = {
+        f"merged starts, with {widest:.0f} symbols": (rows[0], first_merge, "0.95"),
+        f"merging down to {rows[-1]['symbols']:.0f}": (first_merge, {"iteration": 1}, "#fdf0d5"),
+    }
+    for label, (first, last, colour) in spans.items():
+        edges = first["iteration"] - 0.5, last["iteration"] - 0.5
+        axes.axvspan(*edges, color=colour, linewidth=0, label=label, zorder=0)
 
 
 def _draw_losses(axes: Axes, best: list[Row], others: list[list[Row]]) -> None:
@@ -80,10 +115,23 @@ def _points(rows: list[Row], name: str) -> tuple[list[float], list[float]]:
     return [row["iteration"] for row in measured], [row[name] for row in measured]
 
 
-def _rows(metrics: PathLike | Iterable[Row]) -> list[Row]:
+def _rows(metrics: PathLike | Iterable[Row]) -> tuple[Sequence[Row], Sequence[Row]]:
+    """Those of the iterations, and those of the passes that made merged starts."""
     if isinstance(metrics, Iterable) and not isinstance(metrics, str):
-        return list(metrics)
-    path = Path(metrics, "metrics.csv") if Path(metrics).is_dir() else Path(metrics)
+        return list(metrics), metrics.merging if isinstance(metrics, History) else []
+    path = Path(metrics)
+    if path.is_dir():
+        path = _written(path / METRICS_FILE, METRICS_COLUMNS) or path / METRICS_FILE
+    is_of_folder = path == _written(path.with_name(METRICS_FILE), METRICS_COLUMNS)
+    merging = _written(path.with_name(MERGING_FILE), MERGING_COLUMNS) if is_of_folder else None
+    return _read(path), _read(merging) if merging else []
+
+
+def _written(usual: Path, columns: Sequence[str]) -> Path | None:
+    return next((path for path in (spare_path(usual), usual) if has_header(path, *columns)), None)
+
+
+def _read(path: Path) -> list[Row]:
     with path.open(newline="", encoding="utf-8") as file:
         reader = csv.DictReader(file)
         if not {"restart", "iteration", "loss"} <= set(reader.fieldnames or ()):

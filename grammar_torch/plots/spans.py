@@ -13,7 +13,7 @@ from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.errors import ChartError, GrammarError
 from grammar_torch.grammar import Grammar
 from grammar_torch.grammar.parsing.encoding import encode_all
-from grammar_torch.plots.canvas import new_figure, refuse_too_long, shortened
+from grammar_torch.plots.canvas import lettered, new_figure, refuse_too_long, shortened
 
 _POINTS = 9
 _CELL, _CHARACTER, _LEAST_SIDE = 0.18, 0.075, 3.0  # inches
@@ -64,7 +64,7 @@ def plot_span_marginals(source: Grammar | Tensor, sentence: Sentence | Sequence[
         axes.add_patch(outline).set_clip_on(False)
     if outlines:
         figure.legend(outlines[:1], ["given bracket"], loc="outside lower center", frameon=False)
-    return figure
+    return lettered(figure)
 
 
 def _under_grammar(grammar: Grammar, sentence: Sentence) -> tuple[Tensor, Sentence]:

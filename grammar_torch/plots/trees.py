@@ -16,7 +16,14 @@ from grammar_torch.corpus import Bracket, Sentence, Span
 from grammar_torch.corpus.brackets import walk
 from grammar_torch.errors import CorpusError
 from grammar_torch.evaluation.spans import count_crossing, paired
-from grammar_torch.plots.canvas import new_figure, refuse_too_long, shortened
+from grammar_torch.plots.canvas import (
+    lettered,
+    new_figure,
+    refuse_too_long,
+    shortened,
+    without_glyph_warnings,
+)
+from grammar_torch.plots.fonts import families_for
 
 if TYPE_CHECKING:
     from nltk import Tree
@@ -69,7 +76,7 @@ def plot_tree(tree: "Tree | Sentence", gold: "Tree | Sentence | None" = None) ->
         label = f"crosses a gold bracket: {len(crossing)} of {len(sentence.spans)} spans"
         mark = Line2D([], [], color=_CROSSING, linestyle="--", label=label)
         figure.legend(handles=[mark], loc="outside lower center", frameon=False, fontsize=_POINTS)
-    return figure
+    return lettered(figure)
 
 
 def _as_sentence(tree: "Tree | Sentence") -> Sentence:
@@ -87,8 +94,9 @@ def _crossing(sentence: Sentence, gold: Sentence) -> set[Span]:
 
 @lru_cache(maxsize=1024)
 def _width(text: str) -> float:
-    font = FontProperties(size=_POINTS)
-    return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0] / 72
+    font = FontProperties(family=families_for(text), size=_POINTS)
+    with without_glyph_warnings():
+        return text_to_path.get_text_width_height_descent(text, font, ismath=False)[0] / 72
 
 
 def _label_widths(sentence: Sentence) -> list[float]:

@@ -106,3 +106,13 @@ def test_the_grammar_of_untagged_brackets_labels_every_leaf(cli, tmp_path):
     (tmp_path / "bare").write_text("((DT NN) VBZ (DT NN))\n" * 3)
     assert cli("cluster", tmp_path / "bare", "--out", tmp_path / "out").status == 0
     assert "(DT DT) (NN NN)) (VBZ VBZ)" in cli("parse", tmp_path / "out", tmp_path / "bare").out
+
+
+def test_the_final_plots_show_each_group_and_its_scores():
+    found = cluster_brackets(CORPUS)
+    [tree] = plot_dendrogram(found, None).axes
+    named = {label.get_text().partition(":")[0] for label in tree.get_yticklabels()}
+    assert named == {f"{group.name} (mostly {group.reference})" for group in found.groups}
+    *_, brackets = plot_merge_curves(found, None).axes
+    widths = [bar.get_width() for bar in brackets.containers[0]]
+    assert widths == [found.bracket_scores[name] for name in ("PR", "PP", "F", "ARI")]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from pytorch_lightning import LightningDataModule
@@ -168,9 +168,11 @@ class ReportingDataModule(CorpusDataModule):
 
     @cached_property
     def _reported(self) -> Loader:
-        text = affordable_sample(self.examples, self.report_spans, "H(W)") if self.with_text else []
+        sample = partial(affordable_sample, spans=self.report_spans)
+        text = self.examples if self.with_text else []
+        text = sample(text, purpose="the fit with brackets ignored is measured")
         valid = [] if self.corpora[1] is None else self._held_out(1)
-        loader = self._scoring_loader(affordable_sample(valid, self.report_spans, "Validation"))
+        loader = self._scoring_loader(sample(valid, purpose="held-out text is scored"))
         for batch in self._scoring_loader(text).batches:
             batch.is_training_text = True
             loader.batches.append(batch)

@@ -67,7 +67,7 @@ def affordable_sample(
         chosen.append(example)
     if spans and len(chosen) < len(examples):
         logger.info(
-            f"{purpose} is measured on {len(chosen):,} of the {len(examples):,} sentences: a "
-            f"sample within report_spans, of those up to {LONGEST_REPORTED} tokens."
+            f"To save time, {purpose} on {len(chosen):,} of the {len(examples):,} sentences, none "
+            f"over {LONGEST_REPORTED} tokens. --report-spans sets the size of that sample."
         )
     return chosen

@@ -2,37 +2,65 @@
 
 import csv
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import yaml
+
 from grammar_torch.errors import ConfigError
-from grammar_torch.storage import PathLike, atomic_path
+from grammar_torch.own_files import (
+    announce_spares,
+    has_header,
+    is_drawn_picture,
+    own_path,
+    require_own_model,
+    spare_path,
+)
+from grammar_torch.plots.history import (
+    MERGING_COLUMNS,
+    MERGING_FILE,
+    METRICS_COLUMNS,
+    METRICS_FILE,
+    History,
+    Row,
+)
+from grammar_torch.storage import PathLike, all_or_none, atomic_path, stored_kind, write_error
+from grammar_torch.training.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-Row = dict[str, float]
-
-COLUMNS = (
-    *("restart", "iteration", "cross_entropy", "seconds", "stage", "loss", "no_derivation"),
-    *("text_cross_entropy", "valid_loss", "valid_cross_entropy", "valid_accuracy"),
-    *("valid_sentence_accuracy", "valid_no_derivation"),
-)
+# A run records every setting, these among them. A person writes only a few.
+_RECORDED = {"corpus", "corpus_seed", "step_decay", "report_spans", "checkpoint_seconds"}
 
 
 class RunFolder:
-    """The files of one run. The metrics grow by rows; the others are replaced atomically."""
+    """The files of one run. The metrics grow by rows; the others are replaced atomically.
+
+    The folder may hold the user's own files too, even under the usual names of a run's.
+    """
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
-        self.config = self.path / "config.yaml"
-        self.metrics = self.path / "metrics.csv"
         self.checkpoint = self.path / "checkpoint.safetensors"
-        self.curves = self.path / "curves.png"
         self.grammar = self.path / "grammar.safetensors"
+        self.metrics = own_path(self.path / METRICS_FILE, _is_metrics)
+        self.merging = own_path(self.path / MERGING_FILE, _is_merging)
+        # These two are unmistakable. Only beside one can another file be a run's.
+        self._begun = begun = self.metrics.exists() or stored_kind(self.checkpoint) == "checkpoint"
+        self.config = own_path(self.path / "config.yaml", lambda at: begun and _is_record(at))
+        self.curves = own_path(self.path / "curves.png", lambda at: begun and _is_curves(at))
 
     def stage_grammar(self, stage: int) -> Path:
         """What a stage before the last hands on."""
         return self.path / f"stage-{stage}.safetensors"
+
+    def saved_config(self) -> Path | None:
+        """The settings to resume with: the run's record, or one that the user has edited."""
+        usual = self.path / "config.yaml"
+        return next(filter(Path.is_file, (self.config, usual, spare_path(usual))), None)
+
+    def holds_run(self) -> bool:
+        return self.checkpoint.exists() or self.grammar.exists()
 
     def check(self, resume: bool, overwrite: bool) -> None:
         """Refuse to lose an earlier run unasked."""
@@ -42,48 +70,121 @@ class RunFolder:
             )
         if self.path.exists() and not self.path.is_dir():
             raise ConfigError(f"{self.path} is a file. Give a folder for the run.")
+        if not self._begun:  # In a run, a damaged file is still the run's.
+            require_own_model(self.checkpoint, "checkpoint")
+            require_own_model(self.grammar, "grammar")
         resumable = self.checkpoint.exists()
-        if (resumable or self.grammar.exists()) and not (overwrite or (resume and resumable)):
+        if self.holds_run() and not (overwrite or (resume and resumable)):
             go_on = "--resume to go on with it, " if resumable else ""
             raise ConfigError(
                 f"{self.path} already holds a run. Give {go_on}--overwrite to replace it, "
                 "or another --out."
             )
 
-    def clear(self) -> None:
-        """Remove an earlier run's files, and no others."""
-        stages = self.path.glob("stage-[0-9]*.safetensors")
-        for path in (self.checkpoint, self.grammar, self.curves, *stages):
-            path.unlink(missing_ok=True)
+    def begin(
+        self, settings: Settings, history: History, resumed: int, checkpoint: Callable[[], None]
+    ) -> None:
+        """Write a run's first files. If that fails, an earlier run is left as it was.
+
+        `resumed` is the stage that goes on, or 0 for a new run. `checkpoint` writes one.
+        The earlier grammar stays until a new one replaces it, and the earlier checkpoint gives way
+        to one of the new run's start. So at any moment the folder can parse, and can resume.
+        """
+        earlier = self._stage_grammars()
+        for path in map(self.stage_grammar, range(resumed or 1, len(settings.stages))):
+            if path.exists() and path not in earlier:
+                raise ConfigError(
+                    f"{path} is a file of your own, and a stage needs its name. "
+                    "Move it, or give another --out."
+                )
+        with all_or_none():
+            self.write_rows(history)
+            settings.save(self.config)
+            if self.holds_run() and not resumed:
+                checkpoint()
+        self._begun = True
+        announce_spares([self.config, self.metrics, self.merging, self.curves])
+        if not resumed:
+            for path in filter(Path.exists, (self.curves, self.merging, *earlier)):
+                if not (settings.init and path.resolve() == Path(settings.init).resolve()):
+                    path.unlink()
 
     def write_rows(self, rows: Sequence[Row]) -> None:
-        with atomic_path(self.metrics) as scratch:
-            scratch.write_text(",".join(COLUMNS) + "\n" + "".join(map(_line, rows)))
+        _write(self.metrics, METRICS_COLUMNS, rows)
+
+    def write_merging(self, rows: Sequence[Row]) -> None:
+        _write(self.merging, MERGING_COLUMNS, rows)
 
     def add_row(self, row: Row) -> None:
-        with self.metrics.open("a") as file:
-            file.write(_line(row))
-
-    def read_rows(self, count: int) -> list[Row]:
-        """The first `count` rows: those that were written before a checkpoint."""
         try:
-            with self.metrics.open(newline="") as file:
-                lines = list(csv.DictReader(file))[:count]
-            return [{name: _number(cell) for name, cell in line.items() if cell} for line in lines]
-        except (OSError, TypeError, ValueError) as error:
-            logger.info(f"{self.metrics} cannot be read ({error}), so it starts again.")
-            return []
+            with self.metrics.open("a") as file:
+                file.write(_line(METRICS_COLUMNS, row))
+        except OSError as error:
+            raise write_error(self.metrics, error) from error
 
-    def draw(self, rows: Sequence[Row]) -> None:
+    def read_rows(self, count: int) -> History:
+        """The first `count` rows: those that were written before a checkpoint."""
+        merging = _read(self.merging, None) if self.merging.exists() else []
+        return History(_read(self.metrics, count), merging)
+
+    def draw(self, rows: History) -> None:
+        from grammar_torch.plots.canvas import save_or_warn
         from grammar_torch.plots.curves import plot_curves
 
-        with atomic_path(self.curves) as scratch:
-            plot_curves(rows).savefig(scratch, dpi=120)
+        save_or_warn(lambda: plot_curves(rows), self.curves)
+
+    def _stage_grammars(self) -> list[Path]:
+        """Those that the run in the folder has written, by its own count of its stages."""
+        config = self.saved_config() if self._begun else None
+        try:
+            stages = len(yaml.safe_load(config.read_bytes())["stages"]) if config else 0
+        except (yaml.YAMLError, LookupError, TypeError, ValueError):
+            stages = 0
+        paths = map(self.stage_grammar, range(1, stages))
+        return [path for path in paths if stored_kind(path) == "grammar"]
 
 
-def _line(row: Row) -> str:
-    return ",".join(f"{row[name]:.10g}" if name in row else "" for name in COLUMNS) + "\n"
+def _is_metrics(path: Path) -> bool:
+    return has_header(path, *METRICS_COLUMNS)
+
+
+def _is_merging(path: Path) -> bool:
+    return has_header(path, *MERGING_COLUMNS)
+
+
+def _is_curves(path: Path) -> bool:
+    return is_drawn_picture(path, range(780, 2**16, 600))  # A column for each stage.
+
+
+def _is_record(path: Path) -> bool:
+    """Whether it is just as `Settings.save` writes. One with a comment added is the user's."""
+    try:
+        text = path.read_text(encoding="utf-8")
+        stored = yaml.safe_load(text)
+    except (OSError, ValueError, yaml.YAMLError):
+        return False
+    is_whole = isinstance(stored, dict) and stored.keys() >= _RECORDED
+    return is_whole and text == yaml.safe_dump(stored, sort_keys=False)
+
+
+def _write(path: Path, columns: Sequence[str], rows: Sequence[Row]) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_text(",".join(columns) + "\n" + "".join(_line(columns, row) for row in rows))
+
+
+def _read(path: Path, count: int | None) -> list[Row]:
+    try:
+        with path.open(newline="") as file:
+            lines = list(csv.DictReader(file))[:count]
+        return [{name: _number(cell) for name, cell in line.items() if cell} for line in lines]
+    except (OSError, TypeError, ValueError) as error:
+        logger.info(f"{path} cannot be read ({error}), so it starts again.")
+        return []
+
+
+def _line(columns: Sequence[str], row: Row) -> str:
+    return ",".join(f"{row[name]:.10g}" if name in row else "" for name in columns) + "\n"
 
 
 def _number(cell: str) -> float:
-    return int(cell) if cell.isdigit() else float(cell)
+    return int(cell) if cell.removeprefix("-").isdigit() else float(cell)

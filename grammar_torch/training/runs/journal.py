@@ -2,11 +2,12 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from grammar_torch.plots.history import History, Row
 from grammar_torch.training.runs.checkpoint import write_checkpoint
-from grammar_torch.training.runs.folder import Row, RunFolder
+from grammar_torch.training.runs.folder import RunFolder
 
 CHECKPOINT_SHARE = 0.02  # Of the run's time.
 LEAST_CHECKPOINT_SECONDS = 1.0
@@ -28,7 +29,7 @@ class Journal:
     def __init__(
         self,
         folder: RunFolder | None,
-        rows: list[Row],
+        rows: History,
         identity: dict[str, Any],
         checkpoint_seconds: float | None,
     ) -> None:
@@ -40,6 +41,15 @@ class Journal:
         self.rows.append(row)
         if self.folder:
             self.folder.add_row(row)
+
+    def add_merging(self, restart: int, passes: Sequence[tuple[int, float]]) -> None:
+        """Record the symbols and the loss of each pass that made a merged start."""
+        rows = self.rows.merging
+        rows[:] = [row for row in rows if row["restart"] != restart]  # From before a resume.
+        for iteration, (symbols, loss) in enumerate(passes, start=1 - len(passes)):
+            rows += [{"restart": restart, "iteration": iteration, "symbols": symbols, "loss": loss}]
+        if self.folder:
+            self.folder.write_merging(rows)
 
     def find(self, stage: int, restart: int, iteration: int) -> Row | None:
         for row in reversed(self.rows):
@@ -60,14 +70,17 @@ class Journal:
         if self.folder is None:
             return
         start = time.perf_counter()
-        write_checkpoint(
-            self.folder.checkpoint, state() | {"rows": len(self.rows), "identity": self.identity}
-        )
+        self.write_checkpoint(state)
         end = time.perf_counter()
         pause = max(LEAST_CHECKPOINT_SECONDS, (end - start) / CHECKPOINT_SHARE)
         self.next_checkpoint = end + (
             pause if self.checkpoint_seconds is None else self.checkpoint_seconds
         )
+
+    def write_checkpoint(self, state: Callable[[], dict[str, Any]]) -> None:
+        if self.folder:
+            own = {"rows": len(self.rows), "identity": self.identity}
+            write_checkpoint(self.folder.checkpoint, state() | own)
 
 
 def summary(row: Row) -> str:

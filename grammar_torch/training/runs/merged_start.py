@@ -14,12 +14,17 @@ from grammar_torch.grammar import PCFG
 from grammar_torch.grammar.models.rule_tables import RuleTables
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.modules.em import expected_counts
+from grammar_torch.training.modules.progress import bits_per_token, tally
 
 WIDE_ITERATIONS = 50
 MERGE_ROUNDS, ROUND_ITERATIONS = 5, 4
 MERGING_ITERATIONS = WIDE_ITERATIONS + MERGE_ROUNDS * ROUND_ITERATIONS
+MERGING_COST = 3  # Of one such iteration, in those of the grammar that it leads to.
 REVIVAL = 1e-3  # A pseudo-count at each merge, so that rules which had died out can return.
 FLOOR = 1e-12
+
+#: Is told the number of symbols and the loss of each pass.
+Record = Callable[[int, float], None]
 
 
 def merge(counts: RuleTables, kept: int, dropped: int) -> RuleTables:
@@ -47,23 +52,26 @@ def best_merge(counts: RuleTables) -> tuple[int, int]:
     return int(first[best]), int(second[best])
 
 
-def merged_start(random_table: Callable[[int], PCFG], symbols: int, batch: Batch) -> PCFG:
+def merged_start(
+    random_table: Callable[[int], PCFG], symbols: int, batch: Batch, record: Record
+) -> PCFG:
     """A grammar of `symbols` symbols, from `random_table(2 * symbols)` trained on `batch`."""
     grammar = random_table(2 * symbols)
-    counts = _train(grammar, batch, WIDE_ITERATIONS)
+    counts = _train(grammar, batch, WIDE_ITERATIONS, record)
     while excess := len(counts.root) - symbols:
         for _ in range(min(excess, math.ceil(symbols / MERGE_ROUNDS))):
             counts = merge(counts, *best_merge(counts))
         grammar = random_table(len(counts.root))
         grammar.maximise(counts, pseudo_count=REVIVAL)
-        counts = _train(grammar, batch, ROUND_ITERATIONS)
+        counts = _train(grammar, batch, ROUND_ITERATIONS, record)
     return grammar
 
 
-def _train(grammar: PCFG, batch: Batch, iterations: int) -> RuleTables:
+def _train(grammar: PCFG, batch: Batch, iterations: int, record: Record) -> RuleTables:
     """Plain EM, in place. Returns the counts behind the last update."""
     for _ in range(iterations):
-        counts = expected_counts(grammar, batch)[1]
+        scores, counts = expected_counts(grammar, batch)
+        record(len(counts.root), bits_per_token(*tally(scores, batch)[:2].tolist()))
         grammar.maximise(counts, floor=FLOOR)
     return counts
 

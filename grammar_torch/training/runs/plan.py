@@ -13,9 +13,11 @@ from typing import Any
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Terminals, Vocabulary, read_corpus
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
 from grammar_torch.grammar import Grammar, TabularGrammar, load_grammar
+from grammar_torch.grammar.parsing.encoding import MAX_UNASKED_LENGTH
 from grammar_torch.storage import PathLike
 from grammar_torch.training.data.datamodule import CorpusDataModule, ReportingDataModule
 from grammar_torch.training.data.selection import build_vocabulary, select
+from grammar_torch.training.runs.room import refuse_very_long
 from grammar_torch.training.runs.starts import random_grammar
 from grammar_torch.training.settings import Settings, Stage
 
@@ -96,6 +98,12 @@ class Plan:
             corpus_seed=self.settings.corpus_seed,
             **{name: getattr(stage, name) for name in CorpusDataModule.settings_used},
         )
+
+    def refuse_very_long(self) -> None:
+        if max(map(len, self.corpus)) > MAX_UNASKED_LENGTH:
+            for stage in self.stages:
+                chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
+                refuse_very_long(chosen, self.preprocessing, stage)
 
     def identity(self) -> dict[str, str]:
         """What must be the same for a checkpoint to be of use."""

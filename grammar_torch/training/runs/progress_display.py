@@ -1,6 +1,7 @@
 """A stage's progress: a bar where someone is watching, and elsewhere a note now and then."""
 
 import logging
+import math
 import sys
 import time
 from collections.abc import Iterator
@@ -10,23 +11,48 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 from tqdm import tqdm
 
-from grammar_torch.training.runs.folder import Row
+from grammar_torch.plots.history import Row
+from grammar_torch.training.data.loader import Batch
+from grammar_torch.training.modules.em import expected_counts
+from grammar_torch.training.runs.callbacks import Clock
 from grammar_torch.training.runs.journal import Journal, summary
+from grammar_torch.training.runs.merged_start import MERGING_COST, MERGING_ITERATIONS
+from grammar_torch.training.runs.tournament import Tournament
+from grammar_torch.training.runs.wording import duration, in_plain_words
 
 logger = logging.getLogger(__name__)
 
-NOTE_SECONDS = 15
+# The first note comes with the first step. The pauses then double, from the one to the other.
+FIRST_PAUSE_SECONDS, NOTE_SECONDS = 2, 15
+# EM makes one step a pass. On more tokens than this, a sample is timed beforehand.
+LONG_PASS_TOKENS, SAMPLE_EVERY = 100_000, 100
 
 
 class ProgressDisplay(Callback):
-    """Shows the journal's last row. `total` counts the iterations of all restarts."""
+    """Shows the journal's last row, and the time left at the pace so far.
 
-    def __init__(self, journal: Journal, method: str, total: int, wanted: bool) -> None:
-        self.journal, self.method, self.wanted = journal, method, wanted
-        shown = wanted and _is_watched()
+    `merged` are the restarts that are made by merging, when their turn comes.
+    """
+
+    def __init__(
+        self,
+        journal: Journal,
+        method: str,
+        tournament: Tournament,
+        merged: range,
+        clock: Clock,
+        wanted: bool,
+    ) -> None:
+        self.journal, self.method, self.tournament, self.clock = journal, method, tournament, clock
+        shown, total = wanted and _is_watched(), tournament.total_iterations()
         self.bar = tqdm(total=total, desc=method, disable=not shown, leave=False, miniters=0)
         self._latest: Row = {}
-        self._next_note = time.perf_counter() + NOTE_SECONDS
+        self._next_note = 0.0 if wanted and not shown else math.inf
+        self._pause = FIRST_PAUSE_SECONDS
+        unmade = [r for r in tournament.restarts if r.restart in merged and not r.iteration]
+        self._merging_left = len(unmade) * MERGING_ITERATIONS
+        # The pace is `_passes` since `_began`, which leaves out what is done only once.
+        self._began, self._passes = math.nan, 0.0
 
     @contextmanager
     def counting(self, iterations: int) -> Iterator[None]:
@@ -35,10 +61,37 @@ class ProgressDisplay(Callback):
         yield
         self.bar.update(target - self.bar.n)
 
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        if self.method != "em" and module.progress.step:
-            self.bar.set_description(f"{self.method}, batch {module.progress.step}", refresh=False)
+    def merging_pass(self, restart: int, symbols: int, loss: float) -> None:
+        self._merging_left = max(0, self._merging_left - 1)
+        self._passes += MERGING_COST
+        self.bar.set_postfix_str(f"restart {restart}: merging, {symbols} symbols", refresh=False)
+        self.bar.update(0)
+        if time.perf_counter() >= self._next_note and not math.isnan(self._began):
+            figures = in_plain_words({"cross_entropy": loss})
+            self._note(f"Start {restart}, with {symbols} symbols before merging: {figures}")
+
+    def on_train_start(self, trainer: Trainer, module: Any) -> None:
+        if self.method == "em" and self._next_note == 0:
+            (corpus,) = trainer.train_dataloader.batches  # type: ignore[union-attr]
+            if corpus.lengths.sum() > LONG_PASS_TOKENS:
+                seconds = _sampled_seconds(module, corpus) / trainer.world_size
+                self._note(f"Judging by a sample, a pass takes {duration(seconds)}", seconds)
+
+    def on_train_epoch_start(self, *_: Any) -> None:
+        if math.isnan(self._began):
+            self._began, self._passes = time.perf_counter(), 0.0
+
+    def on_train_batch_end(
+        self, trainer: Trainer, module: Any, _: Any, batch: Batch, *__: Any
+    ) -> None:
+        self._passes += 1 / batch.steps
+        step = module.progress.step
+        if self.method != "em" and step:
+            self.bar.set_description(f"{self.method}, batch {step}", refresh=False)
             self.bar.update(0)
+            if time.perf_counter() >= self._next_note:
+                place = f"Start {self.tournament.current.restart}, pass {module.position()[0] + 1}"
+                self._note(f"{place}, batch {step:,} of {batch.steps:,}", begun=step / batch.steps)
 
     def on_train_epoch_end(self, *_: Any) -> None:
         row = self.journal.rows[-1]
@@ -48,9 +101,28 @@ class ProgressDisplay(Callback):
                 f"restart {row['restart']}: {summary(self._latest)}", refresh=False
             )
             self.bar.update()
-        elif self.wanted and time.perf_counter() >= self._next_note:
-            self._next_note = time.perf_counter() + NOTE_SECONDS
-            logger.info(f"Restart {row['restart']}, iteration {row['iteration']}: {summary(row)}")
+        elif time.perf_counter() >= self._next_note:
+            self._note(f"Start {row['restart']}, pass {row['iteration']}: {in_plain_words(row)}")
+
+    def _note(self, news: str, pace: float | None = None, begun: float = 0.0) -> None:
+        """`pace` is the seconds of a pass, and `begun` the share done of the one under way."""
+        now = time.perf_counter()
+        passes = self.tournament.iterations_left() + MERGING_COST * self._merging_left - begun
+        seconds = passes * ((now - self._began) / self._passes if pace is None else pace)
+        if self.clock.limit:
+            seconds = min(seconds, self.clock.limit - self.clock.elapsed())
+        logger.info(f"{news}. Time left in this stage: {duration(seconds)}.")
+        self._next_note, self._pause = now + self._pause, min(2 * self._pause, NOTE_SECONDS)
+
+
+def _sampled_seconds(module: Any, corpus: Batch) -> float:
+    """The time of one E step over `corpus`, from sentences spread evenly over its lengths."""
+    chosen = corpus.lengths.argsort()[SAMPLE_EVERY // 2 :: SAMPLE_EVERY].tolist() or [0]
+    sample = Batch([corpus.examples[at] for at in chosen], corpus.penalty)
+    expected_counts(module.grammar, sample)  # Once for what is planned and compiled.
+    start = time.perf_counter()
+    expected_counts(module.grammar, sample)
+    return (time.perf_counter() - start) * len(corpus.examples) / len(chosen)
 
 
 def _is_watched() -> bool:

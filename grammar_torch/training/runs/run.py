@@ -13,6 +13,7 @@ from grammar_torch.chart.gradients import recording
 from grammar_torch.errors import ConfigError, GrammarTorchWarning, ModelFileError, TrainingError
 from grammar_torch.grammar import Grammar, load_grammar
 from grammar_torch.grammar.models.saving import describe
+from grammar_torch.plots.history import History, Row
 from grammar_torch.storage import PathLike
 from grammar_torch.training.launch.processes import Processes, run_together
 from grammar_torch.training.launch.trainers import Trainers, quietly
@@ -20,12 +21,19 @@ from grammar_torch.training.modules.base import GrammarModule
 from grammar_torch.training.modules.em import EMModule, StepwiseEMModule
 from grammar_torch.training.modules.gradient import GradientModule
 from grammar_torch.training.runs.checkpoint import read_checkpoint
-from grammar_torch.training.runs.folder import Row, RunFolder
+from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.journal import Journal, summary
 from grammar_torch.training.runs.plan import Plan, Text
 from grammar_torch.training.runs.restart import Restart
+from grammar_torch.training.runs.room import require_room_for_starts
 from grammar_torch.training.runs.stage_run import StageRun
 from grammar_torch.training.runs.starts import count_starts
+from grammar_torch.training.runs.wording import (
+    counted,
+    in_plain_words,
+    method_in_words,
+    plan_in_words,
+)
 from grammar_torch.training.settings import Stage
 
 logger = logging.getLogger(__name__)
@@ -72,7 +80,7 @@ class Run:
         out: A folder for the grammar, configuration, metrics, curves and checkpoint. Without it,
             nothing is written.
         resume: Go on from the checkpoint in `out`, by default with the configuration saved there.
-        overwrite: Replace the run in `out`.
+        overwrite: Replace the run in `out`. Its grammar stays until the new one is written.
     """
 
     def __init__(
@@ -91,17 +99,19 @@ class Run:
         self.resume, self.overwrite = resume, overwrite
         if resume and self.folder is None:
             raise ConfigError("resume needs the folder of the run. Give out.")
-        if self.folder and resume and config is None and self.folder.config.exists():
-            config = self.folder.config
+        if self.folder and resume and config is None:
+            config = self.folder.saved_config()
         if self.folder and "RANK" not in os.environ:  # Under torchrun, the leader checks later.
             self.folder.check(resume, overwrite)
         self.plan = Plan(config, settings, corpus, valid, init)
         self.settings = self.plan.settings
+        if not (self.folder and resume and self.folder.checkpoint.exists()):
+            self.plan.refuse_very_long()
         if self.folder and self.plan.init:
             describe(self.plan.init)  # Refuses now a grammar that could not be saved.
         self.processes = Processes()
         self.grammar: Grammar | None = None
-        self.history: list[Row] = []  # The rows of metrics.csv.
+        self.history = History()  # The rows of metrics.csv.
         self.result: Row = {}  # The one that scores `grammar`.
         self._under_way: StageRun | None = None
 
@@ -132,21 +142,24 @@ class Run:
         stored, carried = self.processes.decide(self._recall)
         restart = stored["candidates"][0]["restart"] if stored else 0
         folder = self.folder if self.processes.leads else None
-        self.history = folder.read_rows(stored["rows"]) if folder and stored else []
+        self.history = folder.read_rows(stored["rows"]) if folder and stored else History()
         identity = self.plan.identity() if folder else {}
         journal = Journal(folder, self.history, identity, self.settings.checkpoint_seconds)
         for number in range(stored["stage"] if stored else 1, len(stages) + 1):
             stage_run = self._prepare(number, carried, restart, stored, trainers, journal)
             if self._under_way is None:
-                self.processes.decide(partial(self._begin_files, resumed=bool(stored)))
+                self.processes.decide(
+                    partial(self._begin_files, stage_run, number if stored else 0)
+                )
             self._under_way, stored = stage_run, None
+            self._announce(stage_run)
             stage_run.play()
             self.result = stage_run.final_row() or {}
             winner = stage_run.tournament.leader()
             restart, carried = winner.restart, winner.grammar
             if self.result:
-                iteration = self.result["iteration"]
-                logger.info(f"Restart {restart}, iteration {iteration}: {summary(self.result)}.")
+                passes = counted(int(self.result["iteration"]), "pass", "passes")
+                logger.info(f"Kept start {restart}, after {passes}: {in_plain_words(self.result)}.")
             if folder and number < len(stages):
                 carried.save(folder.stage_grammar(number))
         return carried
@@ -163,16 +176,19 @@ class Run:
         """The first stage has many starts. A later one goes on with the grammar `carried` over."""
         plan, stage = self.plan, self.plan.stages[number - 1]
         data = plan.data(stage)
-        merged = range(0)
-        if carried is not None:
-            starts = {restart: copy.deepcopy(carried)}
-        elif plan.init:
-            starts = {0: plan.start(0)}
-        else:
-            plain, extra = count_starts(self.settings, stage, data, len(plan.start(0).symbols))
-            merged = range(plain, plain + extra)
+        like = plan.start(0) if carried is None else copy.deepcopy(carried)
+        numbers, merged = [0 if carried is None else restart], range(0)
+        if carried is None and not plan.init:
+            plain, extra = count_starts(self.settings, stage, data, len(like.symbols))
+            entered = stored["restarts"] if stored else plain + extra
+            merged = range(entered - extra, entered)
             left = [each["restart"] for each in stored["candidates"]] if stored else None
-            starts = {at: plan.start(at) for at in left or range(merged.stop)}
+            numbers = left or list(range(entered))
+        count, saved = len(numbers), self.folder is not None
+        self.processes.decide(
+            lambda: require_room_for_starts(like, count, len(merged), stage, self.settings, saved)
+        )
+        starts = {at: plan.start(at) if at and carried is None else like for at in numbers}
         restarts = [Restart(at, self._module(stage, start)) for at, start in starts.items()]
         stage_run = StageRun(number, stage, data, restarts, trainers, journal, merged)
         if stored:
@@ -182,13 +198,20 @@ class Run:
                 raise ModelFileError(
                     f"The checkpoint does not fit this run ({error}). Start again with --overwrite."
                 ) from error
-        tokens = sum(len(example.token_ids) for example in data.examples)
-        logger.info(
-            f"Stage {number} of {len(plan.stages)}: {stage.method} on {len(data.examples):,} of "
-            f"{len(plan.corpus):,} sentences ({tokens:,} {plan.preprocessing.terminals}), "
-            f"{len(restarts[0].grammar.symbols)} symbols, {stage_run.tournament.entered} start(s)."
-        )
         return stage_run
+
+    def _announce(self, stage_run: StageRun) -> None:
+        plan, stage, tournament = self.plan, stage_run.stage, stage_run.tournament
+        examples, symbols = stage_run.data.examples, len(tournament.current.grammar.symbols)
+        tokens = sum(len(example.token_ids) for example in examples)
+        logger.info(
+            f"Stage {stage_run.number} of {len(plan.stages)}: learning a grammar of "
+            f"{counted(symbols, 'symbol')} from {len(examples):,} of "
+            f"{counted(len(plan.corpus), 'sentence')} ({tokens:,} {plan.preprocessing.terminals}), "
+            f"by {method_in_words(stage)}."
+        )
+        starts = tournament.entered, len(stage_run.merged)
+        logger.info(plan_in_words(stage, *starts, tournament.trial_iterations))
 
     def _module(self, stage: Stage, grammar: Grammar) -> GrammarModule:
         kind = MODULES[str(stage.method)]
@@ -216,12 +239,10 @@ class Run:
         before = stored["stage"] - 1
         return stored, load_grammar(self.folder.stage_grammar(before)) if before else None
 
-    def _begin_files(self, resumed: bool) -> None:
+    def _begin_files(self, stage_run: StageRun, resumed: int) -> None:
         if self.folder:
-            if not resumed:
-                self.folder.clear()
-            self.settings.save(self.folder.config)
-            self.folder.write_rows(self.history)
+            checkpoint = partial(stage_run.journal.write_checkpoint, stage_run.state)
+            self.folder.begin(self.settings, self.history, resumed, checkpoint)
 
     def _finish(self, grammar: Grammar, news: str) -> None:
         grammar.zero_grad()

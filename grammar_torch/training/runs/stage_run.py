@@ -1,16 +1,15 @@
 """One stage of a run: a Trainer for each turn of its tournament, and the winner's final report."""
 
-from functools import partial
 from typing import Any
 
 from pytorch_lightning import Callback
 
+from grammar_torch.plots.history import Row
 from grammar_torch.training.data.datamodule import CorpusDataModule
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.launch.trainers import Trainers, lightning_errors
 from grammar_torch.training.modules.progress import StepCounter
 from grammar_torch.training.runs.callbacks import Checkpoints, Clock, Recorder, Reports, Reseeder
-from grammar_torch.training.runs.folder import Row
 from grammar_torch.training.runs.journal import Journal
 from grammar_torch.training.runs.progress_display import ProgressDisplay
 from grammar_torch.training.runs.restart import Restart
@@ -48,11 +47,10 @@ class StageRun:
 
     def play(self) -> None:
         """Run the rounds. After `restore`, those already played find nothing to do."""
-        wanted, total = (
-            self.settings.progress and self.processes.leads,
-            self.tournament.total_iterations(),
+        wanted, method = self.settings.progress and self.processes.leads, str(self.stage.method)
+        display = ProgressDisplay(
+            self.journal, method, self.tournament, self.merged, self.clock, wanted
         )
-        display = ProgressDisplay(self.journal, str(self.stage.method), total, wanted)
         with display.bar:
             for restart, iterations in self.tournament.turns():
                 with display.counting(len(iterations)):
@@ -91,7 +89,7 @@ class StageRun:
             return
         module = restart.module
         if restart.restart in self.merged and not module.progress.updates:
-            self._merge(restart)
+            self._merge(restart, display)
         module.logs_metrics = bool(self.settings.loggers or self.settings.callbacks)
         module.logs_validation = False
         exact = self.stage.method != "gradient"
@@ -118,8 +116,18 @@ class StageRun:
             Reports(stage, restart is self.tournament.restarts[0], is_judged),
         ]
 
-    def _merge(self, restart: Restart) -> None:
-        make = partial(
-            merged_grammar, self.settings, self._whole_corpus, restart.grammar, restart.restart
-        )
-        restart.grammar.load_state_dict(self.processes.decide(lambda: make().state_dict()))
+    def _merge(self, restart: Restart, display: ProgressDisplay) -> None:
+        number, passes = restart.restart, []
+
+        def record(symbols: int, loss: float) -> None:
+            passes.append((symbols, loss))
+            display.merging_pass(number, symbols, loss)
+
+        def make() -> dict[str, Any]:
+            made = merged_grammar(
+                self.settings, self._whole_corpus, restart.grammar, number, record
+            )
+            self.journal.add_merging(number, passes)
+            return made.state_dict()
+
+        restart.grammar.load_state_dict(self.processes.decide(make))

@@ -1,7 +1,6 @@
 """The grammars that a run starts from, and how many of them it can afford."""
 
 import inspect
-import logging
 import random
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,20 +9,19 @@ from typing import cast
 import torch
 
 from grammar_torch.corpus import Preprocessing, Vocabulary
-from grammar_torch.errors import ConfigError, GrammarTorchError
+from grammar_torch.errors import ConfigError, GrammarTorchError, is_out_of_memory
 from grammar_torch.grammar import PCFG, Grammar
 from grammar_torch.grammar.models.registry import PLUGINS, grammar_kinds
 from grammar_torch.training.data.datamodule import CorpusDataModule
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.fields import refuse_unknown
-from grammar_torch.training.runs.merged_start import MERGING_ITERATIONS, merged_start
+from grammar_torch.training.runs.merged_start import MERGING_ITERATIONS, Record, merged_start
 from grammar_torch.training.settings import Settings, Stage
-
-logger = logging.getLogger(__name__)
 
 TABLE_NONTERMINALS = 15
 MOST_RESTARTS = 48
 RESTART_BUDGET = 750_000  # Restarts × chart cells, at 16 symbols.
+RULE_BUDGET = 2**23  # Restarts × binary rules: each restart holds several copies of its table.
 # Of every dozen affordable starts, ten give way to a merged one, which costs about five.
 STARTS_PER_MERGED, STARTS_REPLACED = 12, 10
 MOST_MERGED_SYMBOLS = 20  # Doubling more than these costs too much for a default.
@@ -48,9 +46,9 @@ def random_grammar(
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             grammar = build(**sizes, **{n: supplied[n] for n in supplied if n in accepted})
-    except GrammarTorchError:
-        raise
     except (TypeError, ValueError, RuntimeError) as error:
+        if isinstance(error, GrammarTorchError) or is_out_of_memory(error):
+            raise
         raise ConfigError(
             f"A {settings.grammar} grammar cannot be started from the sizes {sizes} ({error}). "
             "Mend them, or give a grammar with init."
@@ -91,16 +89,16 @@ def count_starts(
     return max(1, affordable - STARTS_REPLACED * merged), merged
 
 
-def merged_grammar(settings: Settings, batch: Batch, like: Grammar, restart: int) -> PCFG:
+def merged_grammar(
+    settings: Settings, batch: Batch, like: Grammar, restart: int, record: Record
+) -> PCFG:
     """The merged start `restart`, with the symbols and terminals of `like`."""
 
     def random_table(symbols: int) -> PCFG:
         sized = replace(settings, nonterminals=symbols)
         return cast(PCFG, random_grammar(sized, like.vocabulary, like.preprocessing, restart))
 
-    symbols = len(like.symbols)
-    logger.info(f"Restart {restart}: training {2 * symbols} symbols, to merge into {symbols}.")
-    return merged_start(random_table, symbols, batch)
+    return merged_start(random_table, len(like.symbols), batch, record)
 
 
 def affordable_restarts(data: CorpusDataModule, symbols: int) -> int:
@@ -110,4 +108,4 @@ def affordable_restarts(data: CorpusDataModule, symbols: int) -> int:
     hard = data.stage.bracket_penalty is None
     cells = sum(plan.cells for plan in Batch(sample).plans(symbols, hard, torch.device("cpu")))
     work = cells * len(data.examples) / len(sample) * max(1, symbols / 16) ** 3
-    return max(1, min(MOST_RESTARTS, int(RESTART_BUDGET / max(1, work))))
+    return max(1, min(MOST_RESTARTS, RULE_BUDGET // symbols**3, int(RESTART_BUDGET / max(1, work))))

@@ -27,6 +27,17 @@ class Tournament:
     def total_iterations(self) -> int:
         return sum(size * len(iterations) for size, iterations in self._rounds())
 
+    def iterations_left(self) -> int:
+        """The most that are still to be done, over all restarts."""
+        left, going = 0, [each for each in self.restarts if not each.stopped]
+        for size, iterations in self._rounds():
+            if size == len(self.restarts):
+                reached = [max(each.iteration, iterations.start) for each in going]
+                left += sum(max(0, iterations.stop - at) for at in reached)
+            elif size < len(self.restarts):
+                left += min(size, len(going)) * len(iterations)
+        return left
+
     def leader(self) -> Restart:
         return min(self.restarts, key=Restart.rank)
 

@@ -1,0 +1,43 @@
+"""The guard on a file that a flag such as --out names."""
+
+import glob
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from jsonargparse import ArgumentParser
+
+from grammar_torch.errors import ConfigError
+from grammar_torch.own_files import require_own_model
+
+_CURE = "Name another file, or give --overwrite"
+
+
+def add_overwrite_option(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="write even over an input, or over a file of another kind",
+    )
+
+
+def check_model_output(out: str, kind: str, overwrite: bool) -> None:
+    """A model may replace another of its kind, even the one that it was made from."""
+    if not overwrite:
+        require_own_model(Path(out), kind, _CURE)
+
+
+def check_output(out: str | None, inputs: Iterable[str], overwrite: bool) -> None:
+    """Naming a file asks for it to be replaced, unless the command also reads it."""
+    if out is None or overwrite or not Path(out).is_file():
+        return
+    target = Path(out).resolve()
+    for source in _paths(inputs):
+        if source.samefile(target) or source.resolve() in target.parents:
+            raise ConfigError(f"{out} is among the inputs, and would be lost. {_CURE}.")
+
+
+def _paths(sources: Iterable[str]) -> Iterator[Path]:
+    for source in sources:
+        path = Path("/dev/stdin" if source == "-" else source).expanduser()
+        matches = [path, *map(Path, glob.iglob(str(path), recursive=True))]  # noqa: PTH207
+        yield from filter(Path.exists, matches)

@@ -1,0 +1,61 @@
+"""Refusing, before it starts, a stage that would stall or run out of memory."""
+
+from collections.abc import Mapping
+
+import torch
+
+from grammar_torch.chart.limits import require_bytes
+from grammar_torch.corpus import Preprocessing, Sentence
+from grammar_torch.errors import LimitError
+from grammar_torch.grammar import Grammar
+from grammar_torch.grammar.parsing.encoding import MAX_UNASKED_LENGTH
+from grammar_torch.training.runs.wording import counted
+from grammar_torch.training.settings import Settings, Stage
+
+# In copies of the weights. A start holds them, its kept ones, and EM's counts or else a gradient,
+# Adam's two moments and the weights that it began with. A step's temporaries exist only once.
+_HELD = {"em": 3, "stepwise": 3, "gradient": 6}
+_TEMPORARY = {"em": 9, "stepwise": 10, "gradient": 4}
+_SAVED = 2  # While a checkpoint is written.
+
+
+def refuse_very_long(
+    sentences: Mapping[int, Sentence], preprocessing: Preprocessing, stage: Stage
+) -> None:
+    """As in parsing, a very long sentence is taken only where `max_length` asks for it."""
+    is_cubic = (
+        stage.brackets == "none"
+        or stage.objective == "conditional"
+        or stage.bracket_penalty is not None
+    )
+    if stage.max_length or (stage.brackets != "keep" and not is_cubic):
+        return
+    for at, sentence in sentences.items():
+        if len(sentence) > MAX_UNASKED_LENGTH:
+            seen = preprocessing.apply(sentence)
+            joins = 0 if is_cubic else len(seen.spans) * (1 - stage.drop_brackets)
+            if len(seen) - joins > MAX_UNASKED_LENGTH:
+                raise LimitError(
+                    f"{sentence.source or f'sentence {at + 1}'} has {len(seen):,} tokens, and "
+                    "training time grows with the cube of that. Put one sentence on each line, or "
+                    f"give --max-length: {MAX_UNASKED_LENGTH} to pass over it, {len(seen)} to "
+                    "train on it anyway."
+                )
+
+
+def require_room_for_starts(
+    like: Grammar, starts: int, merged: int, stage: Stage, settings: Settings, saved: bool
+) -> None:
+    """`starts` grammars of the size of `like` wait on the host, each for its turn."""
+    size = 8 if settings.precision.startswith("64") else 4
+    weights = sum(each.numel() for each in like.parameters() if each.requires_grad)
+    method, symbols = str(stage.method), len(like.symbols)
+    passing = _TEMPORARY[method] * weights
+    if merged:  # Twice the symbols have eight times the binary rules.
+        passing = (_TEMPORARY["em"] + _HELD["em"]) * (2 * weights + 6 * symbols**3)
+    held = _HELD[method] * starts * weights
+    needed = size * (held + max(passing, _SAVED * held * saved))
+    what = f"Training {counted(starts, 'start')} of {symbols:,} symbols"
+    fewer = ["--restarts"] * (starts - merged > 1) + ["--merged-starts"] * bool(merged)
+    cure = f"Give fewer {' or '.join([*fewer, '--nonterminals'])}"
+    require_bytes(needed, torch.device("cpu"), what, cure)

@@ -1,0 +1,56 @@
+"""What a run says of its plan and its figures, for someone who has not read the papers."""
+
+from grammar_torch.plots.history import Row
+from grammar_torch.training.settings import Stage
+
+_METHODS = {
+    "em": "re-estimating its rules after each pass over them (EM)",
+    "stepwise": "re-estimating its rules after each batch (stepwise EM)",
+    "gradient": "gradient descent",
+}
+_FIGURES = {
+    "cross_entropy": "{:.4f} bits per token",
+    "text_cross_entropy": "{:.4f} with brackets ignored",
+    "valid_cross_entropy": "{:.4f} on held-out text",
+    "valid_accuracy": "{:.1f}% of held-out phrases cross no true bracket",
+}
+
+
+def method_in_words(stage: Stage) -> str:
+    return _METHODS[str(stage.method)]
+
+
+def plan_in_words(stage: Stage, starts: int, merged: int, trial_iterations: int) -> str:
+    """How many starts and passes a stage has, and how to read its figures."""
+    passes = f"at most {counted(stage.iterations or 0, 'pass', 'passes')}"
+    if stage.time_limit:
+        passes += f", within {stage.time_limit:g} seconds"
+    plan = f"It makes {passes}."
+    if starts > 1:
+        kinds = f" ({merged} of them merged down from twice the symbols)" if merged else ""
+        plan = f"It tries {starts} starting grammars{kinds}, each for {passes}"
+        if trial_iterations < (stage.iterations or 0):
+            plan += f". Every {counted(trial_iterations, 'pass', 'passes')}, the best third go on."
+        else:
+            plan += ", and keeps the best."
+    return f"{plan} The fewer bits per token, the better a grammar fits."
+
+
+def in_plain_words(row: Row) -> str:
+    conditional = {} if "cross_entropy" in row else {"loss": "{:.4f} bits per token for brackets"}
+    forms = conditional | _FIGURES
+    return ", ".join(form.format(row[name]) for name, form in forms.items() if name in row)
+
+
+def duration(seconds: float) -> str:
+    """Rounded as far as a forecast deserves."""
+    if seconds < 1.5:
+        return "about 1 second"
+    for unit, size, most in (("second", 1, 90), ("minute", 60, 90), ("hour", 3600, 48)):
+        if seconds < size * most:
+            return f"about {counted(round(seconds / size), unit)}"
+    return f"about {counted(round(seconds / 86400), 'day')}"
+
+
+def counted(count: int, one: str, many: str | None = None) -> str:
+    return f"{count:,} {one if count == 1 else many or one + 's'}"
