@@ -1,6 +1,8 @@
 # The compound PCFG of Kim, Dyer and Rush (2019), at its published sizes.
 # It learns from raw text, as in the paper; --brackets keep learns from the corpus's brackets.
 #   grammar-torch train TRAIN --valid VALID --config configs/compound-pcfg.yaml --out runs/compound
+accelerator: auto
+
 grammar: compound
 nonterminals: 30
 sizes:

@@ -3,6 +3,8 @@
 #   grammar-torch train "$GRAMMAR_TORCH_DATA/craft/*[2-9].tree" \
 #     --valid "$GRAMMAR_TORCH_DATA/craft/*1.tree" \
 #     --config configs/craft-compound.yaml --out runs/craft-compound
+accelerator: auto
+
 grammar: compound
 nonterminals: 16
 sizes:

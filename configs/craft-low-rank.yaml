@@ -3,6 +3,8 @@
 #   grammar-torch train "$GRAMMAR_TORCH_DATA/craft/*[2-9].tree" \
 #     --valid "$GRAMMAR_TORCH_DATA/craft/*1.tree" \
 #     --config configs/craft-low-rank.yaml --out runs/craft-low-rank
+accelerator: auto
+
 grammar: low-rank
 nonterminals: 64
 sizes:

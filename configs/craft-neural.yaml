@@ -3,6 +3,8 @@
 #   grammar-torch train "$GRAMMAR_TORCH_DATA/craft/*[2-9].tree" \
 #     --valid "$GRAMMAR_TORCH_DATA/craft/*1.tree" \
 #     --config configs/craft-neural.yaml --out runs/craft-neural
+accelerator: auto
+
 grammar: neural
 nonterminals: 30
 sizes:

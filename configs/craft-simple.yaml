@@ -3,6 +3,8 @@
 #   grammar-torch train "$GRAMMAR_TORCH_DATA/craft/*[2-9].tree" \
 #     --valid "$GRAMMAR_TORCH_DATA/craft/*1.tree" \
 #     --config configs/craft-simple.yaml --out runs/craft-simple
+accelerator: auto
+
 grammar: simple
 nonterminals: 128
 sizes:

@@ -1,6 +1,8 @@
 # The TN-PCFG of Yang, Zhao and Tu (2021), at its published sizes.
 # It learns from raw text, as in the paper; --brackets keep learns from the corpus's brackets.
 #   grammar-torch train TRAIN --valid VALID --config configs/low-rank-pcfg.yaml --out runs/low-rank
+accelerator: auto
+
 grammar: low-rank
 nonterminals: 250
 sizes:

@@ -1,6 +1,8 @@
 # The neural PCFG of Kim, Dyer and Rush (2019), at its published sizes.
 # It learns from raw text, as in the paper; --brackets keep learns from the corpus's brackets.
 #   grammar-torch train TRAIN --valid VALID --config configs/neural-pcfg.yaml --out runs/neural
+accelerator: auto
+
 grammar: neural
 nonterminals: 30
 sizes:

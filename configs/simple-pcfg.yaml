@@ -1,6 +1,8 @@
 # The simple PCFG of Liu, Yang, Kim and Tu (2023), at its published sizes.
 # It learns from raw text, as in the paper; --brackets keep learns from the corpus's brackets.
 #   grammar-torch train TRAIN --valid VALID --config configs/simple-pcfg.yaml --out runs/simple
+accelerator: auto
+
 grammar: simple
 nonterminals: 4096
 sizes:

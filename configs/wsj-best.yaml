@@ -2,6 +2,8 @@
 # weights from a BiLSTM. It learns from unlabelled brackets alone, and is no language model.
 #   grammar-torch train $GRAMMAR_TORCH_DATA/wsj-tags/train.mrg.gz --config configs/wsj-best.yaml \
 #     --valid $GRAMMAR_TORCH_DATA/wsj-tags/dev.mrg.gz --out runs/wsj-best
+accelerator: auto
+
 grammar: contextual
 nonterminals: 16
 sizes: {hidden: 128, layers: 2, dropout: 0.1}

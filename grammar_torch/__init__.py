@@ -32,6 +32,7 @@ if TYPE_CHECKING:
         bracket_loss as bracket_loss,
         bracket_mask as bracket_mask,
         crossing_counts as crossing_counts,
+        without_sync as without_sync,
     )
     from grammar_torch.chunking import (
         Chunker as Chunker,
@@ -109,6 +110,7 @@ else:
                 "bracket_loss",
                 "bracket_mask",
                 "crossing_counts",
+                "without_sync",
             ],
             "chunking": [
                 "Chunker",

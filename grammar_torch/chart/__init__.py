@@ -7,6 +7,7 @@ from grammar_torch.chart.crf import TreeCRF, bracket_loss
 from grammar_torch.chart.derivations import Derivations
 from grammar_torch.chart.distribution import ExpectedCounts, ParseDistribution, SemiringResult
 from grammar_torch.chart.rules import LowRankRules, Rules, SparseRules
+from grammar_torch.chart.synchronisation import without_sync
 
 __all__ = [
     "CorpusBatch",
@@ -23,4 +24,5 @@ __all__ = [
     "crossing_counts",
     "length_batches",
     "plan_batches",
+    "without_sync",
 ]

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from grammar_torch.chart import inside
 from grammar_torch.chart.brackets import Span, bracket_mask, span_mask
-from grammar_torch.chart.budgets import CHART_CURE
+from grammar_torch.chart.budgets import CHART_CURE, HOST
 from grammar_torch.chart.cells import CellScores
+from grammar_torch.chart.devices import upload
 from grammar_torch.chart.limits import require_bytes
 from grammar_torch.chart.listing import BracketTrees, Listing
 from grammar_torch.chart.rules import Rules
@@ -89,7 +90,8 @@ class Forest:
             all_splits = len(self.host_lengths) * count_splits(longest)
             if 2 * trees.cells < all_cells and 4 * trees.splits < all_splits:
                 require_bytes(32 * trees.splits, device, "Listing the splits", CHART_CURE)
-                return Listing.of(trees, self.symbols, device).schedule(device, longest)
+                listing = Listing.of(trees, self.symbols, device)
+                return upload(listing.schedule(HOST, longest), device)
         require_bytes(32 * all_cells, device, f"A chart of {all_cells:,} spans", CHART_CURE)
         return full_schedule(self.lengths, longest)
 

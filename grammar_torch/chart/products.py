@@ -14,9 +14,7 @@ from torch import Tensor
 # torch's `@` calls MKL, which leaves AVX-512 unused on AMD. oneDNN uses it, and is twice as fast
 # once a product is large enough to repay its set-up.
 _ONEDNN_PAYS = (
-    torch.backends.mkldnn.is_available()
-    and torch.backends.cpu.get_cpu_capability() == "AVX512"
-    and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+    torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
 )
 _LEAST_ONEDNN_MULTIPLICATIONS = 2**23
 
@@ -33,13 +31,30 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
         return _Matmul.apply(a, b)
     if _suits_onednn(a, b):
-        return torch.ops.mkldnn._linear_pointwise.default(a, b.T, None, "none", [], "")
+        return _onednn_matmul(a, b)
     return a @ b
 
 
 def contract(left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
     """`Semiring.contract`: children `[..., cells, splits, S]` give parents `[..., cells, N]`."""
     return _Contraction.apply(left, right, rules, *folded)
+
+
+def _onednn_matmul(a: Tensor, b: Tensor) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise.default(a, b.T, None, "none", [], "")
+
+
+@functools.cache
+def _onednn_works() -> bool:
+    """The operator is private to torch, so any release may drop it or change what it means."""
+    numbers = torch.arange(-12, 12, dtype=torch.float32, device="cpu")
+    a, b = numbers.view(2, 3, 4), numbers.view(4, 6)
+    try:
+        with plain_arithmetic(a.device):
+            layouts = [(a, b), (a[0].T.contiguous().T, b.T.contiguous().T)]
+            return all(torch.equal(_onednn_matmul(x, y), x @ y) for x, y in layouts)
+    except (AttributeError, RuntimeError, TypeError):
+        return False
 
 
 def _suits_onednn(a: Tensor, b: Tensor) -> bool:
@@ -51,6 +66,7 @@ def _suits_onednn(a: Tensor, b: Tensor) -> bool:
         and a.dtype == b.dtype == torch.float32
         and (b.is_contiguous() or b.T.is_contiguous())
         and bool(torch.backends.mkldnn.enabled)
+        and _onednn_works()
     )
 
 

@@ -6,6 +6,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.grammar_options import (
     add_decoding_options,
+    add_device_option,
     add_fallback_option,
     add_grammar_argument,
     read_for,
@@ -15,6 +16,7 @@ from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_fro
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_grammar_argument(parser)
+    add_device_option(parser)
     parser.add_argument("corpus", nargs="+", metavar="CORPUS", help=SOURCES_HELP)
     add_decoding_options(parser, "leave longer sentences out")
     parser.add_argument(
@@ -30,7 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from grammar_torch.grammar import evaluate, load_grammar
 
-    grammar = load_grammar(arguments.grammar, encoding=arguments.encoding)
+    grammar = load_grammar(arguments.grammar, encoding=arguments.encoding, device=arguments.device)
     report = evaluate(
         grammar,
         read_for(grammar.vocabulary, arguments.corpus, arguments),

@@ -2,12 +2,13 @@
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.grammar_options import add_grammar_argument
+from grammar_torch.cli.grammar_options import add_device_option, add_grammar_argument
 from grammar_torch.corpus import format_sentence
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_grammar_argument(parser)
+    add_device_option(parser)
     parser.add_argument("-n", "--count", type=int, default=10, help="how many to draw")
     parser.add_argument("--seed", type=int, default=0, help="the same seed gives the same sample")
     parser.add_argument(
@@ -30,7 +31,7 @@ def run(arguments: Namespace) -> None:
     from grammar_torch.grammar import generate, load_grammar
     from grammar_torch.grammar.parsing.output import format_tree
 
-    grammar = load_grammar(arguments.grammar)
+    grammar = load_grammar(arguments.grammar, device=arguments.device)
     sample = generate(
         grammar,
         arguments.count,

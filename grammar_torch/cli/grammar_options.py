@@ -14,6 +14,10 @@ def add_grammar_argument(parser: ArgumentParser) -> None:
     )
 
 
+def add_device_option(parser: ArgumentParser) -> None:
+    parser.add_argument("--device", default="cpu", help="auto, cpu, cuda, cuda:1 or mps")
+
+
 def add_decoding_options(parser: ArgumentParser, max_length_help: str) -> None:
     parser.add_argument(
         "--decode",

@@ -4,7 +4,11 @@ import logging
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.grammar_options import add_decoding_options, add_grammar_argument
+from grammar_torch.cli.grammar_options import (
+    add_decoding_options,
+    add_device_option,
+    add_grammar_argument,
+)
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
 from grammar_torch.cli.outputs import add_overwrite_option, check_model_output
 
@@ -13,6 +17,7 @@ logger = logging.getLogger(__name__)
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_grammar_argument(parser)
+    add_device_option(parser)
     parser.add_argument("corpus", nargs="+", metavar="TREEBANK", help=SOURCES_HELP)
     parser.add_argument(
         "--out", required=True, metavar="FILE", help="where to save the grammar with its labeller"
@@ -31,7 +36,7 @@ def run(arguments: Namespace) -> None:
     from grammar_torch.grammar import load_grammar, train_labeller
 
     check_model_output(arguments.out, "grammar", arguments.overwrite)
-    grammar = load_grammar(arguments.grammar)
+    grammar = load_grammar(arguments.grammar, device=arguments.device)
     grammar.labeller = train_labeller(
         grammar,
         read_from_options(arguments.corpus, arguments),

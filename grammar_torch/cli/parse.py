@@ -13,6 +13,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.grammar_options import (
     add_decoding_options,
+    add_device_option,
     add_fallback_option,
     add_grammar_argument,
     read_for,
@@ -29,6 +30,7 @@ logger = logging.getLogger(__name__)
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_grammar_argument(parser)
+    add_device_option(parser)
     parser.add_argument("corpus", nargs="*", metavar="FILE", help=f"{SOURCES_HELP} (the default)")
     add_decoding_options(parser, "give longer sentences a flat NOPARSE tree")
     parser.add_argument(
@@ -56,7 +58,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from grammar_torch.grammar import load_grammar, parse_corpus
 
-    grammar = load_grammar(arguments.grammar, encoding=arguments.encoding)
+    grammar = load_grammar(arguments.grammar, encoding=arguments.encoding, device=arguments.device)
     ranked = arguments.k_best is not None
     parses = parse_corpus(
         grammar,

@@ -4,13 +4,14 @@ import json
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.grammar_options import add_grammar_argument, read_for
+from grammar_torch.cli.grammar_options import add_device_option, add_grammar_argument, read_for
 from grammar_torch.cli.options import add_corpus_options
 from grammar_torch.errors import ConfigError
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_grammar_argument(parser)
+    add_device_option(parser)
     parser.add_argument(
         "corpus",
         nargs="*",
@@ -30,7 +31,7 @@ def run(arguments: Namespace) -> None:
 
     if arguments.nltk and arguments.corpus:
         raise ConfigError("--nltk prints the rules alone. Leave out the corpus.")
-    grammar = load_grammar(arguments.grammar, encoding=arguments.encoding)
+    grammar = load_grammar(arguments.grammar, encoding=arguments.encoding, device=arguments.device)
     if arguments.nltk:
         print(to_nltk_text(grammar), end="")
         return

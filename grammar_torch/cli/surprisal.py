@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.grammar_options import add_grammar_argument, read_for
+from grammar_torch.cli.grammar_options import add_device_option, add_grammar_argument, read_for
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options
 from grammar_torch.errors import GrammarTorchWarning
 from grammar_torch.evaluation.display import json_number
@@ -28,6 +28,7 @@ END = "</s>"
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_grammar_argument(parser)
+    add_device_option(parser)
     add = parser.add_argument
     add("corpus", nargs="*", metavar="FILE", help=f"{SOURCES_HELP} (the default)")
     add("--json", action="store_true", help="print one JSON object a sentence")
@@ -46,7 +47,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from grammar_torch.grammar import load_grammar
 
-    grammar = load_grammar(arguments.grammar, encoding=arguments.encoding)
+    grammar = load_grammar(arguments.grammar, encoding=arguments.encoding, device=arguments.device)
     corpus = read_for(grammar.vocabulary, arguments.corpus or "-", arguments)
     sentences = grammar.surprisal(
         corpus,

@@ -11,7 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from grammar_torch import chart
+from grammar_torch.chart.budgets import HOST
 from grammar_torch.chart.corpus_plan import pad_tokens
+from grammar_torch.chart.devices import upload
 from grammar_torch.corpus import Bracket, Preprocessing, Vocabulary
 from grammar_torch.corpus.sentence import Span
 from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
@@ -158,7 +160,7 @@ class Scorer(nn.Module):
 
     def pad(self, token_ids: Sequence[Sequence[int]]) -> tuple[Tensor, Tensor]:
         """`tokens [B, n]` and `lengths [B]` on this grammar's device."""
-        return pad_tokens(token_ids, 0, self.device)
+        return upload(pad_tokens(token_ids, 0, HOST), self.device)
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:

@@ -158,7 +158,8 @@ class Settings(Stage):
     )
     stages: tuple[dict[str, Any], ...] = setting((), "a list of stages, each {setting: value}")
 
-    accelerator: str = setting("cpu", "Lightning's: cpu, gpu, cuda, mps or auto")
+    accelerator: str = setting("cpu", "where to train: auto, cpu, gpu, cuda, cuda:1 or mps")
+    device: str | None = setting(None, "the same, by the name that the other commands use")
     devices: int = setting(1, "processes on this machine, one to a device", least=1)
     precision: Precision = setting("32-true", "Lightning's")
     loggers: tuple[Any, ...] = setting((), "Lightning loggers, each {class_path, init_args}")
@@ -187,6 +188,10 @@ class Settings(Stage):
     def create(cls, config: PathLike | None = None, /, **overrides: Any) -> "Settings":
         """The settings in the YAML file `config`, with `overrides` in force in every stage."""
         refuse_unknown(overrides, cls.__dataclass_fields__)
+        if overrides.get("device") is not None:
+            overrides["device"] = str(overrides["device"])  # It may be a torch.device.
+        elif "accelerator" in overrides:
+            overrides["device"] = None  # One in the file would win.
         if config is None:
             return cls(**overrides)
         try:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from torch import Tensor
 
 from grammar_torch import chart
+from grammar_torch.chart.devices import moved
 from grammar_torch.corpus import Preprocessing, Sentence, Terminals, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.cfg.nltk_writer import nltk_pcfg
@@ -194,7 +195,7 @@ class TabularGrammar(Grammar):
         yield FALLBACKS[0], (fixed := fixed.allowing_unseen())
         if unpruned := self.parts.get("unpruned"):
             yield FALLBACKS[1], fixed.starting_from(self.own_symbols())
-            for _, attempt in unpruned.to(self.device).attempts(best_trees=best_trees):
+            for _, attempt in moved(unpruned, self.device).attempts(best_trees=best_trees):
                 yield FALLBACKS[2], attempt
 
     def to_nltk(self) -> nltk.PCFG:

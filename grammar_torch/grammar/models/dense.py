@@ -188,8 +188,9 @@ class PCFG(TabularGrammar):
         return emissions - amounts[first:], rules - amounts[: len(rules), None, None]
 
     def _probabilities(self) -> tuple[Tensor, Tensor, Tensor]:
-        emissions, rules, root = self.weights()
-        weights = emissions.double().exp(), rules.double().exp(), root.double().exp()
+        """On the CPU, which always has float64."""
+        emissions, rules, root = (table.cpu().double().exp() for table in self.weights())
+        weights = emissions, rules, root
         return weights if self.is_language_model else as_probabilities(*weights)
 
 

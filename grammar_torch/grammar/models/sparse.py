@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import torch
@@ -121,7 +121,7 @@ class SparsePCFG(TabularGrammar):
             self.log_mass.zero_()
 
     def productions(self, top: int | None = None) -> list[Production]:
-        probabilities = self._normalised().detach().exp().tolist()
+        probabilities = self._normalised().detach().cpu().double().exp().tolist()
         pairs = zip(self._productions, probabilities, strict=True)
         return [Production(rule.parent, rule.children, p) for rule, p in pairs if p > 0]
 
@@ -181,6 +181,13 @@ class SparsePCFG(TabularGrammar):
 
     def _word_costs(self) -> Tensor:
         return written_word_costs(self._productions, self._normalised(), self.normal_form)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """float64 was our choice, not the user's, so a device without it gets float32."""
+        destination = fn(self.log_mass.new_empty(0, dtype=torch.float32)).device
+        if self.log_mass.dtype == torch.float64 != log_math.widest_float(destination):
+            super()._apply(lambda part: part.float() if part.is_floating_point() else part)
+        return super()._apply(fn, recurse)
 
     def _totals(self, values: Tensor) -> Tensor:
         """For each production, the sum over those of its parent."""

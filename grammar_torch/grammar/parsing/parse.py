@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import get_args
 
+from grammar_torch.chart.devices import Device, placed
 from grammar_torch.corpus import Bracket, Sentence, Terminals
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import ConfigError
@@ -34,6 +35,7 @@ def parse_corpus(
     fallback: bool = True,
     labels: bool = True,
     terminals: Terminals = "auto",
+    device: Device | None = None,
 ) -> list[Parse]:
     """One `Parse` for each sentence.
 
@@ -46,7 +48,9 @@ def parse_corpus(
         fallback: Where there is no derivation, try the grammar's fallbacks.
         labels: Use the grammar's labeller, if it has one.
         terminals: Read tags or words, whatever the grammar says.
+        device: Where to work, on a copy if the grammar is elsewhere; by default where it is.
     """
+    grammar = placed(grammar, device)
     decoder = choose_decoder(grammar, decode, k_best)
     if max_length is not None and max_length < 1:
         raise ConfigError(f"max_length is {max_length}. Give 1 or more.")

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 
+from grammar_torch.chart.devices import Device, placed
 from grammar_torch.corpus import Corpus, Sentence
 from grammar_torch.errors import ConfigError, GrammarError, GrammarTorchWarning
 from grammar_torch.grammar.cfg.sampling import MAX_LENGTH, Sampler
@@ -21,11 +22,13 @@ def generate(
     seed: int = 0,
     max_length: int = MAX_LENGTH,
     prefix: Sequence[str] = (),
+    device: Device | None = None,
 ) -> Corpus:
     """`count` sentences with their trees. A derivation past `max_length` tokens is drawn again.
 
     With a `prefix` of tokens, they are drawn from the sentences that start with it.
     """
+    grammar = placed(grammar, device)
     if count < 0 or max_length < 1:
         raise ConfigError(
             f"count is {count} and max_length {max_length}. Give at least 0 and at least 1."

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import torch
 
+from grammar_torch.chart.devices import Device, placed
 from grammar_torch.corpus import Sentence, Terminals
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import CorpusError, GrammarError, GrammarTorchWarning
@@ -27,12 +28,14 @@ def train_labeller(
     decode: Decoder | None = None,
     max_length: int | None = None,
     terminals: Terminals = "auto",
+    device: Device | None = None,
 ) -> Labeller:
     """Learn labels for `grammar`'s trees. Set the result as `grammar.labeller` to parse with it.
 
     The grammar binarises each tree of the treebank by parsing within its brackets. Without
     `use_symbols` the induced symbols are ignored, as in the paper.
     """
+    grammar = placed(grammar, device)
     if not grammar.is_induced:
         raise GrammarError("This grammar has labels of its own. Give an induced grammar.")
     sentences = [s for s in treebank if max_length is None or len(s) <= max_length]

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from grammar_torch.chart.devices import Device, choose_device, moved
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import ModelFileError
 from grammar_torch.grammar.labeller import Labeller
@@ -21,8 +22,16 @@ from grammar_torch.storage import PathLike, load_model
 Value = TypeVar("Value")
 
 
-def load_grammar(path: PathLike, *, encoding: str | None = None) -> Grammar:
-    """Read a saved grammar, that of a run's folder, or NLTK grammar text in `encoding`."""
+def load_grammar(path: PathLike, *, encoding: str | None = None, device: Device = "cpu") -> Grammar:
+    """Read a saved grammar, that of a run's folder, or NLTK grammar text in `encoding`.
+
+    `device` is `auto`, `cpu`, `cuda`, `cuda:1` or `mps`.
+    """
+    chosen = choose_device(device)
+    return moved(_read(path, encoding), chosen)
+
+
+def _read(path: PathLike, encoding: str | None) -> Grammar:
     if Path(path).is_dir():
         path = Path(path, "grammar.safetensors")
     if _is_text(Path(path)):

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from grammar_torch.chart.devices import Device, placed
 from grammar_torch.corpus import Bracket, Corpus, Sentence, Terminals
 from grammar_torch.corpus.brackets import in_preorder
 from grammar_torch.errors import CorpusError, GrammarTorchWarning
@@ -174,6 +175,7 @@ def evaluate(
     fallback: bool = True,
     likelihood: bool = True,
     terminals: Terminals = "auto",
+    device: Device | None = None,
 ) -> GrammarReport:
     """Parse `corpus` without its brackets, and score the trees against them.
 
@@ -184,7 +186,9 @@ def evaluate(
         fallback: Where there is no derivation, try the grammar's fallbacks.
         likelihood: Also find the cross-entropies, if the grammar is a language model.
         terminals: Read tags or words, whatever the grammar says.
+        device: Where to work, on a copy if the grammar is elsewhere; by default where it is.
     """
+    grammar = placed(grammar, device)
     gold = [s for s in corpus if max_length is None or len(s) <= max_length]
     if not gold:
         limit = f" of at most {max_length} tokens. Raise --max-length" if len(corpus) else ""
@@ -197,6 +201,7 @@ def evaluate(
     rival = None
     if treebank is not None:
         rival = treebank_grammar(treebank, min_count=1 if treebank.terminals == "tags" else 2)
+        rival = rival.to(grammar.device)
     options: dict[str, Any] = {"max_length": max_length, "fallback": fallback}
     likelihood = likelihood and grammar.is_language_model
     decoder = choose_decoder(grammar, decode)

@@ -1,5 +1,6 @@
 """A grammar's summary, with the yields that its symbols have in a corpus."""
 
+from grammar_torch.chart.devices import Device, placed
 from grammar_torch.corpus import Terminals
 from grammar_torch.errors import ConfigError
 from grammar_torch.grammar.cfg.rule_summary import GrammarSummary, summarise_rules
@@ -16,8 +17,10 @@ def summarise(
     top: int = 8,
     max_length: int | None = None,
     terminals: Terminals = "auto",
+    device: Device | None = None,
 ) -> GrammarSummary:
     """The `top` rules and yields of each symbol, in the parses of `corpus` or else in a sample."""
+    grammar = placed(grammar, device)
     if top < 1:
         raise ConfigError(f"top is {top}. Give 1 or more.")
     table, trees = grammar.tabular(), None

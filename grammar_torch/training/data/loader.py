@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from grammar_torch import chart
+from grammar_torch.chart.devices import upload
 from grammar_torch.corpus.encoded import EncodedSentence
 
 Order = Literal["input", "length", "random"]
@@ -63,7 +64,7 @@ class Batch:
             token_ids = [example.token_ids for example in self.examples]
             brackets = [example.seen.spans for example in self.examples] if bracketed else None
             plans = chart.plan_batches(token_ids, brackets, symbols, device)
-            self._plans[key] = [plan.to(device) for plan in plans]
+            self._plans[key] = upload(plans, device)
         return self._plans[key]
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Several processes that run one job in step: started here, or by torchrun."""
+"""Several processes that run one job in step: started here, by torchrun, or by SLURM."""
 
 import atexit
 import os
@@ -12,16 +12,20 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 import torch
 import torch.distributed as distributed
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from grammar_torch.errors import ConfigError, GrammarTorchError
+from grammar_torch.training.launch.slurm import slurm_task
 
 Result = TypeVar("Result")
 
 _WORKER = "from grammar_torch.training.launch.processes import serve; serve()"
+# By default group: one beside it for messages between hosts, which NCCL alone cannot carry.
+_host_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -47,10 +51,34 @@ class Processes:
                 outcome = [decision()]
             except (GrammarTorchError, OSError) as error:
                 outcome = [error]
-        distributed.broadcast_object_list(outcome, device=torch.device("cpu"))
+        distributed.broadcast_object_list(outcome, 0, _host_group(), torch.device("cpu"))
         if isinstance(outcome[0], Exception):
             raise outcome[0]
         return outcome[0]
+
+    def require_same(self, describe: Callable[[], dict[str, str]]) -> None:
+        """Refuse to go on where the processes were given different work, as in a sweep."""
+        if self.size == 1:
+            return
+        descriptions: list[Any] = [None] * self.size
+        distributed.all_gather_object(descriptions, describe(), _host_group())
+        for rank, theirs in enumerate(descriptions):
+            for name, value in descriptions[0].items():
+                if theirs.get(name) != value:
+                    raise ConfigError(
+                        f"The {self.size} processes form one run, but {name} is {value} in the "
+                        f"first and {theirs.get(name)} in process {rank}. Give them all the same, "
+                        "or start each separate run as a task of its own."
+                    )
+
+
+def require_cpu_backend(processes: Processes) -> None:
+    """For a run on the CPU, whose counts and gradients go through the default group."""
+    if processes.size > 1 and _host_group() is not None:
+        raise ConfigError(
+            f"The process group ({distributed.get_backend()}) cannot carry CPU tensors. "
+            'Set device to cuda, or make the group with "cpu:gloo,cuda:nccl".'
+        )
 
 
 class ProcessesEnvironment(LightningEnvironment):
@@ -75,26 +103,18 @@ class ProcessesEnvironment(LightningEnvironment):
 
 
 def run_together(job: Callable[[Processes], Result], devices: int) -> Result:
-    """Run `job` here and in `devices - 1` new processes, or as one of torchrun's processes.
+    """Run `job` here and in `devices - 1` new processes, or as one of those already started.
 
     Lightning's own launcher would run the user's whole script again for each of a run's Trainers.
     """
-    if distributed.is_available() and distributed.is_torchelastic_launched():
-        rank, size, local = (int(os.environ[n]) for n in ("RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE"))
-        if devices not in (1, local):
-            raise ConfigError(f"devices is {devices}, but torchrun started {local}. Drop devices.")
+    if launched := _launched(devices):
         # torchrun's store outlives a group, so a second one would read the first's addresses.
         # The group therefore lasts as long as the script, for any further runs.
         lasting = ExitStack()
         atexit.register(lasting.close)
-        return job(lasting.enter_context(_joined(Processes(rank, size, local), "env://")))
+        return job(lasting.enter_context(_joined(*launched)))
     if devices == 1:
         return job(Processes())
-    if distributed.is_initialized():
-        raise ConfigError(
-            f"devices is {devices}, but this process is already in a torch.distributed group. "
-            "Drop devices, or start the script with torchrun."
-        )
     with ExitStack() as stack:
         rendezvous = Path(stack.enter_context(tempfile.TemporaryDirectory()), "store").as_uri()
         threads = torch.get_num_threads()
@@ -106,24 +126,63 @@ def run_together(job: Callable[[Processes], Result], devices: int) -> Result:
         return job(stack.enter_context(_joined(Processes(0, devices, devices), rendezvous)))
 
 
+def _launched(devices: int) -> tuple[Processes, str] | None:
+    """Our place and where to meet, if torchrun, SLURM or the caller has started the processes."""
+    if not distributed.is_available():
+        return None
+    if distributed.is_torchelastic_launched():
+        rank, size, local = (int(os.environ[n]) for n in ("RANK", "WORLD_SIZE", "LOCAL_WORLD_SIZE"))
+        if devices not in (1, local):
+            raise ConfigError(f"devices is {devices}, but torchrun started {local}. Drop devices.")
+        return Processes(rank, size, local), "env://"
+    if task := slurm_task():
+        if task.size % devices:
+            raise ConfigError(f"devices is {devices}, but srun started {task.size}. Drop devices.")
+        return Processes(task.rank, task.size, task.local_size), task.rendezvous
+    if devices == 1 or not distributed.is_initialized():
+        return None
+    if (size := distributed.get_world_size()) % devices:
+        raise ConfigError(
+            f"devices is {devices}, but this process is already in a torch.distributed group of "
+            f"{size}. Give the number of its processes on each machine, or drop devices."
+        )
+    return Processes(distributed.get_rank(), size, devices), ""
+
+
+def _host_group() -> Any:
+    """A group that can carry CPU tensors; None where the default one can."""
+    if "cpu:" in distributed.get_backend_config():
+        return None
+    world = distributed.group.WORLD
+    if world not in _host_groups:
+        _host_groups[world] = distributed.new_group(backend="gloo")
+    return _host_groups[world]
+
+
 @contextmanager
 def _joined(processes: Processes, rendezvous: str) -> Iterator[Processes]:
-    if distributed.is_initialized():  # By the user's script, or by an earlier run.
-        yield processes
-        return
     with ExitStack() as stack:
         if processes.size == processes.devices and sys.platform == "linux":
             # One machine needs no network, and its own name may not even resolve.
             if "GLOO_SOCKET_IFNAME" not in os.environ:
                 stack.callback(os.environ.pop, "GLOO_SOCKET_IFNAME")
             os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
+        if distributed.is_initialized():  # By the user's script, or by an earlier run.
+            _host_group()
+            yield processes
+            return
         nccl = torch.cuda.is_available() and distributed.is_nccl_available()
         backend = "cpu:gloo,cuda:nccl" if nccl else "gloo"
         distributed.init_process_group(
             backend, rendezvous, world_size=processes.size, rank=processes.rank
         )
-        stack.callback(distributed.destroy_process_group)
+        stack.callback(_leave)
         yield processes
+
+
+def _leave() -> None:
+    if distributed.is_initialized():  # The user's script may have ended the group itself.
+        distributed.destroy_process_group()
 
 
 @contextmanager

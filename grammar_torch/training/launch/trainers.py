@@ -16,7 +16,12 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from grammar_torch.errors import ConfigError, GrammarTorchWarning
 from grammar_torch.training.launch.described import instance
-from grammar_torch.training.launch.processes import Processes, ProcessesEnvironment
+from grammar_torch.training.launch.placement import Placement, announce, keeping_caller_state
+from grammar_torch.training.launch.processes import (
+    Processes,
+    ProcessesEnvironment,
+    require_cpu_backend,
+)
 from grammar_torch.training.launch.signals import SigtermAsCtrlC, exiting_on_sigterm, keeping_ctrl_c
 from grammar_torch.training.settings import Settings
 
@@ -41,6 +46,17 @@ class Trainers:
     def __init__(self, settings: Settings, processes: Processes, folder: Path | None) -> None:
         self.settings, self.processes, self.folder = settings, processes, folder
         self.loggers = [instance(each, Logger, "loggers") for each in settings.loggers]
+        self.placement = Placement.of(settings, processes.devices)
+        if self.placement.accelerator == "cpu":
+            require_cpu_backend(processes)
+
+    @contextmanager
+    def on_devices(self) -> Iterator[None]:
+        """Around a whole run. Lightning's complaints come first, before anything is written."""
+        with keeping_caller_state(self.placement):
+            trial = self.create(1, self.user_callbacks([0])[0]())
+            announce(trial.strategy.root_device, self.processes.size)
+            yield
 
     def user_callbacks(self, restarts: Sequence[int]) -> dict[int, Callable[[], list[Callback]]]:
         """For each restart of a stage, what gives the user's callbacks to each of its Trainers.
@@ -65,8 +81,8 @@ class Trainers:
         try:
             return Trainer(
                 max_epochs=epochs,
-                accelerator=settings.accelerator,
-                devices=processes.devices,
+                accelerator=self.placement.accelerator,
+                devices=self.placement.devices,
                 num_nodes=processes.size // processes.devices,
                 strategy="ddp" if processes.size > 1 else "auto",
                 plugins=ProcessesEnvironment(processes),

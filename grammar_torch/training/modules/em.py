@@ -66,7 +66,8 @@ class EMModule(GrammarModule):
         self.automatic_optimization = False
         normalise(grammar)
         grammar.is_language_model = True
-        self._layout = RuleTables(*(torch.empty_like(t, device="meta") for t in grammar.tables()))
+        nothing = torch.zeros((), device="cpu")  # Only the shapes are wanted.
+        self._layout = RuleTables(*(nothing.expand(table.shape) for table in grammar.tables()))
         self.counts = torch.zeros(0)  # As `RuleTables.flat` lays them out.
 
     def configure_optimizers(self) -> MStep:

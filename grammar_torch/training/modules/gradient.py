@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
+from grammar_torch.chart.devices import moved
 from grammar_torch.errors import ConfigError, GrammarError
 from grammar_torch.grammar import Grammar, TabularGrammar
 from grammar_torch.training.data.loader import Batch, Order
@@ -60,8 +61,9 @@ class GradientModule(GrammarModule):
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
         if not trained:
             raise GrammarError("The grammar has no weights to train. Call requires_grad_() on it.")
-        # Under mixed precision, Lightning refuses to clip for a fused optimiser.
-        fused = (self.device.type == "cpu" and not self.trainer.gradient_clip_val) or None
+        # For a fused optimiser Lightning neither unscales gradients, which we clip, nor clips them.
+        may_fuse = not self.scales_loss and not self.trainer.gradient_clip_val
+        fused = (may_fuse and self.device.type in ("cpu", "cuda")) or None
         return torch.optim.Adam(trained, self.stage.learning_rate, self.stage.betas, fused=fused)
 
     def on_train_epoch_start(self) -> None:
@@ -76,14 +78,14 @@ class GradientModule(GrammarModule):
         scores = log_likelihoods(self.grammar, batch, conditional=self.conditional)
         derived = scores != -math.inf
         totals = tally(scores, batch)
-        if not derived.all() and self._had_derivation(batch, ~derived):
+        if totals[2] and self._had_derivation(batch, ~derived):
             totals[0] = math.inf
         totals = self.summed(totals)
         self.account(totals, batch)
         if self.logs_metrics and totals[1]:
             self.log("batch_loss", bits_per_token(*totals[:2].tolist()), prog_bar=True)
         # DDP averages gradients, and waits for one from every parameter, even on an empty share.
-        loss = -scores[derived].sum() * self.trainer.world_size / batch.mean_size
+        loss = -scores.where(derived, 0).sum() * self.trainer.world_size / batch.mean_size
         if self.trainer.world_size > 1 or not loss.requires_grad:
             loss = loss + sum(parameter.flatten()[:0].sum() for parameter in self.parameters())
         return loss
@@ -91,8 +93,10 @@ class GradientModule(GrammarModule):
     @torch.no_grad()
     def _had_derivation(self, batch: Batch, lost: Tensor) -> bool:
         """Tell an infinite loss from a sentence that the grammar's rules never allowed."""
-        suspects = [example for example, flag in zip(batch.examples, lost, strict=True) if flag]
-        start = self._start[0].to(self.device)
+        suspects = [
+            example for example, flag in zip(batch.examples, lost.tolist(), strict=True) if flag
+        ]
+        start = moved(self._start[0], self.device)
         return bool(log_likelihoods(start, Batch(suspects, batch.penalty)).isfinite().any())
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:

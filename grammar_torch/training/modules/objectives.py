@@ -9,9 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from grammar_torch import chart
+from grammar_torch.chart.budgets import HOST
+from grammar_torch.chart.corpus_plan import pad_tokens
+from grammar_torch.chart.devices import upload
 from grammar_torch.grammar import TabularGrammar
 from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
-from grammar_torch.grammar.parsing.encoding import PaddedBatch
 from grammar_torch.grammar.scorer import Scorer
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.modules.plain_module import as_scorer, potentials_and_penalty
@@ -62,9 +64,18 @@ def _padded_pieces(
     scorer: Scorer, batch: Batch, bracketed: bool, conditional: bool = False
 ) -> Iterator[Piece]:
     bracketed &= batch.has_brackets
-    for group in chart.length_batches(batch.lengths.tolist(), len(scorer.symbols), scorer.device):
-        _, tokens, lengths, brackets = PaddedBatch.of(scorer, batch.examples, group, bracketed)
-        positions = lengths.new_tensor(group)
+    groups = chart.length_batches(batch.lengths.tolist(), len(scorer.symbols), scorer.device)
+    padded = [
+        (
+            torch.tensor(group, device=HOST),
+            *pad_tokens([batch.examples[k].token_ids for k in group], 0, HOST),
+        )
+        for group in groups
+    ]
+    for group, (positions, tokens, lengths) in zip(
+        groups, upload(padded, scorer.device), strict=True
+    ):
+        brackets = [batch.examples[k].seen.spans for k in group] if bracketed else None
         constraint: dict[str, Any] = {"brackets": brackets}
         if brackets and batch.penalty is not None:
             constraint = {"span_scores": -batch.penalty * chart.crossing_counts(brackets, lengths)}

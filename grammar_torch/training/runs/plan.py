@@ -27,7 +27,8 @@ Text = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
 _MAY_CHANGE = {
     *("iterations", "time_limit", "report_every", "report_spans", "stages"),
     *("corpus", "valid", "init", "format", "encoding", "skip_bad", "terminals"),
-    *("accelerator", "devices", "loggers", "callbacks", "checkpoint_seconds", "progress"),
+    *("accelerator", "device", "devices"),
+    *("loggers", "callbacks", "checkpoint_seconds", "progress"),
 }
 
 

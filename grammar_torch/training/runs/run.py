@@ -7,8 +7,6 @@ import warnings
 from functools import partial
 from typing import Any
 
-import torch
-
 from grammar_torch.chart.gradients import recording
 from grammar_torch.errors import ConfigError, GrammarTorchWarning, ModelFileError, TrainingError
 from grammar_torch.grammar import Grammar, load_grammar
@@ -121,9 +119,11 @@ class Run:
 
     def _fit(self, processes: Processes) -> Grammar:
         self.processes = processes
-        with quietly(processes), torch.random.fork_rng(devices=[]), recording():
+        processes.require_same(self.plan.identity)
+        trainers = Trainers(self.settings, processes, self.folder.path if self.folder else None)
+        with quietly(processes), trainers.on_devices(), recording():
             try:
-                grammar = self._run_stages()
+                grammar = self._run_stages(trainers)
             except (KeyboardInterrupt, TrainingError):
                 under_way = self._under_way and self._under_way.tournament
                 if under_way and (self.history or under_way.current.module.progress.updates):
@@ -132,13 +132,8 @@ class Run:
             self._finish(grammar, "The grammar is in")
         return grammar
 
-    def _run_stages(self) -> Grammar:
+    def _run_stages(self, trainers: Trainers) -> Grammar:
         stages = self.plan.stages
-        trainers = Trainers(
-            self.settings, self.processes, self.folder.path if self.folder else None
-        )
-        # Lightning's complaints come before anything is written.
-        trainers.create(1, trainers.user_callbacks([0])[0]())
         stored, carried = self.processes.decide(self._recall)
         restart = stored["candidates"][0]["restart"] if stored else 0
         folder = self.folder if self.processes.leads else None

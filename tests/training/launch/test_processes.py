@@ -54,14 +54,16 @@ def test_two_processes_give_the_grammar_and_scores_of_one(alone, tmp_path, cli):
 
 
 def test_two_torchrun_nodes_do_too_and_only_the_first_writes(alone, tmp_path):
-    with socket.socket() as probe:
+    with socket.socket() as probe, socket.socket() as second:
         probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+        second.bind(("127.0.0.1", 0))
+        port, spare_port = probe.getsockname()[1], second.getsockname()[1]
     launch = f"-m torch.distributed.run --nnodes 2 --master-addr 127.0.0.1 --master-port {port}"
     train = ["-m", "tests.training.node", "train", "--config", alone.folder.config]
     environment = {
         "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
         "PYTHONPATH": os.pathsep.join(sys.path),
+        "SPARE_PORT": str(spare_port),
     }
     nodes = [
         subprocess.Popen(

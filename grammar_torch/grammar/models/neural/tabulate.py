@@ -62,7 +62,7 @@ def _likeliest(
         GrammarTorchWarning,
         stacklevel=4,
     )
-    starts = zip(symbols, root.double().exp().tolist(), strict=True)
+    starts = zip(symbols, root.cpu().double().exp().tolist(), strict=True)
     kept += [Production(START, (name,), probability) for name, probability in starts]
     return SparsePCFG([rule for rule in kept if rule.probability > 0], vocabulary=vocabulary)
 

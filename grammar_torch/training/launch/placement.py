@@ -1,0 +1,62 @@
+"""Where a run takes place: its devices in Lightning's terms, and the caller's state on them."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
+
+import torch
+
+from grammar_torch.chart.devices import available_accelerator, choose_device, count_devices
+from grammar_torch.errors import ConfigError
+from grammar_torch.training.settings import Settings
+
+logger = logging.getLogger(__name__)
+
+
+class Placement(NamedTuple):
+    """A Trainer's arguments of these names."""
+
+    accelerator: str
+    devices: int | list[int]
+
+    @classmethod
+    def of(cls, settings: Settings, processes: int) -> "Placement":
+        """For that many `processes` on this machine. From `cuda:1` they take 1, 2 and so on."""
+        name, is_double = settings.device or settings.accelerator, settings.precision[:2] == "64"
+        if name == "auto":
+            kind = available_accelerator() or "cpu"
+            suits = count_devices(kind) >= processes and not (kind == "mps" and is_double)
+            return cls(kind if suits else "cpu", processes)
+        if name == "tpu":  # Lightning knows it, and torch does not.
+            return cls(name, processes)
+        device = choose_device(name)
+        if device.type == "mps" and is_double:
+            raise ConfigError("mps has no float64. Drop precision, or set device to cpu.")
+        if device.index is None:
+            return cls(device.type, processes)
+        numbers = list(range(device.index, device.index + processes))
+        choose_device(f"{device.type}:{numbers[-1]}")
+        return cls(device.type, numbers)
+
+
+def announce(device: torch.device, processes: int) -> None:
+    """Name the device that a run has, and a better one that it leaves idle."""
+    name = f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else device
+    news = f"Training on {name}" + (f", the first of {processes} processes" * (processes > 1))
+    if device.type == "cpu" and (idle := available_accelerator()):
+        news += f". This machine's GPU is idle: to use it, give --device {idle}"
+    logger.info(f"{news}.")
+
+
+@contextmanager
+def keeping_caller_state(placement: Placement) -> Iterator[None]:
+    """A run seeds torch's generators and picks the current GPU. Put them back as they were."""
+    with ExitStack() as stack:
+        stack.callback(torch.set_rng_state, torch.get_rng_state())
+        if placement.accelerator == "cuda":
+            stack.callback(torch.cuda.set_rng_state_all, torch.cuda.get_rng_state_all())
+            stack.callback(torch.cuda.set_device, torch.cuda.current_device())
+        elif placement.accelerator == "mps":
+            stack.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
+        yield

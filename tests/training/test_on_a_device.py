@@ -1,0 +1,123 @@
+"""Every kind of grammar on the stand-in accelerator, with and without float64."""
+
+import pytest
+import torch
+from pytorch_lightning import Callback
+
+import grammar_torch as gt
+from grammar_torch.training import Run
+from grammar_torch.training.data.loader import Batch
+from grammar_torch.training.launch import trainers
+from grammar_torch.training.modules.objectives import log_likelihoods
+from tests.stand_in import DEVICE, stand_in, trainer
+
+CORPUS = gt.toy_treebank(40).filter_length(max_length=5)[:4]
+SMALL = {"embedding": 4}
+KINDS = {
+    "table": {},
+    "table, stepwise": {"method": "stepwise"},
+    "table, soft brackets": {"method": "gradient", "bracket_penalty": 1.0},
+    "sparse": {"init": gt.treebank_grammar(CORPUS), "nonterminals": None},
+    "neural": {"grammar": "neural", "sizes": SMALL},
+    "low-rank": {"grammar": "low-rank", "sizes": SMALL},
+    "simple": {"grammar": "simple", "sizes": SMALL},
+    "compound": {"grammar": "compound", "sizes": SMALL | {"latent": 2, "encoder": 2}},
+    "contextual": {
+        "grammar": "contextual",
+        "objective": "conditional",
+        "sizes": SMALL | {"hidden": 2, "layers": 1, "dropout": 0.0},
+    },
+}
+
+
+class Devices(Callback):
+    def __init__(self):
+        self.seen = set()
+
+    def on_train_batch_start(self, _, module, *batch):
+        self.seen.add(("train", module.grammar.device))
+
+    def on_validation_batch_start(self, _, module, *batch):
+        self.seen.add(("report", module.grammar.device))
+
+
+@pytest.mark.parametrize("float64", [True, False])
+@pytest.mark.parametrize("kind", KINDS)
+def test_it_trains_resumes_parses_and_is_saved(kind, float64, tmp_path, monkeypatch):
+    monkeypatch.setattr("grammar_torch.training.runs.folder.RunFolder.draw", lambda *_: None)
+    settings = {"nonterminals": 2, "restarts": 1, "report_every": 9, "tolerance": 0} | KINDS[kind]
+    on_cpu = Run(CORPUS, valid=CORPUS[:1], iterations=2, **settings)
+    on_cpu.fit()
+
+    monkeypatch.setattr(trainers, "Trainer", trainer)
+    devices = Devices()
+    with stand_in(float64):
+        Run(CORPUS, iterations=1, report_spans=0, out=tmp_path, **settings).fit()
+        settings |= {"report_spans": 1000, "callbacks": [devices], "valid": CORPUS[:1]}
+        resumed = Run(CORPUS, iterations=2, out=tmp_path, resume=True, **settings)
+        resumed.fit()
+        grammar = gt.load_grammar(tmp_path, device=DEVICE)
+        assert grammar.device == DEVICE
+        trees = [parse.sentence for parse in grammar.parse_all(CORPUS[:2])]
+        grammar.save(tmp_path / "again.safetensors")
+    assert devices.seen == {("train", DEVICE), ("report", DEVICE)}
+    for figure in "loss", "valid_loss":
+        assert resumed.result[figure] == pytest.approx(on_cpu.result[figure], abs=1e-3)
+    again = gt.load_grammar(tmp_path / "again.safetensors")
+    assert [parse.sentence for parse in again.parse_all(CORPUS[:2])] == trees
+
+
+@pytest.mark.parametrize("kind", ["table", "free weights", "sparse", "low-rank", "too large"])
+def test_the_tools_need_no_float64(kind, monkeypatch, recwarn):
+    torch.manual_seed(0)
+    grammar = gt.treebank_grammar(CORPUS)
+    if kind in ("table", "free weights"):
+        grammar = gt.PCFG.random(grammar.vocabulary, 2)
+        grammar.is_language_model = kind == "table"
+    elif kind != "sparse":
+        grammar = gt.LowRankPCFG(grammar.vocabulary, 1, embedding=4)
+    if kind == "too large":
+        monkeypatch.setattr("grammar_torch.grammar.models.neural.tabulate.MAX_RULES", 0)
+
+    def use(grammar):
+        pruned = gt.prune(grammar, top_binary=3)
+        assert pruned.device == grammar.device and str(gt.summarise(grammar, CORPUS[:1]))
+        assert pruned.parse(CORPUS[0]).leaves() == list(CORPUS[0].words)
+        if grammar.is_language_model:
+            assert len(gt.generate(grammar, 2)) == 2
+        return {
+            str(rule.lhs()) + str(rule.rhs()): rule.prob()
+            for rule in pruned.to_nltk().productions()
+        }
+
+    expected = use(grammar)
+    with stand_in(float64=False):
+        assert use(grammar.to(DEVICE)) == pytest.approx(expected, abs=1e-4)
+
+
+def step_counts(grammar, sentences, length):
+    text = gt.Corpus([gt.Sentence(tuple(grammar.vocabulary.tokens[:length]))] * sentences)
+    batch = Batch(gt.CorpusDataModule(text, vocabulary=grammar.vocabulary).examples)
+    with stand_in() as counts:
+        grammar.to(DEVICE)
+        counts.clear()
+        log_likelihoods(grammar, batch).sum().backward()
+        grammar.cpu()
+        return counts
+
+
+@pytest.mark.parametrize("kind", ["low-rank", "compound", "table"])
+def test_a_batch_costs_the_launches_of_one_sentence(kind, monkeypatch):
+    """Here a CPU's cache holds less than one sentence, as it does at the published sizes."""
+    monkeypatch.setattr("grammar_torch.chart.budgets._FULL_BLOCK", 1)
+    monkeypatch.setattr("grammar_torch.chart.corpus_plan._LONGEST_LISTED_RAW", 1)
+    monkeypatch.setattr("grammar_torch.grammar.models.neural.compound._EMISSIONS_AT_ONCE", 1)
+    vocabulary = gt.Vocabulary(list("abcdef"))
+    make = {
+        "low-rank": lambda: gt.LowRankPCFG(vocabulary, 2, embedding=4),
+        "compound": lambda: gt.CompoundPCFG(vocabulary, 2, embedding=4, latent=2, encoder=2),
+        "table": lambda: gt.PCFG.random(vocabulary, 2),
+    }[kind]
+    one, eight = (step_counts(make(), sentences, 6) for sentences in (1, 8))
+    assert eight["launches"] <= 1.05 * one["launches"]
+    assert eight["uploads"] == one["uploads"]
