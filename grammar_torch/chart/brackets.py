@@ -4,16 +4,20 @@ import operator
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from grammar_torch.chart.eager import eager
 from grammar_torch.errors import ChartError
 
 Span = tuple[int, int]
 Brackets = Sequence[Iterable[Any] | None]
+ListedBrackets = list[list[tuple[Any, ...]]]
 Lengths = Tensor | Sequence[int]
 
 
+@eager
 def bracket_mask(brackets: Brackets, lengths: Lengths, padded_length: int | None = None) -> Tensor:
     """`[B, n+1, n+1]`, True where `(i, j)` is a span of its sentence that crosses no bracket.
 
@@ -27,6 +31,7 @@ def bracket_mask(brackets: Brackets, lengths: Lengths, padded_length: int | None
     return (crossings == 0) & span_mask(sizes, crossings.shape[-1] - 1)
 
 
+@eager
 def crossing_counts(
     brackets: Brackets, lengths: Lengths, padded_length: int | None = None
 ) -> Tensor:
@@ -36,9 +41,12 @@ def crossing_counts(
     """
     sizes = as_lengths(lengths)
     listed = sizes.tolist()
-    longest = max(listed) if padded_length is None else padded_length
-    if longest < max(listed):
-        raise ChartError(f"padded_length is {longest}: expected at least {max(listed)}.")
+    if min(listed, default=0) < 0:
+        raise ChartError(f"lengths holds {min(listed)}: expected numbers of tokens.")
+    needed = max(listed, default=0)
+    longest = needed if padded_length is None else padded_length
+    if longest < needed:
+        raise ChartError(f"padded_length is {longest}: expected at least {needed}.")
     spans = _checked_spans(brackets, listed)
     places = [(sentence, i, j) for sentence, row in enumerate(spans) for i, j in row]
     marks = torch.zeros(len(listed), longest + 1, longest + 1, device=sizes.device)
@@ -59,17 +67,58 @@ def span_mask(lengths: Tensor, longest: int) -> Tensor:
     return (posts[:, None] < posts) & (posts <= lengths[:, None, None])
 
 
-def as_lengths(lengths: Lengths) -> Tensor:
-    """`lengths` as a long tensor `[B]`."""
+def listed_lengths(lengths: Lengths) -> list[int]:
+    """`lengths [B]` as Python's integers."""
+    if isinstance(lengths, Tensor | np.ndarray):
+        listed = lengths.tolist()
+        if lengths.ndim == 1 and all(type(length) is int for length in listed):
+            return listed
+        shape = list(lengths.shape)
+        raise ChartError(f"lengths is {lengths.dtype} of shape {shape}: expected integers [B].")
+    if isinstance(lengths, list | tuple) and all(type(length) is int for length in lengths):
+        return list(lengths)
     try:
-        sizes = lengths if isinstance(lengths, Tensor) else torch.tensor(lengths, device="cpu")
+        sizes = torch.tensor(lengths, device="cpu")
     except (RuntimeError, TypeError, ValueError) as error:
         raise ChartError(f"lengths is {lengths!r}: expected integers [B].") from error
-    if sizes.ndim != 1 or not len(sizes) or sizes.is_floating_point() or sizes.dtype == torch.bool:
+    return listed_lengths(sizes)
+
+
+def as_lengths(lengths: Lengths) -> Tensor:
+    """`lengths` as a long tensor `[B]`."""
+    listed = listed_lengths(lengths)
+    if isinstance(lengths, Tensor):
+        return lengths.long()
+    return torch.tensor(listed, dtype=torch.long, device="cpu")
+
+
+def listed_brackets(brackets: Brackets, sentences: int) -> ListedBrackets:
+    """Each sentence's `(i, j, ...)`, less the `(-1, -1)` that pad a tensor of them."""
+    rows: Any = brackets
+    if isinstance(brackets, Tensor | np.ndarray) and brackets.ndim:
+        rows = brackets.tolist() * (sentences if len(brackets) == 1 else 1)
+    try:
+        rows = list(rows)
+    except TypeError as error:
         raise ChartError(
-            f"lengths is {sizes.dtype} of shape {list(sizes.shape)}: expected integers [B]."
+            f"brackets is {brackets!r}: expected one list of (i, j) for each sentence."
+        ) from error
+    if len(rows) != sentences:
+        raise ChartError(
+            f"brackets has {len(rows)} entries: expected one list of (i, j) for each of the "
+            f"{sentences} sentences."
         )
-    return sizes.long()
+    listed = []
+    for sentence, row in enumerate(rows):
+        given = row.tolist() if isinstance(row, Tensor | np.ndarray) else () if row is None else row
+        try:
+            items = [(operator.index(i), operator.index(j), *rest) for i, j, *rest in given]
+        except (TypeError, ValueError) as error:
+            raise ChartError(
+                f"brackets[{sentence}] is {row!r}: expected a list of integer pairs (i, j)."
+            ) from error
+        listed.append([item for item in items if item[0] != -1 or item[1] != -1])
+    return listed
 
 
 def nested_spans(brackets: Brackets, lengths: Sequence[int]) -> list[list[Span]]:
@@ -90,21 +139,10 @@ def nested_spans(brackets: Brackets, lengths: Sequence[int]) -> list[list[Span]]
 
 
 def _checked_spans(brackets: Brackets, lengths: Sequence[int]) -> list[list[Span]]:
-    brackets = list(brackets)
-    if len(brackets) != len(lengths):
-        raise ChartError(
-            f"brackets has {len(brackets)} entries: expected one list of (i, j) for each of the "
-            f"{len(lengths)} sentences."
-        )
     checked = []
-    for sentence, (row, length) in enumerate(zip(brackets, lengths, strict=True)):
-        given = row.tolist() if isinstance(row, Tensor) else () if row is None else row
-        try:
-            spans = {(operator.index(i), operator.index(j)) for i, j, *_ in given}
-        except (TypeError, ValueError) as error:
-            raise ChartError(
-                f"brackets[{sentence}] is {row!r}: expected a list of integer pairs (i, j)."
-            ) from error
+    rows = listed_brackets(brackets, len(lengths))
+    for sentence, (row, length) in enumerate(zip(rows, lengths, strict=True)):
+        spans = {item[:2] for item in row}
         for i, j in spans:
             if not 0 <= i < j <= length:
                 raise ChartError(

@@ -2,22 +2,29 @@
 
 from torch import Tensor
 
+from grammar_torch.chart.arguments import checked_scores
 from grammar_torch.chart.brackets import Brackets, Lengths
 from grammar_torch.chart.decoding import span_only
 from grammar_torch.chart.distribution import ParseDistribution
+from grammar_torch.chart.eager import eager
 from grammar_torch.chart.rules import Rules
-from grammar_torch.chart.rules.base import require_scores
 from grammar_torch.errors import ChartError
 
 
 class TreeCRF(ParseDistribution):
-    """Binary trees weighted by their spans alone: `[B, n+1, n+1]`, or `[B, n+1, n+1, labels]`.
+    """Trees weighted by their spans alone: `[B, n+1, n+1]`, or `[B, n+1, n+1, labels]`.
+
+    They are binary, unless an `empty_label` marks the spans that are there only to make them so.
 
     >>> import torch
     >>> TreeCRF(torch.zeros(1, 5, 5)).count.tolist()
     [5.0]
+    >>> flat = [(0, 3, 1)]  # Two of the 2 × 2⁵ binary derivations of three tokens are this tree.
+    >>> TreeCRF(torch.zeros(1, 4, 4, 2), empty_label=0).log_prob([flat]).exp() * 64
+    tensor([2.0000])
     """
 
+    @eager
     def __init__(
         self,
         span_scores: Tensor,
@@ -25,14 +32,22 @@ class TreeCRF(ParseDistribution):
         *,
         brackets: Brackets | None = None,
         mask: Tensor | None = None,
+        empty_label: int | None = None,
+        validate_args: bool | None = None,
     ) -> None:
         layout = "[B, n+1, n+1] or [B, n+1, n+1, labels], with n >= 1"
-        shape = require_scores("span_scores", span_scores, layout, 3, 4).shape
-        if not 1 < shape[1] == shape[2]:
+        scores = checked_scores("span_scores", span_scores, layout, 3, 4, axes=2)
+        if not 1 < (shape := scores.shape)[1] == shape[2]:
             raise ChartError(f"span_scores has shape {list(shape)}: expected {layout}.")
-        terms, rules, root, _ = span_only(span_scores.reshape(*shape[:3], -1))
+        terms, rules, root, _ = span_only(
+            scores if scores.ndim == 4 else scores.detach()[..., None]
+        )
         super().__init__(
-            terms, rules, root, lengths, brackets=brackets, mask=mask, span_scores=span_scores
+            *(terms, rules, root, lengths),
+            brackets=brackets,
+            mask=mask,
+            span_scores=scores,
+            empty_label=empty_label,
         )
 
 
@@ -45,10 +60,15 @@ def bracket_loss(
     brackets: Brackets | None = None,
     mask: Tensor | None = None,
     span_scores: Tensor | None = None,
+    labelled: bool = False,
+    empty_label: int | None = None,
 ) -> Tensor:
     """`[B]`: log Z(all) - log Z(brackets), for the arguments of `ParseDistribution`.
 
     That is minus the log-probability that a derivation respects the `brackets` and the `mask`.
+    If `labelled`, a bracket `(i, j, symbol)` must be a constituent with that symbol.
     """
-    everything = ParseDistribution(terms, rules, root, lengths, span_scores=span_scores)
-    return everything.bracket_loss(brackets, mask=mask)
+    everything = ParseDistribution(
+        terms, rules, root, lengths, span_scores=span_scores, empty_label=empty_label
+    )
+    return everything.bracket_loss(brackets, mask=mask, labelled=labelled)

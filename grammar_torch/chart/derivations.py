@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch.utils import _pytree as pytree
 
 from grammar_torch.errors import ChartError
 
@@ -22,14 +23,18 @@ LabelledSpan = tuple[int, int, int]
 class Derivations:
     """`nodes [..., B, 2n-1, 3]`: each tree's `(i, j, symbol)` in preorder, padded with -1.
 
-    Leading axes count the samples, or the k best. A missing tree is all padding.
+    Leading axes count the samples, or the k best. A missing tree is all padding. The nodes that
+    bear the `empty_label` are left out of `spans` and `to_trees`, which are then of any arity.
 
     >>> tree = Derivations.from_spans([[(0, 2, 0), (0, 1, 1), (1, 2, 2)]])
     >>> print(tree.to_trees([["dogs", "bark"]], ["S", "N", "V"])[0])
     (S (N dogs) (V bark))
+    >>> print(Derivations(tree.nodes, empty_label=2).to_trees([["dogs", "bark"]], "SNV")[0])
+    (S (N dogs) bark)
     """
 
     nodes: Tensor
+    empty_label: int | None = None
 
     @classmethod
     def from_spans(cls, spans: Sequence[Any], device: torch.device | str = "cpu") -> "Derivations":
@@ -69,7 +74,7 @@ class Derivations:
         def trimmed(nested: list[Any], axes: int) -> list[Any]:
             if axes:
                 return [trimmed(part, axes - 1) for part in nested]
-            return [tuple(node) for node in nested if node[0] >= 0]
+            return [tuple(node) for node in nested if node[0] >= 0 and node[2] != self.empty_label]
 
         return trimmed(self.nodes.tolist(), len(self.shape))
 
@@ -79,19 +84,22 @@ class Derivations:
         """Nested lists `[..., B]` of `nltk.Tree`, None for a missing tree.
 
         Without `tokens` the leaves are positions, and without `symbols` the labels are numbers.
+        The root stays even if it bears the empty label, since a tree needs one.
         """
         if len(self.shape) > 1:
             return [part.to_trees(tokens, symbols) for part in self]
         if not self.shape:
             raise ChartError("to_trees needs a batch axis: call it before picking a sentence.")
-        lengths = [spans[0][1] if spans else 0 for spans in self.spans]
+        binary = Derivations(self.nodes).spans
+        lengths = [spans[0][1] if spans else 0 for spans in binary]
         if tokens is not None and (
             len(tokens) != len(lengths) or any(map(operator.lt, map(len, tokens), lengths))
         ):
             raise ChartError(f"tokens: expected a list for each sentence, of {lengths} tokens.")
+        words = [None] * len(binary) if tokens is None else tokens
         return [
-            _tree(spans, None if tokens is None else tokens[sentence], symbols) if spans else None
-            for sentence, spans in enumerate(self.spans)
+            _tree(spans, leaves, symbols, self.empty_label) if spans else None
+            for spans, leaves in zip(binary, words, strict=True)
         ]
 
     def rules(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -109,7 +117,7 @@ class Derivations:
         start, end, symbol = self.nodes.unbind(-1)
         place = ((start * posts + end) * symbols + symbol).clamp_min(0)
         chart = self.nodes.new_zeros(*self.shape, posts * posts * symbols, dtype=torch.bool)
-        return chart.scatter_(-1, place, start >= 0).unflatten(-1, (posts, posts, symbols))
+        return chart.scatter(-1, place, start >= 0).unflatten(-1, (posts, posts, symbols))
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -117,13 +125,21 @@ class Derivations:
     def __getitem__(self, index: int | slice | Tensor) -> "Derivations":
         if not self.shape:
             raise IndexError("a single derivation has no axis to index")
-        return Derivations(self.nodes[index])
+        return Derivations(self.nodes[index], self.empty_label)
 
     def __iter__(self) -> Iterator["Derivations"]:
         return (self[index] for index in range(len(self)))
 
     def __repr__(self) -> str:
         return f"Derivations(shape={list(self.shape)})"
+
+
+# So that `torch.func` can map over trees, and return them.
+pytree.register_pytree_node(
+    Derivations,
+    lambda trees: ([trees.nodes], trees.empty_label),
+    lambda nodes, empty_label: Derivations(next(iter(nodes)), empty_label),
+)
 
 
 def _is_node(item: Sequence[Any]) -> bool:
@@ -143,15 +159,20 @@ def _is_binary_tree(preorder: Sequence[tuple[int, ...]]) -> bool:
 
 
 def _tree(
-    preorder: Sequence[LabelledSpan], tokens: Sequence[str] | None, symbols: Sequence[str] | None
+    preorder: Sequence[LabelledSpan],
+    tokens: Sequence[str] | None,
+    symbols: Sequence[str] | None,
+    empty_label: int | None,
 ) -> "nltk.Tree":
     from nltk import Tree
 
-    finished: list[Tree] = []
+    finished: list[list[Any]] = []  # What each node hands to its parent.
     for i, j, symbol in reversed(preorder):
         if j - i == 1:
             children = [str(i) if tokens is None else tokens[i]]
         else:
-            children = [finished.pop(), finished.pop()]
-        finished.append(Tree(str(symbol) if symbols is None else symbols[symbol], children))
-    return finished[0]
+            children = finished.pop() + finished.pop()
+        if symbol != empty_label or (i, j) == preorder[0][:2]:
+            children = [Tree(str(symbol) if symbols is None else symbols[symbol], children)]
+        finished.append(children)
+    return finished[0][0]

@@ -1,6 +1,6 @@
 """Marginals and counts: the gradients of a total with respect to the weights."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -30,6 +30,22 @@ def wants_graph(*all_weights: Weights) -> bool:
     """Whether the caller could go on to differentiate a result."""
     tensors = [tensor for weights in all_weights for tensor in weights.tensors]
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+
+
+def pull_back(
+    outputs: Sequence[Tensor], by: Sequence[Tensor], above: Sequence[Tensor], differentiable: bool
+) -> tuple[Tensor, ...]:
+    """The gradients `by` some tensors, given those of `outputs`, in a graph that a node holds.
+
+    That graph is retained: it goes when the node that holds it is freed.
+    """
+    live = [pair for pair in zip(outputs, above, strict=True) if pair[0].requires_grad]
+    if not live:
+        return tuple(map(torch.zeros_like, by))
+    outputs, above = zip(*live, strict=True)
+    return torch.autograd.grad(
+        outputs, by, above, retain_graph=True, create_graph=differentiable, materialize_grads=True
+    )
 
 
 def total_and_gradients(

@@ -1,0 +1,219 @@
+"""A caller's scores and restrictions: checked once, and laid out afresh for each query."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from grammar_torch.chart import arguments, expanded_rules
+from grammar_torch.chart.brackets import Brackets, Lengths, listed_brackets, nested_spans
+from grammar_torch.chart.derivations import Derivations
+from grammar_torch.chart.eager import Function, eager
+from grammar_torch.chart.expanded import Expandable
+from grammar_torch.chart.forest import Forest, Weights
+from grammar_torch.chart.labels import warn_of_ignored_symbols
+from grammar_torch.chart.nesting import map_tensors
+from grammar_torch.chart.products import plain_arithmetic
+from grammar_torch.chart.rules import DenseRules, Rules
+from grammar_torch.chart.transforms import is_transforming, opaque
+
+
+class ExpectedCounts(NamedTuple):
+    """Each is shaped like that argument: counts of shared weights are summed over the batch."""
+
+    terms: Tensor
+    rules: Any  # a tensor, or rules of the kind given that hold counts in place of log weights
+    root: Tensor
+
+
+def query(method: Function, *, random: bool = False) -> Function:
+    """A method of a `ScoredBatch` that gives the same under autocast, a compiler or a transform."""
+
+    @functools.wraps(method)
+    def ask(self: "ScoredBatch", *given: Any, **options: Any) -> Any:
+        with plain_arithmetic(self.terms.device):
+            answer = method(self, *given, **options)
+        return answer if self.batch_shape[0] else _without_stand_in(answer)
+
+    return opaque(cast(Function, ask), random=random)
+
+
+def random_query(method: Function) -> Function:
+    return query(method, random=True)
+
+
+def _without_stand_in(answer: Any) -> Any:
+    if isinstance(answer, Derivations):
+        return replace(answer, nodes=answer.nodes[..., :0, :, :])
+    return answer[:0] if isinstance(answer, Tensor) and answer.numel() else answer
+
+
+class ScoredBatch(Expandable):
+    """What a `ParseDistribution` is made from.
+
+    No pass takes an empty batch, so one sentence that has no derivation stands in for it.
+    """
+
+    @eager
+    def __init__(
+        self,
+        terms: Tensor,
+        rules: Tensor | Rules,
+        root: Tensor,
+        lengths: Lengths | None = None,
+        *,
+        brackets: Brackets | None = None,
+        mask: Tensor | None = None,
+        span_scores: Tensor | None = None,
+        empty_label: int | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        self.terms = arguments.checked_scores("terms", terms, "[B, n, T]", 3, axes=2)
+        self.rules, self.root = arguments.checked_rules(self.terms, rules, root)
+        kind = arguments.as_rules(self.rules)
+        self.empty_label = arguments.checked_symbol("empty_label", empty_label, kind.symbols)
+        batched = [("terms", self.terms), *arguments.per_sentence(kind, self.root)]
+        self.span_scores = span_scores
+        if span_scores is not None:
+            self.span_scores = arguments.checked_span_scores(span_scores, self.terms, kind.symbols)
+            batched.append(("span_scores", self.span_scores))
+        if isinstance(mask, Tensor | np.ndarray) and mask.ndim == 3:
+            batched.append(("mask", mask))
+        batch = arguments.common_batch(batched)
+        if batch == 1:
+            batch = max(arguments.count_entries(each) or 1 for each in (lengths, brackets))
+        super().__init__(torch.Size([batch]))
+        self._restrictions: Any = lengths, brackets, mask, batch
+        if is_transforming():  # They may have no values yet, so each query reads them itself.
+            self._restrictions = map_tensors(lambda tensor: tensor, self._restrictions)
+        else:
+            forest = self._forest
+            self._restrictions = forest.host_lengths, forest.brackets, forest.mask, batch or 1
+
+    def __repr__(self) -> str:
+        rules, forest = arguments.as_rules(self.rules), vars(self).get("_forest")
+        lengths = forest.host_lengths[: self.batch_shape[0]] if forest else "..."
+        sizes = f"nonterminals={rules.nonterminals}, symbols={rules.symbols}"
+        return f"{type(self).__name__}(lengths={lengths}, {sizes})"
+
+    @property
+    @query
+    def lengths(self) -> Tensor:
+        """`[B]`: the number of tokens in each sentence."""
+        return self._forest.lengths.clone()
+
+    @property
+    @query
+    def allowed(self) -> Tensor:
+        """`[B, n+1, n+1]`: True at the spans that the lengths, brackets and mask leave."""
+        return self._forest.allowed.clone()
+
+    @functools.cached_property
+    def _forest(self) -> Forest:
+        lengths, brackets, mask, batch = self._restrictions
+        longest, device = self.terms.shape[1], self.terms.device
+        lengths = arguments.checked_lengths(lengths, batch, longest)
+        spans: list[Any] = [[]] * batch
+        if brackets is not None:
+            brackets = listed_brackets(brackets, batch)
+            warn_of_ignored_symbols(brackets)
+            spans = nested_spans(brackets, lengths)
+        with torch.inference_mode(False):  # Backward could not keep tensors made under it.
+            if mask is not None:
+                mask = arguments.checked_mask(mask, (batch, longest + 1, longest + 1))
+                mask = mask.to(device, copy=True)
+            if not (sentences := self.batch_shape[0]):
+                lengths, spans = [longest], [[]]
+                mask = torch.zeros(1, longest + 1, longest + 1, dtype=torch.bool, device=device)
+            elif batch < sentences:  # One sentence has been expanded.
+                lengths, spans = lengths * sentences, spans * sentences
+                mask = None if mask is None else mask.repeat(sentences, 1, 1)
+            on_device = torch.tensor(lengths, device=device)
+        rules = arguments.as_rules(self.rules)
+        shared = all(t.ndim == rules.axes or len(t) <= 1 for t in rules.tensors)
+        return Forest(lengths, on_device, longest, spans, mask, rules.symbols, shared)
+
+    @property
+    def _weights(self) -> Weights:
+        """Made anew for each query: from the scores as they are, with a graph if it wants one."""
+        rules, spans = arguments.as_rules(self.rules), self._span_weights()
+        weights = Weights(self.terms, rules, self.root, spans)
+        tensors = weights.tensors
+        dtype = arguments.summing_dtype(tensors)
+        if any(tensor.dtype != dtype for tensor in tensors):
+            weights = weights.map(lambda tensor: tensor.to(dtype))
+        terms, rules, root, spans = weights
+        batch = self.batch_shape[0] or 1
+        if any(tensor.ndim > rules.axes and len(tensor) <= 1 for tensor in rules.tensors):
+            rules = rules.map(lambda tensor: _shared(tensor, rules.axes))
+        root = arguments.over_all_symbols(_shared(root, 1), rules.symbols)
+        spans = None if spans is None else _for_each(spans, batch)
+        return Weights(_for_each(terms, batch), rules, root, spans)
+
+    def _span_weights(self) -> Tensor | None:
+        spans = self.span_scores
+        return spans if spans is None or spans.ndim == 4 else spans.unsqueeze(-1)
+
+    def _scores(self) -> Sequence[Tensor]:
+        rules = arguments.as_rules(self.rules)
+        return Weights(self.terms, rules, self.root, self.span_scores).tensors
+
+    def _repeated(self, sentences: int) -> "ScoredBatch":
+        twin = copy.copy(self)
+        twin._batch_shape = torch.Size([sentences])
+        vars(twin).pop("_forest", None)
+        return twin
+
+    def _for_decoding(self) -> tuple[Forest, Weights]:
+        """The forest and the weights for work that takes no gradients."""
+        with torch.no_grad():
+            weights = expanded_rules.as_shared(self._weights)
+        return _suited(self._forest, weights), weights
+
+    def _as_counts(self, gradients: Sequence[Tensor]) -> ExpectedCounts:
+        """Gradients by the terms, rules and root of `_weights`, in the shapes that were given."""
+        kind = arguments.as_rules(self.rules)
+        *others, root = gradients
+        given = self.terms, *kind.tensors, self.root
+        terms, *factors, root = map(
+            _shaped_like, [*others, root[..., : self.root.shape[-1]]], given
+        )
+        rules = kind.with_tensors(factors)
+        return ExpectedCounts(
+            terms, rules.weights if isinstance(rules, DenseRules) else rules, root
+        )
+
+
+def log_partition(forest: Forest, weights: Weights) -> Tensor:
+    """`forest.log_partition(weights)`, taking expanded rules as shared where it may."""
+    return expanded_rules.total_as_shared(lambda w: _suited(forest, w).log_partition(w), weights)
+
+
+def _suited(forest: Forest, weights: Weights) -> Forest:
+    if forest.may_list or weights.rules.per_sentence:
+        return forest
+    return replace(forest, may_list=True)
+
+
+def _shared(tensor: Tensor, axes: int) -> Tensor:
+    """Without a batch axis that holds one sentence, or none."""
+    if tensor.ndim == axes or len(tensor) > 1:
+        return tensor
+    return tensor.squeeze(0) if len(tensor) else tensor.sum(0)
+
+
+def _for_each(tensor: Tensor, batch: int) -> Tensor:
+    if len(tensor) == batch:
+        return tensor
+    return _shared(tensor, tensor.ndim - 1).expand(batch, *tensor.shape[1:])
+
+
+def _shaped_like(gradient: Tensor, given: Tensor) -> Tensor:
+    if gradient.ndim < given.ndim:
+        gradient = gradient.unsqueeze(0)
+    return gradient.sum_to_size(given.shape) if len(given) else gradient[:0]
