@@ -1,0 +1,185 @@
+"""torch-struct's two interfaces: a distribution, and an algorithm that is given a semiring."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+import torch_struct
+from torch import Tensor
+
+from grammar_torch.chart import Derivations, ParseDistribution, log_math
+from grammar_torch.chart.brackets import Brackets, Lengths
+from grammar_torch.chart.eager import eager
+from grammar_torch.chart.memory import remembered
+from grammar_torch.chart.nesting import map_tensors
+from grammar_torch.chart.other_semirings import GumbelCRF
+from grammar_torch.chart.transforms import opaque, opaque_and_random
+from grammar_torch.compat.adapter import Adapter
+from grammar_torch.errors import ChartError
+
+
+class StructDistribution(Adapter):
+    """A subclass says how trees and marginals are laid out."""
+
+    struct: ClassVar[type["Struct"]]
+
+    def __init__(
+        self,
+        distribution: ParseDistribution,
+        event_shape: Sequence[int],
+        given: tuple[Any, Lengths | None, Brackets | None],
+    ) -> None:
+        super().__init__(distribution, event_shape)
+        self.log_potentials, self.lengths, self.brackets = given
+
+    @property
+    def partition(self) -> Tensor:
+        """`[B]`: log Z, under torch-struct's name for it."""
+        return self.distribution.log_partition
+
+    @property
+    def count(self) -> Tensor:
+        return self.distribution.count
+
+    @property
+    @opaque
+    @remembered
+    def marginals(self) -> Any:
+        return self._marginals()
+
+    @property
+    @opaque
+    @remembered
+    def argmax(self) -> Any:
+        return self._best()
+
+    @property
+    def mode(self) -> Any:
+        return self.argmax
+
+    @opaque
+    def kmax(self, k: int) -> Tensor:
+        """`[k, B]`: the log weights of the best derivations."""
+        return self.distribution.score(self.distribution.topk(k))
+
+    @opaque
+    def topk(self, k: int) -> Any:
+        return self._ranked(self._one_hot(self.distribution.topk(k)))
+
+    @opaque_and_random
+    def sample(self, sample_shape: Sequence[int] = ()) -> Any:
+        return self._one_hot(self.distribution.sample(sample_shape))
+
+    def gumbel_crf(self, temperature: float = 1.0) -> Any:
+        """A sample with straight-through gradients."""
+        return self.marginals_under(GumbelCRF(temperature))
+
+    @opaque_and_random
+    def marginals_under(self, semiring: Any) -> Any:
+        """The gradients of the sum in `semiring`, laid out as `marginals` is."""
+        return self._gradients(semiring)
+
+    def to_event(self, sequence: Any, extra: Any, lengths: Lengths | None = None) -> Any:
+        return self.struct.to_parts(sequence, extra, self.lengths if lengths is None else lengths)
+
+    def from_event(self, event: Any) -> Any:
+        return self.struct.from_parts(event)
+
+    def _struct(self, sr: Any = None) -> "Struct":
+        return self.struct(sr or torch_struct.LogSemiring, brackets=self.brackets)
+
+    def _best(self) -> Any:
+        return self._one_hot(self.distribution.argmax)
+
+    def _ranked(self, events: Any) -> Any:
+        return events
+
+    def _marginals(self) -> Any:
+        raise NotImplementedError
+
+    def _gradients(self, semiring: Any) -> Any:
+        raise NotImplementedError
+
+    def _one_hot(self, derivations: Derivations) -> Any:
+        raise NotImplementedError
+
+
+class Struct:
+    """torch-struct's own exact semirings take our fast passes. Any other runs as it is written."""
+
+    def __init__(
+        self, semiring: Any = torch_struct.LogSemiring, *, brackets: Brackets | None = None
+    ) -> None:
+        self.semiring, self.brackets = semiring, brackets
+
+    @eager
+    def sum(
+        self,
+        logpotentials: Any,
+        lengths: Lengths | None = None,
+        _raw: bool = False,
+        *,
+        brackets: Brackets | None = None,
+    ) -> Tensor:
+        """`[B]`: the semiring's sum over the trees. `_raw` puts the semiring's own axis first."""
+        semiring, brackets = self.semiring, self.brackets if brackets is None else brackets
+        if semiring in (torch_struct.KLDivergenceSemiring, torch_struct.CrossEntropySemiring):
+            p, q = (self._distribution(each, lengths, brackets) for each in logpotentials)
+            total = p.kl(q) if semiring is torch_struct.KLDivergenceSemiring else p.cross_entropy(q)
+            return torch.stack([p.partition, q.partition, total]) if _raw else total
+        if semiring is torch_struct.StdSemiring:  # Its potentials are weights, not logarithms.
+            logpotentials = map_tensors(log_math.log, logpotentials)
+        trees = self._distribution(logpotentials, lengths, brackets)
+        if semiring is torch_struct.EntropySemiring:
+            return torch.stack([trees.partition, trees.entropy]) if _raw else trees.entropy
+        if _is_k_best(semiring):
+            return trees.kmax(semiring.size()) if _raw else trees.max
+        if semiring is torch_struct.MaxSemiring:
+            total = trees.max
+        elif semiring is torch_struct.LogSemiring:
+            total = trees.partition
+        elif semiring is torch_struct.StdSemiring:
+            total = trees.partition.exp()
+        else:
+            total = trees.distribution.with_semiring(semiring).total
+        return total.unsqueeze(0) if _raw else total
+
+    @eager
+    def _marginals(self, given: Any, lengths: Any, brackets: Brackets | None, raw: bool) -> Any:
+        semiring = self.semiring
+        if semiring is torch_struct.StdSemiring:
+            raise ChartError(
+                "StdSemiring has no marginals here: take the gradient of `sum`, or give "
+                "LogSemiring the logarithms of the potentials."
+            )
+        trees = self._distribution(given, lengths, self.brackets if brackets is None else brackets)
+        if _is_k_best(semiring) and raw:
+            return trees.topk(semiring.size())
+        if _is_k_best(semiring) or semiring is torch_struct.MaxSemiring:
+            events = trees.argmax
+        elif semiring in (torch_struct.LogSemiring, torch_struct.EntropySemiring):
+            events = trees.marginals
+        elif semiring is torch_struct.SampledSemiring:
+            events = trees.sample()
+        else:
+            events = trees.marginals_under(semiring)
+        return trees._ranked(map_tensors(lambda part: part[None], events)) if raw else events
+
+    @staticmethod
+    def to_parts(spans: Tensor, extra: Any, lengths: Lengths | None = None) -> Any:
+        return spans
+
+    @staticmethod
+    def from_parts(spans: Any) -> tuple[Tensor, Any]:
+        return spans, None
+
+    def _distribution(
+        self, potentials: Any, lengths: Lengths | None, brackets: Brackets | None
+    ) -> StructDistribution:
+        raise NotImplementedError
+
+
+def _is_k_best(semiring: Any) -> bool:
+    """torch-struct makes a new class for each k."""
+    names = getattr(semiring, "__module__", ""), getattr(semiring, "__name__", "")
+    return names == (torch_struct.KMaxSemiring.__module__, "KMaxSemiring")

@@ -1,0 +1,158 @@
+"""torch-struct's `TreeCRF`, whose span `[i, j]` holds the tokens i to j inclusive."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from grammar_torch import chart
+from grammar_torch.chart import Derivations, decoding
+from grammar_torch.chart.arguments import checked_scores, summing_dtype
+from grammar_torch.chart.batch import query
+from grammar_torch.chart.brackets import Brackets, Lengths
+from grammar_torch.chart.eager import eager
+from grammar_torch.chart.forest import Forest, Weights
+from grammar_torch.chart.given_trees import log_share
+from grammar_torch.chart.rules.base import pick
+from grammar_torch.chart.transforms import opaque
+from grammar_torch.compat.adapter import checked_event, products, scattered
+from grammar_torch.compat.structs import Struct, StructDistribution
+from grammar_torch.errors import ChartError
+
+
+class CKY_CRF(Struct):
+    """The algorithm of `TreeCRF`, in any semiring."""
+
+    def marginals(
+        self,
+        logpotentials: Tensor,
+        lengths: Lengths | None = None,
+        _raw: bool = False,
+        *,
+        brackets: Brackets | None = None,
+    ) -> Tensor:
+        """The gradients of `sum`."""
+        return self._marginals(logpotentials, lengths, brackets, _raw)
+
+    def score(self, potentials: Tensor, parts: Tensor, batch_dims: Sequence[int] = (0,)) -> Tensor:
+        """The weight of `parts`, whose first axes are the `batch_dims`."""
+        return self.semiring.prod(products(potentials, parts).flatten(len(batch_dims)))
+
+    def _distribution(
+        self, potentials: Tensor, lengths: Lengths | None, brackets: Brackets | None
+    ) -> "TreeCRF":
+        return TreeCRF(potentials, lengths, brackets=brackets)
+
+
+class TreeCRF(StructDistribution):
+    """Takes `log_potentials [B, n, n, labels]`, where `[i, j]` scores tokens i to j inclusive.
+
+    Trees and marginals have that shape too. `brackets` are fenceposts, as everywhere else.
+
+    >>> TreeCRF(torch.zeros(1, 3, 3, 1), brackets=[[(0, 2)]]).argmax[0, :, :, 0].tolist()
+    [[1.0, 1.0, 1.0], [0.0, 1.0, 0.0], [0.0, 0.0, 1.0]]
+    """
+
+    struct = CKY_CRF
+
+    @eager
+    def __init__(
+        self,
+        log_potentials: Tensor,
+        lengths: Lengths | None = None,
+        args: dict[str, Any] | None = None,
+        *,
+        brackets: Brackets | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        layout = "[B, n, n, labels]"
+        scores = checked_scores("log_potentials", log_potentials, layout, 4, axes=3)
+        if scores.shape[1] != scores.shape[2]:
+            raise ChartError(f"log_potentials has shape {list(scores.shape)}: expected {layout}.")
+        self.args = args or {}
+        crf = _InclusiveCRF(scores, lengths, brackets)
+        super().__init__(crf, scores.shape[1:], (scores, lengths, brackets))
+
+    @property
+    def count(self) -> Tensor:
+        """`[B]`, in the type of the scores. `distribution.count` is in float64."""
+        return self.distribution.count.to(summing_dtype(self._scores()))
+
+    @opaque
+    def log_prob(self, value: Tensor) -> Tensor:
+        """`[..., B]`, for one-hot trees such as `argmax` or `sample` give."""
+        value = checked_event("value", value, self.batch_shape[0], self.event_shape)
+        real, crossing = (_inclusive(spans.unsqueeze(-1)) for spans in self._spans())
+        value = value * real
+        score, used = products(self._scores()[-1], value).sum((-3, -2, -1)), value != 0
+        impossible = (used & crossing).any((-3, -2, -1)) | ~used.any((-3, -2, -1))
+        return log_share(score.masked_fill(impossible, -torch.inf), self.partition)
+
+    def _marginals(self) -> Tensor:
+        return _inclusive(self.distribution.label_marginals).contiguous()
+
+    def _gradients(self, semiring: Any) -> Tensor:
+        return _inclusive(self.distribution.with_semiring(semiring).label_marginals).contiguous()
+
+    def _one_hot(self, derivations: Derivations) -> Tensor:
+        start, end, label = derivations.nodes.unbind(-1)
+        ones = (start >= 0).to(self.distribution.terms.dtype)
+        return scattered((start, end - 1, label), ones, self.event_shape)
+
+
+def _inclusive(spans: Tensor) -> Tensor:
+    """`[B, n+1, n+1, labels]` by fenceposts as `[B, n, n, labels]` by tokens."""
+    return spans[:, :-1, 1:]
+
+
+def _by_fenceposts(spans: Tensor) -> Tensor:
+    return torch.nn.functional.pad(spans, (0, 0, 1, 0, 0, 1))
+
+
+class _InclusiveCRF(chart.TreeCRF):
+    """Keeps the caller's scores as they are laid out, and shifts them for each query."""
+
+    span_scores: Tensor
+
+    def __init__(self, scores: Tensor, lengths: Lengths | None, brackets: Brackets | None) -> None:
+        batch, longest, _, labels = scores.shape
+        outline = scores.new_empty(()).expand(batch, longest + 1, longest + 1, labels)
+        super().__init__(outline, lengths, brackets=brackets)
+        self.span_scores = scores
+
+    @property
+    @query
+    def max(self) -> Tensor:
+        if not self._has_own_scores():
+            return super().max
+        forest, weights = self._best_labels()
+        trees = self._labelled(decoding.best(forest, weights, 1))[0]
+        start, end, label = trees.nodes.clamp_min(0).unbind(-1)
+        parts = pick(self.span_scores, 3, start, end - 1, label).to(self._dtype)
+        total = parts.where(end > start, 0.0).sum(-1).where(trees.found, -torch.inf)
+        return total.masked_fill(forest.holds_nan(weights), torch.nan)
+
+    def _span_weights(self) -> Tensor:
+        return _by_fenceposts(self.span_scores)
+
+    def _best(self, count: int) -> Derivations:
+        if count > 1 or not self._has_own_scores():
+            return super()._best(count)
+        return self._labelled(decoding.best(*self._best_labels(), 1))
+
+    def _has_own_scores(self) -> bool:
+        return 0 < len(self.span_scores) == self.batch_shape[0]
+
+    def _best_labels(self) -> tuple[Forest, Weights]:
+        """A best tree gives each span its best label, so only that one's score need be shifted."""
+        scores = self.span_scores.detach().amax(-1, keepdim=True).to(self._dtype)
+        return replace(self._forest, symbols=1), decoding.span_only(_by_fenceposts(scores))
+
+    def _labelled(self, trees: Derivations) -> Derivations:
+        """`[1, B]` trees, with each span under its best label."""
+        start, end, _ = trees.nodes[0].unbind(-1)
+        scores = pick(self.span_scores.detach(), 3, start, (end - 1).clamp_min(0))
+        label = scores.argmax(-1).where(start >= 0, -1)
+        return Derivations(torch.stack([start, end, label], -1).unsqueeze(0))
