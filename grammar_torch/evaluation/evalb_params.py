@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from grammar_torch.corpus import read_text
@@ -10,7 +10,11 @@ from grammar_torch.errors import ConfigError
 from grammar_torch.storage import PathLike
 
 _NUMBERS = {"MAX_ERROR": "max_errors", "CUTOFF_LEN": "cutoff_length", "LABELED": "labelled"}
-_LABELS = {"DELETE_LABEL": "delete_labels", "DELETE_LABEL_FOR_LENGTH": "delete_labels_for_length"}
+_LABELS = {
+    "DELETE_LABEL": "delete_labels",
+    "DELETE_LABEL_FOR_LENGTH": "delete_labels_for_length",
+    "QUOTE_LABEL": "quote_labels",
+}
 _PAIRS = {"EQ_LABEL": "equal_labels", "EQ_WORD": "equal_words"}
 _KEYWORDS = [*_NUMBERS, *_LABELS, *_PAIRS, "DEBUG"]
 
@@ -21,6 +25,8 @@ class EvalbParams:
 
     A deleted tag takes its token with it; a deleted phrase label leaves its children in place.
     Scoring stops past `max_errors` error sentences; by default, past 10 and half of all.
+    A quote that the two trees tag with different `quote_labels` is deleted from both or neither.
+    With `root_is_top`, a ROOT around a whole tree is taken for TOP. A `.prm` file turns that off.
     """
 
     labelled: bool = True
@@ -30,6 +36,8 @@ class EvalbParams:
     delete_labels_for_length: tuple[str, ...] = ("-NONE-",)
     equal_labels: tuple[tuple[str, str], ...] = (("ADVP", "PRT"),)
     equal_words: tuple[tuple[str, str], ...] = ()
+    quote_labels: tuple[str, ...] = ()
+    root_is_top: bool = field(default=True, compare=False)
 
     @classmethod
     def read(cls, path: PathLike, encoding: str | None = None) -> "EvalbParams":
@@ -51,7 +59,7 @@ class EvalbParams:
                 settings["labelled"] = int(values[0]) != 0
             elif keyword in _NUMBERS:
                 settings[_NUMBERS[keyword]] = int(values[0])
-        return cls(**settings)
+        return cls(**settings, root_is_top=False)
 
 
 class Equivalence:

@@ -4,7 +4,7 @@ import logging
 import re
 import warnings
 from collections import defaultdict, deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from grammar_torch.corpus import Bracket, Sentence
@@ -25,6 +25,7 @@ from grammar_torch.storage import PathLike
 logger = logging.getLogger(__name__)
 
 _ERRORS_SHOWN = 10
+_QUOTES = ("'", '"', "/")  # The words that EVALB lets QUOTE_LABEL apply to.
 _FUNCTION_TAGS = re.compile(r"[-=].*")
 
 
@@ -79,7 +80,12 @@ class _Scorer:
             gold = spoken
         if over_tags:
             test = replace(test, words=gold.words, tags=test.tags or test.words)
-        gold, test = self._trim(gold, gold), self._trim(test, gold if follows_gold else test)
+        gold_kept, test_kept = self._kept(gold), self._kept(gold if follows_gold else test)
+        if len(gold_kept) != len(test_kept) and self.params.quote_labels:
+            for in_gold, in_test in self._misquoted(gold, test):
+                gold_kept.add(in_gold)
+                test_kept.add(in_test)
+        gold, test = self._trim(gold, gold_kept), self._trim(test, test_kept)
         if not test.words:
             return SentenceCounts(length, Status.SKIPPED, words=len(gold))
         if difference := self._difference(gold, test):
@@ -97,11 +103,41 @@ class _Scorer:
             correct_tags=sum(found in self.labels.of(wanted) for wanted, found in tags),
         )
 
-    def _trim(self, sentence: Sentence, tagged: Sentence) -> Sentence:
-        """Delete tokens by the tags of `tagged`, then brackets by their bare labels."""
+    def _kept(self, sentence: Sentence) -> set[int]:
         deleted_tags = self.params.delete_labels
-        kept = [at for at, tag in enumerate(tagged.tokens()) if tag not in deleted_tags]
-        sentence = keep_positions(sentence, kept)
+        return {at for at, tag in enumerate(sentence.tokens()) if tag not in deleted_tags}
+
+    def _misquoted(self, gold: Sentence, test: Sentence) -> Iterator[tuple[int, int]]:
+        """The places of each quote that one tree deletes and the other keeps, as a possessive."""
+
+        def tokens(sentence: Sentence) -> deque[tuple[int, bool, bool]]:
+            """The place of each token that is kept or is a quote, and which of those it is."""
+            kept, tags = self._kept(sentence), sentence.tokens()
+            marks = (
+                (at, at in kept, word in _QUOTES and tags[at] in self.params.quote_labels)
+                for at, word in enumerate(sentence.words)
+            )
+            return deque(mark for mark in marks if mark[1] or mark[2])
+
+        golds, tests = tokens(gold), tokens(test)
+        while golds and tests:
+            (in_gold, gold_keeps, gold_quotes), (in_test, test_keeps, test_quotes) = (
+                golds[0],
+                tests[0],
+            )
+            is_misquoted = gold_quotes and test_quotes and gold_keeps != test_keeps
+            if is_misquoted:
+                yield in_gold, in_test
+            if is_misquoted or test_keeps or not gold_keeps:
+                golds.popleft()
+            if is_misquoted or gold_keeps or not test_keeps:
+                tests.popleft()
+
+    def _trim(self, sentence: Sentence, kept: set[int]) -> Sentence:
+        """Delete the other tokens, then brackets by their bare labels."""
+        if self.params.root_is_top:
+            sentence = replace(sentence, brackets=_with_top_for_root(sentence))
+        sentence = keep_positions(sentence, sorted(kept))
         brackets = (Bracket(i, j, _bare(label)) for i, j, label in sentence.brackets)
         return replace(sentence, brackets=tuple(b for b in brackets if b.label not in self.deleted))
 
@@ -155,6 +191,11 @@ def _report_left_out(
         )
     for message in messages:
         warnings.warn(message, GrammarTorchWarning, stacklevel=3)
+
+
+def _with_top_for_root(sentence: Sentence) -> tuple[Bracket, ...]:
+    wrapper = Bracket(0, len(sentence), "ROOT")
+    return tuple(b._replace(label="TOP") if b == wrapper else b for b in sentence.brackets)
 
 
 def _bare(label: str | None) -> str:
