@@ -1,6 +1,7 @@
 """The flags that the commands which take a grammar share."""
 
 from collections.abc import Iterable
+from typing import Any
 
 from jsonargparse import ArgumentParser, Namespace
 
@@ -33,7 +34,12 @@ def add_fallback_option(parser: ArgumentParser) -> None:
     )
 
 
-def read_for(vocabulary: Vocabulary, sources: str | Iterable[str], arguments: Namespace) -> Corpus:
-    """Read text to parse. To a grammar that has `(` as a terminal, `( a + b )` is five tokens."""
+def suited_to(vocabulary: Vocabulary) -> dict[str, Any]:
+    """How to read for a grammar. To one that has `(` as a terminal, `( a + b )` is five tokens."""
     are_tokens = "(" in vocabulary.tokens or ")" in vocabulary.tokens
-    return read_from_options(sources, arguments, parentheses_are_tokens=are_tokens)
+    return {"parentheses_are_tokens": are_tokens, "known_tags": vocabulary.tokens}
+
+
+def read_for(vocabulary: Vocabulary, sources: str | Iterable[str], arguments: Namespace) -> Corpus:
+    """Read text to parse."""
+    return read_from_options(sources, arguments, **suited_to(vocabulary))

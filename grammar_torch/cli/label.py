@@ -39,7 +39,7 @@ def run(arguments: Namespace) -> None:
     grammar = load_grammar(arguments.grammar, device=arguments.device)
     grammar.labeller = train_labeller(
         grammar,
-        read_from_options(arguments.corpus, arguments),
+        read_from_options(arguments.corpus, arguments, known_tags=grammar.vocabulary.tokens),
         use_symbols=not arguments.ignore_symbols,
         decode=arguments.decode,
         max_length=arguments.max_length,

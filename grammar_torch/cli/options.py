@@ -1,7 +1,7 @@
 """The flags that every command which reads a corpus shares."""
 
 from collections.abc import Iterable
-from typing import get_args
+from typing import Any, get_args
 
 from jsonargparse import ArgumentParser, Namespace
 
@@ -21,6 +21,13 @@ def add_corpus_options(parser: ArgumentParser) -> None:
         "--skip-bad", action="store_true", help="drop malformed sentences, and say how many"
     )
     group.add_argument(
+        "--tokenise", action="store_true", help="cut prose into sentences and Penn tokens"
+    )
+    group.add_argument(
+        "--column", metavar="NAME", help="the column of a CSV or TSV file, by name or number"
+    )
+    group.add_argument("--xpos", action="store_true", help="take CoNLL-U's XPOS tags, not UPOS")
+    group.add_argument(
         "--terminals",
         choices=get_args(Terminals),
         default="auto",
@@ -28,18 +35,17 @@ def add_corpus_options(parser: ArgumentParser) -> None:
     )
 
 
+def reading_keywords(arguments: Namespace) -> dict[str, Any]:
+    """The flags of `add_corpus_options`, as `read_corpus` takes them."""
+    names = ("format", "encoding", "skip_bad", "tokenise", "column", "xpos", "terminals")
+    return {name: arguments[name] for name in names}
+
+
 def read_from_options(
-    sources: PathLike | Iterable[PathLike], arguments: Namespace, **options: bool
+    sources: PathLike | Iterable[PathLike], arguments: Namespace, **options: Any
 ) -> Corpus:
     """Read as the flags of `add_corpus_options` say. `options` go on to `read_corpus`."""
-    return read_corpus(
-        sources,
-        format=arguments.format,
-        encoding=arguments.encoding,
-        skip_bad=arguments.skip_bad,
-        terminals=arguments.terminals,
-        **options,
-    )
+    return read_corpus(sources, **reading_keywords(arguments), **options)
 
 
 def add_preprocessing_options(parser: ArgumentParser) -> None:

@@ -1,12 +1,15 @@
-"""`grammar-torch parse`: print one tree per sentence."""
+"""`grammar-torch parse`: print one tree per sentence, as the sentences arrive."""
 
 from __future__ import annotations
 
 import json
 import logging
 import math
+import re
 import warnings
-from collections import defaultdict
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from jsonargparse import ArgumentParser, Namespace
@@ -16,9 +19,10 @@ from grammar_torch.cli.grammar_options import (
     add_device_option,
     add_fallback_option,
     add_grammar_argument,
-    read_for,
+    suited_to,
 )
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, reading_keywords
+from grammar_torch.corpus.streaming import stream_corpus
 from grammar_torch.errors import GrammarTorchWarning
 from grammar_torch.evaluation.display import json_number
 
@@ -60,22 +64,27 @@ def run(arguments: Namespace) -> None:
 
     grammar = load_grammar(arguments.grammar, encoding=arguments.encoding, device=arguments.device)
     ranked = arguments.k_best is not None
-    parses = parse_corpus(
-        grammar,
-        read_for(grammar.vocabulary, arguments.corpus or "-", arguments),
-        decode=arguments.decode or ("viterbi" if ranked else None),
-        max_length=arguments.max_length,
-        respect_brackets=arguments.respect_brackets,
-        k_best=arguments.k_best if ranked else 1,
-        log_probabilities=arguments.log_probabilities
-        or (arguments.json and grammar.is_language_model),
-        fallback=not arguments.no_fallback,
-        labels=not arguments.no_labels,
-        terminals=arguments.terminals,
-    )
-    for parse in parses:
-        print(_as_json(parse) if arguments.json else _as_text(parse, arguments))
-    _report(parses, is_pruned="unpruned" in grammar.parts)
+    reading = reading_keywords(arguments) | suited_to(grammar.vocabulary)
+    tally = _Tally()
+    for part in stream_corpus(arguments.corpus or "-", **reading):
+        with tally.warning_once():
+            parses = parse_corpus(
+                grammar,
+                part,
+                decode=arguments.decode or ("viterbi" if ranked else None),
+                max_length=arguments.max_length,
+                respect_brackets=arguments.respect_brackets,
+                k_best=arguments.k_best if ranked else 1,
+                log_probabilities=arguments.log_probabilities
+                or (arguments.json and grammar.is_language_model),
+                fallback=not arguments.no_fallback,
+                labels=not arguments.no_labels,
+                terminals=arguments.terminals,
+            )
+        lines = (_as_json(p) if arguments.json else _as_text(p, arguments) for p in parses)
+        print("\n".join(lines), flush=True)
+        tally.add(parses)
+    tally.report(is_pruned="unpruned" in grammar.parts)
 
 
 def _as_text(parse: Parse, arguments: Namespace) -> str:
@@ -100,21 +109,44 @@ def _as_json(parse: Parse) -> str:
     return json.dumps(record, ensure_ascii=False)
 
 
-def _report(parses: list[Parse], is_pruned: bool) -> None:
-    from grammar_torch.grammar.parsing.results import count_fallbacks
+class _Tally:
+    """What is left to say at the end, kept without the parses themselves."""
 
-    fallbacks = count_fallbacks(parses)
-    if is_pruned or any(fallbacks.values()):
-        counts = ", ".join(f"{name} {count:,}" for name, count in fallbacks.items())
-        logger.info("Sentences that needed a fallback: %s.", counts)
-    failed = defaultdict(list)
-    for parse in parses:
-        if parse.failure:
-            failed[parse.failure].append(parse.sentence.source)
-    for failure, places in failed.items():
-        warnings.warn(
-            f"{len(places):,} of {len(parses):,} sentence(s) not parsed ({failure}), the first at "
-            f"{places[0]}. Each keeps its line, as a flat NOPARSE tree.",
-            GrammarTorchWarning,
-            stacklevel=1,
-        )
+    def __init__(self) -> None:
+        self._sentences = 0
+        self._fallbacks: Counter[str] = Counter()
+        self._failures: Counter[str] = Counter()
+        self._first_places: dict[str, str] = {}
+        self._warned: set[str] = set()
+
+    @contextmanager
+    def warning_once(self) -> Iterator[None]:
+        """Each part of the input would repeat a warning, with other figures in it."""
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+        for warning in caught:
+            if (opening := re.split(r"[0-9']", str(warning.message))[0]) not in self._warned:
+                self._warned.add(opening)
+                warnings.warn(warning.message, stacklevel=1)
+
+    def add(self, parses: list[Parse]) -> None:
+        from grammar_torch.grammar.parsing.results import count_fallbacks
+
+        self._sentences += len(parses)
+        self._fallbacks.update(count_fallbacks(parses))
+        for parse in parses:
+            if parse.failure:
+                self._failures[parse.failure] += 1
+                self._first_places.setdefault(parse.failure, parse.sentence.source)
+
+    def report(self, is_pruned: bool) -> None:
+        if is_pruned or any(self._fallbacks.values()):
+            counts = ", ".join(f"{name} {count:,}" for name, count in self._fallbacks.items())
+            logger.info("Sentences that needed a fallback: %s.", counts)
+        for failure, count in self._failures.items():
+            warnings.warn(
+                f"{count:,} of {self._sentences:,} sentence(s) not parsed ({failure}), the first "
+                f"at {self._first_places[failure]}. Each keeps its line, as a flat NOPARSE tree.",
+                GrammarTorchWarning,
+                stacklevel=1,
+            )

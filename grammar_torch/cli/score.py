@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import add_corpus_options
+from grammar_torch.cli.options import add_corpus_options, reading_keywords
 from grammar_torch.evaluation import EvalbParams, compare_brackets, evalb, read_pair
 from grammar_torch.evaluation.tree_files import without_annotation
 
@@ -32,8 +32,7 @@ def run(arguments: Namespace) -> None:
         params = EvalbParams.read(arguments.params, arguments.encoding)
     if arguments.unlabelled:
         params = replace(params or EvalbParams(), labelled=False)
-    reading = {name: arguments[name] for name in ("format", "encoding", "skip_bad", "terminals")}
-    gold, test = read_pair(arguments.gold, arguments.test, **reading)
+    gold, test = read_pair(arguments.gold, arguments.test, **reading_keywords(arguments))
     report = evalb(gold, test, params)
 
     figures, shown = report.as_dict(), [str(report)]

@@ -9,7 +9,8 @@ import re
 import sys
 import warnings
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
@@ -48,24 +49,56 @@ def read_text(path: PathLike | IO[Any], encoding: str | None = None) -> str:
     Other bytes are read as Windows-1252, with a warning, unless `encoding` is given.
     """
     name = source_name(path)
-    try:
+    with reading_errors(name):
         data = _decompressed(_read_bytes(path, name), name)
-    except OSError as error:
-        raise CorpusError(f"{name}: {error.strerror or error}. Give a readable file.") from error
     if isinstance(path, io.TextIOBase):
         encoding = "utf-8"
     text = _decode(data, name, encoding)
-    if "\0" in text:
-        raise CorpusError(
-            f"{name}:{_last_line(text[: text.index(chr(0))])}: binary data, not text. "
-            "Unpack it if it is an archive, or name its encoding with --encoding."
-        )
-    text = _plain_lines(text)
+    refuse_binary(text, name)
+    text = plain_lines(text)
     if text.count("\n") > limits.MAX_LINES:
         raise LimitError(
             f"{name} is past the limit of {limits.MAX_LINES:,} lines. Split it into several files."
         )
     return text
+
+
+@contextmanager
+def reading_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise CorpusError(f"{name}: {error.strerror or error}. Give a readable file.") from error
+
+
+@contextmanager
+def decompression_errors(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+        raise CorpusError(
+            f"{name}: the compressed data is cut short or damaged ({error}). Copy it again."
+        ) from error
+
+
+def refuse_binary(text: str, name: str, lines_before: int = 0) -> None:
+    if "\0" in text:
+        line = lines_before + _last_line(text[: text.index("\0")])
+        raise CorpusError(
+            f"{name}:{line}: binary data, not text. "
+            "Unpack it if it is an archive, or name its encoding with --encoding."
+        )
+
+
+def long_line_error(name: str, line: int) -> LimitError:
+    return LimitError(
+        f"{name}:{line}: the line is past the limit of {limits.MAX_LINE_BYTES >> 20} MiB. "
+        "Put each sentence on a line of its own."
+    )
+
+
+def decompressor_for(start: bytes) -> Callable[[IO[bytes]], Any] | None:
+    return next((opens for magic, opens in _DECOMPRESSORS.items() if re.match(magic, start)), None)
 
 
 def _read_bytes(source: Any, name: str) -> bytes:
@@ -78,15 +111,9 @@ def _read_bytes(source: Any, name: str) -> bytes:
 
 
 def _decompressed(data: bytes, name: str) -> bytes:
-    for magic, decompressor in _DECOMPRESSORS.items():
-        if re.match(magic, data):
-            try:
-                with decompressor(io.BytesIO(data)) as stream:
-                    return _read_within_limits(stream, name)
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise CorpusError(
-                    f"{name}: the compressed data is cut short or damaged ({error}). Copy it again."
-                ) from error
+    if decompressor := decompressor_for(data):
+        with decompression_errors(name), decompressor(io.BytesIO(data)) as stream:
+            return _read_within_limits(stream, name)
     return data
 
 
@@ -98,11 +125,7 @@ def _read_within_limits(stream: IO[Any], name: str) -> bytes:
         ends = [at for at in (chunk.find(b"\n"), chunk.find(b"\r")) if at >= 0]
         line_bytes += min(ends, default=len(chunk))
         if line_bytes > limits.MAX_LINE_BYTES:
-            line = whole.getvalue().count(b"\n") + 1
-            raise LimitError(
-                f"{name}:{line}: the line is past the limit of {limits.MAX_LINE_BYTES >> 20} MiB. "
-                "Put each sentence on a line of its own."
-            )
+            raise long_line_error(name, whole.getvalue().count(b"\n") + 1)
         if ends:
             line_bytes = len(chunk) - 1 - max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
         whole.write(chunk)
@@ -115,27 +138,50 @@ def _read_within_limits(stream: IO[Any], name: str) -> bytes:
 
 
 def _decode(data: bytes, name: str, encoding: str | None) -> str:
-    marked = next((codec for mark, codec in _MARKS.items() if data.startswith(mark)), None)
-    codec = marked or encoding or _unmarked_utf16(data) or "utf-8"
+    codec, is_certain = choose_codec(data, encoding)
     try:
         return data.decode(codec)
     except UnicodeDecodeError as error:
-        place = f"{name}:{_last_line(data[: error.start].decode(codec, 'replace'))}"
-        problem = f"{place}: byte 0x{data[error.start]:02x} is not valid {codec}"
+        return as_code_page(error, codec, is_certain, name)[1]
+    except ValueError:
+        raise _no_encoding(codec) from None
+
+
+def choose_codec(start: bytes, encoding: str | None) -> tuple[str, bool]:
+    """The codec of a text that starts so, and whether that is more than the default of UTF-8."""
+    marked = next((codec for mark, codec in _MARKS.items() if start.startswith(mark)), None)
+    codec = marked or encoding or _unmarked_utf16(start)
+    try:
+        b"text".decode(codec or "utf-8", "ignore")
     except (LookupError, ValueError):
-        raise ConfigError(
-            f"--encoding {codec} is not a text encoding. Try utf-8, utf-16, cp1252 or latin-1."
-        ) from None
-    if marked or encoding or codec != "utf-8" or _is_mostly_utf8(data):
-        raise CorpusError(f"{problem}. Mend the file, or name its encoding with --encoding.")
+        raise _no_encoding(str(codec)) from None
+    return codec or "utf-8", codec is not None
+
+
+def _no_encoding(codec: str) -> ConfigError:
+    return ConfigError(
+        f"--encoding {codec} is not a text encoding. Try utf-8, utf-16, cp1252 or latin-1."
+    )
+
+
+def as_code_page(
+    error: UnicodeDecodeError, codec: str, is_certain: bool, name: str, lines_before: int = 0
+) -> tuple[str, str]:
+    """A code page, and the bytes that `codec` failed on as its text; an error if none may serve."""
+    data = error.object
+    line = lines_before + _last_line(data[: error.start].decode(codec, "replace"))
+    problem = f"{name}:{line}: byte 0x{data[error.start]:02x} is not valid {codec}"
+    if is_certain or _is_mostly_utf8(data):
+        cure = "Mend the file, or name its encoding with --encoding"
+        raise CorpusError(f"{problem}. {cure}.") from None
     try:
         codec, text = "cp1252", data.decode("cp1252")
     except UnicodeDecodeError:
         codec, text = "latin-1", data.decode("latin-1")
     if "\0" not in text:
         message = f"{problem}, so the file was read as {codec}. If it is not, give --encoding."
-        warnings.warn(message, GrammarTorchWarning, stacklevel=3)
-    return text
+        warnings.warn(message, GrammarTorchWarning, stacklevel=4)
+    return codec, text
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
@@ -155,7 +201,7 @@ def _is_mostly_utf8(data: bytes) -> bool:
     return sound_accents >= len(data) - len(sound.encode())
 
 
-def _plain_lines(text: str) -> str:
+def plain_lines(text: str) -> str:
     if "\r" in text:
         # A doubled carriage return is what a second conversion to Windows endings leaves.
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
@@ -166,4 +212,4 @@ def _plain_lines(text: str) -> str:
 
 
 def _last_line(text: str) -> int:
-    return _plain_lines(text).count("\n") + 1
+    return plain_lines(text).count("\n") + 1

@@ -3,13 +3,18 @@
 import logging
 import warnings
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from reprlib import repr as brief
+from typing import Any
 
 from grammar_torch.corpus.byte_decoding import read_text, source_name
 from grammar_torch.corpus.corpus import Corpus
 from grammar_torch.corpus.formats import READERS
-from grammar_torch.corpus.formats.detection import plausible_formats
-from grammar_torch.corpus.formats.document import Document, ReadOptions, Remarks
+from grammar_torch.corpus.formats.detection import ambiguity, plausible_formats
+from grammar_torch.corpus.formats.document import Document, ForeignFormat, ReadOptions, Remarks
+from grammar_torch.corpus.formats.foreign import remark_on_annotation
+from grammar_torch.corpus.formats.table import Column, find_column, is_named_as_table
 from grammar_torch.corpus.formats.tokens import split_lines
 from grammar_torch.corpus.preprocessing import check_terminals
 from grammar_torch.corpus.sentence import Sentence, Terminals
@@ -31,6 +36,10 @@ def read_corpus(
     keep_empty_elements: bool = False,
     allow_crossing: bool = False,
     parentheses_are_tokens: bool = False,
+    tokenise: bool = False,
+    column: str | int | None = None,
+    xpos: bool = False,
+    known_tags: Collection[str] = (),
 ) -> Corpus:
     """Read sentences from files.
 
@@ -46,69 +55,133 @@ def read_corpus(
         allow_crossing: Accept crossing brackets, which only JSON Lines can hold.
         parentheses_are_tokens: Take a file for text, not for brackets, if every parenthesis in it
             stands between spaces.
+        tokenise: Cut plain text, wrapped or not, into sentences and Penn tokens.
+        column: The name, or the number from 1, of the column of a CSV or TSV file to read.
+        xpos: Take CoNLL-U's XPOS tags, where otherwise they are its UPOS tags.
+        known_tags: A grammar's terminals. XPOS is taken unasked if it fits them better.
     """
     check_terminals(terminals)
-    if format not in (None, "auto", *READERS):
-        raise ConfigError(f"--format {format} is unknown. Choose from {', '.join(READERS)}.")
-    options = ReadOptions(skip_bad, keep_function_tags, keep_empty_elements, allow_crossing)
+    options = read_options(
+        format=format,
+        skip_bad=skip_bad,
+        keep_function_tags=keep_function_tags,
+        keep_empty_elements=keep_empty_elements,
+        allow_crossing=allow_crossing,
+        parentheses_are_tokens=parentheses_are_tokens,
+        tokenise=tokenise,
+        column=column,
+        xpos=xpos,
+        known_tags=known_tags,
+    )
     remarks = Remarks()
     parsers: dict[Hashable, object] = {}
+    files = list_files(sources)
+    sentences: list[Sentence] = []
+    examples: dict[str, str] = {}
     with collector_paused():
-        documents = [
-            Document(
-                source_name(file), split_lines(read_text(file, encoding)), options, remarks, parsers
-            )
-            for file in list_files(sources)
-        ]
-        names = [document.name for document in documents]
-        is_given = format and format != "auto"
-        formats = (
-            [str(format)] * len(names) if is_given else _detect(documents, parentheses_are_tokens)
-        )
-        sentences: list[Sentence] = []
-        documents.reverse()
-        for chosen in formats:
-            sentences += _parse(documents.pop(), chosen)
+        waiting = []
+        for file in files:
+            lines = split_lines(read_text(file, encoding))
+            document = Document(source_name(file), lines, options, remarks, parsers)
+            with skipping_foreign(document, len(files)):
+                if table_column := chosen_column(document):
+                    document = table_column.cells(document)
+                waiting.append((document, candidate_formats(document)))
+        certain = Counter(formats[0] for _, formats in waiting if len(formats) == 1)
+        waiting.reverse()
+        while waiting:
+            document, formats = waiting.pop()
+            chosen = choose_format(document, formats, lambda: certain)
+            examples[chosen] = document.name
+            found = read_document(document, chosen)
+            if not found and not document.rejected:
+                note_empty(document)
+            sentences += found
     for message in remarks.messages():
         warnings.warn(message, GrammarTorchWarning, stacklevel=2)
-    if not sentences:
-        raise CorpusError(f"{names[0]}: no sentence could be read. Check the file and --format.")
-
-    examples = dict(zip(formats, names, strict=True))
     corpus = Corpus(sentences, terminals, "+".join(examples))
-    if len(examples) > 1:
-        listing = ", ".join(f"{name} is {chosen}" for chosen, name in examples.items())
-        message = f"The files differ in format: {listing}. If that is wrong, give --format."
-        warnings.warn(message, GrammarTorchWarning, stacklevel=2)
-    origin = names[0] if len(names) == 1 else f"{len(names):,} files"
-    logger.info("Read %s as %s: %s sentence(s).", origin, corpus.format, f"{len(corpus):,}")
+    report_reading(files, examples, len(corpus))
     return corpus
 
 
-def _detect(documents: list[Document], parentheses_are_tokens: bool) -> list[str]:
-    """Each file's format. One that reads two ways follows the files that read only one way."""
-    candidates = [plausible_formats(document, parentheses_are_tokens) for document in documents]
-    certain = Counter(formats[0] for formats in candidates if len(formats) == 1)
-    chosen = []
-    for document, formats in zip(documents, candidates, strict=True):
-        supported = [name for name, _ in certain.most_common() if name in formats]
-        if not supported and formats:
-            flags = " or ".join(f"--format {name}" for name in formats)
-            raise CorpusError(
-                f"{document.name} can be read in more than one way, with different tokens. "
-                f"Say which is meant: {flags}."
-            )
-        chosen.append((supported or [*certain, "text"])[0])
-    return chosen
+def read_options(*, format: str | None = None, column: object = None, **others: Any) -> ReadOptions:
+    if format not in (None, "auto", *READERS):
+        raise ConfigError(f"--format {format} is unknown. Choose from {', '.join(READERS)}.")
+    name = None if column is None else str(column)
+    return ReadOptions(None if format == "auto" else format, column=name, **others)
 
 
-def _parse(document: Document, format: str) -> list[Sentence]:
-    sentences = READERS[format](document)
-    if not sentences and not document.rejected:
-        if not document.options.skip_bad:
-            raise CorpusError(
-                f"{document.name} holds no sentences. Give a file that does, "
-                "or pass over empty ones with --skip-bad."
-            )
-        document.remarks.add("Skipped {} empty file(s)", document.name)
-    return sentences
+@contextmanager
+def skipping_foreign(document: Document, files: int) -> Iterator[None]:
+    """With `skip_bad`, pass over one file of several that is of a kind which cannot be read."""
+    try:
+        yield
+    except ForeignFormat as refusal:
+        if files == 1 or not document.options.skip_bad:
+            raise
+        document.remarks.add("Skipped {} file(s)", str(refusal).rpartition(". ")[0])
+
+
+def chosen_column(document: Document) -> Column | None:
+    """The column that was asked for. A file that is no table may stand beside one that is."""
+    name = document.options.column
+    if name is None or not any(map(str.strip, document.lines)):
+        return None
+    if column := find_column(document, name):
+        return column
+    first = next(filter(None, map(str.strip, document.lines)))
+    if is_named_as_table(document) or first.isidentifier():
+        raise ForeignFormat(
+            f"{document.name} has no column {name!r}: its first line is {brief(first)}. "
+            "Give --column a name from the header, or a number from 1."
+        )
+    document.remarks.add("--column was not used on {} file(s) with no such column", document.name)
+    return None
+
+
+def candidate_formats(document: Document) -> list[str]:
+    return [document.options.format] if document.options.format else plausible_formats(document)
+
+
+def choose_format(
+    document: Document, formats: list[str], certain: Callable[[], Counter[str]]
+) -> str:
+    """A file that reads two ways follows the files that are `certain` to read only one way."""
+    if len(formats) == 1:
+        return formats[0]
+    others = [name for name, _ in certain().most_common()]
+    supported = [name for name in others if name in formats]
+    if formats and not supported:
+        raise ambiguity(document, formats)
+    return (supported or [*others, "text"])[0]
+
+
+def read_document(document: Document, format: str) -> list[Sentence]:
+    if format == "text" and not document.options.format:
+        remark_on_annotation(document)
+    if format != "text" and document.options.tokenise:
+        kind = "--tokenise was not used on annotated text, which has its own tokens"
+        document.remarks.add(kind, document.name, count=0)
+    return READERS[format](document)
+
+
+def note_empty(document: Document) -> None:
+    if not document.options.skip_bad:
+        raise CorpusError(
+            f"{document.name} holds no sentences. Give a file that does, "
+            "or pass over empty ones with --skip-bad."
+        )
+    document.remarks.add("Skipped {} empty file(s)", document.name)
+
+
+def report_reading(files: list[Source], examples: dict[str, str], sentences: int) -> None:
+    """Say what was read. `examples` has the name of a file in each format."""
+    first = source_name(files[0])
+    if not sentences:
+        raise CorpusError(f"{first}: no sentence could be read. Check the file and --format.")
+    if len(examples) > 1:
+        listing = ", ".join(f"{name} is {chosen}" for chosen, name in examples.items())
+        message = f"The files differ in format: {listing}. If that is wrong, give --format."
+        warnings.warn(message, GrammarTorchWarning, stacklevel=3)
+    origin = first if len(files) == 1 else f"{len(files):,} files"
+    logger.info("Read %s as %s: %s sentence(s).", origin, "+".join(examples), f"{sentences:,}")

@@ -1,6 +1,7 @@
 """The names that common treebanks use, as evidence of what a symbol is."""
 
 import re
+from collections.abc import Sequence
 
 EMPTY_TAG = "-NONE-"
 # Stands where a format needs a tag and the sentence has none.
@@ -26,6 +27,10 @@ PHRASE_LABELS = _names(
     "WHADJP WHADVP WHNP WHPP AP CP DP IP"
 )
 
+_EXAMPLES = (
+    {"The": "DT", "dog": "NN", "barked": "VBD"},
+    {"The": "DET", "dog": "NOUN", "barked": "VERB"},
+)
 _CATEGORY = re.compile(r"[^-=]+")
 
 
@@ -33,6 +38,20 @@ def category(label: str) -> str:
     """A phrase label without its function tags and indices: NP-SBJ-1 and NP=2 are NP."""
     found = _CATEGORY.match(label)
     return found[0] if found else label
+
+
+def tagged_example(tags: Sequence[str]) -> str:
+    """How to write a sentence for a grammar whose terminals are `tags`, the commonest first."""
+    known = {tag.upper() for tag in tags}
+    fitting = (example for example in _EXAMPLES if known.issuperset(example.values()))
+    if example := next(fitting, None):
+        pairs = list(example.items())
+    else:
+        pairs = [("word", tag) for tag in tags if tag[0].isalpha()][:3]
+    tagged = " ".join(f"{word}/{tag}" for word, tag in pairs)
+    return (
+        f"tagged text, as in `{tagged}`, or lines of tags, as in `{' '.join(t for _, t in pairs)}`"
+    )
 
 
 def is_tag(symbol: str) -> bool:

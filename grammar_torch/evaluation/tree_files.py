@@ -11,6 +11,7 @@ from typing import Any
 from grammar_torch.corpus import Bracket, Corpus, Sentence, read_corpus, read_text
 from grammar_torch.corpus.byte_decoding import STANDARD_INPUT, source_name
 from grammar_torch.corpus.editing import with_named_parentheses
+from grammar_torch.corpus.formats.document import ForeignFormat
 from grammar_torch.corpus.tagsets import category
 from grammar_torch.errors import ConfigError, CorpusError
 from grammar_torch.evaluation.spans import Parses, without_empty_elements
@@ -65,7 +66,7 @@ def _read(source: PathLike, reading: dict[str, Any]) -> tuple[Corpus, list[str]]
     try:
         return read_corpus(stream, **options), lines
     except CorpusError as first_error:
-        if reading.get("format"):
+        if reading.get("format") or isinstance(first_error, ForeignFormat):
             raise
         # A few trees with unfamiliar labels could be bare brackets too; here they are trees.
         try:

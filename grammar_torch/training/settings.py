@@ -125,6 +125,9 @@ class Settings(Stage):
     format: str | None = setting(None, "the format of the corpus (default: detected)")
     encoding: str | None = setting(None, "the encoding of the corpus (default: detected)")
     skip_bad: bool = setting(False, "skip malformed sentences with a warning")
+    tokenise: bool = setting(False, "cut prose into sentences and Penn tokens")
+    column: str | None = setting(None, "the column of a CSV or TSV file, by name or number")
+    xpos: bool = setting(False, "take CoNLL-U's XPOS tags, not UPOS")
     terminals: Literal["auto", "tags", "words"] = setting("auto", "auto: tags where there are any")
     lowercase: bool = setting(False, "lower-case the terminals")
     fold_digits: bool = setting(False, "write each run of digits as N")
@@ -170,6 +173,8 @@ class Settings(Stage):
     progress: bool = setting(True, "show a progress bar on a terminal or in a notebook")
 
     def __post_init__(self) -> None:
+        if type(self.column) is int:  # YAML reads `column: 2` as a number.
+            object.__setattr__(self, "column", str(self.column))
         super().__post_init__()
         if self.init is not None and self.start != "random":
             raise ConfigError(f"init and start={self.start} both name the start. Give only one.")

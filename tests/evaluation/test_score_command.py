@@ -110,3 +110,32 @@ def test_5000_tokens_from_standard_input_without_torch(tmp_path):
     command = [sys.executable, "-c", program, "score", tmp_path / "gold", "-", "--json"]
     done = subprocess.run(command, input=tree, capture_output=True, text=True, check=True)
     assert json.loads(done.stdout)["f1"] == 100
+
+
+@pytest.mark.parametrize("wrapper", ["{}", "(TOP {})", "(ROOT {})", "( {})"])
+@pytest.mark.parametrize("flags", [[], ["--unlabelled"]])
+def test_a_root_wrapper_is_not_scored(score, wrapper, flags):
+    figures = json.loads(score(f"(ROOT {A})", wrapper.format(A), *flags).out)
+    assert (figures["f1"], figures["complete_match"]) == (100, 100)
+
+
+def test_a_parameter_file_decides_about_root(score, tmp_path):
+    (params := tmp_path / "params").write_text("DELETE_LABEL TOP\n")
+    assert json.loads(score(f"(ROOT {A})", A, "--params", params).out)["recall"] == 75
+
+
+def test_a_quote_that_only_one_tree_deletes_is_put_back(score, tmp_path):
+    possessive = "(S (`` ``) (NP (NP (NNS dogs) (POS ')) (NN food)) (VP (VBD fell)) ('' '))"
+    quote = "(S (`` ``) (NP (NP (NNS dogs)) ('' ') (NN food)) (VP (VBD fell)) ('' '))"
+    (params := tmp_path / "params").write_text("DELETE_LABEL ``\nDELETE_LABEL ''\n")
+    assert score(possessive, quote, "--params", params).status == 2
+    params.write_text(params.read_text() + "QUOTE_LABEL ``\nQUOTE_LABEL ''\nQUOTE_LABEL POS\n")
+    for pair in ((possessive, quote), (quote, possessive)):
+        figures = json.loads(score(*pair, "--params", params).out)
+        assert (figures["recall"], figures["tagging_accuracy"]) == (75, 75)
+
+
+def test_a_foreign_file_is_not_tried_as_trees(score):
+    derivation = "(<T S 1 2> (<L NP PRP PRP It NP>) (<L S VBD VBD fell S>) )"
+    status, _, err = score(derivation, derivation)
+    assert (status, "CCGbank" in err) == (2, True)

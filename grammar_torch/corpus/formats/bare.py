@@ -6,9 +6,9 @@ from reprlib import repr as brief
 
 from grammar_torch.corpus.brackets import Bracket, walk
 from grammar_torch.corpus.formats.blocks import TreeBlocks, require_balance
-from grammar_torch.corpus.formats.document import Document, ReadOptions, check_depth
-from grammar_torch.corpus.formats.penn import TRACE, trees_after_header
-from grammar_torch.corpus.formats.tagged import split_tag
+from grammar_torch.corpus.formats.document import Document, ReadOptions, check_depth, share
+from grammar_torch.corpus.formats.penn import TRACE, is_own_tag, trees_after_header
+from grammar_torch.corpus.formats.tagged import SEPARATORS, split_tag
 from grammar_torch.corpus.formats.text import protect_from_header, skip_header
 from grammar_torch.corpus.formats.tokens import escape, split_fields, unescape
 from grammar_torch.corpus.sentence import Sentence, keep_positions
@@ -16,35 +16,40 @@ from grammar_torch.corpus.tagsets import EMPTY_TAG, PHRASE_LABELS, category, is_
 from grammar_torch.corpus.validation import Malformed
 
 _BARE_CURE = "Balance the parentheses, give --format text if they are part of the text"
+_LONE_LABEL = re.compile(r"(?<=[^(])\(\s*([^\s()]+)\s*\)")
 _WRAPPED = re.compile(r"\n[^\s)]")
 
 
 def read_bare(document: Document) -> list[Sentence]:
-    blocks = list(TreeBlocks(document.lines, has_comments=False, first=skip_header(document)))
+    blocks = list(TreeBlocks(document.tree_lines, has_comments=False, first=skip_header(document)))
     for line, text in blocks:
         if _WRAPPED.search(text):
             document.remark("Joined the lines of {} sentence(s) whose brackets stay open", line)
-    sentences = document.parse(blocks, _parse_bare)
-    tagged = _with_tags(sentences)
-    # No label says that this is annotation, so the tags must be familiar ones.
-    tags = [tag for sentence in tagged for tag in sentence.tags or ()]
-    return tagged if 2 * sum(map(is_tag, tags)) > len(tags) else sentences
+    return with_tags(document.parse(blocks, _parse_bare), only_familiar=True)
 
 
 def read_untagged(document: Document) -> list[Sentence]:
     trees = trees_after_header(document)
-    return _with_tags(document.parse(trees, partial(_parse_untagged, document.options)))
+    return with_tags(document.parse(trees, partial(_parse_untagged, document.options)))
 
 
-def _with_tags(sentences: list[Sentence]) -> list[Sentence]:
-    """Split the words if all are word/TAG, as in NLTK's (S (NP the/DT dog/NN) barks/VBZ)."""
-    if not all(split_tag(word) for sentence in sentences for word in sentence.words):
-        return sentences
-    pairs = (zip(*filter(None, map(split_tag, s.words)), strict=True) for s in sentences)
-    return [
-        Sentence(words, tags, sentence.brackets, sentence.source)
-        for sentence, (words, tags) in zip(sentences, pairs, strict=True)
-    ]
+def with_tags(sentences: list[Sentence], *, only_familiar: bool = False) -> list[Sentence]:
+    """Split the words if all are word/TAG, as in NLTK's (S (NP the/DT dog/NN) barks/VBZ).
+
+    Where no label says that the file is annotated, the tags must be familiar ones.
+    """
+    for separator in SEPARATORS:
+        split = partial(split_tag, separator=separator)
+        if all(split(word) and not s.tags for s in sentences for word in s.words):
+            pairs = (zip(*filter(None, map(split, s.words)), strict=True) for s in sentences)
+            tagged = [
+                Sentence(words, tags, sentence.brackets, sentence.source)
+                for sentence, (words, tags) in zip(sentences, pairs, strict=True)
+            ]
+            tags = [tag for sentence in tagged for tag in sentence.tags or ()]
+            if (separator == "/" and not only_familiar) or share(tags, is_tag) > 0.5:
+                return tagged
+    return sentences
 
 
 def format_bare(sentence: Sentence) -> str:
@@ -60,7 +65,7 @@ def format_bare(sentence: Sentence) -> str:
 
 def _parse_bare(text: str, source: str) -> list[Sentence]:
     require_balance(text, _BARE_CURE)
-    words, brackets = _scan(text, has_labels=False)
+    words, brackets = scan(text, has_labels=False, has_loose_words=True)
     filled = tuple(bracket for bracket in brackets if bracket.start < bracket.end)
     if len(filled) < len(brackets):
         raise Malformed("a bracket is empty. Remove it, give --format text if it is text")
@@ -69,7 +74,10 @@ def _parse_bare(text: str, source: str) -> list[Sentence]:
 
 def _parse_untagged(options: ReadOptions, text: str, source: str) -> list[Sentence]:
     require_balance(text)
-    words, brackets = _scan(text, has_labels=True)
+    text = _LONE_LABEL.sub(
+        lambda found: f" {found[1]} " if is_own_tag(found[1]) else found[0], text
+    )
+    words, brackets = scan(text, has_labels=True, has_loose_words=False)
     trees: list[list[Bracket]] = []
     for bracket in brackets:
         if bracket.start < bracket.end:
@@ -111,8 +119,8 @@ def _opens_with_null(label: str, word: str, width: int, length: int) -> bool:
     return word == "0" and (label.startswith("SBAR") or (label.startswith("WH") and width == 1))
 
 
-def _scan(text: str, *, has_labels: bool) -> tuple[list[str], list[Bracket]]:
-    """The words, and the brackets in preorder, of balanced text."""
+def scan(text: str, *, has_labels: bool, has_loose_words: bool) -> tuple[list[str], list[Bracket]]:
+    """The words, and the brackets in preorder, of balanced text. Loose words are in no bracket."""
     words: list[str] = []
     brackets: list[Bracket] = []
     unclosed: list[int] = []
@@ -132,10 +140,8 @@ def _scan(text: str, *, has_labels: bool) -> tuple[list[str], list[Bracket]]:
             label, *rest = symbol.split(maxsplit=1)
             brackets[-1] = Bracket(len(words), 0, unescape(label))
             words += map(unescape, rest)
-        elif has_labels and not unclosed:
-            raise Malformed(
-                f"{brief(symbol)} stands outside any tree. Make it a # comment, try --format bare"
-            )
+        elif not (unclosed or has_loose_words):
+            raise Malformed(f"{brief(symbol)} stands outside any tree. Make it a # comment")
         else:
             words.append(unescape(symbol))
         previous = symbol

@@ -79,7 +79,7 @@ class TreeBlocks:
             return True
         if not previous or not self._closes(at, depth):
             return False
-        return not (previous.endswith(")") and _opening(text) == _opening(tree[0]) != "")
+        return not starts_anew(tree[0], previous, text)
 
     def _overrun(self, start: int, margin: int) -> list[str]:
         """The rest of a tree that a stray ')' closed early; nothing if a new tree starts here."""
@@ -111,6 +111,23 @@ class TreeBlocks:
         for at in reversed(range(len(self._lines))):
             ends.append(at + 1 if _LONG_COMMENT_END.search(self._lines[at]) else ends[-1])
         return ends[::-1]
+
+
+def starts_anew(first: str, previous: str, line: str) -> bool:
+    """Whether a `line` at the margin opens a tree, although the one from `first` is not closed."""
+    previous = previous.rstrip()
+    return not previous or (previous.endswith(")") and _opening(line) == _opening(first) != "")
+
+
+def open_comment(lines: list[str]) -> int:
+    """The index of a long comment that has no end yet; else the number of lines."""
+    start = len(lines)
+    for at in reversed(range(len(lines))):
+        if _LONG_COMMENT_END.search(lines[at]):
+            break
+        if _LONG_COMMENT.match(lines[at].lstrip()):
+            start = at
+    return start
 
 
 def _indent(line: str) -> int:

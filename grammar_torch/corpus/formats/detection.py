@@ -1,86 +1,106 @@
-"""Find a file's format from the shape of its lines."""
+"""Find a file's format from the shape of its lines. Plain text must show no sign of another."""
 
 import re
-from collections.abc import Callable, Sequence
-from itertools import pairwise
+from itertools import islice
 
-from grammar_torch.corpus.formats.conll import CHUNK_TAG, Columns
-from grammar_torch.corpus.formats.conllu import is_dependency_row
-from grammar_torch.corpus.formats.document import Document
-from grammar_torch.corpus.formats.tagged import RULE, split_tag
+from grammar_torch.corpus.formats.column_detection import column_formats
+from grammar_torch.corpus.formats.conllu import dependency_format
+from grammar_torch.corpus.formats.discontinuous import EXPORT_START, is_discbracket
+from grammar_torch.corpus.formats.document import Document, ForeignFormat, sample_lines, share
+from grammar_torch.corpus.formats.foreign import refuse_foreign
+from grammar_torch.corpus.formats.ontonotes import tree_column
+from grammar_torch.corpus.formats.prose import looks_untokenised
+from grammar_torch.corpus.formats.square import square_formats
+from grammar_torch.corpus.formats.table import find_table
+from grammar_torch.corpus.formats.tagged import tagged_formats
 from grammar_torch.corpus.formats.text import header_length
-from grammar_torch.corpus.formats.tokens import split_fields
 from grammar_torch.corpus.formats.tree_detection import evident_treebank, plausible_tree_formats
-from grammar_torch.corpus.tagsets import is_tag
+from grammar_torch.errors import CorpusError
 
-_SAMPLED_LINES = 2000
-_SAMPLED_CHARACTERS = 2000
-_LINES_OF_A_TABLE = 10  # Fewer sentences may have equal lengths by chance.
+_TOP_LINES = 50
 _JSON = re.compile(r"""\[?\s*\{\s*("[^"]*"\s*:|'[^']*'\s*:|$)|\[\s*\[?"[^"]*",""")
-_TREE_LINE = re.compile(r"^\(\S|\)$")
+_TREE_LINE = re.compile(r"^\(\S|\)$|^\[\S.*\]$")
 _JOINED_PARENTHESIS = re.compile(r"\S[()]|[()]\S")
-_CHUNK_EDGE = re.compile(r"\[[^/]*|\]")
-_OPENS_BRACKET, _CLOSES_BRACKET = re.compile(r"\(+[^/()]+/"), re.compile(r".\)$")
+_CELL_AFTER_TREE = re.compile(r"\)[\t,;]+[^\s(),;]")
+_DOUBTS = {
+    "bare": "brackets with no labels",
+    "conll": "a column of tokens",
+    "square": "phrases in square brackets",
+    "tagged": "words with their tags",
+    "text": "plain text",
+}
 
 
-def plausible_formats(document: Document, parentheses_are_tokens: bool) -> list[str]:
+def plausible_formats(document: Document) -> list[str]:
     """The formats that the file may be in. Several if it cannot be told; none if it is empty."""
-    body = document.lines[header_length(document.lines) :]
-    first = next(filter(None, map(str.strip, body)), None)
-    if first is None:
+    formats = _formats(document)
+    if document.options.tokenise and "text" in formats:
+        return ["text"]
+    return formats
+
+
+def ambiguity(document: Document, formats: list[str]) -> CorpusError:
+    """The error for a file that nothing settles."""
+    is_prose = looks_untokenised(sample_lines(document.lines))
+    flags = ("--tokenise" if is_prose and f == "text" else f"--format {f}" for f in formats)
+    looks = " or like ".join(_DOUBTS.get(name, "labelled trees") for name in formats)
+    return CorpusError(
+        f"{document.name} looks like {looks}, and so can be read in more than one way, with "
+        f"different tokens. Say which is meant: {' or '.join(flags)}."
+    )
+
+
+def _rows_format(top: list[str], sample: list[str]) -> str | None:
+    """The formats that give each token a row, and whose rows are like no others."""
+    if any(map(EXPORT_START.match, top)):
+        return "export"
+    return dependency_format(sample) or ("ontonotes" if tree_column(sample) else None)
+
+
+def _formats(document: Document) -> list[str]:
+    body = document.lines[0 if document.are_cells else header_length(document.lines) :]
+    top = list(islice(filter(None, map(str.strip, body)), _TOP_LINES))
+    if not top:
         return []
     has_brackets = any("(" in line or ")" in line for line in body) and (
-        not parentheses_are_tokens or any(map(_JOINED_PARENTHESIS.search, body))
+        not document.options.parentheses_are_tokens or any(map(_JOINED_PARENTHESIS.search, body))
     )
-    if has_brackets and first.startswith("(") and (treebank := evident_treebank(document)):
+    if has_brackets and is_discbracket([line[:2000] for line in top if line[0] != "#"]):
+        return ["discbracket"]
+    opens_as_tree = has_brackets and top[0][0] == "(" and not _CELL_AFTER_TREE.search(top[0])
+    if opens_as_tree and (treebank := evident_treebank(document)):
         return [treebank]
-    filled = [text for line in body if (text := line.strip())]
-    filled = [line for line in filled if not line.startswith("#") or line[1:2] == "/"] or filled
-    # An even sample of the whole file is enough to tell the shape of its lines.
-    sample = [line[:_SAMPLED_CHARACTERS] for line in filled[:: len(filled) // _SAMPLED_LINES + 1]]
 
-    if _share(sample, _JSON.match) >= 0.5 or _JSON.match("".join(filled[:2])[:200]):
+    sample = sample_lines(body)
+    if share(sample, _JSON.match) >= 0.5 or _JSON.match("".join(top[:2])[:200]):
+        if top[0][0] == "[" or top[0] == "{":
+            raise ForeignFormat(
+                f"{document.name} looks like JSON that is not one object a line. "
+                'Write each sentence on a line of its own, as in {"words": ["a", "bell"]}.'
+            )
         return ["jsonl"]
-    if _share(sample, is_dependency_row) >= 0.5:
-        return ["conllu"]
-    is_trees = _share(sample, _TREE_LINE.search) >= 0.5
-    if not is_trees and (formats := _column_formats(document.lines, sample)):
+    if not document.are_cells and (rows := _rows_format(top, sample)):
+        return [rows]
+    table = None if document.are_cells else find_table(document)
+    if not (table and table.names):
+        refuse_foreign(document, sample)
+    if table and (table.text_columns or table.delimiter != "\t"):
+        raise table.refusal(document.name)
+
+    tagged, square = tagged_formats(document.name, sample), square_formats(sample)
+    if tagged == ["tagged"]:
+        return tagged
+    is_trees = square == ["square"] or share(sample, _TREE_LINE.search) >= 0.5
+    if not (is_trees or document.are_cells) and (formats := column_formats(document, sample)):
         return formats
-    if _is_tagged(sample):
-        return ["tagged"]
-    return plausible_tree_formats(document) if has_brackets else ["text"]
-
-
-def _share(items: Sequence[str], test: Callable[[str], object]) -> float:
-    return sum(bool(test(item)) for item in items) / max(len(items), 1)
-
-
-def _column_formats(lines: list[str], sample: list[str]) -> list[str]:
-    layout = Columns(lines)
-    if layout.regularity < 0.6 or not layout.columns:
-        return []
-    has_tags = layout.tag and _share(layout.columns[layout.tag], is_tag) > 0.7
-    if layout.chunk:
-        marks = set(filter(CHUNK_TAG.fullmatch, layout.columns[layout.chunk]))
-        # A sentence may well end in a lone B or I.
-        if has_tags or "O" in marks or {"B", "I"} <= marks or max(map(len, marks)) > 1:
-            return ["conll"]
-    if has_tags and _share(layout.columns[layout.word], is_tag) < 0.7:
-        return ["conll"]
-    # A column of tokens with blank lines between runs, or very short sentences in paragraphs.
-    runs = sum(bool(line.strip()) and not after.strip() for line, after in pairwise(lines))
-    filled = sum(bool(line.strip()) for line in lines)
-    is_tabbed = _share(sample, lambda line: line.count("\t") == layout.width - 1) > 0.9
-    is_table = layout.regularity > 0.95 and (is_tabbed or filled >= _LINES_OF_A_TABLE)
-    if is_table and runs > 1 and filled > 2 * runs:
-        return ["conll", "text"]
-    return []
-
-
-def _is_tagged(sample: list[str]) -> bool:
-    lines = (line for line in sample if not RULE.match(line))
-    tokens = [t for line in lines for t in split_fields(line) if not _CHUNK_EDGE.fullmatch(t)]
-    tags = [pair[1] for token in tokens if (pair := split_tag(token))]
-    is_tree = _share(sample, lambda line: line[0] == "(" and line[1:2] != "/") > 0.5
-    is_tree |= any(map(_CLOSES_BRACKET.search, tags)) and any(map(_OPENS_BRACKET.match, tokens))
-    return not is_tree and len(tags) > 0.7 * len(tokens) and _share(tags, str.isdigit) < 0.5
+    if table:
+        raise table.refusal(document.name)
+    if formats := tagged or square:
+        return formats
+    if not has_brackets:
+        return ["text"]
+    formats = plausible_tree_formats(document)
+    may_be_prose = document.options.tokenise or share(sample, lambda line: line[0] == "(") <= 0.5
+    if "bare" in formats and may_be_prose and looks_untokenised(sample):
+        return ["bare", "text"]
+    return formats

@@ -24,8 +24,12 @@ from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.tagsets import EMPTY_TAG, NO_TAG, PHRASE_LABELS, category
 from grammar_torch.corpus.validation import Malformed
 
-TRACE = re.compile(r"\*([\w?]+\*)?(-[\w-]+)?")
-_ANNOTATION = re.compile(r"\(\s*(?:ID|CODE|METADATA|META)(?=[\s(])")
+TRACE = re.compile(r"\*([\w?+]+\*)?(-[\w-]+)?")
+_PSD_TRACE = re.compile(r"\*(\S+\*)?(-[\w-]+)?")
+_CODE = re.compile(r"\(\s*CODE(?=[\s()]|-[0-9])")
+_ANNOTATION = re.compile(rf"{_CODE.pattern}|\(\s*(?:ID|METADATA|META|COMMENT)(?=[\s(])")
+_BRACKET_NAME = re.compile(r"-[LR][RCS]B-")
+_NUMBERED_WORD = re.compile(r"0=[^\W\d]")
 _PARENTHESIS = re.compile(r"[()]")
 
 # The number of ")" after a leaf, its tag and its word; or 0, a phrase's label and None.
@@ -37,7 +41,8 @@ def read_penn(document: Document) -> list[Sentence]:
 
 
 def read_psd(document: Document) -> list[Sentence]:
-    trees = (Block(line, _without_annotation(text)) for line, text in trees_after_header(document))
+    blocks = trees_after_header(document)
+    trees = (Block(line, _without(_ANNOTATION, text)) for line, text in blocks)
     return document.parse(trees, _parser(document, is_psd=True).parse)
 
 
@@ -59,9 +64,12 @@ def format_penn(sentence: Sentence) -> str:
 
 
 def trees_after_header(document: Document) -> list[Block]:
-    """The document's trees, without any title that stands above the first."""
-    blocks = document.tree_blocks
-    for at, (_, text) in enumerate(blocks):
+    """The document's trees, without their CODE nodes or any title that stands above the first."""
+    blocks = [
+        Block(block.line, without_code(block.text)) if "CODE" in block.text else block
+        for block in document.tree_blocks
+    ]
+    for at, (_, text) in enumerate(blocks if document.may_have_header else ()):
         if text.lstrip().startswith("(") or balance(text) or "))" in text:
             for line, _ in blocks[:at]:
                 document.remark("Skipped {} line(s) of text above the first tree", line)
@@ -69,14 +77,26 @@ def trees_after_header(document: Document) -> list[Block]:
     return blocks
 
 
-def _parser(document: Document, *, is_psd: bool) -> "_Parser":
-    dialect = (is_psd, _has_lemmas(document.tree_blocks))
-    parser = _Parser(document.options, document.remarks, *dialect)
+def without_code(text: str) -> str:
+    return _without(_CODE, text)
+
+
+def is_own_tag(symbol: str) -> bool:
+    """Whether a node of only this symbol is a token, as `(.)` and `( -LRB-)` are."""
+    return not any(map(str.isalnum, unescape(symbol))) or bool(_BRACKET_NAME.fullmatch(symbol))
+
+
+def _parser(document: Document, *, is_psd: bool) -> "TreeParser":
+    earlier = [Block(0, "\n".join(document.context))] if document.context else []
+    dialect = (is_psd, _has_lemmas(earlier + document.tree_blocks))
+    parser = TreeParser(document.options, document.remarks, *dialect)
     return document.parsers.setdefault(dialect, parser)
 
 
-class _Parser(dict[str, Piece]):
+class TreeParser(dict[str, Piece]):
     """Reads the trees of one dialect, and remembers the analysis of each piece."""
+
+    expects_numbers = False
 
     def __init__(
         self, options: ReadOptions, remarks: Remarks, is_psd: bool, has_lemmas: bool
@@ -92,10 +112,7 @@ class _Parser(dict[str, Piece]):
         self._source = source
         before, *pieces = text.split("(")
         if before.strip():
-            raise Malformed(
-                f"{brief(before.strip())} stands outside any tree. "
-                "Make it a # comment, give the right --format"
-            )
+            raise Malformed(f"{brief(before.strip())} stands outside any tree. Make it a # comment")
         trees = list(self._trees(pieces, source))
         if len(trees) > 1 and all(len(tree) == 1 and not tree.brackets for tree in trees):
             # A row of tagged words is one sentence with no brackets, as EVALB has it.
@@ -144,9 +161,7 @@ class _Parser(dict[str, Piece]):
         inside, closed, after = piece.partition(")")
         fields = node_fields(unmark_parentheses(inside))
         if stray := after.replace(")", " ").split() or (not closed and fields[1:]):
-            raise Malformed(
-                f"the word {brief(stray[0])} has no tag. Tag it, try --format untagged or bare"
-            )
+            raise Malformed(f"the word {brief(stray[0])} has no tag. Tag it")
         if closed:
             self[piece] = (piece.count(")"), *self._leaf(fields))
         elif fields:
@@ -161,10 +176,13 @@ class _Parser(dict[str, Piece]):
         if not fields or (len(fields) == 1 and category(fields[0]) in PHRASE_LABELS):
             return None, None
         if len(fields) == 1:
-            if any(map(str.isalnum, fields[0])):
+            if not is_own_tag(fields[0]):
                 raise Malformed(f"the leaf {brief(fields[0])} lacks a tag or a word. Give both")
-            return fields[0], fields[0]
+            return unescape(fields[0]), unescape(fields[0])
         tag, *parts = fields
+        if _NUMBERED_WORD.match(parts[0]) and not self.expects_numbers:
+            kind = "Kept the numbers in {} tree(s) whose words are numbered as in discbracket"
+            self._remarks.add(kind, self._source)
         if self._is_empty_element(tag, parts):
             return (EMPTY_TAG, parts[0]) if self._options.keep_empty_elements else (None, None)
         if len(parts) > 1 and not (self._has_lemmas and len(parts) == 2):
@@ -180,7 +198,9 @@ class _Parser(dict[str, Piece]):
         if tag == EMPTY_TAG or len(parts) > 1:
             return tag == EMPTY_TAG
         if self._is_psd and parts[0] == "0":
-            return category(tag) != "NUM"
+            return category(tag) not in ("NUM", "CD")
+        if self._is_psd and category(tag) not in ("SYM", "PU"):
+            return bool(_PSD_TRACE.fullmatch(parts[0]))
         if self._is_psd or self._has_lemmas:
             return bool(TRACE.fullmatch(parts[0]))
         return _is_untagged_trace(tag, parts[0])
@@ -205,14 +225,15 @@ def _has_lemmas(blocks: list[Block]) -> bool:
     sample = "".join(text[:5000] for _, text in blocks[:: len(blocks) // 5 + 1])
     leaves = [piece.partition(")")[0] for piece in sample.split("(") if ")" in piece]
     leaves = [leaf for leaf in leaves if "*" not in leaf and any(map(str.isalnum, leaf))]
+    leaves = [leaf for leaf in leaves if not leaf.startswith("CODE ")]
     # A mere majority of such leaves may be tokens with a space, as in (NNP New York).
     return sum(len(node_fields(leaf)) == 3 for leaf in leaves) > max(0.75 * len(leaves), 1)
 
 
-def _without_annotation(text: str) -> str:
-    """A CorpusSearch tree without the nodes that describe the text and are not part of it."""
+def _without(annotation: re.Pattern[str], text: str) -> str:
+    """A tree without the nodes that describe the text and are not part of it."""
     kept, resume = [], 0
-    while found := _ANNOTATION.search(text, resume):
+    while found := annotation.search(text, resume):
         depth = 0
         for parenthesis in _PARENTHESIS.finditer(text, found.start()):
             depth += 1 if parenthesis[0] == "(" else -1

@@ -1,48 +1,118 @@
-"""`word/TAG` text, with optional `[ chunk ]` or `[NP chunk ]` brackets."""
+"""`word/TAG` or `word_TAG` text, with optional `[ chunk ]` or `[NP chunk ]` brackets."""
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 from reprlib import repr as brief
 
 from grammar_torch.corpus.brackets import Bracket, in_preorder
 from grammar_torch.corpus.formats.blocks import Block
-from grammar_torch.corpus.formats.document import Document
-from grammar_torch.corpus.formats.text import skip_header
+from grammar_torch.corpus.formats.document import Document, ForeignFormat, sample_lines, share
+from grammar_torch.corpus.formats.text import COMMENT, header_length, skip_header
 from grammar_torch.corpus.formats.tokens import split_fields
 from grammar_torch.corpus.sentence import Sentence
+from grammar_torch.corpus.tagsets import is_tag
 from grammar_torch.corpus.validation import Malformed
 
+SEPARATORS = "/_|"
 RULE = re.compile(r"\s*={4,}\s*$")
 _LONE_CHUNK = re.compile(r"\s*\[[^\[\]]*\]\s*$")
-_CHUNK_EDGE = re.compile(r"(^|\s)\[[^/]")
-_CLOSER = r"""[^\s/]+/(?:''|\)|-RRB-)(?!\S)"""
+_CHUNK_EDGE = re.compile(r"(^|\s)\[[^/_|]")
+_CLOSER = r"""[^\s/]+[/_|](?:''|\)|-RRB-)(?!\S)"""
 _CLOSERS = re.compile(rf"\s*(?:{_CLOSER}\s*)++")
-_FULL_STOP = re.compile(rf"/\.(?:\s+{_CLOSER})*+\s*$")
-_FIRST_WORD = re.compile(r"[\s\[]*[A-Z]\S*/(?!NNP)")
+_FULL_STOP = re.compile(rf"[/_|]\.(?:\s+{_CLOSER})*+\s*$")
+_FIRST_WORD = re.compile(r"[\s\[]*[A-Z]\S*[/_|](?!NNP)")
+_LIKE_A_TAG = re.compile(r"[A-Z][^a-z]*|[\W_]+")
+_CLOSES_BRACKET = re.compile(r".\)$")
+_OTHER_SEPARATORS = "\\#^"
 
 
 def read_tagged(document: Document) -> list[Sentence]:
     lines = list(document.filled_lines(skip_header(document)))
-    blocks = _join_lines(document, lines) if _has_chunk_lines(lines) else lines
-    return document.parse(blocks, _parse)
+    is_joined = not document.are_cells and has_chunk_lines(document.evidence)
+    separator = _separator(sample_lines(document.evidence)[:200])
+    blocks = _join_lines(document, lines) if lines and is_joined else lines
+    return document.parse(blocks, partial(_parse, separator))
 
 
-def split_tag(token: str) -> tuple[str, str] | None:
-    """The word and the tag. The last slash that is not escaped stands between them."""
-    word, _, tag = token.rpartition("/")
+def split_tag(token: str, separator: str = "/") -> tuple[str, str] | None:
+    """The word and the tag. The last separator that is not escaped stands between them."""
+    word, _, tag = token.rpartition(separator)
     if not (word and tag) or (word.endswith("\\") and len(word) > 1):
         return None
     return word.replace("\\/", "/"), tag
 
 
-def _has_chunk_lines(lines: list[Block]) -> bool:
+def tagged_formats(file: str, sample: list[str]) -> list[str]:
+    """The readings of lines whose tokens mostly carry a tag; none if they do not."""
+    lines = [line for line in sample if not RULE.match(line)]
+    separator = _separator(lines[:: len(lines) // 200 + 1], SEPARATORS + _OTHER_SEPARATORS)
+    if not any(separator in line for line in lines):
+        return []
+    tokens = [
+        token
+        for line in lines
+        for token in split_fields(line)
+        if token != "]" and (token[0] != "[" or _holds_word(token, separator))
+    ]
+    pairs = [pair for token in tokens if (pair := split_tag(token, separator))]
+    tags = [tag for _, tag in pairs]
+    is_tree = share(lines, lambda line: line[0] == "(" and line[1:2] != separator) > 0.5
+    is_tree |= any(map(_CLOSES_BRACKET.search, tags)) and any(
+        word[0] == "(" and word.strip("()") for word, _ in pairs
+    )
+    if is_tree or len(tags) <= 0.7 * len(tokens) or share(tags, str.isdigit) >= 0.5:
+        return []
+    are_tags = share(tags, lambda tag: _LIKE_A_TAG.fullmatch(tag) or is_tag(tag.upper())) > 0.7
+    has_more_fields = len(pairs) > 1 and all(split_tag(word, separator) for word, _ in pairs[:50])
+    if separator != "/" and not are_tags:
+        is_doubtful = separator in SEPARATORS and len(tags) == len(tokens) > len(lines)
+        if not is_doubtful:
+            return []
+        if not has_more_fields:
+            return ["tagged", "text"]
+    if has_more_fields or separator not in SEPARATORS:
+        raise ForeignFormat(
+            f"{file} looks like words joined to annotation, as in {brief(tokens[0])}, in a layout "
+            "that is not known. Write each token as word/TAG."
+        )
+    return ["tagged"]
+
+
+def _holds_word(token: str, separator: str) -> bool:
+    """`[the/DT` holds a word, but `[NP` and `[IN:GET_TIME` are labels."""
+    pair = split_tag(token, separator)
+    return "]" in token or (pair is not None and (separator == "/" or is_tag(pair[1])))
+
+
+def _separator(lines: list[str], candidates: str = SEPARATORS) -> str:
+    """The separator that most tokens hold; of those that tie, the one before familiar tags."""
+    text = " ".join(lines)
+    tokens = text.split()
+
+    def merit(separator: str) -> tuple[int, int]:
+        held = tokens if separator in text else ()
+        tags = [pair[1] for token in held if (pair := split_tag(token, separator))]
+        return len(tags), sum(map(is_tag, tags))
+
+    return max(candidates, key=merit)
+
+
+def has_chunk_lines(lines: list[str]) -> bool:
     """Penn's .pos files give each chunk a line of its own, so a line is not a sentence."""
-    if any(RULE.match(text) for _, text in lines):
+    filled = [line for line in lines[header_length(lines, COMMENT) :] if line.strip()]
+    if any(map(RULE.match, filled)):
         return True
-    chunked = [text for _, text in lines if _CHUNK_EDGE.search(text)]
-    alone = sum(bool(_LONE_CHUNK.match(text)) for text in chunked)
-    return alone > 0.8 * len(chunked) and len(chunked) < len(lines)
+    chunked = list(filter(_CHUNK_EDGE.search, filled))
+    return share(chunked, _LONE_CHUNK.match) > 0.8 and len(chunked) < len(filled)
+
+
+def ends_chunk_lines(line: str, following: str) -> bool:
+    """Whether a sentence that has a line for each chunk surely ends between these two lines."""
+    return bool(
+        RULE.match(following) or (_FULL_STOP.search(line) and not _CLOSERS.match(following))
+    )
 
 
 def _join_lines(document: Document, lines: list[Block]) -> Iterator[Block]:
@@ -73,21 +143,21 @@ def _join_lines(document: Document, lines: list[Block]) -> Iterator[Block]:
             yield Block(first, "\n".join(document.lines[first - 1 : last]))
 
 
-def _parse(text: str, source: str) -> list[Sentence]:
+def _parse(separator: str, text: str, source: str) -> list[Sentence]:
     words: list[str] = []
     tags: list[str] = []
     brackets: list[Bracket] = []
     unclosed: list[int] = []
     for offset, line in enumerate(text.split("\n")):
-        for symbol in _symbols(line):
-            if pair := split_tag(symbol):
+        for symbol in _symbols(line, separator):
+            if pair := split_tag(symbol, separator):
                 words.append(pair[0])
                 tags.append(pair[1])
             elif symbol.startswith("["):
                 unclosed.append(len(brackets))
                 brackets.append(Bracket(len(words), 0, symbol[1:] or None))
             elif symbol != "]":
-                raise Malformed(f"{brief(symbol)} has no /TAG. Tag it, try --format text", offset)
+                raise Malformed(f"{brief(symbol)} has no {separator}TAG. Tag it", offset)
             elif unclosed:
                 place = unclosed.pop()
                 brackets[place] = brackets[place]._replace(end=len(words))
@@ -99,12 +169,15 @@ def _parse(text: str, source: str) -> list[Sentence]:
     return [Sentence(tuple(words), tuple(tags), filled, source)]
 
 
-def _symbols(line: str) -> Iterator[str]:
+def _symbols(line: str, separator: str) -> Iterator[str]:
     """The line's tokens, with the brackets of `[the/DT dog/NN]` set apart from them."""
     for token in split_fields(line):
+        if "[" not in token and "]" not in token:
+            yield token
+            continue
         core = token.rstrip("]")
-        closes = len(token) - len(core) if split_tag(core) else 0
+        closes = len(token) - len(core) if split_tag(core, separator) else 0
         token = token[: len(token) - closes]
         core = token.lstrip("[")
-        opens = len(token) - len(core) if split_tag(core) else 0
+        opens = len(token) - len(core) if split_tag(core, separator) else 0
         yield from [*"[" * opens, token[opens:], *"]" * closes]

@@ -2,18 +2,29 @@
 
 import re
 
-from grammar_torch.corpus.formats.document import Document
+from grammar_torch.corpus.formats.document import Document, sample_lines
+from grammar_torch.corpus.formats.prose import looks_untokenised, read_prose
 from grammar_torch.corpus.formats.tokens import code, escape_spaces, split_fields, unescape_spaces
 from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.tagsets import is_tag
 
-_COMMENT = re.compile(r"\s*(#(?!/)|\*x\*|;;|//\s|%[%\s])")
+COMMENT = re.compile(r"\s*(#(?!/)|\*x\*|;;|//\s|%[%\s])")
 # In plain text, a # that is joined to a word is a hashtag.
-_TEXT_COMMENT = re.compile(rf"(?!\s*#[^\s#]){_COMMENT.pattern}")
+_TEXT_COMMENT = re.compile(rf"(?!\s*#[^\s#]){COMMENT.pattern}")
 
 
 def read_plain(document: Document) -> list[Sentence]:
-    return document.parse(document.filled_lines(skip_header(document, _TEXT_COMMENT)), _parse)
+    first = skip_header(document, _TEXT_COMMENT)
+    if document.options.tokenise:
+        return read_prose(document, first)
+    if looks_untokenised(sample_lines(document.lines[first:])):
+        document.remarks.add(
+            "Punctuation is joined to the words, and each line was taken for a sentence. "
+            "If this is prose, give --tokenise",
+            document.name,
+            count=0,
+        )
+    return document.parse(document.filled_lines(first), _parse)
 
 
 def format_plain(sentence: Sentence) -> str:
@@ -26,9 +37,11 @@ def header_length(lines: list[str], comment: re.Pattern[str] = _TEXT_COMMENT) ->
     return next(body, len(lines))
 
 
-def skip_header(document: Document, comment: re.Pattern[str] = _COMMENT) -> int:
+def skip_header(document: Document, comment: re.Pattern[str] = COMMENT) -> int:
     """The index of the first line of text. Either reading of a # line is reported."""
-    first = header_length(document.lines, comment)
+    if document.are_cells:
+        return 0
+    first = header_length(document.lines, comment) if document.may_have_header else 0
     for line, text in document.filled_lines():
         if _is_comment(text, comment):
             kind = "Skipped {} comment line(s) at the top of the file"
@@ -38,7 +51,7 @@ def skip_header(document: Document, comment: re.Pattern[str] = _COMMENT) -> int:
     return first
 
 
-def protect_from_header(line: str, comment: re.Pattern[str] = _COMMENT) -> str:
+def protect_from_header(line: str, comment: re.Pattern[str] = COMMENT) -> str:
     return code(line[0]) + line[1:] if _is_comment(line, comment) else line
 
 

@@ -10,14 +10,15 @@ from collections.abc import Callable
 
 from grammar_torch.corpus.formats.blocks import balance
 from grammar_torch.corpus.formats.document import Document
-from grammar_torch.corpus.formats.penn import TRACE, node_fields
+from grammar_torch.corpus.formats.penn import TRACE, node_fields, without_code
 from grammar_torch.corpus.tagsets import NO_TAG, PHRASE_LABELS, category, is_tag
 
 _CORPUS_SEARCH = re.compile(
-    r"\(ID\s[^()]*\)\s*\)\s*$|\(CODE\s[^()]*\)|\(IP-MAT\b|\s\*(con|exp|arb)\*", re.MULTILINE
+    r"\(ID\s[^()]*\)\s*\)\s*$|\(IP-MAT\b|\s\*(con|exp|arb|speaker|hearer)[*+]", re.MULTILINE
 )
 _LIKE_A_LABEL = re.compile(r"[^a-z]*[A-Z][^a-z]*([-+=:.].*)?|[\W_]+")
 _PROSE = re.compile(r"(?<!\S)[:;]-?[()](?!\S)|(?<=[^\s()])\([^\s()]*\)")
+_ASIDE = re.compile(r"(?<!\S)\( [^()]* \)(?!\S)")
 _AMPLE = 30
 _SYMBOL = re.compile(r"[()]|[^\s()]+")
 
@@ -42,10 +43,11 @@ def plausible_tree_formats(document: Document) -> list[str]:
 
     if census.has_known_labels():
         return [census.labelled_format()]
-    if len(bracketed) > 1 and not census.heads_stand_out() and _roots_fork(bracketed):
+    forks = not census.heads_stand_out() and _roots_fork(bracketed)
+    if forks and len(bracketed) > 1:
         return ["bare"]
     if whole_trees >= 0.5 and census.has_own_labels():
-        return [census.labelled_format()]
+        return [census.labelled_format(), *["bare"] * forks]
     if whole_trees == 1 and len(bracketed) == len(blocks) and census.may_have_labels():
         return [census.labelled_format(), "bare"]
     if census.are_tags(census.tokens) or _looks_bracketed(blocks, bracketed):
@@ -76,13 +78,24 @@ def _looks_bracketed(blocks: list[str], bracketed: list[str]) -> bool:
     telling = sum(text[0] == "(" or "((" in text or "))" in text for text in bracketed)
     sound = sum(balance(text) == 0 for text in bracketed)
     is_common = len(bracketed) > max(2, len(blocks) / 2) and sound > 0.9 * len(bracketed)
+    if 2 * len(bracketed) < len(blocks) and all(map(_has_only_asides, bracketed)):
+        return False
     return telling >= 0.3 * len(bracketed) or is_common
+
+
+def _has_only_asides(text: str) -> bool:
+    """Whether the parentheses stand between spaces and do not nest, as in `( Applause )`."""
+    return set(_ASIDE.sub("", text)).isdisjoint("()")
 
 
 class _Census:
     """How often each symbol stands in each place, over a whole file."""
 
     def __init__(self, trees: list[str]) -> None:
+        self._has_code = any("(CODE " in tree for tree in trees)
+        if self._has_code:
+            spoken = (without_code(tree).replace("()", "") for tree in trees)
+            trees = [tree for tree in spoken if tree.strip("() \n")] or trees
         self._text = "\n".join(trees)
         self.phrase_heads: Counter[str] = Counter()  # first in a bracket that holds brackets
         self.leaf_heads: Counter[str] = Counter()  # first in a bracket that holds none
@@ -149,7 +162,8 @@ class _Census:
         is_tagged = self.is_tagged_shape and not self._leaves_are_phrases()
         if not is_tagged and not self.are_tags(self.leaf_heads):
             return "untagged"
-        return "psd" if _CORPUS_SEARCH.search(self._text) else "penn"
+        has_foreign_code = self._has_code and not self.are_tags(self.leaf_heads)
+        return "psd" if has_foreign_code or _CORPUS_SEARCH.search(self._text) else "penn"
 
     def _leaves_are_phrases(self) -> bool:
         """`(NP Old dogs)` is a phrase of two words, not a tag, a word and its lemma."""

@@ -11,6 +11,7 @@ from grammar_torch import chart
 from grammar_torch.chart.limits import require_bytes
 from grammar_torch.corpus import Sentence, Terminals
 from grammar_torch.corpus.encoded import EncodedSentence, encode
+from grammar_torch.corpus.tagsets import is_tag, tagged_example
 from grammar_torch.errors import CorpusError, GrammarTorchWarning, LimitError
 from grammar_torch.grammar.scorer import Brackets, Scorer
 
@@ -155,10 +156,13 @@ def _warn_of_mismatch(
         stranger = next(
             t for item in encoded for t in item.seen.words if t not in grammar.vocabulary
         )
-        cure = "tagged text, or lines of tags" if terminals == "tags" else "words like those"
+        known = grammar.vocabulary.tokens
+        if 2 * sum(map(is_tag, known)) > len(known):  # Lines of tags are learned as words.
+            terminals = "tags"
+        cure = tagged_example(known) if terminals == "tags" else "words like those"
         warnings.warn(
             f"The grammar has never seen {unseen:,} of the {total:,} tokens, such as {stranger!r}. "
-            f"It reads {terminals} ({' '.join(grammar.vocabulary.tokens[:6])} …): give it {cure}.",
+            f"It reads {terminals} ({' '.join(known[:6])} …): give it {cure}.",
             GrammarTorchWarning,
             stacklevel=4,
         )

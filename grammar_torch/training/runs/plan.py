@@ -5,7 +5,7 @@ import glob
 import hashlib
 import os
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -29,6 +29,7 @@ _MAY_CHANGE = {
     *("corpus", "valid", "init", "format", "encoding", "skip_bad", "terminals"),
     *("accelerator", "device", "devices"),
     *("loggers", "callbacks", "checkpoint_seconds", "progress"),
+    *("tokenise", "column", "xpos"),
 }
 
 
@@ -65,7 +66,8 @@ class Plan:
         self.corpus = self._corpus(objects.get("corpus"), settings.corpus, settings.terminals)
         self.valid = None
         if settings.valid or "valid" in objects:
-            self.valid = self._corpus(objects.get("valid"), settings.valid, "words")
+            tags = {tag for sentence in self.corpus for tag in sentence.tags or ()}
+            self.valid = self._corpus(objects.get("valid"), settings.valid, "words", tags)
 
         self.preprocessing = self._preprocessing()
         if self.init is None:
@@ -122,7 +124,13 @@ class Plan:
                     marks[f"{name} of stage {number}"] = repr(value)
         return marks
 
-    def _corpus(self, sentences: Any, sources: tuple[str, ...], terminals: Terminals) -> Corpus:
+    def _corpus(
+        self,
+        sentences: Any,
+        sources: tuple[str, ...],
+        terminals: Terminals,
+        known_tags: Collection[str] = (),
+    ) -> Corpus:
         if isinstance(sentences, Corpus) and terminals == "auto":
             return sentences
         if sentences is not None:
@@ -133,6 +141,10 @@ class Plan:
             format=settings.format,
             encoding=settings.encoding,
             skip_bad=settings.skip_bad,
+            tokenise=settings.tokenise,
+            column=settings.column,
+            xpos=settings.xpos,
+            known_tags=self.init.vocabulary.tokens if self.init else known_tags,
             terminals=terminals,
             parentheses_are_tokens=self.init is not None
             and not {"(", ")"}.isdisjoint(self.init.vocabulary.tokens),

@@ -49,9 +49,17 @@ EXAMPLES = {
         "and/or 1/2 cup",
         "{ a } [ b ]",
         "fine :)\nf(x) too",
+        "Ada rang .\nBob fell .",
+        "<s> a <unk> rang </s>\n<s> it fell </s>",
+        "New_York is_a city\nx_1 x_2",
+        "[ [ ] ] [ ]\n[ ]",
+        "as [1] shows\nhe [sic] said\n[laughter] yes",
+        "well , it rang\nso , it fell\nyes , we left",
+        "it cost 1,000 pounds\nwe paid 2,500 euros",
+        "the\tbell\trang\na\trope\tfell",
     ],
     "tagged": ["The/at dog/nn ./.", "(/( yes/UH )/)\nno/UH"],
-    "conll": ["( ( O\nyes UH B-X\n) ) O"],
+    "conll": ["( ( O\nyes UH B-X\n) ) O", "Der ART\nHund NOMEN\nbellt VVFIN\n\n" * 4],
 }
 
 
@@ -69,7 +77,10 @@ def test_the_format_is_found(format, text):
         ("((the dog) (chased (a cat)))", "--format penn or --format bare"),
         ("He said (quite softly) no\nYes", "--format bare or --format text"),
         ("a\nb\nc\n\nd\ne\nf\n\ng\nh\n", "--format conll or --format text"),
-        ("Der ART\nHund NOMEN\nbellt VVFIN\n\n" * 4, "--format conll or --format text"),
+        ("He left (quite early) today.\n" * 3, "--format bare or --tokenise"),
+        ("thank you\n( Applause )\nso we left", "--format bare or --format text"),
+        ("[the old bell] rang\n[a rope] fell", "--format square or --format text"),
+        ("the_at bell_nn1 rang_vvd", "--format tagged or --format text"),
     ],
 )
 def test_two_plausible_readings_ask_for_the_format(text, choice):

@@ -1,0 +1,59 @@
+import io
+
+import pytest
+
+from grammar_torch.corpus import read_corpus
+from grammar_torch.errors import CorpusError, GrammarTorchWarning
+from tests.corpus.helpers import read, words
+
+XML = '<?xml version="1.0"?>\n<s>\na bell\nrang\nout\n</s>'
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        (XML, "XML"),
+        ("<p>A bell rang</p>", "XML or HTML"),
+        ("<doc>\na bell\nrang\nout\nloud\n</doc>", "XML"),
+        ("ID=1\n(<T S 1 2> (<L NP PRP PRP It NP>) (<L S\\NP VBD VBD fell S\\NP>) )", "CCGbank"),
+        ("#1:1.[0] S(theme:NP(Head:Nab:鐘)|Head:VA4:響)#。(PERIODCATEGORY)", "Sinica"),
+        ("鐘(Na) 響(VA) 了(Di)", "Sinica"),
+        ("(r / ring-01\n  :ARG1 (b / bell))", "AMR"),
+        ("det(bell-2, a-1)\nroot(ROOT-0, bell-2)", "Stanford dependencies"),
+        ("Sentence #1 (2 tokens):\na bell", "CoreNLP"),
+        ("0=Wake 1=him 2=up", "numbered words"),
+        ("(S (NP 0=a 1=bell) (VP 2=rang))", "numbered words"),
+        ("[('a', 'DT'), ('bell', 'NN')]", "Python"),
+        ("s(np(a),vp(b)).", "terms"),
+        ("S -> NP VP\nNP -> 'a'", "grammar"),
+        ('[\n{"words": ["a"]},\n{"words": ["b"]}\n]', "JSON that is not"),
+        ("a/DT/B-NP bell/NN/I-NP", "joined to annotation"),
+        ("1 a 2\n2 bell 3\n3 rang 0", "rows of columns"),
+        ("Der die ART\nHund Hund NN\nbellt bellen VVFIN", "rows of columns"),
+        ("Sentence #,Word,Tag\nSentence: 1,A,O\n,bell,O\n,rang,O", "no column holds"),
+    ],
+)
+def test_a_refusal_names_the_kind_and_offers_no_flag(text, name):
+    with pytest.raises(CorpusError, match=f"looks like .*{name}") as caught:
+        read(text)
+    assert " --" not in str(caught.value)
+
+
+def test_skipping_is_offered_only_where_something_would_be_left():
+    with pytest.raises(CorpusError) as caught:
+        read('{"text": "a b"}\n{"text": "c"}')
+    assert "--skip-bad" not in str(caught.value)
+    with pytest.raises(CorpusError, match="--skip-bad"):
+        read('{"text": "a b"}\n{"words": ["c"]}')
+
+
+def test_one_foreign_file_among_others_can_be_skipped():
+    with pytest.warns(GrammarTorchWarning, match="Skipped 1 file.*XML"):
+        corpus = read_corpus([io.StringIO(XML), io.StringIO("a bell")], skip_bad=True)
+    assert words(corpus) == ["a bell"]
+
+
+@pytest.mark.parametrize("line", ["[S [NP it] fell]", "it <b>fell</b>", "it_PRP was_VBD ._."])
+def test_a_rare_annotated_line_in_plain_text_is_pointed_out(line):
+    with pytest.warns(GrammarTorchWarning, match="as plain words.*:21"):
+        assert read("a bell rang\nit fell\n" * 10 + line).format == "text"

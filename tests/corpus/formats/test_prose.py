@@ -1,0 +1,66 @@
+import textwrap
+
+import pytest
+
+from grammar_torch.errors import GrammarTorchWarning
+from tests.corpus.helpers import read, words
+
+PROSE = (
+    "Mr. Ames didn’t ring the bell (it was cracked) on Monday. “Who broke it?” he asked. "
+    "It cost $1,200.50, said Dr. Lee, and came from the U.S. Nobody knew—see No. 5 at "
+    "https://example.org/bells?n=5."
+)
+TOKENISED = [
+    "Mr. Ames did n't ring the bell ( it was cracked ) on Monday .",
+    "`` Who broke it ? '' he asked .",
+    "It cost $ 1,200.50 , said Dr. Lee , and came from the U.S. .",
+    "Nobody knew -- see No. 5 at https://example.org/bells?n=5 .",
+]
+
+
+@pytest.mark.parametrize("width", [*range(36, 90, 3), 1000])
+def test_wrapping_changes_nothing(width):
+    assert words(read(textwrap.fill(PROSE, width), tokenise=True)) == TOKENISED
+
+
+def test_tokenised_text_stays_as_it_is():
+    assert words(read("\n".join(TOKENISED), tokenise=True)) == TOKENISED
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("the bell rang\nthe rope fell", ["the bell rang", "the rope fell"]),
+        ("it rang. we left.", ["it rang .", "we left ."]),
+        (
+            "Bells\nThe oldest bell is a well-\nknown one.",
+            ["Bells", "The oldest bell is a well-known one ."],
+        ),
+        ("It rang\n\nand fell.", ["It rang", "and fell ."]),
+        ("(See above.)", ["( See above . )"]),
+        ("The bells' 'song' ended.", ["The bells ' ` song ' ended ."]),
+    ],
+)
+def test_where_sentences_end(text, expected):
+    assert words(read(text, tokenise=True)) == expected
+
+
+def test_a_sentence_is_placed_on_the_line_where_it_starts():
+    corpus = read("\nIt rang and\nrang. It\nfell.\nWe left.", tokenise=True)
+    assert [sentence.source for sentence in corpus] == ["<stream>:2", "<stream>:3", "<stream>:5"]
+
+
+@pytest.mark.parametrize("text", ["It rang.", "well, it rang", "it didn't ring", '"Ring" it said'])
+def test_untokenised_text_gets_a_warning(text):
+    with pytest.warns(GrammarTorchWarning, match="--tokenise"):
+        assert words(read(text)) == [text]
+
+
+@pytest.mark.filterwarnings("error")
+def test_tokenised_text_gets_none():
+    assert words(read("\n".join(TOKENISED[1:]))) == TOKENISED[1:]
+
+
+def test_trees_keep_their_own_tokens():
+    with pytest.warns(GrammarTorchWarning, match="--tokenise was not used"):
+        assert words(read("(S (NP (PRP I)) (VP (MD can't)))", tokenise=True)) == ["I can't"]

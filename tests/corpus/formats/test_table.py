@@ -1,0 +1,73 @@
+import pytest
+
+from grammar_torch.errors import CorpusError, GrammarTorchWarning
+from tests.corpus.helpers import read, words
+
+SENTENCES = ["a bell , alas , fell", '" so " it is']
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'id,text\n1,"a bell , alas , fell"\n2,""" so "" it is"\n',
+        'id;Text;n\n1;a bell , alas , fell;\n\n;;\n2;""" so "" it is";3\n',
+        'Bells of 1990\n\nid,text\n1,"a bell ,\n alas , fell"\n2, """ so "" it is"\n',
+        'sep=;\ntext;id\na bell , alas , fell;1\n""" so "" it is";2',
+        'text\tid\na bell , alas , fell\t1\n" so " it is\t2\n',
+        'text\tid\na bell , alas , fell\t1\n""" so "" it is"\t2\n',
+        'text\n"a bell , alas , fell"\n""" so "" it is"\n',
+    ],
+)
+def test_a_column_is_read_when_named_and_offered_when_not(text):
+    assert words(read(text, column="text")) == SENTENCES
+    with pytest.raises(CorpusError, match=r"looks like a [CT]SV table.*--column [Tt]ext\.$"):
+        read(text)
+
+
+def test_a_column_of_a_table_with_no_header_has_a_number():
+    text = "7\t(S (NP (DT a) (NN bell)) (VBD fell))\n8\t(S (NP (PRP it)) (VBD rang))\n"
+    with pytest.raises(CorpusError, match=r"no header.*--column 2\.$"):
+        read(text)
+    assert words(read(text, column=2)) == ["a bell fell", "it rang"]
+    assert read(f"n\tbody\n{text}", column=2) == read(text, column=2)
+
+
+def test_cells_keep_their_lines_and_are_never_comments():
+    with pytest.warns(GrammarTorchWarning, match="1 row.* empty: <stream>:4"):
+        corpus = read('id,text\n1,"# a\nb"\n2,\n3,c d', column="text")
+    assert [(s.words, s.source) for s in corpus] == [
+        (("#", "a", "b"), "<stream>:2"),
+        (("c", "d"), "<stream>:5"),
+    ]
+
+
+def test_cells_of_prose_are_tokenised_apart():
+    corpus = read('id,text\n1,"Well, it fell. So"\n2,did I.', column="text", tokenise=True)
+    assert words(corpus) == ["Well , it fell .", "So", "did I ."]
+
+
+@pytest.mark.parametrize(("row", "message"), [("2,a, b", "3 cell"), ('2,"a b', "not closed")])
+def test_a_damaged_row_is_placed_and_can_be_skipped(row, message):
+    text = f'id,text\n1,a b\n{row}\n3,c d\n4,"e f"\n'
+    with pytest.raises(CorpusError, match=f":3: .*{message}"):
+        read(text, column="text")
+    with pytest.warns(GrammarTorchWarning, match="Skipped 1 bad"):
+        assert words(read(text, column="text", skip_bad=True)) == ["a b", "c d", "e f"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("id,text\n1,a b", "no column 'body'.*--column text"),
+        ("text\na b", "no column 'body'"),
+        ("body,body\na b,c d", "2 columns are called"),
+    ],
+)
+def test_a_wrong_name_is_refused(text, message):
+    with pytest.raises(CorpusError, match=message):
+        read(text, column="body")
+
+
+def test_a_file_that_is_no_table_may_be_read_beside_one():
+    with pytest.warns(GrammarTorchWarning, match="--column was not used"):
+        assert words(read("(S (NP (PRP it)) (VBD rang))", column="text")) == ["it rang"]
