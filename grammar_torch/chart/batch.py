@@ -17,6 +17,7 @@ from grammar_torch.chart.eager import Function, eager
 from grammar_torch.chart.expanded import Expandable
 from grammar_torch.chart.forest import Forest, Weights
 from grammar_torch.chart.labels import warn_of_ignored_symbols
+from grammar_torch.chart.lengths import lengths_on, unread_lengths
 from grammar_torch.chart.nesting import map_tensors
 from grammar_torch.chart.products import plain_arithmetic
 from grammar_torch.chart.rules import DenseRules, Rules
@@ -115,9 +116,10 @@ class ScoredBatch(Expandable):
 
     @functools.cached_property
     def _forest(self) -> Forest:
-        lengths, brackets, mask, batch = self._restrictions
+        given, brackets, mask, batch = self._restrictions
         longest, device = self.terms.shape[1], self.terms.device
-        lengths = arguments.checked_lengths(lengths, batch, longest)
+        lengths: Any = unread_lengths(given, batch, longest, device)
+        lengths = lengths or arguments.checked_lengths(given, batch, longest)
         spans: list[Any] = [[]] * batch
         if brackets is not None:
             brackets = listed_brackets(brackets, batch)
@@ -131,9 +133,9 @@ class ScoredBatch(Expandable):
                 lengths, spans = [longest], [[]]
                 mask = torch.zeros(1, longest + 1, longest + 1, dtype=torch.bool, device=device)
             elif batch < sentences:  # One sentence has been expanded.
-                lengths, spans = lengths * sentences, spans * sentences
+                lengths, spans = list(lengths) * sentences, spans * sentences
                 mask = None if mask is None else mask.repeat(sentences, 1, 1)
-            on_device = torch.tensor(lengths, device=device)
+            on_device = lengths_on(device, given, lengths)
         rules = arguments.as_rules(self.rules)
         shared = all(t.ndim == rules.axes or len(t) <= 1 for t in rules.tensors)
         return Forest(lengths, on_device, longest, spans, mask, rules.symbols, shared)

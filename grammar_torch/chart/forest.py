@@ -13,6 +13,7 @@ from grammar_torch.chart.brackets import Span, bracket_mask, span_mask
 from grammar_torch.chart.budgets import CHART_CURE, HOST
 from grammar_torch.chart.cells import CellScores
 from grammar_torch.chart.devices import upload
+from grammar_torch.chart.lengths import UnreadLengths
 from grammar_torch.chart.limits import require_bytes
 from grammar_torch.chart.listing import BracketTrees, Listing
 from grammar_torch.chart.rules import Rules
@@ -81,7 +82,8 @@ class Forest:
         """The listed schedule where brackets or short sentences save enough work to pay for it."""
         device, longest = self.lengths.device, self.padded_length
         all_cells = len(self.host_lengths) * count_cells(longest)
-        unpadded_cells = sum(map(count_cells, self.host_lengths))
+        is_unread = isinstance(self.host_lengths, UnreadLengths)
+        unpadded_cells = all_cells if is_unread else sum(map(count_cells, self.host_lengths))
         if self.may_list and (any(self.brackets) or 2 * unpadded_cells < all_cells):
             trees = BracketTrees(len(self.host_lengths) * longest)
             for sentence, length in enumerate(self.host_lengths):

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from grammar_torch.chart.nesting import map_tensors, tensors_in
+from grammar_torch.chart.synchronisation import deferred_checks
 
 Result = TypeVar("Result")
 Key = tuple[str, bool, bool]
@@ -41,8 +42,9 @@ class Remembering(Distribution):
 
     def _keep(self, query: str, answer: object) -> None:
         """Keep what another query found on its way."""
-        self._memory.hold_to(self._scores())
-        self._memory.keep(_key(query), answer)
+        if not deferred_checks():
+            self._memory.hold_to(self._scores())
+            self._memory.keep(_key(query), answer)
 
 
 def remembered(query: Callable[[Any], Result]) -> Callable[[Any], Result]:
@@ -50,6 +52,8 @@ def remembered(query: Callable[[Any], Result]) -> Callable[[Any], Result]:
 
     @functools.wraps(query)
     def recall(self: Remembering) -> Result:
+        if deferred_checks():  # Comparing the scores would wait, and the answer is unchecked.
+            return query(self)
         key, memory = _key(query.__name__), self._memory
         if key not in memory.answers:
             memory.answers[key] = None

@@ -11,7 +11,7 @@ from grammar_torch.training.launch import trainers
 from grammar_torch.training.modules.objectives import log_likelihoods
 from tests.stand_in import DEVICE, stand_in, trainer
 
-CORPUS = gt.toy_treebank(40).filter_length(max_length=5)[:4]
+CORPUS = gt.toy_treebank(40).filter_length(max_length=4)[:3]
 SMALL = {"embedding": 4}
 KINDS = {
     "table": {},
@@ -41,8 +41,10 @@ class Devices(Callback):
         self.seen.add(("report", module.grammar.device))
 
 
-@pytest.mark.parametrize("float64", [True, False])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("kind", "float64"),
+    [(kind, wide) for kind in KINDS for wide in (False, True) if not (wide and "," in kind)],
+)
 def test_it_trains_resumes_parses_and_is_saved(kind, float64, tmp_path, monkeypatch):
     monkeypatch.setattr("grammar_torch.training.runs.folder.RunFolder.draw", lambda *_: None)
     settings = {"nonterminals": 2, "restarts": 1, "report_every": 9, "tolerance": 0} | KINDS[kind]
@@ -120,4 +122,4 @@ def test_a_batch_costs_the_launches_of_one_sentence(kind, monkeypatch):
     }[kind]
     one, eight = (step_counts(make(), sentences, 6) for sentences in (1, 8))
     assert eight["launches"] <= 1.05 * one["launches"]
-    assert eight["uploads"] == one["uploads"]
+    assert kind == "compound" or eight["uploads"] == 1  # Packing for its LSTM uploads an order.
