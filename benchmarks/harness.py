@@ -16,12 +16,23 @@ def data_folder() -> Path:
     return Path(folder)
 
 
+def wait_for_gpu() -> None:
+    """A call returns once its work is queued, so a clock must wait for the queue to empty."""
+    torch = sys.modules.get("torch")
+    if torch and torch.cuda.is_initialized():
+        torch.cuda.synchronize()
+    elif torch and torch.backends.mps.is_available():
+        torch.mps.synchronize()
+
+
 def median_seconds(work: Callable[[], object], repeats: int = 5, warm_ups: int = 1) -> float:
-    """The median wall time of `work`."""
+    """The median wall time of `work`, with all that it leaves for the current GPU to do."""
     seconds = []
     for _ in range(warm_ups + repeats):
+        wait_for_gpu()
         start = time.perf_counter()
         work()
+        wait_for_gpu()
         seconds.append(time.perf_counter() - start)
     return statistics.median(seconds[warm_ups:])
 
@@ -32,12 +43,12 @@ def peak_megabytes() -> float:
     return int(peak[0]) / 1024
 
 
-def matmul_flops() -> float:
+def matmul_flops(device: object = "cpu") -> float:
     """The float32 operations a second that torch reaches on large square matrices."""
     import torch
 
-    size = 2048
-    matrix, product = torch.randn(size, size), torch.empty(size, size)
+    size = 2048 if str(device) == "cpu" else 8192
+    matrix, product = torch.randn(2, size, size, device=device)
     return 2 * size**3 / median_seconds(lambda: torch.mm(matrix, matrix, out=product))
 
 
