@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         bracket_mask as bracket_mask,
         crossing_counts as crossing_counts,
         without_sync as without_sync,
+        use_kernels as use_kernels,
     )
     from grammar_torch.chunking import (
         Chunker as Chunker,
@@ -111,6 +112,7 @@ else:
                 "bracket_mask",
                 "crossing_counts",
                 "without_sync",
+                "use_kernels",
             ],
             "chunking": [
                 "Chunker",

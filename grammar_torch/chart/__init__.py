@@ -7,6 +7,8 @@ from grammar_torch.chart.corpus_plan import CorpusBatch, plan_batches
 from grammar_torch.chart.crf import TreeCRF, bracket_loss
 from grammar_torch.chart.derivations import Derivations
 from grammar_torch.chart.distribution import ParseDistribution, SemiringResult
+from grammar_torch.chart.distribution import ExpectedCounts, ParseDistribution, SemiringResult
+from grammar_torch.chart.passes import use_kernels
 from grammar_torch.chart.rules import LowRankRules, Rules, SparseRules
 from grammar_torch.chart.synchronisation import without_sync
 
@@ -26,4 +28,5 @@ __all__ = [
     "length_batches",
     "plan_batches",
     "without_sync",
+    "use_kernels",
 ]

@@ -6,16 +6,18 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from grammar_torch.chart import inside
+from grammar_torch.chart import inside, passes
 from grammar_torch.chart.arguments import checked_grammar
 from grammar_torch.chart.brackets import Brackets, nested_spans
 from grammar_torch.chart.budgets import HOST, length_batches, numbers_at_once, require_chart
 from grammar_torch.chart.cells import CellScores
+from grammar_torch.chart.forest import Weights
 from grammar_torch.chart.listing import BracketTrees, Listing
 from grammar_torch.chart.products import plain_arithmetic
 from grammar_torch.chart.rules import Rules
 from grammar_torch.chart.schedule import Schedule, full_schedule
 from grammar_torch.errors import ChartError
+from grammar_torch.kernels.plan import Outline
 
 # Numbers in the children of all the splits of one batch, on a CPU.
 _LISTED_BATCH = 2**24
@@ -31,6 +33,7 @@ class CorpusBatch:
     tokens: Tensor  # the token of each of the schedule's words, -1 for padding
     schedule: Schedule
     listing: Listing | None
+    planner: passes.Planner | None = None  # The same sentences, for the kernels.
 
     @property
     def lengths(self) -> Tensor:
@@ -62,10 +65,14 @@ class CorpusBatch:
         """
         with plain_arithmetic(emissions.device):
             emissions, checked, root = checked_grammar(emissions, rules, root, sentences=None)
-            words = emissions.index_select(0, self.tokens.clamp_min(0).flatten())
-            words = words.unflatten(0, self.tokens.shape)
-            words = words.masked_fill(self.tokens.unsqueeze(-1) < 0, -torch.inf)
-            return inside.log_partition(self.schedule, CellScores(words, checked, root))
+            weights = Weights(emissions, checked, root, None)
+            return passes.shared_log_partition(self.planner, weights, self._by_definition)
+
+    def _by_definition(self, weights: Weights) -> Tensor:
+        words = weights.terms.index_select(0, self.tokens.clamp_min(0).flatten())
+        words = words.unflatten(0, self.tokens.shape)
+        words = words.masked_fill(self.tokens.unsqueeze(-1) < 0, -torch.inf)
+        return inside.log_partition(self.schedule, CellScores(words, weights.rules, weights.root))
 
 
 @torch.inference_mode(False)
@@ -104,7 +111,10 @@ def pad_tokens(
 def _full_batch(sentences: list[int], token_ids: Sequence[Sequence[int]]) -> CorpusBatch:
     tokens, lengths = pad_tokens([token_ids[k] for k in sentences], -1, HOST)
     schedule = full_schedule(lengths, tokens.shape[1])
-    return CorpusBatch(_on_host(sentences), tokens, schedule, None)
+    outline = Outline.of_corpus(
+        [token_ids[k] for k in sentences], [()] * len(sentences), shares=False
+    )
+    return CorpusBatch(_on_host(sentences), tokens, schedule, None, passes.Planner(outline))
 
 
 def _listed_batches(
@@ -124,8 +134,12 @@ def _listed_batches(
             # A listed split is two long indices, built once and then packed.
             require_chart(trees.cells, 8 * trees.splits, symbols, len(token_ids[k]), device)
             listing = Listing.of(trees, symbols, device)
-            batch = _on_host(sentences[first:count]), _on_host([*tokens, -1])
-            yield CorpusBatch(*batch, listing.schedule(HOST), listing)
+            chosen = sentences[first:count]
+            outline = Outline.of_corpus(
+                [token_ids[k] for k in chosen], [spans[k] for k in chosen], shares=True
+            )
+            batch = _on_host(chosen), _on_host([*tokens, -1]), listing.schedule(HOST)
+            yield CorpusBatch(*batch, listing, passes.Planner(outline))
             trees, first = BracketTrees(len(tokens)), count
 
 

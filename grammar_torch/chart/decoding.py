@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from grammar_torch.chart import log_math
+from grammar_torch.chart import log_math, passes
 from grammar_torch.chart.brackets import Brackets, nested_spans
 from grammar_torch.chart.cells import Chart
 from grammar_torch.chart.derivations import Derivations
@@ -26,8 +26,10 @@ def inside_chart(forest: Forest, weights: Weights) -> SpanChart:
 @torch.no_grad()
 def best(forest: Forest, weights: Weights, count: int) -> Derivations:
     """The `[count, B]` derivations of greatest weight, best first."""
-    weights, schedule = weights._replace(rules=weights.rules.as_products()), forest.schedule
-    cells = None
+    weights = weights._replace(rules=weights.rules.as_products())
+    if count == 1 and (nodes := passes.best_nodes(forest, weights)) is not None:
+        return Derivations(nodes.unsqueeze(0))
+    schedule, cells = forest.schedule, None
     if schedule.blocks:
         cells = inside(Chart(Max(), schedule, forest.arrange(weights))).values()
     chart = forest.by_span(forest.words(weights), cells, weights.rules.symbols)
