@@ -1,126 +1,270 @@
-"""`ParseDistribution` against torch-struct's `SentCFG`: forward and backward, best tree, memory."""
+"""The chart against torch-struct and SuPar, and against this machine's best matrix product.
 
+Each comparison runs on random scores and, if $GRAMMAR_TORCH_DATA is set, on those of a trained
+grammar. Name some of `spans`, `rules`, `rate` and `growth` to run only those.
+"""
+
+import argparse
+import functools
+import os
 import statistics
 import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import torch
 import torch_struct
 from torch import Tensor
 
-from benchmarks.harness import matmul_flops, median_seconds, peak_megabytes, print_table
-from grammar_torch import LowRankRules, ParseDistribution
+import grammar_torch as gt
+from benchmarks.harness import (
+    data_folder,
+    matmul_flops,
+    median_seconds,
+    peak_megabytes,
+    print_table,
+)
+from benchmarks.supar_crf import constituency_crf
 from grammar_torch.chart.schedule import count_cells, count_splits
 
-NONTERMINALS, PRETERMINALS = 30, 60
+NONTERMINALS, PRETERMINALS, LONGEST = 30, 60, 40
+TURNS = 5
 Work = Callable[[], object]
 
 
-def weights(*shape: int) -> Tensor:
-    return torch.randn(shape, requires_grad=True)
+class Scores(NamedTuple):
+    """For 32 sentences of 40 tokens."""
+
+    name: str
+    terms: Tensor
+    rules: Tensor
+    root: Tensor
+    spans: Tensor  # [32, 41, 41, 30]
+
+    def grammar(self, batch: int, own_rules: bool = False) -> list[Tensor]:
+        each = [
+            part.expand(batch, *part.shape) if own_rules else part
+            for part in (self.rules, self.root)
+        ]
+        return [leaf(part) for part in (self.terms[:batch], *each)]
 
 
-def dense_grammar(lengths: Sequence[int], per_sentence: bool = False) -> list[Tensor]:
-    each, symbols = [len(lengths)] if per_sentence else [], NONTERMINALS + PRETERMINALS
-    terms = weights(len(lengths), max(lengths), PRETERMINALS)
-    return [terms, weights(*each, NONTERMINALS, symbols, symbols), weights(*each, NONTERMINALS)]
+def leaf(tensor: Tensor) -> Tensor:
+    return tensor.detach().clone(memory_format=torch.contiguous_format).requires_grad_()
 
 
-def peer(grammar: list[Tensor]) -> torch_struct.SentCFG:
-    terms, rules, root = grammar
-    return torch_struct.SentCFG(
-        (terms, rules.expand(len(terms), -1, -1, -1), root.expand(len(terms), -1))
+def random_scores() -> Scores:
+    symbols = NONTERMINALS + PRETERMINALS
+    shapes = (32, LONGEST, PRETERMINALS), (NONTERMINALS, symbols, symbols), (NONTERMINALS,)
+    return Scores(
+        "random", *map(torch.randn, shapes), torch.randn(32, LONGEST + 1, LONGEST + 1, NONTERMINALS)
     )
+
+
+def trained_scores() -> Scores:
+    """A neural PCFG after two passes over 1,000 trees. Its log marginals are the span scores."""
+    corpus = gt.read_corpus(data_folder() / "wsj-tags/dev.mrg.gz")
+    settings = {"sample": 1000, "iterations": 2, "report_spans": 0, "progress": False}
+    grammar = gt.induce(corpus, NONTERMINALS, grammar="neural", **settings)
+    rows = [sentence.tokens()[:LONGEST] for sentence in corpus.filter_length(LONGEST)[:32]]
+    with torch.no_grad():
+        terms, rules, root = grammar(*grammar.encode(rows))
+        marginals = gt.ParseDistribution(terms, rules, root).label_marginals[..., :NONTERMINALS]
+    # The peers take no -inf, which the one-token spans would have.
+    return Scores("trained", terms, rules, root[:NONTERMINALS], marginals.clamp_min(1e-30).log())
+
+
+def backward(total: Callable[[], Tensor], leaves: Sequence[Tensor]) -> Work:
+    return lambda: torch.autograd.grad(total().sum(), leaves)
+
+
+def in_turns(*works: Work) -> list[float]:
+    """Each one's seconds. They take turns, so that a shared machine's slow spells fall on all."""
+    repeats = [max(1, min(30, int(0.05 / median_seconds(work, 1, 1)))) for work in works]
+    turns = [
+        [median_seconds(w, n, n > 1) for w, n in zip(works, repeats, strict=True)]
+        for _ in range(TURNS)
+    ]
+    return [statistics.median(each) for each in zip(*turns, strict=True)]
+
+
+def compare(name: str, scores: Scores, ours: Work, *peers: Work) -> list[str]:
+    mine, *theirs = in_turns(ours, *peers)
+    times = " and ".join(f"{1000 * seconds:,.1f}" for seconds in theirs)
+    return [name, scores.name, f"{1000 * mine:.2f}", times, f"{min(theirs) / mine:.1f}×"]
+
+
+def span_charts(scores: Scores) -> Iterator[list[str]]:
+    lengths, supar = torch.linspace(20, LONGEST, 32).long(), constituency_crf()
+    for name, spans in {"TreeCRF": scores.spans.logsumexp(-1), "30 labels": scores.spans}.items():
+        labelled = spans.ndim == 4
+        ours = leaf(spans)
+        inclusive = leaf((spans if labelled else spans.unsqueeze(-1))[:, :-1, 1:])
+
+        def theirs(inclusive: Tensor = inclusive) -> torch_struct.TreeCRF:
+            return torch_struct.TreeCRF(inclusive, lengths)
+
+        def crf(ours: Tensor = ours) -> gt.TreeCRF:
+            return gt.TreeCRF(ours, lengths)
+
+        def summed(ours: Tensor = ours, labelled: bool = labelled) -> Tensor:
+            return supar(ours.logsumexp(-1) if labelled else ours, lengths).log_partition
+
+        torch.testing.assert_close(crf().log_partition, theirs().partition)
+        steps = [
+            backward(lambda: crf().log_partition, [ours]),
+            backward(lambda: theirs().partition, [inclusive]),
+        ]
+        steps += [backward(summed, [ours])] if supar else []
+        yield compare(f"{name}, with backward", scores, *steps)
+        if not labelled:
+            trees: list[Work] = [lambda: crf().argmax, lambda: theirs().argmax]
+            trees += [lambda ours=ours: supar(ours, lengths).argmax] if supar else []
+            yield compare("TreeCRF, best tree", scores, *trees)
+
+
+def batched(grammar: list[Tensor]) -> tuple[Tensor, ...]:
+    terms, rules, root = grammar
+    return terms, rules.expand(len(terms), -1, -1, -1), root.expand(len(terms), -1)
 
 
 def training_steps(grammar: list[Tensor], lengths: Sequence[int] | None = None) -> dict[str, Work]:
-    def step(log_z: Tensor) -> object:
-        return torch.autograd.grad(log_z.sum(), grammar)
-
     return {
-        "ours": lambda: step(ParseDistribution(*grammar, lengths).log_partition),
-        "peer": lambda: step(peer(grammar).partition),
+        "ours": backward(lambda: gt.ParseDistribution(*grammar, lengths).log_partition, grammar),
+        "compat": backward(lambda: gt.compat.SentCFG(batched(grammar)).partition, grammar),
+        "peer": backward(lambda: torch_struct.SentCFG(batched(grammar)).partition, grammar),
     }
 
 
-def compare(name: str, ours: Work, theirs: Work) -> list[str]:
-    """The two take turns, so that a shared machine's slow spells fall on both."""
-    turns = [(median_seconds(ours, 9, 2), median_seconds(theirs, 1, 0)) for _ in range(5)]
-    mine, other = map(statistics.median, zip(*turns, strict=True))
-    return [name, f"{1000 * mine:.1f} ms", f"{1000 * other:,.0f} ms", f"{other / mine:.0f}×"]
-
-
-def against_peer() -> Iterator[list[str]]:
-    for name, length, per_sentence in [
-        ("Shared", 20, False),
-        ("Shared", 40, False),
-        ("Per-sentence", 40, True),
+def rule_charts(scores: Scores) -> Iterator[list[str]]:
+    shared, own = scores.grammar(4), scores.grammar(4, own_rules=True)
+    log_z = torch_struct.SentCFG(batched(shared)).partition
+    torch.testing.assert_close(gt.ParseDistribution(*shared).log_partition, log_z)
+    for name, grammar, front in [
+        ("Shared rules, with backward", shared, "ours"),
+        ("The same through compat.SentCFG", shared, "compat"),
+        ("Rules per sentence, through compat.SentCFG", own, "compat"),
     ]:
-        steps = training_steps(dense_grammar([length] * 4, per_sentence))
-        yield compare(f"{name} rules, {length} tokens", steps["ours"], steps["peer"])
-    grammar = dense_grammar([40] * 4)
-    yield compare(
-        "Best tree, 40 tokens",
-        lambda: ParseDistribution(*grammar).argmax,
-        lambda: peer(grammar).argmax,
+        steps = training_steps(grammar)
+        yield compare(name, scores, steps[front], steps["peer"])
+    trees = (
+        lambda: gt.ParseDistribution(*shared).argmax,
+        lambda: torch_struct.SentCFG(batched(shared)).argmax,
     )
-    ours, theirs = (
-        float(subprocess.check_output([sys.executable, "-m", __spec__.name, who]))
-        for who in ("ours", "peer")
-    )
-    yield ["Peak memory, 40 tokens", f"{ours:.0f} MB", f"{theirs:,.0f} MB", f"{theirs / ours:.0f}×"]
+    yield compare("Best tree", scores, *trees)
 
 
-def share_of_matmul_rate() -> Iterator[list[str]]:
+def peak_memory() -> str:
+    command = [sys.executable, "-m", __spec__.name, "--memory-of"]
+    ours, theirs = (float(subprocess.check_output([*command, who])) for who in ("ours", "peer"))
+    return f"Peak memory above the imports: {ours:.0f} MB, against {theirs:,.0f} MB.\n"
+
+
+def rates(scores: Scores) -> Iterator[list[str]]:
     """Operations are those of the recurrence on real tokens, with backward as twice forward."""
-    peak = matmul_flops()
-
-    def row(name: str, work: Work, lengths: Sequence[int], cell: int, split: int) -> list[str]:
-        seconds = median_seconds(work)
-        rate = 6 * sum(cell * count_cells(n) + split * count_splits(n) for n in lengths) / seconds
-        return [
+    batches = {
+        "32 of 40": [LONGEST] * 32,
+        "32 of 5 to 40": torch.linspace(5, LONGEST, 32).long().tolist(),
+    }
+    works = [training_steps(scores.grammar(32), lengths)["ours"] for lengths in batches.values()]
+    times, peak = in_turns(*works), matmul_flops()
+    for (name, lengths), seconds in zip(batches.items(), times, strict=True):
+        products = (
+            sum(NONTERMINALS * count_cells(n) + count_splits(n) for n in lengths) * NONTERMINALS**2
+        )
+        rate = 6 * products / seconds
+        share = f"{rate / peak:.0%} of {peak / 1e9:.0f}"
+        yield [
             name,
-            f"{1000 * seconds:.0f}",
+            scores.name,
+            f"{1000 * seconds:.1f}",
+            f"{seconds / times[0]:.2f}",
             f"{rate / 1e9:.0f}",
-            f"{rate / peak:.0%} of {peak / 1e9:.0f}",
+            share,
         ]
 
-    mixed = torch.linspace(5, 40, 32).long().tolist()
-    for name, lengths in {
-        "32 of 20 tokens": [20] * 32,
-        "32 of 40 tokens": [40] * 32,
-        "32 of 5 to 40 tokens": mixed,
-    }.items():
-        work = training_steps(dense_grammar(lengths), lengths)["ours"]
-        yield row(f"30 / 60, {name}", work, lengths, NONTERMINALS**3, NONTERMINALS**2)
 
-    terms, root, factors = (
-        weights(4, 40, 500),
-        weights(250),
-        [weights(n, 500) for n in (250, 750, 750)],
-    )
+def growth() -> Iterator[list[str]]:
+    """Each case against one that it should cost little more than."""
+    scores = random_scores()
 
-    def low_rank() -> object:
-        log_z = ParseDistribution(terms, LowRankRules(*factors), root).log_partition
-        return torch.autograd.grad(log_z.sum(), [terms, root, *factors])
+    def step(terms: Tensor, rules: Tensor, root: Tensor, **options: object) -> Work:
+        leaves = [leaf(part) for part in (terms, rules, root)]
+        return backward(lambda: gt.ParseDistribution(*leaves, **options).log_partition, leaves)
 
-    yield row("250 / 500, rank 500, 4 of 40 tokens", low_rank, [40] * 4, 3 * 250 * 500, 500)
+    def bracketed(length: int) -> Work:
+        _, rules, root = scores.grammar(4, own_rules=True)
+        brackets = [[(start, length) for start in range(length - 1)]] * 4
+        return step(torch.randn(4, length, PRETERMINALS), rules, root, brackets=brackets)
+
+    def masked(fill: float) -> Work:
+        terms, rules, root = (part.detach() for part in scores.grammar(4))
+        rules[0, NONTERMINALS:, NONTERMINALS:] = fill
+        return step(terms, rules, root)
+
+    def spread(deviation: float) -> Work:
+        return step(*(deviation * part for part in scores.grammar(4)))
+
+    for name, *works in [
+        (
+            "Rules per sentence, fully bracketed: 200 tokens against 20",
+            bracketed(200),
+            bracketed(20),
+        ),
+        ("A mask of -1e9 against -inf", masked(-1e9), masked(-torch.inf)),
+        ("Scores of deviation 150 against 1", spread(150), spread(1)),
+    ]:
+        hard, easy = in_turns(*works)
+        yield [name, f"{1000 * hard:.1f}", f"{1000 * easy:.1f}", f"{hard / easy:.1f}×"]
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["spans", "rules", "rate", "growth"])
+    parser.add_argument("--scores", choices=["random", "trained"], help="only these")
+    parser.add_argument("--memory-of", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
     warnings.filterwarnings("ignore", ".*arg_constraints")
     torch.manual_seed(0)
-    if len(sys.argv) > 1:  # A process of its own, so that its peak is this one step's.
+    if arguments.memory_of:  # A process of its own, so that its peak is this one step's.
+        step = training_steps(random_scores().grammar(4))[arguments.memory_of]
         before = peak_megabytes()
-        training_steps(dense_grammar([40] * 4))[sys.argv[1]]()
+        step()
         print(peak_megabytes() - before)
         return
-    print_table(["30 / 60, batch of 4", "ours", "torch-struct", "ratio"], against_peer())
-    print_table(
-        ["Forward and backward", "ms", "GFLOP/s", "share of matmul"], share_of_matmul_rate()
-    )
+    makers = {"random": random_scores, "trained": trained_scores}
+    names = ["random", *["trained"] * ("GRAMMAR_TORCH_DATA" in os.environ)]
+    every = [makers[name]() for name in ([arguments.scores] if arguments.scores else names)]
+
+    def table(header: list[str], rows: Callable[[Scores], Iterator[list[str]]]) -> None:
+        print_table(header, (row for scores in every for row in rows(scores)))
+
+    parts = {
+        "spans": functools.partial(
+            table,
+            ["32 of 20 to 40", "scores", "ours (ms)", "torch-struct and SuPar (ms)", "ratio"],
+            span_charts,
+        ),
+        "rules": functools.partial(
+            table,
+            ["30 / 60, 4 of 40", "scores", "ours (ms)", "torch-struct (ms)", "ratio"],
+            rule_charts,
+        ),
+        "rate": functools.partial(
+            table,
+            ["30 / 60, with backward", "scores", "ms", "of the first", "GFLOP/s", "share"],
+            rates,
+        ),
+        "growth": lambda: print_table(
+            ["30 / 60, 4 sentences", "ms", "against (ms)", "ratio"], growth()
+        ),
+    }
+    for part in arguments.parts:
+        parts[part]()
+    if "rules" in arguments.parts:
+        print(peak_memory())
 
 
 if __name__ == "__main__":

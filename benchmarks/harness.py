@@ -44,12 +44,15 @@ def peak_megabytes() -> float:
 
 
 def matmul_flops(device: object = "cpu") -> float:
-    """The float32 operations a second that torch reaches on large square matrices."""
+    """The most float32 operations a second on large square matrices, by `torch.mm` or oneDNN."""
     import torch
+
+    from grammar_torch.chart.products import matmul
 
     size = 2048 if str(device) == "cpu" else 8192
     matrix, product = torch.randn(2, size, size, device=device)
-    return 2 * size**3 / median_seconds(lambda: torch.mm(matrix, matrix, out=product))
+    works = [lambda: torch.mm(matrix, matrix, out=product), lambda: matmul(matrix, matrix)]
+    return 2 * size**3 / min(map(median_seconds, works))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

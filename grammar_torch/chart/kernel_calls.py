@@ -1,4 +1,4 @@
-"""Tensors handed to the compiled kernels, and their answers as tensors. Nothing here has a graph."""
+"""Tensors handed to the compiled kernels, and their answers as tensors. None has a graph."""
 
 import math
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Operands(NamedTuple):
     root: Tensor  # [S] or [B, S]
     spans: Tensor | None  # [B, n+1, n+1, 1 or S]
     mask: Tensor | None  # [B, n+1, n+1]
-    index: Tensor | None  # of sparse rules: see `sparse_index`
+    sparse: Tensor | None  # the parts of a `SparseIndex`, end to end
     plan: Tensor
 
 
@@ -36,10 +36,10 @@ class SparseIndex(NamedTuple):
 
     @classmethod
     def of(cls, operands: Operands) -> "SparseIndex":
-        assert operands.index is not None
+        assert operands.sparse is not None
         symbols, rules = operands.root.shape[-1], len(operands.rules)
-        pairs = (len(operands.index) - symbols - rules - 2) // 3
-        return cls(*operands.index.split([symbols + 1, 2 * pairs, pairs + 1, rules]))
+        pairs = (len(operands.sparse) - symbols - rules - 2) // 3
+        return cls(*operands.sparse.split([symbols + 1, 2 * pairs, pairs + 1, rules]))
 
 
 def variant_of(kind: str, dtype: torch.dtype, is_max: bool) -> jobs.Variant:
@@ -58,7 +58,7 @@ def inside(kind: str, operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tenso
 
 
 def best(kind: str, operands: Operands, with_trees: bool) -> tuple[Tensor, Tensor]:
-    """The greatest log weight `[sentences]`, and if asked the nodes of `Derivations` that have it."""
+    """The greatest log weight `[sentences]`, and if asked the nodes of the trees that have it."""
     call = _Call(kind, operands, is_max=True)
     call.require_room(0)
     totals, count = _doubles(call.plan.count), call.plan.count
@@ -188,7 +188,6 @@ class _Call:
 
     def run(self, steps: dict[str, int] | None = None, **outputs: Tensor) -> None:
         address = address_of(self.variant)
-        assert address is not None
         tensors = self.tensors | outputs
         values = self.values | {
             name: part.data_ptr() for name, part in tensors.items() if part.numel()

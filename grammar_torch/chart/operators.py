@@ -22,7 +22,11 @@ from grammar_torch.kernels.plan import Outline, Plan
 
 KINDS = ("spans", "dense", "sparse")
 
-_OPERANDS = "Tensor words, Tensor rules, Tensor root, Tensor? spans, Tensor? mask, Tensor? index, Tensor plan"
+_OPERANDS = (
+    "Tensor words, Tensor rules, Tensor root, Tensor? spans, Tensor? mask, Tensor? sparse, "
+    "Tensor plan"
+)
+_FROM_INSIDE = "Tensor totals, Tensor values, Tensor scales"
 _COUNT, _WEIGHTS = len(Operands._fields), 4
 _FOUR = "(Tensor, Tensor, Tensor, Tensor)"
 
@@ -118,7 +122,7 @@ def _backward_of_outside(kind: str, ctx: Any, *above: Tensor) -> tuple[Tensor | 
 def _define(kind: str) -> None:
     schemas = {
         "inside": f"({_OPERANDS}) -> {_FOUR}",
-        "outside": f"({_OPERANDS}, Tensor totals, Tensor values, Tensor scales, Tensor upstream, bool[] wanted) -> {_FOUR}",
+        "outside": f"({_OPERANDS}, {_FROM_INSIDE}, Tensor upstream, bool[] wanted) -> {_FOUR}",
         "best": f"({_OPERANDS}, bool with_trees) -> (Tensor, Tensor)",
     }
     for name, schema in schemas.items():

@@ -19,7 +19,7 @@ from grammar_torch.chart.limits import require_bytes
 from grammar_torch.chart.operators import by_definition, operator
 from grammar_torch.chart.rules import DenseRules, SpanRules, SparseRules
 from grammar_torch.errors import ChartError
-from grammar_torch.kernels.cache import address_of
+from grammar_torch.kernels.cache import available
 from grammar_torch.kernels.jobs import NODE_COLUMNS
 from grammar_torch.kernels.plan import GRAPH, Outline, Work, make_plan, work_of
 
@@ -108,7 +108,8 @@ def shared_log_partition(
         return definition(weights)
     if planner.greatest_token >= len(weights.terms):
         raise ChartError(
-            f"emissions has {len(weights.terms)} rows: expected one for token {planner.greatest_token}."
+            f"emissions has {len(weights.terms)} rows: expected one for token "
+            f"{planner.greatest_token}."
         )
     return _exact_totals(kind, planner, weights, None)
 
@@ -144,7 +145,7 @@ def _kernel_for(weights: Weights, is_max: bool) -> str | None:
 
 def _is_compiled(kind: str, dtype: torch.dtype, is_max: bool) -> bool:
     variant = variant_of(kind, torch.float64 if kind == "sparse" else dtype, is_max)
-    return bool((kind == "spans" or address_of(GRAPH)) and address_of(variant))
+    return available(variant) if kind == "spans" else available(GRAPH, variant)
 
 
 def _planner(forest: Forest) -> Planner:
@@ -183,7 +184,7 @@ def _exact_totals(kind: str, planner: Planner, weights: Weights, mask: Tensor | 
 
 
 def _settled(kind: str, planner: Planner, operands: Operands) -> Tensor:
-    """log Z, with only the sentences whose Z underflow could have changed done again, more widely."""
+    """log Z. Only the sentences whose Z underflow could have changed are done again, wider."""
     totals, ceilings, *_ = operator(kind, "inside")(*operands)
     dtype, floors = operands.words.dtype, totals.detach().numpy()
     doubtful = (
@@ -208,7 +209,7 @@ def _settled(kind: str, planner: Planner, operands: Operands) -> Tensor:
     few, chosen = only(doubtful)
     if dtype == torch.float32 and _is_compiled(kind, torch.float64, False):
         wider: list[Any] = [None if part is None else part.double() for part in chosen[:4]]
-        redone = _settled(kind, few, Operands(*wider, *chosen[4:]))
+        redone = _settled(kind, few, Operands._make([*wider, *chosen[4:]]))
     else:
         redone = by_definition(kind, chosen, few.outline)
     return totals.index_put((torch.tensor(doubtful, device=totals.device),), redone)

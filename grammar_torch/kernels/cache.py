@@ -12,6 +12,7 @@ import sys
 import tempfile
 import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
@@ -29,23 +30,31 @@ _addresses: dict[Variant, int] = {}
 _failures: list[str] = []
 
 
-def address_of(variant: Variant) -> int | None:
-    """The compiled function, or None if kernels cannot be had here. That is said once."""
-    if variant not in _addresses and not _failures:
-        with _lock:
-            try:
-                if variant not in _addresses:
-                    _addresses[variant] = machine_code.load(_object_code(variant))
-            except (ImportError, OSError, RuntimeError, AttributeError, ValueError) as error:
-                _failures.append(str(error))
-                warnings.warn(
-                    f"The compiled chart is not available ({error}), so the slower torch one is "
-                    "used. Run `pip install --upgrade numba`, or set GRAMMAR_TORCH_KERNELS=0 to "
-                    "do without it in silence.",
-                    GrammarTorchWarning,
-                    stacklevel=2,
-                )
-    return _addresses.get(variant)
+def available(*variants: Variant) -> bool:
+    """Load these kernels, compiling side by side those that are missing. A failure is told once."""
+    if _failures:
+        return False
+    if missing := [variant for variant in variants if variant not in _addresses]:
+        try:
+            with _lock, ThreadPoolExecutor() as pool:
+                _fingerprint()
+                for variant, code in zip(missing, pool.map(_object_code, missing), strict=True):
+                    _addresses[variant] = machine_code.load(code)
+        except (ImportError, OSError, RuntimeError, AttributeError, ValueError) as error:
+            _failures.append(str(error))
+            warnings.warn(
+                f"The compiled chart is not available ({error}), so the slower torch one is used. "
+                "Run `pip install --upgrade numba`, or set GRAMMAR_TORCH_KERNELS=0 to do without "
+                "it in silence.",
+                GrammarTorchWarning,
+                stacklevel=2,
+            )
+    return not _failures
+
+
+def address_of(variant: Variant) -> int:
+    """Of a kernel that is `available`."""
+    return _addresses[variant]
 
 
 def _object_code(variant: Variant) -> bytes:
@@ -62,9 +71,7 @@ def _object_code(variant: Variant) -> bytes:
             with atomic_path(path) as scratch:
                 scratch.write_bytes(hashlib.sha256(code).digest() + code)
             return code
-    _say(
-        f"It cannot be kept in {paths[0].parent}. Set NUMBA_CACHE_DIR to a folder that can be written."
-    )
+    _say(f"It cannot be kept in {paths[0].parent}. Set NUMBA_CACHE_DIR to a folder of yours.")
     return code
 
 
@@ -114,5 +121,5 @@ def _compile(variant: Variant) -> bytes:
 
 
 def _say(note: str) -> None:
-    """Not by `logging`, whose notes a script does not see: an unexplained pause looks like a hang."""
-    print(note, file=sys.stderr, flush=True)
+    """Not by `logging`, which a script does not show: an unexplained pause looks like a hang."""
+    print(f"{note}\n", end="", file=sys.stderr, flush=True)

@@ -14,7 +14,7 @@ Flags = Annotated[Any, "uint8"]
 #: Rows of numbers are padded to a multiple of this, which is the widest vector of any CPU.
 ROW_BYTES = 64
 #: How many cells go through the rules in one matrix product.
-TILE = 32
+TILE = 16
 
 # `sentences`. NUMBER is its place on the batch axis of the weights, and ROOT its topmost node.
 NUMBER, LENGTH, FIRST_TOKEN, FIRST_BRACKET, BRACKETS, ROOT = range(SENTENCE_COLUMNS := 6)
@@ -135,7 +135,8 @@ class DenseJob(ChartJob):
     two_word_counts: Floats
     one_word_counts: Floats
     word_matrices: Floats
-    word_matrix_gradients: Floats
+    next_uses: Ints  # [nodes, 2]: from a word on, the cells that have it as a child, by its role
+    use_weights: Doubles
 
     split_weights: Doubles  # [n]
     split_scale: float

@@ -78,7 +78,7 @@ def _run(address: int, block: int, threads: int) -> None:
 
 @functools.cache
 def _openmp() -> Any:
-    """The way into torch's own threads. They spin after each operation, and would slow any others."""
+    """The way into torch's own threads, which spin after each operation and slow any others."""
     try:
         parallel = ctypes.CDLL(None).GOMP_parallel
     except (AttributeError, OSError, TypeError):

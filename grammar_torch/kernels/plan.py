@@ -213,7 +213,6 @@ def _lane_ends(costs: Sequence[int], threads: int) -> list[int]:
 
 def _with_nodes(plan: Plan) -> Plan:
     sizes, address = plan.sizes, address_of(GRAPH)
-    assert address is not None
     slots = 0 if sizes.posts else 2 * sizes.most_nodes
     scratch = {
         "tops": 4 * sizes.longest,

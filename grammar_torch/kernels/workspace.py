@@ -1,4 +1,4 @@
-"""The sizes that each kernel is told, and the bytes of scratch memory that one of its lanes needs."""
+"""The sizes that each kernel is told, and the bytes of scratch memory that a lane needs."""
 
 from typing import NamedTuple
 
@@ -65,12 +65,12 @@ def for_dense(plan: Sizes, shape: Shape, is_max: bool, is_backward: bool) -> Wor
     scratch = {"split_weights": 8 * max(plan.longest, nonterminals), "tile_nodes": 4 * TILE}
     scratch |= {"live_splits": 4 * plan.longest, "tree_nodes": 8 * plan.longest}
     if is_backward:
+        scratch |= {"next_uses": 8 * plan.most_nodes, "use_weights": 16 * plan.most_nodes}
         numbers |= {
             "two_phrase_counts": rules["two_phrases"],
             "two_word_counts": rules["two_words"],
             "one_word_counts": rules["one_word"],
             "one_word_transposed": matrices * word_row,
-            "word_matrix_gradients": numbers["word_matrices"],
             "gradients": chart,
             "child_gradients": plan.longest * row,
             "tile_pair_gradients": TILE * pair_row,

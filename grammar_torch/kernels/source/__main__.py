@@ -4,6 +4,7 @@ Numba types and lowers it. The whole is then optimised once, where Numba would o
 function again inside each of its callers. The result needs neither Numba nor Python to run.
 """
 
+import gc
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -41,4 +42,5 @@ def main(variant: str, output: str) -> None:
 
 
 if __name__ == "__main__":
+    gc.disable()  # The process is short, and the collector would take a fifth of it.
     main(*sys.argv[1:])

@@ -97,17 +97,6 @@ def folded_word(job: DenseJob, cell: Ints, role: int) -> int:
 
 
 @kernel
-def scale_sibling(job: DenseJob, cell: Ints, role: int) -> int:
-    """Put the sibling of the `folded_word`, with its split's weight, in `logs`. Returns the node."""
-    split = role * (cell[SPLITS] - 1)
-    sibling = job.runs[cell[RIGHT - role] + split]
-    values, weight = job.values + offset_of(job, sibling), job.split_weights[split]
-    for at in range(0, job.phrase_row, LANES):
-        store(job.logs + at, load(values + at) if IS_MAX else load(values + at) * weight)
-    return sibling
-
-
-@kernel
 def fold_words(job: DenseJob) -> None:
     both = 2 * job.phrase_size * job.phrase_row
     multiply(
@@ -134,7 +123,7 @@ def lift_labels(job: DenseJob, cell: Ints) -> float:
 
 @kernel
 def _finish_cell(job: DenseJob, node: int, parents: Floats) -> None:
-    """Apply the span's scores, account for underflow, and store the cell with a largest entry of 1."""
+    """Apply the span's scores, account for underflow, and bring the largest entry to 1."""
     cell, scale = job.nodes + node * NODE_COLUMNS, job.scales[2 * node]
     row, count, factor = job.phrase_row, job.nonterminals, 1.0
     if job.labels > 1:
@@ -143,7 +132,7 @@ def _finish_cell(job: DenseJob, node: int, parents: Floats) -> None:
             entries, labels = load(parents + at), load(job.logs + at)
             store(parents + at, entries + labels if IS_MAX else entries * labels)
     if not IS_MAX and scale != -math.inf:
-        # No factor exceeds one, so each summand loses at most the least float to each of its steps.
+        # No factor exceeds one, so a summand loses at most the least float at each step.
         lost = 8 * _TINY * job.symbols * job.symbols * cell[SPLITS]
         negated = filled(parents, -math.inf)
         for at in range(0, count, LANES):
@@ -230,7 +219,11 @@ def fill_chart(job: DenseJob) -> None:
         for role in range(2 * job.folds):
             word = folded_word(job, cell, role)
             if word >= 0:
-                scale_sibling(job, cell, role)
+                split = role * (cell[SPLITS] - 1)
+                sibling = job.values + offset_of(job, job.runs[cell[RIGHT - role] + split])
+                for at in range(0, width, LANES):
+                    entries = load(sibling + at)
+                    store(job.logs + at, entries if IS_MAX else entries * job.split_weights[split])
                 matrix = job.word_matrices + (2 * word + role) * size * width
                 multiply(parents, width, job.logs, 0, 1, matrix, 1, size, width, width, True)
         job.tile_nodes[waiting], waiting = node, waiting + 1

@@ -20,7 +20,6 @@ from grammar_torch.kernels.source.dense_inside import (
     gather_children,
     lift_labels,
     offset_of,
-    scale_sibling,
 )
 from grammar_torch.kernels.source.language import given, kernel
 from grammar_torch.kernels.source.nodes import credit_span, credit_word
@@ -105,28 +104,48 @@ def _pass_to_children(job: DenseJob, cell: Ints, slot: int, size: int, row: int)
             job, job.runs[cell[LEFT] + split], found + k * row, row, job.split_weights[split]
         )
 
-    parents = job.tile_parents + slot * job.phrase_row
-    for role in range(2 * job.folds):
-        word = folded_word(job, cell, role)
+
+@kernel
+def _pass_to_siblings(job: DenseJob, node: int, parents: Floats) -> None:
+    """The splits with a folded word. The word's own share waits, in a list of its uses."""
+    cell, size, row = job.nodes + node * NODE_COLUMNS, job.phrase_size, job.phrase_row
+    for at in range(0, row, LANES):
+        store(job.gradients + (offset_of(job, node) + at), load(parents + at))
+    for role in range(2):
+        word, split = folded_word(job, cell, role), role * (cell[SPLITS] - 1)
         if word >= 0:
-            sibling, matrix = scale_sibling(job, cell, role), (2 * word + role) * size * row
-            multiply(
-                job.word_matrix_gradients + matrix,
-                row,
-                parents,
-                1,
-                0,
-                job.logs,
-                size,
-                1,
-                row,
-                row,
-                True,
+            matrix, weight = (
+                job.word_matrices + (2 * word + role) * size * row,
+                job.split_weights[split],
             )
-            multiply(
-                found, row, parents, 0, 1, job.word_matrices + matrix, 1, size, row, row, False
+            multiply(job.child_gradients, row, parents, 0, 1, matrix, 1, size, row, row, False)
+            _add_gradient(
+                job, job.runs[cell[RIGHT - role] + split], job.child_gradients, row, weight
             )
-            _add_gradient(job, sibling, found, row, job.split_weights[role * (cell[SPLITS] - 1)])
+            job.use_weights[2 * node + role] = weight
+            job.next_uses[2 * node + role] = job.next_uses[2 * word + role]
+            job.next_uses[2 * word + role] = node
+
+
+@kernel
+def _gather_uses(job: DenseJob, word: int, role: int) -> None:
+    """Put the gradient by a word's matrix in the place of the matrix."""
+    size, row, node = job.phrase_size, job.phrase_row, job.next_uses[2 * word + role]
+    matrix, adds = job.word_matrices + (2 * word + role) * size * row, False
+    while node >= 0 or not adds:
+        count = 0
+        while node >= 0 and count < TILE:
+            cell, weight = job.nodes + node * NODE_COLUMNS, job.use_weights[2 * node + role]
+            sibling = job.values + offset_of(
+                job, job.runs[cell[RIGHT - role] + role * (cell[SPLITS] - 1)]
+            )
+            parents = job.gradients + offset_of(job, node)
+            for at in range(0, row, LANES):
+                store(job.tile_parents + (count * row + at), load(parents + at))
+                store(job.tile_pairs + (count * row + at), load(sibling + at) * weight)
+            node, count = job.next_uses[2 * node + role], count + 1
+        multiply(matrix, row, job.tile_parents, 1, row, job.tile_pairs, size, count, row, row, adds)
+        adds = True
 
 
 @kernel
@@ -168,6 +187,8 @@ def _empty_cells(job: DenseJob, first: int, end: int, of_words: bool) -> None:
         )
         for slot in range(done, waiting):
             _pass_to_children(job, job.nodes + job.tile_nodes[slot] * NODE_COLUMNS, slot, size, row)
+            if job.folds and not of_words:
+                _pass_to_siblings(job, job.tile_nodes[slot], job.tile_parents + slot * width)
         if waiting == TILE or position < first:
             if given(job.rule_gradients):
                 multiply(
@@ -193,7 +214,8 @@ def empty_chart(job: DenseJob) -> None:
     above_words = words  # Past the cells that are made of two folded words.
     if job.folds:
         fold_words(job)
-        fill(job.word_matrix_gradients, words * both, 0.0)
+        for use in range(2 * words):
+            job.next_uses[use] = -1
         while above_words < job.node_count:
             if job.nodes[job.nodes[above_words * NODE_COLUMNS + ORDER] * NODE_COLUMNS + LEVEL] > 1:
                 break
@@ -201,7 +223,9 @@ def empty_chart(job: DenseJob) -> None:
     _empty_cells(job, above_words, job.node_count, False)
     if job.folds:
         _empty_cells(job, words, above_words, True)
-        by_matrix = job.word_matrix_gradients
+        for use in range(2 * words):
+            _gather_uses(job, use // 2, use % 2)
+        by_matrix = job.word_matrices
         multiply(
             job.gradients,
             row,

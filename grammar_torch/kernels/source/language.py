@@ -50,14 +50,14 @@ def numba_type(annotation: Any) -> Any:
     if marks := get_args(annotation):
         return Pointer(getattr(types, PRECISION if marks[1] == "floats" else marks[1]))
     plain = {int: types.int64, float: types.float64, bool: types.boolean, None: types.void}
-    return plain[annotation] if annotation in plain else _record(JOB)
+    return plain[annotation] if annotation in plain else _record()
 
 
 @functools.cache
-def _record(job: type[Job]) -> Any:
+def _record() -> Any:
     fields = [
         (name, {"type": numba_type(kind), "offset": 8 * column})
-        for column, (name, kind) in enumerate(fields_of(job).items())
+        for column, (name, kind) in enumerate(fields_of(JOB).items())
     ]
     return _Fields(fields, 8 * len(fields), aligned=True)
 
@@ -71,6 +71,7 @@ def kernel(function: Callable[..., Any]) -> Any:
         error_model="numpy",
         no_cpython_wrapper=True,
         no_cfunc_wrapper=True,
+        no_rewrites=True,
         _nrt=False,
     )(function)
 

@@ -11,6 +11,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from grammar_torch.kernels.machine_code import cpu
+from grammar_torch.kernels.source.language import PRECISION
 
 _FEATURES = cpu()[1].split(",")
 VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32 if "+avx" in _FEATURES else 16
@@ -83,7 +84,8 @@ class Emitter:
     def exp(self, x: Any) -> Any:
         """For x up to about 0: 2^n · e^r, with |r| ≤ ln(2) / 2. Subnormal results become 0."""
         builder, constant = self.builder, self.constant
-        fraction_bits, bias, terms = (23, 127, 8) if self.bits == 32 else (52, 1023, 14)
+        fraction_bits, bias = (23, 127) if self.bits == 32 else (52, 1023)
+        terms = 8 if PRECISION == "float32" else 14  # Of the series, for the variant's precision.
         # Adding this rounds to a whole number, and leaves the biased exponent in the low bits.
         rounder = constant(1.5 * 2**fraction_bits + bias)
         shifted = self.multiply_add(x, constant(1 / math.log(2)), rounder)
