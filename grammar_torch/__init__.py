@@ -32,8 +32,8 @@ if TYPE_CHECKING:
         bracket_loss as bracket_loss,
         bracket_mask as bracket_mask,
         crossing_counts as crossing_counts,
-        without_sync as without_sync,
         use_kernels as use_kernels,
+        without_sync as without_sync,
     )
     from grammar_torch.chunking import (
         Chunker as Chunker,

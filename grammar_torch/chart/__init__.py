@@ -27,6 +27,6 @@ __all__ = [
     "crossing_counts",
     "length_batches",
     "plan_batches",
-    "without_sync",
     "use_kernels",
+    "without_sync",
 ]

@@ -10,7 +10,6 @@ from torch import Tensor
 from grammar_torch.chart.budgets import CHART_CURE
 from grammar_torch.chart.limits import require_bytes
 from grammar_torch.kernels import jobs
-from grammar_torch.kernels.cache import address_of
 from grammar_torch.kernels.launch import launch, scratch_bytes
 from grammar_torch.kernels.plan import Plan
 from grammar_torch.kernels.workspace import WORKSPACES, Shape
@@ -187,14 +186,12 @@ class _Call:
         require_bytes(needed, self.operands.words.device, what, CHART_CURE)
 
     def run(self, steps: dict[str, int] | None = None, **outputs: Tensor) -> None:
-        address = address_of(self.variant)
         tensors = self.tensors | outputs
         values = self.values | {
             name: part.data_ptr() for name, part in tensors.items() if part.numel()
         }
         launch(
-            address,
-            jobs.JOBS[self.variant.module],
+            self.variant,
             self.plan.lanes,
             values,
             self.workspace.scratch,

@@ -18,6 +18,7 @@ from grammar_torch.chart.kernel_calls import Operands, variant_of
 from grammar_torch.chart.limits import require_bytes
 from grammar_torch.chart.operators import by_definition, operator
 from grammar_torch.chart.rules import DenseRules, SpanRules, SparseRules
+from grammar_torch.chart.synchronisation import deferred_checks
 from grammar_torch.errors import ChartError
 from grammar_torch.kernels.cache import available
 from grammar_torch.kernels.jobs import NODE_COLUMNS
@@ -130,7 +131,7 @@ def _kernel_for(weights: Weights, is_max: bool) -> str | None:
     kind, enabled = _KIND_OF_RULES.get(type(rules)), use_kernels._setting
     if enabled is None:
         enabled = os.environ.get(SWITCH, "").lower() not in ("0", "false", "no", "off")
-    if not (enabled and kind and terms.is_cpu and terms.numel()):
+    if not (enabled and kind and terms.is_cpu and terms.numel()) or deferred_checks():
         return None
     if any(type(part) not in (Tensor, torch.nn.Parameter) for part in weights.tensors):
         return None  # A subclass may hold no memory of its own.

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from grammar_torch.kernels.jobs import ROW_BYTES, Job, fields_of
+from grammar_torch.kernels.cache import address_of
+from grammar_torch.kernels.jobs import JOBS, ROW_BYTES, Variant, fields_of
 
 # Fresh memory costs a fault for each page, so each thread keeps this much between calls.
 _MOST_KEPT_BYTES = 2**26
@@ -23,8 +24,7 @@ def scratch_bytes(scratch: Mapping[str, int]) -> int:
 
 
 def launch(
-    address: int,
-    job: type[Job],
+    variant: Variant,
     lanes: int,
     values: Mapping[str, int],
     scratch: Mapping[str, int],
@@ -37,7 +37,7 @@ def launch(
         scratch: The fields that point to a lane's own memory, with its size in bytes.
         steps: What each lane adds to some of the `values` of the one before.
     """
-    columns, each = _columns(job), scratch_bytes(scratch)
+    columns, each = _columns(variant.module), scratch_bytes(scratch)
     memory = _memory(lanes * each + ROW_BYTES)
     free = -(-memory.ctypes.data // ROW_BYTES) * ROW_BYTES
     first = [0] * len(columns)
@@ -55,7 +55,7 @@ def launch(
         for column, step in moving:
             first[column] += step
     block = np.array(words, np.int64)
-    _run(address, block.ctypes.data, lanes)
+    _run(address_of(variant), block.ctypes.data, lanes)
 
 
 def _run(address: int, block: int, threads: int) -> None:
@@ -102,5 +102,5 @@ def _padded(size: int) -> int:
 
 
 @functools.cache
-def _columns(job: type[Job]) -> dict[str, int]:
-    return {name: column for column, name in enumerate(fields_of(job))}
+def _columns(module: str) -> dict[str, int]:
+    return {name: column for column, name in enumerate(fields_of(JOBS[module]))}

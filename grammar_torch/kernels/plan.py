@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from grammar_torch.kernels import jobs
-from grammar_torch.kernels.cache import address_of
 from grammar_torch.kernels.launch import launch
 
 Span = tuple[int, int]
@@ -212,7 +211,7 @@ def _lane_ends(costs: Sequence[int], threads: int) -> list[int]:
 
 
 def _with_nodes(plan: Plan) -> Plan:
-    sizes, address = plan.sizes, address_of(GRAPH)
+    sizes = plan.sizes
     slots = 0 if sizes.posts else 2 * sizes.most_nodes
     scratch = {
         "tops": 4 * sizes.longest,
@@ -220,7 +219,7 @@ def _with_nodes(plan: Plan) -> Plan:
         "slots": 4 * slots,
         "levels": 4 * sizes.longest,
     }
-    launch(address, jobs.GraphJob, plan.lanes, plan.fields() | {"slot_count": slots}, scratch, {})
+    launch(GRAPH, plan.lanes, plan.fields() | {"slot_count": slots}, scratch, {})
     groups = plan.part("groups", jobs.GROUP_COLUMNS)
     words, nodes = groups[:, jobs.WORDS].tolist(), groups[:, jobs.NODES].tolist()
     *groups[:, jobs.FIRST_ROW], rows = accumulate(nodes, initial=0)

@@ -125,7 +125,7 @@ def _operation(layout: str, emit: Callable[..., Any]) -> Any:
     The letters are v for a vector, p for a pointer, i for an integer, s for a scalar, and - for
     nothing. A scalar given for a vector stands for a vector of it.
     """
-    result, *letters = layout
+    result, letters = layout[0], layout[1:]
 
     def typed(given: tuple[Any, ...]) -> Any:
         vector = Vector(next(kind.dtype for kind in given if hasattr(kind, "dtype")))
