@@ -7,7 +7,6 @@ from grammar_torch.chart.corpus_plan import CorpusBatch, plan_batches
 from grammar_torch.chart.crf import TreeCRF, bracket_loss
 from grammar_torch.chart.derivations import Derivations
 from grammar_torch.chart.distribution import ParseDistribution, SemiringResult
-from grammar_torch.chart.distribution import ExpectedCounts, ParseDistribution, SemiringResult
 from grammar_torch.chart.passes import use_kernels
 from grammar_torch.chart.rules import LowRankRules, Rules, SparseRules
 from grammar_torch.chart.synchronisation import without_sync

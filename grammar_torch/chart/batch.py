@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from grammar_torch.chart import arguments, expanded_rules
+from grammar_torch.chart import arguments, expanded_rules, passes
 from grammar_torch.chart.brackets import Brackets, Lengths, listed_brackets, nested_spans
 from grammar_torch.chart.derivations import Derivations
 from grammar_torch.chart.eager import Function, eager
@@ -192,8 +192,10 @@ class ScoredBatch(Expandable):
 
 
 def log_partition(forest: Forest, weights: Weights) -> Tensor:
-    """`forest.log_partition(weights)`, taking expanded rules as shared where it may."""
-    return expanded_rules.total_as_shared(lambda w: _suited(forest, w).log_partition(w), weights)
+    """`passes.log_partition`, taking expanded rules as shared where it may."""
+    return expanded_rules.total_as_shared(
+        lambda w: passes.log_partition(_suited(forest, w), w), weights
+    )
 
 
 def _suited(forest: Forest, weights: Weights) -> Forest:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import register_kl
 
-from grammar_torch.chart import arguments, decoding, expectations, given_trees
+from grammar_torch.chart import arguments, decoding, expectations, given_trees, passes
 from grammar_torch.chart.batch import (
     ExpectedCounts,
     ScoredBatch,
@@ -123,7 +123,7 @@ class ParseDistribution(ScoredBatch):
         with torch.no_grad():
             forest, weights = self._for_decoding()
             weights = weights._replace(rules=weights.rules.as_products())
-            return forest.log_partition(expectations.uniform(weights))
+            return passes.log_partition(forest, expectations.uniform(weights))
 
     @property
     def count(self) -> Tensor:
@@ -256,7 +256,8 @@ class ParseDistribution(ScoredBatch):
         return self._gradients(weights.with_span_axis(span_axis), slice(-1, None))[0]
 
     def _gradients(self, weights: Weights, by: slice) -> list[Tensor]:
-        log_z, gradients = total_and_gradients(self._forest.log_partition, weights, by)
+        total_of = functools.partial(passes.log_partition, self._forest)
+        log_z, gradients = total_and_gradients(total_of, weights, by)
         if not wants_graph(weights):
             self._keep("log_partition", log_z)
         return gradients
