@@ -10,7 +10,6 @@ from torch.func import grad, hessian, jacrev, vmap
 
 import grammar_torch as gt
 from grammar_torch import compat
-from grammar_torch.chart.forest import Forest
 from grammar_torch.chart.nesting import map_tensors, tensors_in
 from grammar_torch.errors import ChartError
 from tests.chart.oracle import RULE_KINDS, assert_close, random_problem
@@ -277,8 +276,10 @@ def test_answers_follow_the_scores_and_nothing_else(shape, make, mode):
 
 
 def test_a_repeated_query_is_kept_until_backward_frees_it(monkeypatch):
-    passes, run = [], Forest.log_partition
-    monkeypatch.setattr(Forest, "log_partition", lambda *given: passes.append(1) or run(*given))
+    passes, run = [], gt.chart.passes.log_partition
+    monkeypatch.setattr(
+        gt.chart.passes, "log_partition", lambda *given: passes.append(1) or run(*given)
+    )
     scores = randn(1, 5, 5).requires_grad_()
     crf = gt.TreeCRF(scores)
     assert len({crf.log_partition.item() for _ in range(5)}) == 1 and len(passes) == 2
@@ -303,9 +304,11 @@ def test_expanded_rules_are_shared_yet_keep_a_gradient_for_each_sentence(bracket
         return gt.ParseDistribution(terms, rules, ROOT, brackets=brackets).log_partition @ shares
 
     expected = gradient_of(total, torch.stack([RULES[0]] * 3))
-    seen, run = [], Forest.log_partition
+    seen, run = [], gt.chart.passes.log_partition
     monkeypatch.setattr(
-        Forest, "log_partition", lambda f, w: seen.append(w.rules.per_sentence) or run(f, w)
+        gt.chart.passes,
+        "log_partition",
+        lambda f, w: seen.append(w.rules.per_sentence) or run(f, w),
     )
     total(table.expand(3, -1, -1, -1)).backward()
     assert_close(table.grad, expected.sum(0))

@@ -96,3 +96,13 @@ def test_low_rank_rules_are_not_multiplied_out(monkeypatch):
         dist = random_problem(0, (6, 5), "disjoint", kind, "brackets").distribution()
         assert dist.log_partition.isfinite().all() and dist.mbr.found.all()
         assert dist.log_prob(dist.sample((3,))).isfinite().all()
+
+
+@pytest.mark.parametrize("scale", [1.0, 40.0, 1000.0])
+def test_factors_multiply_out_exactly_at_any_range(scale):
+    problem = random_problem(
+        0, (2,), (3, 4, 7), "low_rank", absent=0.1 * (scale > 100), scale=scale
+    )
+    single = problem.map(torch.Tensor.float)
+    expected = single.map(torch.Tensor.double).dense_rules(0)
+    assert_close(single.rules.to_dense() / scale, expected / scale, 1e-5)

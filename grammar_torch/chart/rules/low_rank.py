@@ -5,13 +5,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from grammar_torch.chart import log_math
+from grammar_torch.chart import log_math, products
+from grammar_torch.chart.budgets import numbers_at_once
 from grammar_torch.chart.limits import require_memory
 from grammar_torch.chart.rules.base import Combiner, Rules, pick, require_scores
 from grammar_torch.chart.rules.dense import DenseRules
 from grammar_torch.chart.schedule import Schedule
 from grammar_torch.chart.semirings import Semiring
+from grammar_torch.chart.synchronisation import deferred_checks
 from grammar_torch.errors import ChartError
+from grammar_torch.progress import progress
+
+_KEEP_FACTORS = "Decode with minimum risk, which keeps the factors"
 
 
 class LowRankRules(Rules):
@@ -61,17 +66,32 @@ class LowRankRules(Rules):
         return _LowRankCombiner(semiring, self, emitters)
 
     def to_dense(self) -> Tensor:
+        has_graph = torch.is_grad_enabled() and any(t.requires_grad for t in self.tensors)
+        if self.head is not None and not (has_graph or self.per_sentence or deferred_checks()):
+            return self._by_real_products(self.head)
         batch = max(tensor.shape[:-2].numel() for tensor in self.tensors)
         require_memory(
             4 * batch * max(self.nonterminals, self.rank) * self.symbols**2,
             self.left,
             f"Multiplying out {self!r}",
-            "Decode with minimum risk, which keeps the factors",
+            _KEEP_FACTORS,
         )
         by_rank = self.left.mT.unsqueeze(-1) + self.right.mT.unsqueeze(-2)  # [R, S, S]
         if self.head is None:
             return by_rank
         return log_math.log_matmul(self.head, by_rank.flatten(-2)).unflatten(-1, by_rank.shape[-2:])
+
+    def _by_real_products(self, head: Tensor) -> Tensor:
+        """`to_dense` at the speed of a matrix product, a few left children at a time."""
+        size, what = self.symbols, f"Multiplying out {self!r}"
+        require_memory(2 * self.nonterminals * size**2, head, what, _KEEP_FACTORS)
+        table = head.new_empty(self.nonterminals, size, size)
+        step = max(1, numbers_at_once(head.device, 2**21) // (size * max(self.rank, len(head))))
+        with progress(what, size, "symbols") as advance:
+            for left, target in zip(self.left.split(step), table.split(step, 1), strict=True):
+                target.copy_(_summed_over_ranks(head, left, self.right))
+                advance(len(left))
+        return table
 
     def as_products(self) -> Rules:
         return self if self.head is None or self.rank == 1 else DenseRules(self.to_dense())
@@ -93,6 +113,20 @@ class LowRankRules(Rules):
         by_rank = semiring.matmul(sibling.flatten(1, 2), theirs).unflatten(1, places)
         by_rank = by_rank + pick(self.head, 2, parent).unsqueeze(-2)
         return semiring.matmul(by_rank.flatten(1, 2), ours.mT).unflatten(1, places)
+
+
+def _summed_over_ranks(head: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """`[N, left, right]`, by the quickest arithmetic in which no sum underflows."""
+    factors, shape = (head, left, right), (len(head), len(left), len(right))
+    shifts = [log_math.shift(factor.amax(-1, keepdim=True)) for factor in factors]
+    for dtype in dict.fromkeys([head.dtype, log_math.widest_float(head.device)]):
+        heads, lefts, rights = (
+            (t - less).to(dtype).exp() for t, less in zip(factors, shifts, strict=True)
+        )
+        sums = products.matmul(heads, (lefts[:, None] * rights).flatten(0, 1).T).view(shape)
+        if sums.amin() >= log_math.smallest_exact(dtype):
+            return sums.log_().add_(shifts[0][..., None]).add_(shifts[1] + shifts[2].T)
+    return log_math.log_matmul(head, (left[:, None] + right).flatten(0, 1).T).view(shape)
 
 
 class _LowRankCombiner(Combiner):

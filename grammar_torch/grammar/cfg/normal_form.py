@@ -6,7 +6,6 @@ B is folded into copies of B's rules for A, so that every string keeps its proba
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -16,10 +15,9 @@ from torch import Tensor, nn
 from grammar_torch.chart import log_math
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import GrammarError
-from grammar_torch.grammar.cfg.estimation import sum_by
+from grammar_torch.gc_pause import collector_paused
 from grammar_torch.grammar.cfg.productions import START, Children, Production, Terminal
-
-_MAX_SQUARINGS = 40
+from grammar_torch.grammar.cfg.unary_chains import UnaryChains, index_table
 
 
 class Rest(NamedTuple):
@@ -48,20 +46,23 @@ class NormalForm(nn.Module):
     """The binary rules, emissions and start weights that a list of productions comes to."""
 
     binary: Tensor  # [3, rules]: parent, left, right
-    entries: Tensor  # [3, entries]: output slot, cell of the closure, production
-    unary: Tensor  # [2, unary rules]: cell of the closure, production
+    slots: Tensor  # the places in use, among all the emissions, start weights and rules end to end
+    entries: Tensor  # [3, entries]: one of the slots, a link of the unary chains, a production
 
+    @collector_paused()
     def __init__(self, productions: Sequence[Production], vocabulary: Vocabulary) -> None:
         super().__init__()
         unary = [(r.parent, str(r.children[0]), i) for i, r in enumerate(productions) if r.is_unary]
-        ancestors = _ancestors([(parent, child) for parent, child, _ in unary])
-        # Node 0 stands for every symbol that is in no unary rule.
-        node: dict[Symbol, int] = {name: index for index, name in enumerate(ancestors, 1)}
-        self.nodes = len(node) + 1
+        self.chains = UnaryChains(unary)
+        link_of = self.chains.link_of
+        tops: dict[Symbol, list[tuple[Symbol, int]]] = {
+            bottom: [(top, link_of[top, bottom]) for top in ancestors]
+            for bottom, ancestors in self.chains.ancestors.items()
+        }
         folded = [
-            (top, children, node.get(top, 0) * self.nodes + node.get(parent, 0), source)
+            (top, children, link, source)
             for (parent, children), source in _binarised(productions).items()
-            for top in ancestors.get(parent, [parent])
+            for top, link in tops.get(parent) or [(parent, 0)]
         ]
         rewriting = {top for top, children, *_ in folded if len(children) == 2}
         emitting = {top for top, children, *_ in folded if len(children) == 1} - {START}
@@ -79,8 +80,9 @@ class NormalForm(nn.Module):
         first_root = self.terminals * self.preterminals
         first_rule = first_root + len(index)
         binary: dict[tuple[int, ...], int] = {}
+        slots: dict[int, int] = {}
         entries = []
-        for top, children, cell, source in folded:
+        for top, children, link, source in folded:
             if top == START:
                 slot = first_root + index[children[0]]
             elif len(children) == 1:
@@ -88,40 +90,34 @@ class NormalForm(nn.Module):
             else:
                 rule = (index[top], index[children[0]], index[children[1]])
                 slot = first_rule + binary.setdefault(rule, len(binary))
-            entries.append((slot, cell, source))
-        chained = [(node[parent] * self.nodes + node[child], i) for parent, child, i in unary]
-        for name, rows, width in [
-            ("binary", list(binary), 3),
-            ("entries", entries, 3),
-            ("unary", chained, 2),
-        ]:
-            table = torch.tensor(rows, dtype=torch.long).view(-1, width).T.contiguous()
-            self.register_buffer(name, table, persistent=False)
+            entries.append((slots.setdefault(slot, len(slots)), link, source))
+        self.register_buffer("binary", index_table(list(binary), 3), persistent=False)
+        self.register_buffer("slots", torch.tensor(list(slots)), persistent=False)
+        self.register_buffer("entries", index_table(entries, 3), persistent=False)
         self._refuse_endless_cycles(productions)
 
     def forward(self, log_weights: Tensor, best: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """Log `emissions [V, T]`, `rules [R]` and `root [S]`, by all chains or the `best`."""
         weights = nn.functional.pad(log_weights.exp(), (0, 1), value=1.0)
-        steps = self._steps(weights)
-        closure = _best_chains(steps) if best else _all_chains(steps)
-        slots, cells, sources = self.entries
-        values = closure.flatten()[cells] * weights[sources]
-        sizes = [self.terminals * self.preterminals, len(self.symbols), self.binary.shape[1]]
-        merged = values.new_zeros(sum(sizes)).scatter_reduce(
+        slots, links, sources = self.entries
+        values = self.chains(weights, best)[links] * weights[sources]
+        # Most emissions of a large grammar are absent, so only the slots in use take a logarithm.
+        merged = values.new_zeros(len(self.slots)).scatter_reduce(
             0, slots, values, "amax" if best else "sum"
         )
-        emissions, root, rules = log_math.log(merged).split(sizes)
+        sizes = [self.terminals * self.preterminals, len(self.symbols), self.binary.shape[1]]
+        logs = values.new_full([sum(sizes)], -math.inf).index_put_(
+            (self.slots,), log_math.log(merged)
+        )
+        emissions, root, rules = logs.split(sizes)
         return emissions.view(self.terminals, self.preterminals), rules, root
-
-    def _steps(self, weights: Tensor) -> Tensor:
-        cells, sources = self.unary
-        return sum_by(weights[sources], cells, self.nodes**2).view(self.nodes, self.nodes)
 
     def _refuse_endless_cycles(self, productions: Sequence[Production]) -> None:
         weights = torch.tensor([rule.probability for rule in productions], dtype=torch.float64)
-        returns = _all_chains(self._steps(weights)).diagonal().nan_to_num(math.inf)
-        cells, sources = self.unary
-        endless = sources[returns[cells // self.nodes] > 1e9]
+        chains = self.chains
+        stays = chains(weights)[chains.links[0] == chains.links[1]].nan_to_num(math.inf)
+        links, sources = chains.rules
+        endless = sources[stays[chains.links[0, links]] > 1e9]
         if len(endless):
             raise GrammarError(
                 f"`{productions[int(endless[0])]}` is in a cycle of unary rules that has no way "
@@ -149,38 +145,3 @@ def _binarised(productions: Sequence[Production]) -> dict[tuple[Symbol, tuple[Sy
             parent, children, source = tail, children[1:], -1
         rules[parent, children] = source
     return rules
-
-
-def _ancestors(edges: list[tuple[str, str]]) -> dict[Symbol, list[Symbol]]:
-    """For each symbol of a unary rule, itself and all that reach it by such rules."""
-    parents = defaultdict(list)
-    for parent, child in edges:
-        parents[child].append(parent)
-    found: dict[Symbol, list[Symbol]] = {}
-    for symbol in dict.fromkeys(name for edge in edges for name in edge):
-        reached, frontier = {symbol: None}, [symbol]
-        while frontier:
-            fresh = [parent for parent in parents[frontier.pop()] if parent not in reached]
-            reached |= dict.fromkeys(fresh)
-            frontier += fresh
-        found[symbol] = list(reached)
-    return found
-
-
-def _all_chains(steps: Tensor) -> Tensor:
-    """I + U + U² + ..., as (I + U)(I + U²)(I + U⁴)..., which unlike an inverse never subtracts."""
-    total, power = torch.eye(len(steps), dtype=steps.dtype, device=steps.device), steps
-    for _ in range(_MAX_SQUARINGS):
-        total, before = total + total @ power, total
-        if total.equal(before) or total.max() > 1e12:
-            break
-        power = power @ power
-    return total
-
-
-def _best_chains(steps: Tensor) -> Tensor:
-    """Floyd and Warshall's algorithm, over products."""
-    best = steps.clone().fill_diagonal_(1)
-    for middle in range(len(best)):
-        best = best.maximum(best[:, middle, None] * best[middle])
-    return best

@@ -14,6 +14,7 @@ from grammar_torch.corpus.encoded import EncodedSentence, encode
 from grammar_torch.corpus.tagsets import is_tag, tagged_example
 from grammar_torch.errors import CorpusError, GrammarTorchWarning, LimitError
 from grammar_torch.grammar.scorer import Brackets, Scorer
+from grammar_torch.progress import progress
 
 #: Work grows with the cube of the length, so a longer sentence is taken only when asked for.
 MAX_UNASKED_LENGTH = 500
@@ -89,6 +90,7 @@ def padded_batches(
     encoded: Sequence[EncodedSentence],
     positions: Sequence[int],
     respect_brackets: bool,
+    doing: str = "Scoring",
 ) -> Iterator[PaddedBatch]:
     """The sentences at `positions`, in groups of similar length that fit in memory."""
     # A very long sentence within its brackets goes alone: it needs far less than a full chart.
@@ -106,8 +108,10 @@ def padded_batches(
     rest = [position for position in positions if position not in alone]
     lengths = [len(encoded[position].token_ids) for position in rest]
     groups = chart.length_batches(lengths, len(grammar.symbols), grammar.device)
-    for chosen in [[rest[index] for index in group] for group in groups] + [[p] for p in alone]:
-        yield PaddedBatch.of(grammar, encoded, chosen, respect_brackets)
+    with progress(doing, len(positions), "sentences") as advance:
+        for chosen in [[rest[index] for index in group] for group in groups] + [[p] for p in alone]:
+            yield PaddedBatch.of(grammar, encoded, chosen, respect_brackets)
+            advance(len(chosen))
 
 
 def _pieces(item: EncodedSentence, respect_brackets: bool) -> int:

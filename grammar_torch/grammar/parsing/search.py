@@ -35,7 +35,7 @@ def search(
 
     def run(name: str | None, scorer: Scorer) -> None:
         read = scorer.reader()
-        for batch in padded_batches(scorer, encoded, positions, respect_brackets):
+        for batch in padded_batches(scorer, encoded, positions, respect_brackets, "Parsing"):
             decoded = _decode(scorer, batch, decoder, k_best)
             for position, ranked, log_z in zip(batch.positions, *decoded, strict=True):
                 item = encoded[position]

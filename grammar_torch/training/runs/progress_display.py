@@ -2,7 +2,6 @@
 
 import logging
 import math
-import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +11,7 @@ from pytorch_lightning import Callback, Trainer
 from tqdm import tqdm
 
 from grammar_torch.plots.history import Row
+from grammar_torch.progress import NOTE_SECONDS, is_watched
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.modules.em import expected_counts
 from grammar_torch.training.runs.callbacks import Clock
@@ -22,8 +22,8 @@ from grammar_torch.training.runs.wording import duration, in_plain_words
 
 logger = logging.getLogger(__name__)
 
-# The first note comes with the first step. The pauses then double, from the one to the other.
-FIRST_PAUSE_SECONDS, NOTE_SECONDS = 2, 15
+# The first note comes with the first step. The pauses then double, up to NOTE_SECONDS.
+FIRST_PAUSE_SECONDS = 2
 # EM makes one step a pass. On more tokens than this, a sample is timed beforehand.
 LONG_PASS_TOKENS, SAMPLE_EVERY = 100_000, 100
 
@@ -44,7 +44,7 @@ class ProgressDisplay(Callback):
         wanted: bool,
     ) -> None:
         self.journal, self.method, self.tournament, self.clock = journal, method, tournament, clock
-        shown, total = wanted and _is_watched(), tournament.total_iterations()
+        shown, total = wanted and is_watched(), tournament.total_iterations()
         self.bar = tqdm(total=total, desc=method, disable=not shown, leave=False, miniters=0)
         self._latest: Row = {}
         self._next_note = 0.0 if wanted and not shown else math.inf
@@ -123,9 +123,3 @@ def _sampled_seconds(module: Any, corpus: Batch) -> float:
     start = time.perf_counter()
     expected_counts(module.grammar, sample)
     return (time.perf_counter() - start) * len(corpus.examples) / len(chosen)
-
-
-def _is_watched() -> bool:
-    """On a terminal, or in a running notebook: having imported its kernel is not enough."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return sys.stderr.isatty() or hasattr(shell, "kernel")

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from grammar_torch import chart
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.cfg.rule_summary import summarise_rules
@@ -68,7 +69,10 @@ class NeuralGrammar(Grammar):
 
     def precomputed(self, *, best_trees: bool = False) -> Scorer:
         fixed = copy.copy(self)  # A copy, so that whatever a subclass overrides still holds.
-        fixed._fixed = self.probabilities()
+        emissions, rules, root = self.probabilities()
+        if best_trees and isinstance(rules, chart.Rules):
+            rules = rules.as_products()
+        fixed._fixed = RuleTables(emissions, rules, root)
         return fixed
 
     def tabular(self) -> TabularGrammar:
