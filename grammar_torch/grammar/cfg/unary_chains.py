@@ -43,12 +43,11 @@ class UnaryChains(nn.Module):
                 for (middle, bottom), lower in link.items()
                 for top in self.ancestors[middle]
             ]
-        for name, rows, width in [
-            ("links", [(0, 0), *((node[top], node[bottom]) for top, bottom in pairs)], 2),
-            ("rules", [(link[parent, child], number) for parent, child, number in unary], 2),
-            ("joins", joins, 3),
-        ]:
-            self.register_buffer(name, index_table(rows, width), persistent=False)
+        links = [(0, 0), *((node[top], node[bottom]) for top, bottom in pairs)]
+        rules = [(link[parent, child], number) for parent, child, number in unary]
+        self.register_buffer("links", index_table(links, 2), persistent=False)
+        self.register_buffer("rules", index_table(rules, 2), persistent=False)
+        self.register_buffer("joins", index_table(joins, 3), persistent=False)
 
     def forward(self, weights: Tensor, best: bool = False) -> Tensor:
         """From the weight of each production, that of each link."""

@@ -23,7 +23,7 @@ from grammar_torch.training.runs.wording import duration, in_plain_words
 logger = logging.getLogger(__name__)
 
 # The first note comes with the first step. The pauses then double, up to NOTE_SECONDS.
-FIRST_PAUSE_SECONDS = 2
+FIRST_PAUSE_SECONDS = 2.0
 # EM makes one step a pass. On more tokens than this, a sample is timed beforehand.
 LONG_PASS_TOKENS, SAMPLE_EVERY = 100_000, 100
 
