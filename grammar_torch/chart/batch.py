@@ -93,8 +93,7 @@ class ScoredBatch(Expandable):
         if is_transforming():  # They may have no values yet, so each query reads them itself.
             self._restrictions = map_tensors(lambda tensor: tensor, self._restrictions)
         else:
-            forest = self._forest
-            self._restrictions = forest.host_lengths, forest.brackets, forest.mask, batch or 1
+            self._restrictions = self._forest
 
     def __repr__(self) -> str:
         rules, forest = arguments.as_rules(self.rules), vars(self).get("_forest")
@@ -116,7 +115,21 @@ class ScoredBatch(Expandable):
 
     @functools.cached_property
     def _forest(self) -> Forest:
-        given, brackets, mask, batch = self._restrictions
+        forest, sentences = self._restrictions, self.batch_shape[0]
+        with torch.inference_mode(False):  # Backward could not keep tensors made under it.
+            if not isinstance(forest, Forest):
+                forest = self._checked_forest(*forest)
+            if len(forest.host_lengths) >= sentences:
+                return forest
+            return replace(  # One sentence has been expanded.
+                forest,
+                host_lengths=list(forest.host_lengths) * sentences,
+                lengths=forest.lengths.repeat(sentences),
+                brackets=forest.brackets * sentences,
+                mask=None if forest.mask is None else forest.mask.repeat(sentences, 1, 1),
+            )
+
+    def _checked_forest(self, given: Any, brackets: Any, mask: Any, batch: int) -> Forest:
         longest, device = self.terms.shape[1], self.terms.device
         lengths: Any = unread_lengths(given, batch, longest, device)
         lengths = lengths or arguments.checked_lengths(given, batch, longest)
@@ -125,18 +138,13 @@ class ScoredBatch(Expandable):
             brackets = listed_brackets(brackets, batch)
             warn_of_ignored_symbols(brackets)
             spans = nested_spans(brackets, lengths)
-        with torch.inference_mode(False):  # Backward could not keep tensors made under it.
-            if mask is not None:
-                mask = arguments.checked_mask(mask, (batch, longest + 1, longest + 1))
-                mask = mask.to(device, copy=True)
-            if not (sentences := self.batch_shape[0]):
-                lengths, spans = [longest], [[]]
-                mask = torch.zeros(1, longest + 1, longest + 1, dtype=torch.bool, device=device)
-            elif batch < sentences:  # One sentence has been expanded.
-                lengths, spans = list(lengths) * sentences, spans * sentences
-                mask = None if mask is None else mask.repeat(sentences, 1, 1)
-            on_device = lengths_on(device, given, lengths)
-        rules = arguments.as_rules(self.rules)
+        if mask is not None:
+            mask = arguments.checked_mask(mask, (batch, longest + 1, longest + 1))
+            mask = mask.to(device, copy=True)
+        if not batch:
+            lengths, spans = [longest], [[]]
+            mask = torch.zeros(1, longest + 1, longest + 1, dtype=torch.bool, device=device)
+        rules, on_device = arguments.as_rules(self.rules), lengths_on(device, given, lengths)
         shared = all(t.ndim == rules.axes or len(t) <= 1 for t in rules.tensors)
         return Forest(lengths, on_device, longest, spans, mask, rules.symbols, shared)
 

@@ -1,5 +1,6 @@
 """`Distribution.expand`: one sentence as many, and a batch under further axes."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -8,9 +9,12 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints, kl_divergence, register_kl
 
 from grammar_torch.chart.arguments import checked_shape
+from grammar_torch.chart.derivations import Derivations
 from grammar_torch.chart.memory import Remembering
 from grammar_torch.chart.nesting import map_tensors
 from grammar_torch.errors import ChartError
+
+_TOTALS = ("score", "bracket_loss", "entropy", "cross_entropy", "kl")  # Methods that give `[..., B]`.
 
 
 class Expandable(Remembering):
@@ -31,7 +35,6 @@ class Expanded(Distribution):
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.dependent
-    _BROADCAST = ("score", "log_prob", "bracket_loss", "cross_entropy", "kl")
 
     def __init__(self, base: Any, copies: torch.Size) -> None:
         self.base, self.copies = base, copies
@@ -48,32 +51,29 @@ class Expanded(Distribution):
             checked_shape("sample_shape", sample_shape) + self.copies, **options
         )
 
-    def __getattribute__(self, name: str) -> Any:
-        # `Distribution` has these too, so they would never reach `__getattr__`.
-        if name in ("entropy", "log_prob", "mode"):
-            return self.__getattr__(name)
-        return super().__getattribute__(name)
+    def log_prob(self, value: Any) -> Tensor:
+        return self._broadcast(self.base.log_prob, value)
+
+    @property
+    def entropy(self) -> Any:
+        return self.__getattr__("entropy")  # A method of ours, and a property of the peers'.
+
+    @property
+    def mode(self) -> Any:
+        return self.argmax
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or name == "base":
             raise AttributeError(name)
         member = getattr(self.base, name)
-        if not callable(member):
+        if isinstance(member, Tensor | Derivations | tuple):
             return self._copied(member)
-        if name in ("entropy", *self._BROADCAST):
-            return lambda *given, **options: self._broadcast(member, *given, **options)
-        if name == "topk":
-            return lambda k: self._copied(member(k), axis=1)
+        if name in _TOTALS:
+            return functools.partial(self._broadcast, member)
         raise AttributeError(f"An expanded distribution has no {name}: ask its `base` instead.")
 
-    def _copied(self, answer: Any, axis: int = 0) -> Any:
-        def copied(tensor: Tensor) -> Tensor:
-            before, after = tensor.shape[:axis], tensor.shape[axis:]
-            return tensor.reshape(*before, *[1] * len(self.copies), *after).expand(
-                *before, *self.copies, *after
-            )
-
-        return map_tensors(copied, answer)
+    def _copied(self, answer: Any) -> Any:
+        return map_tensors(lambda tensor: tensor.expand(*self.copies, *tensor.shape), answer)
 
     def _broadcast(self, method: Any, *given: Any, **options: Any) -> Tensor:
         totals = method(

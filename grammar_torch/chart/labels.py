@@ -18,16 +18,15 @@ _ANY = -1  # How a padded tensor says None.
 
 def warn_of_ignored_symbols(brackets: ListedBrackets) -> None:
     """A name is only a treebank's note, but a number was surely meant as a symbol."""
-    for sentence, row in enumerate(brackets):
-        for bracket in row:
-            if len(bracket) > 2 and isinstance(bracket[2], Number | Tensor) and bracket[2] != _ANY:
-                warnings.warn(
-                    f"brackets[{sentence}] holds {tuple(bracket)}, whose symbol is ignored. Use "
-                    "bracket_loss(..., labelled=True) to require it, or give pairs (i, j).",
-                    GrammarTorchWarning,
-                    stacklevel=2,
-                )
-                return
+    labels = (bracket[2] for row in brackets for bracket in row if len(bracket) > 2)
+    if any(isinstance(label, Number | Tensor) and label != _ANY for label in labels):
+        # The text never varies, so that a training loop shows it once.
+        warnings.warn(
+            "The symbols in brackets (i, j, symbol) are ignored. To require them, use "
+            "bracket_loss(..., labelled=True); otherwise give pairs (i, j).",
+            GrammarTorchWarning,
+            stacklevel=2,
+        )
 
 
 def with_symbols(

@@ -13,7 +13,7 @@ from grammar_torch.chart.eager import eager
 from grammar_torch.chart.memory import remembered
 from grammar_torch.chart.nesting import map_tensors
 from grammar_torch.chart.other_semirings import GumbelCRF
-from grammar_torch.chart.transforms import opaque, opaque_and_random
+from grammar_torch.chart.transforms import is_transforming, opaque, opaque_and_random
 from grammar_torch.compat.adapter import Adapter
 from grammar_torch.errors import ChartError
 
@@ -86,7 +86,10 @@ class StructDistribution(Adapter):
         return self.struct.from_parts(event)
 
     def _struct(self, sr: Any = None) -> "Struct":
-        return self.struct(sr or torch_struct.LogSemiring, brackets=self.brackets)
+        brackets = self.brackets
+        if brackets is not None and not is_transforming():  # The caller's lists may have changed.
+            brackets = self.distribution._forest.brackets[: self.batch_shape[0]]
+        return self.struct(sr or torch_struct.LogSemiring, brackets=brackets)
 
     def _best(self) -> Any:
         return self._one_hot(self.distribution.argmax)

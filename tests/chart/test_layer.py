@@ -34,7 +34,7 @@ EVERY_KIND = pytest.mark.parametrize(("shape", "make"), KINDS.values(), ids=KIND
 
 
 def either(dist, ours, theirs):
-    return getattr(dist, ours if hasattr(type(dist), ours) else theirs)
+    return getattr(dist, ours if hasattr(type(getattr(dist, "base", dist)), ours) else theirs)
 
 
 def log_z(dist):
@@ -181,6 +181,7 @@ def test_expand_and_a_batch_axis_of_one_equal_repeating(shape, make):
     assert stacked.batch_shape == (2, 3)
     assert_close(stacked.max, three.max.expand(2, 3))
     assert_close(torch.distributions.kl_divergence(stacked, stacked), torch.zeros(2, 3))
+    assert_close(marginals(stacked), torch.stack([marginals(three)] * 2))
     drawn = stacked.sample((2,))
     assert stacked.log_prob(drawn).shape == (2, 2, 3)
     assert_close(stacked.log_prob(drawn), three.log_prob(drawn))
