@@ -20,9 +20,7 @@ SENTENCES, SHORTEST, LONGEST, LABELS = 32, 20, 40, 113
 NOT_A_SPAN = -100  # in benepar's charts of labels
 
 
-def tasks(
-    benepar: ModuleType, logits: Tensor, lengths: Tensor
-) -> dict[str, Callable[[], object]]:
+def tasks(benepar: ModuleType, logits: Tensor, lengths: Tensor) -> dict[str, Callable[[], object]]:
     """What benepar does with a chart, on whichever `torch_struct` its module holds at the time."""
     labels = logits.shape[-1]
     decoder = benepar.ChartDecoder({"": 0} | {f"L{label}": label for label in range(1, labels)})

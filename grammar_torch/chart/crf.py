@@ -20,8 +20,9 @@ class TreeCRF(ParseDistribution):
     >>> TreeCRF(torch.zeros(1, 5, 5)).count.tolist()
     [5.0]
     >>> flat = [(0, 3, 1)]  # Two of the 2 × 2⁵ binary derivations of three tokens are this tree.
-    >>> TreeCRF(torch.zeros(1, 4, 4, 2), empty_label=0).log_prob([flat]).exp() * 64
-    tensor([2.0000])
+    >>> crf = TreeCRF(torch.zeros(1, 4, 4, 2), empty_label=0)
+    >>> round(64 * crf.log_prob([flat]).exp().item())
+    2
     """
 
     @eager

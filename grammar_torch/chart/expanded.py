@@ -14,7 +14,13 @@ from grammar_torch.chart.memory import Remembering
 from grammar_torch.chart.nesting import map_tensors
 from grammar_torch.errors import ChartError
 
-_TOTALS = ("score", "bracket_loss", "entropy", "cross_entropy", "kl")  # Methods that give `[..., B]`.
+_TOTALS = (
+    "score",
+    "bracket_loss",
+    "entropy",
+    "cross_entropy",
+    "kl",
+)  # Methods that give `[..., B]`.
 
 
 class Expandable(Remembering):
