@@ -181,7 +181,10 @@ def report_reading(files: list[Source], examples: dict[str, str], sentences: int
         raise CorpusError(f"{first}: no sentence could be read. Check the file and --format.")
     if len(examples) > 1:
         listing = ", ".join(f"{name} is {chosen}" for chosen, name in examples.items())
-        message = f"The files differ in format: {listing}. If that is wrong, give --format."
+        change = f"The files differ in format: {listing}"
+        if len(files) == 1:  # Only a stream can change on the way.
+            change = f"{first} was read as {', then as '.join(examples)}"
+        message = f"{change}. If that is wrong, give --format."
         warnings.warn(message, GrammarTorchWarning, stacklevel=3)
     origin = first if len(files) == 1 else f"{len(files):,} files"
     logger.info("Read %s as %s: %s sentence(s).", origin, "+".join(examples), f"{sentences:,}")

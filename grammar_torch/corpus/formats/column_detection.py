@@ -11,6 +11,7 @@ _LINES_OF_A_TABLE = 10  # Fewer sentences may have equal lengths by chance.
 _LIKE_A_TAG = re.compile(r"[A-Z][^a-z]*|[\W_]+")
 _NUMBER = re.compile(r"[-+]?[0-9][0-9.:,-]*")
 _FILLER = re.compile(r"_|--?|\*")
+_QUOTED_CELLS = re.compile(r'"[^\t]*"(\t"[^\t]*")+')
 _PADDING = re.compile(r"\S(\t|   )\s*\S")
 
 
@@ -23,6 +24,11 @@ def column_formats(document: Document, sample: list[str]) -> list[str]:
             raise _unknown_columns(document)
         return []
     words, *others = layout.columns[layout.word :]
+    if layout.width > 1 and share(sample, _QUOTED_CELLS.fullmatch) > 0.9:
+        raise ForeignFormat(
+            f"{document.name} looks like rows of columns with every cell in quotes. "
+            "Save it without the quotes."
+        )
     tags = layout.columns[layout.tag] if layout.tag else ()
     has_tags = share(tags, is_tag) > 0.7 and any(tag[0].isalpha() for tag in tags)
     has_ids = layout.width > 2 and share(words, lambda word: any(map(str.isdigit, word))) > 0.9

@@ -67,6 +67,8 @@ class Columns:
         # A sentence of numbers may count up too, and then tags follow.
         is_numbered = counter is not None and not all(is_tag(row[counter + 1]) for row in rows)
         self.word = counter + 1 if counter is not None and is_numbered else 0
+        numbers = self.columns[self.word - 1] if self.word else ()
+        self._restarts = numbers.count("1") > 1
         later = range(self.word + 1, len(self.columns))
         marked = [at for at in later if share(self.columns[at], CHUNK_TAG.fullmatch) > 0.6]
         marked = [at for at in marked if at == marked[-1] or _holds_chunks(self.columns[at])]
@@ -80,6 +82,9 @@ class Columns:
     def parse(self, document: Document, text: str, source: str) -> Iterator[Sentence]:
         rows = list(self._rows(text))
         if rows:
+            if self._restarts and rows[0][self.word - 1] not in ("0", "1"):
+                kind = "{} sentence(s) do not start at token 1, so a blank line may be astray"
+                document.remarks.add(kind, source)
             words = tuple(unescape_spaces(row[self.word]) for row in rows)
             tags = tuple(unescape_spaces(row[self.tag]) for row in rows) if self.tag else ()
             layers = [_chunks([row[at] for row in rows]) for at in self.chunks]

@@ -149,9 +149,11 @@ def _words(layout: _Layout, text: str) -> list[_Word]:
         row = split(line)
         if row[0].startswith(("#", "*x*")) or _NOT_A_WORD.fullmatch(row[0]):
             continue
-        if len(row) not in widths or not all(row[: widths[0]]):
-            filled, wanted = sum(map(bool, row)), widths[-1] if len(widths) < 3 else widths[0]
-            raise Malformed(f"the line fills {filled} of {wanted} columns. Mend the line", offset)
+        if len(row) not in widths:
+            wanted = widths[0] if widths.stop == _ANY_WIDTH else widths[-1]
+            raise Malformed(f"the line fills {len(row)} of {wanted} columns. Mend the line", offset)
+        if "" in row[: widths[0]]:
+            raise Malformed(f"column {row.index('') + 1} is empty. Write _ in it", offset)
         if row[0] != str(len(words) + 1):
             raise Malformed(
                 f"word {len(words) + 1} has the ID {brief(row[0])}. "

@@ -100,7 +100,9 @@ def _formats(document: Document) -> list[str]:
     if not has_brackets:
         return ["text"]
     formats = plausible_tree_formats(document)
-    may_be_prose = document.options.tokenise or share(sample, lambda line: line[0] == "(") <= 0.5
-    if "bare" in formats and may_be_prose and looks_untokenised(sample):
-        return ["bare", "text"]
-    return formats
+    is_mostly_loose = share(sample, lambda line: line[0] == "(") <= 0.5
+    if document.options.tokenise:
+        may_be_prose = "bare" in formats or (is_mostly_loose and "))" not in "".join(sample))
+    else:
+        may_be_prose = "bare" in formats and is_mostly_loose
+    return ["bare", "text"] if may_be_prose and looks_untokenised(sample) else formats

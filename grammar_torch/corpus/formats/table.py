@@ -13,6 +13,7 @@ from typing import NamedTuple
 from grammar_torch.corpus import limits
 from grammar_torch.corpus.formats.blocks import balance
 from grammar_torch.corpus.formats.document import Document, ForeignFormat, share
+from grammar_torch.corpus.formats.tokens import split_lines
 from grammar_torch.corpus.validation import Malformed
 
 _DELIMITERS = "\t,;|"
@@ -88,7 +89,7 @@ class Column(NamedTuple):
                     f"Put quotes around each cell that holds {self.delimiter!r}"
                 )
             else:
-                lines[start] = _BREAK.sub(" ", cells[self.position])
+                [lines[start]] = split_lines(_BREAK.sub(" ", cells[self.position]))
                 if not lines[start]:
                     document.remark("Skipped {} row(s) whose cell is empty", start + 1)
                 continue

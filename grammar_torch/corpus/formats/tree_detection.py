@@ -41,7 +41,8 @@ def plausible_tree_formats(document: Document) -> list[str]:
     census = _Census(bracketed)
     whole_trees = sum(text[0] == "(" for text in bracketed) / len(bracketed)
 
-    if census.has_known_labels():
+    is_prose = not whole_trees and not any(map(str.isupper, census.heads))  # As in `(top left)`.
+    if census.has_known_labels() and not is_prose:
         return [census.labelled_format()]
     forks = not census.heads_stand_out() and _roots_fork(bracketed)
     if forks and len(bracketed) > 1:

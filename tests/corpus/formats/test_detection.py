@@ -78,6 +78,7 @@ def test_the_format_is_found(format, text):
         ("He said (quite softly) no\nYes", "--format bare or --format text"),
         ("a\nb\nc\n\nd\ne\nf\n\ng\nh\n", "--format conll or --format text"),
         ("He left (quite early) today.\n" * 3, "--format bare or --tokenise"),
+        ("see it (top left) now\nyes", "--format bare or --format text"),
         ("thank you\n( Applause )\nso we left", "--format bare or --format text"),
         ("[the old bell] rang\n[a rope] fell", "--format square or --format text"),
         ("the_at bell_nn1 rang_vvd", "--format tagged or --format text"),

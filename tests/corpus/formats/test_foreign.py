@@ -29,6 +29,7 @@ XML = '<?xml version="1.0"?>\n<s>\na bell\nrang\nout\n</s>'
         ('[\n{"words": ["a"]},\n{"words": ["b"]}\n]', "JSON that is not"),
         ("a/DT/B-NP bell/NN/I-NP", "joined to annotation"),
         ("1 a 2\n2 bell 3\n3 rang 0", "rows of columns"),
+        ('"a"\t"DT"\n"bell"\t"NN"', "every cell in quotes"),
         ("Der die ART\nHund Hund NN\nbellt bellen VVFIN", "rows of columns"),
         ("Sentence #,Word,Tag\nSentence: 1,A,O\n,bell,O\n,rang,O", "no column holds"),
     ],

@@ -37,6 +37,7 @@ def test_tokenised_text_stays_as_it_is():
             ["Bells", "The oldest bell is a well-known one ."],
         ),
         ("It rang\n\nand fell.", ["It rang", "and fell ."]),
+        ("It fell (S wing), alas.", ["It fell ( S wing ) , alas ."]),
         ("(See above.)", ["( See above . )"]),
         ("The bells' 'song' ended.", ["The bells ' ` song ' ended ."]),
     ],

@@ -71,3 +71,7 @@ def test_a_wrong_name_is_refused(text, message):
 def test_a_file_that_is_no_table_may_be_read_beside_one():
     with pytest.warns(GrammarTorchWarning, match="--column was not used"):
         assert words(read("(S (NP (PRP it)) (VBD rang))", column="text")) == ["it rang"]
+
+
+def test_no_break_spaces_part_the_words_of_a_cell_that_has_no_other():
+    assert words(read("n\ttext\n1\ta\xa0bell", column="text")) == ["a bell"]

@@ -151,3 +151,8 @@ def test_ids_and_a_header_are_not_words():
     assert words(read("s1 1 a DT B-NP\ns1 2 bell NN I-NP\ns1 3 rang VBD O")) == ["a bell rang"]
     with pytest.warns(GrammarTorchWarning, match="column names"):
         assert words(read("word\tpos\na\tDT\nbell\tNN")) == ["a bell"]
+
+
+def test_a_blank_line_among_numbered_rows_is_pointed_out():
+    with pytest.warns(GrammarTorchWarning, match="astray: <stream>:3"):
+        read("1 a B-X\n\n2 bell I-X\n\n1 it O\n2 fell O")
