@@ -3,6 +3,7 @@
 It needs `pip install --no-deps benepar==0.2.0`. The scores are random, so that no model is needed.
 """
 
+import math
 import sys
 import warnings
 from collections.abc import Callable
@@ -17,15 +18,21 @@ from benchmarks.peers import load_alone
 from grammar_torch import compat
 
 SENTENCES, SHORTEST, LONGEST, LABELS = 32, 20, 40, 113
+# Most spans are no phrase: the empty label leads by this many times the expected best of the rest.
+EMPTY_LEAD = 1.2
 NOT_A_SPAN = -100  # in benepar's charts of labels
 
 
 def tasks(benepar: ModuleType, logits: Tensor, lengths: Tensor) -> dict[str, Callable[[], object]]:
     """What benepar does with a chart, on whichever `torch_struct` its module holds at the time."""
     labels = logits.shape[-1]
+    logits = logits.clone()
+    logits[..., 0] += EMPTY_LEAD * math.sqrt(2 * math.log(labels))
     decoder = benepar.ChartDecoder({"": 0} | {f"L{label}": label for label in range(1, labels)})
     gold = torch.full(logits.shape[:3], NOT_A_SPAN)
-    for row, chart in enumerate(decoder.charts_from_pytorch_scores_batched(-logits, lengths)):
+    for row, chart in enumerate(
+        decoder.charts_from_pytorch_scores_batched(logits.roll(1, 0), lengths)
+    ):
         gold[row, : len(chart), : len(chart)] = torch.from_numpy(chart)
 
     def trees() -> list[str]:

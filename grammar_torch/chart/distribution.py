@@ -187,6 +187,9 @@ class ParseDistribution(ScoredBatch):
         if not self.batch_shape[0]:
             leading = derivations.shape[:-1] if isinstance(derivations, Derivations) else ()
             return self.log_partition.expand(*leading, 0)
+        if isinstance(derivations, Derivations) and derivations.shape[-1:] == (1,):
+            shape = *derivations.shape[:-1], *self.batch_shape, -1, -1
+            derivations = Derivations(derivations.nodes.expand(shape))
         if self.empty_label is not None:
             return given_trees.summed_weight(forest, weights, derivations, self.empty_label)
         if not isinstance(derivations, Derivations):

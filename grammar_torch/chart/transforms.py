@@ -22,8 +22,19 @@ Flat = Callable[..., tuple[Tensor, ...]]
 is_transforming = torch._C._are_functorch_transforms_active
 
 
+def sealed(function: Function) -> Function:
+    """Make `function` eager, and its backward pass too."""
+
+    def compiled(*arguments: Any, **options: Any) -> Any:
+        if is_transforming() or not torch.is_grad_enabled():
+            return function(*arguments, **options)
+        return _as_one_operation(_Sealed, function, None, arguments, options)
+
+    return eager(function, compiled)
+
+
 def opaque(function: Function, *, random: bool = False) -> Function:
-    """Make `function` eager, and give it a rule for each transform of `torch.func`.
+    """Seal `function`, and give it a rule for each transform of `torch.func`.
 
     Its derivatives run it again. A `random` one is seeded, so that it draws the same noise then.
     """
@@ -37,12 +48,7 @@ def opaque(function: Function, *, random: bool = False) -> Function:
     def plain(*arguments: Any, **options: Any) -> Any:
         return (transformed if is_transforming() else function)(*arguments, **options)
 
-    def compiled(*arguments: Any, **options: Any) -> Any:
-        if is_transforming() or not torch.is_grad_enabled():
-            return plain(*arguments, **options)
-        return _as_one_operation(_Sealed, function, None, arguments, options)
-
-    return eager(cast(Function, plain), compiled)
+    return sealed(cast(Function, plain))
 
 
 def opaque_and_random(function: Function) -> Function:

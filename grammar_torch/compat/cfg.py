@@ -90,9 +90,9 @@ class SentCFG(StructDistribution):
         self,
         log_potentials: Sequence[Tensor],
         lengths: Lengths | None = None,
+        validate_args: bool | None = None,
         *,
         brackets: Brackets | None = None,
-        validate_args: bool | None = None,
     ) -> None:
         is_three = isinstance(log_potentials, Sequence) and len(log_potentials) == 3
         if not is_three or not all(hasattr(part, "ndim") for part in log_potentials):

@@ -9,11 +9,10 @@ from torch import Tensor
 
 from grammar_torch.chart import Derivations, ParseDistribution, log_math
 from grammar_torch.chart.brackets import Brackets, Lengths
-from grammar_torch.chart.eager import eager
 from grammar_torch.chart.memory import remembered
 from grammar_torch.chart.nesting import map_tensors
 from grammar_torch.chart.other_semirings import GumbelCRF
-from grammar_torch.chart.transforms import is_transforming, opaque, opaque_and_random
+from grammar_torch.chart.transforms import is_transforming, opaque, opaque_and_random, sealed
 from grammar_torch.compat.adapter import Adapter
 from grammar_torch.errors import ChartError
 
@@ -115,7 +114,7 @@ class Struct:
     ) -> None:
         self.semiring, self.brackets = semiring, brackets
 
-    @eager
+    @sealed
     def sum(
         self,
         logpotentials: Any,
@@ -147,7 +146,7 @@ class Struct:
             total = trees.distribution.with_semiring(semiring).total
         return total.unsqueeze(0) if _raw else total
 
-    @eager
+    @sealed
     def _marginals(self, given: Any, lengths: Any, brackets: Brackets | None, raw: bool) -> Any:
         semiring = self.semiring
         if semiring is torch_struct.StdSemiring:

@@ -63,9 +63,9 @@ class TreeCRF(StructDistribution):
         log_potentials: Tensor,
         lengths: Lengths | None = None,
         args: dict[str, Any] | None = None,
+        validate_args: bool | None = None,
         *,
         brackets: Brackets | None = None,
-        validate_args: bool | None = None,
     ) -> None:
         layout = "[B, n, n, labels]"
         scores = checked_scores("log_potentials", log_potentials, layout, 4, axes=3)

@@ -177,6 +177,7 @@ def test_expand_and_a_batch_axis_of_one_equal_repeating(shape, make):
     expected = answers(three)
     torch.testing.assert_close(answers(one.expand([3])), expected)
     torch.testing.assert_close(answers(make(scores, brackets=brackets * 3)), expected)
+    assert_close(three.log_prob(best(one)), three.log_prob(best(three)))
     stacked = three.expand([2, 3])
     assert stacked.batch_shape == (2, 3)
     assert_close(stacked.max, three.max.expand(2, 3))
