@@ -13,9 +13,12 @@ from torch import Tensor
 from grammar_torch.chart import log_math
 from grammar_torch.chart.derivations import Derivations
 from grammar_torch.chart.forest import Forest, SpanChart, Weights
+from grammar_torch.chart.limits import require_bytes
+from grammar_torch.chart.rules.dense import DenseRules
 from grammar_torch.chart.semirings import Semiring
 
 _START, _END = 0, 1
+_BYTES_PER_NODE = 128  # Three long integers, and the copies that reordering and scoring make.
 
 
 class Choice(NamedTuple):
@@ -72,6 +75,7 @@ def descend(
 ) -> Derivations:
     """The `[K, B]` trees that `choose` picks from a `chart` filled over `semiring`."""
     rules, root, lengths = weights.rules, weights.root, forest.lengths
+    _require_room(chart, weights, choose.width)
     trees = _GrowingTrees(chart, lengths, choose)
     posts = torch.arange(chart.row_of_span.shape[-1], device=lengths.device)
     symbols = torch.arange(rules.symbols, device=lengths.device)
@@ -105,6 +109,19 @@ def descend(
         start, end, split, left = trees.follow(start, end, split, left)
         trees.put_children(start, split, end, left, right)
     return Derivations(trees.finished())
+
+
+def _require_room(chart: SpanChart, weights: Weights, width: int) -> None:
+    """Each growing tree has its nodes, its options at every split, and its parent's rules."""
+    rules, (batch, _, posts) = weights.rules, chart.row_of_span.shape
+    numbers = 10 * posts * rules.symbols
+    if isinstance(rules, DenseRules):
+        numbers += rules.symbols**2
+    else:
+        numbers += 3 * posts * rules.stored_width
+    each = numbers * chart.rows.element_size() + 2 * posts * _BYTES_PER_NODE
+    what = f"Finding {width:,} tree(s) each for {batch:,} sentence(s) of {posts - 1:,} tokens"
+    require_bytes(batch * width * each, chart.rows.device, what, "Ask for fewer trees (--k-best)")
 
 
 class _GrowingTrees:

@@ -13,6 +13,8 @@ _CGROUP_NAMES = {
     "cgroup2": ("memory.max", "anon"),
     "cgroup": ("memory.limit_in_bytes", "total_rss"),
 }
+# Past its limit a cgroup kills without a word, so one part in so many is left untouched.
+_CGROUP_RESERVE = 10
 
 
 def host_limit() -> float:
@@ -26,7 +28,8 @@ def host_free() -> float:
     machine, own = _figures(_PROC / "meminfo"), _figures(_PROC / "self/status")
     free = [machine.get("MemAvailable", float("inf")) + machine.get("SwapFree", 0)]
     free += [limit - own.get(used, 0) for limit, used in _resource_limits()]
-    free += [limit - _figures(stat).get(used, 0) for limit, stat, used in _cgroup_limits(_PROC)]
+    for limit, stat, used in _cgroup_limits(_PROC):
+        free.append(limit - limit // _CGROUP_RESERVE - _figures(stat).get(used, 0))
     return max(0, min(free))
 
 

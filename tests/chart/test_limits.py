@@ -5,7 +5,9 @@ import pytest
 import torch
 
 from grammar_torch.chart import host_memory, limits
+from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import LimitError
+from grammar_torch.grammar import PCFG
 
 CPU, GPU, MB = torch.device("cpu"), torch.device("cuda:0"), 2**20
 
@@ -35,7 +37,7 @@ def test_the_tightest_cgroup_above_the_process_counts(system):
             "proc/self/mountinfo": "30 20 0:25 / {mount} rw shared:4 - cgroup2 cgroup2 rw\n",
             "groups/jobs/7/step/memory.max": "max\n",
             "groups/jobs/7/memory.max": 800 * MB,
-            "groups/jobs/7/memory.stat": f"anon {500 * MB}\nfile {290 * MB}\n",
+            "groups/jobs/7/memory.stat": f"anon {420 * MB}\nfile {290 * MB}\n",
             "groups/jobs/memory.max": 1000 * MB,
             "groups/jobs/8/memory.max": MB,
         }
@@ -99,3 +101,12 @@ def test_requests_that_each_fit_are_refused_once_they_are_all_kept(monkeypatch):
             limits.require_bytes(30 * MB, CPU, "It", "Shrink it")
             kept.append(30 * MB)
     assert sum(kept) == 990 * MB
+
+
+def test_too_many_trees_are_refused_and_many_are_found_a_sentence_at_a_time(monkeypatch):
+    monkeypatch.setattr(limits, "_device_memory", lambda _: 10 * MB)
+    grammar = PCFG.random(Vocabulary(["a"]), 8)
+    with pytest.raises(LimitError, match=r"1,000,000 tree.*--k-best"):
+        grammar.parse_all([["a"] * 3], k_best=10**6)
+    parses = grammar.parse_all([["a"] * 3] * 12, k_best=300)
+    assert [len(parse.k_best) for parse in parses] == [300] * 12

@@ -91,6 +91,7 @@ def padded_batches(
     positions: Sequence[int],
     respect_brackets: bool,
     doing: str = "Scoring",
+    singly: bool = False,
 ) -> Iterator[PaddedBatch]:
     """The sentences at `positions`, in groups of similar length that fit in memory."""
     # A very long sentence within its brackets goes alone: it needs far less than a full chart.
@@ -108,6 +109,8 @@ def padded_batches(
     rest = [position for position in positions if position not in alone]
     lengths = [len(encoded[position].token_ids) for position in rest]
     groups = chart.length_batches(lengths, len(grammar.symbols), grammar.device)
+    if singly:
+        groups = [[index] for group in groups for index in group]
     with progress(doing, len(positions), "sentences") as advance:
         for chosen in [[rest[index] for index in group] for group in groups] + [[p] for p in alone]:
             yield PaddedBatch.of(grammar, encoded, chosen, respect_brackets)

@@ -15,6 +15,8 @@ from grammar_torch.grammar.scorer import Decoder, Scorer
 TreeMaker = Callable[[EncodedSentence, Sequence[Bracket]], Sentence]
 #: A sentence's derivations with their log weights, the best first.
 Ranked = list[tuple[Derivation, float]]
+# So many trees of one sentence are work enough for a batch, and more might not fit.
+_TREES_OF_A_BATCH = 256
 
 
 def search(
@@ -35,7 +37,10 @@ def search(
 
     def run(name: str | None, scorer: Scorer) -> None:
         read = scorer.reader()
-        for batch in padded_batches(scorer, encoded, positions, respect_brackets, "Parsing"):
+        singly = k_best >= _TREES_OF_A_BATCH
+        for batch in padded_batches(
+            scorer, encoded, positions, respect_brackets, "Parsing", singly
+        ):
             decoded = _decode(scorer, batch, decoder, k_best)
             for position, ranked, log_z in zip(batch.positions, *decoded, strict=True):
                 item = encoded[position]

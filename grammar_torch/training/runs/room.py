@@ -3,20 +3,27 @@
 from collections.abc import Mapping
 
 import torch
+from pytorch_lightning import Trainer
 
 from grammar_torch.chart.limits import require_bytes
+from grammar_torch.chart.schedule import count_cells
 from grammar_torch.corpus import Preprocessing, Sentence
+from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import LimitError
 from grammar_torch.grammar import Grammar
 from grammar_torch.grammar.parsing.encoding import MAX_UNASKED_LENGTH
+from grammar_torch.training.data.loader import Loader
 from grammar_torch.training.runs.wording import counted
 from grammar_torch.training.settings import Settings, Stage
 
 # In copies of the weights. A start holds them, its kept ones, and EM's counts or else a gradient,
 # Adam's two moments and the weights that it began with. A step's temporaries exist only once.
-_HELD = {"em": 3, "stepwise": 3, "gradient": 6}
-_TEMPORARY = {"em": 9, "stepwise": 10, "gradient": 4}
-_SAVED = 2  # While a checkpoint is written.
+_HELD = {"em": 3, "stepwise": 3, "gradient": 7}
+_TEMPORARY = {"em": 9, "stepwise": 10, "gradient": 10}
+_SAVED = 3  # Copies of all that is held, while a checkpoint is written.
+# The least that any chart keeps for backward, in numbers a span and symbol. What one keeps beyond
+# that, it asks for as it is made.
+_KEPT = 4
 
 
 def refuse_very_long(
@@ -47,15 +54,36 @@ def require_room_for_starts(
     like: Grammar, starts: int, merged: int, stage: Stage, settings: Settings, saved: bool
 ) -> None:
     """`starts` grammars of the size of `like` wait on the host, each for its turn."""
-    size = 8 if settings.precision.startswith("64") else 4
     weights = sum(each.numel() for each in like.parameters() if each.requires_grad)
     method, symbols = str(stage.method), len(like.symbols)
     passing = _TEMPORARY[method] * weights
     if merged:  # Twice the symbols have eight times the binary rules.
         passing = (_TEMPORARY["em"] + _HELD["em"]) * (2 * weights + 6 * symbols**3)
     held = _HELD[method] * starts * weights
-    needed = size * (held + max(passing, _SAVED * held * saved))
+    needed = _number_bytes(settings) * (held + max(passing, _SAVED * held * saved))
     what = f"Training {counted(starts, 'start')} of {symbols:,} symbols"
     fewer = ["--restarts"] * (starts - merged > 1) + ["--merged-starts"] * bool(merged)
     cure = f"Give fewer {' or '.join([*fewer, '--nonterminals'])}"
     require_bytes(needed, torch.device("cpu"), what, cure)
+
+
+def require_room_for_steps(
+    loader: Loader, symbols: int, stage: Stage, settings: Settings, trainer: Trainer
+) -> None:
+    """A gradient step keeps the graph of each of its sentences. EM frees them as it goes."""
+
+    def spans(example: EncodedSentence) -> int:
+        length = len(example.token_ids)
+        is_bound = stage.bracket_penalty is None and example.seen.brackets
+        within = length if is_bound else count_cells(length)
+        return within + count_cells(length) * (stage.objective == "conditional")
+
+    most, count = max((sum(map(spans, b.examples)), len(b.examples)) for b in loader.batches)
+    needed = _KEPT * _number_bytes(settings) * most * symbols // trainer.world_size
+    what = f"A step over {counted(count, 'sentence')} with {symbols:,} symbols"
+    cure = "Lower --batch-tokens, --batch-size or --max-length"
+    require_bytes(needed, trainer.strategy.root_device, what, cure)
+
+
+def _number_bytes(settings: Settings) -> int:
+    return 8 if settings.precision.startswith("64") else 4

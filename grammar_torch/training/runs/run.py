@@ -23,7 +23,7 @@ from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.journal import Journal, summary
 from grammar_torch.training.runs.plan import Plan, Text
 from grammar_torch.training.runs.restart import Restart
-from grammar_torch.training.runs.room import require_room_for_starts
+from grammar_torch.training.runs.room import require_room_for_starts, require_room_for_steps
 from grammar_torch.training.runs.stage_run import StageRun
 from grammar_torch.training.runs.starts import count_starts
 from grammar_torch.training.runs.wording import (
@@ -185,6 +185,10 @@ class Run:
         )
         starts = {at: plan.start(at) if at and carried is None else like for at in numbers}
         restarts = [Restart(at, self._module(stage, start)) for at, start in starts.items()]
+        if stage.method == "gradient":
+            loader, trainer = data.loader_for(restarts[0].module), trainers.create(1, [])
+            sizes = loader, len(like.symbols), stage, self.settings, trainer
+            self.processes.decide(lambda: require_room_for_steps(*sizes))
         stage_run = StageRun(number, stage, data, restarts, trainers, journal, merged)
         if stored:
             try:

@@ -102,6 +102,14 @@ def test_starts_that_cannot_fit_are_refused_before_anything_is_written(tmp_path,
     assert not list(tmp_path.iterdir())
 
 
+def test_a_step_is_refused_whose_graphs_fit_only_one_by_one(tmp_path, monkeypatch):
+    monkeypatch.setattr("grammar_torch.chart.limits._device_memory", lambda _: 10**8)
+    corpus = Corpus.from_tokens([["a"] * 40] * 1000)
+    with pytest.raises(LimitError, match=r"A step over 1,000 sentences .* --batch-size"):
+        Run(corpus, method="gradient", batch_size=1000, out=tmp_path).fit()
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_large_table_has_one_start_by_default_however_small_the_corpus():
     plan = Run(Corpus.from_tokens([["a", "a"]])).plan
     assert starts.affordable_restarts(plan.data(plan.stages[0]), 220) == 1
