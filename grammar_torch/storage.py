@@ -15,6 +15,8 @@ from grammar_torch.errors import ModelFileError
 
 PathLike = str | os.PathLike[str]
 
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
 _HEADER_KEY = "grammar_torch"
 # safetensors refuses a header of 100 MB. Metadata near that size are stored as a tensor instead,
 # which is version 2 of every kind of file.
@@ -73,7 +75,7 @@ def all_or_none() -> Iterator[list[tuple[Path, Path]]]:
 
 def write_error(path: PathLike, error: OSError) -> OSError:
     """`error` again, with the path and a cure. A failed `write` names no file."""
-    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    is_full = error.errno in DISK_FULL
     cure = "Make room, or write elsewhere" if is_full else "Give a path that can be written"
     reason = "a part of the path is a file" if error.errno == errno.EEXIST else error.strerror
     return OSError(error.errno, f"cannot be written ({reason or error}). {cure}", os.fspath(path))

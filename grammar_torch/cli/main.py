@@ -5,6 +5,7 @@ import io
 import logging
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -19,7 +20,7 @@ from grammar_torch.errors import (
     GrammarTorchWarning,
     is_out_of_memory,
 )
-from grammar_torch.storage import write_error
+from grammar_torch.storage import DISK_FULL, write_error
 
 PROGRAM = "grammar-torch"
 BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
@@ -93,18 +94,17 @@ def _explained(error: Exception) -> str | None:
         )
     if not isinstance(error, OSError):
         return None
-    if error.filename is None and _output_fails():
+    if _is_of_output(error):
         _close_output()
         error = write_error("standard output", error)
     return f"{error.filename}: {error.strerror}." if error.filename else str(error)
 
 
-def _output_fails() -> bool:
-    try:
-        sys.stdout.flush()
-    except OSError:
-        return True
-    return False
+def _is_of_output(error: OSError) -> bool:
+    """Our own files are named in their errors, so a nameless write of ours was a `print`."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    is_ours = frame.f_globals["__name__"].startswith("grammar_torch.")
+    return is_ours and error.filename is None and error.errno in DISK_FULL
 
 
 def _close_output() -> None:

@@ -136,6 +136,14 @@ def test_a_picture_that_cannot_be_saved_is_a_warning(cli, monkeypatch, command):
     assert gt.load_grammar(OUT).symbols
 
 
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_standard_output_is_named(cli, monkeypatch):
+    with Path("/dev/full").open("w") as full, monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", full)
+        outcome = cli("convert", "trees.mrg", "--to", "text")
+    assert outcome.status == 2 and "standard output: cannot be written" in outcome.err
+
+
 def test_a_picture_that_cannot_be_drawn_is_a_warning():
     with pytest.warns(gt.GrammarTorchWarning, match="cannot be drawn"):
         canvas.save_or_warn(lambda: 1 / 0, OUT / "a.png")
