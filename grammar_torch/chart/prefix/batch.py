@@ -1,6 +1,7 @@
 """Every prefix of a batch of sentences, from one inside pass."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,11 +9,13 @@ from torch import Tensor
 
 from grammar_torch.chart import arguments, log_math
 from grammar_torch.chart.brackets import Lengths
+from grammar_torch.chart.cells import CellScores, Chart
 from grammar_torch.chart.forest import Forest, Weights
-from grammar_torch.chart.inside import log_inside
+from grammar_torch.chart.inside import inside as fill, log_inside
 from grammar_torch.chart.prefix.prediction import Predictor, PrefixGrammar
 from grammar_torch.chart.prefix.rule_sums import Role
-from grammar_torch.chart.semirings import Log
+from grammar_torch.chart.schedule import Schedule
+from grammar_torch.chart.semirings import Log, Real
 
 
 class Prefixes(NamedTuple):
@@ -27,13 +30,29 @@ class Inside(NamedTuple):
     """The log inside chart, in the widest float."""
 
     words: Tensor  # [B, n, T]
-    phrases: Tensor  # [B, cells, N], from the narrowest spans to the widest
+    phrases: Tensor  # [B, cells, N], sorted by end and then by start
     whole: Tensor  # [B, 1, S]: the span of each sentence
-    by_end: Tensor  # [cells + n]: the phrases and then the words, sorted by end and then by start
     is_word: Tensor  # [B, n]
 
+    def by_end(self, phrases: Tensor) -> tuple[Tensor, ...]:
+        """A tensor laid out as `phrases` is, cut into the cells that end with each token."""
+        return phrases.split(list(range(self.words.shape[1])), 1)
 
-def inside_scores(grammar: PrefixGrammar, terms: Tensor, lengths: Lengths | None = None) -> Inside:
+
+def _exact(schedule: Schedule, scores: CellScores) -> Tensor:
+    return log_inside(schedule, scores).values()
+
+
+def _unscaled(schedule: Schedule, scores: CellScores) -> Tensor:
+    return log_math.log(fill(Chart(Real(), schedule, scores)).values())
+
+
+def inside_scores(
+    grammar: PrefixGrammar,
+    terms: Tensor,
+    lengths: Lengths | None = None,
+    cells: Callable[[Schedule, CellScores], Tensor] = _exact,
+) -> Inside:
     (batch, longest, _), rules, device = terms.shape, grammar.rules, terms.device
     listed = arguments.checked_lengths(lengths, batch, longest)
     on_device = torch.tensor(listed, device=device)
@@ -43,54 +62,72 @@ def inside_scores(grammar: PrefixGrammar, terms: Tensor, lengths: Lengths | None
     whole = pad(words[:, 0], grammar.first_emitter, 0)
     phrases = words.new_empty(batch, 0, rules.nonterminals)
     if schedule.blocks:
-        phrases = log_inside(schedule, scores).values().to(grammar.dtype)
+        phrases = cells(schedule, scores).to(grammar.dtype)
         phrase = pad(phrases[schedule.root_cells], 0, rules.symbols - rules.nonterminals)
         whole = phrase.where(on_device[:, None] > 1, whole)
-
-    assert schedule.places is not None
-    position = torch.arange(longest, device=device)
-    starts = torch.cat([schedule.places.start, position])
-    ends = torch.cat([schedule.places.end, position + 1])
-    by_end = (ends * longest + starts).argsort()
-    return Inside(words, phrases, whole.unsqueeze(1), by_end, forest.is_word)
+        assert schedule.places is not None
+        _, start, end = schedule.places
+        phrases = phrases.index_select(1, (end * longest + start).argsort())
+    return Inside(words, phrases, whole.unsqueeze(1), forest.is_word)
 
 
-def log_prefixes(grammar: PrefixGrammar, terms: Tensor, lengths: Lengths | None) -> Prefixes:
-    """For the emissions `terms [B, n, T]` of a batch, by the fastest arithmetic that is exact."""
+def log_prefixes(grammar: PrefixGrammar, terms: Tensor, lengths: Lengths) -> Prefixes:
+    """For the emissions `terms [B, n, T]` of a batch, by the fastest arithmetic that is exact.
+
+    Probabilities only shrink along a sentence, so whatever underflows in plain real numbers is too
+    small to show in any result that stays well above the least float. The range of float64 thus
+    holds most sentences with no scaling at all, even in the chart.
+    """
+    if terms.dtype != torch.float64 or grammar.rules.per_sentence:
+        return _from_exact_chart(grammar, terms, lengths)
+    inside = inside_scores(grammar, terms, lengths, _unscaled)
+    prefixes = _scored(grammar, inside, grammar.in_real_numbers())
+    (redo,) = _is_doubtful(prefixes.sentences).nonzero(as_tuple=True)
+    if not len(redo):
+        return prefixes
+    redone = _from_exact_chart(grammar, terms[redo], inside.is_word[redo].sum(-1))
+    return Prefixes(
+        *(old.index_put((redo,), new) for old, new in zip(prefixes, redone, strict=True))
+    )
+
+
+def _from_exact_chart(grammar: PrefixGrammar, terms: Tensor, lengths: Lengths) -> Prefixes:
     inside = inside_scores(grammar, terms, lengths)
-    sentences = log_math.logsumexp(inside.whole + grammar.start, -1).squeeze(-1)
-
-    def scored(expected: Tensor) -> Prefixes:
-        by_emitter = expected + inside.words
-        return Prefixes(log_math.logsumexp(by_emitter, -1), by_emitter, sentences)
-
-    # Probabilities only shrink along a sentence, so whatever underflows in plain real numbers is
-    # too small to show in any prefix that stays well above the least float.
-    prefixes = scored(log_math.log(_expected(grammar.in_real_numbers(), inside)))
-    least = math.log(log_math.smallest_exact(grammar.dtype))
-    doubtful = (prefixes.tokens < least) & inside.is_word
+    prefixes = _scored(grammar, inside, grammar.in_real_numbers())
+    doubtful = _is_doubtful(prefixes.tokens) & inside.is_word
     if doubtful.any():
         with torch.no_grad():
-            possible = scored(_expected(grammar.in_truth_values(), inside).log()).tokens
-        if (doubtful & (possible > -torch.inf)).any():
-            return scored(_expected(grammar.in_logs, inside))
+            possible = _scored(grammar, inside, grammar.in_truth_values()).tokens > -torch.inf
+        if (doubtful & possible).any():
+            return _scored(grammar, inside, grammar.in_logs)
     return prefixes
+
+
+def _is_doubtful(logs: Tensor) -> Tensor:
+    return logs < math.log(log_math.smallest_exact(logs.dtype))
+
+
+def _scored(grammar: PrefixGrammar, inside: Inside, predictor: Predictor) -> Prefixes:
+    expected = _expected(predictor, inside)
+    if not isinstance(predictor.semiring, Log):
+        expected = log_math.log(expected)
+    by_emitter = expected + inside.words
+    sentences = log_math.logsumexp(inside.whole + grammar.start, -1).squeeze(-1)
+    return Prefixes(log_math.logsumexp(by_emitter, -1), by_emitter, sentences)
 
 
 def _expected(predictor: Predictor, inside: Inside) -> Tensor:
     """`[B, n, T]`: the weight of expecting each emitter before each token."""
     sums, lift = predictor.sums, predictor.semiring.lift
-    batch, longest, emitters = inside.words.shape
-    lefts = sums.stored(Role.LEFT, lift(inside.words), sums.symbols - emitters)
-    if longest > 1:
-        lefts = torch.cat([sums.stored(Role.LEFT, lift(inside.phrases)), lefts], 1)
-    columns = lefts.index_select(1, inside.by_end).split(list(range(1, longest + 1)), 1)
+    batch, _, emitters = inside.words.shape
+    words = sums.stored(Role.LEFT, lift(inside.words), sums.symbols - emitters).split(1, 1)
+    spans = inside.by_end(sums.stored(Role.LEFT, lift(inside.phrases)))
 
     awaited = [predictor.start.expand(batch, -1, -1)]
     phrases = [predictor.expected_phrases(awaited[0])]
     parents = sums.stored(Role.PARENT, phrases[0])
-    for column in columns[:-1]:
-        awaited.append(predictor.awaited(parents, column))
+    for column in zip(spans[:-1], words[:-1], strict=True):
+        awaited.append(predictor.awaited(parents, torch.cat(column, 1)))
         phrases.append(predictor.expected_phrases(awaited[-1]))
         parents = torch.cat([parents, sums.stored(Role.PARENT, phrases[-1])], 1)
     return predictor.expected_words(torch.cat(awaited, 1), torch.cat(phrases, 1))

@@ -32,10 +32,8 @@ class PrefixChart:
         chart = cls(grammar, (), (phrases,), (words,), (), parents)
         if len(terms):
             inside = inside_scores(grammar, terms[None])
-            for end, cells in enumerate(inside.by_end.split(list(range(1, len(terms) + 1)))):
-                chart = chart._with_column(
-                    inside.phrases[:, cells[:-1]], inside.words[:, end, None]
-                )
+            for column in zip(inside.by_end(inside.phrases), inside.words.split(1, 1), strict=True):
+                chart = chart._with_column(*column)
         return chart
 
     def advance(self, term: Tensor) -> "PrefixChart":

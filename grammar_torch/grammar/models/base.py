@@ -99,8 +99,8 @@ class Grammar(Scorer):
         """The distribution of the token after `prefix`, or the end."""
         return prefix_state(self, prefix, latent).next_token()
 
-    def _word_costs(self) -> Tensor | None:
-        """-log P(word | preterminal) as `[V, T]`, where the emissions do not already say it."""
+    def _word_costs(self, emissions: Tensor) -> Tensor | None:
+        """-log P(word | preterminal) as `[V, T]`, where the `emissions` do not already say it."""
         return None
 
     def save(self, path: PathLike) -> None:

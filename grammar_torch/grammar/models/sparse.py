@@ -179,8 +179,10 @@ class SparsePCFG(TabularGrammar):
         rules = sum(rule.parent != START for rule in self._productions)
         return f"symbols={sum(self.own_symbols())}, terminals={len(self.vocabulary)}, rules={rules}"
 
-    def _word_costs(self) -> Tensor:
-        return written_word_costs(self._productions, self._normalised(), self.normal_form)
+    def _word_costs(self, emissions: Tensor) -> Tensor:
+        return written_word_costs(
+            self._productions, self._normalised(), self.normal_form, emissions
+        )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """float64 was our choice, not the user's, so a device without it gets float32."""

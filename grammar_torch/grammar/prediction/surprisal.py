@@ -67,7 +67,7 @@ def surprisal(
     latent: Latent,
     terminals: Terminals,
     max_length: int,
-    word_costs: Callable[[], Tensor | None],
+    word_costs: Callable[[Tensor], Tensor | None],
 ) -> list[Surprisal]:
     """`word_costs` gives `[V, T]` where the chart's emitters are not the user's preterminals."""
     encoded = encode_all(grammar, sentences, terminals)
@@ -77,7 +77,7 @@ def surprisal(
     with grammar.evaluating():
         vectors = checked_latent(grammar, latent, len(encoded))
         shared = language_model(grammar, vectors) if vectors is None or vectors.ndim == 1 else None
-        costs = word_costs()
+        costs = word_costs(shared.emissions) if shared else None
         for chosen, tokens, lengths, _ in padded_batches(
             grammar, encoded, parsable(encoded), respect_brackets=False
         ):
@@ -102,11 +102,14 @@ def refuse_past(max_length: int, length: int, what: str) -> None:
 
 
 def written_word_costs(
-    productions: Sequence[Production], log_weights: Tensor, normal_form: NormalForm
+    productions: Sequence[Production],
+    log_weights: Tensor,
+    normal_form: NormalForm,
+    emissions: Tensor,
 ) -> Tensor:
     """`[V, T]`: -log P(word | its written preterminal), averaged over an emitter's unary chains.
 
-    The normal form's emissions are linear in the weights of the lexical rules. Scaling each of
+    The normal form's `emissions` are linear in the weights of the lexical rules. Scaling each of
     those by one plus its cost therefore scales an emission by one plus the average cost.
     """
     weighted = list(zip(productions, log_weights.exp().tolist(), strict=True))
@@ -117,9 +120,8 @@ def written_word_costs(
         math.log(totals[rule.parent] / weight) if rule.is_lexical and weight else 0.0
         for rule, weight in weighted
     ]
-    plain, *_ = normal_form(log_weights)
     scaled, *_ = normal_form(log_weights + log_weights.new_tensor(costs).log1p())
-    return (scaled - log_math.shift(plain)).expm1()
+    return (scaled - log_math.shift(emissions)).expm1()
 
 
 def _lexical_parts(

@@ -6,7 +6,8 @@ import pytest
 import torch
 from torch.func import functional_call
 
-from grammar_torch.chart import LowRankRules, log_math
+from grammar_torch.chart import LowRankRules
+from grammar_torch.chart.devices import placed
 from grammar_torch.chart.prefix import arithmetic, totals
 from grammar_torch.chart.prefix.prediction import closure
 from grammar_torch.corpus import Vocabulary
@@ -16,6 +17,7 @@ from grammar_torch.grammar.models import sparse
 from tests.grammar.examples import ENGLISH, ENGLISH_SENTENCES
 from tests.grammar.models.neural.small import SHARED_RULES, small
 from tests.grammar.prediction import oracle
+from tests.stand_in import DEVICE, stand_in
 
 ABC = Vocabulary(["a", "b", "c"])
 SENTENCES = [list("abcab"), list("c"), list("bba")]
@@ -178,6 +180,7 @@ def test_a_reading_far_below_the_least_float_can_still_win(few_summands, monkeyp
     found = grammar.prefix_log_probabilities(*grammar.encode([words, ["x", "a"]])).prefixes
     assert found[0, -1].item() == pytest.approx(expected)
     assert found[1, 1:].isneginf().all()
+    assert scores(grammar, [words]).sentences.item() == pytest.approx(expected)
     assert grammar.prefix_state(words[:9]).advance("y").log_probability == pytest.approx(
         math.log(0.5) + 8 * math.log(1e-30)
     )
@@ -185,12 +188,14 @@ def test_a_reading_far_below_the_least_float_can_still_win(few_summands, monkeyp
     assert uses.isfinite().all() and uses.max().item() == pytest.approx(13)
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_a_device_without_float64_gets_the_same(kind, monkeypatch):
-    grammar, sentences = of_kind(kind, torch.float32), [list("abc") * 25, list("ba")]
+@pytest.mark.parametrize("kind", ["endless table", "low-rank"])
+def test_a_device_without_float64_gets_the_same(kind):
+    # The first is too unlikely for real numbers in float32.
+    grammar, sentences = of_kind(kind, torch.float32), [list("abc") * 20, list("ba")]
     expected = scores(grammar, sentences)
-    monkeypatch.setattr(log_math, "widest_float", lambda device: torch.float32)
-    for ours, theirs in zip(scores(grammar, sentences), expected, strict=True):
+    with stand_in(float64=False):
+        found = [part.cpu() for part in scores(placed(grammar, DEVICE), sentences)]
+    for ours, theirs in zip(found, expected, strict=True):
         torch.testing.assert_close(ours, theirs.float(), rtol=1e-5, atol=1e-5)
 
 

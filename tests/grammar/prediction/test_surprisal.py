@@ -104,7 +104,7 @@ def test_forked_states_give_every_next_token_of_a_finite_language(most_dense, mo
     monkeypatch.setattr(sparse, "MAX_DENSE_SYMBOLS", most_dense)
     grammar = from_nltk(oracle.FINITE)
     prefixes = oracle.every_prefix(grammar.productions())
-    monkeypatch.delattr(batch, "log_inside")  # No step may redo the chart.
+    monkeypatch.delattr(batch, "Forest")  # No step may redo the chart.
     beam = [grammar.prefix_state()]
     while beam:
         for state in beam:
