@@ -6,6 +6,7 @@ import statistics
 import time
 from functools import partial
 from importlib.util import find_spec
+from unittest.mock import patch
 
 import torch
 
@@ -15,7 +16,7 @@ from benchmarks.parsing import PEER_SENTENCES, QUICK
 from grammar_torch.grammar import Terminal
 from grammar_torch.grammar.cfg.productions import START
 
-ROUNDS = 9
+ROUNDS = 7
 
 
 def for_genlm(grammar):
@@ -36,7 +37,7 @@ def peer_log_probabilities(model, tokens):
 
 
 def against_genlm(grammar, sentences):
-    from genlm.grammar import locally_normalize
+    from genlm.grammar import CFG, locally_normalize
     from genlm.grammar.parse import cky, earley, earley_rescaled
 
     found = grammar.surprisal(sentences)
@@ -47,7 +48,10 @@ def against_genlm(grammar, sentences):
         ("EarleyLM, rescaled", earley_rescaled.EarleyLM),
         ("CKYLM", cky.CKYLM),
     ]:
-        model = kind(locally_normalize(for_genlm(grammar)))  # Its set-up is not timed, and ours is.
+        # On this grammar its default solver for Z gives up far from the answer, so it gets its
+        # other one. Its set-up is not timed, and ours is.
+        with patch.object(CFG, "agenda", CFG.naive_bottom_up):
+            model = kind(locally_normalize(for_genlm(grammar)))
         start = time.perf_counter()
         expected = [peer_log_probabilities(model, tokens) for tokens in sentences]
         seconds = time.perf_counter() - start
@@ -83,6 +87,7 @@ def against_inside(name, grammar, sentences):
 
 def main() -> None:
     os.environ["GRAMMAR_TORCH_KERNELS"] = "0"
+    torch.set_num_threads(1)  # As the peer has.
     folder = data_folder() / "wsj-tags"
     train, test = (gt.read_corpus(folder / f"{name}.mrg.gz") for name in ("train", "test"))
     table = gt.induce(train, 15, max_length=14, sample=1042, iterations=40, **QUICK)

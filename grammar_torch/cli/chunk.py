@@ -9,7 +9,12 @@ from typing import TYPE_CHECKING, Any
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.options import add_corpus_options, read_from_options
-from grammar_torch.cli.outputs import add_overwrite_option, check_model_output, check_output
+from grammar_torch.cli.outputs import (
+    add_overwrite_option,
+    check_image,
+    check_model_output,
+    check_output,
+)
 from grammar_torch.corpus import WRITE_FORMATS, Corpus, write_corpus
 from grammar_torch.errors import ConfigError
 
@@ -105,7 +110,7 @@ def _evaluate(arguments: Namespace) -> None:
     from grammar_torch.chunking import learning_curve, recall_precision_curve
 
     for image in filter(None, (arguments.recall_precision, arguments.learning_curve)):
-        _check_image(image)
+        check_image(image)
         check_output(image, [arguments.model, *arguments.gold], arguments.overwrite)
     chunker = _load(arguments)
     gold = _read(arguments.gold, arguments, chunker.settings.pattern)
@@ -198,13 +203,6 @@ def _read(sources: str | list[str], arguments: Namespace, pattern: str | None = 
 
 def _write(corpus: Corpus, arguments: Namespace) -> None:
     write_corpus(corpus, arguments.out or sys.stdout, arguments.to)
-
-
-def _check_image(path: str) -> None:
-    from matplotlib.backend_bases import FigureCanvasBase
-
-    if (Path(path).suffix[1:].lower() or "png") not in FigureCanvasBase.get_supported_filetypes():
-        raise ConfigError(f"{path} does not name an image. End it in .png, .svg or .pdf.")
 
 
 def _draw(name: str, trials: "Trials", path: Path) -> None:

@@ -36,6 +36,13 @@ def check_output(out: str | None, inputs: Iterable[str], overwrite: bool) -> Non
             raise ConfigError(f"{out} is among the inputs, and would be lost. {_CURE}.")
 
 
+def check_image(path: str) -> None:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if (Path(path).suffix[1:].lower() or "png") not in FigureCanvasBase.get_supported_filetypes():
+        raise ConfigError(f"{path} does not name an image. End it in .png, .svg or .pdf.")
+
+
 def _paths(sources: Iterable[str]) -> Iterator[Path]:
     for source in sources:
         path = Path("/dev/stdin" if source == "-" else source).expanduser()

@@ -8,15 +8,16 @@ import math
 import sys
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.grammar_options import add_device_option, add_grammar_argument, read_for
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options
+from grammar_torch.cli.outputs import add_overwrite_option, check_image, check_output
 from grammar_torch.errors import GrammarTorchWarning
 from grammar_torch.evaluation.display import json_number
-from grammar_torch.storage import atomic_path
 
 if TYPE_CHECKING:
     from grammar_torch.corpus import Corpus
@@ -41,6 +42,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="a compound PCFG's latent vector, such as [0.5,-1]; by default zeros",
     )
     add("--max-length", type=int, default=500, metavar="TOKENS", help="refuse a longer sentence")
+    add_overwrite_option(parser)
     add_corpus_options(parser)
 
 
@@ -49,6 +51,13 @@ def run(arguments: Namespace) -> None:
 
     grammar = load_grammar(arguments.grammar, encoding=arguments.encoding, device=arguments.device)
     corpus = read_for(grammar.vocabulary, arguments.corpus or "-", arguments)
+    if arguments.plot:
+        from grammar_torch.plots.canvas import save_or_warn
+        from grammar_torch.plots.surprisal import plot_surprisal, refuse_too_many
+
+        check_image(arguments.plot)
+        check_output(arguments.plot, [arguments.grammar, *arguments.corpus], arguments.overwrite)
+        refuse_too_many(len(corpus))
     sentences = grammar.surprisal(
         corpus,
         latent=arguments.latent,
@@ -65,10 +74,7 @@ def run(arguments: Namespace) -> None:
             table.writerows([number, *row] for row in _rows(sentence, arguments.end))
     _warn_of_impossible(corpus, sentences)
     if arguments.plot:
-        from grammar_torch.plots.surprisal import plot_surprisal
-
-        with atomic_path(arguments.plot) as scratch:
-            plot_surprisal(sentences).savefig(scratch, dpi=150)
+        save_or_warn(lambda: plot_surprisal(sentences), Path(arguments.plot), dpi=150)
 
 
 def _rows(sentence: Surprisal, with_end: bool) -> Iterator[list[object]]:

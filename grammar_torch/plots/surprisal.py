@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from grammar_torch.errors import ConfigError, LimitError
 from grammar_torch.grammar import Surprisal
-from grammar_torch.plots.canvas import new_figure, refuse_too_long, shortened
+from grammar_torch.plots.canvas import lettered, new_figure, refuse_too_long, shortened
 
 MAX_SENTENCES = 12
 _TOKEN, _PANEL, _LEAST_WIDTH = 0.62, 2.1, 5.0  # inches
@@ -38,7 +38,7 @@ def plot_surprisal(sentences: Surprisal | Sequence[Surprisal]) -> Figure:
     figure.legend(
         *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
     )
-    return figure
+    return lettered(figure)
 
 
 def refuse_too_many(sentences: int) -> None:

@@ -52,6 +52,14 @@ def test_a_plot_is_saved(cli, files, tmp_path):
     assert "zebra" in (tmp_path / "bits.svg").read_text()
 
 
+def test_a_plot_that_cannot_be_made_is_refused_before_the_work(cli, files, tmp_path):
+    status, out, err = cli("surprisal", *files, "--plot", tmp_path / "bits.doc")
+    assert (status, out) == (2, "") and "does not name an image" in err
+    files[1].write_text("kim eats\n" * 13)
+    status, out, err = cli("surprisal", *files, "--plot", tmp_path / "bits.png")
+    assert (status, out) == (2, "") and "13 sentences" in err
+
+
 def test_a_latent_vector_is_passed_on(cli, tmp_path):
     grammar, paths = small("compound"), (tmp_path / "compound.safetensors", tmp_path / "text.txt")
     grammar.save(paths[0])
