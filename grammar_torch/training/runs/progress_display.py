@@ -22,7 +22,7 @@ from grammar_torch.training.runs.wording import duration, in_plain_words
 
 logger = logging.getLogger(__name__)
 
-# The first note comes with the first step. The pauses then double, up to NOTE_SECONDS.
+# The first note comes as soon as there is a pace. The pauses then double, up to NOTE_SECONDS.
 FIRST_PAUSE_SECONDS = 2.0
 # EM makes one step a pass. On more tokens than this, a sample is timed beforehand.
 LONG_PASS_TOKENS, SAMPLE_EVERY = 100_000, 100
@@ -53,6 +53,7 @@ class ProgressDisplay(Callback):
         self._merging_left = len(unmade) * MERGING_ITERATIONS
         # The pace is `_passes` since `_began`, which leaves out what is done only once.
         self._began, self._passes = math.nan, 0.0
+        self._is_warm = False
 
     @contextmanager
     def counting(self, iterations: int) -> Iterator[None]:
@@ -84,6 +85,9 @@ class ProgressDisplay(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: Any, _: Any, batch: Batch, *__: Any
     ) -> None:
+        if batch.steps > 1 and not self._is_warm:  # The first batch also compiles and allocates.
+            self._began, self._is_warm = time.perf_counter(), True
+            return
         self._passes += 1 / batch.steps
         step = module.progress.step
         if self.method != "em" and step:
@@ -101,7 +105,7 @@ class ProgressDisplay(Callback):
                 f"restart {row['restart']}: {summary(self._latest)}", refresh=False
             )
             self.bar.update()
-        elif time.perf_counter() >= self._next_note:
+        elif time.perf_counter() >= self._next_note and self._passes:
             self._note(f"Start {row['restart']}, pass {row['iteration']}: {in_plain_words(row)}")
 
     def _note(self, news: str, pace: float | None = None, begun: float = 0.0) -> None:

@@ -42,7 +42,7 @@ def test_the_time_left_counts_every_round_from_the_first_pass(caplog, monkeypatc
 
 def test_the_time_left_is_told_within_a_pass_of_many_batches(caplog, monkeypatch):
     left = minutes_left(caplog, monkeypatch, method="gradient", batch_size=4, iterations=2)
-    assert left == [10, 8, 6, 4, 2]
+    assert left == [8, 6, 4, 2]
 
 
 def test_a_long_pass_is_forecast_from_a_sample(caplog, monkeypatch):
