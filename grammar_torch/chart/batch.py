@@ -180,10 +180,8 @@ class ScoredBatch(Expandable):
         return twin
 
     def _for_decoding(self) -> tuple[Forest, Weights]:
-        """The forest and the weights for work that takes no gradients."""
         with torch.no_grad():
-            weights = expanded_rules.as_shared(self._weights)
-        return _suited(self._forest, weights), weights
+            return for_decoding(self._forest, self._weights)
 
     def _as_counts(self, gradients: Sequence[Tensor]) -> ExpectedCounts:
         """Gradients by the terms, rules and root of `_weights`, in the shapes that were given."""
@@ -204,6 +202,12 @@ def log_partition(forest: Forest, weights: Weights) -> Tensor:
     return expanded_rules.total_as_shared(
         lambda w: passes.log_partition(_suited(forest, w), w), weights
     )
+
+
+def for_decoding(forest: Forest, weights: Weights) -> tuple[Forest, Weights]:
+    """The two as they suit work that takes no gradients."""
+    weights = expanded_rules.as_shared(weights.map(Tensor.detach))
+    return _suited(forest, weights), weights
 
 
 def _suited(forest: Forest, weights: Weights) -> Forest:

@@ -16,6 +16,7 @@ from grammar_torch.chart.listing import BracketTrees, Listing
 from grammar_torch.chart.products import plain_arithmetic
 from grammar_torch.chart.rules import Rules
 from grammar_torch.chart.schedule import Schedule, full_schedule
+from grammar_torch.chart.transforms import opaque
 from grammar_torch.errors import ChartError
 from grammar_torch.kernels.plan import Outline
 
@@ -57,6 +58,7 @@ class CorpusBatch:
             schedule = self.listing.schedule(tokens.device)
         return replace(self, sentences=self.sentences.to(device), tokens=tokens, schedule=schedule)
 
+    @opaque
     def log_partition(self, emissions: Tensor, rules: Tensor | Rules, root: Tensor) -> Tensor:
         """log Z of each sentence. Its gradients are the expected counts of the three arguments.
 

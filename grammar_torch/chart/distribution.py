@@ -12,6 +12,7 @@ from grammar_torch.chart import arguments, decoding, expectations, given_trees, 
 from grammar_torch.chart.batch import (
     ExpectedCounts,
     ScoredBatch,
+    for_decoding,
     log_partition,
     query,
     random_query,
@@ -71,11 +72,15 @@ class ParseDistribution(ScoredBatch):
 
     @property
     @query
+    @remembered
     def max(self) -> Tensor:
         """`[B]`: the log weight of the best derivation."""
-        best = self.argmax if self.batch_shape[0] else self._best(1)[0]
-        weight = decoding.weight_of(self._forest, self._weights, best)
-        return weight.masked_fill(self._forest.holds_nan(self._for_decoding()[1]), torch.nan)
+        weights = self._weights
+        forest, plain = for_decoding(self._forest, weights)
+        best = decoding.weight_of(self._forest, weights, decoding.best(forest, plain, 1)[0])
+        if plain.spans is not None:  # A sum shows a NaN far sooner than a search does.
+            plain = plain._replace(spans=plain.spans.sum(-1, keepdim=True))
+        return best.masked_fill(forest.holds_nan(plain), torch.nan)
 
     @property
     @query

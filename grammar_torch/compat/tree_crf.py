@@ -1,21 +1,17 @@
 """torch-struct's `TreeCRF`, whose span `[i, j]` holds the tokens i to j inclusive."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from grammar_torch import chart
-from grammar_torch.chart import Derivations, decoding
+from grammar_torch.chart import Derivations
 from grammar_torch.chart.arguments import checked_scores, summing_dtype
-from grammar_torch.chart.batch import query
 from grammar_torch.chart.brackets import Brackets, Lengths
 from grammar_torch.chart.eager import eager
-from grammar_torch.chart.forest import Forest, Weights
 from grammar_torch.chart.given_trees import log_share
-from grammar_torch.chart.rules.base import pick
 from grammar_torch.chart.transforms import opaque
 from grammar_torch.compat.adapter import checked_event, products, scattered
 from grammar_torch.compat.structs import Struct, StructDistribution
@@ -107,10 +103,6 @@ def _inclusive(spans: Tensor) -> Tensor:
     return spans[:, :-1, 1:]
 
 
-def _by_fenceposts(spans: Tensor) -> Tensor:
-    return torch.nn.functional.pad(spans, (0, 0, 1, 0, 0, 1))
-
-
 class _InclusiveCRF(chart.TreeCRF):
     """Keeps the caller's scores as they are laid out, and shifts them for each query."""
 
@@ -122,37 +114,5 @@ class _InclusiveCRF(chart.TreeCRF):
         super().__init__(outline, lengths, brackets=brackets)
         self.span_scores = scores
 
-    @property
-    @query
-    def max(self) -> Tensor:
-        if not self._has_own_scores():
-            return super().max
-        forest, weights = self._best_labels()
-        trees = self._labelled(decoding.best(forest, weights, 1))[0]
-        start, end, label = trees.nodes.clamp_min(0).unbind(-1)
-        parts = pick(self.span_scores, 3, start, end - 1, label).to(self._dtype)
-        total = parts.where(end > start, 0.0).sum(-1).where(trees.found, -torch.inf)
-        return total.masked_fill(forest.holds_nan(weights), torch.nan)
-
     def _span_weights(self) -> Tensor:
-        return _by_fenceposts(self.span_scores)
-
-    def _best(self, count: int) -> Derivations:
-        if count > 1 or not self._has_own_scores():
-            return super()._best(count)
-        return self._labelled(decoding.best(*self._best_labels(), 1))
-
-    def _has_own_scores(self) -> bool:
-        return 0 < len(self.span_scores) == self.batch_shape[0]
-
-    def _best_labels(self) -> tuple[Forest, Weights]:
-        """A best tree gives each span its best label, so only that one's score need be shifted."""
-        scores = self.span_scores.detach().amax(-1, keepdim=True).to(self._dtype)
-        return replace(self._forest, symbols=1), decoding.span_only(_by_fenceposts(scores))
-
-    def _labelled(self, trees: Derivations) -> Derivations:
-        """`[1, B]` trees, with each span under its best label."""
-        start, end, _ = trees.nodes[0].unbind(-1)
-        scores = pick(self.span_scores.detach(), 3, start, (end - 1).clamp_min(0))
-        label = scores.argmax(-1).where(start >= 0, -1)
-        return Derivations(torch.stack([start, end, label], -1).unsqueeze(0))
+        return torch.nn.functional.pad(self.span_scores, (0, 0, 1, 0, 0, 1))

@@ -325,3 +325,12 @@ def test_expanded_rules_are_shared_yet_keep_a_gradient_for_each_sentence(bracket
     assert torch.autograd.gradgradcheck(
         lambda t: total(t.expand(3, -1, -1, -1)), table, fast_mode=True
     )
+
+
+def test_a_planned_corpus_batch_is_opaque_too():
+    (batch,) = gt.chart.plan_batches([[0, 1, 0], [1, 1, 0]], None, symbols=4)
+
+    def total(emissions):
+        return batch.log_partition(emissions, RULES[0], ROOT[0]).sum()
+
+    assert_close(grad(total)(randn(2, 2)), gradient_of(total, randn(2, 2)))
