@@ -4,6 +4,7 @@ It needs `pip install --no-deps benepar==0.2.0`. The scores are random, so that 
 """
 
 import math
+import statistics
 import sys
 import warnings
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from grammar_torch import compat
 SENTENCES, SHORTEST, LONGEST, LABELS = 32, 20, 40, 113
 # Most spans are no phrase: the empty label leads by this many times the expected best of the rest.
 EMPTY_LEAD = 1.2
+TURNS = 7
 NOT_A_SPAN = -100  # in benepar's charts of labels
 
 
@@ -45,11 +47,16 @@ def tasks(benepar: ModuleType, logits: Tensor, lengths: Tensor) -> dict[str, Cal
         value.backward()
         return value.detach(), leaf.grad
 
+    def maximum() -> None:
+        leaf = logits.detach().requires_grad_()
+        benepar.torch_struct.TreeCRF(leaf, lengths).max.sum().backward()
+
     return {
         "trees": trees,
         "Decoding to charts": lambda: decoder.charts_from_pytorch_scores_batched(logits, lengths),
         "Margin loss, with backward": loss,
         "`argmax` alone": lambda: benepar.torch_struct.TreeCRF(logits.detach(), lengths).argmax,
+        "`max` alone, with backward": maximum,
     }
 
 
@@ -77,7 +84,9 @@ def main() -> None:
     print(f"Loss: {theirs[0]:.4f} and {ours[0]:.4f}. Largest gap in the gradient: {gap:.1g}\n")
 
     def row(name: str) -> list[str]:
-        theirs, ours = under_both(benepar, lambda: median_seconds(work[name], repeats=9))
+        # In turns, since the state of the memory allocator drifts, and would favour one of them.
+        turns = [under_both(benepar, lambda: median_seconds(work[name], 3)) for _ in range(TURNS)]
+        theirs, ours = map(statistics.median, zip(*turns, strict=True))
         return [name, f"{1e3 * theirs:.0f} ms", f"{1e3 * ours:.0f} ms", f"{theirs / ours:.1f}×"]
 
     print(f"Threads: {torch.get_num_threads()}")

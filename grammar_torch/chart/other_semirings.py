@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from grammar_torch.chart import log_math
+from grammar_torch.chart import log_math, passes
 from grammar_torch.chart.cells import Chart
 from grammar_torch.chart.forest import Forest, Weights
 from grammar_torch.chart.inside import inside
@@ -32,7 +32,7 @@ def total_under(semiring: Any) -> Callable[[Forest, Weights], Tensor]:
         except TypeError as error:
             raise ChartError(f"semiring {semiring.__name__} cannot be made: {error}.") from error
     if type(semiring) is Log:
-        return Forest.log_partition
+        return passes.log_partition
     if type(semiring) is Max:
         semiring = _DifferentiableMax()
     if isinstance(semiring, Semiring):
@@ -76,7 +76,7 @@ def _total(semiring: Semiring, forest: Forest, weights: Weights, floor: float) -
 
 @torch.no_grad()
 def _is_possible(forest: Forest, weights: Weights) -> Tensor:
-    return forest.log_partition(weights) != -torch.inf
+    return passes.log_partition(forest, weights) != -torch.inf
 
 
 class _Summing(Semiring):

@@ -1,17 +1,20 @@
 """torch-struct's `TreeCRF`, whose span `[i, j]` holds the tokens i to j inclusive."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from grammar_torch import chart
-from grammar_torch.chart import Derivations
+from grammar_torch.chart import Derivations, decoding
 from grammar_torch.chart.arguments import checked_scores, summing_dtype
+from grammar_torch.chart.batch import query
 from grammar_torch.chart.brackets import Brackets, Lengths
 from grammar_torch.chart.eager import eager
 from grammar_torch.chart.given_trees import log_share
+from grammar_torch.chart.rules.base import pick
 from grammar_torch.chart.transforms import opaque
 from grammar_torch.compat.adapter import checked_event, products, scattered
 from grammar_torch.compat.structs import Struct, StructDistribution
@@ -103,6 +106,10 @@ def _inclusive(spans: Tensor) -> Tensor:
     return spans[:, :-1, 1:]
 
 
+def _by_fenceposts(spans: Tensor) -> Tensor:
+    return torch.nn.functional.pad(spans, (0, 0, 1, 0, 0, 1))
+
+
 class _InclusiveCRF(chart.TreeCRF):
     """Keeps the caller's scores as they are laid out, and shifts them for each query."""
 
@@ -114,5 +121,20 @@ class _InclusiveCRF(chart.TreeCRF):
         super().__init__(outline, lengths, brackets=brackets)
         self.span_scores = scores
 
+    @property
+    @query
+    def max(self) -> Tensor:
+        """A best tree gives each span its best label, so only that one's score need be shifted."""
+        scores, forest = self.span_scores, replace(self._forest, symbols=1)
+        if not 0 < len(scores) == self.batch_shape[0]:
+            return super().max
+        best_labels = scores.detach().amax(-1, keepdim=True).to(self._dtype)
+        weights = decoding.span_only(_by_fenceposts(best_labels))
+        trees = decoding.best(forest, weights, 1)[0]
+        start, end, _ = trees.nodes.clamp_min(0).unbind(-1)
+        parts = pick(scores, 3, start, end - 1).max(-1).values.to(self._dtype)
+        total = parts.where(end > start, 0.0).sum(-1).where(trees.found, -torch.inf)
+        return total.masked_fill(forest.holds_nan(weights), torch.nan)
+
     def _span_weights(self) -> Tensor:
-        return torch.nn.functional.pad(self.span_scores, (0, 0, 1, 0, 0, 1))
+        return _by_fenceposts(self.span_scores)
