@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from grammar_torch.grammar.labeller import Labeller
+from grammar_torch.grammar.labeller import LEAF, Labeller
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.neural.base import NeuralGrammar
 from grammar_torch.grammar.models.neural.contextual import ContextualGrammar
@@ -54,7 +54,8 @@ def check_labeller(labeller: Labeller) -> None:
     events = labeller.events
     if events.is_floating_point() or events.dim() != 2 or events.shape[1] < 4:
         raise ValueError("the labeller's events are not rows of whole numbers")
-    if (events[:, [0, 1, -2]] >= len(labeller.labels)).any():
+    right_labels = events[events[:, 0] != LEAF, 1]  # A leaf has its token there.
+    if any((named >= len(labeller.labels)).any() for named in (events[:, [0, -2]], right_labels)):
         raise ValueError("the labeller counts a label that it does not list")
 
 
