@@ -2,6 +2,7 @@
 
 Each comparison runs on random scores and, if $GRAMMAR_TORCH_DATA is set, on those of a trained
 grammar. Name some of `spans`, `rules`, `rate` and `growth` to run only those.
+`--device cuda` times a GPU.
 """
 
 import argparse
@@ -27,7 +28,9 @@ from benchmarks.harness import (
     print_table,
 )
 from benchmarks.supar_crf import constituency_crf
+from grammar_torch.chart.devices import choose_device
 from grammar_torch.chart.schedule import count_cells, count_splits
+from grammar_torch.errors import ConfigError
 
 NONTERMINALS, PRETERMINALS, LONGEST = 30, 60, 40
 TURNS = 5
@@ -42,6 +45,9 @@ class Scores(NamedTuple):
     rules: Tensor
     root: Tensor
     spans: Tensor  # [32, 41, 41, 30]
+
+    def to(self, device: torch.device) -> "Scores":
+        return Scores(self.name, *(part.to(device) for part in self[1:]))
 
     def grammar(self, batch: int, own_rules: bool = False) -> list[Tensor]:
         each = [
@@ -97,7 +103,8 @@ def compare(name: str, scores: Scores, ours: Work, *peers: Work) -> list[str]:
 
 
 def span_charts(scores: Scores) -> Iterator[list[str]]:
-    lengths, supar = torch.linspace(20, LONGEST, 32).long(), constituency_crf()
+    lengths = torch.linspace(20, LONGEST, 32).long().to(scores.spans.device)
+    supar = constituency_crf()
     for name, spans in {"TreeCRF": scores.spans.logsumexp(-1), "30 labels": scores.spans}.items():
         labelled = spans.ndim == 4
         ours = leaf(spans)
@@ -156,8 +163,18 @@ def rule_charts(scores: Scores) -> Iterator[list[str]]:
     yield compare("Best tree", scores, *trees)
 
 
-def peak_memory() -> str:
-    command = [sys.executable, "-m", __spec__.name, "--memory-of"]
+def step_megabytes(who: str, device: torch.device) -> float:
+    """In a process of its own, so that the peak is this one step's."""
+    step = training_steps(random_scores().to(device).grammar(4))[who]
+    on_gpu = device.type == "cuda"
+    peak = (lambda: torch.cuda.max_memory_allocated(device) / 2**20) if on_gpu else peak_megabytes
+    before = peak()
+    step()
+    return peak() - before
+
+
+def peak_memory(device: torch.device) -> str:
+    command = [sys.executable, "-m", __spec__.name, f"--device={device}", "--memory-of"]
     ours, theirs = (float(subprocess.check_output([*command, who])) for who in ("ours", "peer"))
     return f"Peak memory above the imports: {ours:.0f} MB, against {theirs:,.0f} MB.\n"
 
@@ -169,7 +186,7 @@ def rates(scores: Scores) -> Iterator[list[str]]:
         "32 of 5 to 40": torch.linspace(5, LONGEST, 32).long().tolist(),
     }
     works = [training_steps(scores.grammar(32), lengths)["ours"] for lengths in batches.values()]
-    times, peak = in_turns(*works), matmul_flops()
+    times, peak = in_turns(*works), matmul_flops(scores.terms.device)
     for (name, lengths), seconds in zip(batches.items(), times, strict=True):
         products = (
             sum(NONTERMINALS * count_cells(n) + count_splits(n) for n in lengths) * NONTERMINALS**2
@@ -186,9 +203,9 @@ def rates(scores: Scores) -> Iterator[list[str]]:
         ]
 
 
-def growth() -> Iterator[list[str]]:
+def growth(device: torch.device) -> Iterator[list[str]]:
     """Each case against one that it should cost little more than."""
-    scores = random_scores()
+    scores = random_scores().to(device)
 
     def step(terms: Tensor, rules: Tensor, root: Tensor, **options: object) -> Work:
         leaves = [leaf(part) for part in (terms, rules, root)]
@@ -197,7 +214,7 @@ def growth() -> Iterator[list[str]]:
     def bracketed(length: int) -> Work:
         _, rules, root = scores.grammar(4, own_rules=True)
         brackets = [[(start, length) for start in range(length - 1)]] * 4
-        return step(torch.randn(4, length, PRETERMINALS), rules, root, brackets=brackets)
+        return step(torch.randn(4, length, PRETERMINALS).to(device), rules, root, brackets=brackets)
 
     def masked(fill: float) -> Work:
         terms, rules, root = (part.detach() for part in scores.grammar(4))
@@ -224,19 +241,27 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["spans", "rules", "rate", "growth"])
     parser.add_argument("--scores", choices=["random", "trained"], help="only these")
+    parser.add_argument("--device", default="cpu", help="auto, cpu, cuda, cuda:1 or mps")
     parser.add_argument("--memory-of", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
+    try:
+        device = choose_device(arguments.device)
+    except ConfigError as error:
+        parser.error(str(error))
+    if device.type == "cuda" and device.index:
+        torch.cuda.set_device(device)  # The clock waits for the current one.
     warnings.filterwarnings("ignore", ".*arg_constraints")
     torch.manual_seed(0)
-    if arguments.memory_of:  # A process of its own, so that its peak is this one step's.
-        step = training_steps(random_scores().grammar(4))[arguments.memory_of]
-        before = peak_megabytes()
-        step()
-        print(peak_megabytes() - before)
+    if arguments.memory_of:
+        print(step_megabytes(arguments.memory_of, device))
         return
+    model = torch.cuda.get_device_name(device) if device.type == "cuda" else device
+    print(f"torch {torch.__version__} on {model}, with {torch.get_num_threads()} CPU thread(s).\n")
     makers = {"random": random_scores, "trained": trained_scores}
     names = ["random", *["trained"] * ("GRAMMAR_TORCH_DATA" in os.environ)]
-    every = [makers[name]() for name in ([arguments.scores] if arguments.scores else names)]
+    every = [
+        makers[name]().to(device) for name in ([arguments.scores] if arguments.scores else names)
+    ]
 
     def table(header: list[str], rows: Callable[[Scores], Iterator[list[str]]]) -> None:
         print_table(header, (row for scores in every for row in rows(scores)))
@@ -258,13 +283,13 @@ def main() -> None:
             rates,
         ),
         "growth": lambda: print_table(
-            ["30 / 60, 4 sentences", "ms", "against (ms)", "ratio"], growth()
+            ["30 / 60, 4 sentences", "ms", "against (ms)", "ratio"], growth(device)
         ),
     }
     for part in arguments.parts:
         parts[part]()
-    if "rules" in arguments.parts:
-        print(peak_memory())
+    if "rules" in arguments.parts and device.type != "mps":  # It keeps no record of its peak.
+        print(peak_memory(device))
 
 
 if __name__ == "__main__":
