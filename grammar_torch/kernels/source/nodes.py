@@ -18,7 +18,7 @@ from grammar_torch.kernels.jobs import (
     Ints,
 )
 from grammar_torch.kernels.source.language import given, kernel
-from grammar_torch.kernels.source.rows import add_row, add_shares, fill
+from grammar_torch.kernels.source.rows import add_row, fill, write_shares
 
 
 @kernel
@@ -87,7 +87,7 @@ def credit_lone_word(job: ChartJob, index: int) -> None:
     sentence = job.sentences + index * SENTENCE_COLUMNS
     read_lone_word(job, sentence)
     marginals = job.root_gradients + ((index + 1) * job.symbols - job.emitters)
-    add_shares(marginals, job.logs, job.emitters, job.upstream[index])
+    write_shares(marginals, job.logs, job.emitters, job.upstream[index])
     credit_word(job, job.nodes + sentence[ROOT] * NODE_COLUMNS, marginals)
 
 

@@ -13,6 +13,7 @@ from grammar_torch.kernels.source.vectors import (
     largest,
     load_first,
     maximum,
+    store,
     store_first,
     total,
 )
@@ -25,8 +26,11 @@ ZERO = -math.inf if IS_MAX else 0.0
 
 @kernel
 def fill(row: Floats, count: int, value: float) -> None:
-    for at in range(0, count, LANES):
-        store_first(row + at, count - at, value)
+    whole = count - count % LANES  # A load soon after a partial store has to wait for it.
+    for at in range(0, whole, LANES):
+        store(row + at, value)
+    if whole < count:
+        store_first(row + whole, count - whole, value)
 
 
 @kernel
@@ -56,29 +60,33 @@ def lift(target: Floats, logs: Floats, count: int) -> float:
 
 
 @kernel
+def _sum_below(logs: Floats, count: int, scale: float) -> float:
+    weights = filled(logs, 0.0)
+    for at in range(0, count, LANES):
+        weights = weights + exp(load_first(logs + at, count - at, -math.inf) - scale)
+    return total(weights)
+
+
+@kernel
 def sum_of_logs(logs: Floats, count: int) -> float:
     """The logsumexp, or the maximum."""
     scale = largest_of(logs, count)
     if IS_MAX or count == 1 or scale == -math.inf:
         return scale
-    weights = filled(logs, 0.0)
-    for at in range(0, count, LANES):
-        weights = weights + exp(load_first(logs + at, count - at, -math.inf) - scale)
-    return scale + math.log(total(weights))
+    return scale + math.log(_sum_below(logs, count, scale))
 
 
 @kernel
-def add_shares(target: Floats, logs: Floats, count: int, amount: float) -> None:
-    """Deal `amount` out in proportion to log weights, which are overwritten."""
-    lift(logs, logs, count)
-    weights = filled(logs, 0.0)
+def write_shares(target: Floats, logs: Floats, count: int, amount: float) -> None:
+    """Deal `amount` out in proportion to log weights."""
+    scale = largest_of(logs, count)
+    share = amount / _sum_below(logs, count, scale)
     for at in range(0, count, LANES):
-        weights = weights + load_first(logs + at, count - at, 0.0)
-    share = amount / total(weights)
-    for at in range(0, count, LANES):
-        left = count - at
-        shares = load_first(logs + at, left, 0.0) * share
-        store_first(target + at, left, load_first(target + at, left, 0.0) + shares)
+        store_first(
+            target + at,
+            count - at,
+            exp(load_first(logs + at, count - at, -math.inf) - scale) * share,
+        )
 
 
 @kernel

@@ -17,17 +17,16 @@ from grammar_torch.kernels.jobs import (
     LENGTH,
     NUMBER,
     SENTENCE_COLUMNS,
+    Floats,
     Ints,
     SpanJob,
 )
 from grammar_torch.kernels.source.language import IS_MAX, given, kernel
 from grammar_torch.kernels.source.rows import (
     DOUBLE_LANES,
-    add_row,
-    add_shares,
-    fill,
     place_of_largest,
     sum_of_logs,
+    write_shares,
 )
 from grammar_torch.kernels.source.vectors import exp, filled, load, maximum, shift, store
 
@@ -38,29 +37,32 @@ START, INNER = range(CHILD_COLUMNS := 2)
 
 
 @kernel
-def _read_labels(job: SpanJob, sentence: Ints, i: int, j: int) -> int:
-    """Put the log weight of each label of a span in `logs`, and return the span's place."""
-    place = (sentence[NUMBER] * job.posts + i) * job.posts + j
-    if job.symbols == 1:
-        job.logs[0] = job.spans[place]
-    else:
-        fill(job.logs, job.symbols, 0.0)
-        add_row(job.logs, job.spans + place * job.symbols, job.symbols)
-    if j - i == 1:
-        add_row(
-            job.logs, job.words + job.tokens[sentence[FIRST_TOKEN] + i] * job.symbols, job.symbols
-        )
-    if j - i == sentence[LENGTH]:
-        add_row(job.logs, job.root + sentence[NUMBER] * job.root_stride, job.symbols)
-    return place
+def _place(job: SpanJob, sentence: Ints, i: int, j: int) -> int:
+    return (sentence[NUMBER] * job.posts + i) * job.posts + j
+
+
+@kernel
+def _labels(job: SpanJob, sentence: Ints, i: int, j: int) -> Floats:
+    """The log weight of each label of a span. A word and the whole sentence have more added."""
+    scores, count = job.spans + _place(job, sentence, i, j) * job.symbols, job.symbols
+    if 1 < j - i < sentence[LENGTH]:
+        return scores
+    for label in range(count):
+        score = scores[label]
+        if j - i == 1:
+            score += job.words[job.tokens[sentence[FIRST_TOKEN] + i] * count + label]
+        if j - i == sentence[LENGTH]:
+            score += job.root[sentence[NUMBER] * job.root_stride + label]
+        job.logs[label] = score
+    return job.logs
 
 
 @kernel
 def _score(job: SpanJob, sentence: Ints, i: int, j: int) -> float:
-    place = _read_labels(job, sentence, i, j)
-    if given(job.mask) and not job.mask[place]:
+    if given(job.mask) and not job.mask[_place(job, sentence, i, j)]:
         return -math.inf
-    return job.logs[0] if job.symbols == 1 else sum_of_logs(job.logs, job.symbols)
+    labels = _labels(job, sentence, i, j)
+    return labels[0] if job.symbols == 1 else sum_of_logs(labels, job.symbols)
 
 
 @kernel
@@ -131,11 +133,11 @@ def _fill_sentence(job: SpanJob, sentence: Ints) -> float:
 
 @kernel
 def _credit(job: SpanJob, sentence: Ints, i: int, j: int, marginal: float) -> None:
+    gradients = job.span_gradients + _place(job, sentence, i, j) * job.symbols
     if job.symbols == 1:
-        job.span_gradients[(sentence[NUMBER] * job.posts + i) * job.posts + j] = marginal
+        gradients[0] = marginal
     elif marginal != 0:
-        place = _read_labels(job, sentence, i, j)
-        add_shares(job.span_gradients + place * job.symbols, job.logs, job.symbols, marginal)
+        write_shares(gradients, _labels(job, sentence, i, j), job.symbols, marginal)
 
 
 @kernel
@@ -198,11 +200,10 @@ def _read_tree(job: SpanJob, sentence: Ints, tree: Ints) -> None:
             a, splits = 0, frame[CHILDREN] - 1
         starts = job.children + ((frame[FIRST_CHILD] + a) * CHILD_COLUMNS + START)
         i, j = starts[0], starts[(splits + 1) * CHILD_COLUMNS]
-        _read_labels(job, sentence, i, j)
         tree[3 * slot], tree[3 * slot + 1], tree[3 * slot + 2] = (
             i,
             j,
-            place_of_largest(job.logs, job.symbols),
+            place_of_largest(_labels(job, sentence, i, j), job.symbols),
         )
         inside, row = job.inside + (frame[TABLE] + a), frame[CHILDREN] + DOUBLE_LANES
         best, split = -math.inf, 0
