@@ -157,6 +157,14 @@ class _Call:
             words.shape[-1],
             words.element_size(),
         )
+        gradient_labels = 0 if spans is None else spans.shape[-1]
+        if (
+            kind != "spans"
+            and spans is not None
+            and not any(spans.stride())
+            and not spans[0, 0, 0, 0]
+        ):
+            spans = None  # One expanded zero, there only to have marginals as its gradient.
         given = {"words": words, "rules": rules, "root": root, "spans": spans, "mask": mask}
         self.tensors = {name: part.contiguous() for name, part in given.items() if part is not None}
         if kind == "sparse":
@@ -171,6 +179,7 @@ class _Call:
             emitters=self.shape.emitters,
             rule_stride=rules.shape[1:].numel() if rules.ndim == 4 else 0,
             root_stride=symbols if root.ndim == 2 else 0,
+            gradient_labels=gradient_labels,
             labels=0 if spans is None else spans.shape[-1],
         )
 

@@ -17,6 +17,7 @@ from grammar_torch.evaluation.unlabelled import (
     UnlabelledF1,
     recall_by_label,
 )
+from grammar_torch.gc_pause import collector_paused
 
 LENGTH_RANGES = {"under 10": 9, "under 15": 14, "up to 40": 40, "all": math.inf}
 _LABELS_SHOWN = 10
@@ -107,6 +108,7 @@ class BracketReport(TableReport):
         return Table(["trees", "bracketing accuracy", "sentence F1", "corpus F1"], rows, title)
 
 
+@collector_paused()
 def compare_brackets(gold: Sequence[Sentence], predicted: Parses) -> BracketReport:
     """Score `predicted`, and the right-branching, left-branching and random baselines."""
     paired(gold, predicted)

@@ -92,7 +92,8 @@ class ChartJob(Job):
     word_gradients: Floats
     rule_gradients: Floats
     root_gradients: Floats  # [sentences, S]
-    span_gradients: Floats
+    span_gradients: Floats  # [B, n+1, n+1, gradient_labels]
+    gradient_labels: int  # As `labels`, unless the span scores are all 0 and were left out.
 
     logs: Floats  # [S]: the log weights of one node
     is_ceiling: int  # This pass rounds up whatever may have underflowed.

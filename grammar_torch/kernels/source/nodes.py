@@ -56,8 +56,8 @@ def credit_span(
 ) -> None:
     if not given(job.span_gradients):
         return
-    if job.labels > 1:
-        add_row(job.span_gradients + (node[PLACE] * job.labels + first_symbol), marginals, count)
+    if job.gradient_labels > 1:
+        add_row(job.span_gradients + (node[PLACE] * job.symbols + first_symbol), marginals, count)
     else:
         total = 0.0
         for symbol in range(count):

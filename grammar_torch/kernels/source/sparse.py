@@ -107,9 +107,9 @@ def _undo_finish(job: SparseJob, node: int) -> bool:
             job.entry_gradients[entry] = 0.0
             continue
         if given(job.span_gradients):
-            job.span_gradients[cell[PLACE] * job.labels + symbol % job.labels] += (
-                gradient * job.entry_values[entry]
-            )
+            job.span_gradients[
+                cell[PLACE] * job.gradient_labels + symbol % job.gradient_labels
+            ] += gradient * job.entry_values[entry]
         if job.labels > 1:
             gradient *= math.exp(label_score(job, cell, symbol) - label_scale)
         job.entry_gradients[entry], reached = gradient * job.scales[2 * node + 1], True

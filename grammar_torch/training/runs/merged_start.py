@@ -77,8 +77,11 @@ def _train(grammar: PCFG, batch: Batch, iterations: int, record: Record) -> Rule
 
 
 def _pooling_gains(rows: Tensor) -> Tensor:
-    """[S, S]: how the sum of n log n over the counts grows when two rows are added together."""
+    """[S, S], above the diagonal: how the counts' sum of n log n grows if two rows are added."""
     rows = rows.double()
     alone = rows.xlogy(rows).sum(1)
-    pooled = torch.stack([(rows + row).xlogy(rows + row).sum(1) for row in rows])
+    pooled = rows.new_zeros(len(rows), len(rows))
+    for first, row in enumerate(rows):
+        together = rows[first + 1 :] + row
+        pooled[first, first + 1 :] = together.xlogy(together).sum(1)
     return pooled - alone[:, None] - alone
