@@ -1,20 +1,19 @@
 """The time of an EM iteration, as the `seconds` column of metrics.csv gives it.
 
 The peer is `scfg_train` from Debian's speech-tools. It takes seconds for a pass, so it is timed on
-every PEER_SHARE-th sentence and scaled up by tokens; `--whole` gives it all of them.
+every PEER_SHARE-th sentence and scaled up by tokens; `--whole` gives it all of them. `--peer` stops
+after that comparison.
 """
 
 import shutil
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
-from pathlib import Path
 
 from benchmarks.harness import data_folder, matmul_flops, print_table
-from grammar_torch.corpus import Corpus, Sentence, read_corpus
+from benchmarks.scfg_train import checked_pass
+from grammar_torch.corpus import Corpus, read_corpus
 from grammar_torch.training import Run
 
 PEER_SHARE = 1 if "--whole" in sys.argv else 4
@@ -29,40 +28,24 @@ def iteration_seconds(corpus: Corpus, iterations: int, **settings: object) -> fl
     return statistics.median(row["seconds"] for row in run.history)
 
 
-def peer_seconds(corpus: Corpus) -> float:
-    """One pass: the time of two passes less that of one, so that start-up does not count."""
-    part = corpus[::PEER_SHARE]
-    names = {tag: f"t{n}" for n, tag in enumerate(sorted({t for s in corpus for t in s.tokens()}))}
-    with tempfile.TemporaryDirectory() as folder:
-
-        def timed(command: str) -> float:
-            start = time.perf_counter()
-            subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
-            return time.perf_counter() - start
-
-        Path(folder, "tags").write_text("\n".join(names.values()) + "\n")
-        Path(folder, "corpus").write_text("".join(peer_line(each, names) for each in part))
-        timed("scfg_make -nonterms 15 -terms tags -domain prob -values random -o g0")
-        one, two = (timed(f"scfg_train -grammar g0 -corpus corpus -passes {n} -o g1") for n in "12")
-    return (two - one) * corpus.token_count / part.token_count
-
-
-def peer_line(sentence: Sentence, names: dict[str, str]) -> str:
-    pieces = [names[token] for token in sentence.tokens()]
-    for start, end in {*sentence.spans, (0, len(sentence))}:
-        pieces[start] = "(" + pieces[start]
-        pieces[end - 1] += ")"
-    return " ".join(pieces) + "\n"
-
-
 def against_peer(short: Corpus) -> Iterator[list[str]]:
+    """Ours is timed before and after the peer, and the mean taken."""
     for name, mode in MODES.items():
-        ours = iteration_seconds(short, 30, brackets=mode)
-        if shutil.which("scfg_train"):
-            peer = peer_seconds(short.with_brackets(mode))
-            yield [name, f"{1000 * ours:.1f}", f"{1000 * peer:,.0f}", f"{peer / ours:.0f}×"]
-        else:
-            yield [name, f"{1000 * ours:.1f}", "not installed", "-"]
+        before = iteration_seconds(short, 60, brackets=mode)
+        if not shutil.which("scfg_train"):
+            yield [name, f"{1000 * before:.1f}", "not installed", "-", "-"]
+            continue
+        part = short.with_brackets(mode)[::PEER_SHARE]
+        seconds, likelihoods = checked_pass(part)
+        peer = seconds * short.token_count / part.token_count
+        ours = (before + iteration_seconds(short, 60, brackets=mode)) / 2
+        yield [
+            name,
+            f"{1000 * ours:.1f}",
+            f"{1000 * peer:,.0f}",
+            f"{peer / ours:.0f}×",
+            likelihoods,
+        ]
 
 
 def by_length(train: Corpus) -> Iterator[list[str]]:
@@ -111,7 +94,12 @@ def main() -> None:
     train = read_corpus(data_folder() / "wsj-tags/train.mrg.gz")
     short = train.filter_length(max_length=14).sample(1042)
     print("One EM iteration: 1,042 sentences under 15 tags, 15 symbols\n")
-    print_table(["brackets", "ours (ms)", "scfg_train (ms)", "ratio"], against_peer(short))
+    print_table(
+        ["brackets", "ours (ms)", "scfg_train (ms)", "ratio", "nats a token: ours, theirs"],
+        against_peer(short),
+    )
+    if "--peer" in sys.argv:
+        return
     print("One EM iteration: 20 fully bracketed sentences\n")
     print_table(["tree", "100 tokens (ms)", "1,000 tokens (ms)", "ratio"], by_length(train))
     print("One EM iteration: all of wsj-tags/train, binarised, 32 symbols\n")

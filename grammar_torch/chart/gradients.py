@@ -58,9 +58,8 @@ def total_and_gradients(
         tensors[by] = map(probe, tensors[by])
         total = total_of(weights.with_tensors(tensors))
         gradients = torch.autograd.grad(
-            total,
+            total.sum(),  # Given gradients to start from, torch would first import SymPy.
             tensors[by],
-            torch.ones_like(total),
             create_graph=differentiable,
             materialize_grads=True,
         )

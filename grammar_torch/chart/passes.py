@@ -41,13 +41,15 @@ _ROUNDINGS = 16
 class use_kernels:
     """Turn the compiled CPU kernels on or off for the process, or with `with` for a block.
 
-    This overrides the environment variable GRAMMAR_TORCH_KERNELS.
+    This overrides the environment variable GRAMMAR_TORCH_KERNELS. None leaves things as they are.
     """
 
     _setting: bool | None = None
 
-    def __init__(self, enabled: bool) -> None:
-        self._before, use_kernels._setting = use_kernels._setting, bool(enabled)
+    def __init__(self, enabled: bool | None) -> None:
+        self._before = use_kernels._setting
+        if enabled is not None:
+            use_kernels._setting = bool(enabled)
 
     def __enter__(self) -> None:
         pass

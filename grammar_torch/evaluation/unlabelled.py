@@ -3,13 +3,13 @@
 Punctuation is deleted, then one-token spans and the whole sentence; what is left is a set of spans.
 """
 
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from grammar_torch.corpus import Bracket, Sentence
-from grammar_torch.corpus.sentence import keep_positions
+from grammar_torch.corpus import Sentence
 from grammar_torch.evaluation.display import Table, TableReport, json_number, percent
 from grammar_torch.evaluation.spans import Parses, paired, word_positions
 
@@ -101,6 +101,8 @@ def recall_by_label(gold: Sequence[Sentence], predicted: Parses) -> dict[str, La
     }
 
 
-def _inner_brackets(sentence: Sentence, kept: Sequence[int]) -> list[Bracket]:
-    brackets = keep_positions(sentence, kept).brackets
-    return [bracket for bracket in brackets if 1 < bracket.end - bracket.start < len(kept)]
+def _inner_brackets(sentence: Sentence, kept: Sequence[int]) -> list[tuple[int, int, str | None]]:
+    """Over the `kept` tokens, those of two or more that are not the whole sentence."""
+    moved = [bisect_left(kept, post) for post in range(len(sentence) + 1)]
+    spans = ((moved[i], moved[j], label) for i, j, label in sentence.brackets)
+    return [span for span in spans if 1 < span[1] - span[0] < len(kept)]

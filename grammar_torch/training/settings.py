@@ -165,6 +165,7 @@ class Settings(Stage):
     device: str | None = setting(None, "the same, by the name that the other commands use")
     devices: int = setting(1, "processes on this machine, one to a device", least=1)
     precision: Precision = setting("32-true", "Lightning's")
+    kernels: bool | None = setting(None, "use the compiled CPU kernels (default: yes)")
     loggers: tuple[Any, ...] = setting((), "Lightning loggers, each {class_path, init_args}")
     callbacks: tuple[Any, ...] = setting((), "Lightning callbacks, each {class_path, init_args}")
     checkpoint_seconds: float | None = setting(

@@ -27,7 +27,7 @@ Text = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
 _MAY_CHANGE = {
     *("iterations", "time_limit", "report_every", "report_spans", "stages"),
     *("corpus", "valid", "init", "format", "encoding", "skip_bad", "terminals"),
-    *("accelerator", "device", "devices"),
+    *("accelerator", "device", "devices", "kernels"),
     *("loggers", "callbacks", "checkpoint_seconds", "progress"),
     *("tokenise", "column", "xpos"),
 }

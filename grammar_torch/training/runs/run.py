@@ -7,6 +7,7 @@ import warnings
 from functools import partial
 from typing import Any
 
+from grammar_torch.chart import use_kernels
 from grammar_torch.chart.gradients import recording
 from grammar_torch.errors import ConfigError, GrammarTorchWarning, ModelFileError, TrainingError
 from grammar_torch.grammar import Grammar, load_grammar
@@ -121,7 +122,8 @@ class Run:
         self.processes = processes
         processes.require_same(self.plan.identity)
         trainers = Trainers(self.settings, processes, self.folder.path if self.folder else None)
-        with quietly(processes), trainers.on_devices(), recording():
+        kernels = use_kernels(self.settings.kernels)
+        with kernels, quietly(processes), trainers.on_devices(), recording():
             try:
                 grammar = self._run_stages(trainers)
             except (KeyboardInterrupt, TrainingError):
