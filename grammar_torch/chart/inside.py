@@ -125,7 +125,7 @@ def _suits_log_space(scores: CellScores) -> bool:
 
 def _in_log_space(schedule: Schedule, scores: CellScores) -> Chart:
     if isinstance(scores.rules, SpanRules):
-        return inside(SpanOnlyChart(schedule, scores))
+        return SpanOnlyChart(schedule, scores).filled_by(inside)
     return inside(Chart(Log(), schedule, scores.to(log_math.widest_float(scores.words.device))))
 
 

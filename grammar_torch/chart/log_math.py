@@ -1,5 +1,7 @@
 """Sums and products of log weights whose gradients are zero, not NaN, where the result is -inf."""
 
+import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -52,11 +54,30 @@ def logsumexp(scores: Tensor, dim: int) -> Tensor:
     return log((scores - largest).exp().sum(dim)) + largest.squeeze(dim)
 
 
-def log_sum(scores: Tensor, dtype: torch.dtype) -> Tensor:
-    """A leaner `logsumexp` of the last axis, for results that get no gradient where -inf."""
-    return (
-        scores.squeeze(-1).to(dtype) if scores.shape[-1] == 1 else _LogSum.apply(scores, dtype)[0]
-    )
+def log_sum(dim: int, dtype: torch.dtype, *factors: Tensor) -> Tensor:
+    """A leaner `logsumexp(sum(factors), dim)`, for results that get no gradient where -inf."""
+    if all(factor.shape[dim] == 1 for factor in factors):
+        return functools.reduce(torch.add, factors).squeeze(dim).to(dtype)
+    return _LogSum.apply(dim, dtype, *factors)[0]
+
+
+def sum_and_shares(dim: int, dtype: torch.dtype, *factors: Tensor) -> tuple[Tensor, Tensor]:
+    """`log_sum` without a graph, and each term's share of the sum, which is its gradient."""
+    scores = functools.reduce(torch.add, factors)
+    if scores.shape[dim] == 1:
+        return scores.squeeze(dim).to(dtype), torch.ones_like(scores)
+    largest = scores.amax(dim, keepdim=True)
+    if scores.is_cpu:  # Its softmax is slow on short axes.
+        finite = largest.clamp_min(torch.finfo(scores.dtype).min)
+        shares = scores.sub_(finite) if len(factors) > 1 else scores - finite
+        shares.mul_(1 / math.log(2)).exp2_()  # `exp` is slow at -inf, which padding holds.
+        total = shares.sum(dim, keepdim=True).clamp_min_(1)
+        shares.div_(total)
+        total = largest.to(dtype).add_(total.log_())
+    else:  # The same in fewer launches.
+        shares = scores.softmax(dim).nan_to_num_(1 / scores.shape[dim])
+        total = largest.to(dtype).sub_(shares.amax(dim, keepdim=True).log_())
+    return total.squeeze_(dim), shares
 
 
 def max_matmul(a: Tensor, b: Tensor) -> Tensor:
@@ -84,25 +105,27 @@ def _sums(a: Tensor, b: Tensor) -> Iterator[Tensor]:
 
 
 class _LogSum(torch.autograd.Function):
-    """The log sum over the last axis, and each term's share of it, which is all of backward."""
+    """The shares are an output too, so that backward can itself be differentiated."""
 
     @staticmethod
-    def forward(ctx: Any, scores: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        shares = scores.softmax(-1).nan_to_num_(1 / scores.shape[-1])
+    def forward(ctx: Any, dim: int, dtype: torch.dtype, *factors: Tensor) -> tuple[Tensor, Tensor]:
+        total, shares = sum_and_shares(dim, dtype, *factors)
+        ctx.dim = dim
         ctx.save_for_backward(shares)
         ctx.set_materialize_grads(False)
-        return scores.amax(-1).to(dtype).sub_(shares.amax(-1).log_()), shares
+        return total, shares
 
     @staticmethod
     def backward(
         ctx: Any, of_total: Tensor | None, of_shares: Tensor | None
-    ) -> tuple[Tensor | None, None]:
+    ) -> tuple[Tensor | None, ...]:
         (shares,) = ctx.saved_tensors
-        gradient = None if of_total is None else of_total.to(shares.dtype).unsqueeze(-1)
+        gradient = None if of_total is None else of_total.to(shares.dtype).unsqueeze(ctx.dim)
         if of_shares is not None:
-            centred = of_shares - (shares * of_shares).sum(-1, keepdim=True)
+            centred = of_shares - (shares * of_shares).sum(ctx.dim, keepdim=True)
             gradient = centred if gradient is None else gradient + centred
-        return None if gradient is None else shares * gradient, None
+        gradient = None if gradient is None else shares * gradient
+        return None, None, *[gradient] * (len(ctx.needs_input_grad) - 2)
 
 
 class _LogMatmul(torch.autograd.Function):

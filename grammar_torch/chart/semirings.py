@@ -142,7 +142,7 @@ class Log(Semiring):
         return log_math.log_matmul(a, b)
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
-        return log_math.log_sum((left + right).mT, left.dtype)
+        return log_math.log_sum(-2, left.dtype, left, right)
 
     def collect(self, values: Tensor, index: Tensor, size: int) -> Tensor:
         largest = log_math.shift(Max().collect(values.detach(), index, size))

@@ -1,10 +1,14 @@
 """The log semiring for span scores alone, at one number a cell."""
 
+import copy
+from collections.abc import Callable
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from grammar_torch.chart import log_math
-from grammar_torch.chart.cell_store import Access
+from grammar_torch.chart.cell_store import Access, Tables
 from grammar_torch.chart.cells import CellScores, Chart, cells_at
 from grammar_torch.chart.rows import Listed
 from grammar_torch.chart.rules import Rules, SpanRules
@@ -27,6 +31,25 @@ class SpanOnlyChart(Chart):
         # Writes add up, so the span scores can all go into the table at once, ahead of the sums.
         self.tables.write(_at(self._rows), self._span_totals)
 
+    def filled_by(self, inside: Callable[[Chart], Chart]) -> "SpanOnlyChart":
+        """`inside(self)`, as one step for autograd, whose work for each block exceeds the sums."""
+        self.tables.read([])
+        empty = copy.copy(self)
+
+        def fill(table: Tensor, semiring: Log) -> Tensor:
+            chart = copy.copy(empty)
+            chart.tables, chart.blocks = Tables([_private(table)]), []
+            chart.rules = SpanRules(1, table).combiner(semiring, chart.schedule, 1)
+            inside(chart).tables.read([])
+            return chart.tables.tables[0]
+
+        (table,) = self.tables.tables
+        filled = (
+            _Fill.apply(fill, self.schedule, table) if table.requires_grad else fill(table, Log())
+        )
+        self.tables = Tables([filled])
+        return self
+
     def values(self, index: tuple[Tensor, ...] = ()) -> Tensor:
         (totals,) = self.tables.read([_at(self._rows[index])])
         if self._labels == 1:
@@ -39,9 +62,51 @@ class SpanOnlyChart(Chart):
         return words, SpanRules(1, words), None
 
 
+class _KeepingShares(Log):
+    def __init__(self) -> None:
+        self.shares: list[
+            Tensor
+        ] = []  # For each block: the probability of a split, given its span.
+
+    def dot(self, left: Tensor, right: Tensor) -> Tensor:
+        total, shares = log_math.sum_and_shares(-2, left.dtype, left, right)
+        self.shares.append(shares)
+        return total
+
+
+class _Fill(torch.autograd.Function):
+    """Backward hands each cell's gradient to its children, in the shares of its splits."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, fill: Callable[[Tensor, Log], Tensor], schedule: Schedule, table: Tensor
+    ) -> Tensor:
+        ctx.fill, ctx.blocks, semiring = fill, schedule.blocks, _KeepingShares()
+        filled = fill(table, semiring)
+        ctx.save_for_backward(table, *semiring.shares)
+        return filled
+
+    @staticmethod
+    def backward(ctx: Any, above: Tensor) -> tuple[Tensor | None, ...]:
+        (table, *shares), gradient = ctx.saved_tensors, _private(above)
+        if torch.is_grad_enabled():  # For a higher derivative, autograd follows the pass itself.
+            filled = ctx.fill(table, Log())
+            return None, None, *torch.autograd.grad(filled, table, gradient, create_graph=True)
+        for (parents, left, right), share in zip(ctx.blocks[::-1], shares[::-1], strict=True):
+            by_split = share * parents.peek(gradient).unsqueeze(-2)
+            left.add(gradient, by_split, None)
+            right.add(gradient, by_split, None)
+        return None, None, gradient
+
+
+def _private(table: Tensor) -> Tensor:
+    """A copy to write into. Unlike a clone's, its gradients of every order are copies too."""
+    return table * 1
+
+
 def _over_labels(scores: Tensor) -> Tensor:
     """In the widest float: sums grow with the sentence, and would lose their decimals."""
-    return log_math.log_sum(scores, log_math.widest_float(scores.device)).unsqueeze(-1)
+    return log_math.log_sum(-1, log_math.widest_float(scores.device), scores).unsqueeze(-1)
 
 
 def _at(rows: Tensor) -> Access:

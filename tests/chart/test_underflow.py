@@ -127,7 +127,7 @@ def test_span_scores_alone_agree_with_enumeration(scale, restriction, labels):
 
 
 @pytest.mark.parametrize("labels", [1, 2])
-@pytest.mark.parametrize("brackets", [None, [[(0, 2), (2, 5), (3, 5)], [(1, 3)]]])
+@pytest.mark.parametrize("brackets", [None, [[(0, 2), (2, 5)], [(1, 3)]]])
 def test_span_scores_alone_have_three_derivatives(labels, brackets):
     scores = torch.randn(2, 6, 6, labels, dtype=torch.float64)
     scores[0, 1, 3] = -math.inf

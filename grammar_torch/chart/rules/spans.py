@@ -1,5 +1,6 @@
 """The rules of a chart that is scored by its spans alone."""
 
+import functools
 from collections.abc import Sequence
 
 import torch
@@ -59,6 +60,7 @@ class _SpanCombiner(Combiner):
 
     def __init__(self, semiring: Semiring, rules: SpanRules) -> None:
         self.semiring, self.ones = semiring, None
+        self.keeps_no_children = isinstance(semiring, Log | Max)
         if rules.symbols > 1:
             self.ones = semiring.lift(rules.empty.new_zeros(rules.symbols, 1))
 
@@ -69,12 +71,15 @@ class _SpanCombiner(Combiner):
         return [phrases if self.ones is None else self.semiring.matmul(phrases, self.ones)]
 
     def reads(self, block: Block) -> Sequence[Read]:
-        left, right = block.left, block.right
-        keeps_no_children = isinstance(self.semiring, Log | Max)
-        if keeps_no_children and isinstance(left, Strided) and isinstance(right, Strided):
-            return [Read(0, Window(*left)), Read(0, Window(*right))]
+        if self.keeps_no_children and isinstance(block.left, Strided):
+            return _windows(block)
         return super().reads(block)
 
     def combine(self, *children: Tensor) -> Tensor:
         total = self.semiring.dot(*children)
         return total if self.ones is None else self.semiring.matmul(total, self.ones.mT)
+
+
+@functools.lru_cache(maxsize=2**12)
+def _windows(block: Block) -> Sequence[Read]:
+    return [Read(0, Window._make(side)) for side in (block.left, block.right)]
