@@ -47,6 +47,10 @@ def variant_of(kind: str, dtype: torch.dtype, is_max: bool) -> jobs.Variant:
 
 def inside(kind: str, operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """log Z and its ceiling, both float64 `[sentences]`, and the chart that `outside` needs."""
+    if kind == "spans":
+        # With labels, keeping a second chart costs more than a second pass does.
+        is_wanted = any(part is not None and part.requires_grad for part in operands[:4])
+        return _span_pass(operands, is_wanted and operands.root.shape[-1] == 1)
     call = _Call(kind, operands)
     rows, row = call.plan.sizes.rows, call.workspace.saved_row
     call.require_room(rows * (row * call.shape.item + 16))
@@ -76,59 +80,76 @@ def outside(
     wanted: list[bool],
 ) -> tuple[Tensor, ...]:
     """The gradients of `totals · upstream` by the first four operands; empty where not `wanted`."""
-    call = _Call(kind, operands, is_backward=True)
-    words, rules, root, spans = operands[:4]
-    lanes = call.plan.lanes
     shares = np.where(totals.detach().numpy() == -math.inf, 0.0, upstream.detach().numpy())
+    if kind == "spans":
+        found = _span_gradients(operands, values, shares, wanted)
+    else:
+        found = _rule_gradients(
+            _Call(kind, operands, is_backward=True), values, scales, shares, wanted
+        )
+    return tuple(operands.words.new_empty(0) if part is None else part for part in found)
+
+
+def _span_pass(operands: Operands, with_marginals: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """No weight is shared, so marginals can be had before the gradients that will scale them."""
+    call = _Call("spans", operands, is_backward=with_marginals)
+    call.require_room(0)
+    totals, ceilings, spans = (
+        _doubles(call.plan.count),
+        _doubles(call.plan.count),
+        call.tensors["spans"],
+    )
+    marginals = spans.new_zeros(spans.shape if with_marginals else 0)
+    call.run(totals=totals, ceilings=ceilings, span_gradients=marginals)
+    return totals, ceilings, marginals, _doubles(0)
+
+
+def _span_gradients(
+    operands: Operands, marginals: Tensor, shares: np.ndarray, wanted: list[bool]
+) -> list[Tensor | None]:
+    """Without rules, a word's and a root's weights are just more of their span's."""
+    factors = torch.from_numpy(shares[:, None, None, None]).to(marginals.dtype)
+    if marginals.numel():
+        by_span = marginals * factors
+    else:
+        by_span = _span_pass(operands, with_marginals=True)[2].mul_(factors)
+    by_word = by_span.diagonal(1, 1, 2).mT.flatten(0, 1).clone() if wanted[0] else None
+    by_root = None
+    if wanted[2]:
+        call = _Call("spans", operands)
+        by_root = _by_root(call, by_span[call.column(jobs.NUMBER), 0, call.column(jobs.LENGTH)])
+    return [by_word, None, by_root, by_span if wanted[3] else None]
+
+
+def _rule_gradients(
+    call: "_Call", values: Tensor, scales: Tensor, shares: np.ndarray, wanted: list[bool]
+) -> list[Tensor | None]:
+    (words, rules, root, spans), lanes = call.operands[:4], call.plan.lanes
     # The gradient by a tiny entry is huge, and leaves room for only a modest factor.
     factor = float(np.abs(shares).max())
     factor = 2.0 ** math.frexp(factor)[1] if 16 < factor < math.inf or 0 < factor < 2**-16 else 1.0
-    outputs = {
-        "upstream": torch.from_numpy(shares / factor),
-        "saved_values": values,
-        "saved_scales": scales,
-    }
-    by_lane = {}
-    if kind != "spans":
-        outputs["root_gradients"] = root.new_zeros(call.plan.count, root.shape[-1])
-        by_lane["word_gradients"] = words.new_zeros(lanes, *words.shape)  # Lanes may share words.
-    if kind == "sparse" or (kind == "dense" and wanted[1]):
-        if rules.ndim == 4:
-            outputs["rule_gradients"] = rules.new_zeros(rules.shape)
-        else:
-            by_lane["rule_gradients"] = rules.new_zeros(lanes, *rules.shape)
-    if spans is not None and (wanted[3] or kind == "spans"):
+    outputs = {"root_gradients": root.new_zeros(call.plan.count, root.shape[-1])}
+    by_lane = {"word_gradients": words.new_zeros(lanes, *words.shape)}  # Lanes may share words.
+    if wanted[1] and rules.ndim == 4:
+        outputs["rule_gradients"] = rules.new_zeros(rules.shape)
+    elif wanted[1] or call.variant.module == "sparse":
+        by_lane["rule_gradients"] = rules.new_zeros(lanes, *rules.shape)
+    if spans is not None and wanted[3]:
         outputs["span_gradients"] = spans.new_zeros(spans.shape)
     call.require_room(0)
+    steps = {name: part.stride(0) * part.element_size() for name, part in by_lane.items()}
+    upstream = torch.from_numpy(shares / factor)
     call.run(
-        {name: part.stride(0) * part.element_size() for name, part in by_lane.items()},
-        **outputs,
-        **by_lane,
+        steps, upstream=upstream, saved_values=values, saved_scales=scales, **outputs, **by_lane
     )
 
-    found = outputs | {
-        name: part.sum(0) if lanes > 1 else part[0] for name, part in by_lane.items()
-    }
-    if kind == "spans":
-        found |= _through_spans(call, found["span_gradients"], wanted)
-    if wanted[2]:
-        found["root_gradients"] = _by_root(call, found["root_gradients"])
+    outputs |= {name: part.sum(0) if lanes > 1 else part[0] for name, part in by_lane.items()}
+    outputs["root_gradients"] = _by_root(call, outputs["root_gradients"])
     names = "word_gradients", "rule_gradients", "root_gradients", "span_gradients"
-    gradients = [
-        found[name] if want else words.new_empty(0)
+    return [
+        (outputs[name] if factor == 1 else outputs[name] * factor) if want else None
         for name, want in zip(names, wanted, strict=True)
     ]
-    return tuple(gradients if factor == 1 else [gradient * factor for gradient in gradients])
-
-
-def _through_spans(call: "_Call", by_span: Tensor, wanted: list[bool]) -> dict[str, Tensor]:
-    """Without rules, a word's and a root's weights are just more of their span's."""
-    found = {"rule_gradients": by_span.new_empty(0)}
-    if wanted[0]:
-        found["word_gradients"] = by_span.diagonal(1, 1, 2).mT.flatten(0, 1).clone()
-    if wanted[2]:
-        found["root_gradients"] = by_span[call.column(jobs.NUMBER), 0, call.column(jobs.LENGTH)]
-    return found
 
 
 def _by_root(call: "_Call", by_sentence: Tensor) -> Tensor:

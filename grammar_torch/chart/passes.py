@@ -71,7 +71,7 @@ class Planner:
 
     @cached_property
     def _work(self) -> list[Work]:
-        return list(map(work_of, self.outline.lengths, self.outline.brackets))
+        return list(map(work_of, self.outline.lengths, map(tuple, self.outline.brackets)))
 
     def plan(self, kind: str, rules: Tensor) -> Tensor:
         copies = max(1, _MOST_COPIED_RULES // max(1, rules.shape[-3:].numel()))
@@ -182,6 +182,8 @@ def _sparse_index(rules: SparseRules) -> tuple[Tensor, Tensor]:
 
 
 def _exact_totals(kind: str, planner: Planner, weights: Weights, mask: Tensor | None) -> Tensor:
+    if not torch.is_grad_enabled():  # Or a kernel would prepare for a backward that cannot come.
+        weights = weights.map(Tensor.detach)
     operands = _operands(kind, planner, weights, mask)
     return _settled(kind, planner, operands).to(weights.terms.dtype)
 

@@ -1,5 +1,6 @@
 """A batch as the kernels take it: its sentences dealt into lanes and groups, and their nodes."""
 
+import functools
 from collections.abc import Sequence
 from itertools import accumulate, chain
 from typing import NamedTuple
@@ -124,7 +125,8 @@ class Work(NamedTuple):
     splits: int
 
 
-def work_of(length: int, brackets: Sequence[Span]) -> Work:
+@functools.lru_cache(maxsize=1024)
+def work_of(length: int, brackets: tuple[Span, ...]) -> Work:
     """A bracket of c children has c(c - 1)/2 cells, and about c³/6 splits."""
     children, enclosing = [length], [(length, 0)]
     for start, end in brackets:

@@ -141,12 +141,12 @@ def _credit(job: SpanJob, sentence: Ints, i: int, j: int, marginal: float) -> No
 
 
 @kernel
-def _differentiate(job: SpanJob, sentence: Ints, upstream: float) -> None:
+def _differentiate(job: SpanJob, sentence: Ints) -> None:
     """Each run hands its marginal to its children, by the share of each split in its sum."""
     size = job.frames[(sentence[BRACKETS] + 1) * FRAME_COLUMNS + TABLE]
     for at in range(0, size, DOUBLE_LANES):
         store(job.gradients + at, 0.0)
-    job.gradients[size - 1] = upstream
+    job.gradients[size - 1] = 1.0
     for number in range(sentence[BRACKETS], -1, -1):
         frame = job.frames + number * FRAME_COLUMNS
         count, children = frame[CHILDREN], job.children + frame[FIRST_CHILD] * CHILD_COLUMNS
@@ -225,10 +225,9 @@ def run(job: SpanJob) -> None:
     for index in range(first, end):
         sentence = job.sentences + index * SENTENCE_COLUMNS
         total = _fill_sentence(job, sentence)
-        if not given(job.upstream):
-            job.totals[index] = job.ceilings[index] = total
+        job.totals[index] = job.ceilings[index] = total
         if IS_MAX:
             if total > -math.inf and given(job.trees):
                 _read_tree(job, sentence, job.trees + index * 3 * (2 * job.posts - 3))
-        elif given(job.upstream) and total != -math.inf and job.upstream[index] != 0:
-            _differentiate(job, sentence, job.upstream[index])
+        elif given(job.span_gradients) and total != -math.inf:
+            _differentiate(job, sentence)
