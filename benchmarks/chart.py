@@ -22,7 +22,7 @@ from torch import Tensor
 import grammar_torch as gt
 from benchmarks.harness import (
     data_folder,
-    matmul_flops,
+    large_products,
     median_seconds,
     peak_megabytes,
     print_table,
@@ -186,12 +186,14 @@ def rates(scores: Scores) -> Iterator[list[str]]:
         "32 of 5 to 40": torch.linspace(5, LONGEST, 32).long().tolist(),
     }
     works = [training_steps(scores.grammar(32), lengths)["ours"] for lengths in batches.values()]
-    times, peak = in_turns(*works), matmul_flops(scores.terms.device)
+    operations, products = large_products(scores.terms.device)
+    *times, by_mm, by_onednn = in_turns(*works, *products)
+    peak = operations / min(by_mm, by_onednn)
     for (name, lengths), seconds in zip(batches.items(), times, strict=True):
-        products = (
+        multiplications = (
             sum(NONTERMINALS * count_cells(n) + count_splits(n) for n in lengths) * NONTERMINALS**2
         )
-        rate = 6 * products / seconds
+        rate = 6 * multiplications / seconds
         share = f"{rate / peak:.0%} of {peak / 1e9:.0f}"
         yield [
             name,

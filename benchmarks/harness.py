@@ -43,8 +43,8 @@ def peak_megabytes() -> float:
     return int(peak[0]) / 1024
 
 
-def matmul_flops(device: object = "cpu") -> float:
-    """The most float32 operations a second on large square matrices, by `torch.mm` or oneDNN."""
+def large_products(device: object = "cpu") -> tuple[int, list[Callable[[], object]]]:
+    """The operations in a large float32 product, and that product by `torch.mm` and by oneDNN."""
     import torch
 
     from grammar_torch.chart.products import matmul
@@ -52,7 +52,13 @@ def matmul_flops(device: object = "cpu") -> float:
     size = 2048 if str(device) == "cpu" else 8192
     matrix, product = torch.randn(2, size, size, device=device)
     works = [lambda: torch.mm(matrix, matrix, out=product), lambda: matmul(matrix, matrix)]
-    return 2 * size**3 / min(map(median_seconds, works))
+    return 2 * size**3, works
+
+
+def matmul_flops() -> float:
+    """The operations a second of the faster of those."""
+    operations, works = large_products()
+    return operations / min(map(median_seconds, works))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
