@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -28,6 +29,7 @@ _DIGEST_BYTES = 32
 _lock = threading.Lock()
 _addresses: dict[Variant, int] = {}
 _failures: list[str] = []
+_waits: list[float] = []
 
 
 def available(*variants: Variant) -> bool:
@@ -35,6 +37,7 @@ def available(*variants: Variant) -> bool:
     if _failures:
         return False
     if missing := [variant for variant in variants if variant not in _addresses]:
+        began = time.perf_counter()
         try:
             with _lock, ThreadPoolExecutor() as pool:
                 _fingerprint()
@@ -49,7 +52,13 @@ def available(*variants: Variant) -> bool:
                 GrammarTorchWarning,
                 stacklevel=2,
             )
+        _waits.append(time.perf_counter() - began)
     return not _failures
+
+
+def seconds_waited() -> float:
+    """How long this process has spent on compiling and loading kernels."""
+    return sum(_waits)
 
 
 def address_of(variant: Variant) -> int:

@@ -2,6 +2,7 @@
 
 import sys
 import threading
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -100,3 +101,9 @@ def test_python_threads_give_the_same_bits_as_torchs_and_may_call_at_once(monkey
         for caller in callers:
             step(caller)
     assert len(results) == 5 and all(torch.equal(each, results[0]) for each in results)
+
+
+def test_only_the_wait_for_a_missing_kernel_is_counted(compiled, monkeypatch):
+    monkeypatch.setattr(cache, "_waits", [])
+    monkeypatch.setattr(cache, "time", SimpleNamespace(perf_counter=lambda: 7 * len(compiled)))
+    assert load_afresh() and cache.available(GRAPH) and cache.seconds_waited() == 7

@@ -10,6 +10,7 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 from tqdm import tqdm
 
+from grammar_torch.kernels.cache import seconds_waited
 from grammar_torch.plots.history import Row
 from grammar_torch.progress import NOTE_SECONDS, is_watched
 from grammar_torch.training.data.loader import Batch
@@ -67,7 +68,7 @@ class ProgressDisplay(Callback):
         self._passes += MERGING_COST
         self.bar.set_postfix_str(f"restart {restart}: merging, {symbols} symbols", refresh=False)
         self.bar.update(0)
-        if time.perf_counter() >= self._next_note and not math.isnan(self._began):
+        if _now() >= self._next_note and not math.isnan(self._began):
             figures = in_plain_words({"cross_entropy": loss})
             self._note(f"Start {restart}, with {symbols} symbols before merging: {figures}")
 
@@ -80,20 +81,20 @@ class ProgressDisplay(Callback):
 
     def on_train_epoch_start(self, *_: Any) -> None:
         if math.isnan(self._began):
-            self._began, self._passes = time.perf_counter(), 0.0
+            self._began, self._passes = _now(), 0.0
 
     def on_train_batch_end(
         self, trainer: Trainer, module: Any, _: Any, batch: Batch, *__: Any
     ) -> None:
-        if batch.steps > 1 and not self._is_warm:  # The first batch also compiles and allocates.
-            self._began, self._is_warm = time.perf_counter(), True
+        if batch.steps > 1 and not self._is_warm:  # The first batch also plans and allocates.
+            self._began, self._is_warm = _now(), True
             return
         self._passes += 1 / batch.steps
         step = module.progress.step
         if self.method != "em" and step:
             self.bar.set_description(f"{self.method}, batch {step}", refresh=False)
             self.bar.update(0)
-            if time.perf_counter() >= self._next_note:
+            if _now() >= self._next_note:
                 place = f"Start {self.tournament.current.restart}, pass {module.position()[0] + 1}"
                 self._note(f"{place}, batch {step:,} of {batch.steps:,}", begun=step / batch.steps)
 
@@ -105,12 +106,12 @@ class ProgressDisplay(Callback):
                 f"restart {row['restart']}: {summary(self._latest)}", refresh=False
             )
             self.bar.update()
-        elif time.perf_counter() >= self._next_note and self._passes:
+        elif _now() >= self._next_note and self._passes:
             self._note(f"Start {row['restart']}, pass {row['iteration']}: {in_plain_words(row)}")
 
     def _note(self, news: str, pace: float | None = None, begun: float = 0.0) -> None:
         """`pace` is the seconds of a pass, and `begun` the share done of the one under way."""
-        now = time.perf_counter()
+        now = _now()
         passes = self.tournament.iterations_left() + MERGING_COST * self._merging_left - begun
         seconds = passes * ((now - self._began) / self._passes if pace is None else pace)
         if self.clock.limit:
@@ -119,11 +120,16 @@ class ProgressDisplay(Callback):
         self._next_note, self._pause = now + self._pause, min(2 * self._pause, NOTE_SECONDS)
 
 
+def _now() -> float:
+    """A clock that stands still while a kernel is compiled, which says nothing of the pace."""
+    return time.perf_counter() - seconds_waited()
+
+
 def _sampled_seconds(module: Any, corpus: Batch) -> float:
     """The time of one E step over `corpus`, from sentences spread evenly over its lengths."""
     chosen = corpus.lengths.argsort()[SAMPLE_EVERY // 2 :: SAMPLE_EVERY].tolist() or [0]
     sample = Batch([corpus.examples[at] for at in chosen], corpus.penalty)
     expected_counts(module.grammar, sample)  # Once for what is planned and compiled.
-    start = time.perf_counter()
+    start = _now()
     expected_counts(module.grammar, sample)
-    return (time.perf_counter() - start) * len(corpus.examples) / len(chosen)
+    return (_now() - start) * len(corpus.examples) / len(chosen)

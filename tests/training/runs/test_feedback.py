@@ -1,5 +1,6 @@
 import logging
 import re
+from itertools import count
 from types import SimpleNamespace
 
 import pytest
@@ -8,6 +9,7 @@ from pytorch_lightning import Callback
 
 from grammar_torch.corpus import Corpus
 from grammar_torch.errors import ConfigError, LimitError
+from grammar_torch.kernels import cache
 from grammar_torch.plots.curves import plot_curves
 from grammar_torch.training import Run
 from grammar_torch.training.runs import progress_display, starts
@@ -19,15 +21,20 @@ CORPUS = toy_corpus(12)
 LONG = Corpus.from_tokens([["a", "b"], ["a"] * 900])
 
 
-def minutes_left(caplog, monkeypatch, **settings):
+def minutes_left(caplog, monkeypatch, compiling_step=None, **settings):
     """What a run forecasts when each of its steps takes two minutes."""
-    now = [0.0]
+    now, steps, waits = [0.0], count(1), []
+    monkeypatch.setattr(cache, "_waits", waits)
 
     class Slow(Callback):
         def on_train_batch_start(self, *_):
             now[0] += 120
+            if next(steps) == compiling_step:
+                now[0] += 3000
+                waits.append(3000)
 
     monkeypatch.setattr(progress_display, "time", SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(cache, "time", progress_display.time)
     with caplog.at_level(logging.INFO, "grammar_torch"):
         Run(CORPUS, nonterminals=2, tolerance=0, callbacks=[Slow()], **settings).fit()
     return [int(x) for x in re.findall(r"Time left in this stage: about (\d+) min", caplog.text)]
@@ -43,6 +50,15 @@ def test_the_time_left_counts_every_round_from_the_first_pass(caplog, monkeypatc
 def test_the_time_left_is_told_within_a_pass_of_many_batches(caplog, monkeypatch):
     left = minutes_left(caplog, monkeypatch, method="gradient", batch_size=4, iterations=2)
     assert left == [8, 6, 4, 2]
+
+
+@pytest.mark.parametrize(
+    ("step", "settings", "expected"),
+    [(1, {"restarts": 1, "iterations": 3}, [4, 2]), (2, {"batch_size": 4}, [8, 6, 4, 2])],
+)
+def test_the_time_left_ignores_compiling(caplog, monkeypatch, step, settings, expected):
+    settings = {"method": "gradient", "iterations": 2} | settings
+    assert minutes_left(caplog, monkeypatch, step, **settings) == expected
 
 
 def test_a_long_pass_is_forecast_from_a_sample(caplog, monkeypatch):
