@@ -57,7 +57,10 @@ class RunFolder:
     def saved_config(self) -> Path | None:
         """The settings to resume with: the run's record, or one that the user has edited."""
         usual = self.path / "config.yaml"
-        return next(filter(Path.is_file, (self.config, usual, spare_path(usual))), None)
+        found = list(filter(Path.is_file, (self.config, usual, spare_path(usual))))
+        # Once it is edited, the record is the user's, who may edit it again after a resume.
+        edited = [path for path in found[1:] if _holds_every_setting(path)]
+        return max(found[:1] + edited, key=lambda path: path.stat().st_mtime_ns, default=None)
 
     def holds_run(self) -> bool:
         return self.checkpoint.exists() or self.grammar.exists()
@@ -158,13 +161,18 @@ def _is_curves(path: Path) -> bool:
 
 def _is_record(path: Path) -> bool:
     """Whether it is just as `Settings.save` writes. One with a comment added is the user's."""
+    if not _holds_every_setting(path):
+        return False
+    text = path.read_text(encoding="utf-8")
+    return text == yaml.safe_dump(yaml.safe_load(text), sort_keys=False)
+
+
+def _holds_every_setting(path: Path) -> bool:
     try:
-        text = path.read_text(encoding="utf-8")
-        stored = yaml.safe_load(text)
+        stored = yaml.safe_load(path.read_text(encoding="utf-8"))
     except (OSError, ValueError, yaml.YAMLError):
         return False
-    is_whole = isinstance(stored, dict) and stored.keys() >= _RECORDED
-    return is_whole and text == yaml.safe_dump(stored, sort_keys=False)
+    return isinstance(stored, dict) and stored.keys() >= _RECORDED
 
 
 def _write(path: Path, columns: Sequence[str], rows: Sequence[Row]) -> None:
