@@ -34,6 +34,8 @@ def check_description(description: Mapping[str, Any]) -> None:
 
 def check_weights(grammar: Grammar, state: Mapping[str, Tensor]) -> None:
     """`grammar` has the right shapes and types, and `state` is about to be loaded into it."""
+    if not type(grammar).__module__.startswith("grammar_torch."):
+        return  # A user's own kind may keep -inf anywhere, as a mask or a table of log weights.
     if isinstance(symbols := grammar.settings().get("symbols"), tuple):
         _require_texts("symbols", list(symbols))
     is_network = isinstance(grammar, NeuralGrammar | ContextualGrammar)

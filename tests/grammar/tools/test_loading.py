@@ -7,6 +7,7 @@ import torch
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError, ModelFileError
 from grammar_torch.grammar import PCFG, Grammar, NeuralPCFG, from_nltk, load_grammar, prune
+from grammar_torch.grammar.models import registry
 from grammar_torch.grammar.models.saving import FORMAT_VERSION, describe
 from grammar_torch.storage import load_model, save_model
 from tests.grammar.examples import ENGLISH
@@ -116,3 +117,20 @@ def test_what_could_not_be_loaded_is_not_saved(tmp_path):
     with pytest.raises(GrammarError, match="NaN"):
         broken.save(tmp_path / "g.safetensors")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_kind_of_ones_own_may_hold_minus_infinity(tmp_path, monkeypatch):
+    class Masked(NeuralPCFG):
+        kind = "masked"
+
+        def __init__(self, *arguments, **sizes):
+            super().__init__(*arguments, **sizes)
+            self.register_buffer("mask", torch.zeros(2))
+            self.lexicon = torch.nn.Embedding(2, 1)
+
+    monkeypatch.setitem(registry._KINDS, "masked", Masked)
+    grammar = Masked(Vocabulary("ab"), nonterminals=2, embedding=4)
+    grammar.mask[0] = grammar.lexicon.weight.data[1] = -math.inf
+    grammar.save(tmp_path / "grammar.safetensors")
+    loaded = load_grammar(tmp_path)
+    assert loaded.mask.tolist() == [-math.inf, 0] and loaded.lexicon.weight[1].isneginf()
