@@ -81,10 +81,12 @@ def _holds_annotation(layout: Columns, is_set_out: bool) -> bool:
     has_tag_set = any(
         len(set(column)) > 2
         and all(len(cell) > 1 and cell.isupper() for cell in column if cell.isalnum())
+        and (len(set(column)) < len(column) or any(map(is_tag, column)))
         for column, is_annotation in zip(layout.columns, kinds, strict=True)
         if is_annotation and _vary(column)
     )
-    needed = 1 if is_set_out or has_tag_set else 2 if layout.word else 3
+    # Sentences made from one template may each hold a few numbers.
+    needed = 1 if is_set_out or has_tag_set else max(2 if layout.word else 3, layout.width // 2)
     return has_words and sum(kinds) >= needed
 
 

@@ -57,6 +57,11 @@ _KINDS = (
         'Write each sentence as JSON, as in {"words": ["a", "bell"]}',
         re.compile(r"^(?:\[[\[(]*u?'[^']*', ?['\"]|Tree\(['\"])"),
     ),
+    _Kind(
+        "MeCab's rows of morphemes",
+        "Run MeCab with -Owakati",
+        re.compile(r"^\S+\t[^\x00-\x7f]+(?:,[^\s,]*){5}"),
+    ),
     _Kind("trees in braces", _CONVERT, re.compile(r"\{(?:S|[NVP]P) [^{}]*\{[A-Z]+ ")),
     _Kind("a table in Markdown", "Save it as CSV", re.compile(r"^\|[^|]+\|.+\|$")),
     _Kind("LaTeX", "Keep only its text or its trees", _NEVER, re.compile(r"\\documentclass\b")),

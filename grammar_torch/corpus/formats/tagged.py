@@ -65,6 +65,9 @@ def tagged_formats(file: str, sample: list[str]) -> list[str]:
     if is_tree or len(tags) <= 0.7 * len(tokens) or share(tags, str.isdigit) >= 0.5:
         return []
     are_tags = share(tags, lambda tag: _LIKE_A_TAG.fullmatch(tag) or is_tag(tag.upper())) > 0.7
+    # In names such as OPEN_FILE, capitals set no tag apart from its word.
+    if share(pairs, lambda pair: pair[0].isupper()) > 0.7 and share(tags, is_tag) < 0.3:
+        are_tags = False
     has_more_fields = len(pairs) > 1 and all(split_tag(word, separator) for word, _ in pairs[:50])
     if separator != "/" and not are_tags:
         is_doubtful = separator in SEPARATORS and len(tags) == len(tokens) > len(lines)

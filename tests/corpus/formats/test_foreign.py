@@ -24,6 +24,7 @@ XML = '<?xml version="1.0"?>\n<s>\na bell\nrang\nout\n</s>'
         ("0=Wake 1=him 2=up", "numbered words"),
         ("(S (NP 0=a 1=bell) (VP 2=rang))", "numbered words"),
         ("[('a', 'DT'), ('bell', 'NN')]", "Python"),
+        ("鐘\t名詞,一般,*,*,*,*,鐘\nだ\t助動詞,*,*,*,特殊,基本形,だ\nEOS", "MeCab"),
         ("s(np(a),vp(b)).", "terms"),
         ("S -> NP VP\nNP -> 'a'", "grammar"),
         ('[\n{"words": ["a"]},\n{"words": ["b"]}\n]', "JSON that is not"),
@@ -58,3 +59,21 @@ def test_one_foreign_file_among_others_can_be_skipped():
 def test_a_rare_annotated_line_in_plain_text_is_pointed_out(line):
     with pytest.warns(GrammarTorchWarning, match="as plain words.*:21"):
         assert read("a bell rang\nit fell\n" * 10 + line).format == "text"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "fly to NYC\ndrive to LA\nwalk to SF",
+        "in 1990 it rose 5 %\nin 1991 it fell 3 %\nin 1992 it rose 12 %",
+        "bus 12 leaves at 10:30 from gate 4\nbus 31 leaves at 11:15 from gate 9",
+    ],
+)
+def test_sentences_of_one_pattern_are_no_columns(text):
+    assert words(read(text)) == text.split("\n")
+
+
+def test_names_in_capitals_are_not_cut_into_words_and_tags_unasked():
+    with pytest.raises(CorpusError, match="--format text"):
+        read("OPEN_FILE READ_LINE CLOSE_FILE\nOPEN_FILE CLOSE_FILE")
+    assert read("THE_DT BELL_NN RANG_VBD").format == "tagged"
