@@ -16,7 +16,10 @@ from grammar_torch.grammar.models.neural.contextual import ContextualGrammar
 
 def check_description(description: Mapping[str, Any]) -> None:
     """Python would take "no" for true, and a string for a list of its letters."""
-    _require_texts("vocabulary", description["vocabulary"])
+    tokens = description["vocabulary"]
+    # A grammar that is given tensors alone may name its terminals by their numbers.
+    if not (isinstance(tokens, list) and all(type(token) is int for token in tokens)):
+        _require_texts("vocabulary", tokens)
     flags = dict(description.get("preprocessing", {}))
     flags.pop("terminals", None)
     flags |= {name: description.get(name, True) for name in ("is_induced", "is_language_model")}

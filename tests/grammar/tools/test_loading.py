@@ -134,3 +134,8 @@ def test_a_kind_of_ones_own_may_hold_minus_infinity(tmp_path, monkeypatch):
     grammar.save(tmp_path / "grammar.safetensors")
     loaded = load_grammar(tmp_path)
     assert loaded.mask.tolist() == [-math.inf, 0] and loaded.lexicon.weight[1].isneginf()
+
+
+def test_terminals_that_are_all_numbers_come_back(tmp_path):
+    PCFG.random(Vocabulary(range(3)), 2).save(tmp_path / "grammar.safetensors")
+    assert load_grammar(tmp_path).vocabulary.tokens == (0, 1, 2)
