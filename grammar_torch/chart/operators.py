@@ -14,7 +14,7 @@ from torch import Tensor
 
 from grammar_torch.chart import kernel_calls
 from grammar_torch.chart.forest import Forest, Weights
-from grammar_torch.chart.gradients import probe
+from grammar_torch.chart.gradients import probe, pull_back
 from grammar_torch.chart.kernel_calls import Operands, SparseIndex
 from grammar_torch.chart.products import plain_arithmetic
 from grammar_torch.chart.rules import DenseRules, Rules, SpanRules, SparseRules
@@ -68,7 +68,8 @@ def _as_rules(kind: str, operands: Operands) -> Rules:
 
 def _keep_inside(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
     totals, ceilings, values, scales = output
-    ctx.save_for_backward(*inputs, totals.detach(), values, scales)
+    kept = totals.detach().clone()  # The caller may edit log Z in place.
+    ctx.save_for_backward(*inputs, kept, values, scales)
     ctx.mark_non_differentiable(ceilings, values, scales)
     ctx.set_materialize_grads(False)
 
@@ -106,14 +107,8 @@ def _backward_of_outside(kind: str, ctx: Any, *above: Tensor) -> tuple[Tensor | 
         firsts = torch.autograd.grad(
             totals, [*weights.values()], shares, create_graph=True, materialize_grads=True
         )
-        inner = sum(
-            (first * above[place]).sum() for place, first in zip(weights, firsts, strict=True)
-        )
-        *seconds, by_upstream = torch.autograd.grad(
-            inner + 0 * shares[:0].sum(),
-            [*weights.values(), shares],
-            create_graph=keeps_graph,
-            materialize_grads=True,
+        *seconds, by_upstream = pull_back(
+            firsts, [*weights.values(), shares], [above[place] for place in weights], keeps_graph
         )
     by_place = dict(zip(weights, seconds, strict=True))
     return *(by_place.get(place) for place in range(_COUNT + 3)), by_upstream, None

@@ -11,6 +11,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from grammar_torch.chart.budgets import CHART_CURE
 from grammar_torch.chart.forest import Forest, Weights
@@ -36,6 +37,8 @@ _GROUP_TOKENS = 32
 _MOST_COPIED_RULES = 2**27
 # log Z stands if its ceiling is within so many roundings of it.
 _ROUNDINGS = 16
+# The span kernel finds marginals as differences of logarithms, which rounding spoils past this.
+_MOST_SPAN_LOG = 2.0**36
 
 
 class use_kernels:
@@ -137,6 +140,8 @@ def _kernel_for(weights: Weights, is_max: bool) -> str | None:
         return None
     if any(type(part) not in (Tensor, torch.nn.Parameter) for part in weights.tensors):
         return None  # A subclass may hold no memory of its own.
+    if any(unpack_dual(part).tangent is not None for part in weights.tensors):
+        return None  # An operator would drop the tangent without a word.
     if kind == "dense" and not is_max and rules.nonterminals > _MOST_DENSE_NONTERMINALS:
         return None
     if kind == "spans" and (spans is None or spans.shape[-1] != rules.symbols):
@@ -189,13 +194,14 @@ def _exact_totals(kind: str, planner: Planner, weights: Weights, mask: Tensor | 
 
 
 def _settled(kind: str, planner: Planner, operands: Operands) -> Tensor:
-    """log Z. Only the sentences whose Z underflow could have changed are done again, wider."""
+    """log Z. Only the sentences that underflow or rounding could have changed are done again."""
     totals, ceilings, *_ = operator(kind, "inside")(*operands)
     dtype, floors = operands.words.dtype, totals.detach().numpy()
-    doubtful = (
-        (ceilings.numpy() > floors + _ROUNDINGS * torch.finfo(dtype).eps).nonzero()[0].tolist()
-    )
-    if not doubtful:
+    if kind == "spans":  # Its logarithms cannot underflow.
+        is_doubtful = (abs(floors) > _MOST_SPAN_LOG) & (abs(floors) < math.inf)
+    else:
+        is_doubtful = ceilings.numpy() > floors + _ROUNDINGS * torch.finfo(dtype).eps
+    if not (doubtful := is_doubtful.nonzero()[0].tolist()):
         return totals
 
     def only(chosen: list[int]) -> tuple[Planner, Operands]:
@@ -212,7 +218,7 @@ def _settled(kind: str, planner: Planner, operands: Operands) -> Tensor:
         if not (doubtful := [k for k in doubtful if k not in impossible]):
             return totals
     few, chosen = only(doubtful)
-    if dtype == torch.float32 and _is_compiled(kind, torch.float64, False):
+    if dtype == torch.float32 and kind != "spans" and _is_compiled(kind, torch.float64, False):
         wider: list[Any] = [None if part is None else part.double() for part in chosen[:4]]
         redone = _settled(kind, few, Operands._make([*wider, *chosen[4:]]))
     else:
