@@ -38,6 +38,10 @@ _IDLE_WARNINGS = (
     r"Using `DistributedSampler` with the dataloaders",  # Loaders get none, and repeat nothing.
     r"[GM]P[US] available but not used",
 )
+_REPORTED_ONLY = (
+    " The `valid_` figures need `valid`, and exist only in the passes that are reported. Give the "
+    "callback check_on_train_epoch_end=False, or use the setting `patience`."
+)
 
 
 class Trainers:
@@ -110,7 +114,8 @@ def lightning_errors() -> Iterator[None]:
         raise ConfigError(f"Lightning refuses these settings: {error}") from error
     except RuntimeError as error:
         if str(error).startswith("Early stopping conditioned on metric"):
-            raise ConfigError(f"callbacks: {error}.") from error
+            cure = _REPORTED_ONLY if "on metric `valid_" in str(error) else ""
+            raise ConfigError(f"callbacks: {error}.{cure}") from error
         raise
 
 

@@ -157,6 +157,20 @@ def test_a_mistyped_callback_gets_one_message(name, arguments, message):
         Run(CORPUS, nonterminals=2, restarts=1, iterations=2, callbacks=callbacks).fit()
 
 
+def test_stopping_on_a_figure_of_the_reports_is_told_a_cure_that_works():
+    def fit(**more):
+        stopper = {"monitor": "valid_loss", "min_delta": 1e3, "patience": 1, **more}
+        callbacks = [{"class_path": "EarlyStopping", "init_args": stopper}]
+        settings = {"nonterminals": 2, "restarts": 1, "iterations": 9, "report_every": 2}
+        run = Run(CORPUS, valid=CORPUS, callbacks=callbacks, **settings)
+        run.fit()
+        return run
+
+    with pytest.raises(ConfigError, match="check_on_train_epoch_end=False"):
+        fit()
+    assert len(fit(check_on_train_epoch_end=False).history) == 4
+
+
 def test_a_callbacks_number_may_be_written_as_yaml_reads_text():
     stopper = {"monitor": "loss", "min_delta": "1e3", "patience": 1}
     callbacks = [{"class_path": "EarlyStopping", "init_args": stopper}]
