@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.arguments import checked_grammar
+from grammar_torch.chart.arguments import as_tensor, checked_grammar, checked_lengths
 from grammar_torch.chart.prefix.batch import Prefixes, log_prefixes
 from grammar_torch.chart.prefix.prediction import PrefixGrammar
 from grammar_torch.chart.products import plain_arithmetic
@@ -32,14 +32,35 @@ class PrefixScores(NamedTuple):
 def prefix_log_probabilities(
     grammar: Scorer, tokens: Tensor, lengths: Tensor, latent: Latent
 ) -> PrefixScores:
-    if not isinstance(tokens, Tensor) or tokens.ndim != 2 or tokens.is_floating_point():
-        raise ChartError("tokens: expected vocabulary ids [B, n], as from grammar.encode.")
+    tokens, lengths = _checked_batch(grammar, tokens, lengths)
     model = language_model(grammar, checked_latent(grammar, latent, len(tokens)))
+    if not len(tokens):
+        nothing = model.start.new_zeros(0, tokens.shape[1] + 1)
+        return PrefixScores(nothing, nothing[:, 0])
     found = score_batch(model, tokens, lengths)
-    ends = torch.arange(tokens.shape[1] + 1, device=tokens.device)
-    ends = ends.minimum(torch.as_tensor(lengths, device=tokens.device)[:, None])
+    ends = torch.arange(tokens.shape[1] + 1, device=tokens.device).minimum(lengths[:, None])
     prefixes = torch.nn.functional.pad(found.tokens, (1, 0)).gather(1, ends)
     return PrefixScores(prefixes, found.sentences)
+
+
+def _checked_batch(grammar: Scorer, tokens: Any, lengths: Any) -> tuple[Tensor, Tensor]:
+    """Both as longs on the grammar's device, with 0 for whatever padded the tokens."""
+    tokens = as_tensor("tokens", tokens)
+    is_table = isinstance(tokens, Tensor) and tokens.ndim == 2
+    if not is_table or tokens.is_floating_point() or tokens.dtype == torch.bool:
+        raise ChartError("tokens: expected vocabulary ids [B, n], as from grammar.encode.")
+    (batch, longest), device, size = tokens.shape, grammar.device, len(grammar.vocabulary)
+    listed = checked_lengths(lengths, batch, longest)
+    lengths = torch.tensor(listed, dtype=torch.long, device=device)
+    is_word = torch.arange(longest, device=device) < lengths[:, None]
+    tokens = tokens.to(device, torch.long) * is_word
+    if outside := ((tokens < -1) | (tokens >= size)).nonzero()[:1].tolist():
+        ((sentence, position),) = outside
+        raise ChartError(
+            f"tokens[{sentence}, {position}] is {int(tokens[sentence, position])}: expected an id "
+            f"below {size:,}, or -1 for an unknown token, as from this grammar's encode."
+        )
+    return tokens, lengths
 
 
 def language_model(grammar: Scorer, latent: Tensor | None) -> PrefixGrammar:

@@ -283,3 +283,21 @@ def test_the_closure_of_many_symbols_is_the_inverse_with_its_zeros_exact():
     found = closure(steps)
     torch.testing.assert_close(found, (torch.eye(151) - steps).inverse())
     assert not found[100:, :100].any()
+
+
+def test_a_batch_may_come_as_users_hold_it():
+    grammar = from_nltk("S -> S 'a' [0.5] | 'b' [0.5]")
+    tokens, lengths = grammar.encode([list("baa"), list("b")])
+    padded = tokens.masked_fill(torch.arange(3) >= lengths[:, None], -100)
+    for batch in (padded, lengths), (padded.numpy(), lengths.numpy()), (tokens.byte(), [3, 1]):
+        found = grammar.prefix_log_probabilities(*batch).prefixes.exp().flatten().tolist()
+        assert found == pytest.approx([1, 1, 0.5, 0.25, 1, 1, 1, 1])
+    prefixes, sentences = grammar.prefix_log_probabilities(tokens[:0], lengths[:0])
+    assert prefixes.shape == (0, 4) and sentences.shape == (0,)
+
+
+@pytest.mark.parametrize("number", [-2, 2])
+def test_an_id_outside_the_vocabulary_is_refused_by_its_place(number):
+    grammar = from_nltk("S -> S 'a' [0.5] | 'b' [0.5]")
+    with pytest.raises(ChartError, match=rf"tokens\[1, 0\] is {number}: expected an id below 2"):
+        grammar.prefix_log_probabilities(torch.tensor([[0], [number]]), [1, 1])
