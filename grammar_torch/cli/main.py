@@ -1,6 +1,8 @@
 """Pick the command, parse its flags, and turn bad input into one message and status 2."""
 
 import argparse
+import atexit
+import gc
 import io
 import logging
 import os
@@ -57,6 +59,8 @@ def command_parser(command: str) -> ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
+    if argv is None:  # The process is ours alone.
+        _spare_the_collector()
     words = list(sys.argv[1:] if argv is None else argv)
     command = _top_parser().parse_args(words[:1]).command
     if isinstance(sys.stdout, io.TextIOWrapper):
@@ -81,6 +85,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"{PROGRAM}: error: {message}", file=sys.stderr)
         return BAD_INPUT
     return status or 0
+
+
+def _spare_the_collector() -> None:
+    """torch and Lightning import a million objects, whose rescanning costs a command seconds."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
 
 
 def _explained(error: Exception) -> str | None:
