@@ -8,8 +8,9 @@ import math
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import TYPE_CHECKING
 
 from jsonargparse import ArgumentParser, Namespace
@@ -27,7 +28,7 @@ from grammar_torch.errors import GrammarTorchWarning
 from grammar_torch.evaluation.display import json_number
 
 if TYPE_CHECKING:
-    from grammar_torch.grammar import Parse
+    from grammar_torch.grammar import Confidence, Grammar, Parse
 
 logger = logging.getLogger(__name__)
 
@@ -51,7 +52,17 @@ def add_arguments(parser: ArgumentParser) -> None:
         action="store_true",
         help="start each line with the natural log of the sentence's probability, and a tab",
     )
-    parser.add_argument("--json", action="store_true", help="print one JSON object a sentence")
+    parser.add_argument(
+        "--json",
+        action="store_true",
+        help="print one JSON object a sentence, with each bracket's posterior probability",
+    )
+    parser.add_argument(
+        "--least-sure",
+        type=int,
+        metavar="N",
+        help="print only the N sentences most worth bracketing next, the least sure first",
+    )
     parser.add_argument(
         "--no-labels", action="store_true", help="print induced symbols, ignoring a labeller"
     )
@@ -60,31 +71,46 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from grammar_torch.grammar import load_grammar, parse_corpus
+    from grammar_torch.grammar import least_sure, load_grammar
 
     grammar = load_grammar(arguments.grammar, encoding=arguments.encoding, device=arguments.device)
-    ranked = arguments.k_best is not None
-    reading = reading_keywords(arguments) | suited_to(grammar.vocabulary)
     tally = _Tally()
+    parts: Iterable[list[Confidence]] = _parsed_parts(grammar, arguments, tally)
+    if arguments.least_sure is not None:
+        parts = [least_sure(chain.from_iterable(parts), arguments.least_sure)]
+    for part in filter(None, parts):
+        lines = (_as_json(c) if arguments.json else _as_text(c.parse, arguments) for c in part)
+        print("\n".join(lines), flush=True)
+    tally.report(is_pruned="unpruned" in grammar.parts)
+
+
+def _parsed_parts(
+    grammar: Grammar, arguments: Namespace, tally: _Tally
+) -> Iterator[list[Confidence]]:
+    """The input's parses, as it arrives. Posteriors are found only where they will be used."""
+    from grammar_torch.grammar import Confidence
+
+    ranked = arguments.k_best is not None
+    options = {
+        "decode": arguments.decode or ("viterbi" if ranked else None),
+        "max_length": arguments.max_length,
+        "respect_brackets": arguments.respect_brackets,
+        "k_best": arguments.k_best if ranked else 1,
+        "log_probabilities": arguments.log_probabilities
+        or (arguments.json and grammar.is_language_model),
+        "fallback": not arguments.no_fallback,
+        "labels": not arguments.no_labels,
+        "terminals": arguments.terminals,
+    }
+    reading = reading_keywords(arguments) | suited_to(grammar.vocabulary)
     for part in stream_corpus(arguments.corpus or "-", **reading):
         with tally.warning_once():
-            parses = parse_corpus(
-                grammar,
-                part,
-                decode=arguments.decode or ("viterbi" if ranked else None),
-                max_length=arguments.max_length,
-                respect_brackets=arguments.respect_brackets,
-                k_best=arguments.k_best if ranked else 1,
-                log_probabilities=arguments.log_probabilities
-                or (arguments.json and grammar.is_language_model),
-                fallback=not arguments.no_fallback,
-                labels=not arguments.no_labels,
-                terminals=arguments.terminals,
-            )
-        lines = (_as_json(p) if arguments.json else _as_text(p, arguments) for p in parses)
-        print("\n".join(lines), flush=True)
-        tally.add(parses)
-    tally.report(is_pruned="unpruned" in grammar.parts)
+            if arguments.json or arguments.least_sure is not None:
+                found = grammar.confidences(part, **options)
+            else:
+                found = [*map(Confidence, grammar.parse_all(part, **options))]
+        tally.add([each.parse for each in found])
+        yield found
 
 
 def _as_text(parse: Parse, arguments: Namespace) -> str:
@@ -97,7 +123,8 @@ def _as_text(parse: Parse, arguments: Namespace) -> str:
     return "".join(f"{lead}{p:.10g}\t{tree}\n" for p, tree in ranked or [(-math.inf, str(parse))])
 
 
-def _as_json(parse: Parse) -> str:
+def _as_json(found: Confidence) -> str:
+    parse = found.parse
     score = parse.log_probability
     record = {
         "tree": str(parse),
@@ -105,6 +132,9 @@ def _as_json(parse: Parse) -> str:
         "failure": parse.failure,
         "fallback": parse.fallback,
         "k_best": [{"tree": str(t), "log_probability": t.log_probability} for t in parse.k_best],
+        "brackets": [bracket._asdict() for bracket in found.brackets],
+        "doubt": found.doubt,
+        "source": parse.sentence.source,
     }
     return json.dumps(record, ensure_ascii=False)
 

@@ -11,6 +11,7 @@ from grammar_torch.grammar.models.neural.contextual import ContextualGrammar
 from grammar_torch.grammar.models.neural.pcfgs import LowRankPCFG, NeuralPCFG, SimplePCFG
 from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.models.sparse import SparsePCFG
+from grammar_torch.grammar.parsing.confidence import Confidence, least_sure
 from grammar_torch.grammar.parsing.output import NO_PARSE
 from grammar_torch.grammar.parsing.parse import parse_corpus
 from grammar_torch.grammar.parsing.results import Parse
@@ -31,6 +32,7 @@ __all__ = [
     "NO_PARSE",
     "PCFG",
     "CompoundPCFG",
+    "Confidence",
     "ContextualGrammar",
     "Decoder",
     "Grammar",
@@ -55,6 +57,7 @@ __all__ = [
     "evaluate",
     "from_nltk",
     "generate",
+    "least_sure",
     "load_grammar",
     "parse_corpus",
     "prune",

@@ -42,6 +42,14 @@ class Posterior(NamedTuple):
     symbols: Tensor  # [B, n+1, n+1], the likeliest symbol of each span
 
 
+class PhraseMarginals(NamedTuple):
+    """The probability that each span is a phrase: under each of `names`, or else under any."""
+
+    log_partition: Tensor  # [B]
+    marginals: Tensor  # [B, n+1, n+1, names], or with a last axis of 1
+    names: Sequence[str] | None = None
+
+
 class Traits(NamedTuple):
     """How a grammar reads and parses, whatever its weights. One derived from it has the same."""
 
@@ -128,6 +136,23 @@ class Scorer(nn.Module):
         distribution = self.distribution(tokens, lengths, brackets)
         marginals = distribution.label_marginals
         return Posterior(distribution.log_partition, marginals.sum(-1), marginals.max(-1).indices)
+
+    def phrase_marginals(
+        self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None
+    ) -> PhraseMarginals:
+        """The marginals of the spans that a tree shows, without those that only binarise it."""
+        narrow, symbols = self.narrowed(tokens)
+        if all(is_own := self.own_symbols()):
+            log_z, marginals, _ = narrow.posterior(tokens, lengths, brackets)
+            return PhraseMarginals(log_z, marginals[..., None])
+        distribution = narrow.distribution(tokens, lengths, brackets)
+        marginals = distribution.label_marginals
+        shown = marginals.new_tensor([is_own[symbol] for symbol in symbols])
+        return PhraseMarginals(distribution.log_partition, marginals @ shown[:, None])
+
+    def own_symbols(self) -> list[bool]:
+        """For each of `symbols`, False if only binarisation needs it."""
+        return [True] * len(self.symbols)
 
     def precomputed(self, *, best_trees: bool = False) -> Scorer:
         """An equal scorer for a run of batches, with what they all share worked out once."""

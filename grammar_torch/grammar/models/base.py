@@ -16,6 +16,7 @@ from grammar_torch.grammar.cfg.productions import Production
 from grammar_torch.grammar.cfg.rule_summary import summarise_rules
 from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
 from grammar_torch.grammar.models.saving import save_grammar
+from grammar_torch.grammar.parsing.confidence import Confidence, confidences
 from grammar_torch.grammar.parsing.encoding import MAX_UNASKED_LENGTH
 from grammar_torch.grammar.parsing.likelihood import log_probabilities
 from grammar_torch.grammar.parsing.parse import parse_corpus
@@ -67,6 +68,12 @@ class Grammar(Scorer):
     ) -> list[Parse]:
         """Parse in batches, and answer in input order. `options` are those of `parse_corpus`."""
         return parse_corpus(self, sentences, **options)
+
+    def confidences(
+        self, sentences: Iterable[Sequence[str] | Sentence], **options: Any
+    ) -> list[Confidence]:
+        """As `parse_all`, with the posterior probability of each bracket."""
+        return confidences(self, sentences, **options)
 
     def log_probabilities(
         self, sentences: Iterable[Sequence[str] | Sentence], *, respect_brackets: bool = False
@@ -163,10 +170,6 @@ class TabularGrammar(Grammar):
     def productions(self, top: int | None = None) -> list[Production]:
         """The rules. `top` permits leaving out all but that many of each kind for each parent."""
         raise NotImplementedError
-
-    def own_symbols(self) -> list[bool]:
-        """For each of `symbols`, False if only binarisation needs it."""
-        return [True] * len(self.symbols)
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
         return self.weights().potentials(tokens)

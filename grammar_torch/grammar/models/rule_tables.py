@@ -57,6 +57,9 @@ class FixedWeights(Scorer):
     def reader(self) -> Reader:
         return self.source.reader()
 
+    def own_symbols(self) -> list[bool]:
+        return self.source.own_symbols()
+
     def narrowed(self, tokens: Tensor) -> tuple[Scorer, Sequence[int]]:
         if not isinstance(self.weights.rules, chart.SparseRules):
             return super().narrowed(tokens)

@@ -1,0 +1,109 @@
+"""How sure a grammar is of each bracket that it gives, and which sentences it doubts most."""
+
+import heapq
+import warnings
+from bisect import bisect_left
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from statistics import fmean
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from grammar_torch.chart.devices import placed
+from grammar_torch.corpus import Bracket, Sentence
+from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.errors import ConfigError, GrammarTorchWarning
+from grammar_torch.grammar.parsing.encoding import Sentences, encode_all, padded_batches
+from grammar_torch.grammar.parsing.parse import parse_corpus
+from grammar_torch.grammar.parsing.results import NO_DERIVATION, Parse
+from grammar_torch.grammar.scorer import Scorer
+
+
+class BracketPosterior(NamedTuple):
+    """A bracket over the input's own words, and its probability given the sentence."""
+
+    start: int
+    end: int
+    label: str | None
+    probability: float
+
+
+@dataclass(frozen=True)
+class Confidence:
+    """A `parse`, with the posterior probability of its `brackets`, in preorder.
+
+    For an encoder grammar with labels, that is the probability that the span bears that label.
+    For any other it is that of the span's being a phrase, and one-token brackets are left out.
+    """
+
+    parse: Parse
+    brackets: tuple[BracketPosterior, ...] = ()
+
+    @property
+    def doubt(self) -> float | None:
+        """The expected share of wrong brackets: 1 without a derivation, and None if not tried."""
+        if self.parse.failure:
+            return 1.0 if self.parse.failure == NO_DERIVATION else None
+        return fmean(1 - each.probability for each in self.brackets) if self.brackets else 0.0
+
+    def annotated(self) -> Sentence:
+        """The tree with each probability after its label, to draw with `plot_tree`."""
+        shown = {each[:3]: f"{each.label} {each.probability:.2f}" for each in self.brackets}
+        tree = self.parse.sentence
+        brackets = (each._replace(label=shown.get(each, each.label)) for each in tree.brackets)
+        return replace(tree, brackets=tuple(brackets))
+
+    def _repr_svg_(self) -> str | None:
+        return self.annotated()._repr_svg_() if self.parse.sentence.words else None
+
+
+def confidences(grammar: Scorer, sentences: Sentences, **options: Any) -> list[Confidence]:
+    """Parse, with the `options` of `parse_corpus`, and weigh each bracket against all trees."""
+    grammar = placed(grammar, options.pop("device", None))
+    sentences = sentences if isinstance(sentences, str) else list(sentences)
+    parses = parse_corpus(grammar, sentences, **options)
+    with warnings.catch_warnings(action="ignore", category=GrammarTorchWarning):  # Just given.
+        encoded = encode_all(grammar, sentences, options.get("terminals", "auto"), allow_empty=True)
+    found = [Confidence(parse) for parse in parses]
+    waiting = {at for at, parse in enumerate(parses) if not parse.failure}
+    respect_brackets = options.get("respect_brackets", False)
+    with grammar.evaluating():
+        # A pass of its own: the weights for best trees are maxima, where these must be sums.
+        for _, scorer in grammar.attempts():
+            for batch in padded_batches(scorer, encoded, sorted(waiting), respect_brackets):
+                log_z, marginals, names = scorer.phrase_marginals(*batch[1:])
+                derived = log_z.isfinite().tolist()
+                for at, own, is_derived in zip(batch.positions, marginals, derived, strict=True):
+                    if is_derived:
+                        brackets = _posteriors(encoded[at], parses[at].sentence, own, names)
+                        found[at] = Confidence(parses[at], brackets)
+                        waiting.remove(at)
+            if not waiting:
+                break
+    return found
+
+
+def least_sure(found: Iterable[Confidence], count: int) -> list[Confidence]:
+    """The `count` with the most doubt, the least sure first. Equals keep their order."""
+    if count < 1:
+        raise ConfigError(f"The number of least sure sentences is {count}. Give 1 or more.")
+    tried = (each for each in found if each.doubt is not None)
+    return heapq.nlargest(count, tried, key=lambda each: each.doubt or 0.0)
+
+
+def _posteriors(
+    item: EncodedSentence, tree: Sentence, marginals: Tensor, names: Sequence[str] | None
+) -> tuple[BracketPosterior, ...]:
+    kept = item.kept()
+    places: list[tuple[Bracket, tuple[int, int, int]]] = []
+    for bracket in tree.brackets:
+        start, end = bisect_left(kept, bracket.start), bisect_left(kept, bracket.end)
+        if names or end - start > 1:
+            places.append((bracket, (start, end, names.index(str(bracket.label)) if names else 0)))
+    if not places:
+        return ()
+    brackets, indices = zip(*places, strict=True)
+    values = marginals[tuple(map(list, zip(*indices, strict=True)))].clamp(0, 1).tolist()
+    pairs = zip(brackets, values, strict=True)
+    return tuple(BracketPosterior(i, j, label, p) for (i, j, label), p in pairs)
