@@ -1,0 +1,35 @@
+from dataclasses import replace
+
+import pytest
+
+import grammar_torch as gt
+from grammar_torch.corpus.annotation import full_trees
+
+TREES = gt.toy_treebank(100)
+
+
+def in_file(name, sentences):
+    return [replace(each, source=f"{name}:{line}") for line, each in enumerate(sentences, 1)]
+
+
+def test_each_file_of_a_mixture_is_judged_by_itself():
+    chunks = [replace(s, brackets=s.brackets[1:]) for s in TREES]
+    files = {"full": TREES, "thinned": TREES.drop_brackets(0.6), "rootless": chunks}
+    mixture = [each for name, sentences in files.items() for each in in_file(name, sentences)]
+    assert full_trees(mixture) == [True] * 100 + [False] * 200
+    assert full_trees(mixture, "full") == [True] * 300
+    assert full_trees(mixture, "partial") == [False] * 300
+
+
+def test_a_flat_or_raw_sentence_among_trees_is_no_full_tree():
+    longest = max(TREES, key=len)
+    flat, raw = (replace(longest, brackets=longest.brackets[:count]) for count in (1, 0))
+    assert full_trees(in_file("trees", [*TREES, flat, raw]))[-3:] == [True, False, False]
+    assert full_trees([flat, raw], "full") == [True, False]
+
+
+@pytest.mark.parametrize("files", ["nltk_data/corpora/treebank/combined/*0.mrg", "craft/147*"])
+def test_real_treebanks_are_full_and_half_of_their_brackets_are_not(data, files):
+    corpus = gt.read_corpus(data / files)
+    assert sum(full_trees(list(corpus))) > 0.95 * len(corpus)
+    assert not any(full_trees(list(corpus.drop_brackets(0.5))))
