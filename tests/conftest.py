@@ -31,6 +31,14 @@ def data():
     return Path(folder).resolve()
 
 
+@pytest.fixture(scope="session")
+def tiny_encoder(tmp_path_factory):
+    """The folder of a small Hugging Face encoder."""
+    from tests.tiny_encoder import save_tiny_encoder
+
+    return save_tiny_encoder(tmp_path_factory.mktemp("encoder"))
+
+
 class Outcome(NamedTuple):
     status: int
     out: str

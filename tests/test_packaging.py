@@ -95,5 +95,6 @@ def test_the_dependencies_are_what_the_package_imports():
     providers = packages_distributions()
     foreign = imported - sys.stdlib_module_names - {"grammar_torch"}
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    declared = {canonical(re.match(r"[\w.-]+", line)[0]) for line in project["dependencies"]}
+    listed = project["dependencies"] + project["optional-dependencies"]["encoder"]
+    declared = {canonical(re.match(r"[\w.-]+", line)[0]) for line in listed}
     assert {canonical(providers[module][0]) for module in foreign} == declared

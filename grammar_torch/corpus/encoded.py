@@ -14,6 +14,7 @@ class EncodedSentence(NamedTuple):
     seen: Sentence  # Its words are the terminals, and its brackets are those that the chart obeys.
     token_ids: list[int]
     preprocessing: Preprocessing
+    is_full_tree: bool = False  # A span that has no bracket in `seen` is then no phrase.
 
     @property
     def reads_tags(self) -> bool:

@@ -1,8 +1,10 @@
 """Terminals and their numbers."""
 
+import hashlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import chain
+from typing import ClassVar
 
 from grammar_torch.corpus.tagsets import PARENTHESIS_NAMES
 from grammar_torch.errors import ConfigError, CorpusError
@@ -74,3 +76,37 @@ class Vocabulary:
     def __repr__(self) -> str:
         more = " …" if len(self) > 8 else ""
         return f"<Vocabulary of {len(self):,} tokens: {' '.join(self.tokens[:8])}{more}>"
+
+
+class OpenVocabulary(Vocabulary):
+    """Every word, for a grammar that reads spellings. A word's number is a digest of it.
+
+    So all copies agree without having met the same words, or in the same order.
+    """
+
+    _words: ClassVar[dict[int, str]] = {}
+
+    def __init__(self) -> None:
+        super().__init__([UNKNOWN])
+
+    def encode(self, tokens: Iterable[str]) -> list[int]:
+        numbers = []
+        for token in tokens:
+            digest = hashlib.blake2b(token.encode(errors="surrogatepass"), digest_size=8).digest()
+            numbers.append(int.from_bytes(digest) >> 1)
+            self._words[numbers[-1]] = token
+        return numbers
+
+    def decode(self, numbers: Iterable[int]) -> list[str]:
+        try:
+            return [self._words[number] for number in numbers]
+        except KeyError as error:
+            raise CorpusError(
+                f"No word has the number {error}. Number words with this grammar's encode."
+            ) from None
+
+    def __contains__(self, token: object) -> bool:
+        return isinstance(token, str)
+
+    def __repr__(self) -> str:
+        return "<Vocabulary of every word>"

@@ -5,6 +5,7 @@ from grammar_torch.grammar.cfg.rule_summary import GrammarSummary
 from grammar_torch.grammar.labeller import Labeller
 from grammar_torch.grammar.models.base import Grammar, TabularGrammar
 from grammar_torch.grammar.models.dense import PCFG
+from grammar_torch.grammar.models.encoder.grammar import EncoderGrammar
 from grammar_torch.grammar.models.neural.base import NeuralGrammar
 from grammar_torch.grammar.models.neural.compound import CompoundPCFG
 from grammar_torch.grammar.models.neural.contextual import ContextualGrammar
@@ -35,6 +36,7 @@ __all__ = [
     "Confidence",
     "ContextualGrammar",
     "Decoder",
+    "EncoderGrammar",
     "Grammar",
     "GrammarReport",
     "GrammarSummary",

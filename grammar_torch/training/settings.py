@@ -55,11 +55,17 @@ class Stage:
     bracket_penalty: float | None = setting(
         None, "make brackets soft: crossing one costs this many nats", least=0
     )
+    annotation: Literal["auto", "full", "partial"] = setting(
+        "auto", "to an encoder grammar, a span without a bracket is no phrase (full) or unknown"
+    )
 
     batch_tokens: int | None = setting(
         None, "most tokens an update (default: 2000 for stepwise, 500 for gradient)", least=1
     )
     batch_size: int | None = setting(None, "most sentences an update", least=1)
+    min_batches: int | None = setting(
+        None, "a pass repeats a small corpus until it has this many batches", least=1
+    )
     curriculum_start: int | None = setting(None, "length limit of the first pass", least=1)
     curriculum_step: int = setting(1, "growth of that limit with each pass", least=1)
 
@@ -72,6 +78,7 @@ class Stage:
     learning_rate: float | None = setting(
         None, "Adam's (default: 0.1 for a table of rules, else 0.001)", above=0
     )
+    encoder_learning_rate: float = setting(2e-5, "Adam's, for a fine-tuned encoder", above=0)
     learning_rate_decay: float = setting(
         1.0, "multiplies the learning rate after each pass", above=0, most=1
     )
@@ -112,7 +119,9 @@ class Stage:
         if self.batch_size:
             unset.pop("batch_tokens", None)
         if method == "em":  # It updates once a pass. Set at the top, these are for other stages.
-            unset |= {"batch_tokens": None, "batch_size": None, "curriculum_start": None}
+            unset |= dict.fromkeys(
+                ["batch_tokens", "batch_size", "min_batches", "curriculum_start"]
+            )
         return replace(self, method=method, **unset)
 
 
@@ -140,6 +149,10 @@ class Settings(Stage):
     grammar: str = setting("table", "the kind of grammar")
     nonterminals: int | None = setting(None, "number of symbols (default: 15 for a table)", least=1)
     sizes: dict[str, Any] = setting({}, "the other sizes of that kind, as {name: value}")
+    encoder: str | None = setting(
+        None, "an encoder grammar's Hugging Face name or folder (default: bert-base-cased)"
+    )
+    fine_tune: bool = setting(False, "train that encoder too, and store it in the grammar's file")
     start: Literal["random", "preterminals"] = setting(
         "random", "preterminals: each terminal begins with a symbol of its own"
     )
@@ -184,6 +197,8 @@ class Settings(Stage):
                 "merged_starts needs a table of rules with the random start. "
                 "Drop it, or drop grammar, start and init."
             )
+        if (self.encoder or self.fine_tune) and self.grammar != "encoder":
+            raise ConfigError("encoder and fine_tune need an encoder grammar. Set grammar to that.")
         self.schedule()
 
     @property

@@ -35,9 +35,22 @@ def test_a_stored_grammar_scores_and_parses_as_it_did(name, corpus):
 
 
 def test_every_kind_of_grammar_has_a_stored_file():
-    assert {
-        kind for kind, cls in grammar_kinds().items() if "grammar_torch" in cls.__module__
-    } <= set(EXPECTED["grammars"])
+    assert {kind for kind, cls in grammar_kinds().items() if "grammar_torch" in cls.__module__} <= {
+        *EXPECTED["grammars"],
+        "encoder",
+    }
+
+
+@pytest.mark.parametrize("name", ["encoder-frozen", "encoder-fine-tuned"])
+def test_a_stored_encoder_grammar_parses_as_it_did(name, corpus, monkeypatch):
+    monkeypatch.setenv("GRAMMAR_TORCH_ENCODER", str(STORED / "tiny-encoder"))
+    expected = json.loads((STORED / "encoder-expected.json").read_text())[name]
+    (found,) = gt.load_grammar(STORED / f"{name}.safetensors").confidences(corpus[:1])
+    assert str(found.parse) == expected["tree"]
+    # A frozen encoder runs in bfloat16 on some machines only.
+    assert [b.probability for b in found.brackets] == pytest.approx(
+        expected["posteriors"], abs=0.02
+    )
 
 
 def test_the_stored_chunker_finds_what_it_did(corpus):

@@ -85,4 +85,6 @@ def _decode(
         ]
         for row in range(len(tokens))
     ]
-    return ranked, totals
+    # Under an empty label, several derivations are one tree.
+    distinct = [{tuple(nodes): (nodes, w) for nodes, w in trees}.values() for trees in ranked]
+    return [*map(list, distinct)], totals

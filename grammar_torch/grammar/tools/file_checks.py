@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from grammar_torch.grammar.labeller import LEAF, Labeller
 from grammar_torch.grammar.models.base import Grammar
+from grammar_torch.grammar.models.encoder.grammar import EncoderGrammar
 from grammar_torch.grammar.models.neural.base import NeuralGrammar
 from grammar_torch.grammar.models.neural.contextual import ContextualGrammar
 
@@ -41,7 +42,7 @@ def check_weights(grammar: Grammar, state: Mapping[str, Tensor]) -> None:
         return  # A user's own kind may keep -inf anywhere, as a mask or a table of log weights.
     if isinstance(symbols := grammar.settings().get("symbols"), tuple):
         _require_texts("symbols", list(symbols))
-    is_network = isinstance(grammar, NeuralGrammar | ContextualGrammar)
+    is_network = isinstance(grammar, NeuralGrammar | ContextualGrammar | EncoderGrammar)
     embeddings = {
         f"{name}.weight" for name, part in grammar.named_modules() if isinstance(part, nn.Embedding)
     }

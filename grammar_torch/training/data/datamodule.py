@@ -8,6 +8,7 @@ from typing import Any
 from pytorch_lightning import LightningDataModule
 
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary, read_corpus
+from grammar_torch.corpus.annotation import full_trees
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import CorpusError
 from grammar_torch.gc_pause import collector_paused
@@ -38,8 +39,8 @@ class CorpusDataModule(LightningDataModule):
 
     settings_used = (
         *("min_length", "max_length", "sample"),
-        *("brackets", "drop_brackets", "displace_brackets", "bracket_penalty"),
-        *("batch_tokens", "batch_size", "curriculum_start", "curriculum_step"),
+        *("brackets", "drop_brackets", "displace_brackets", "bracket_penalty", "annotation"),
+        *("batch_tokens", "batch_size", "min_batches", "curriculum_start", "curriculum_step"),
     )
 
     def __init__(
@@ -85,6 +86,7 @@ class CorpusDataModule(LightningDataModule):
                 order,
                 batch_tokens=tokens,
                 batch_size=stage.batch_size,
+                min_batches=stage.min_batches or 1,
                 penalty=stage.bracket_penalty,
                 seed=self.seed,
                 length_limit=self._length_limit if stage.curriculum_start else None,
@@ -137,17 +139,18 @@ class CorpusDataModule(LightningDataModule):
         seen = Corpus(map(self.preprocessing.apply, sentences), "words").with_brackets(
             stage.brackets
         )
+        annotation = stage.annotation
         if noise_seed is not None and stage.drop_brackets:
+            annotation = "partial" if annotation == "auto" else annotation
             seen = seen.drop_brackets(stage.drop_brackets, noise_seed)
         if noise_seed is not None and stage.displace_brackets:
             seen = seen.displace_brackets(stage.displace_brackets, noise_seed)
             if stage.bracket_penalty is None:
                 seen = seen.without_crossing(noise_seed)
+        number, are_full = self.vocabulary.encode, full_trees(list(seen), annotation)
         return [
-            EncodedSentence(
-                original, sentence, self.vocabulary.encode(sentence.words), self.preprocessing
-            )
-            for original, sentence in zip(sentences, seen, strict=True)
+            EncodedSentence(original, sentence, number(sentence.words), self.preprocessing, is_full)
+            for original, sentence, is_full in zip(sentences, seen, are_full, strict=True)
         ]
 
     def __repr__(self) -> str:

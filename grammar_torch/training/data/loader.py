@@ -1,5 +1,6 @@
 """Batches, and the share of each that a process takes."""
 
+import math
 import random
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
@@ -82,6 +83,7 @@ class Loader:
 
     Args:
         order: "length" puts sentences of similar length together, so that little is padding.
+        min_batches: A corpus that has fewer is dealt several times a pass.
         position: Gives the pass to deal and how many of its steps are done. With it, each pass
             takes the batches in a seeded order of its own.
         length_limit: Gives the greatest sentence length of a pass.
@@ -94,6 +96,7 @@ class Loader:
         *,
         batch_tokens: int | None = None,
         batch_size: int | None = None,
+        min_batches: int = 1,
         penalty: float | None = None,
         seed: int = 0,
         position: Callable[[], tuple[int, int]] | None = None,
@@ -110,7 +113,7 @@ class Loader:
         groups = [group for run in runs for group in _cut(run, batch_tokens, batch_size)]
         self.batches = [
             Batch(group, penalty, len(groups), len(ordered) / len(groups)) for group in groups
-        ]
+        ] * math.ceil(min_batches / max(1, len(groups)))
 
     def __len__(self) -> int:
         if self.length_limit or (self.position and self.position()[1]):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from grammar_torch.chart.devices import moved
 from grammar_torch.errors import ConfigError, GrammarError
-from grammar_torch.grammar import Grammar, TabularGrammar
+from grammar_torch.grammar import EncoderGrammar, Grammar, TabularGrammar
 from grammar_torch.training.data.loader import Batch, Order
 from grammar_torch.training.modules.base import GrammarModule, normalise
 from grammar_torch.training.modules.objectives import log_likelihoods
@@ -23,14 +23,22 @@ class GradientModule(GrammarModule):
 
     `grammar(tokens [B, n], lengths [B])` returns the `terms, rules, root` of a ParseDistribution,
     and optionally a fourth item `[B]`: a penalty in nats, such as a latent vector's KL. `settings`:
-    objective, learning_rate, learning_rate_decay, betas, clip, tolerance, decode.
+    objective, learning_rate, encoder_learning_rate, learning_rate_decay, betas, clip, tolerance,
+    decode.
     """
 
     method: ClassVar[Method] = "gradient"
     order: ClassVar[Order] = "length"
     settings_used = (
         *GrammarModule.settings_used,
-        *("objective", "learning_rate", "learning_rate_decay", "betas", "clip"),
+        *(
+            "objective",
+            "learning_rate",
+            "encoder_learning_rate",
+            "learning_rate_decay",
+            "betas",
+            "clip",
+        ),
     )
 
     def __init__(self, grammar: nn.Module, **settings: Any) -> None:
@@ -64,14 +72,24 @@ class GradientModule(GrammarModule):
         # For a fused optimiser Lightning neither unscales gradients, which we clip, nor clips them.
         may_fuse = not self.scales_loss and not self.trainer.gradient_clip_val
         fused = (may_fuse and self.device.type in ("cpu", "cuda")) or None
-        return torch.optim.Adam(trained, self.stage.learning_rate, self.stage.betas, fused=fused)
+        groups: list[dict[str, Any]] = [{"params": trained}]
+        if isinstance(self.grammar, EncoderGrammar) and isinstance(self.grammar.encoder, nn.Module):
+            groups = [
+                {"params": self.grammar.network.parameters()},
+                {
+                    "params": self.grammar.encoder.parameters(),
+                    "lr": self.stage.encoder_learning_rate,
+                },
+            ]
+        return torch.optim.Adam(groups, self.stage.learning_rate, self.stage.betas, fused=fused)
 
     def on_train_epoch_start(self) -> None:
         scheduled = self.trainer.lr_scheduler_configs  # As it is during `lr_find`.
         if self.stage.learning_rate and self.stage.learning_rate_decay < 1 and not scheduled:
             decay = self.stage.learning_rate_decay**self.progress.iteration
-            for group in self.trainer.optimizers[0].param_groups:
-                group["lr"] = self.stage.learning_rate * decay
+            rates = self.stage.learning_rate, self.stage.encoder_learning_rate
+            for group, rate in zip(self.trainer.optimizers[0].param_groups, rates, strict=False):
+                group["lr"] = rate * decay
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         self._batch = batch

@@ -12,7 +12,8 @@ from grammar_torch import chart
 from grammar_torch.chart.budgets import HOST
 from grammar_torch.chart.corpus_plan import pad_tokens
 from grammar_torch.chart.devices import upload
-from grammar_torch.grammar import TabularGrammar
+from grammar_torch.errors import ConfigError
+from grammar_torch.grammar import EncoderGrammar, TabularGrammar
 from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
 from grammar_torch.grammar.scorer import Scorer
 from grammar_torch.training.data.loader import Batch
@@ -31,6 +32,8 @@ def log_likelihoods(
         pieces = partial(table_pieces, grammar, grammar.weights(), batch)
         scores = assemble(pieces(bracketed), batch, device)
         return _given(scores, assemble(pieces(False), batch, device)) if conditional else scores
+    if isinstance(grammar, EncoderGrammar):
+        return assemble(_encoder_pieces(grammar, batch), batch, device)
     return assemble(
         _padded_pieces(scorer.precomputed(), batch, bracketed, conditional), batch, device
     )
@@ -58,6 +61,14 @@ def assemble(pieces: Iterator[Piece], batch: Batch, device: torch.device) -> Ten
 def _given(joint: Tensor, text: Tensor) -> Tensor:
     """joint - text, which stays -inf where both are."""
     return joint - text.masked_fill(joint == -math.inf, 0)
+
+
+def _encoder_pieces(grammar: EncoderGrammar, batch: Batch) -> Iterator[Piece]:
+    if batch.penalty is not None:
+        raise ConfigError("An encoder grammar takes no soft brackets. Drop bracket_penalty.")
+    for group in chart.length_batches(batch.lengths.tolist(), 1, grammar.device):
+        scores = grammar.log_likelihoods([batch.examples[at] for at in group])
+        yield torch.tensor(group, device=grammar.device), scores
 
 
 def _padded_pieces(

@@ -11,8 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Terminals, Vocabulary, read_corpus
+from grammar_torch.corpus.sentence import keep_positions
+from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
-from grammar_torch.grammar import Grammar, TabularGrammar, load_grammar
+from grammar_torch.grammar import EncoderGrammar, Grammar, TabularGrammar, load_grammar
 from grammar_torch.grammar.parsing.encoding import MAX_UNASKED_LENGTH
 from grammar_torch.storage import PathLike
 from grammar_torch.training.data.datamodule import CorpusDataModule, ReportingDataModule
@@ -63,6 +65,11 @@ class Plan:
             self.init = load_grammar(settings.init)
         if not isinstance(self.init, Grammar | None):
             raise ConfigError("init must be a Grammar. Train other modules with GradientModule.")
+        self.has_encoder = (
+            isinstance(self.init, EncoderGrammar) if self.init else settings.grammar == "encoder"
+        )
+        if self.has_encoder:
+            self.settings = settings = _for_an_encoder(settings)
         self.corpus = self._corpus(objects.get("corpus"), settings.corpus, settings.terminals)
         self.valid = None
         if settings.valid or "valid" in objects:
@@ -71,11 +78,13 @@ class Plan:
 
         self.preprocessing = self._preprocessing()
         if self.init is None:
-            self.vocabulary = self._vocabulary()
+            self.vocabulary = OpenVocabulary() if self.has_encoder else self._vocabulary()
         else:
             self.vocabulary = self.init.vocabulary
             if settings.nonterminals or settings.sizes or (settings.restarts or 1) > 1:
                 _warn("init is the one start, so nonterminals, sizes and restarts go unused.")
+            if settings.encoder or settings.fine_tune:
+                _warn("init brings its own encoder, so encoder and fine_tune go unused.")
         # Unpickling the class imports its module, which registers it in a second process too.
         self.kind = type(self.start(0))
         is_table = issubclass(self.kind, TabularGrammar)
@@ -84,7 +93,13 @@ class Plan:
     def start(self, restart: int) -> Grammar:
         """A new grammar for the first stage to train."""
         if self.init is None:
-            return random_grammar(self.settings, self.vocabulary, self.preprocessing, restart)
+            kept = self.preprocessing.kept
+            trained = (
+                [keep_positions(s, kept(s)) for s in self._trained()] if self.has_encoder else []
+            )
+            return random_grammar(
+                self.settings, self.vocabulary, self.preprocessing, restart, trained
+            )
         grammar = copy.deepcopy(self.init)
         grammar.preprocessing = self.preprocessing
         return grammar
@@ -166,15 +181,19 @@ class Plan:
             brought.drop_punctuation or settings.drop_punctuation,
         )
 
-    def _vocabulary(self) -> Vocabulary:
-        """From the sentences that some stage trains on."""
+    def _trained(self) -> Iterable[Sentence]:
+        """The sentences that some stage trains on."""
         settings = self.settings
         selections = {(s.min_length, s.max_length, s.sample): s for s in settings.schedule()}
         trained: dict[int, Sentence] = {}
         for stage in selections.values():
             trained |= select(self.corpus, self.preprocessing, stage, settings.corpus_seed)
+        return trained.values()
+
+    def _vocabulary(self) -> Vocabulary:
+        settings = self.settings
         return build_vocabulary(
-            trained.values(), self.preprocessing, settings.min_count, settings.max_vocabulary
+            self._trained(), self.preprocessing, settings.min_count, settings.max_vocabulary
         )
 
     def _checked(self, stage: Stage) -> Stage:
@@ -189,6 +208,14 @@ class Plan:
         elif stage.patience and stage.monitor == "valid_accuracy" and not has_gold:
             raise CorpusError("valid has no brackets to measure accuracy by. Monitor the loss.")
         return stage
+
+
+def _for_an_encoder(settings: Settings) -> Settings:
+    """It reads words, and has only the conditional objective, so neither need be said."""
+    if settings.terminals == "tags":
+        raise ConfigError("An encoder grammar reads words, and predicts tags. Drop terminals.")
+    encoder = settings.encoder and _absolute(settings.encoder)
+    return replace(settings, terminals="words", objective="conditional", encoder=encoder)
 
 
 def _names_files(value: Any) -> bool:

@@ -28,6 +28,7 @@ from grammar_torch.training.runs.room import require_room_for_starts, require_ro
 from grammar_torch.training.runs.stage_run import StageRun
 from grammar_torch.training.runs.starts import count_starts
 from grammar_torch.training.runs.wording import (
+    annotation_in_words,
     counted,
     in_plain_words,
     method_in_words,
@@ -211,6 +212,8 @@ class Run:
             f"{counted(len(plan.corpus), 'sentence')} ({tokens:,} {plan.preprocessing.terminals}), "
             f"by {method_in_words(stage)}."
         )
+        if plan.has_encoder:
+            logger.info(annotation_in_words(sum(e.is_full_tree for e in examples), len(examples)))
         starts = tournament.entered, len(stage_run.merged)
         logger.info(plan_in_words(stage, *starts, tournament.trial_iterations))
 

@@ -2,15 +2,16 @@
 
 import inspect
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import cast
 
 import torch
 
-from grammar_torch.corpus import Preprocessing, Vocabulary
+from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
 from grammar_torch.errors import ConfigError, GrammarTorchError, is_out_of_memory
-from grammar_torch.grammar import PCFG, Grammar
+from grammar_torch.grammar import PCFG, EncoderGrammar, Grammar
 from grammar_torch.grammar.models.registry import PLUGINS, grammar_kinds
 from grammar_torch.training.data.datamodule import CorpusDataModule
 from grammar_torch.training.data.loader import Batch
@@ -28,14 +29,25 @@ MOST_MERGED_SYMBOLS = 20  # Doubling more than these costs too much for a defaul
 
 
 def random_grammar(
-    settings: Settings, vocabulary: Vocabulary, preprocessing: Preprocessing, restart: int
+    settings: Settings,
+    vocabulary: Vocabulary,
+    preprocessing: Preprocessing,
+    restart: int,
+    trained: Sequence[Sentence] = (),
 ) -> Grammar:
-    """A kind is built by its `random` class method if it has one, else by its constructor."""
+    """A kind is built by its `random` class method if it has one, else by its constructor.
+
+    An encoder grammar takes its labels and tags from the sentences that are to be `trained` on.
+    """
     build = _builder(settings)
     accepted = inspect.signature(build).parameters
     seed = random.Random(f"{settings.seed} {restart}").getrandbits(63)
     supplied = {"vocabulary": vocabulary, "preprocessing": preprocessing, "seed": seed}
     sizes = dict(settings.sizes)
+    if build is EncoderGrammar:
+        build = partial(EncoderGrammar.for_corpus, trained)
+        chosen = {"encoder": settings.encoder, "fine_tune": settings.fine_tune}
+        sizes |= {name: value for name, value in chosen.items() if value}
     if settings.nonterminals or settings.grammar == PCFG.kind:
         sizes["nonterminals"] = settings.nonterminals or sizes.get(
             "nonterminals", TABLE_NONTERMINALS

@@ -54,3 +54,12 @@ def duration(seconds: float) -> str:
 
 def counted(count: int, one: str, many: str | None = None) -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
+
+
+def annotation_in_words(full: int, sentences: int) -> str:
+    kinds = {
+        "as full trees, where a span without a bracket is no phrase": full,
+        "as partly bracketed, where a missing bracket is unknown": sentences - full,
+    }
+    taken = [f"{counted(count, 'sentence')} {kind}" for kind, count in kinds.items() if count]
+    return f"Taking {', and '.join(taken)}. --annotation full or partial overrules this."

@@ -1,0 +1,1 @@
+"""A parser over a pretrained encoder."""

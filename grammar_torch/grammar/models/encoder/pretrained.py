@@ -1,0 +1,158 @@
+"""Hugging Face encoders: fetching one by name, and rebuilding one from a grammar's file."""
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
+
+from grammar_torch.errors import ConfigError, is_out_of_memory
+from grammar_torch.grammar.models.encoder.pieces import Cutter, Window
+
+# A configuration may name code to fetch, as a model or as an attention kernel. Neither is run.
+_NO_REMOTE_CODE = {"trust_remote_code": False, "attn_implementation": "eager"}
+_LONGEST_WINDOW = 512
+_PIECES_A_BATCH = 2048
+
+
+class Encoder(nn.Module):
+    """A transformer that gives each word the states of its last piece, at some `layers`."""
+
+    def __init__(self, model: Any, cutter: Cutter, layers: Sequence[int]) -> None:
+        super().__init__()
+        self.config = json.loads(model.config.to_json_string(use_diff=False))
+        self.config.pop("_name_or_path", None)
+        if getattr(model, "pooler", None) is not None and model.config.model_type != "albert":
+            model.pooler = None  # It is unused, and random where a checkpoint has none.
+        self.model = model.get_encoder() if model.config.is_encoder_decoder else model
+        self.cutter, self.layers = cutter, list(layers)
+        self.width = len(self.layers) * model.config.hidden_size
+
+    @classmethod
+    def fetch(cls, name: str, layers: Sequence[int] | None = None) -> "Encoder":
+        """The encoder of that name or folder, without the layers above those that are read."""
+        with _transformers() as library:
+            try:
+                config = library.AutoConfig.from_pretrained(name, trust_remote_code=False)
+                layers = _checked_layers(layers, config.num_hidden_layers)
+                config.num_hidden_layers = max(*layers, 1)
+                if getattr(config, "layer_types", None):
+                    config.layer_types = config.layer_types[: config.num_hidden_layers]
+                tokeniser = library.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+                if len(tokeniser) <= len(tokeniser.all_special_ids):
+                    raise ValueError("it has no tokeniser")
+                model, loading = library.AutoModel.from_pretrained(
+                    name,
+                    config=config,
+                    dtype=torch.float32,
+                    output_loading_info=True,
+                    **_NO_REMOTE_CODE,
+                )
+                if missing := sorted(key for key in loading["missing_keys"] if "pooler" not in key):
+                    raise ValueError(f"it has no weights for {missing[0]}")
+                # RoBERTa's first two positions are not for pieces.
+                positions = getattr(config, "max_position_embeddings", 0) - 2
+                window = min(tokeniser.model_max_length, _LONGEST_WINDOW)
+                window = min(window, positions) if positions > 0 else window
+                cutter = Cutter(tokeniser.backend_tokenizer, window, tokeniser.unk_token_id or 0)
+            except Exception as error:  # Each library under transformers has classes of its own.
+                if isinstance(error, ConfigError) or is_out_of_memory(error):
+                    raise
+                reason = str(error).strip().partition("\n")[0]
+                raise ConfigError(
+                    f"The encoder {name!r} cannot be loaded ({reason}). Give a Hugging Face name, "
+                    "such as google-bert/bert-base-cased, or a folder from save_pretrained with "
+                    "a model and its tokeniser. An encoder that needs its own code is refused."
+                ) from error
+        return cls(model, cutter, layers).eval()
+
+    @classmethod
+    def from_description(cls, description: Mapping[str, Any], layers: Sequence[int]) -> "Encoder":
+        """The encoder that `describe` described, with random weights."""
+        with _transformers() as library:
+            from tokenizers import Tokenizer
+
+            config = library.AutoConfig.for_model(**description["config"])
+            model = library.AutoModel.from_config(config, **_NO_REMOTE_CODE)
+        try:
+            tokeniser = Tokenizer.from_str(description["tokeniser"])
+        except Exception as error:  # It raises no narrower class.
+            raise ValueError(f"the tokeniser cannot be read: {error}") from error
+        return cls(model, Cutter(tokeniser, description["window"], description["unknown"]), layers)
+
+    def describe(self) -> dict[str, Any]:
+        """All but the weights, as JSON values."""
+        cutter = self.cutter
+        sizes = {"window": cutter.window, "unknown": cutter.unknown}
+        return {"config": self.config, "tokeniser": cutter.tokeniser.to_str(), **sizes}
+
+    def fingerprint(self) -> str:
+        """A digest of the weights and pieces. Names are left out, since libraries change them."""
+        parts = sorted(
+            hashlib.sha256(weights.detach().contiguous().numpy().data).hexdigest()
+            for name, weights in self.named_parameters()
+            if "pooler" not in name
+        )
+        pieces = sorted(self.cutter.tokeniser.get_vocab().items())
+        return hashlib.sha256(json.dumps([parts, pieces]).encode()).hexdigest()[:32]
+
+    def forward(self, sentences: Sequence[Sequence[Window]]) -> list[Tensor]:
+        """`[words, width]` for each sentence."""
+        windows = [window for sentence in sentences for window in sentence]
+        waiting = sorted(range(len(windows)), key=lambda at: -len(windows[at].pieces))
+        states: dict[int, Tensor] = {}
+        while waiting:
+            longest = len(windows[waiting[0]].pieces)
+            fitting = waiting[: max(1, _PIECES_A_BATCH // longest)]
+            batch = [at for at in fitting if len(windows[at].pieces) >= 0.8 * longest]
+            states.update(zip(batch, self._states([windows[at] for at in batch]), strict=True))
+            waiting = waiting[len(batch) :]
+        in_order = (states[at] for at in range(len(windows)))
+        return [torch.cat([next(in_order) for _ in sentence]) for sentence in sentences]
+
+    def _states(self, windows: Sequence[Window]) -> list[Tensor]:
+        device = next(self.parameters()).device
+        rows = [torch.tensor(window.pieces) for window in windows]
+        pieces = pad_sequence(rows, batch_first=True, padding_value=-1).to(device)
+        hidden = self.model(
+            input_ids=pieces.clamp_min(0),
+            attention_mask=(pieces >= 0).long(),
+            output_hidden_states=True,
+        ).hidden_states
+        read = torch.cat([hidden[layer] for layer in self.layers], -1)
+        return [row[window.words] for row, window in zip(read, windows, strict=True)]
+
+
+def _checked_layers(layers: Sequence[int] | None, depth: int) -> list[int]:
+    if layers is None:  # The middle ones hold the most syntax.
+        return sorted({max(1, round(depth * sixths / 6)) for sixths in (2, 3, 4, 5)})
+    is_listed = isinstance(layers, list | tuple) and layers
+    if not is_listed or not all(type(layer) is int and 0 <= layer <= depth for layer in layers):
+        raise ConfigError(f"layers is {layers!r}. Give a list of numbers from 0 to {depth}.")
+    return list(layers)
+
+
+@contextmanager
+def _transformers() -> Iterator[Any]:
+    """The library, kept from listing the weights that we leave out on purpose."""
+    try:
+        import transformers
+    except ImportError as error:
+        raise ConfigError(
+            f"An encoder grammar needs the transformers package ({error}). Install it with "
+            "pip install 'transformers>=5,<6', or in a clone with pip install '.[encoder]'."
+        ) from error
+    logging = transformers.utils.logging
+    verbosity, had_bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    logging.set_verbosity_error()
+    logging.disable_progress_bar()
+    try:
+        yield transformers
+    finally:
+        logging.set_verbosity(verbosity)
+        if had_bars:
+            logging.enable_progress_bar()
