@@ -31,6 +31,11 @@ assert SentCFG is gt.compat.SentCFG
 assert gt.evaluate(grammar, held_out).bracketing_accuracy > right_branching.bracketing_accuracy + 5
 assert all(bracket.label for sentence in clustering.labelled for bracket in sentence.brackets)
 """,
+    "5": """
+assert after > 60 and len(corrected) == 10
+assert doubted[0].doubt >= doubted[-1].doubt > 0
+assert all(0 < bracket.probability <= 1 for bracket in typed.brackets)
+""",
 }
 # Freezing spares the reset a search of all torch's objects for garbage.
 FRESH_START = """
@@ -42,11 +47,12 @@ __import__("os").environ["GRAMMAR_TORCH_DATA"] = {data!r}
 
 
 @pytest.fixture(scope="module")
-def kernel(tmp_path_factory):
+def kernel(tmp_path_factory, tiny_encoder):
     """One kernel serves every notebook, since importing Lightning takes as long as running one."""
     manager = AsyncKernelManager(kernel_name="python3")
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("MPLBACKEND", raising=False)
+        patch.setenv("GRAMMAR_TORCH_ENCODER", tiny_encoder)
         patch.setenv("IPYTHONDIR", str(tmp_path_factory.mktemp("ipython")))
         run_sync(manager.start_kernel)()
     yield manager

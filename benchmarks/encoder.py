@@ -1,0 +1,183 @@
+"""The encoder grammar on the NLTK sample of the WSJ, and on CRAFT.
+
+    python -m benchmarks.encoder [EXPERIMENT...] [--held-out] [--out DIR]
+
+Training is on the files below wsj_0140, with configs/encoder.yaml. Scores are of wsj_0160 to
+wsj_0199 up to 40 words, parsed from words alone. Set GRAMMAR_TORCH_STATES to a folder, and the
+encoder runs once for all experiments. A grammar that is already in DIR is not trained again.
+"""
+
+import argparse
+import os
+import random
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from unittest.mock import patch
+
+import torch
+
+import grammar_torch as gt
+from benchmarks.harness import data_folder, print_table
+from grammar_torch.grammar.models.encoder.state_cache import STATES_FOLDER
+
+CONFIG = Path(__file__).parent.parent / "configs" / "encoder.yaml"
+LONGEST_TESTED = 40
+SCORES = ("brackets", "CPU seconds", "labelled F1", "bracketing accuracy", "tags", "EVALB skips")
+Sentences = Sequence[gt.Sentence]
+Row = list[object]
+
+
+def wsj(first: int, last: int) -> list[gt.Sentence]:
+    folder = data_folder() / "nltk_data/corpora/treebank/combined"
+    return list(gt.read_corpus([folder / f"wsj_{n:04}.mrg" for n in range(first, last + 1)]))
+
+
+def short(sentences: Sentences) -> list[gt.Sentence]:
+    return [sentence for sentence in sentences if len(sentence) <= LONGEST_TESTED]
+
+
+def drawn(sentences: Sentences, count: int, seed: int = 0) -> list[gt.Sentence]:
+    return random.Random(seed).sample(list(sentences), count)
+
+
+def words_of(sentences: Sentences) -> list[tuple[str, ...]]:
+    return [sentence.words for sentence in sentences]
+
+
+def unlabelled_share(sentences: Sentences, share: float) -> list[gt.Sentence]:
+    """That share of the spans within sentences, with no label and no tag."""
+    return [
+        gt.Sentence(s.words, None, tuple(gt.Bracket(i, j) for i, j in s.spans if j - i < len(s)))
+        for s in gt.Corpus(sentences).drop_brackets(1 - share)
+    ]
+
+
+class Experiments:
+    def __init__(self, runs: Path, held_out: bool) -> None:
+        self.runs, self.train = runs, wsj(1, 139)
+        self.test = short(wsj(140, 159) if held_out else wsj(160, 199))
+
+    def grammar(self, name: str, corpus: Sentences) -> gt.Grammar:
+        out = self.runs / name.replace(" ", "-")
+        if not (out / "seconds").exists():
+            start = time.process_time()
+            gt.induce(corpus, config=CONFIG, out=out, overwrite=True, device="cpu", progress=False)
+            (out / "seconds").write_text(f"{time.process_time() - start:.0f}")
+        return gt.load_grammar(out)
+
+    def row(self, name: str, corpus: Sentences, test: Sentences | None = None) -> Row:
+        grammar, gold = self.grammar(name, corpus), test or self.test
+        trees = [parse.sentence for parse in grammar.parse_all(words_of(gold))]
+        labelled = ["", "", ""]
+        if grammar.tags:
+            report = gt.evalb(gold, trees).summary
+            labelled = [
+                f"{report.f1:.2f}",
+                f"{report.tagging_accuracy:.1f}",
+                report.error_sentences,
+            ]
+        accuracy = gt.bracketing_scores(gold, trees).bracketing_accuracy
+        seconds = (self.runs / name.replace(" ", "-") / "seconds").read_text()
+        brackets = sum(len(sentence.brackets) for sentence in corpus)
+        return [name, f"{brackets:,}", seconds, labelled[0], f"{accuracy:.2f}", *labelled[1:]]
+
+    def full(self) -> None:
+        print_table(("training", *SCORES), [self.row("full trees", self.train)])
+
+    def quarter(self) -> None:
+        row = self.row("a quarter", unlabelled_share(self.train, 0.25))
+        print_table(("training", *SCORES), [row])
+
+    def fifty(self) -> None:
+        print_table(("training", *SCORES), [self.row("50 trees", drawn(self.train, 50))])
+
+    def curve(self) -> None:
+        """Whole trees, and as many unlabelled brackets spread over four times the sentences."""
+        rows = [self.row(f"{n} trees", drawn(self.train, n)) for n in (10, 50, 250)]
+        for count in (80, 400):
+            corpus = unlabelled_share(drawn(self.train, count), 0.25)
+            rows.append(self.row(f"a quarter of {count}", corpus))
+        print_table(("training", *SCORES), rows)
+
+    def craft(self) -> None:
+        """250 trees from the training articles, and 300 sentences from the test ones."""
+        folder = data_folder() / "craft"
+        train = drawn(short(gt.read_corpus(folder / "*[2-9].tree")), 250)
+        test = drawn(short(gt.read_corpus(folder / "*0.tree")), 300)
+        rows = [self.row("250 of CRAFT", train, test), self.row("full trees", self.train, test)]
+        print_table(("training", *SCORES), rows)
+
+    def calibration(self) -> None:
+        corpora = {"full trees": self.train, "50 trees": drawn(self.train, 50)}
+        rows = (row for name, corpus in corpora.items() for row in self._calibration(name, corpus))
+        print_table(("training", "posterior", "brackets", "mean posterior", "right"), rows)
+
+    def _calibration(self, name: str, corpus: Sentences) -> Iterator[Row]:
+        found = self.grammar(name, corpus).confidences(words_of(self.test))
+        judged = [
+            (bracket.probability, bracket[:3] in gold.brackets)
+            for gold, each in zip(self.test, found, strict=True)
+            for bracket in each.brackets
+        ]
+        for low, high in [(0, 0.7), (0.7, 0.9), (0.9, 0.99), (0.99, 1)]:
+            within = torch.tensor([pair for pair in judged if low < pair[0] <= high])
+            means = [f"{mean:.3f}" for mean in within.mean(0)]
+            yield [name, f"{low} to {high}", f"{len(within):,}", *means]
+
+    def choosing(self) -> None:
+        """Add to 50 trees the 50 least sure of the rest, or random ones of as many words."""
+        first = drawn(self.train, 50)
+        pool = [sentence for sentence in short(self.train) if sentence not in first]
+        found = self.grammar("50 trees", first).confidences(pool)
+        gold = {id(each): sentence for each, sentence in zip(found, pool, strict=True)}
+        doubted = [gold[id(each)] for each in gt.least_sure(found, 50)]
+        rows = [self.row("least sure", first + doubted)]
+        for seed in (1, 2):
+            added: list[gt.Sentence] = []
+            for sentence in drawn(pool, len(pool), seed):
+                if sum(map(len, added)) < sum(map(len, doubted)):
+                    added.append(sentence)
+            rows.append(self.row(f"random {seed}", first + added))
+        print_table(("added", *SCORES), rows)
+
+    def speed(self) -> None:
+        self.grammar("full trees", self.train).parse_all(words_of(self.train[:20]))
+        with patch.dict(os.environ, {STATES_FOLDER: ""}):  # No state is known beforehand.
+            grammar = self.grammar("full trees", self.train)
+        clock: Counter[str] = Counter()
+        encoder = grammar.encoder.encoder
+        encoder.register_forward_pre_hook(lambda *_: clock.subtract(encoder=time.process_time()))
+        encoder.register_forward_hook(lambda *_: clock.update(encoder=time.process_time()))
+        start = time.process_time()
+        grammar.parse_all(words_of(self.test))
+        seconds = time.process_time() - start
+        row = [
+            len(self.test),
+            f"{len(self.test) / seconds:.0f}",
+            f"{clock['encoder'] / seconds:.0%}",
+        ]
+        print_table(("sentences", "a CPU second", "the encoder's share"), [row])
+
+
+EXPERIMENTS = ("full", "quarter", "fifty", "curve", "craft", "calibration", "choosing", "speed")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("experiments", nargs="*", default=EXPERIMENTS, help=", ".join(EXPERIMENTS))
+    parser.add_argument("--held-out", action="store_true", help="score wsj_0140 to wsj_0159")
+    parser.add_argument("--out", type=Path, help="keep the runs in this folder")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.experiments) - set(EXPERIMENTS):
+        parser.error(f"there is no experiment {unknown.pop()}")
+    with tempfile.TemporaryDirectory() as scratch:
+        experiments = Experiments(arguments.out or Path(scratch), arguments.held_out)
+        for name in arguments.experiments:
+            getattr(experiments, name)()
+
+
+if __name__ == "__main__":
+    main()
