@@ -14,7 +14,9 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import torch
@@ -25,7 +27,13 @@ from grammar_torch.grammar.models.encoder.state_cache import STATES_FOLDER
 
 CONFIG = Path(__file__).parent.parent / "configs" / "encoder.yaml"
 LONGEST_TESTED = 40
-SCORES = ("brackets", "CPU seconds", "labelled F1", "bracketing accuracy", "tags", "EVALB skips")
+OTHER_ENCODERS = (
+    "google-bert/bert-base-cased",
+    "distilbert/distilbert-base-uncased",
+    "FacebookAI/xlm-roberta-base",
+)
+LABELLED = ("labelled F1", "tags", "EVALB skips", "F1 with none skipped")
+SCORES = ("brackets", "CPU seconds", "bracketing accuracy", *LABELLED)
 Sentences = Sequence[gt.Sentence]
 Row = list[object]
 
@@ -55,34 +63,37 @@ def unlabelled_share(sentences: Sentences, share: float) -> list[gt.Sentence]:
     ]
 
 
+def labelled_scores(gold: Sentences, trees: Sentences) -> Row:
+    """EVALB skips a tree that takes a mark for a word. Given the gold's tags, it skips none."""
+    report = gt.evalb(gold, trees).summary
+    retagged = [replace(tree, tags=right.tags) for right, tree in zip(gold, trees, strict=True)]
+    of_all = gt.evalb(gold, retagged).summary.f1
+    tags = f"{report.tagging_accuracy:.1f}"
+    return [f"{report.f1:.2f}", tags, report.error_sentences, f"{of_all:.2f}"]
+
+
 class Experiments:
     def __init__(self, runs: Path, held_out: bool) -> None:
         self.runs, self.train = runs, wsj(1, 139)
         self.test = short(wsj(140, 159) if held_out else wsj(160, 199))
 
-    def grammar(self, name: str, corpus: Sentences) -> gt.Grammar:
+    def grammar(self, name: str, corpus: Sentences, **settings: Any) -> gt.Grammar:
         out = self.runs / name.replace(" ", "-")
         if not (out / "seconds").exists():
             start = time.process_time()
-            gt.induce(corpus, config=CONFIG, out=out, overwrite=True, device="cpu", progress=False)
+            settings |= {"overwrite": True, "device": "cpu", "progress": False}
+            gt.induce(corpus, config=CONFIG, out=out, **settings)
             (out / "seconds").write_text(f"{time.process_time() - start:.0f}")
         return gt.load_grammar(out)
 
     def row(self, name: str, corpus: Sentences, test: Sentences | None = None) -> Row:
         grammar, gold = self.grammar(name, corpus), test or self.test
         trees = [parse.sentence for parse in grammar.parse_all(words_of(gold))]
-        labelled = ["", "", ""]
-        if grammar.tags:
-            report = gt.evalb(gold, trees).summary
-            labelled = [
-                f"{report.f1:.2f}",
-                f"{report.tagging_accuracy:.1f}",
-                report.error_sentences,
-            ]
+        labelled = labelled_scores(gold, trees) if grammar.tags else [""] * len(LABELLED)
         accuracy = gt.bracketing_scores(gold, trees).bracketing_accuracy
         seconds = (self.runs / name.replace(" ", "-") / "seconds").read_text()
         brackets = sum(len(sentence.brackets) for sentence in corpus)
-        return [name, f"{brackets:,}", seconds, labelled[0], f"{accuracy:.2f}", *labelled[1:]]
+        return [name, f"{brackets:,}", seconds, f"{accuracy:.2f}", *labelled]
 
     def full(self) -> None:
         print_table(("training", *SCORES), [self.row("full trees", self.train)])
@@ -95,11 +106,20 @@ class Experiments:
         print_table(("training", *SCORES), [self.row("50 trees", drawn(self.train, 50))])
 
     def curve(self) -> None:
-        """Whole trees, and as many unlabelled brackets spread over four times the sentences."""
-        rows = [self.row(f"{n} trees", drawn(self.train, n)) for n in (10, 50, 250)]
-        for count in (80, 400):
+        """Whole trees, and about as many unlabelled brackets spread over four times the sentences."""
+        rows = [self.row(f"{n} trees", drawn(self.train, n)) for n in (10, 50, 250, 1000)]
+        for count in (40, 200, 1000):
             corpus = unlabelled_share(drawn(self.train, count), 0.25)
             rows.append(self.row(f"a quarter of {count}", corpus))
+        print_table(("training", *SCORES), rows)
+
+    def encoders(self) -> None:
+        corpus = drawn(self.train, 50)
+        rows = [self.row("50 trees", corpus)]
+        for encoder in OTHER_ENCODERS:
+            name = encoder.partition("/")[2]
+            self.grammar(name, corpus, encoder=encoder)
+            rows.append(self.row(name, corpus))
         print_table(("training", *SCORES), rows)
 
     def craft(self) -> None:
@@ -162,7 +182,10 @@ class Experiments:
         print_table(("sentences", "a CPU second", "the encoder's share"), [row])
 
 
-EXPERIMENTS = ("full", "quarter", "fifty", "curve", "craft", "calibration", "choosing", "speed")
+EXPERIMENTS = (
+    *("full", "quarter", "fifty", "curve", "craft"),
+    *("calibration", "choosing", "speed", "encoders"),
+)
 
 
 def main() -> None:
