@@ -4,7 +4,7 @@
 accelerator: auto
 
 grammar: encoder
-encoder: google-bert/bert-base-cased
+encoder: FacebookAI/roberta-base
 max_length: 100
 batch_tokens: 500
 min_batches: 30

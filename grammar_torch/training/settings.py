@@ -150,7 +150,7 @@ class Settings(Stage):
     nonterminals: int | None = setting(None, "number of symbols (default: 15 for a table)", least=1)
     sizes: dict[str, Any] = setting({}, "the other sizes of that kind, as {name: value}")
     encoder: str | None = setting(
-        None, "an encoder grammar's Hugging Face name or folder (default: bert-base-cased)"
+        None, "an encoder grammar's Hugging Face name or folder (default: roberta-base)"
     )
     fine_tune: bool = setting(False, "train that encoder too, and store it in the grammar's file")
     start: Literal["random", "preterminals"] = setting(

@@ -21,11 +21,13 @@ from grammar_torch.grammar.models.encoder.frozen import FrozenEncoder, frozen_en
 from grammar_torch.grammar.models.encoder.labels import EMPTY, Labels, collect_chains
 from grammar_torch.grammar.models.encoder.network import Scores, SpanNetwork
 from grammar_torch.grammar.models.encoder.pretrained import Encoder
+from grammar_torch.grammar.models.encoder.spelling import tag_leanings
 from grammar_torch.grammar.models.neural.base import checked_size
+from grammar_torch.grammar.models.neural.layers import normalised
 from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.scorer import Brackets
 
-DEFAULT_ENCODER = "google-bert/bert-base-cased"
+DEFAULT_ENCODER = "FacebookAI/roberta-base"
 #: The environment variable that says where a saved grammar's frozen encoder is now.
 MOVED_ENCODER = "GRAMMAR_TORCH_ENCODER"
 
@@ -157,4 +159,9 @@ class EncoderGrammar(Grammar):
         if self.labels.names:  # The whole sentence is a phrase.
             roots = scores.places[torch.arange(len(lengths), device=lengths.device), 0, lengths]
             scores.spans[roots, EMPTY] = -torch.inf
-        return scores
+        leanings = [
+            scores.tags.new_tensor([tag_leanings(word, self.tags) for word in words])
+            for words in sentences
+        ]
+        tags = scores.tags + pad_sequence(leanings, batch_first=True)
+        return scores._replace(tags=normalised(tags, -1) if self.tags else tags)

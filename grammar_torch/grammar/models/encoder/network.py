@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from grammar_torch.grammar.models.neural.layers import linear, normalised, require_room
+from grammar_torch.grammar.models.neural.layers import linear, require_room
 
 _WIDTHS = 16  # Wider spans share one vector.
 
@@ -15,7 +15,7 @@ class Scores(NamedTuple):
 
     spans: Tensor  # [spans, labels]
     places: Tensor  # [B, n+1, n+1]: each span's row, and 0 where there is no span
-    tags: Tensor  # [B, n, tags], log probabilities
+    tags: Tensor  # [B, n, tags]; from a grammar, log probabilities
 
     def chart(self) -> Tensor:
         """`[B, n+1, n+1, labels]`, as `TreeCRF` takes them."""
@@ -48,7 +48,7 @@ class SpanNetwork(nn.Module):
         batch, longest, _ = states.shape
         posts = torch.arange(longest + 1, device=states.device)
         words = self._in_context(states, lengths)
-        tags = normalised(self.tag(words), -1) if self.tag else words[..., :0]
+        tags = self.tag(words) if self.tag else words[..., :0]
 
         edge = self.edge.expand(batch, 1, -1)
         words = words.where((posts[:-1] < lengths[:, None])[..., None], edge)

@@ -1,6 +1,7 @@
 """From a treebank's words to an encoder's pieces, in windows that the encoder can take."""
 
 import functools
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ _PLAIN = {
     **{"-LRB-": "(", "-RRB-": ")", "-LSB-": "[", "-RSB-": "]", "-LCB-": "{", "-RCB-": "}"},
     **{"``": '"', "''": '"', "`": "'", "“": '"', "”": '"', "‘": "'", "’": "'"},
 }
+_OPENING = re.compile(r"[(\[{$“‘]|``?|-L[RSC]B-")
+_CLOSING = re.compile(r"[)\]},.;:?!%”]|''|-R[RSC]B-|['’](s|re|ve|m|d|ll)?", re.IGNORECASE)
 
 
 class Window(NamedTuple):
@@ -18,12 +21,17 @@ class Window(NamedTuple):
     words: list[int]
 
 
-def plain_words(words: Sequence[str]) -> list[str]:
-    """The words as they would be printed. `do n't` becomes `don 't`, as tokenisers cut it."""
+def printed(words: Sequence[str]) -> list[str]:
+    """Each word as it would be printed, after its space if it has one.
+
+    A byte-level tokeniser has other pieces after a space. `do n't` is cut as ` don` and `'t`.
+    """
     plain = [_PLAIN.get(word, word).replace("\\/", "/").replace("\\*", "*") for word in words]
-    for at in range(1, len(plain)):
-        if plain[at].lower() in ("n't", "n’t"):
-            plain[at - 1 : at + 1] = plain[at - 1] + plain[at][0], "'" + plain[at][2]
+    for at, word in enumerate(words):
+        if at and word.lower() in ("n't", "n’t"):
+            plain[at - 1 : at + 1] = plain[at - 1] + word[0], "'" + word[2]
+        elif not at or not (_CLOSING.fullmatch(word) or _OPENING.fullmatch(words[at - 1])):
+            plain[at] = " " + plain[at]
     return plain
 
 
@@ -53,7 +61,7 @@ class Cutter:
         """A long sentence has several, which overlap to give each word context on both sides."""
         pieces: list[int] = []
         lasts = []
-        for word in plain_words(words):
+        for word in printed(words):
             pieces += self._pieces(word)
             lasts.append(len(pieces) - 1)
         room, step = self._room, max(1, self._room // 2)
@@ -68,6 +76,5 @@ class Cutter:
         ]
 
     def _cut(self, word: str) -> list[int]:
-        # The space tells a byte-level tokeniser that a word begins.
-        text = " " + word.encode(errors="replace").decode()
+        text = word.encode(errors="replace").decode()
         return self.tokeniser.encode(text, add_special_tokens=False).ids or [self.unknown]

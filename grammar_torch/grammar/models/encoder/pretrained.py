@@ -65,7 +65,7 @@ class Encoder(nn.Module):
                 reason = str(error).strip().partition("\n")[0]
                 raise ConfigError(
                     f"The encoder {name!r} cannot be loaded ({reason}). Give a Hugging Face name, "
-                    "such as google-bert/bert-base-cased, or a folder from save_pretrained with "
+                    "such as FacebookAI/roberta-base, or a folder from save_pretrained with "
                     "a model and its tokeniser. An encoder that needs its own code is refused."
                 ) from error
         return cls(model, cutter, layers).eval()

@@ -121,6 +121,17 @@ def test_full_trees_give_labelled_penn_trees_with_tags(trained):
     assert str(trained.parse_all([["Ada", "saw", "the", "old", "dog", "."]])[0]) == expected
 
 
+def test_spelling_tells_marks_from_words_unless_the_corpus_disagrees(tiny_encoder):
+    torch.manual_seed(0)
+    grammar = gt.EncoderGrammar(tiny_encoder, CHAINS, [",", ":", "-LRB-", "NN"], **SIZES)
+    (parse,) = grammar.parse_all([["(", "p.m.", ",", "3", ":", "-LRB-", "dog"]])
+    assert parse.sentence.tags == ("-LRB-", "NN", ",", "NN", ":", "-LRB-", "NN")
+    swapped = {".": "DT", "DT": "."}
+    odd = [replace(s, tags=tuple(swapped.get(tag, tag) for tag in s.tags)) for s in TRAIN]
+    (parse,) = learn(odd, tiny_encoder).parse_all([["Ada", "saw", "the", "dog", "."]])
+    assert parse.sentence.tags[2:] == (".", "NN", "DT")
+
+
 def test_any_input_gets_a_tree(trained):
     inputs = [["dog"], ["(", "\u200b", ")"], ["unheard"] * 30]
     assert [list(p.sentence.words) for p in trained.parse_all(inputs) if not p.failure] == inputs

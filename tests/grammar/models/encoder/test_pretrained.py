@@ -8,6 +8,7 @@ import torch
 from grammar_torch.errors import ConfigError, LimitError
 from grammar_torch.grammar.models.encoder import state_cache
 from grammar_torch.grammar.models.encoder.frozen import FrozenEncoder
+from grammar_torch.grammar.models.encoder.pieces import printed
 from grammar_torch.grammar.models.encoder.pretrained import Encoder
 from tests.tiny_encoder import WINDOW
 
@@ -33,6 +34,12 @@ def test_states_are_those_that_transformers_gives_for_the_printed_text(encoder, 
     padded_beside = [words, ["dog"] * 10]
     found = encoder([encoder.cutter.windows(each) for each in padded_beside])[0]
     torch.testing.assert_close(found, hidden.hidden_states[1][0, [1, 2, 5, 6, 7, 8, 9]])
+
+
+def test_words_are_spaced_as_in_print():
+    words = "He said , `` I do n't owe $ 3 -LRB- Ada 's 1\\/2 % -RRB- . ''".split()
+    assert "".join(printed(words)) == """ He said, "I don't owe $3 (Ada's 1/2%).\""""
+    assert printed(["n't", "."]) == [" n't", "."] and printed(["."]) == [" ."]
 
 
 def test_odd_words_each_have_a_piece(encoder):
