@@ -106,7 +106,7 @@ class Experiments:
         print_table(("training", *SCORES), [self.row("50 trees", drawn(self.train, 50))])
 
     def curve(self) -> None:
-        """Whole trees, and about as many unlabelled brackets spread over four times the sentences."""
+        """Whole trees, and about as many unlabelled brackets over four times the sentences."""
         rows = [self.row(f"{n} trees", drawn(self.train, n)) for n in (10, 50, 250, 1000)]
         for count in (40, 200, 1000):
             corpus = unlabelled_share(drawn(self.train, count), 0.25)

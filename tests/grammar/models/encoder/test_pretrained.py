@@ -37,8 +37,8 @@ def test_states_are_those_that_transformers_gives_for_the_printed_text(encoder, 
 
 
 def test_words_are_spaced_as_in_print():
-    words = "He said , `` I do n't owe $ 3 -LRB- Ada 's 1\\/2 % -RRB- . ''".split()
-    assert "".join(printed(words)) == """ He said, "I don't owe $3 (Ada's 1/2%).\""""
+    line = "He said , `` I do n't owe $ 3 -LRB- Ada 's 1\\/2 % -RRB- . ''"
+    assert "".join(printed(line.split())) == """ He said, "I don't owe $3 (Ada's 1/2%).\""""
     assert printed(["n't", "."]) == [" n't", "."] and printed(["."]) == [" ."]
 
 
