@@ -17,7 +17,7 @@ def full_trees(sentences: Sequence[Sentence], annotation: Annotation = "auto") -
     """Which sentences to take for full trees. One without any bracket never is.
 
     Under "auto", such a sentence has a bracket around the whole of it, and the sentences of its
-    file that have one are bracketed as densely as a treebank.
+    file that have one are nested, and bracketed as densely as a treebank.
     """
     if annotation != "auto":
         return [annotation == "full" and bool(sentence.brackets) for sentence in sentences]
@@ -27,6 +27,8 @@ def full_trees(sentences: Sequence[Sentence], annotation: Annotation = "auto") -
             files[sentence.source.rpartition(":")[0]].append(at)
     groups: list[list[int]] = [[]]
     for rooted in files.values():
+        if all(len(sentences[at].spans) < 2 for at in rooted):
+            continue  # Each is one chunk, such as a headline in a file of chunks.
         if sum(len(sentences[at]) for at in rooted) < _LEAST_JUDGED_ALONE:
             groups[0] += rooted
         else:

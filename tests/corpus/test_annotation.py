@@ -21,6 +21,13 @@ def test_each_file_of_a_mixture_is_judged_by_itself():
     assert full_trees(mixture, "partial") == [False] * 300
 
 
+def test_a_sentence_of_one_chunk_is_no_full_tree():
+    headline = gt.Sentence(("Stock", "markets"), None, (gt.Bracket(0, 2, "NP"),))
+    chunks = [headline, *(replace(s, brackets=s.brackets[1:]) for s in TREES)]
+    assert not any(full_trees(in_file("chunks", chunks)))
+    assert all(full_trees(in_file("trees", [headline, *TREES])))
+
+
 def test_a_flat_or_raw_sentence_among_trees_is_no_full_tree():
     longest = max(TREES, key=len)
     flat, raw = (replace(longest, brackets=longest.brackets[:count]) for count in (1, 0))
