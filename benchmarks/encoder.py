@@ -63,6 +63,15 @@ def unlabelled_share(sentences: Sentences, share: float) -> list[gt.Sentence]:
     ]
 
 
+def base_noun_phrases(sentence: gt.Sentence) -> gt.Sentence:
+    """The noun phrases that hold no other, with no tag."""
+    phrases = {bracket for bracket in sentence.brackets if bracket.label == "NP"}
+    base = (
+        a for a in phrases if not any(a.start <= b.start < b.end <= a.end for b in phrases - {a})
+    )
+    return gt.Sentence(sentence.words, None, tuple(sorted(base)))
+
+
 def labelled_scores(gold: Sentences, trees: Sentences) -> Row:
     """EVALB skips a tree that takes a mark for a word. Given the gold's tags, it skips none."""
     report = gt.evalb(gold, trees).summary
@@ -112,6 +121,18 @@ class Experiments:
             corpus = unlabelled_share(drawn(self.train, count), 0.25)
             rows.append(self.row(f"a quarter of {count}", corpus))
         print_table(("training", *SCORES), rows)
+
+    def mixtures(self) -> None:
+        """Labelled partial brackets and chunks, alone and beside 50 trees."""
+        trees, rest = drawn(self.train, 1050)[:50], drawn(self.train, 1050)[50:]
+        quarter = [replace(s, source="") for s in gt.Corpus(rest).drop_brackets(0.75)]
+        chunks = [base_noun_phrases(sentence) for sentence in rest]
+        corpora = {
+            "labelled quarter": quarter,
+            "trees and labelled quarter": trees + quarter,
+            "trees and chunks": trees + chunks,
+        }
+        print_table(("training", *SCORES), [self.row(*each) for each in corpora.items()])
 
     def encoders(self) -> None:
         corpus = drawn(self.train, 50)
@@ -184,7 +205,7 @@ class Experiments:
 
 EXPERIMENTS = (
     *("full", "quarter", "fifty", "curve", "craft"),
-    *("calibration", "choosing", "speed", "encoders"),
+    *("calibration", "choosing", "speed", "mixtures", "encoders"),
 )
 
 
