@@ -117,7 +117,7 @@ class Grammar(Scorer):
     def tabular(self) -> TabularGrammar:
         """This grammar as fixed rules, which can be shown, pruned, sampled and exported."""
         raise GrammarError(
-            f"A {type(self).__name__} has no one table of rules to show, prune, sample or export. "
+            f"{type(self).__name__} has no one table of rules to show, prune, sample or export. "
             "It can still parse and be evaluated."
         )
 

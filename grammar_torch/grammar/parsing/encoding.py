@@ -12,7 +12,8 @@ from grammar_torch.chart.limits import require_bytes
 from grammar_torch.corpus import Sentence, Terminals
 from grammar_torch.corpus.encoded import EncodedSentence, encode
 from grammar_torch.corpus.tagsets import is_tag, tagged_example
-from grammar_torch.errors import CorpusError, GrammarTorchWarning, LimitError
+from grammar_torch.corpus.vocabulary import OpenVocabulary
+from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning, LimitError
 from grammar_torch.grammar.scorer import Brackets, Scorer
 from grammar_torch.progress import progress
 
@@ -55,6 +56,8 @@ def encode_all(
     listed = _as_sentences(sentences, allow_empty)
     if terminals == "auto":
         terminals = _choose_terminals(grammar, listed)
+    elif terminals == "tags" and isinstance(grammar.vocabulary, OpenVocabulary):
+        raise ConfigError("An encoder grammar reads words, and predicts tags. Drop terminals.")
     preprocessing = replace(grammar.preprocessing, terminals=terminals)
     encoded = [encode(sentence, preprocessing, grammar.vocabulary) for sentence in listed]
     _warn_of_mismatch(grammar, encoded, terminals)

@@ -67,7 +67,7 @@ def language_model(grammar: Scorer, latent: Tensor | None) -> PrefixGrammar:
     """The grammar's weights for every token that it knows. `latent` is from `checked_latent`."""
     if grammar.only_parses:
         raise GrammarError(
-            f"A {type(grammar).__name__} weighs each token by the whole sentence, later tokens "
+            f"{type(grammar).__name__} weighs each token by the whole sentence, later tokens "
             "included, so it is no language model and cannot predict. Use one trained for "
             "likelihood."
         )

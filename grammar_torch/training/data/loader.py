@@ -20,7 +20,8 @@ class Batch:
     """The sentences of one step, or one process's share of them, which may be empty.
 
     `penalty` is the cost of crossing a bracket, or None where that is forbidden. The whole corpus
-    has `steps` batches, of `mean_size` sentences each when all processes' shares are added up.
+    has `steps` batches, of `mean_size` sentences each when all processes' shares are added up, and
+    a pass deals each `repeats` times.
     """
 
     def __init__(
@@ -29,9 +30,10 @@ class Batch:
         penalty: float | None = None,
         steps: int = 1,
         mean_size: float = 1.0,
+        repeats: int = 1,
     ) -> None:
         self.examples, self.penalty = examples, penalty
-        self.steps, self.mean_size = steps, mean_size
+        self.steps, self.mean_size, self.repeats = steps, mean_size, repeats
         self.lengths = np.array([len(example.seen) for example in examples], dtype=int)
         self.has_brackets = any(example.seen.brackets for example in self.examples)
         #: In validation, such a batch counts towards H(W) of the training text, and nothing else.
@@ -47,7 +49,7 @@ class Batch:
         if (rank, processes) not in self._shares:
             by_length = self.lengths.argsort(kind="stable")  # Dealt so, the work is even.
             examples = [self.examples[at] for at in sorted(by_length[rank::processes])]
-            share = Batch(examples, self.penalty, self.steps, self.mean_size)
+            share = Batch(examples, self.penalty, self.steps, self.mean_size, self.repeats)
             share._whole, share.is_training_text = self._whole, self.is_training_text
             self._shares[rank, processes] = share
         return self._shares[rank, processes]
@@ -111,9 +113,11 @@ class Loader:
         # Under a curriculum no batch may straddle a limit, so each holds one length only.
         runs = [list(run) for _, run in groupby(ordered, _length)] if length_limit else [ordered]
         groups = [group for run in runs for group in _cut(run, batch_tokens, batch_size)]
+        repeats = math.ceil(min_batches / max(1, len(groups)))
         self.batches = [
-            Batch(group, penalty, len(groups), len(ordered) / len(groups)) for group in groups
-        ] * math.ceil(min_batches / max(1, len(groups)))
+            Batch(group, penalty, len(groups), len(ordered) / len(groups), repeats)
+            for group in groups
+        ] * repeats
 
     def __len__(self) -> int:
         if self.length_limit or (self.position and self.position()[1]):

@@ -48,7 +48,7 @@ class GradientModule(GrammarModule):
         if isinstance(grammar, Grammar):
             if grammar.only_parses and not self.conditional:
                 raise ConfigError(
-                    f"A {grammar.kind} grammar only parses. Set objective to conditional."
+                    f"This {grammar.kind} grammar only parses. Set objective to conditional."
                 )
             grammar.is_language_model = not self.conditional
         self._start = [copy.deepcopy(grammar).eval()]  # In a list, it is no submodule.

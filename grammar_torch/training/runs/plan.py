@@ -215,6 +215,7 @@ def _for_an_encoder(settings: Settings) -> Settings:
     if settings.terminals == "tags":
         raise ConfigError("An encoder grammar reads words, and predicts tags. Drop terminals.")
     encoder = settings.encoder and _absolute(settings.encoder)
+    settings = replace(settings, min_batches=settings.min_batches or 30)  # Few trees, few steps.
     return replace(settings, terminals="words", objective="conditional", encoder=encoder)
 
 

@@ -86,17 +86,18 @@ class ProgressDisplay(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: Any, _: Any, batch: Batch, *__: Any
     ) -> None:
-        if batch.steps > 1 and not self._is_warm:  # The first batch also plans and allocates.
+        steps = batch.steps * batch.repeats
+        if steps > 1 and not self._is_warm:  # The first batch also plans and allocates.
             self._began, self._is_warm = _now(), True
             return
-        self._passes += 1 / batch.steps
+        self._passes += 1 / steps
         step = module.progress.step
         if self.method != "em" and step:
             self.bar.set_description(f"{self.method}, batch {step}", refresh=False)
             self.bar.update(0)
             if _now() >= self._next_note:
                 place = f"Start {self.tournament.current.restart}, pass {module.position()[0] + 1}"
-                self._note(f"{place}, batch {step:,} of {batch.steps:,}", begun=step / batch.steps)
+                self._note(f"{place}, batch {step:,} of {steps:,}", begun=step / steps)
 
     def on_train_epoch_end(self, *_: Any) -> None:
         row = self.journal.rows[-1]

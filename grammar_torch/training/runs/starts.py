@@ -62,7 +62,7 @@ def random_grammar(
         if isinstance(error, GrammarTorchError) or is_out_of_memory(error):
             raise
         raise ConfigError(
-            f"A {settings.grammar} grammar cannot be started from the sizes {sizes} ({error}). "
+            f"No {settings.grammar} grammar can be started from the sizes {sizes} ({error}). "
             "Mend them, or give a grammar with init."
         ) from error
     grammar.preprocessing = preprocessing

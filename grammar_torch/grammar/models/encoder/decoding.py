@@ -71,7 +71,7 @@ class SpanParser(Scorer):
         gains = (marginals @ membership - 0.5) @ membership.T  # A bracket pays above one half.
         # The whole sentence and the given brackets are phrases, however unsure their labels.
         assert crf.span_scores is not None
-        gains[..., EMPTY].masked_fill_(crf.span_scores[..., EMPTY].isneginf(), -torch.inf)
+        gains.masked_fill_(crf.span_scores.isneginf(), -torch.inf)
         gain, chains = gains.max(-1)
         # All binary trees have as many spans, so adding 1 to each changes no choice.
         return Posterior(crf.log_partition, (1 + gain.clamp_min(0)) * crf.allowed, chains)

@@ -18,7 +18,13 @@ from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.encoder import likelihood
 from grammar_torch.grammar.models.encoder.decoding import NAMELESS, SpanParser, tree_crf
 from grammar_torch.grammar.models.encoder.frozen import FrozenEncoder, frozen_encoder
-from grammar_torch.grammar.models.encoder.labels import EMPTY, Labels, collect_chains
+from grammar_torch.grammar.models.encoder.labels import (
+    EMPTY,
+    TOP,
+    Labels,
+    are_rootless,
+    collect_chains,
+)
 from grammar_torch.grammar.models.encoder.network import Scores, SpanNetwork
 from grammar_torch.grammar.models.encoder.pretrained import Encoder
 from grammar_torch.grammar.models.encoder.spelling import tag_leanings
@@ -44,6 +50,7 @@ class EncoderGrammar(Grammar):
         labels: The unary chains that a span may bear, each from the top down. With none, the
             trees are binary and unlabelled.
         tags: The tags to predict.
+        rootless: Training shows no sentence's own label, so `TOP` stands there and nowhere else.
         layers: The encoder's layers that are read; by default four from the middle.
         fine_tune: Train the encoder too, and store it in the grammar's file.
         hidden: The width of the span network, and of each direction of the BiLSTM.
@@ -60,6 +67,7 @@ class EncoderGrammar(Grammar):
         labels: Sequence[Sequence[str]] = (),
         tags: Sequence[str] = (),
         *,
+        rootless: bool = False,
         layers: Sequence[int] | None = None,
         fine_tune: bool = False,
         hidden: int = 200,
@@ -67,11 +75,12 @@ class EncoderGrammar(Grammar):
         dropout: float = 0.2,
     ) -> None:
         sizes = {"hidden": checked_size("hidden", hidden), "depth": checked_size("depth", depth)}
-        if not 0 <= dropout < 1:
+        if not (isinstance(dropout, int | float) and 0 <= dropout < 1):
             raise GrammarError(f"dropout is {dropout!r}. Give a share from 0 to below 1.")
         if isinstance(tags, str) or not all(isinstance(tag, str) for tag in tags):
             raise ValueError("tags is not a list of names")
         self.labels, self.tags = Labels(labels), tuple(tags)
+        self.rootless = rootless and TOP in self.labels.chains
         symbols = ["+".join(chain) for chain in self.labels.chains] if labels else [NAMELESS]
         super().__init__(
             OpenVocabulary(), symbols, preprocessing=Preprocessing("words"), decoder="mbr"
@@ -92,7 +101,7 @@ class EncoderGrammar(Grammar):
         """An untrained grammar with the labels and tags of `sentences`."""
         tags = sorted({tag for sentence in sentences for tag in sentence.tags or ()})
         found: dict[str, Any] = {"labels": collect_chains(sentences), "tags": tags}
-        return cls(**found | options)
+        return cls(**found | {"rootless": are_rootless(sentences)} | options)
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Scores:  # type: ignore[override]
         """The scores of the spans and tags of a batch from `encode`."""
@@ -122,7 +131,7 @@ class EncoderGrammar(Grammar):
             stored = encoder.describe()
         else:
             stored = {"name": encoder.name, "fingerprint": encoder.fingerprint}
-        names = {"labels": self.labels.chains[1:], "tags": self.tags}
+        names = {"labels": self.labels.chains[1:], "tags": self.tags, "rootless": self.rootless}
         return {"encoder": stored, "layers": encoder.layers, **names, **self.sizes}
 
     @classmethod
@@ -159,6 +168,9 @@ class EncoderGrammar(Grammar):
         if self.labels.names:  # The whole sentence is a phrase.
             roots = scores.places[torch.arange(len(lengths), device=lengths.device), 0, lengths]
             scores.spans[roots, EMPTY] = -torch.inf
+            if self.rootless:
+                is_inner = roots.new_ones(len(scores.spans)).index_fill(0, roots, 0).bool()
+                scores.spans[is_inner, self.labels.chains.index(TOP)] = -torch.inf
         leanings = [
             scores.tags.new_tensor([tag_leanings(word, self.tags) for word in words])
             for words in sentences

@@ -23,9 +23,12 @@ def chains_of(sentence: Sentence) -> dict[Span, Chain]:
 
 def collect_chains(sentences: Sequence[Sentence]) -> list[Chain]:
     chains = {chain for sentence in sentences for chain in chains_of(sentence).values() if chain}
-    if chains and not any(has_labelled_root(s) and len(s.spans) > 1 for s in sentences):
-        chains.add(TOP)
-    return sorted(chains)
+    return sorted(chains | {TOP} if chains and are_rootless(sentences) else chains)
+
+
+def are_rootless(sentences: Sequence[Sentence]) -> bool:
+    """Whether none has a label over its phrases. A sentence of one chunk has not."""
+    return not any(has_labelled_root(s) and len(s.spans) > 1 for s in sentences)
 
 
 class Labels:

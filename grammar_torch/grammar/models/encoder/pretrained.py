@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -37,6 +38,8 @@ class Encoder(nn.Module):
         """The encoder of that name or folder, without the layers above those that are read."""
         with _transformers() as library:
             try:
+                if (name.startswith(".") or os.path.isabs(name)) and not os.path.isdir(name):
+                    raise ValueError("there is no such folder")
                 config = library.AutoConfig.from_pretrained(name, trust_remote_code=False)
                 layers = _checked_layers(layers, config.num_hidden_layers)
                 config.num_hidden_layers = max(*layers, 1)

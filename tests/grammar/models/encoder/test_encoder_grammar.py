@@ -148,7 +148,7 @@ def test_unlabelled_partial_brackets_give_binary_trees(tiny_encoder):
     assert gt.bracketing_scores(TEST, found).bracketing_accuracy > 85
 
 
-def test_chunks_alone_give_their_phrases_under_a_top(tiny_encoder):
+def test_chunks_alone_give_their_phrases_under_a_top(tiny_encoder, tmp_path):
     def chunks(sentence):
         return [
             b
@@ -156,8 +156,10 @@ def test_chunks_alone_give_their_phrases_under_a_top(tiny_encoder):
             if b.label == "NP" and "IN" not in sentence.tags[b[0] : b[1]]
         ]
 
-    found = trees(learn([replace(s, brackets=tuple(chunks(s))) for s in TRAIN], tiny_encoder))
+    learn([replace(s, brackets=tuple(chunks(s))) for s in TRAIN], tiny_encoder, out=tmp_path)
+    found = trees(gt.load_grammar(tmp_path))
     assert {tree.brackets[0].label for tree in found} == {"TOP"}
+    assert {b.label for tree in found for b in tree.brackets[1:]} == {"NP"}
     hits = [b in tree.brackets for s, tree in zip(TEST, found, strict=True) for b in chunks(s)]
     assert sum(hits) > 0.9 * len(hits)
 
@@ -193,6 +195,7 @@ def test_the_commands_train_resume_parse_and_score(cli, trained, tiny_encoder, t
     train = "train", gold, partial, "--out", out, "--valid", gold
     flags = "--config", CONFIG, "--encoder", tiny_encoder, "--sizes", json.dumps(SIZES)
     said = cli(*train, *flags, "--iterations", 1, "--min-batches", 3).err
+    assert "batch 2 of 3" in said  # The one batch is dealt three times.
     assert "20 sentences as full trees" in said and "1 sentence as partly" in said
     assert "pass 2" in cli(*train, "--resume", "--iterations", 2).err
     said = cli(*train, *flags, "--iterations", 0, "--annotation", "partial", "--overwrite").err
@@ -200,8 +203,14 @@ def test_the_commands_train_resume_parse_and_score(cli, trained, tiny_encoder, t
     trained.save(saved := tmp_path / "trained.safetensors")
     (tmp_path / "found.mrg").write_text(cli("parse", saved, gold).out)
     assert cli("score", gold, tmp_path / "found.mrg").status == 0
+    assert "Drop terminals" in cli("parse", saved, gold, "--terminals", "tags").err
     for command in ("show", "generate", "surprisal"):
         assert cli(command, out, *[gold] * (command == "surprisal")).status == 2
+
+
+def test_a_few_trees_get_enough_steps_without_a_config(tiny_encoder, tmp_path):
+    learn(TRAIN[:2], tiny_encoder, iterations=0, min_batches=None, out=tmp_path)
+    assert "min_batches: 30" in (tmp_path / "config.yaml").read_text()
 
 
 @pytest.mark.parametrize("setting", [{"terminals": "tags"}, {"bracket_penalty": 1.0}])

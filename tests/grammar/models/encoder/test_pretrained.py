@@ -102,6 +102,8 @@ def test_an_encoders_own_code_is_not_run(tiny_encoder, tmp_path):
 def test_mistakes_name_their_cures(tiny_encoder, tmp_path, monkeypatch):
     with pytest.raises(ConfigError, match="from 0 to 2"):
         Encoder.fetch(tiny_encoder, [3])
+    with pytest.raises(ConfigError, match="no such folder"):
+        Encoder.fetch(str(tmp_path / "missing"))
     bare = shutil.copytree(tiny_encoder, tmp_path / "bare", ignore=shutil.ignore_patterns("tok*"))
     with pytest.raises(ConfigError, match="a model and its tokeniser"):
         Encoder.fetch(str(bare))
