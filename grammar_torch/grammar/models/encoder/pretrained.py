@@ -2,9 +2,9 @@
 
 import hashlib
 import json
-import os
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -38,7 +38,7 @@ class Encoder(nn.Module):
         """The encoder of that name or folder, without the layers above those that are read."""
         with _transformers() as library:
             try:
-                if (name.startswith(".") or os.path.isabs(name)) and not os.path.isdir(name):
+                if (name.startswith(".") or Path(name).is_absolute()) and not Path(name).is_dir():
                     raise ValueError("there is no such folder")
                 config = library.AutoConfig.from_pretrained(name, trust_remote_code=False)
                 layers = _checked_layers(layers, config.num_hidden_layers)
