@@ -7,8 +7,10 @@ from jsonargparse import ArgumentParser, Namespace
 from grammar_torch.cli.grammar_options import (
     add_decoding_options,
     add_device_option,
+    add_ensemble_option,
     add_fallback_option,
     add_grammar_argument,
+    load_for_parsing,
     read_for,
 )
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
@@ -16,6 +18,7 @@ from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_fro
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_grammar_argument(parser)
+    add_ensemble_option(parser)
     add_device_option(parser)
     parser.add_argument("corpus", nargs="+", metavar="CORPUS", help=SOURCES_HELP)
     add_decoding_options(parser, "leave longer sentences out")
@@ -30,12 +33,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from grammar_torch.grammar import evaluate, load_grammar
+    from grammar_torch.grammar import evaluate
 
-    grammar = load_grammar(arguments.grammar, encoding=arguments.encoding, device=arguments.device)
+    grammar, known = load_for_parsing(arguments)
     report = evaluate(
         grammar,
-        read_for(grammar.vocabulary, arguments.corpus, arguments),
+        read_for(known, arguments.corpus, arguments),
         decode=arguments.decode,
         max_length=arguments.max_length,
         treebank=read_from_options(arguments.treebank, arguments) if arguments.treebank else None,

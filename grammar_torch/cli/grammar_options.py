@@ -1,18 +1,47 @@
 """The flags that the commands which take a grammar share."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.options import read_from_options
 from grammar_torch.corpus import Corpus, Vocabulary
 
+if TYPE_CHECKING:
+    from grammar_torch.grammar import Grammar
+
 
 def add_grammar_argument(parser: ArgumentParser) -> None:
     parser.add_argument(
         "grammar", metavar="GRAMMAR", help="a saved grammar, a run's folder, or NLTK grammar text"
     )
+
+
+def add_ensemble_option(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--with",
+        dest="others",
+        action="append",
+        metavar="GRAMMAR",
+        help="average span marginals with this grammar too; may be repeated",
+    )
+
+
+def load_for_parsing(arguments: Namespace) -> tuple[Grammar, Vocabulary]:
+    """The grammar or the ensemble that was named, and the terminals that it knows."""
+    from grammar_torch.grammar import Ensemble, load_grammar
+
+    paths = [arguments.grammar, *(arguments.others or ())]
+    grammars = [
+        load_grammar(p, encoding=arguments.encoding, device=arguments.device) for p in paths
+    ]
+    if len(grammars) == 1:
+        return grammars[0], grammars[0].vocabulary
+    known = dict.fromkeys(token for each in grammars for token in each.vocabulary.tokens)
+    return Ensemble(grammars), Vocabulary(known)
 
 
 def add_device_option(parser: ArgumentParser) -> None:

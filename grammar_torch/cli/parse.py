@@ -18,8 +18,10 @@ from jsonargparse import ArgumentParser, Namespace
 from grammar_torch.cli.grammar_options import (
     add_decoding_options,
     add_device_option,
+    add_ensemble_option,
     add_fallback_option,
     add_grammar_argument,
+    load_for_parsing,
     suited_to,
 )
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, reading_keywords
@@ -28,6 +30,7 @@ from grammar_torch.errors import GrammarTorchWarning
 from grammar_torch.evaluation.display import json_number
 
 if TYPE_CHECKING:
+    from grammar_torch.corpus import Vocabulary
     from grammar_torch.grammar import Confidence, Grammar, Parse
 
 logger = logging.getLogger(__name__)
@@ -35,6 +38,7 @@ logger = logging.getLogger(__name__)
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_grammar_argument(parser)
+    add_ensemble_option(parser)
     add_device_option(parser)
     parser.add_argument("corpus", nargs="*", metavar="FILE", help=f"{SOURCES_HELP} (the default)")
     add_decoding_options(parser, "give longer sentences a flat NOPARSE tree")
@@ -71,11 +75,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from grammar_torch.grammar import least_sure, load_grammar
+    from grammar_torch.grammar import least_sure
 
-    grammar = load_grammar(arguments.grammar, encoding=arguments.encoding, device=arguments.device)
+    grammar, known = load_for_parsing(arguments)
     tally = _Tally()
-    parts: Iterable[list[Confidence]] = _parsed_parts(grammar, arguments, tally)
+    parts: Iterable[list[Confidence]] = _parsed_parts(grammar, known, arguments, tally)
     if arguments.least_sure is not None:
         parts = [least_sure(chain.from_iterable(parts), arguments.least_sure)]
     for part in filter(None, parts):
@@ -85,7 +89,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _parsed_parts(
-    grammar: Grammar, arguments: Namespace, tally: _Tally
+    grammar: Grammar, known: Vocabulary, arguments: Namespace, tally: _Tally
 ) -> Iterator[list[Confidence]]:
     """The input's parses, as it arrives. Posteriors are found only where they will be used."""
     from grammar_torch.grammar import Confidence
@@ -102,7 +106,7 @@ def _parsed_parts(
         "labels": not arguments.no_labels,
         "terminals": arguments.terminals,
     }
-    reading = reading_keywords(arguments) | suited_to(grammar.vocabulary)
+    reading = reading_keywords(arguments) | suited_to(known)
     for part in stream_corpus(arguments.corpus or "-", **reading):
         with tally.warning_once():
             if arguments.json or arguments.least_sure is not None:

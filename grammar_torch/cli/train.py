@@ -12,6 +12,7 @@ from typing import Any, Literal, get_args, get_origin
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.options import SOURCES_HELP
+from grammar_torch.errors import ConfigError
 from grammar_torch.training.fields import required_type
 from grammar_torch.training.settings import Settings
 
@@ -27,6 +28,7 @@ _HEADINGS = {
     "report_every": "validation",
     "valid": "reading",
     "grammar": "the grammar",
+    "prior": "raw text and teachers",
     "seed": "restarts and stages",
     "accelerator": "Lightning",
 }
@@ -51,6 +53,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     given = {name: arguments[name] for name in Settings.__dataclass_fields__ if name in arguments}
+    if "teacher" in given:
+        given["teacher"] = [*map(_teacher, given["teacher"])]
     with warnings.catch_warnings(action="ignore"):  # The run itself gives them.
         settings = Settings.create(arguments.config, **given)  # A mistake need not wait for torch.
     if settings.progress and os.environ.get("RANK", "0") == "0":
@@ -75,6 +79,13 @@ def run(arguments: Namespace) -> None:
         print(summary(training.result))
 
 
+def _teacher(flag: str) -> Any:
+    try:
+        return json.loads(flag) if flag.lstrip().startswith("{") else flag
+    except ValueError as error:
+        raise ConfigError(f"--teacher {flag} is not valid JSON ({error}). Mend it.") from None
+
+
 def _flag_options(field: Field[Any]) -> dict[str, Any]:
     default = getattr(_DEFAULTS, field.name)
     text = field.metadata["help"].replace("%", "%%")
@@ -86,6 +97,8 @@ def _flag_options(field: Field[Any]) -> dict[str, Any]:
         return shown | {"choices": get_args(kind)}
     if field.name == "valid":
         return shown | {"action": "append", "metavar": "FILE"}
+    if field.name == "teacher":
+        return shown | {"action": "append", "metavar": "TEACHER"}
     if kind is str:
         return shown
     if kind in (int, float):

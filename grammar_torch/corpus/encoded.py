@@ -1,10 +1,13 @@
 """A sentence as a grammar sees it. Parsing and training both start from this."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from grammar_torch.corpus.preprocessing import Preprocessing
 from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.vocabulary import Vocabulary
+
+if TYPE_CHECKING:
+    import numpy as np
 
 
 class EncodedSentence(NamedTuple):
@@ -15,6 +18,7 @@ class EncodedSentence(NamedTuple):
     token_ids: list[int]
     preprocessing: Preprocessing
     is_full_tree: bool = False  # A span that has no bracket in `seen` is then no phrase.
+    span_scores: "np.ndarray | None" = None  # [n+1, n+1]: a teacher's soft brackets, in nats.
 
     @property
     def reads_tags(self) -> bool:

@@ -6,6 +6,7 @@ from grammar_torch.grammar.labeller import Labeller
 from grammar_torch.grammar.models.base import Grammar, TabularGrammar
 from grammar_torch.grammar.models.dense import PCFG
 from grammar_torch.grammar.models.encoder.grammar import EncoderGrammar
+from grammar_torch.grammar.models.ensemble import Ensemble
 from grammar_torch.grammar.models.neural.base import NeuralGrammar
 from grammar_torch.grammar.models.neural.compound import CompoundPCFG
 from grammar_torch.grammar.models.neural.contextual import ContextualGrammar
@@ -19,6 +20,7 @@ from grammar_torch.grammar.parsing.results import Parse
 from grammar_torch.grammar.prediction.language_model import PrefixScores
 from grammar_torch.grammar.prediction.state import NextToken, PrefixState
 from grammar_torch.grammar.prediction.surprisal import Surprisal
+from grammar_torch.grammar.prior.text_prior import TextPrior
 from grammar_torch.grammar.scorer import Decoder, Posterior, Potentials
 from grammar_torch.grammar.tools.generation import generate
 from grammar_torch.grammar.tools.labeller_training import train_labeller
@@ -37,6 +39,7 @@ __all__ = [
     "ContextualGrammar",
     "Decoder",
     "EncoderGrammar",
+    "Ensemble",
     "Grammar",
     "GrammarReport",
     "GrammarSummary",
@@ -56,6 +59,7 @@ __all__ = [
     "Surprisal",
     "TabularGrammar",
     "Terminal",
+    "TextPrior",
     "evaluate",
     "from_nltk",
     "generate",

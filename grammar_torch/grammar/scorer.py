@@ -15,9 +15,11 @@ from grammar_torch.chart.budgets import HOST
 from grammar_torch.chart.corpus_plan import pad_tokens
 from grammar_torch.chart.devices import upload
 from grammar_torch.corpus import Bracket, Preprocessing, Vocabulary
+from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.sentence import Span
 from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
 from grammar_torch.grammar.labeller import Labeller
+from grammar_torch.grammar.prior.text_prior import SHARE, TextPrior
 
 Decoder = Literal["viterbi", "mbr"]
 Brackets = Sequence[Sequence[Span]] | None
@@ -58,9 +60,10 @@ class Traits(NamedTuple):
     is_language_model: bool = True
     is_induced: bool = True
     labeller: Labeller | None = None
+    prior: TextPrior | None = None
 
     def as_json(self) -> dict[str, Any]:
-        """All but the labeller, which has tensors."""
+        """All but the labeller and the prior, which are large."""
         return {
             "preprocessing": asdict(self.preprocessing),
             "decoder": self.decoder,
@@ -85,6 +88,10 @@ class Scorer(nn.Module):
     likelihood_is_bound: ClassVar[bool] = False
     #: True where the weights depend on the sentence, and so can give it no probability.
     only_parses: ClassVar[bool] = False
+    #: False where there are only span marginals, and so no most probable tree.
+    ranks_trees: ClassVar[bool] = True
+    #: Soft brackets from raw text, which have a say in minimum-risk decoding and in confidence.
+    prior: TextPrior | None = None
 
     def __init__(
         self,
@@ -106,7 +113,7 @@ class Scorer(nn.Module):
 
     @property
     def traits(self) -> Traits:
-        """The preprocessing, decoder, labeller and flags together. Assign them to copy them."""
+        """The preprocessing, decoder, labeller, prior and flags. Assign them to copy them."""
         return Traits(*(getattr(self, name) for name in Traits._fields))
 
     @traits.setter
@@ -132,7 +139,7 @@ class Scorer(nn.Module):
         return self.distribution(tokens, lengths, brackets).log_partition
 
     def posterior(self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None) -> Posterior:
-        """The marginals that minimum-risk decoding follows. An ensemble averages them here."""
+        """The marginals that minimum-risk decoding follows. A subclass may give others."""
         distribution = self.distribution(tokens, lengths, brackets)
         marginals = distribution.label_marginals
         return Posterior(distribution.log_partition, marginals.sum(-1), marginals.max(-1).indices)
@@ -149,6 +156,15 @@ class Scorer(nn.Module):
         marginals = distribution.label_marginals
         shown = marginals.new_tensor([is_own[symbol] for symbol in symbols])
         return PhraseMarginals(distribution.log_partition, marginals @ shown[:, None])
+
+    def advised(
+        self, marginals: Tensor, items: Sequence[EncodedSentence], brackets: Brackets
+    ) -> Tensor:
+        """A batch's span `marginals [B, n+1, n+1]`, once the prior has had its say."""
+        if self.prior is None:
+            return marginals
+        soft = self.prior.span_marginals(items, brackets).to(marginals)
+        return marginals.lerp(soft, SHARE).where(marginals > 0, 0)  # What is impossible stays so.
 
     def own_symbols(self) -> list[bool]:
         """For each of `symbols`, False if only binarisation needs it."""

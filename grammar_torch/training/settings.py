@@ -3,6 +3,7 @@
 # `setting` makes a dataclass field.
 # ruff: noqa: RUF009
 
+import os
 from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
@@ -24,6 +25,8 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "stepwise": {"iterations": 10, "batch_tokens": 2000, "report_every": 1},
     "gradient": {"iterations": 10, "batch_tokens": 500, "report_every": 1},
 }
+_SHARED_WITH_TEACHERS = {"corpus", "valid", "devices"}
+_SEEDS_APART = 1000  # So the teachers of seeds 0, 1, 2 … are all different.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +58,7 @@ class Stage:
     bracket_penalty: float | None = setting(
         None, "make brackets soft: crossing one costs this many nats", least=0
     )
+    focus: float = setting(3.0, "nats that a phrase costs if the teacher rules it out", least=0)
     annotation: Literal["auto", "full", "partial"] = setting(
         "auto", "to an encoder grammar, a span without a bracket is no phrase (full) or unknown"
     )
@@ -158,6 +162,18 @@ class Settings(Stage):
     )
     init: str | None = setting(None, "refine this saved grammar or NLTK grammar text instead")
 
+    prior: bool = setting(
+        False, "learn and parse with soft brackets from the text; implies drop_punctuation"
+    )
+    heads: Literal["auto", "initial", "final"] = setting(
+        "auto", "for that prior, the end of a phrase that has its head; auto asks the text"
+    )
+    teacher: tuple[Any, ...] = setting(
+        (),
+        "train towards the mean span marginals of these: `prior`, a grammar, a file of trees, or "
+        "{setting: value} for a grammar to train first (default: the prior, if there is one)",
+    )
+
     seed: int = setting(0, "of the starting weights and the order of batches", least=0, most=2**62)
     corpus_seed: int = setting(0, "of sample, drop_brackets and displace_brackets", least=0)
     restarts: int | None = setting(
@@ -171,6 +187,9 @@ class Settings(Stage):
     )
     trial_iterations: int = setting(
         30, "keep only the likeliest third of the starts every so many passes", least=1
+    )
+    allow_collapse: bool = setting(
+        False, "without brackets, do not hold it against a grammar that it branches only one way"
     )
     stages: tuple[dict[str, Any], ...] = setting((), "a list of stages, each {setting: value}")
 
@@ -190,6 +209,8 @@ class Settings(Stage):
         if type(self.column) is int:  # YAML reads `column: 2` as a number.
             object.__setattr__(self, "column", str(self.column))
         super().__post_init__()
+        teachers = (os.fspath(t) if isinstance(t, os.PathLike) else t for t in self.teacher)
+        object.__setattr__(self, "teacher", tuple(teachers))
         if self.init is not None and self.start != "random":
             raise ConfigError(f"init and start={self.start} both name the start. Give only one.")
         if self.merged_starts and not self.starts_from_random_table:
@@ -200,6 +221,7 @@ class Settings(Stage):
         if (self.encoder or self.fine_tune) and self.grammar != "encoder":
             raise ConfigError("encoder and fine_tune need an encoder grammar. Set grammar to that.")
         self.schedule()
+        self.teachers_to_train()
 
     @property
     def starts_from_random_table(self) -> bool:
@@ -246,13 +268,32 @@ class Settings(Stage):
                 raise ConfigError(f"stage {number}: {error}") from error
         return schedule
 
+    def teachers_to_train(self) -> dict[int, "Settings"]:
+        """By number, the runs that `teacher` asks for. What they do not set is as in this one."""
+        runs = {}
+        for number, own in enumerate(self.teacher, start=1):
+            if not isinstance(own, dict):
+                continue
+            try:
+                refuse_unknown(own, self.__dataclass_fields__)
+                if shared := sorted(own.keys() & _SHARED_WITH_TEACHERS):
+                    raise ConfigError(f"{shared[0]} holds for the whole run. Move it to the top.")
+                fresh: dict[str, Any] = dict.fromkeys(["teacher", "init", "loggers", "callbacks"])
+                fresh["seed"] = (self.seed + _SEEDS_APART * number) % 2**62
+                if own.get("grammar", self.grammar) != self.grammar:
+                    fresh |= {"sizes": {}, "encoder": None, "fine_tune": False}
+                runs[number] = replace(self, **fresh | own)
+            except ConfigError as error:
+                raise ConfigError(f"teacher {number}: {error}") from error
+        return runs
+
     def as_dict(self) -> dict[str, Any]:
-        """Plain data. Loggers and callbacks given as objects are left out."""
+        """Plain data. Loggers, callbacks and teachers given as objects are left out."""
         plain = {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in vars(self).items()
         }
-        for name in ("loggers", "callbacks"):
+        for name in ("loggers", "callbacks", "teacher"):
             plain[name] = [each for each in plain[name] if isinstance(each, dict | str)]
         run_first = sorted(plain, key=lambda name: name in Stage.__dataclass_fields__)
         return {name: plain[name] for name in run_first}

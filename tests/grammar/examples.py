@@ -6,7 +6,7 @@ from itertools import combinations, pairwise, product
 
 import nltk
 
-from grammar_torch.corpus import Corpus
+from grammar_torch.corpus import Corpus, Sentence
 from grammar_torch.grammar import Terminal
 from grammar_torch.grammar.cfg.productions import START, by_parent
 
@@ -70,3 +70,24 @@ def all_trees(productions, tokens, max_chain=6):
         return found
 
     return sorted(expand(START, 0, len(tokens), 0), key=lambda tree: -tree[0])
+
+
+@cache
+def binary_trees(i, j):
+    """Every binary tree over the tokens from i to j, as its spans of two or more."""
+    if j - i == 1:
+        return [frozenset()]
+    halves = ((binary_trees(i, k), binary_trees(k, j)) for k in range(i + 1, j))
+    return [a | b | {(i, j)} for left, right in halves for a in left for b in right]
+
+
+def text(*lines):
+    return [Sentence(tuple(line.split())) for line in lines]
+
+
+RAW = text(
+    "The old dog , of course , saw the cat .",
+    "In New York , the cat ( a big one ) saw the old dog .",
+    "`` The wild - type cat ran , '' the dog said .",
+    "Of the dogs , the old dog ran .",
+)

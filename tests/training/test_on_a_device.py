@@ -17,6 +17,7 @@ KINDS = {
     "table": {},
     "table, stepwise": {"method": "stepwise"},
     "table, soft brackets": {"method": "gradient", "bracket_penalty": 1.0},
+    "table, with a prior": {"prior": True},
     "sparse": {"init": gt.treebank_grammar(CORPUS), "nonterminals": None},
     "neural": {"grammar": "neural", "sizes": SMALL},
     "low-rank": {"grammar": "low-rank", "sizes": SMALL},

@@ -14,6 +14,8 @@ from grammar_torch.grammar.scorer import Traits
 from grammar_torch.storage import PathLike, save_model
 
 FORMAT_VERSION = 1
+#: A release that knows no prior would parse without it, so it must refuse such a file.
+VERSION_WITH_PRIOR = 3
 
 
 class Saveable(Protocol):
@@ -32,7 +34,7 @@ class Saveable(Protocol):
 
 
 def save_grammar(grammar: Saveable, path: PathLike) -> None:
-    """Write `grammar` atomically, with its vocabulary, preprocessing and labeller."""
+    """Write `grammar` atomically, with its vocabulary, preprocessing, labeller and prior."""
     tensors = _tensors(grammar)
     if broken := not_numbers(tensors):
         raise GrammarError(f"Not saved: {broken} holds NaN or infinity. Train the grammar again.")
@@ -44,7 +46,8 @@ def save_grammar(grammar: Saveable, path: PathLike) -> None:
     # NumPy has no bfloat16, but float32 holds every such number exactly.
     if widened := [name for name, tensor in tensors.items() if tensor.dtype == torch.bfloat16]:
         description["bfloat16"] = widened
-    save_model(path, "grammar", FORMAT_VERSION, arrays, description)
+    version = VERSION_WITH_PRIOR if "prior" in description else FORMAT_VERSION
+    save_model(path, "grammar", version, arrays, description)
 
 
 def describe(grammar: Saveable) -> dict[str, Any]:
@@ -55,6 +58,7 @@ def describe(grammar: Saveable) -> dict[str, Any]:
             f"({', '.join(grammar_kinds())}). Give it a kind and register it with "
             "@gt.register_grammar, or save its state_dict() instead."
         )
+    prior = grammar.traits.prior
     return {
         "kind": grammar.kind,
         "settings": grammar.settings(),
@@ -62,7 +66,7 @@ def describe(grammar: Saveable) -> dict[str, Any]:
         **grammar.traits.as_json(),
         "labeller": grammar.labeller.settings() if grammar.labeller else None,
         "parts": {name: describe(part) for name, part in grammar.parts.items()},
-    }
+    } | ({"prior": prior.as_json()} if prior else {})
 
 
 def _tensors(grammar: Saveable) -> dict[str, Tensor]:

@@ -14,7 +14,8 @@ from grammar_torch.chart.devices import placed
 from grammar_torch.corpus import Bracket, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import ConfigError, GrammarTorchWarning
-from grammar_torch.grammar.parsing.encoding import Sentences, encode_all, padded_batches
+from grammar_torch.grammar.parsing.encoding import Sentences, encode_all
+from grammar_torch.grammar.parsing.marginals import phrase_marginals
 from grammar_torch.grammar.parsing.parse import parse_corpus
 from grammar_torch.grammar.parsing.results import NO_DERIVATION, Parse
 from grammar_torch.grammar.scorer import Scorer
@@ -66,21 +67,13 @@ def confidences(grammar: Scorer, sentences: Sentences, **options: Any) -> list[C
     with warnings.catch_warnings(action="ignore", category=GrammarTorchWarning):  # Just given.
         encoded = encode_all(grammar, sentences, options.get("terminals", "auto"), allow_empty=True)
     found = [Confidence(parse) for parse in parses]
-    waiting = {at for at, parse in enumerate(parses) if not parse.failure}
+    parsed = [at for at, parse in enumerate(parses) if not parse.failure]
     respect_brackets = options.get("respect_brackets", False)
     with grammar.evaluating():
         # A pass of its own: the weights for best trees are maxima, where these must be sums.
-        for _, scorer in grammar.attempts():
-            for batch in padded_batches(scorer, encoded, sorted(waiting), respect_brackets):
-                log_z, marginals, names = scorer.phrase_marginals(*batch[1:])
-                derived = log_z.isfinite().tolist()
-                for at, own, is_derived in zip(batch.positions, marginals, derived, strict=True):
-                    if is_derived:
-                        brackets = _posteriors(encoded[at], parses[at].sentence, own, names)
-                        found[at] = Confidence(parses[at], brackets)
-                        waiting.remove(at)
-            if not waiting:
-                break
+        for at, marginals, names in phrase_marginals(grammar, encoded, parsed, respect_brackets):
+            brackets = _posteriors(encoded[at], parses[at].sentence, marginals, names)
+            found[at] = Confidence(parses[at], brackets)
     return found
 
 

@@ -49,6 +49,8 @@ def score_encoded(
 
 
 def require_language_model(grammar: Scorer, wish: str) -> None:
+    if not grammar.ranks_trees:
+        raise GrammarError(f"An ensemble only parses, so it cannot {wish}. Ask one of its members.")
     if not grammar.is_language_model:
         raise GrammarError(
             f"This grammar was trained conditionally, to rank the trees of a given sentence, so it "

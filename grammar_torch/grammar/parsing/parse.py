@@ -92,7 +92,13 @@ def choose_decoder(grammar: Scorer, decode: Decoder | None, k_best: int = 1) -> 
         raise ConfigError(f"k_best is {k_best}. Give 1 or more.")
     if k_best > 1 and decode == "mbr":
         raise ConfigError("Minimum-risk decoding finds one tree. For the k best, use viterbi.")
-    return decode or ("viterbi" if k_best > 1 else grammar.decoder)
+    decoder = decode or ("viterbi" if k_best > 1 else grammar.decoder)
+    if decoder == "viterbi" and not grammar.ranks_trees:
+        raise ConfigError(
+            "An ensemble averages span marginals, so it has no most probable trees. Decode with "
+            "mbr, or use one grammar."
+        )
+    return decoder
 
 
 def _failed(item: EncodedSentence, max_length: int | None) -> Parse:

@@ -2,6 +2,9 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
+
+from torch import Tensor
 
 from grammar_torch.chart.decoding import minimum_risk
 from grammar_torch.corpus import Bracket, Sentence
@@ -35,13 +38,16 @@ def search(
     """
     parses: dict[int, Parse] = {}
 
+    def advise(batch: PaddedBatch, marginals: Tensor) -> Tensor:
+        return grammar.advised(marginals, [encoded[at] for at in batch.positions], batch.brackets)
+
     def run(name: str | None, scorer: Scorer) -> None:
         read = scorer.reader()
         singly = k_best >= _TREES_OF_A_BATCH
         for batch in padded_batches(
             scorer, encoded, positions, respect_brackets, "Parsing", singly
         ):
-            decoded = _decode(scorer, batch, decoder, k_best)
+            decoded = _decode(scorer, batch, decoder, k_best, partial(advise, batch))
             for position, ranked, log_z in zip(batch.positions, *decoded, strict=True):
                 item = encoded[position]
                 readings = [
@@ -64,14 +70,18 @@ def search(
 
 
 def _decode(
-    grammar: Scorer, batch: PaddedBatch, decoder: Decoder, count: int
+    grammar: Scorer,
+    batch: PaddedBatch,
+    decoder: Decoder,
+    count: int,
+    advise: Callable[[Tensor], Tensor],
 ) -> tuple[list[Ranked], Sequence[float | None]]:
     """Each sentence's derivations, and its log Z if that was needed for them."""
     _, tokens, lengths, brackets = batch
     narrow, symbols = grammar.narrowed(tokens)
     if decoder == "mbr":
         log_z, marginals, likeliest = narrow.posterior(tokens, lengths, brackets)
-        ranks = [minimum_risk(marginals, likeliest, lengths.tolist(), brackets).spans]
+        ranks = [minimum_risk(advise(marginals), likeliest, lengths.tolist(), brackets).spans]
         weights, totals = [[math.nan] * len(tokens)], log_z.tolist()
     else:
         distribution = narrow.distribution(tokens, lengths, brackets)

@@ -13,7 +13,8 @@ from grammar_torch.errors import ModelFileError
 from grammar_torch.grammar.labeller import Labeller
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.registry import PLUGINS, grammar_kinds
-from grammar_torch.grammar.models.saving import FORMAT_VERSION, not_numbers
+from grammar_torch.grammar.models.saving import VERSION_WITH_PRIOR, not_numbers
+from grammar_torch.grammar.prior.text_prior import TextPrior
 from grammar_torch.grammar.scorer import Traits
 from grammar_torch.grammar.tools.file_checks import check_description, check_labeller, check_weights
 from grammar_torch.grammar.tools.nltk_exchange import read_grammar_text
@@ -36,7 +37,7 @@ def _read(path: PathLike, encoding: str | None) -> Grammar:
         path = Path(path, "grammar.safetensors")
     if _is_text(Path(path)):
         return read_grammar_text(path, encoding)
-    stored = load_model(path, "grammar", FORMAT_VERSION)
+    stored = load_model(path, "grammar", VERSION_WITH_PRIOR)
     try:
         state = {name: torch.tensor(array) for name, array in stored.arrays.items()}
         state |= {name: state[name].bfloat16() for name in stored.metadata.get("bfloat16", ())}
@@ -71,6 +72,8 @@ def rebuild(description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Gram
         labeller = Labeller.from_settings(description["labeller"], under("labeller/", state))
         check_labeller(labeller)
     grammar.traits = Traits.from_json(description, labeller)
+    if "prior" in description:
+        grammar.prior = TextPrior.from_json(description["prior"])
     for name, part in description["parts"].items():
         grammar.parts[name] = rebuild(part, under(f"{name}/", state))
     return grammar

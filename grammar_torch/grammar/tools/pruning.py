@@ -42,7 +42,7 @@ def prune(
     pruned = SparsePCFG(normalised(kept), vocabulary=grammar.vocabulary)
     pruned.traits = grammar.traits
     unpruned = copy.copy(grammar.parts.get("unpruned", table))
-    unpruned.labeller = None
+    unpruned.labeller = unpruned.prior = None
     pruned.parts["unpruned"] = copy.deepcopy(unpruned)
     return pruned.to(grammar.device)
 

@@ -15,6 +15,7 @@ from grammar_torch.gc_pause import collector_paused
 from grammar_torch.storage import PathLike
 from grammar_torch.training.data.loader import Loader, Order
 from grammar_torch.training.data.selection import affordable_sample, build_vocabulary, select
+from grammar_torch.training.data.teaching import Teacher, focused
 from grammar_torch.training.fields import refuse_unknown
 from grammar_torch.training.settings import Stage
 
@@ -33,6 +34,7 @@ class CorpusDataModule(LightningDataModule):
     Args:
         vocabulary: By default the training terminals, less the words that are seen only once.
         preprocessing: By default the corpus's terminals as they are.
+        teachers: Grammars, priors or corpora of trees, towards whose mean span marginals to train.
         seed: Of the order of batches.
         corpus_seed: Of `sample`, `drop_brackets` and `displace_brackets`.
     """
@@ -40,6 +42,7 @@ class CorpusDataModule(LightningDataModule):
     settings_used = (
         *("min_length", "max_length", "sample"),
         *("brackets", "drop_brackets", "displace_brackets", "bracket_penalty", "annotation"),
+        "focus",
         *("batch_tokens", "batch_size", "min_batches", "curriculum_start", "curriculum_step"),
     )
 
@@ -52,6 +55,7 @@ class CorpusDataModule(LightningDataModule):
         *,
         vocabulary: Vocabulary | None = None,
         preprocessing: Preprocessing | None = None,
+        teachers: Sequence[Teacher] = (),
         seed: int = 0,
         corpus_seed: int = 0,
         **settings: Any,
@@ -66,6 +70,8 @@ class CorpusDataModule(LightningDataModule):
         chosen = list(select(train, self.preprocessing, self.stage, corpus_seed).values())
         self.vocabulary = vocabulary or build_vocabulary(chosen, self.preprocessing)
         self.examples = self._encode(chosen, noise_seed=corpus_seed)
+        if teachers and self.stage.focus:
+            self.examples = focused(self.examples, teachers, self.stage.focus)
         for corpus in filter(None, self.corpora[1:]):
             self._check_terminals(corpus)
         self._train_loaders: dict[tuple[Order, int | None], Loader] = {}

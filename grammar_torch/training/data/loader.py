@@ -36,6 +36,7 @@ class Batch:
         self.steps, self.mean_size, self.repeats = steps, mean_size, repeats
         self.lengths = np.array([len(example.seen) for example in examples], dtype=int)
         self.has_brackets = any(example.seen.brackets for example in self.examples)
+        self.has_teacher = any(example.span_scores is not None for example in self.examples)
         #: In validation, such a batch counts towards H(W) of the training text, and nothing else.
         self.is_training_text = False
         self._plans: dict[tuple[int, bool, torch.device], list[chart.CorpusBatch]] = {}
@@ -58,6 +59,15 @@ class Batch:
     def has_gold(self) -> bool:
         """Whether any sentence was read with brackets, in this share or in another process's."""
         return any(example.original.brackets for example in self._whole)
+
+    def span_scores(self, group: Sequence[int]) -> torch.Tensor:
+        """`[group, n+1, n+1]` on the CPU: the teacher's soft brackets, or 0 where it has none."""
+        posts = self.lengths[group].max() + 1
+        scores = np.zeros((len(group), posts, posts), np.float32)
+        for row, at in zip(scores, group, strict=True):
+            if (own := self.examples[at].span_scores) is not None:
+                row[: len(own), : len(own)] = own
+        return torch.from_numpy(scores)
 
     def plans(self, symbols: int, bracketed: bool, device: torch.device) -> list[chart.CorpusBatch]:
         """The schedule of spans and splits. It is built once, and serves every pass and restart."""

@@ -61,7 +61,7 @@ class HeldOutTotals:
             return
         scores = log_likelihoods(grammar, batch, conditional=self.conditional)
         objective += tally(scores, batch)
-        if batch.has_brackets and not self.conditional:
+        if (batch.has_brackets or batch.has_teacher) and not self.conditional:
             scores = log_likelihoods(grammar, batch, bracketed=False)
         text += tally(scores, batch)
         if batch.has_gold and batch.examples:

@@ -25,7 +25,10 @@ Piece = tuple[Tensor, Tensor]  # Positions in `batch.examples`, and those senten
 def log_likelihoods(
     grammar: nn.Module, batch: Batch, *, conditional: bool = False, bracketed: bool = True
 ) -> Tensor:
-    """log P(text, brackets), or log P(brackets | text), for each of `batch.examples`."""
+    """log P(text, brackets), or log P(brackets | text), for each of `batch.examples`.
+
+    A teacher's soft brackets count among the brackets.
+    """
     scorer = as_scorer(grammar)
     device = scorer.device
     if isinstance(grammar, TabularGrammar):
@@ -43,7 +46,7 @@ def table_pieces(
     grammar: TabularGrammar, weights: RuleTables, batch: Batch, bracketed: bool = True
 ) -> Iterator[Piece]:
     """log Z under weights that all sentences share, in pieces that each fit in memory."""
-    if bracketed and batch.penalty is not None:
+    if bracketed and (batch.penalty is not None or batch.has_teacher):
         yield from _padded_pieces(FixedWeights(grammar, weights), batch, bracketed=True)
         return
     for plan in batch.plans(len(weights.root), bracketed, weights.root.device):
@@ -67,13 +70,20 @@ def _encoder_pieces(grammar: EncoderGrammar, batch: Batch) -> Iterator[Piece]:
     if batch.penalty is not None:
         raise ConfigError("An encoder grammar takes no soft brackets. Drop bracket_penalty.")
     for group in chart.length_batches(batch.lengths.tolist(), 1, grammar.device):
-        scores = grammar.log_likelihoods([batch.examples[at] for at in group])
+        examples = [batch.examples[at] for at in group]
+        scores = grammar.log_likelihoods(examples)
+        if batch.has_teacher:  # Among the trees that the brackets leave, the teacher chooses.
+            brackets = [example.seen.spans for example in examples]
+            trees = partial(grammar.distribution, *grammar.pad([e.token_ids for e in examples]))
+            with_teacher = trees(brackets, span_scores=batch.span_scores(group).to(scores))
+            scores = scores + with_teacher.log_partition - trees(brackets).log_partition
         yield torch.tensor(group, device=grammar.device), scores
 
 
 def _padded_pieces(
     scorer: Scorer, batch: Batch, bracketed: bool, conditional: bool = False
 ) -> Iterator[Piece]:
+    taught = bracketed and batch.has_teacher
     bracketed &= batch.has_brackets
     groups = chart.length_batches(batch.lengths.tolist(), len(scorer.symbols), scorer.device)
     padded = [
@@ -90,6 +100,9 @@ def _padded_pieces(
         constraint: dict[str, Any] = {"brackets": brackets}
         if brackets and batch.penalty is not None:
             constraint = {"span_scores": -batch.penalty * chart.crossing_counts(brackets, lengths)}
+        if taught:
+            soft = batch.span_scores(group).to(scorer.device)
+            constraint["span_scores"] = soft + constraint.get("span_scores", 0)
         if scorer.likelihood_is_bound and not conditional:
             yield positions, scorer.log_probability(tokens, lengths, **constraint)
             continue

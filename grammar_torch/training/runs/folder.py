@@ -54,6 +54,10 @@ class RunFolder:
         """What a stage before the last hands on."""
         return self.path / f"stage-{stage}.safetensors"
 
+    def teacher(self, number: int) -> Path:
+        """The folder of a teacher that the run trains first."""
+        return self.path / f"teacher-{number}"
+
     def saved_config(self) -> Path | None:
         """The settings to resume with: the run's record, or one that the user has edited."""
         usual = self.path / "config.yaml"
@@ -111,6 +115,11 @@ class RunFolder:
             for path in filter(Path.exists, (self.curves, self.merging, *earlier)):
                 if not (settings.init and path.resolve() == Path(settings.init).resolve()):
                     path.unlink()
+
+    def reserve(self, settings: Settings) -> None:
+        """Record the settings before the run's own work begins, unless an earlier run is here."""
+        if not self.holds_run():
+            self.begin(settings, History(), 0, lambda: None)
 
     def write_rows(self, rows: Sequence[Row]) -> None:
         _write(self.metrics, METRICS_COLUMNS, rows)

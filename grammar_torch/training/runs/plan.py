@@ -13,17 +13,26 @@ from typing import Any
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Terminals, Vocabulary, read_corpus
 from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.corpus.vocabulary import OpenVocabulary
-from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
-from grammar_torch.grammar import EncoderGrammar, Grammar, TabularGrammar, load_grammar
+from grammar_torch.errors import ConfigError, CorpusError, GrammarError, GrammarTorchWarning
+from grammar_torch.grammar import (
+    EncoderGrammar,
+    Ensemble,
+    Grammar,
+    TabularGrammar,
+    TextPrior,
+    load_grammar,
+)
 from grammar_torch.grammar.parsing.encoding import MAX_UNASKED_LENGTH
 from grammar_torch.storage import PathLike
 from grammar_torch.training.data.datamodule import CorpusDataModule, ReportingDataModule
 from grammar_torch.training.data.selection import build_vocabulary, select
+from grammar_torch.training.data.teaching import Teacher, checked_teacher, read_teacher
 from grammar_torch.training.runs.room import refuse_very_long
 from grammar_torch.training.runs.starts import random_grammar
 from grammar_torch.training.settings import Settings, Stage
 
 Text = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
+PRIOR = "prior"  # As a teacher.
 
 # Settings that may differ when a run is resumed: they leave what was done so far valid.
 _MAY_CHANGE = {
@@ -57,6 +66,10 @@ class Plan:
             corpus=tuple(map(_absolute, settings.corpus)),
             valid=tuple(map(_absolute, settings.valid)),
             init=settings.init and _absolute(settings.init),
+            teacher=tuple(
+                _absolute(each) if isinstance(each, str) and each != PRIOR else each
+                for each in settings.teacher or (PRIOR,) * settings.prior
+            ),
         )
         if not (settings.corpus or "corpus" in objects):
             raise ConfigError("There is nothing to learn from. Name a corpus.")
@@ -65,6 +78,8 @@ class Plan:
             self.init = load_grammar(settings.init)
         if not isinstance(self.init, Grammar | None):
             raise ConfigError("init must be a Grammar. Train other modules with GradientModule.")
+        if isinstance(self.init, Ensemble):
+            raise GrammarError("An ensemble has no weights to train. Give it as teacher, not init.")
         self.has_encoder = (
             isinstance(self.init, EncoderGrammar) if self.init else settings.grammar == "encoder"
         )
@@ -77,6 +92,13 @@ class Plan:
             self.valid = self._corpus(objects.get("valid"), settings.valid, "words", tags)
 
         self.preprocessing = self._preprocessing()
+        self.prior = TextPrior.from_text(self.corpus, settings.heads) if self._has_prior else None
+        #: By number. Those that are trained first are added by the run.
+        self.teachers: dict[int, Teacher] = {
+            number: self._teacher(each)
+            for number, each in enumerate(settings.teacher, start=1)
+            if not isinstance(each, dict)
+        }
         if self.init is None:
             self.vocabulary = OpenVocabulary() if self.has_encoder else self._vocabulary()
         else:
@@ -97,11 +119,14 @@ class Plan:
             trained = (
                 [keep_positions(s, kept(s)) for s in self._trained()] if self.has_encoder else []
             )
-            return random_grammar(
+            grammar = random_grammar(
                 self.settings, self.vocabulary, self.preprocessing, restart, trained
             )
-        grammar = copy.deepcopy(self.init)
-        grammar.preprocessing = self.preprocessing
+        else:
+            grammar = copy.deepcopy(self.init)
+            grammar.preprocessing = self.preprocessing
+        if self.settings.prior:
+            grammar.prior, grammar.decoder = self.prior, "mbr"
         return grammar
 
     def data(self, stage: Stage) -> CorpusDataModule:
@@ -112,6 +137,7 @@ class Plan:
             with_text=stage.objective != "conditional",
             vocabulary=self.vocabulary,
             preprocessing=self.preprocessing,
+            teachers=[*self.teachers.values()],
             seed=self.settings.seed,
             corpus_seed=self.settings.corpus_seed,
             **{name: getattr(stage, name) for name in CorpusDataModule.settings_used},
@@ -138,6 +164,16 @@ class Plan:
                 if name not in _MAY_CHANGE:
                     marks[f"{name} of stage {number}"] = repr(value)
         return marks
+
+    @property
+    def _has_prior(self) -> bool:
+        named = (each for each in self.settings.teacher if isinstance(each, str))
+        return self.settings.prior or PRIOR in named
+
+    def _teacher(self, given: Any) -> Teacher:
+        if not isinstance(given, str):
+            return checked_teacher(given)
+        return self.prior if self.prior and given == PRIOR else read_teacher(given)
 
     def _corpus(
         self,
@@ -178,7 +214,7 @@ class Plan:
             brought.terminals if inherited else self.corpus.terminals,
             brought.lowercase or settings.lowercase,
             brought.fold_digits or settings.fold_digits,
-            brought.drop_punctuation or settings.drop_punctuation,
+            brought.drop_punctuation or settings.drop_punctuation or self._has_prior,
         )
 
     def _trained(self) -> Iterable[Sentence]:
@@ -200,7 +236,9 @@ class Plan:
         """Refuse now what would fail only when that stage's turn came."""
         chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
         bracketed = stage.brackets != "keep" or any(each.spans for each in chosen.values())
-        if stage.objective == "conditional" and (stage.brackets == "none" or not bracketed):
+        is_taught = bool(self.settings.teacher and stage.focus)
+        is_guided = is_taught or (bracketed and stage.brackets != "none")
+        if stage.objective == "conditional" and not is_guided:
             raise CorpusError("The conditional objective learns from brackets. Give it some.")
         has_gold = any(sentence.brackets for sentence in self.valid or ())
         if stage.patience and not (self.valid and stage.report_spans):
@@ -214,6 +252,8 @@ def _for_an_encoder(settings: Settings) -> Settings:
     """It reads words, and has only the conditional objective, so neither need be said."""
     if settings.terminals == "tags":
         raise ConfigError("An encoder grammar reads words, and predicts tags. Drop terminals.")
+    if settings.prior:
+        raise ConfigError("An encoder grammar stores no prior. Give prior as its teacher instead.")
     encoder = settings.encoder and _absolute(settings.encoder)
     settings = replace(settings, min_batches=settings.min_batches or 30)  # Few trees, few steps.
     return replace(settings, terminals="words", objective="conditional", encoder=encoder)

@@ -23,6 +23,7 @@ class Restart:
     kept_iteration: int = 0
     kept_score: float | None = None  # Lower is better.
     waited: int = 0  # Validations since the last gain.
+    collapsed: bool = False  # Into purely left- or right-branching trees.
 
     @property
     def grammar(self) -> Grammar:
@@ -33,12 +34,12 @@ class Restart:
     def iteration(self) -> int:
         return self.module.progress.iteration
 
-    def rank(self) -> tuple[float, float, int]:
-        """Sorts the likeliest first. Leaving sentences underived is no way to a lower loss."""
+    def rank(self) -> tuple[float, bool, float, int]:
+        """Sorts the likeliest first. Neither underived sentences nor a collapse is a way to win."""
         progress = self.module.progress
         if progress.loss is None:
-            return math.inf, math.inf, self.restart
-        return progress.no_derivation, progress.loss, self.restart
+            return math.inf, True, math.inf, self.restart
+        return progress.no_derivation, self.collapsed, progress.loss, self.restart
 
     def keep(self) -> None:
         self.kept = {name: value.clone() for name, value in self.grammar.state_dict().items()}

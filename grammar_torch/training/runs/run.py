@@ -29,15 +29,19 @@ from grammar_torch.training.runs.stage_run import StageRun
 from grammar_torch.training.runs.starts import count_starts
 from grammar_torch.training.runs.wording import (
     annotation_in_words,
+    collapse_in_words,
     counted,
+    focus_in_words,
+    heads_in_words,
     in_plain_words,
     method_in_words,
     plan_in_words,
 )
-from grammar_torch.training.settings import Stage
+from grammar_torch.training.settings import Settings, Stage
 
 logger = logging.getLogger(__name__)
 
+_CORPORA = ("corpus", "valid")
 #: A stage hands its grammar to one of these, and takes `module.grammar` back when it is trained.
 MODULES: dict[str, type[GrammarModule]] = {
     module.method: module for module in (EMModule, StepwiseEMModule, GradientModule)
@@ -109,6 +113,10 @@ class Run:
             self.plan.refuse_very_long()
         if self.folder and self.plan.init:
             describe(self.plan.init)  # Refuses now a grammar that could not be saved.
+        self.teacher_runs = {
+            number: self._teacher_run(number, own)
+            for number, own in self.settings.teachers_to_train().items()
+        }
         self.processes = Processes()
         self.grammar: Grammar | None = None
         self.history = History()  # The rows of metrics.csv.
@@ -122,6 +130,7 @@ class Run:
     def _fit(self, processes: Processes) -> Grammar:
         self.processes = processes
         processes.require_same(self.plan.identity)
+        self._train_teachers()
         trainers = Trainers(self.settings, processes, self.folder.path if self.folder else None)
         kernels = use_kernels(self.settings.kernels)
         with kernels, quietly(processes), trainers.on_devices(), recording():
@@ -134,6 +143,24 @@ class Run:
                 raise
             self._finish(grammar, "The grammar is in")
         return grammar
+
+    def _teacher_run(self, number: int, settings: Settings) -> "Run":
+        own = {name: value for name, value in vars(settings).items() if name not in _CORPORA}
+        out = self.folder.teacher(number) if self.folder else None
+        own |= {"out": out, "resume": self.resume, "overwrite": self.overwrite}
+        try:
+            return Run(self.plan.corpus, valid=self.plan.valid, **own)
+        except ConfigError as error:
+            raise ConfigError(f"teacher {number}: {error}") from error
+
+    def _train_teachers(self) -> None:
+        folder = self.folder
+        if self.teacher_runs and folder:  # So that `resume` finds the settings from now on.
+            self.processes.decide(lambda: folder.reserve(self.settings))
+        for number, run in self.teacher_runs.items():
+            if self.processes.leads:
+                logger.info(f"Teacher {number} of {len(self.settings.teacher)} is trained first.")
+            self.plan.teachers[number] = run._fit(self.processes)
 
     def _run_stages(self, trainers: Trainers) -> Grammar:
         stages = self.plan.stages
@@ -158,6 +185,8 @@ class Run:
             if self.result:
                 passes = counted(int(self.result["iteration"]), "pass", "passes")
                 logger.info(f"Kept start {restart}, after {passes}: {in_plain_words(self.result)}.")
+            if (side := stage_run.collapse_of(carried)) and self.processes.leads:
+                warnings.warn(collapse_in_words(side), GrammarTorchWarning, stacklevel=1)
             if folder and number < len(stages):
                 carried.save(folder.stage_grammar(number))
         return carried
@@ -214,6 +243,10 @@ class Run:
         )
         if plan.has_encoder:
             logger.info(annotation_in_words(sum(e.is_full_tree for e in examples), len(examples)))
+        if plan.prior:
+            logger.info(heads_in_words(plan.prior.heads, self.settings.heads == "auto"))
+        if plan.teachers and stage.focus:
+            logger.info(focus_in_words(len(plan.teachers), stage.focus))
         starts = tournament.entered, len(stage_run.merged)
         logger.info(plan_in_words(stage, *starts, tournament.trial_iterations))
 

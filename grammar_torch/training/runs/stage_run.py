@@ -4,12 +4,14 @@ from typing import Any
 
 from pytorch_lightning import Callback
 
+from grammar_torch.grammar import Grammar
 from grammar_torch.plots.history import Row
 from grammar_torch.training.data.datamodule import CorpusDataModule
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.launch.trainers import Trainers, lightning_errors
 from grammar_torch.training.modules.progress import StepCounter
 from grammar_torch.training.runs.callbacks import Checkpoints, Clock, Recorder, Reports, Reseeder
+from grammar_torch.training.runs.collapse import CollapseCheck
 from grammar_torch.training.runs.journal import Journal
 from grammar_torch.training.runs.progress_display import ProgressDisplay
 from grammar_torch.training.runs.restart import Restart
@@ -44,6 +46,9 @@ class StageRun:
         self.clock = Clock(stage.time_limit, self.processes)
         self._user_callbacks = trainers.user_callbacks([each.restart for each in restarts])
         self._whole_corpus = Batch(data.examples, stage.bracket_penalty)
+        # With brackets, branching one way may be just what they ask for.
+        is_exempt = self.settings.allow_collapse or self._whole_corpus.has_brackets
+        self._collapse = CollapseCheck(() if is_exempt else data.examples)
 
     def play(self) -> None:
         """Run the rounds. After `restore`, those already played find nothing to do."""
@@ -76,6 +81,10 @@ class StageRun:
             self.journal.amend(row, winner.module.held_out)
         return row
 
+    def collapse_of(self, grammar: Grammar) -> str | None:
+        """The side to which `grammar` always branches, if it does and should not."""
+        return self.processes.decide(lambda: self._collapse.side(grammar))
+
     def state(self) -> dict[str, Any]:
         return {"stage": self.number, "seconds": self.clock.elapsed(), **self.tournament.state()}
 
@@ -99,6 +108,8 @@ class StageRun:
         with lightning_errors():
             trainer.fit(module, datamodule=self.data)
         restart.stopped |= trainer.should_stop and not self.clock.out_of_time
+        if len(self.tournament.restarts) > 1:
+            restart.collapsed = self.collapse_of(restart.grammar) is not None
 
     def _callbacks(self, restart: Restart, display: ProgressDisplay) -> list[Callback]:
         """In the order in which they are called: each builds on what those before it did."""

@@ -63,3 +63,24 @@ def annotation_in_words(full: int, sentences: int) -> str:
     }
     taken = [f"{counted(count, 'sentence')} {kind}" for kind, count in kinds.items() if count]
     return f"Taking {', and '.join(taken)}. --annotation full or partial overrules this."
+
+
+def heads_in_words(heads: str, was_found: bool) -> str:
+    side, like = ("first", "English") if heads == "initial" else ("last", "Japanese")
+    found = " The text suggests this, and --heads overrules it." * was_found
+    return f"The prior takes heads to come {side} in their phrases, as in {like}.{found}"
+
+
+def focus_in_words(teachers: int, focus: float) -> str:
+    return (
+        f"It follows {counted(teachers, 'teacher')}: a phrase costs up to {focus:g} nats, which "
+        "count among the bits per token."
+    )
+
+
+def collapse_in_words(side: str) -> str:
+    return (
+        f"The grammar has collapsed: its trees are purely {side}-branching, so it has found no "
+        "phrases. Give --prior, some brackets, or more --restarts. If the language is like that, "
+        "give --allow-collapse."
+    )

@@ -1,0 +1,73 @@
+"""`Ensemble`: the trees that several grammars agree on most."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from grammar_torch.chart import TreeCRF
+from grammar_torch.corpus import Preprocessing
+from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.corpus.vocabulary import OpenVocabulary
+from grammar_torch.errors import GrammarError
+from grammar_torch.grammar.models.base import Grammar
+from grammar_torch.grammar.parsing.marginals import averaged, opinion
+from grammar_torch.grammar.prior.text_prior import TextPrior
+from grammar_torch.grammar.scorer import Brackets
+from grammar_torch.storage import PathLike
+
+# To the decoder, a marginal of 0 forbids a span. But where no member has a binary tree, spans
+# that nobody believes in must fill it out.
+_FLOOR = 1e-9
+
+
+class Ensemble(Grammar):
+    """Parses by the mean of its `members`' span marginals, into binary trees with the label X.
+
+    Members are grammars of any kinds, or a `TextPrior`. Each reads a sentence in its own way, and
+    one without a derivation abstains. Punctuation is attached afterwards if any member drops it.
+
+    >>> from grammar_torch import PCFG, Vocabulary
+    >>> members = [PCFG.random(Vocabulary(["a", "b"]), 3, seed=seed) for seed in (0, 1)]
+    >>> print(Ensemble(members).parse(["a", "b"]))
+    (X (X a) (X b))
+    """
+
+    only_parses = True
+    ranks_trees = False
+
+    def __init__(self, members: Iterable[Grammar | TextPrior]) -> None:
+        listed = list(members)
+        if not listed or not all(isinstance(each, Grammar | TextPrior) for each in listed):
+            raise GrammarError(
+                "An ensemble takes a list of grammars. Open files with load_grammar."
+            )
+        drops = any(isinstance(m, TextPrior) or m.preprocessing.drop_punctuation for m in listed)
+        preprocessing = Preprocessing("words", drop_punctuation=drops)
+        super().__init__(OpenVocabulary(), ["X"], preprocessing=preprocessing, decoder="mbr")
+        self.members, self.is_language_model = listed, False
+        self.grammars = nn.ModuleList(each for each in listed if isinstance(each, Grammar))
+
+    def distribution(
+        self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any
+    ) -> TreeCRF:
+        """All trees weigh the same here. The members speak through `advised`."""
+        batch, longest = tokens.shape
+        flat = torch.zeros(batch, longest + 1, longest + 1, device=tokens.device)
+        return TreeCRF(flat, lengths, brackets=brackets)
+
+    def advised(
+        self, marginals: Tensor, items: Sequence[EncodedSentence], brackets: Brackets
+    ) -> Tensor:
+        agreed = torch.zeros_like(marginals, device="cpu")
+        opinions = [opinion(member, items, brackets is not None) for member in self.members]
+        for row, mean in zip(agreed, averaged(opinions), strict=True):
+            if mean is not None:
+                row[: len(mean), : len(mean)] = mean.clamp_min(_FLOOR).triu(1)
+        return agreed.to(marginals.device)
+
+    def save(self, path: PathLike) -> None:
+        raise GrammarError(
+            "An ensemble is not saved. Save its members, or train one grammar with it as teacher."
+        )

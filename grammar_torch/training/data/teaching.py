@@ -1,0 +1,98 @@
+"""Focusing: a teacher's span marginals become soft brackets on the training sentences."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from grammar_torch.corpus import Preprocessing, Sentence, read_corpus
+from grammar_torch.corpus.editing import with_named_parentheses
+from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.grammar import Grammar, TextPrior, load_grammar
+from grammar_torch.grammar.parsing.marginals import Opinion, averaged, carried, opinion
+from grammar_torch.grammar.parsing.output import NO_PARSE
+from grammar_torch.storage import stored_kind
+
+Teacher = Grammar | TextPrior | Iterable[Sentence]
+
+_GRAMMAR_SUFFIXES = (".safetensors", ".cfg", ".pcfg")
+# A tree is its sentence's if they have the same tokens, or else the same words.
+_READINGS = Preprocessing("words"), Preprocessing("words", drop_punctuation=True)
+
+
+def read_teacher(source: str) -> Teacher:
+    """A grammar or a file of trees, told apart by what the file holds."""
+    path = Path(source)
+    is_saved = stored_kind(path / "grammar.safetensors" if path.is_dir() else path) is not None
+    if is_saved or path.suffix in _GRAMMAR_SUFFIXES:
+        return load_grammar(path)
+    return checked_teacher(read_corpus(source, allow_crossing=True), source)
+
+
+def checked_teacher(teacher: object, name: str = "A teacher") -> Teacher:
+    if isinstance(teacher, Grammar | TextPrior):
+        return teacher
+    trees: list[Any] = list(teacher) if isinstance(teacher, Iterable) else [teacher]
+    if not all(isinstance(tree, Sentence) for tree in trees):
+        raise ConfigError(
+            f"{name} is of type {type(teacher).__name__}. Give a grammar, a TextPrior or a Corpus."
+        )
+    if not any(tree.brackets for tree in trees):
+        raise CorpusError(f"{name} has no brackets to teach. Give trees, or a grammar.")
+    return trees
+
+
+def focused(
+    examples: Sequence[EncodedSentence], teachers: Sequence[Teacher], focus: float
+) -> list[EncodedSentence]:
+    """A span costs `focus` nats, times the teachers' mean probability that it is no phrase."""
+    taught = []
+    for example, mean in zip(
+        examples, averaged(_asked(teacher, examples) for teacher in teachers), strict=True
+    ):
+        scores = None if mean is None else (focus * (mean - 1)).triu(2).numpy()
+        taught.append(example._replace(span_scores=scores))
+    return taught
+
+
+def _asked(teacher: Teacher, examples: Sequence[EncodedSentence]) -> Opinion:
+    teacher = checked_teacher(teacher)
+    if isinstance(teacher, Grammar | TextPrior):
+        found, lack = opinion(teacher, examples), "derivation"
+    else:
+        found, lack = _of_trees(teacher, examples), "tree with the words"
+    missed = [each.original for each, own in zip(examples, found, strict=True) if own is None]
+    if missed:
+        first = missed[0].source or repr(" ".join(missed[0].words))
+        news = (
+            f"A teacher has no {lack} of {len(missed):,} of the {len(examples):,} training "
+            f"sentences, the first being {first}."
+        )
+        if len(missed) == len(examples):
+            raise CorpusError(f"{news} Give a teacher of this text, with the same tokens.")
+        warnings.warn(f"{news} It has no say in those.", GrammarTorchWarning, stacklevel=2)
+    return found
+
+
+def _of_trees(trees: Iterable[Sentence], examples: Sequence[EncodedSentence]) -> Opinion:
+    parsed = [_spelled(t) for t in trees if t.brackets and t.brackets[0].label != NO_PARSE]
+    by_words = [{seen.words: seen for seen in map(each.apply, parsed)} for each in _READINGS]
+    found: Opinion = [None] * len(examples)
+    for at, example in enumerate(examples):
+        sentence = _spelled(example.original)
+        for reading, known in zip(_READINGS, by_words, strict=True):
+            if tree := known.get(reading.apply(sentence).words):
+                marginals = torch.zeros(len(tree) + 1, len(tree) + 1, device="cpu")
+                starts, ends = zip((0, len(tree)), *tree.spans, strict=True)
+                marginals[starts, ends] = 1
+                found[at] = carried(marginals, reading.kept(sentence), example.kept())
+                break
+    return found
+
+
+def _spelled(sentence: Sentence) -> Sentence:
+    """As a parser writes it, and without the tags, on which two parsers may differ."""
+    return with_named_parentheses(Sentence(sentence.words, None, sentence.brackets))

@@ -1,0 +1,146 @@
+import math
+import shutil
+
+import pytest
+import torch
+
+import grammar_torch as gt
+from grammar_torch.training import CorpusDataModule, Run
+from grammar_torch.training.data.loader import Batch
+from grammar_torch.training.modules.objectives import log_likelihoods
+from tests.grammar.examples import RAW, all_trees, text
+
+LINES = text("a b b a", "b a a b a", "a a b b")
+LEFT = gt.from_nltk("S -> S W [0.5] | W W [0.5]\nW -> 'a' [0.5] | 'b' [0.5]")
+RIGHT_TREES = gt.baseline(LINES, "right")
+SMALL = {"nonterminals": 2, "restarts": 1, "iterations": 2, "min_count": 1, "progress": False}
+NEURAL = {"sizes": {"embedding": 8}, "learning_rate": 0.05}
+
+
+def spans(sentences):
+    return [set(each.spans) for each in sentences]
+
+
+def trees_of(grammar, sentences=LINES):
+    return spans(parse.sentence for parse in grammar.parse_all(sentences, decode="mbr"))
+
+
+@pytest.mark.parametrize("brackets", [(), (gt.Bracket(1, 3),)])
+@pytest.mark.parametrize("conditional", [False, True])
+def test_the_objective_is_that_of_enumeration(brackets, conditional):
+    sentence = gt.Sentence(LINES[0].words, None, brackets)
+    data = CorpusDataModule([sentence], teachers=[LEFT, RIGHT_TREES], focus=2)
+    grammar = gt.PCFG.random(data.vocabulary, 2, seed=0)
+    mean = {(0, 4): 1, (0, 3): 0.5, (0, 2): 0.5, (1, 4): 0.5, (2, 4): 0.5, (1, 3): 0}
+    trees = all_trees(grammar.productions(), sentence.words)
+    total = sum(
+        weight * math.exp(sum(2 * (mean[span] - 1) for span in set(own) & mean.keys()))
+        for weight, _, own in trees
+        if not brackets or (1, 3) in own
+    )
+    expected = math.log(total / (sum(tree[0] for tree in trees) if conditional else 1))
+    found = log_likelihoods(grammar, Batch(data.examples), conditional=conditional)
+    assert found.item() == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        {"grammar": "table"},
+        {"grammar": "table", "method": "stepwise", "iterations": 50},
+        {"grammar": "neural", **NEURAL},
+        {"grammar": "low-rank", **NEURAL},
+        {"grammar": "simple", **NEURAL},
+        {"grammar": "compound", **NEURAL, "sizes": {"embedding": 8, "latent": 2, "encoder": 2}},
+        {"grammar": "contextual", "objective": "conditional", "learning_rate": 0.05},
+        {"grammar": "encoder", "nonterminals": None, "learning_rate": 0.01},
+    ],
+    ids=lambda kind: kind["grammar"],
+)
+def test_every_kind_follows_its_teacher(kind, request):
+    settings = SMALL | {"iterations": 15, "focus": 8, "report_spans": 0} | kind
+    if kind["grammar"] == "encoder":
+        settings["encoder"] = request.getfixturevalue("tiny_encoder")
+    assert trees_of(gt.induce(LINES, teacher=[RIGHT_TREES], **settings)) == spans(RIGHT_TREES)
+    assert trees_of(gt.induce(LINES, teacher=LEFT, **settings)) == trees_of(LEFT)
+
+
+def test_the_text_is_scored_without_the_teacher():
+    run = Run(LINES, teacher=LEFT, **SMALL)
+    bits = -run.fit().log_probabilities(LINES).sum().item() / 13 / math.log(2)
+    assert run.result["text_cross_entropy"] == pytest.approx(bits, abs=1e-4)
+    assert run.result["loss"] > bits
+
+
+def test_trees_are_matched_by_their_words_whatever_their_order_and_punctuation():
+    trees = [
+        gt.Sentence(("c", "-LRB-", "d", "e"), tuple("WXYZ"), (gt.Bracket(0, 3),)),
+        gt.Sentence(("a", "b", "c"), None, (gt.Bracket(1, 3),)),
+    ]
+    with pytest.warns(gt.GrammarTorchWarning, match="1 of the 3 training .* being 'f f'"):
+        data = CorpusDataModule(text("a , b c .", "c ( d e", "f f"), teachers=[trees], focus=1)
+    first, second, third = (example.span_scores for example in data.examples)
+    assert (first[2, 4], first[0, 3], second[0, 3], second[2, 4], third) == (0, -1, 0, -1, None)
+
+
+def test_files_of_trees_and_of_grammars_teach_as_the_objects_do(cli, tmp_path):
+    gt.write_corpus(LINES, tmp_path / "text.txt", "text")
+    gt.write_corpus(RIGHT_TREES, tmp_path / "trees", "penn")
+    LEFT.save(tmp_path / "left")
+    outcome = cli(
+        *("train", tmp_path / "text.txt", "--out", tmp_path / "run", "--nonterminals", 2),
+        *("--teacher", tmp_path / "trees", "--teacher", tmp_path / "left", "--teacher", "prior"),
+        *("--restarts", 1, "--iterations", 2, "--min-count", 1),
+    )
+    assert outcome.status == 0
+    assert "It follows 3 teachers" in outcome.err
+    found = gt.load_grammar(tmp_path / "run")
+    expected = gt.induce(LINES, teacher=[RIGHT_TREES, LEFT, gt.TextPrior.from_text(LINES)], **SMALL)
+    torch.testing.assert_close(found.state_dict(), expected.state_dict())
+    assert found.prior is None
+
+
+def test_a_prior_teaches_is_kept_and_sees_no_brackets():
+    grammar = gt.induce(RAW, prior=True, heads="final", **SMALL)
+    assert (grammar.prior.heads, grammar.decoder) == ("final", "mbr")
+    assert "," not in grammar.vocabulary
+    taught = gt.induce(RAW, teacher=grammar.prior, drop_punctuation=True, **SMALL)
+    blind = gt.induce(gt.baseline(RAW, "left"), prior=True, heads="final", brackets="none", **SMALL)
+    untaught = gt.induce(RAW, prior=True, focus=0, **SMALL)
+    torch.testing.assert_close(grammar.state_dict(), taught.state_dict())
+    torch.testing.assert_close(grammar.state_dict(), blind.state_dict())
+    assert not torch.allclose(grammar.rules, untaught.rules)
+
+
+def test_a_run_trains_its_teachers_first_and_resumes(tmp_path):
+    settings = SMALL | {"prior": True, "teacher": [{}, {"grammar": "neural", **NEURAL}]}
+    grammar = gt.induce(RAW, out=tmp_path, **settings)
+    teachers = [gt.load_grammar(tmp_path / f"teacher-{number}") for number in (1, 2)]
+    assert [each.kind for each in teachers] == ["table", "neural"]
+    first = gt.induce(RAW, seed=1000, prior=True, **SMALL)
+    torch.testing.assert_close(teachers[0].state_dict(), first.state_dict())
+    student = gt.induce(RAW, **settings | {"teacher": gt.Ensemble(teachers)})
+    torch.testing.assert_close(grammar.state_dict(), student.state_dict(), atol=1e-4, rtol=0)
+
+    shutil.rmtree(tmp_path / "teacher-2")  # As if it had been stopped after the first teacher.
+    for name in ("grammar", "checkpoint"):
+        (tmp_path / f"{name}.safetensors").unlink()
+    resumed = gt.induce(RAW, out=tmp_path, resume=True)
+    torch.testing.assert_close(resumed.state_dict(), grammar.state_dict())
+
+
+@pytest.mark.parametrize(
+    ("teacher", "complaint"),
+    [
+        ([{"nonterminal": 3}], "teacher 1: There is no setting 'nonterminal'"),
+        (["prior", {"grammar": "nueral"}], "teacher 2: .* Did you mean 'neural'"),
+        ([{"corpus": "other.txt"}], "teacher 1: corpus holds for the whole run"),
+        ([3], "of type int. Give a grammar"),
+        ([LINES], "no brackets to teach"),
+        ([gt.baseline(RAW, "left")], "no tree with the words of 3 of the 3"),
+        ("priors", "priors"),
+    ],
+)
+def test_a_bad_teacher_is_refused(teacher, complaint):
+    with pytest.raises(gt.GrammarTorchError, match=complaint):
+        gt.induce(LINES, teacher=teacher, **SMALL)
