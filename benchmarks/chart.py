@@ -83,6 +83,17 @@ def trained_scores() -> Scores:
 
 
 def backward(total: Callable[[], Tensor], leaves: Sequence[Tensor]) -> Work:
+    """As in a training step."""
+
+    def step() -> None:
+        for each in leaves:
+            each.grad = None
+        total().sum().backward()
+
+    return step
+
+
+def by_grad(total: Callable[[], Tensor], leaves: Sequence[Tensor]) -> Work:
     return lambda: torch.autograd.grad(total().sum(), leaves)
 
 
@@ -156,6 +167,11 @@ def rule_charts(scores: Scores) -> Iterator[list[str]]:
     ]:
         steps = training_steps(grammar)
         yield compare(name, scores, steps[front], steps["peer"])
+    asked = [
+        by_grad(lambda front=front: front.SentCFG(batched(shared)).partition, shared)
+        for front in (gt.compat, torch_struct)
+    ]
+    yield compare("Shared rules through compat.SentCFG, by autograd.grad", scores, *asked)
     trees = (
         lambda: gt.ParseDistribution(*shared).argmax,
         lambda: torch_struct.SentCFG(batched(shared)).argmax,

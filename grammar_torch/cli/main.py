@@ -45,9 +45,17 @@ COMMANDS = {
 }
 
 
+class _CommandParser(ArgumentParser):
+    def _match_arguments_partial(self, actions: Sequence[argparse.Action], kinds: str) -> list[int]:
+        """In `GRAMMAR --json FILE`, Python 3.11 would settle on no files before it saw the flag."""
+        counts = super()._match_arguments_partial(actions, kinds)
+        is_flag_next = kinds[sum(counts) :].startswith("O")
+        return counts[:-1] if is_flag_next and counts[-1:] == [0] else counts
+
+
 def command_parser(command: str) -> ArgumentParser:
     """The parser of one command. Only that command's module is imported."""
-    parser = ArgumentParser(
+    parser = _CommandParser(
         prog=f"{PROGRAM} {command}",
         description=COMMANDS[command],
         exit_on_error=False,

@@ -99,6 +99,7 @@ def test_parse_and_evaluate_take_several_grammars(cli, tmp_path):
     several = paths[0], "--with", paths[1], "--with", paths[2]
     (tmp_path / "text").write_text(" ".join(TOKENS))
     (parse,) = gt.Ensemble(members).parse_all([TOKENS])
+    # The file may follow the flags.
     assert cli("parse", *several, tmp_path / "text")[:2] == (0, f"{parse}\n")
     (tmp_path / "trees").write_text(str(parse))
     assert '"sentence_f1": 100.0' in cli("evaluate", *several, tmp_path / "trees", "--json").out

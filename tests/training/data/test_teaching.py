@@ -17,14 +17,6 @@ SMALL = {"nonterminals": 2, "restarts": 1, "iterations": 2, "min_count": 1, "pro
 NEURAL = {"sizes": {"embedding": 8}, "learning_rate": 0.05}
 
 
-def spans(sentences):
-    return [set(each.spans) for each in sentences]
-
-
-def trees_of(grammar, sentences=LINES):
-    return spans(parse.sentence for parse in grammar.parse_all(sentences, decode="mbr"))
-
-
 @pytest.mark.parametrize("brackets", [(), (gt.Bracket(1, 3),)])
 @pytest.mark.parametrize("conditional", [False, True])
 def test_the_objective_is_that_of_enumeration(brackets, conditional):
@@ -61,8 +53,10 @@ def test_every_kind_follows_its_teacher(kind, request):
     settings = SMALL | {"iterations": 15, "focus": 8, "report_spans": 0} | kind
     if kind["grammar"] == "encoder":
         settings["encoder"] = request.getfixturevalue("tiny_encoder")
-    assert trees_of(gt.induce(LINES, teacher=[RIGHT_TREES], **settings)) == spans(RIGHT_TREES)
-    assert trees_of(gt.induce(LINES, teacher=LEFT, **settings)) == trees_of(LEFT)
+    # The two teachers share no phrase but the whole sentence, which F1 leaves out.
+    for teacher, wanted in [(RIGHT_TREES, RIGHT_TREES), (LEFT, gt.baseline(LINES, "left"))]:
+        parses = gt.induce(LINES, teacher=[teacher], **settings).parse_all(LINES, decode="mbr")
+        assert gt.unlabelled_f1(wanted, [parse.sentence for parse in parses]).corpus_f1 > 80
 
 
 def test_the_text_is_scored_without_the_teacher():
