@@ -36,6 +36,10 @@ assert after > 60 and len(corrected) == 10
 assert doubted[0].doubt >= doubted[-1].doubt > 0
 assert all(0 < bracket.probability <= 1 for bracket in typed.brackets)
 """,
+    "6": """
+assert prior.heads == "initial" and not any(each.tags or each.brackets for each in text)
+assert f1(grammar) > right_branching + 5
+""",
 }
 # Freezing spares the reset a search of all torch's objects for garbage.
 FRESH_START = """
