@@ -17,6 +17,7 @@ import grammar_torch as gt
 from benchmarks.harness import print_table
 from benchmarks.raw_text_corpora import CORPORA, LONGEST_SCORED, Splits, words_only
 from grammar_torch.evaluation.spans import word_positions
+from grammar_torch.training import Settings
 
 CONFIG = Path(__file__).parent.parent / "configs" / "raw-text.yaml"
 Sentences = Sequence[gt.Sentence]
@@ -49,7 +50,7 @@ def trained(splits: Splits, config: Path, seed: int, out: Path) -> tuple[gt.Gram
     record = out / "cpu-minutes"
     if not record.exists():
         # The published recipe keeps the pass that best predicts held-out words.
-        valid = words_only(splits.valid) if gt.Settings.create(config).patience else None
+        valid = words_only(splits.valid) if Settings.create(config).patience else None
         start = time.process_time()
         gt.induce(splits.text, valid=valid, config=config, seed=seed, out=out, overwrite=True)
         record.write_text(f"{(time.process_time() - start) / 60:.1f}")

@@ -79,6 +79,10 @@ def example(cls, **settings):
             return gt.from_nltk("S -> 'a'")
         case "EncoderGrammar":
             return cls(Path(__file__).parent / "stored" / "version-1" / "tiny-encoder")
+        case "TextPrior":
+            return cls.from_text([gt.Sentence(("a",))])
+        case "Ensemble":
+            return cls([gt.PCFG.random(words, 2)])
         case "NeuralGrammar" | "GrammarModule":  # Only their subclasses can be made.
             return None
     if issubclass(cls, gt.Grammar):

@@ -53,6 +53,16 @@ def test_a_stored_encoder_grammar_parses_as_it_did(name, corpus, monkeypatch):
     )
 
 
+def test_a_stored_prior_parses_as_it_did(corpus):
+    folder = STORED.with_name("version-3")
+    expected = json.loads((folder / "expected.json").read_text())
+    (found,) = gt.load_grammar(folder / "prior.safetensors").confidences(corpus[:1])
+    assert str(found.parse) == expected["tree"]
+    assert [b.probability for b in found.brackets] == pytest.approx(
+        expected["posteriors"], abs=1e-4
+    )
+
+
 def test_the_stored_chunker_finds_what_it_did(corpus):
     chunked = gt.load_chunker(STORED / "chunker.safetensors").chunk_corpus(corpus[:3])
     assert [[list(bracket) for bracket in each.brackets] for each in chunked] == EXPECTED["chunks"]

@@ -8,7 +8,7 @@ from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError, ModelFileError
 from grammar_torch.grammar import PCFG, Grammar, NeuralPCFG, from_nltk, load_grammar, prune
 from grammar_torch.grammar.models import registry
-from grammar_torch.grammar.models.saving import FORMAT_VERSION, describe
+from grammar_torch.grammar.models.saving import FORMAT_VERSION, VERSION_WITH_PRIOR, describe
 from grammar_torch.storage import load_model, save_model
 from tests.grammar.examples import ENGLISH
 
@@ -68,7 +68,7 @@ def test_a_truncated_file_is_refused(tmp_path, size):
 @pytest.mark.parametrize(
     ("metadata", "arrays", "version", "message"),
     [
-        ({}, {}, FORMAT_VERSION + 1, "Upgrade"),
+        ({}, {}, VERSION_WITH_PRIOR + 1, "Upgrade"),
         ({"kind": "os.system"}, {}, 1, "no grammar of kind 'os.system'"),
         ({"vocabulary": ["a"]}, {}, 1, "damaged"),
         ({"vocabulary": "abc"}, {}, 1, "vocabulary is not a list"),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from grammar_torch.grammar.models.neural.layers import linear, require_room
+from grammar_torch.grammar.models.neural.layers import LSTM, linear, require_room
 
 _WIDTHS = 16  # Wider spans share one vector.
 
@@ -33,7 +33,7 @@ class SpanNetwork(nn.Module):
         self.dropout = nn.Dropout(dropout)
         self.narrow = linear(inputs, 2 * hidden)
         self.rightward, self.leftward = (
-            nn.ModuleList(nn.LSTM(2 * hidden, hidden, batch_first=True) for _ in range(depth))
+            nn.ModuleList(LSTM(2 * hidden, hidden, batch_first=True) for _ in range(depth))
             for _ in range(2)
         )
         self.edge = nn.Parameter(torch.zeros(2 * hidden))

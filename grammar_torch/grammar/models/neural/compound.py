@@ -13,7 +13,7 @@ from grammar_torch.chart.budgets import numbers_at_once
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.grammar.models.base import TabularGrammar
 from grammar_torch.grammar.models.neural.base import NeuralGrammar, without_unseen
-from grammar_torch.grammar.models.neural.layers import embeddings, linear, require_room
+from grammar_torch.grammar.models.neural.layers import LSTM, embeddings, linear, require_room
 from grammar_torch.grammar.models.neural.rule_networks import PairNetwork
 from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.scorer import Brackets, Potentials, Scorer
@@ -118,7 +118,7 @@ class Encoder(nn.Module):
         super().__init__()
         require_room(8 * width, 2 * width)
         self.words = embeddings(terminals, width)
-        self.lstm = nn.LSTM(width, width, batch_first=True, bidirectional=True)
+        self.lstm = LSTM(width, width, batch_first=True, bidirectional=True)
         for weights in self.lstm.parameters():
             if weights.ndim > 1:
                 nn.init.xavier_uniform_(weights)

@@ -9,7 +9,7 @@ from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.neural.base import checked_size, without_unseen
-from grammar_torch.grammar.models.neural.layers import normalised, require_room
+from grammar_torch.grammar.models.neural.layers import LSTM, normalised, require_room
 from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.scorer import Potentials
 
@@ -103,8 +103,8 @@ class _BothWays(nn.Module):
 
     def __init__(self, width: int, hidden: int) -> None:
         super().__init__()
-        self.rightward = nn.LSTM(width, hidden, batch_first=True)
-        self.leftward = nn.LSTM(width, hidden, batch_first=True)
+        self.rightward = LSTM(width, hidden, batch_first=True)
+        self.leftward = LSTM(width, hidden, batch_first=True)
 
     def forward(self, states: Tensor, lengths: Tensor) -> Tensor:
         batch, longest, _ = states.shape

@@ -1,9 +1,12 @@
 """The small networks that every neural grammar is made of. Matrices start Xavier-uniform."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from grammar_torch.chart.limits import require_bytes
+from grammar_torch.chart.products import plain_arithmetic
 
 _BYTES_PER_WEIGHT = 16  # in float32: itself, its gradient, and Adam's two moments
 
@@ -25,6 +28,17 @@ def linear(inputs: int, outputs: int, bias: bool = True) -> nn.Linear:
     layer = nn.Linear(inputs, outputs, bias)
     nn.init.xavier_uniform_(layer.weight)
     return layer
+
+
+class LSTM(nn.LSTM):
+    """Exempt from the CPU's autocast: oneDNN has a bfloat16 LSTM for some processors only."""
+
+    def forward(self, inputs: Any, state: Any = None) -> Any:
+        weights = next(self.parameters())
+        if weights.device.type != "cpu":
+            return super().forward(inputs, state)
+        with plain_arithmetic(weights.device):
+            return super().forward(inputs.to(weights.dtype), state)
 
 
 def normalised(scores: Tensor, axis: int) -> Tensor:
