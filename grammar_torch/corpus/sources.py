@@ -6,7 +6,7 @@ import logging
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -105,10 +105,10 @@ def _palindromes(name: str, seed: int) -> io.StringIO:
 
 def _nltk_treebank() -> list[Any]:
     """The trees of NLTK's sample of the Penn Treebank, downloaded if they are absent."""
-    import nltk
-
     files = _installed_treebank()
     if not files:
+        import nltk
+
         logger.info("Downloading NLTK's treebank sample (© LDC 1995, for non-commercial use).")
         try:
             nltk.download("treebank", quiet=True, print_error_to=sys.stderr)
@@ -123,12 +123,20 @@ def _nltk_treebank() -> list[Any]:
     return files
 
 
+def _nltk_folders() -> Iterator[str]:
+    """NLTK takes a second to import, so the two places where it would look first come before."""
+    if "nltk" not in sys.modules:
+        named = filter(None, os.environ.get("NLTK_DATA", "").split(os.pathsep))
+        yield from map(os.path.expanduser, [*named, "~/nltk_data"])
+    import nltk
+
+    yield from nltk.data.path
+
+
 def _installed_treebank() -> list[Any]:
     import zipfile
 
-    import nltk
-
-    for folder in map(Path, nltk.data.path):
+    for folder in map(Path, _nltk_folders()):
         if files := sorted(folder.glob("corpora/treebank/combined/*.mrg")):
             return files
         if zipfile.is_zipfile(packed := folder / "corpora/treebank.zip"):
