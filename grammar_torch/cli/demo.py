@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> None:
         raise ConfigError("Give --sentences of at least 1, and --seed of at least 0.")
     logger.info(f"Learning from {arguments.sentences} sentences of:\n\n{PALINDROME_GRAMMAR}")
 
-    from grammar_torch.grammar import evaluate
+    from grammar_torch.grammar import evaluate, from_nltk
     from grammar_torch.training.runs.run import Run
 
     sample = palindromes(arguments.sentences + HELD_OUT, arguments.seed)
@@ -70,7 +70,9 @@ def run(arguments: Namespace) -> None:
         }
     figures["generating"] = {
         "cross_entropy": palindrome_cross_entropy(corpus),
-        "bracketing_accuracy": 100.0,
+        "bracketing_accuracy": evaluate(
+            from_nltk(PALINDROME_GRAMMAR), held_out
+        ).bracketing_accuracy,
     }
     if arguments.json:
         print(json.dumps(figures))

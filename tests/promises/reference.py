@@ -132,7 +132,8 @@ def flag_row(action):
     name += "..." if action.nargs in ("*", "+") else ""
     name += f" {'|'.join(map(str, action.choices))}" if action.choices else ""
     unset = action.default is False or action.default in (None, argparse.SUPPRESS, [])
-    default = "required" if action.required else "" if unset else f"`{action.default}`"
+    is_required = action.required and action.nargs != "*"  # argparse calls even those required.
+    default = "required" if is_required else "" if unset else f"`{action.default}`"
     return [f"`{name}`", default, (action.help or "").replace("%%", "%")]
 
 
