@@ -9,10 +9,12 @@ from matplotlib.patches import Rectangle
 from torch import Tensor
 
 from grammar_torch.corpus import Corpus, Sentence
+from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.errors import ChartError, GrammarError
 from grammar_torch.grammar import Grammar
 from grammar_torch.grammar.parsing.encoding import encode_all
+from grammar_torch.grammar.parsing.marginals import phrase_marginals
 from grammar_torch.plots.canvas import lettered, new_figure, refuse_too_long, shortened
 
 _POINTS = 9
@@ -72,14 +74,23 @@ def _under_grammar(grammar: Grammar, sentence: Sentence) -> tuple[Tensor, Senten
     (item,) = encode_all(grammar, [sentence], "auto")
     if item.token_ids:
         with grammar.evaluating():
-            tokens, lengths = grammar.pad([item.token_ids])
-            for _, attempt in grammar.attempts():
-                posterior = attempt.narrowed(tokens)[0].posterior(tokens, lengths)
-                if torch.isfinite(posterior.log_partition).all():
-                    return posterior.span_marginals[0], keep_positions(sentence, item.kept())
+            if (marginals := _marginals(grammar, item)) is not None:
+                return marginals, keep_positions(sentence, item.kept())
     raise GrammarError(
         f"The grammar has no tree for {' '.join(sentence.words)!r}, and so no marginals to draw."
     )
+
+
+def _marginals(grammar: Grammar, item: EncodedSentence) -> Tensor | None:
+    if grammar.prior or grammar.only_parses:  # These do not parse by their chart's own marginals.
+        found = [*phrase_marginals(grammar, [item], [0], respect_brackets=False)]
+        return found[0].marginals[..., 0] if found else None
+    tokens, lengths = grammar.pad([item.token_ids])
+    for _, attempt in grammar.attempts():
+        posterior = attempt.narrowed(tokens)[0].posterior(tokens, lengths)
+        if torch.isfinite(posterior.log_partition).all():
+            return posterior.span_marginals[0]
+    return None
 
 
 def _token_names(sentence: Sentence) -> list[str]:

@@ -57,3 +57,16 @@ def test_what_cannot_be_drawn_is_refused():
         plot_span_marginals(gt.from_nltk(GRAMMAR), ["c", "a"])
     with pytest.raises(CorpusError):
         plot_span_marginals(torch.zeros(6, 6), "a b c")
+
+
+def test_a_prior_and_an_ensemble_are_drawn_as_they_parse():
+    tokens = ["a", "b", ",", "b", "a"]
+    reading = gt.Preprocessing("words", drop_punctuation=True)
+    own, advised = (
+        gt.PCFG.random(gt.Vocabulary("ab"), 2, seed=0, preprocessing=reading) for _ in range(2)
+    )
+    advised.prior = gt.TextPrior.from_text([gt.Sentence(tuple(tokens))])
+    grammars = own, gt.Ensemble([advised.prior]), advised, gt.Ensemble([own, advised.prior])
+    alone, prior, *both = (cells(plot_span_marginals(each, tokens))[0, 1] for each in grammars)
+    assert abs(alone - prior) > 0.05
+    assert both == pytest.approx([(alone + prior) / 2] * 2, abs=1e-5)

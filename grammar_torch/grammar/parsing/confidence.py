@@ -71,7 +71,9 @@ def confidences(grammar: Scorer, sentences: Sentences, **options: Any) -> list[C
     respect_brackets = options.get("respect_brackets", False)
     with grammar.evaluating():
         # A pass of its own: the weights for best trees are maxima, where these must be sums.
-        for at, marginals, names in phrase_marginals(grammar, encoded, parsed, respect_brackets):
+        for at, marginals, names in phrase_marginals(
+            grammar, encoded, parsed, respect_brackets, by_name=True
+        ):
             brackets = _posteriors(encoded[at], parses[at].sentence, marginals, names)
             found[at] = Confidence(parses[at], brackets)
     return found

@@ -31,16 +31,21 @@ def phrase_marginals(
     encoded: Sequence[EncodedSentence],
     positions: Sequence[int],
     respect_brackets: bool,
+    by_name: bool = False,
 ) -> Iterator[SentenceMarginals]:
     """Of the sentences at `positions` that the grammar or a fallback derives, in any order.
 
-    Call it under `grammar.evaluating()`.
+    `by_name` keeps apart the labels of a grammar that has any. Call it under `evaluating()`.
     """
     waiting = set(positions)
     for _, scorer in grammar.attempts():
         for batch in padded_batches(scorer, encoded, sorted(waiting), respect_brackets):
             log_z, marginals, names = scorer.phrase_marginals(*batch[1:])
             items = [encoded[position] for position in batch.positions]
+            if names and not by_name:  # A sum over names would count a unary chain twice.
+                trees = scorer.distribution(*batch[1:])
+                is_empty = trees.label_marginals[..., trees.empty_label]
+                marginals, names = (trees.label_marginals.sum(-1) - is_empty)[..., None], None
             if not names:
                 marginals = grammar.advised(marginals[..., 0], items, batch.brackets)[..., None]
             derived = log_z.isfinite()
@@ -71,8 +76,8 @@ def opinion(
         return found
     own = encode_all(member, [item.original for item in items])
     with member.evaluating():
-        for at, by_name, _ in phrase_marginals(member, own, parsable(own), respect_brackets):
-            marginals = by_name.sum(-1).clamp(0, 1).to("cpu", torch.float32)
+        for at, phrases, _ in phrase_marginals(member, own, parsable(own), respect_brackets):
+            marginals = phrases[..., 0].clamp(0, 1).to("cpu", torch.float32)
             found[at] = carried(marginals, own[at].kept(), items[at].kept())
     return found
 

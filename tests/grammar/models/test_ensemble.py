@@ -103,3 +103,12 @@ def test_parse_and_evaluate_take_several_grammars(cli, tmp_path):
     assert cli("parse", *several, tmp_path / "text")[:2] == (0, f"{parse}\n")
     (tmp_path / "trees").write_text(str(parse))
     assert '"sentence_f1": 100.0' in cli("evaluate", *several, tmp_path / "trees", "--json").out
+
+
+def test_a_chain_of_labels_is_one_phrase(tiny_encoder):
+    torch.manual_seed(0)
+    encoder = gt.EncoderGrammar(tiny_encoder, [("S", "VP")], hidden=4, depth=1).eval()
+    (found,) = gt.Ensemble([encoder]).confidences([TOKENS[:3]])
+    chains = encoder.distribution(*encoder.encode([TOKENS[:3]])).label_marginals[0, ..., 1]
+    _, (start, end, _, probability) = found.brackets
+    assert probability == pytest.approx(chains[start, end].item(), abs=1e-5)
