@@ -157,6 +157,10 @@ class Scorer(nn.Module):
         shown = marginals.new_tensor([is_own[symbol] for symbol in symbols])
         return PhraseMarginals(distribution.log_partition, marginals @ shown[:, None])
 
+    def advisers(self) -> Sequence[Scorer]:
+        """The grammars that `advised` asks, each of which reads a sentence in its own way."""
+        return ()
+
     def advised(
         self, marginals: Tensor, items: Sequence[EncodedSentence], brackets: Brackets
     ) -> Tensor:

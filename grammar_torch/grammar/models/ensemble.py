@@ -1,5 +1,6 @@
 """`Ensemble`: the trees that several grammars agree on most."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -10,7 +11,7 @@ from grammar_torch.chart import TreeCRF
 from grammar_torch.corpus import Preprocessing
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.vocabulary import OpenVocabulary
-from grammar_torch.errors import GrammarError
+from grammar_torch.errors import GrammarError, GrammarTorchWarning
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.parsing.marginals import averaged, opinion
 from grammar_torch.grammar.prior.text_prior import TextPrior
@@ -38,7 +39,7 @@ class Ensemble(Grammar):
     ranks_trees = False
 
     def __init__(self, members: Iterable[Grammar | TextPrior]) -> None:
-        listed = list(members)
+        listed = list(members) if isinstance(members, Iterable) else []
         if not listed or not all(isinstance(each, Grammar | TextPrior) for each in listed):
             raise GrammarError(
                 "An ensemble takes a list of grammars. Open files with load_grammar."
@@ -47,7 +48,7 @@ class Ensemble(Grammar):
         preprocessing = Preprocessing("words", drop_punctuation=drops)
         super().__init__(OpenVocabulary(), ["X"], preprocessing=preprocessing, decoder="mbr")
         self.members, self.is_language_model = listed, False
-        self.grammars = nn.ModuleList(each for each in listed if isinstance(each, Grammar))
+        self.grammars = nn.ModuleList(self.advisers())
 
     def distribution(
         self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any
@@ -57,11 +58,16 @@ class Ensemble(Grammar):
         flat = torch.zeros(batch, longest + 1, longest + 1, device=tokens.device)
         return TreeCRF(flat, lengths, brackets=brackets)
 
+    def advisers(self) -> list[Grammar]:
+        return [each for each in self.members if isinstance(each, Grammar)]
+
     def advised(
         self, marginals: Tensor, items: Sequence[EncodedSentence], brackets: Brackets
     ) -> Tensor:
         agreed = torch.zeros_like(marginals, device="cpu")
-        opinions = [opinion(member, items, brackets is not None) for member in self.members]
+        # Unknown words were reported for the whole input. One batch of it is no evidence.
+        with warnings.catch_warnings(action="ignore", category=GrammarTorchWarning):
+            opinions = [opinion(member, items, brackets is not None) for member in self.members]
         for row, mean in zip(agreed, averaged(opinions), strict=True):
             if mean is not None:
                 row[: len(mean), : len(mean)] = mean.clamp_min(_FLOOR).triu(1)

@@ -54,6 +54,10 @@ def encode_all(
 ) -> list[EncodedSentence]:
     """Apply the grammar's preprocessing. `terminals` overrides its choice of tags or words."""
     listed = _as_sentences(sentences, allow_empty)
+    if terminals != "auto" and not grammar.ranks_trees:
+        raise ConfigError("Each member of an ensemble reads in its own way. Drop terminals.")
+    for adviser in grammar.advisers():
+        encode_all(adviser, listed, allow_empty=True)  # For its warnings.
     if terminals == "auto":
         terminals = _choose_terminals(grammar, listed)
     elif terminals == "tags" and isinstance(grammar.vocabulary, OpenVocabulary):

@@ -54,6 +54,10 @@ def parse_corpus(
     decoder = choose_decoder(grammar, decode, k_best)
     if max_length is not None and max_length < 1:
         raise ConfigError(f"max_length is {max_length}. Give 1 or more.")
+    if not (fallback or grammar.ranks_trees):
+        raise ConfigError(
+            "The members of an ensemble always use their fallbacks. Drop --no-fallback."
+        )
     if log_probabilities:
         require_language_model(grammar, "give a sentence's probability")
     encoded = encode_all(grammar, sentences, terminals, allow_empty=True)

@@ -38,6 +38,8 @@ def train_labeller(
     grammar = placed(grammar, device)
     if not grammar.is_induced:
         raise GrammarError("This grammar has labels of its own. Give an induced grammar.")
+    if not grammar.ranks_trees:
+        raise GrammarError("An ensemble takes no labeller. Label a grammar that it has taught.")
     sentences = [s for s in treebank if max_length is None or len(s) <= max_length]
     for sentence in sentences:
         require_labels(sentence)

@@ -87,7 +87,13 @@ def test_what_it_cannot_do_is_refused(tmp_path):
         ensemble.save(tmp_path / "ensemble.safetensors")
     with pytest.raises(GrammarError, match="as teacher"):
         gt.induce([gt.Sentence(tuple(TOKENS))], init=ensemble)
-    for members in ([], ["grammar.safetensors"]):
+    with pytest.raises(ConfigError, match="Drop terminals"):
+        ensemble.parse_all([TOKENS], terminals="words")
+    with pytest.raises(ConfigError, match="Drop --no-fallback"):
+        ensemble.parse_all([TOKENS], fallback=False)
+    with pytest.raises(GrammarError, match="takes no labeller"):
+        gt.train_labeller(ensemble, gt.toy_treebank(2))
+    for members in ([], ["grammar.safetensors"], RIGHT):
         with pytest.raises(GrammarError, match="a list of grammars"):
             gt.Ensemble(members)
 
@@ -112,3 +118,11 @@ def test_a_chain_of_labels_is_one_phrase(tiny_encoder):
     chains = encoder.distribution(*encoder.encode([TOKENS[:3]])).label_marginals[0, ..., 1]
     _, (start, end, _, probability) = found.brackets
     assert probability == pytest.approx(chains[start, end].item(), abs=1e-5)
+
+
+def test_unknown_words_are_judged_over_the_whole_input(recwarn):
+    ensemble = gt.Ensemble([table(0)])
+    ensemble.parse_all([["x", "y"], TOKENS * 8])
+    assert not recwarn
+    ensemble.confidences([["x", "y"], ["z"] * 40])
+    assert ["42 of the 42 tokens" in str(each.message) for each in recwarn] == [True]
