@@ -35,10 +35,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from grammar_torch.grammar import evaluate
 
-    grammar, known = load_for_parsing(arguments)
+    grammar = load_for_parsing(arguments)
     report = evaluate(
         grammar,
-        read_for(known, arguments.corpus, arguments),
+        read_for(grammar, arguments.corpus, arguments, wants_brackets=True),
         decode=arguments.decode,
         max_length=arguments.max_length,
         treebank=read_from_options(arguments.treebank, arguments) if arguments.treebank else None,

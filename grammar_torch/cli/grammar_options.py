@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.options import read_from_options
-from grammar_torch.corpus import Corpus, Vocabulary
+from grammar_torch.corpus import Corpus
 
 if TYPE_CHECKING:
     from grammar_torch.grammar import Grammar
@@ -30,18 +30,15 @@ def add_ensemble_option(parser: ArgumentParser) -> None:
     )
 
 
-def load_for_parsing(arguments: Namespace) -> tuple[Grammar, Vocabulary]:
-    """The grammar or the ensemble that was named, and the terminals that it knows."""
+def load_for_parsing(arguments: Namespace) -> Grammar:
+    """The grammar or the ensemble that was named."""
     from grammar_torch.grammar import Ensemble, load_grammar
 
     paths = [arguments.grammar, *(arguments.others or ())]
     grammars = [
         load_grammar(p, encoding=arguments.encoding, device=arguments.device) for p in paths
     ]
-    if len(grammars) == 1:
-        return grammars[0], grammars[0].vocabulary
-    known = dict.fromkeys(token for each in grammars for token in each.vocabulary.tokens)
-    return Ensemble(grammars), Vocabulary(known)
+    return grammars[0] if len(grammars) == 1 else Ensemble(grammars)
 
 
 def add_device_option(parser: ArgumentParser) -> None:
@@ -63,12 +60,23 @@ def add_fallback_option(parser: ArgumentParser) -> None:
     )
 
 
-def suited_to(vocabulary: Vocabulary) -> dict[str, Any]:
+def suited_to(grammar: Grammar, wants_brackets: bool = False) -> dict[str, Any]:
     """How to read for a grammar. To one that has `(` as a terminal, `( a + b )` is five tokens."""
-    are_tokens = "(" in vocabulary.tokens or ")" in vocabulary.tokens
-    return {"parentheses_are_tokens": are_tokens, "known_tags": vocabulary.tokens}
+    readers = grammar.advisers() or [grammar]
+    known = dict.fromkeys(token for each in readers for token in each.vocabulary.tokens)
+    return {
+        "parentheses_are_tokens": "(" in known or ")" in known,
+        "known_tags": known,
+        # A prior reads parentheses, though they are no terminals.
+        "expects_text": not wants_brackets and any(each.prior for each in readers),
+    }
 
 
-def read_for(vocabulary: Vocabulary, sources: str | Iterable[str], arguments: Namespace) -> Corpus:
+def read_for(
+    grammar: Grammar,
+    sources: str | Iterable[str],
+    arguments: Namespace,
+    wants_brackets: bool = False,
+) -> Corpus:
     """Read text to parse."""
-    return read_from_options(sources, arguments, **suited_to(vocabulary))
+    return read_from_options(sources, arguments, **suited_to(grammar, wants_brackets))

@@ -30,7 +30,6 @@ from grammar_torch.errors import GrammarTorchWarning
 from grammar_torch.evaluation.display import json_number
 
 if TYPE_CHECKING:
-    from grammar_torch.corpus import Vocabulary
     from grammar_torch.grammar import Confidence, Grammar, Parse
 
 logger = logging.getLogger(__name__)
@@ -77,9 +76,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from grammar_torch.grammar import least_sure
 
-    grammar, known = load_for_parsing(arguments)
+    grammar = load_for_parsing(arguments)
     tally = _Tally()
-    parts: Iterable[list[Confidence]] = _parsed_parts(grammar, known, arguments, tally)
+    parts: Iterable[list[Confidence]] = _parsed_parts(grammar, arguments, tally)
     if arguments.least_sure is not None:
         parts = [least_sure(chain.from_iterable(parts), arguments.least_sure)]
     for part in filter(None, parts):
@@ -89,7 +88,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _parsed_parts(
-    grammar: Grammar, known: Vocabulary, arguments: Namespace, tally: _Tally
+    grammar: Grammar, arguments: Namespace, tally: _Tally
 ) -> Iterator[list[Confidence]]:
     """The input's parses, as it arrives. Posteriors are found only where they will be used."""
     from grammar_torch.grammar import Confidence
@@ -106,7 +105,7 @@ def _parsed_parts(
         "labels": not arguments.no_labels,
         "terminals": arguments.terminals,
     }
-    reading = reading_keywords(arguments) | suited_to(known)
+    reading = reading_keywords(arguments) | suited_to(grammar, arguments.respect_brackets)
     for part in stream_corpus(arguments.corpus or "-", **reading):
         with tally.warning_once():
             if arguments.json or arguments.least_sure is not None:

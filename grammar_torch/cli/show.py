@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> None:
     if arguments.nltk:
         print(to_nltk_text(grammar), end="")
         return
-    corpus = read_for(grammar.vocabulary, arguments.corpus, arguments) if arguments.corpus else None
+    corpus = read_for(grammar, arguments.corpus, arguments) if arguments.corpus else None
     summary = summarise(
         grammar,
         corpus,

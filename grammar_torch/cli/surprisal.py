@@ -50,7 +50,7 @@ def run(arguments: Namespace) -> None:
     from grammar_torch.grammar import load_grammar
 
     grammar = load_grammar(arguments.grammar, encoding=arguments.encoding, device=arguments.device)
-    corpus = read_for(grammar.vocabulary, arguments.corpus or "-", arguments)
+    corpus = read_for(grammar, arguments.corpus or "-", arguments)
     if arguments.plot:
         from grammar_torch.plots.canvas import save_or_warn
         from grammar_torch.plots.surprisal import plot_surprisal, refuse_too_many

@@ -40,6 +40,7 @@ def read_corpus(
     column: str | int | None = None,
     xpos: bool = False,
     known_tags: Collection[str] = (),
+    expects_text: bool = False,
 ) -> Corpus:
     """Read sentences from files.
 
@@ -59,6 +60,7 @@ def read_corpus(
         column: The name, or the number from 1, of the column of a CSV or TSV file to read.
         xpos: Take CoNLL-U's XPOS tags, where otherwise they are its UPOS tags.
         known_tags: A grammar's terminals. XPOS is taken unasked if it fits them better.
+        expects_text: Take a file for text if its parentheses may be asides and not bare brackets.
     """
     check_terminals(terminals)
     options = read_options(
@@ -72,6 +74,7 @@ def read_corpus(
         column=column,
         xpos=xpos,
         known_tags=known_tags,
+        expects_text=expects_text,
     )
     remarks = Remarks()
     parsers: dict[Hashable, object] = {}

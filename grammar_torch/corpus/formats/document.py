@@ -36,6 +36,7 @@ class ReadOptions(NamedTuple):
     column: str | None = None
     xpos: bool = False
     known_tags: Collection[str] = ()
+    expects_text: bool = False
 
 
 class Oversized(Malformed):

@@ -44,6 +44,9 @@ def plausible_tree_formats(document: Document) -> list[str]:
     is_prose = not whole_trees and not any(map(str.isupper, census.heads))  # As in `(top left)`.
     if census.has_known_labels() and not is_prose:
         return [census.labelled_format()]
+    expects_text = document.options.expects_text
+    if expects_text and all(map(_has_only_asides, bracketed)):
+        return ["text"]
     forks = not census.heads_stand_out() and _roots_fork(bracketed)
     if forks and len(bracketed) > 1:
         return ["bare"]
@@ -53,7 +56,7 @@ def plausible_tree_formats(document: Document) -> list[str]:
         return [census.labelled_format(), "bare"]
     if census.are_tags(census.tokens) or _looks_bracketed(blocks, bracketed):
         return ["bare"]
-    return ["bare", "text"]
+    return ["text"] if expects_text else ["bare", "text"]
 
 
 def _roots_fork(trees: list[str]) -> bool:

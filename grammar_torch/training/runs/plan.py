@@ -199,6 +199,8 @@ class Plan:
             terminals=terminals,
             parentheses_are_tokens=self.init is not None
             and not {"(", ")"}.isdisjoint(self.init.vocabulary.tokens),
+            expects_text=self._has_prior
+            and all(stage.brackets == "none" for stage in settings.schedule()),
             allow_crossing=all(
                 stage.bracket_penalty is not None or stage.brackets == "none"
                 for stage in settings.schedule()

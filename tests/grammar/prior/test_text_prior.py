@@ -163,3 +163,20 @@ def test_it_beats_right_branching_on_real_text(data):
 def test_japanese_is_found_head_final(data):
     corpus = gt.read_corpus(data / "keyaki/aozora_Miyazawa-1934.psd.gz")
     assert gt.TextPrior.from_text(corpus).heads == "final"
+
+
+def test_parentheses_in_raw_text_are_its_marks(cli, tmp_path):
+    lines = ["the dog ( a pug ( small ) ) saw poly(A) .", "the dog saw the cat ."]
+    path, run = tmp_path / "text", tmp_path / "run"
+    path.write_text("\n".join(lines))
+    train = "train", path, "--out", run, "--prior", "--restarts", 1, "--iterations", 0
+    assert "--format bare or --format text" in cli(*train).err  # Brackets would count here.
+    assert cli(*train, "--brackets", "none", "--nonterminals", 2).status == 0
+    grammar = gt.load_grammar(run)
+    assert grammar.prior.as_json() == gt.TextPrior.from_text(text(*lines)).as_json()
+    for given in (lines, ["( the ) dog saw the cat"]):
+        path.write_text("\n".join(given))
+        trees = "".join(f"{parse}\n" for parse in grammar.parse_all(text(*given)))
+        assert cli("parse", run, path).out == trees
+    path.write_text("((the dog) (saw (the cat)))\n((the cat) saw)")
+    assert "LRB" not in cli("parse", run, path).out
