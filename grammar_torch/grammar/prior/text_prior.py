@@ -44,13 +44,24 @@ class TextPrior:
     @classmethod
     def from_text(cls, sentences: Iterable[Sentence], heads: Heads = "auto") -> "TextPrior":
         """Count the words of `sentences`. `heads` says which end of a phrase its head is at."""
-        text = [MarkedWords.of(s.words, kept) for s in sentences if (kept := _WORDS.kept(s))]
+        listed = list(sentences)
+        if not all(isinstance(each, Sentence) for each in listed):
+            raise CorpusError(
+                "A prior counts Sentences. Give a corpus from read_corpus or Corpus.from_tokens."
+            )
+        text = [MarkedWords.of(s.words, kept) for s in listed if (kept := _WORDS.kept(s))]
         if not text:
             raise CorpusError("The text has only punctuation. Give sentences of words.")
         return cls(WordHabits.count(text), heads)
 
     def cues(self, items: Sequence[EncodedSentence]) -> Cues:
         """The marks are the tokens that the preprocessing of `items` has dropped."""
+        undropped = (item.original for item in items if not item.preprocessing.drop_punctuation)
+        if any(len(_WORDS.kept(sentence)) < len(sentence) for sentence in undropped):
+            raise ConfigError(
+                "A prior reads the punctuation, so the grammar must not. Give the grammar a "
+                "Preprocessing with drop_punctuation=True."
+            )
         text = [MarkedWords.of(item.original.words, item.kept()) for item in items]
         return Cues.of(text, self.habits, self.heads == "initial")
 

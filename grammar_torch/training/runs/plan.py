@@ -211,12 +211,13 @@ class Plan:
         """That of the settings, on top of that which `init` brings."""
         settings = self.settings
         brought = self.init.preprocessing if self.init else Preprocessing()
+        has_prior = self._has_prior or any(isinstance(t, TextPrior) for t in settings.teacher)
         inherited = settings.terminals == "auto" and brought.terminals != "auto"
         return Preprocessing(
             brought.terminals if inherited else self.corpus.terminals,
             brought.lowercase or settings.lowercase,
             brought.fold_digits or settings.fold_digits,
-            brought.drop_punctuation or settings.drop_punctuation or self._has_prior,
+            brought.drop_punctuation or settings.drop_punctuation or has_prior,
         )
 
     def _trained(self) -> Iterable[Sentence]:

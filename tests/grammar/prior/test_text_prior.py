@@ -180,3 +180,10 @@ def test_parentheses_in_raw_text_are_its_marks(cli, tmp_path):
         assert cli("parse", run, path).out == trees
     path.write_text("((the dog) (saw (the cat)))\n((the cat) saw)")
     assert "LRB" not in cli("parse", run, path).out
+
+
+def test_a_prior_never_takes_marks_for_words():
+    with pytest.raises(ConfigError, match="drop_punctuation=True"):
+        gt.CorpusDataModule(RAW, teachers=[PRIOR])
+    with pytest.raises(CorpusError, match="from_tokens"):
+        gt.TextPrior.from_text([["the", "dog"]])

@@ -98,7 +98,7 @@ def test_a_prior_teaches_is_kept_and_sees_no_brackets():
     grammar = gt.induce(RAW, prior=True, heads="final", **SMALL)
     assert (grammar.prior.heads, grammar.decoder) == ("final", "mbr")
     assert "," not in grammar.vocabulary
-    taught = gt.induce(RAW, teacher=grammar.prior, drop_punctuation=True, **SMALL)
+    taught = gt.induce(RAW, teacher=grammar.prior, **SMALL)
     blind = gt.induce(gt.baseline(RAW, "left"), prior=True, heads="final", brackets="none", **SMALL)
     untaught = gt.induce(RAW, prior=True, focus=0, **SMALL)
     torch.testing.assert_close(grammar.state_dict(), taught.state_dict())
