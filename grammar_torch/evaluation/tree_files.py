@@ -19,7 +19,7 @@ from grammar_torch.storage import PathLike
 
 logger = logging.getLogger(__name__)
 
-_FAILED_PARSE = re.compile(r"\s*\((?:TOP|ROOT)?\s*(?:\(\s*\)\s*)?\)\s*")
+_FAILED_PARSE = re.compile(r"\s*\((?:TOP|ROOT|NOPARSE)?\s*(?:\(\s*\)\s*)?\)\s*")
 
 
 def read_pair(
@@ -32,8 +32,8 @@ def read_pair(
     """
     if gold == test == STANDARD_INPUT:
         raise ConfigError("Only one of the two files can be standard input. Name the other.")
-    truths = list(map(with_named_parentheses, _read(gold, reading)[0]))
-    as_written, lines = _read(test, reading)
+    truths = list(map(with_named_parentheses, read_trees(gold, reading)[0]))
+    as_written, lines = read_trees(test, reading)
     trees = list(map(with_named_parentheses, as_written))
     parses = _with_failures(trees, lines, len(truths))
     if any(map(_is_wrapped, truths)) != any(map(_is_wrapped, trees)):
@@ -55,8 +55,8 @@ def without_annotation(
     return list(map(plain, gold)), [parse and plain(parse) for parse in test]
 
 
-def _read(source: PathLike, reading: dict[str, Any]) -> tuple[Corpus, list[str]]:
-    """The sentences, and the lines of text if `source` is a single file."""
+def read_trees(source: PathLike, reading: dict[str, Any]) -> tuple[Corpus, list[str]]:
+    """The sentences but for failed parses, and the lines if `source` is a single file."""
     options: dict[str, Any] = {"keep_function_tags": True, "keep_empty_elements": True, **reading}
     if source != STANDARD_INPUT and (Path(source).is_dir() or not Path(source).exists()):
         return read_corpus(source, **options), []

@@ -10,7 +10,7 @@ from pytorch_lightning import LightningDataModule
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary, read_corpus
 from grammar_torch.corpus.annotation import full_trees
 from grammar_torch.corpus.encoded import EncodedSentence
-from grammar_torch.errors import CorpusError
+from grammar_torch.errors import ConfigError, CorpusError
 from grammar_torch.gc_pause import collector_paused
 from grammar_torch.storage import PathLike
 from grammar_torch.training.data.loader import Loader, Order
@@ -70,6 +70,8 @@ class CorpusDataModule(LightningDataModule):
         chosen = list(select(train, self.preprocessing, self.stage, corpus_seed).values())
         self.vocabulary = vocabulary or build_vocabulary(chosen, self.preprocessing)
         self.examples = self._encode(chosen, noise_seed=corpus_seed)
+        if not isinstance(teachers, Iterable):
+            raise ConfigError("teachers is a list. Put a single teacher in one too.")
         if teachers and self.stage.focus:
             self.examples = focused(self.examples, teachers, self.stage.focus)
         for corpus in filter(None, self.corpora[1:]):

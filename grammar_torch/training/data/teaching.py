@@ -7,10 +7,11 @@ from typing import Any
 
 import torch
 
-from grammar_torch.corpus import Preprocessing, Sentence, read_corpus
+from grammar_torch.corpus import Preprocessing, Sentence
 from grammar_torch.corpus.editing import with_named_parentheses
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.evaluation.tree_files import read_trees
 from grammar_torch.grammar import Grammar, TextPrior, load_grammar
 from grammar_torch.grammar.parsing.marginals import Opinion, averaged, carried, opinion
 from grammar_torch.grammar.parsing.output import NO_PARSE
@@ -19,22 +20,33 @@ from grammar_torch.storage import stored_kind
 Teacher = Grammar | TextPrior | Iterable[Sentence]
 
 _GRAMMAR_SUFFIXES = (".safetensors", ".cfg", ".pcfg")
+_FORMS = (
+    "A teacher is `prior`, {settings}, a saved grammar, NLTK text named .cfg or .pcfg, or trees. "
+    "--format and --column do not reach those, so `convert` them first if need be."
+)
 # A tree is its sentence's if they have the same tokens, or else the same words.
 _READINGS = Preprocessing("words"), Preprocessing("words", drop_punctuation=True)
 
 
-def read_teacher(source: str) -> Teacher:
+def read_teacher(source: str, encoding: str | None = None, skip_bad: bool = False) -> Teacher:
     """A grammar or a file of trees, told apart by what the file holds."""
     path = Path(source)
-    is_saved = stored_kind(path / "grammar.safetensors" if path.is_dir() else path) is not None
-    if is_saved or path.suffix in _GRAMMAR_SUFFIXES:
-        return load_grammar(path)
-    return checked_teacher(read_corpus(source, allow_crossing=True), source)
+    is_saved = any(path.glob("*.safetensors")) if path.is_dir() else stored_kind(path) is not None
+    if is_saved or path.suffix.lower() in _GRAMMAR_SUFFIXES:
+        return load_grammar(path, encoding=encoding)
+    reading = {"encoding": encoding, "skip_bad": skip_bad, "allow_crossing": True}
+    try:
+        trees, _ = read_trees(source, reading | {"keep_empty_elements": False})
+    except CorpusError as error:
+        raise CorpusError(f"{error}\n{_FORMS}") from error
+    return checked_teacher(trees, source)
 
 
 def checked_teacher(teacher: object, name: str = "A teacher") -> Teacher:
     if isinstance(teacher, Grammar | TextPrior):
         return teacher
+    if isinstance(teacher, Sentence):
+        raise ConfigError(f"{name} is one Sentence. Give all of a parser's trees as one Corpus.")
     trees: list[Any] = list(teacher) if isinstance(teacher, Iterable) else [teacher]
     if not all(isinstance(tree, Sentence) for tree in trees):
         raise ConfigError(
@@ -78,7 +90,7 @@ def _asked(teacher: Teacher, examples: Sequence[EncodedSentence]) -> Opinion:
 
 
 def _of_trees(trees: Iterable[Sentence], examples: Sequence[EncodedSentence]) -> Opinion:
-    parsed = [_spelled(t) for t in trees if t.brackets and t.brackets[0].label != NO_PARSE]
+    parsed = [_spelled(tree) for tree in trees if _is_parsed(tree)]
     by_words = [{seen.words: seen for seen in map(each.apply, parsed)} for each in _READINGS]
     found: Opinion = [None] * len(examples)
     for at, example in enumerate(examples):
@@ -91,6 +103,11 @@ def _of_trees(trees: Iterable[Sentence], examples: Sequence[EncodedSentence]) ->
                 found[at] = carried(marginals, reading.kept(sentence), example.kept())
                 break
     return found
+
+
+def _is_parsed(tree: Sentence) -> bool:
+    """A tree of one word needs no bracket."""
+    return tree.brackets[0].label != NO_PARSE if tree.brackets else len(tree) == 1
 
 
 def _spelled(sentence: Sentence) -> Sentence:

@@ -173,7 +173,9 @@ class Plan:
     def _teacher(self, given: Any) -> Teacher:
         if not isinstance(given, str):
             return checked_teacher(given)
-        return self.prior if self.prior and given == PRIOR else read_teacher(given)
+        if self.prior and given == PRIOR:
+            return self.prior
+        return read_teacher(given, self.settings.encoding, self.settings.skip_bad)
 
     def _corpus(
         self,

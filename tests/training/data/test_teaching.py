@@ -132,9 +132,20 @@ def test_a_run_trains_its_teachers_first_and_resumes(tmp_path):
         ([3], "of type int. Give a grammar"),
         ([LINES], "no brackets to teach"),
         ([gt.baseline(RAW, "left")], "no tree with the words of 3 of the 3"),
-        ("priors", "priors"),
+        ("priors", "priors: no such file.*\nA teacher is `prior`"),
+        (list(RIGHT_TREES), "one Sentence. Give .* one Corpus"),
     ],
 )
 def test_a_bad_teacher_is_refused(teacher, complaint):
     with pytest.raises(gt.GrammarTorchError, match=complaint):
         gt.induce(LINES, teacher=teacher, **SMALL)
+
+
+def test_a_parsers_file_is_read_with_its_failures_and_as_the_corpus_is(tmp_path, recwarn):
+    trees = "(())\n(S (NP (N я) (N b)) (-NONE- *) (V c))\n(NOPARSE)\n(UH d)\n(S (N a)\n"
+    (tmp_path / "trees").write_bytes(trees.encode("koi8-r"))
+    reading = {"teacher": tmp_path / "trees", "encoding": "koi8-r", "skip_bad": True}
+    plan = Run(text("я b c", "d"), **reading, **SMALL).plan
+    recwarn.clear()
+    scores = plan.data(plan.stages[0]).examples[0].span_scores
+    assert (scores[0, 2], scores[1, 3], len(recwarn)) == (0, -3, 0)
