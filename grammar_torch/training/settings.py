@@ -25,7 +25,9 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "stepwise": {"iterations": 10, "batch_tokens": 2000, "report_every": 1},
     "gradient": {"iterations": 10, "batch_tokens": 500, "report_every": 1},
 }
-_SHARED_WITH_TEACHERS = {"corpus", "valid", "devices"}
+_READING = {"format", "encoding", "skip_bad", "tokenise", "column", "xpos"}
+_SHARED_WITH_TEACHERS = {"corpus", "valid", "devices", *_READING}
+PRIOR = "prior"  # As a teacher.
 _SEEDS_APART = 1000  # So the teachers of seeds 0, 1, 2 … are all different.
 
 
@@ -211,6 +213,8 @@ class Settings(Stage):
         super().__post_init__()
         teachers = (os.fspath(t) if isinstance(t, os.PathLike) else t for t in self.teacher)
         object.__setattr__(self, "teacher", tuple(teachers))
+        if any(each is None or each == "" for each in self.teacher):
+            raise ConfigError("A teacher is blank. Give prior, a file, or {} to train one first.")
         if self.init is not None and self.start != "random":
             raise ConfigError(f"init and start={self.start} both name the start. Give only one.")
         if self.merged_starts and not self.starts_from_random_table:
@@ -280,12 +284,21 @@ class Settings(Stage):
                     raise ConfigError(f"{shared[0]} holds for the whole run. Move it to the top.")
                 fresh: dict[str, Any] = dict.fromkeys(["teacher", "init", "loggers", "callbacks"])
                 fresh["seed"] = (self.seed + _SEEDS_APART * number) % 2**62
-                if own.get("grammar", self.grammar) != self.grammar:
-                    fresh |= {"sizes": {}, "encoder": None, "fine_tune": False}
+                if (kind := own.get("grammar", self.grammar)) != self.grammar:
+                    fresh |= self._unsuited_to(kind)
                 runs[number] = replace(self, **fresh | own)
             except ConfigError as error:
                 raise ConfigError(f"teacher {number}: {error}") from error
         return runs
+
+    def _unsuited_to(self, kind: str) -> dict[str, Any]:
+        """What a teacher of another `kind` has in place of these settings."""
+        changes: dict[str, Any] = {"sizes": {}, "encoder": None, "fine_tune": False}
+        if self.grammar == "encoder":
+            changes["objective"] = "likelihood"
+        if kind == "encoder":  # It can follow a prior, but not store one.
+            changes |= {"nonterminals": None, "prior": False, "teacher": (PRIOR,) * self.prior}
+        return changes
 
     def as_dict(self) -> dict[str, Any]:
         """Plain data. Loggers, callbacks and teachers given as objects are left out."""

@@ -29,10 +29,9 @@ from grammar_torch.training.data.selection import build_vocabulary, select
 from grammar_torch.training.data.teaching import Teacher, checked_teacher, read_teacher
 from grammar_torch.training.runs.room import refuse_very_long
 from grammar_torch.training.runs.starts import random_grammar
-from grammar_torch.training.settings import Settings, Stage
+from grammar_torch.training.settings import PRIOR, Settings, Stage
 
 Text = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
-PRIOR = "prior"  # As a teacher.
 
 # Settings that may differ when a run is resumed: they leave what was done so far valid.
 _MAY_CHANGE = {
@@ -66,10 +65,7 @@ class Plan:
             corpus=tuple(map(_absolute, settings.corpus)),
             valid=tuple(map(_absolute, settings.valid)),
             init=settings.init and _absolute(settings.init),
-            teacher=tuple(
-                _absolute(each) if isinstance(each, str) and each != PRIOR else each
-                for each in settings.teacher or (PRIOR,) * settings.prior
-            ),
+            teacher=tuple(map(_located, settings.teacher)),
         )
         if not (settings.corpus or "corpus" in objects):
             raise ConfigError("There is nothing to learn from. Name a corpus.")
@@ -96,7 +92,7 @@ class Plan:
         #: By number. Those that are trained first are added by the run.
         self.teachers: dict[int, Teacher] = {
             number: self._teacher(each)
-            for number, each in enumerate(settings.teacher, start=1)
+            for number, each in enumerate(settings.teacher or (PRIOR,) * settings.prior, start=1)
             if not isinstance(each, dict)
         }
         if self.init is None:
@@ -147,7 +143,7 @@ class Plan:
         if max(map(len, self.corpus)) > MAX_UNASKED_LENGTH:
             for stage in self.stages:
                 chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
-                refuse_very_long(chosen, self.preprocessing, stage)
+                refuse_very_long(chosen, self.preprocessing, stage, self._is_taught(stage))
 
     def identity(self) -> dict[str, str]:
         """What must be the same for a checkpoint to be of use."""
@@ -169,6 +165,9 @@ class Plan:
     def _has_prior(self) -> bool:
         named = (each for each in self.settings.teacher if isinstance(each, str))
         return self.settings.prior or PRIOR in named
+
+    def _is_taught(self, stage: Stage) -> bool:
+        return bool((self.settings.teacher or self.settings.prior) and stage.focus)
 
     def _teacher(self, given: Any) -> Teacher:
         if not isinstance(given, str):
@@ -241,8 +240,7 @@ class Plan:
         """Refuse now what would fail only when that stage's turn came."""
         chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
         bracketed = stage.brackets != "keep" or any(each.spans for each in chosen.values())
-        is_taught = bool(self.settings.teacher and stage.focus)
-        is_guided = is_taught or (bracketed and stage.brackets != "none")
+        is_guided = self._is_taught(stage) or (bracketed and stage.brackets != "none")
         if stage.objective == "conditional" and not is_guided:
             raise CorpusError("The conditional objective learns from brackets. Give it some.")
         has_gold = any(sentence.brackets for sentence in self.valid or ())
@@ -273,6 +271,17 @@ def _absolute(source: str) -> str:
     """So that the saved configuration works from any folder."""
     found = Path(source).exists() or next(glob.iglob(source, recursive=True), None)  # noqa: PTH207
     return str(Path(source).absolute()) if found and source != "-" else source
+
+
+def _located(teacher: Any) -> Any:
+    """With absolute paths, those among a teacher's own settings too."""
+    if isinstance(teacher, dict):
+        named = teacher.keys() & {"init", "encoder", "teacher"}
+        return teacher | {name: _located(teacher[name]) for name in named}
+    if isinstance(teacher, list | tuple):
+        return [*map(_located, teacher)]
+    is_path = isinstance(teacher, str | os.PathLike) and teacher not in (PRIOR, "")
+    return _absolute(os.fspath(teacher)) if is_path else teacher
 
 
 def _warn(message: str) -> None:

@@ -27,11 +27,12 @@ _KEPT = 4
 
 
 def refuse_very_long(
-    sentences: Mapping[int, Sentence], preprocessing: Preprocessing, stage: Stage
+    sentences: Mapping[int, Sentence], preprocessing: Preprocessing, stage: Stage, is_taught: bool
 ) -> None:
     """As in parsing, a very long sentence is taken only where `max_length` asks for it."""
     is_cubic = (
-        stage.brackets == "none"
+        is_taught
+        or stage.brackets == "none"
         or stage.objective == "conditional"
         or stage.bracket_penalty is not None
     )

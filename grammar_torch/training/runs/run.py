@@ -9,7 +9,13 @@ from typing import Any
 
 from grammar_torch.chart import use_kernels
 from grammar_torch.chart.gradients import recording
-from grammar_torch.errors import ConfigError, GrammarTorchWarning, ModelFileError, TrainingError
+from grammar_torch.errors import (
+    ConfigError,
+    GrammarTorchError,
+    GrammarTorchWarning,
+    ModelFileError,
+    TrainingError,
+)
 from grammar_torch.grammar import Grammar, load_grammar
 from grammar_torch.grammar.models.saving import describe
 from grammar_torch.plots.history import History, Row
@@ -150,8 +156,8 @@ class Run:
         own |= {"out": out, "resume": self.resume, "overwrite": self.overwrite}
         try:
             return Run(self.plan.corpus, valid=self.plan.valid, **own)
-        except ConfigError as error:
-            raise ConfigError(f"teacher {number}: {error}") from error
+        except GrammarTorchError as error:
+            raise type(error)(f"teacher {number}: {error}") from error
 
     def _train_teachers(self) -> None:
         folder = self.folder

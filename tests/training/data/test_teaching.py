@@ -1,5 +1,6 @@
 import math
 import shutil
+from pathlib import Path
 
 import pytest
 import torch
@@ -129,6 +130,9 @@ def test_a_run_trains_its_teachers_first_and_resumes(tmp_path):
         ([{"nonterminal": 3}], "teacher 1: There is no setting 'nonterminal'"),
         (["prior", {"grammar": "nueral"}], "teacher 2: .* Did you mean 'neural'"),
         ([{"corpus": "other.txt"}], "teacher 1: corpus holds for the whole run"),
+        ([{"tokenise": True}], "teacher 1: tokenise holds for the whole run"),
+        ([{"max_length": 1}], "teacher 1: No sentence is within"),
+        ("", "A teacher is blank"),
         ([3], "of type int. Give a grammar"),
         ([LINES], "no brackets to teach"),
         ([gt.baseline(RAW, "left")], "no tree with the words of 3 of the 3"),
@@ -149,3 +153,29 @@ def test_a_parsers_file_is_read_with_its_failures_and_as_the_corpus_is(tmp_path,
     recwarn.clear()
     scores = plan.data(plan.stages[0]).examples[0].span_scores
     assert (scores[0, 2], scores[1, 3], len(recwarn)) == (0, -3, 0)
+
+
+def test_an_encoder_and_another_kind_teach_each_other(tiny_encoder):
+    encoder = {"grammar": "encoder", "encoder": tiny_encoder}
+    (teacher,) = Run(RAW, prior=True, teacher=encoder, **SMALL).teacher_runs.values()
+    assert [*teacher.plan.teachers.values()] == [teacher.plan.prior]
+    (teacher,) = Run(RAW, teacher={"grammar": "table"}, **encoder).teacher_runs.values()
+    assert teacher.plan.stages[0].method == "em"
+
+
+def test_a_saved_config_finds_its_teachers_and_can_drop_its_prior(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    LEFT.save("left")
+    Run(LINES, teacher={"teacher": Path("left")}, **SMALL).settings.save("nested.yaml")
+    Run(LINES, prior=True, **SMALL).settings.save("prior.yaml")
+    monkeypatch.chdir(tmp_path.parent)
+    teacher = Run(LINES, config=tmp_path / "nested.yaml").teacher_runs[1]
+    assert teacher.plan.teachers[1].productions() == LEFT.productions()
+    assert not Run(LINES, config=tmp_path / "prior.yaml", prior=False).plan.teachers
+
+
+def test_brackets_do_not_make_a_very_long_sentence_cheap_to_teach():
+    trees = gt.baseline(text("a b " * 300), "right")
+    Run(trees, prior=True, focus=0, **SMALL)
+    with pytest.raises(gt.GrammarTorchError, match="has 600 tokens"):
+        Run(trees, prior=True, **SMALL)
