@@ -25,6 +25,7 @@ from grammar_torch.plots.history import (
     Row,
 )
 from grammar_torch.storage import PathLike, all_or_none, atomic_path, stored_kind, write_error
+from grammar_torch.training.runs.checkpoint import write_checkpoint
 from grammar_torch.training.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -116,10 +117,10 @@ class RunFolder:
                 if not (settings.init and path.resolve() == Path(settings.init).resolve()):
                     path.unlink()
 
-    def reserve(self, settings: Settings) -> None:
-        """Record the settings before the run's own work begins, unless an earlier run is here."""
-        if not self.holds_run():
-            self.begin(settings, History(), 0, lambda: None)
+    def reserve(self, settings: Settings, overwrite: bool) -> None:
+        """Record the settings while teachers train. An empty checkpoint replaces an earlier one."""
+        if overwrite or not self.holds_run():
+            self.begin(settings, History(), 0, lambda: write_checkpoint(self.checkpoint, {}))
 
     def write_rows(self, rows: Sequence[Row]) -> None:
         _write(self.metrics, METRICS_COLUMNS, rows)

@@ -159,10 +159,16 @@ class Run:
         except GrammarTorchError as error:
             raise type(error)(f"teacher {number}: {error}") from error
 
+    def _reserve(self) -> None:
+        """So that, from now on, `resume` finds this run in every folder and no earlier one."""
+        if self.folder:
+            self.folder.reserve(self.settings, self.overwrite)
+        for run in self.teacher_runs.values():
+            run._reserve()
+
     def _train_teachers(self) -> None:
-        folder = self.folder
-        if self.teacher_runs and folder:  # So that `resume` finds the settings from now on.
-            self.processes.decide(lambda: folder.reserve(self.settings))
+        if self.teacher_runs:
+            self.processes.decide(self._reserve)
         for number, run in self.teacher_runs.items():
             if self.processes.leads:
                 logger.info(f"Teacher {number} of {len(self.settings.teacher)} is trained first.")
@@ -267,11 +273,12 @@ class Run:
         if self.folder is None:
             return None, None
         self.folder.check(self.resume, self.overwrite)
-        if not (self.resume and self.folder.checkpoint.exists()):
+        is_stored = self.resume and self.folder.checkpoint.exists()
+        if not (stored := read_checkpoint(self.folder.checkpoint) if is_stored else None):
             if self.resume:
                 logger.info(f"{self.folder.path} has no checkpoint, so the run starts afresh.")
             return None, None
-        stored, wanted = read_checkpoint(self.folder.checkpoint), self.plan.identity()
+        wanted = self.plan.identity()
         for name, value in stored["identity"].items():
             if wanted.get(name) != value:
                 raise ConfigError(

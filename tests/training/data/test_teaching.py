@@ -179,3 +179,19 @@ def test_brackets_do_not_make_a_very_long_sentence_cheap_to_teach():
     Run(trees, prior=True, focus=0, **SMALL)
     with pytest.raises(gt.GrammarTorchError, match="has 600 tokens"):
         Run(trees, prior=True, **SMALL)
+
+
+def test_an_overwrite_that_is_stopped_among_the_teachers_resumes_as_itself(tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("grammar_torch.training.runs.folder.RunFolder.draw", lambda *_: None)
+    settings = SMALL | {"teacher": [{}, {}]}
+    earlier = gt.induce(LINES, out=tmp_path, **settings)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Run, "_run_stages", interrupt)
+        gt.induce(LINES, seed=1, out=tmp_path, overwrite=True, **settings)
+    torch.testing.assert_close(gt.load_grammar(tmp_path).state_dict(), earlier.state_dict())
+    resumed = gt.induce(LINES, out=tmp_path, resume=True)
+    expected = gt.induce(LINES, seed=1, **settings)
+    torch.testing.assert_close(resumed.state_dict(), expected.state_dict())
