@@ -100,8 +100,9 @@ class EncoderGrammar(Grammar):
     def for_corpus(cls, sentences: Sequence[Sentence], **options: Any) -> Self:
         """An untrained grammar with the labels and tags of `sentences`."""
         tags = sorted({tag for sentence in sentences for tag in sentence.tags or ()})
-        found: dict[str, Any] = {"labels": collect_chains(sentences), "tags": tags}
-        return cls(**found | {"rootless": are_rootless(sentences)} | options)
+        found = {"labels": collect_chains(sentences), "rootless": are_rootless(sentences)}
+        arguments: dict[str, Any] = {**found, "tags": tags, **options}
+        return cls(**arguments)
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Scores:  # type: ignore[override]
         """The scores of the spans and tags of a batch from `encode`."""
