@@ -11,7 +11,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 import grammar_torch as gt
-from benchmarks.harness import data_folder, print_table
+from benchmarks.harness import data_path, print_table
 from grammar_torch.evaluation import baseline, bracketing_scores
 
 SEEDS = (0, 1, 2)
@@ -69,7 +69,7 @@ def draw(found: Accuracies, right_branching: float) -> None:
 
 def main() -> None:
     train, dev, test = (
-        gt.read_corpus(data_folder() / f"wsj-tags/{part}.mrg.gz").filter_length(max_length=14)
+        gt.read_corpus(data_path(f"wsj-tags/{part}.mrg.gz")).filter_length(max_length=14)
         for part in ("train", "dev", "test")
     )
     held_out, found = dev + test, {}

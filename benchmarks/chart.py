@@ -21,7 +21,7 @@ from torch import Tensor
 
 import grammar_torch as gt
 from benchmarks.harness import (
-    data_folder,
+    data_path,
     large_products,
     median_seconds,
     peak_megabytes,
@@ -71,7 +71,7 @@ def random_scores() -> Scores:
 
 def trained_scores() -> Scores:
     """A neural PCFG after two passes over 1,000 trees. Its log marginals are the span scores."""
-    corpus = gt.read_corpus(data_folder() / "wsj-tags/dev.mrg.gz")
+    corpus = gt.read_corpus(data_path("wsj-tags/dev.mrg.gz"))
     settings = {"sample": 1000, "iterations": 2, "report_spans": 0, "progress": False}
     grammar = gt.induce(corpus, NONTERMINALS, grammar="neural", **settings)
     rows = [sentence.tokens()[:LONGEST] for sentence in corpus.filter_length(LONGEST)[:32]]

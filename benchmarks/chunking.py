@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.harness import data_folder, print_table
+from benchmarks.harness import data_path, print_table
 
 
 def command(*words: object) -> tuple[float, float, str]:
@@ -25,9 +25,8 @@ def command(*words: object) -> tuple[float, float, str]:
 
 
 def rows(model: Path) -> Iterator[list[str]]:
-    data = data_folder()
-    base_np = data / "base-np/train.txt", data / "base-np/test.txt"
-    wsj = data / "wsj-tags/train.mrg.gz", data / "wsj-tags/test.mrg.gz"
+    base_np = data_path("base-np/train.txt"), data_path("base-np/test.txt")
+    wsj = data_path("wsj-tags/train.mrg.gz"), data_path("wsj-tags/test.mrg.gz")
     cases = {
         "base-np": (*base_np, []),
         "base-np, weights and 500 words": (*base_np, ["--learn-weights", "--frequent-words", 500]),

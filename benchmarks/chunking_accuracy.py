@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from benchmarks.harness import data_folder, print_table
+from benchmarks.harness import data_path, print_table
 from grammar_torch.chunking import ChunkScores, PatternCounts, cross_validate, train_chunker
 from grammar_torch.corpus import read_corpus
 
@@ -21,7 +21,7 @@ def figures(scores: ChunkScores | PatternCounts) -> list[str]:
 
 
 def scores_on(folder: str, names: list[str]) -> list[ChunkScores]:
-    train, test = (read_corpus(data_folder() / folder / f"{p}.txt") for p in ("train", "test"))
+    train, test = (read_corpus(data_path(f"{folder}/{p}.txt")) for p in ("train", "test"))
     return [train_chunker(train, **SETTINGS[name]).evaluate(test) for name in names]
 
 
@@ -39,7 +39,7 @@ def conll_rows() -> Iterator[list[object]]:
 
 def relation_rows() -> Iterator[list[object]]:
     """Files 1 to 159 of the Penn sample train, and 160 to 199 test."""
-    files = sorted(data_folder().glob("nltk_data/corpora/treebank/combined/*.mrg"))
+    files = sorted(data_path("nltk_data/corpora/treebank/combined").glob("*.mrg"))
     train, test = (
         read_corpus(part, keep_function_tags=True, keep_empty_elements=True)
         for part in (files[:159], files[159:])

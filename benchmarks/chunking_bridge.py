@@ -8,7 +8,7 @@ import statistics
 from collections.abc import Iterator
 
 import grammar_torch as gt
-from benchmarks.harness import data_folder, print_table
+from benchmarks.harness import data_path, print_table
 from grammar_torch.chunking import extract_patterns, train_chunker
 from grammar_torch.evaluation import baseline, bracketing_scores
 
@@ -17,13 +17,12 @@ TRAINING = {"nonterminals": 15, "restarts": 1, "iterations": 60}
 
 
 def rows() -> Iterator[list[str]]:
-    data = data_folder()
-    treebank = gt.read_corpus(data / "wsj-tags/train.mrg.gz")
-    test = gt.read_corpus(data / "wsj-tags/test.mrg.gz").filter_length(max_length=MAX_LENGTH)
+    treebank = gt.read_corpus(data_path("wsj-tags/train.mrg.gz"))
+    test = gt.read_corpus(data_path("wsj-tags/test.mrg.gz")).filter_length(max_length=MAX_LENGTH)
     text = treebank.filter_length(max_length=MAX_LENGTH)[:SENTENCES]
     chunkers = {
-        "base-np": train_chunker(gt.read_corpus(data / "base-np/train.txt")),
-        "conll2000": train_chunker(gt.read_corpus(data / "conll2000/train.txt")),
+        "base-np": train_chunker(gt.read_corpus(data_path("base-np/train.txt"))),
+        "conll2000": train_chunker(gt.read_corpus(data_path("conll2000/train.txt"))),
         # The far end of the treebank, so that the chunker has not seen `text` either.
         "the base NPs of 9,000 other trees": train_chunker(treebank[-9000:], pattern="base-np"),
     }

@@ -8,13 +8,13 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 
-from benchmarks.harness import data_folder, median_seconds, print_table
+from benchmarks.harness import data_path, median_seconds, print_table
 
 
 def whole_command() -> list[object]:
     """Run before this process grows, since a child's peak memory starts from its parent's."""
     with tempfile.TemporaryDirectory() as out:
-        train = data_folder() / "wsj-tags/train.mrg.gz"
+        train = data_path("wsj-tags/train.mrg.gz")
         start = time.perf_counter()
         command = [sys.executable, "-m", "grammar_torch", "cluster", train, "--out", out]
         subprocess.run(command, check=True, capture_output=True)
@@ -32,7 +32,7 @@ def many_sequences(count: int = 2000) -> Iterator[list[object]]:
     from grammar_torch.corpus import Corpus, read_corpus
     from grammar_torch.corpus.formats.conll import base_chunks
 
-    train = read_corpus(data_folder() / "wsj-tags/train.mrg.gz")
+    train = read_corpus(data_path("wsj-tags/train.mrg.gz"))
     chunks = [{chunk: s.tags[chunk.start : chunk.end] for chunk in base_chunks(s)} for s in train]
     counts = Counter(tags for found in chunks for tags in found.values() if len(tags) > 1)
     chosen = dict(counts.most_common(count))

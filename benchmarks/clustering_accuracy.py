@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from benchmarks.harness import data_folder, print_table
+from benchmarks.harness import data_path, print_table
 from grammar_torch.clustering import cluster_brackets
 from grammar_torch.clustering.measures import MEASURES
 from grammar_torch.clustering.pair_scores import SCORE_NAMES
@@ -23,7 +23,7 @@ def rows(corpora: dict[str, Corpus], first_round: bool) -> Iterator[list[object]
 
 
 def main() -> None:
-    corpora = {name: read_corpus(data_folder() / path) for name, path in CORPORA.items()}
+    corpora = {name: read_corpus(data_path(path)) for name, path in CORPORA.items()}
     scores = ["groups", *SCORE_NAMES, "F of one group"]
     print("The first round, over pairs of sequences\n")
     print_table(["corpus", "measure", "sequences", *scores], rows(corpora, first_round=True))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from benchmarks.harness import data_folder, print_table
+from benchmarks.harness import data_path, print_table
 from grammar_torch.clustering import cluster_brackets
 from grammar_torch.corpus import read_corpus
 from grammar_torch.grammar import evaluate, treebank_grammar
@@ -10,7 +10,7 @@ from grammar_torch.training import Run
 
 
 def rows() -> Iterator[list[object]]:
-    folder = data_folder() / "wsj-tags"
+    folder = data_path("wsj-tags")
     train = read_corpus(folder / "train.mrg.gz").filter_length(max_length=14).sample(1042)
     test = read_corpus([folder / "dev.mrg.gz", folder / "test.mrg.gz"]).filter_length(max_length=14)
     clustering = cluster_brackets(train)

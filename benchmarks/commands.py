@@ -14,7 +14,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.harness import data_folder, print_table
+from benchmarks.harness import data_path, print_table
 
 TRAIN = "train nltk:treebank --max-length 14 --sample 500 --overwrite --out"
 ONE_SENTENCE = "DT NN VBZ JJ .\n"
@@ -23,7 +23,7 @@ ONE_SENTENCE = "DT NN VBZ JJ .\n"
 def seconds(checkout: Path, words: list[str], **environment: str) -> float:
     environment |= {
         "PYTHONPATH": str(checkout),
-        "NLTK_DATA": str(data_folder().resolve() / "nltk_data"),
+        "NLTK_DATA": str(data_path("nltk_data")),
     }
     command, start = [sys.executable, "-P", "-m", "grammar_torch", *words], time.perf_counter()
     subprocess.run(

@@ -15,7 +15,7 @@ import time
 from contextlib import redirect_stdout
 from pathlib import Path
 
-from benchmarks.harness import data_folder, print_table
+from benchmarks.harness import data_path, print_table
 from grammar_torch.cli.main import main as grammar_torch
 
 CONFIGS = Path(__file__).parent.parent / "configs"
@@ -34,7 +34,7 @@ def figures(*words: object) -> dict:
 
 
 def row(grammar: str, brackets: str, runs: Path) -> list[str]:
-    craft, out = data_folder() / "craft", runs / f"craft-{grammar}-{TRAINING[brackets]}"
+    craft, out = data_path("craft"), runs / f"craft-{grammar}-{TRAINING[brackets]}"
     start = time.process_time()
     figures(
         *("train", craft / "*[2-9].tree", "--valid", craft / "*1.tree"),

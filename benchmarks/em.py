@@ -11,7 +11,7 @@ import sys
 import tempfile
 from collections.abc import Iterator
 
-from benchmarks.harness import data_folder, matmul_flops, print_table
+from benchmarks.harness import data_path, matmul_flops, print_table
 from benchmarks.scfg_train import checked_pass
 from grammar_torch.corpus import Corpus, read_corpus
 from grammar_torch.training import Run
@@ -91,7 +91,7 @@ def distinct_cells(binarised: Corpus) -> int:
 
 
 def main() -> None:
-    train = read_corpus(data_folder() / "wsj-tags/train.mrg.gz")
+    train = read_corpus(data_path("wsj-tags/train.mrg.gz"))
     short = train.filter_length(max_length=14).sample(1042)
     print("One EM iteration: 1,042 sentences under 15 tags, 15 symbols\n")
     print_table(

@@ -22,7 +22,7 @@ from unittest.mock import patch
 import torch
 
 import grammar_torch as gt
-from benchmarks.harness import data_folder, print_table
+from benchmarks.harness import data_path, print_table
 from grammar_torch.grammar.models.encoder.state_cache import STATES_FOLDER
 
 CONFIG = Path(__file__).parent.parent / "configs" / "encoder.yaml"
@@ -39,7 +39,7 @@ Row = list[object]
 
 
 def wsj(first: int, last: int) -> list[gt.Sentence]:
-    folder = data_folder() / "nltk_data/corpora/treebank/combined"
+    folder = data_path("nltk_data/corpora/treebank/combined")
     return list(gt.read_corpus([folder / f"wsj_{n:04}.mrg" for n in range(first, last + 1)]))
 
 
@@ -145,7 +145,7 @@ class Experiments:
 
     def craft(self) -> None:
         """250 trees from the training articles, and 300 sentences from the test ones."""
-        folder = data_folder() / "craft"
+        folder = data_path("craft")
         train = drawn(short(gt.read_corpus(folder / "*[2-9].tree")), 250)
         test = drawn(short(gt.read_corpus(folder / "*0.tree")), 300)
         rows = [self.row("250 of CRAFT", train, test), self.row("full trees", self.train, test)]

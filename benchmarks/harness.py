@@ -9,11 +9,15 @@ from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 
-def data_folder() -> Path:
-    folder = os.environ.get("GRAMMAR_TORCH_DATA", "")
-    if not folder or not Path(folder).is_dir():
-        sys.exit("Set GRAMMAR_TORCH_DATA to the folder of corpora.")
-    return Path(folder)
+def data_path(name: str) -> Path:
+    """`name` within the folder of corpora. If its corpus is missing, say how to get it."""
+    folder, corpus = os.environ.get("GRAMMAR_TORCH_DATA", ""), Path(name).parts[0]
+    if not folder or not Path(folder, corpus).is_dir():
+        sys.exit(
+            f"This benchmark needs the corpus {corpus}. Set GRAMMAR_TORCH_DATA to a folder for "
+            f"corpora, and run `python -m benchmarks.get_data {corpus}`. See docs/data.md."
+        )
+    return Path(folder, name).resolve()
 
 
 def wait_for_gpu() -> None:

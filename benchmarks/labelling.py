@@ -6,7 +6,7 @@ Everything is learned from wsj-tags/train. It takes about four minutes on one co
 import argparse
 
 import grammar_torch as gt
-from benchmarks.harness import data_folder, print_table
+from benchmarks.harness import data_path, print_table
 from grammar_torch.grammar import train_labeller, treebank_grammar
 
 MAX_LENGTH = 40
@@ -22,8 +22,7 @@ def main() -> None:
     parser.add_argument("--grammar", help="label this saved grammar, and induce none")
     arguments = parser.parse_args()
     train, test = (
-        gt.read_corpus(data_folder() / f"wsj-tags/{name}.mrg.gz")
-        for name in ("train", arguments.split)
+        gt.read_corpus(data_path(f"wsj-tags/{name}.mrg.gz")) for name in ("train", arguments.split)
     )
     if arguments.grammar:
         induced = gt.load_grammar(arguments.grammar)

@@ -8,7 +8,7 @@ import nltk
 import torch
 
 import grammar_torch as gt
-from benchmarks.harness import data_folder, print_table
+from benchmarks.harness import data_path, print_table
 
 
 def ours(text: str, sentences: list[list[str]]) -> tuple[float, list[bool]]:
@@ -35,7 +35,7 @@ def peer(text: str, sentences: list[list[str]]) -> tuple[float, list[bool]]:
 
 
 def command_talk() -> None:
-    folder = data_folder() / "grammars"
+    folder = data_path("grammars")
     text = gzip.decompress((folder / "commandtalk.cfg.gz").read_bytes()).decode("latin-1")
     lines = (folder / "commandtalk_sentences.txt").read_text("latin-1").splitlines()
     listed = [line.split(" : ") for line in lines if line[:1].isdigit()]

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Iterator
 from functools import cache
 
-from benchmarks.harness import data_folder, print_table
+from benchmarks.harness import data_path, print_table
 from benchmarks.wsj_1993 import CONFIGS, wsj
 from grammar_torch.corpus import Corpus, read_corpus
 from grammar_torch.corpus.palindromes import palindrome_cross_entropy, palindromes
@@ -63,8 +63,7 @@ def palindrome_rows() -> Rows:
 
 def atis_rows() -> Rows:
     train, test = (
-        read_corpus(data_folder() / f"ud-atis/en_atis-ud-{part}.conllu")
-        for part in ("train", "test")
+        read_corpus(data_path(f"ud-atis/en_atis-ud-{part}.conllu")) for part in ("train", "test")
     )
     train = train.sample(700)
     yield ["Training", *SCORES]

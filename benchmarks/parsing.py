@@ -7,7 +7,7 @@ from functools import partial
 import nltk
 
 import grammar_torch as gt
-from benchmarks.harness import data_folder, median_seconds, print_table
+from benchmarks.harness import data_path, median_seconds, print_table
 from grammar_torch.grammar import from_nltk, prune, to_nltk_text
 
 QUICK = {"seed": 0, "restarts": 1, "report_spans": 0, "progress": False}
@@ -57,7 +57,7 @@ def whole_test_set(train, test):
 
 
 def main() -> None:
-    folder = data_folder() / "wsj-tags"
+    folder = data_path("wsj-tags")
     train, test = (gt.read_corpus(folder / f"{name}.mrg.gz") for name in ("train", "test"))
     header = [
         f"{PEER_SENTENCES} sentences under 15 tags",

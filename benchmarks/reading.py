@@ -12,7 +12,7 @@ from pathlib import Path
 import nltk
 from nltk.corpus.reader import BracketParseCorpusReader
 
-from benchmarks.harness import data_folder, median_seconds, print_table
+from benchmarks.harness import data_path, median_seconds, print_table
 from grammar_torch.corpus import read_corpus
 
 
@@ -53,17 +53,16 @@ def start_up(small_file: Path) -> Iterator[list[str]]:
 
 
 def main() -> None:
-    data = data_folder().resolve()
-    sample = data / "nltk_data/corpora/treebank/combined"
+    sample = data_path("nltk_data/corpora/treebank/combined")
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         # NLTK's reader takes no gzip, so both read the plain file.
-        train = gzip.decompress((data / "wsj-tags/train.mrg.gz").read_bytes()).decode()
+        train = gzip.decompress(data_path("wsj-tags/train.mrg.gz").read_bytes()).decode()
         (scratch / "train.mrg").write_text(train)
         corpora = {
             "wsj-tags/train": (scratch, ".mrg"),
             "NLTK's sample": (sample, ".mrg"),
-            "craft": (data / "craft", ".tree"),
+            "craft": (data_path("craft"), ".tree"),
         }
         header = ["Corpus", "Tokens", "read_corpus (s)", "NLTK (s)", "Speed-up"]
         print_table(header, against_nltk(corpora))

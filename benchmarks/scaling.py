@@ -16,7 +16,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from benchmarks.harness import data_folder, peak_megabytes, print_table
+from benchmarks.harness import data_path, peak_megabytes, print_table
 from grammar_torch.corpus import Corpus, read_corpus, write_corpus
 
 TRAIN = "wsj-tags/train.mrg.gz"
@@ -53,7 +53,7 @@ def row(name: str, figures: dict[str, float]) -> list[str]:
 
 
 def sizes(folder: Path) -> Iterator[list[str]]:
-    whole, tenth = data_folder() / TRAIN, folder / "tenth.jsonl"
+    whole, tenth = data_path(TRAIN), folder / "tenth.jsonl"
     write_corpus(read_corpus(whole)[::10], tenth, "jsonl")
     for mode, name in {"right": "binarised", "keep": "as they are"}.items():
         yield row(f"a tenth, {name}", apart([tenth], brackets=mode))
@@ -62,7 +62,7 @@ def sizes(folder: Path) -> Iterator[list[str]]:
 
 def copies(folder: Path) -> Iterator[list[str]]:
     """Tags are shuffled within each sentence, so that the copies share next to nothing."""
-    train, generator = read_corpus(data_folder() / TRAIN), random.Random(0)
+    train, generator = read_corpus(data_path(TRAIN)), random.Random(0)
     paths = [folder / f"copy-{number}.jsonl" for number in range(10)]
     for path in paths:
         shuffled = (replace(s, tags=tuple(generator.sample(s.tokens(), len(s)))) for s in train)
@@ -82,7 +82,7 @@ def copies(folder: Path) -> Iterator[list[str]]:
 
 
 def processes() -> Iterator[list[str]]:
-    one, two = (apart([data_folder() / TRAIN], threads=1, devices=n)["iteration"] for n in (1, 2))
+    one, two = (apart([data_path(TRAIN)], threads=1, devices=n)["iteration"] for n in (1, 2))
     yield [f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}×"]
 
 

@@ -11,7 +11,7 @@ from unittest.mock import patch
 import torch
 
 import grammar_torch as gt
-from benchmarks.harness import data_folder, median_seconds, print_table
+from benchmarks.harness import data_path, median_seconds, print_table
 from benchmarks.parsing import PEER_SENTENCES, QUICK
 from grammar_torch.grammar import Terminal
 from grammar_torch.grammar.cfg.productions import START
@@ -88,7 +88,7 @@ def against_inside(name, grammar, sentences):
 def main() -> None:
     os.environ["GRAMMAR_TORCH_KERNELS"] = "0"
     torch.set_num_threads(1)  # As the peer has.
-    folder = data_folder() / "wsj-tags"
+    folder = data_path("wsj-tags")
     train, test = (gt.read_corpus(folder / f"{name}.mrg.gz") for name in ("train", "test"))
     table = gt.induce(train, 15, max_length=14, sample=1042, iterations=40, **QUICK)
     pruned = gt.prune(table, top_binary=20, top_lexical=10)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
-from benchmarks.harness import data_folder, print_table
+from benchmarks.harness import data_path, print_table
 from grammar_torch.corpus import Corpus, read_corpus
 from grammar_torch.grammar import evaluate
 from grammar_torch.training import Run
@@ -21,7 +21,7 @@ CONFIGS = Path(__file__).parent.parent / "configs"
 
 @cache
 def wsj(part: str) -> Corpus:
-    return read_corpus(data_folder() / f"wsj-tags/{part}.mrg.gz")
+    return read_corpus(data_path(f"wsj-tags/{part}.mrg.gz"))
 
 
 def rows(config: Path, seeds: list[int]) -> Iterator[list[object]]:

@@ -32,6 +32,14 @@ def data():
 
 
 @pytest.fixture(scope="session")
+def extra_data(data):
+    """The same folder, for the tests of files that `benchmarks.get_data` cannot fetch."""
+    if not all((data / name).is_dir() for name in ("evalb", "formats")):
+        pytest.skip("GRAMMAR_TORCH_DATA lacks the optional folders evalb and formats")
+    return data
+
+
+@pytest.fixture(scope="session")
 def tiny_encoder(tmp_path_factory):
     """The folder of a small Hugging Face encoder."""
     from tests.tiny_encoder import save_tiny_encoder

@@ -32,8 +32,8 @@ def test_the_nltk_sample(data, monkeypatch):
     assert (len(corpus), corpus.token_count, max(map(len, corpus))) == (3914, 94_084, 249)
 
 
-def test_nltk_reads_the_same_trees(data):
-    path = data / "evalb/perturbed.gld"
+def test_nltk_reads_the_same_trees(extra_data):
+    path = extra_data / "evalb/perturbed.gld"
     trees = map(nltk.Tree.fromstring, path.read_text().splitlines())
     assert Corpus.from_trees(trees) == read_corpus(path)
 
@@ -66,12 +66,12 @@ def test_atis(data):
 
 
 @pytest.mark.filterwarnings("ignore:.*--encoding", "ignore:Dropped 1 ")
-def test_other_treebanks(data):
-    icelandic = read_corpus(data / "formats/*.psd")
+def test_other_treebanks(extra_data):
+    icelandic = read_corpus(extra_data / "formats/*.psd")
     assert (icelandic.format, len(icelandic)) == ("psd", 1844)
     assert not any(word == "0" or word[0] in "*{" for s in icelandic for word in s.words)
-    assert read_corpus(data / "formats/*.tbf")[0].words[:2] == ("El", "grupo")
+    assert read_corpus(extra_data / "formats/*.tbf")[0].words[:2] == ("El", "grupo")
     with pytest.raises(CorpusError, match=r"ptb:794: "):
-        read_corpus(data / "formats/*.ptb")
+        read_corpus(extra_data / "formats/*.ptb")
     with pytest.warns(GrammarTorchWarning, match="Skipped 5 bad"):
-        assert len(read_corpus(data / "formats/*.ptb", skip_bad=True)) == 195
+        assert len(read_corpus(extra_data / "formats/*.ptb", skip_bad=True)) == 195

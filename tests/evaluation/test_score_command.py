@@ -24,8 +24,8 @@ def score(cli, tmp_path):
 
 
 @pytest.mark.parametrize(("name", "params"), [("sample", "sample"), ("perturbed", "COLLINS")])
-def test_every_figure_equals_evalbs(cli, data, name, params):
-    stem, params = data / "evalb" / name, data / "evalb" / f"{params}.prm"
+def test_every_figure_equals_evalbs(cli, extra_data, name, params):
+    stem, params = extra_data / "evalb" / name, extra_data / "evalb" / f"{params}.prm"
     status, out, _ = cli("score", f"{stem}.gld", f"{stem}.tst", "--params", params, "--by-sentence")
     assert status == 0
     table, summary = out.split("=== Summary ===")
@@ -37,9 +37,11 @@ def test_every_figure_equals_evalbs(cli, data, name, params):
     assert rows == [line.split() for line in their_table.split("\n")[3:-3]]
 
 
-def test_the_default_is_collins(cli, data):
-    files = data / "evalb/perturbed.gld", data / "evalb/perturbed.tst"
-    assert cli("score", *files) == cli("score", *files, "--params", data / "evalb/COLLINS.prm")
+def test_the_default_is_collins(cli, extra_data):
+    files = extra_data / "evalb/perturbed.gld", extra_data / "evalb/perturbed.tst"
+    assert cli("score", *files) == cli(
+        "score", *files, "--params", extra_data / "evalb/COLLINS.prm"
+    )
 
 
 @pytest.mark.parametrize(
