@@ -2,7 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt --editable
 
-.PHONY: demo test lint
+EXECUTE ?= true
+
+.PHONY: demo test lint docs
 
 demo: .venv/.installed
 	$(BIN)/grammar-torch demo
@@ -15,6 +17,13 @@ lint: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/.installed-dev
+	rm -rf build/pages
+	mkdir -p build/pages/docs
+	cp -R README.md notebooks build/pages
+	cp docs/*.md docs/*.png build/pages/docs
+	PATH="$(CURDIR)/$(BIN):$$PATH" EXECUTE=$(EXECUTE) NO_MKDOCS_2_WARNING=1 mkdocs build
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

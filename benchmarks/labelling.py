@@ -1,6 +1,6 @@
 """Labelled EVALB scores: an induced grammar with a labeller, against the treebank grammar.
 
-Everything is learned from wsj-tags/train. It takes about four minutes on one core.
+Everything is learned from wsj-tags/train.
 """
 
 import argparse
@@ -36,7 +36,9 @@ def main() -> None:
         return [name, report.sentences, report.unparsed, *(f"{each:.1f}" for each in figures)]
 
     def rows():
-        yield row("treebank grammar", treebank_grammar(train), "viterbi")
+        read_off = treebank_grammar(train)
+        for decode in ("viterbi", "mbr"):
+            yield row(f"treebank grammar, {decode}", read_off, decode)
         for name, use_symbols in [("the paper's labeller", False), ("with symbols", True)]:
             induced.labeller = train_labeller(induced, train, use_symbols=use_symbols, decode="mbr")
             yield row(f"induced, {name}", induced, "mbr")

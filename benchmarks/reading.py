@@ -14,10 +14,12 @@ from nltk.corpus.reader import BracketParseCorpusReader
 
 from benchmarks.harness import data_path, median_seconds, print_table
 from grammar_torch.corpus import read_corpus
+from grammar_torch.gc_pause import collector_paused
 
 
 def read_with_nltk(folder: Path, pattern: str) -> list[nltk.Tree]:
-    return list(BracketParseCorpusReader(str(folder), pattern).parsed_sents())
+    with collector_paused():  # As in read_corpus.
+        return list(BracketParseCorpusReader(str(folder), pattern).parsed_sents())
 
 
 def against_nltk(corpora: dict[str, tuple[Path, str]]) -> Iterator[list[str]]:
@@ -26,7 +28,7 @@ def against_nltk(corpora: dict[str, tuple[Path, str]]) -> Iterator[list[str]]:
         read = partial(read_corpus, folder / f"*{suffix}")
         tokens = read().token_count
         ours = median_seconds(read, repeats=3, warm_ups=0)
-        theirs = median_seconds(partial(read_with_nltk, folder, f".*{suffix}"), 1, warm_ups=0)
+        theirs = median_seconds(partial(read_with_nltk, folder, f".*{suffix}"), 3, warm_ups=0)
         yield [name, f"{tokens:,}", f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.1f}×"]
 
 

@@ -1,7 +1,8 @@
 """The 1993 experiment with default settings: 1,042 sentences under 15 tags, and 15 symbols.
 
 Each seed draws its own sample and its own starts. Scores are Viterbi bracketing accuracy under 15
-tags. `python -m benchmarks.wsj_1993 [raw] [SEED...]` takes the raw config, or other seeds.
+tags. `python -m benchmarks.wsj_1993 [raw] [paper] [SEED...]` takes the raw config, the paper's own
+setting of one start and binarised trees, or other seeds.
 """
 
 import statistics
@@ -10,6 +11,7 @@ import time
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from benchmarks.harness import data_path, print_table
 from grammar_torch.corpus import Corpus, read_corpus
@@ -24,12 +26,12 @@ def wsj(part: str) -> Corpus:
     return read_corpus(data_path(f"wsj-tags/{part}.mrg.gz"))
 
 
-def rows(config: Path, seeds: list[int]) -> Iterator[list[object]]:
+def rows(config: Path, seeds: list[int], **changes: Any) -> Iterator[list[object]]:
     train, dev, test = (wsj(part).filter_length(max_length=14) for part in ("train", "dev", "test"))
     figures = []
     for seed in seeds:
         start = time.perf_counter()
-        run = Run(train, config=config, seed=seed, corpus_seed=seed)
+        run = Run(train, config=config, seed=seed, corpus_seed=seed, **changes)
         grammar = run.fit()
         seconds = time.perf_counter() - start
         accuracies = [
@@ -44,7 +46,9 @@ def rows(config: Path, seeds: list[int]) -> Iterator[list[object]]:
 def main() -> None:
     config = CONFIGS / f"wsj-1993-{'raw' if 'raw' in sys.argv else 'bracketed'}.yaml"
     seeds = [int(word) for word in sys.argv[1:] if word.isdigit()] or [0, 1, 2]
-    print_table(["seed", "H(C)", "dev", "test", "dev and test", "seconds"], rows(config, seeds))
+    changes = {"restarts": 1, "brackets": "right"} if "paper" in sys.argv else {}
+    header = ["seed", "H(C)", "dev", "test", "dev and test", "seconds"]
+    print_table(header, rows(config, seeds, **changes))
 
 
 if __name__ == "__main__":

@@ -2,11 +2,16 @@
 
 import doctest
 import re
+import sys
 import textwrap
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 
+import nltk
 import pytest
+
+from tests.shell_examples import Shell, lay_out_files
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -18,13 +23,13 @@ MODULES_WITH_EXAMPLES = [
 FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.MULTILINE | re.DOTALL)
 
 
-def python_blocks(page):
-    """Each block, padded so that a traceback gives its line on the page."""
+def examples(page):
+    """Each block's language and code, padded so that a traceback gives its line on the page."""
     text = page.read_text(encoding="utf-8")
     return [
-        "\n" * text.count("\n", 0, fence.start(2)) + textwrap.dedent(fence[2])
+        (fence[1], "\n" * text.count("\n", 0, fence.start(2)) + textwrap.dedent(fence[2]))
         for fence in FENCE.finditer(text)
-        if fence[1] == "python"
+        if fence[1] in ("python", "sh")
     ]
 
 
@@ -55,11 +60,24 @@ def empty_folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.usefixtures("empty_folder")
-@pytest.mark.parametrize("page", list(filter(python_blocks, PAGES)), ids=lambda page: page.name)
-def test_a_page_runs_from_top_to_bottom(page):
-    names = {"__name__": "__main__"}
-    for block in python_blocks(page):
-        exec(compile(block, str(page), "exec"), names)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def test_a_page_runs_from_top_to_bottom(page, cli, monkeypatch, tiny_encoder):
+    module, shell = ModuleType("__main__"), Shell(cli, monkeypatch, tiny_encoder)
+    monkeypatch.setitem(sys.modules, "my_grammars", module)  # As a page's commands call its code.
+    lay_out_files("".join(code for language, code in examples(page) if language == "sh"))
+    monkeypatch.setenv("GRAMMAR_TORCH_DATA", "data")
+    monkeypatch.setattr(nltk.data, "path", [str(Path("nltk_data").resolve())])
+    for language, code in examples(page):
+        if language == "sh":
+            shell.run(code)
+        else:
+            exec(compile(code, str(page), "exec"), vars(module))
+
+
+@pytest.mark.usefixtures("empty_folder")
+def test_a_shell_example_that_fails_is_noticed(cli, monkeypatch):
+    with pytest.raises(AssertionError, match="absent"):
+        Shell(cli, monkeypatch, None).run("echo a | grammar-torch parse absent > out.mrg")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -35,7 +35,9 @@ _SEEDS_APART = 1000  # So the teachers of seeds 0, 1, 2 … are all different.
 class Stage:
     """One spell of training: which sentences, which brackets, which method, and for how long."""
 
-    method: Method | None = setting(None, "default: em for a table of rules, else gradient")
+    method: Method | None = setting(
+        None, "how to update the rules (default: em for a table of rules, else gradient)"
+    )
     objective: Objective = setting(
         "likelihood", "of the bracketed text, or of the brackets given the text (gradient only)"
     )
@@ -70,7 +72,10 @@ class Stage:
     )
     batch_size: int | None = setting(None, "most sentences an update", least=1)
     min_batches: int | None = setting(
-        None, "a pass repeats a small corpus until it has this many batches", least=1
+        None,
+        "a pass repeats a small corpus until it has this many batches "
+        "(default: 30 for an encoder grammar)",
+        least=1,
     )
     curriculum_start: int | None = setting(None, "length limit of the first pass", least=1)
     curriculum_step: int = setting(1, "growth of that limit with each pass", least=1)
@@ -156,7 +161,7 @@ class Settings(Stage):
     nonterminals: int | None = setting(None, "number of symbols (default: 15 for a table)", least=1)
     sizes: dict[str, Any] = setting({}, "the other sizes of that kind, as {name: value}")
     encoder: str | None = setting(
-        None, "an encoder grammar's Hugging Face name or folder (default: roberta-base)"
+        None, "an encoder grammar's Hugging Face name or folder (default: FacebookAI/roberta-base)"
     )
     fine_tune: bool = setting(False, "train that encoder too, and store it in the grammar's file")
     start: Literal["random", "preterminals"] = setting(

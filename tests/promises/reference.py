@@ -6,7 +6,9 @@ After adding a name or a flag, `python -m tests.promises.reference` rewrites the
 import argparse
 import functools
 import inspect
+import re
 from importlib import import_module
+from itertools import starmap
 from pathlib import Path
 
 import grammar_torch as gt
@@ -46,16 +48,6 @@ def table(header, rows):
     return "".join(f"| {' | '.join(line)} |\n" for line in cells)
 
 
-def call(name, function):
-    """`name(arguments)` with their defaults, without their types."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())
-    except ValueError:  # An exception class, which takes a message.
-        return f"`{name}`"
-    bare = [each.replace(annotation=each.empty) for each in parameters if each.name != "self"]
-    return f"`{name}{inspect.Signature(bare)}`".replace("=<factory>", "")
-
-
 def is_ours(value):
     return getattr(value, "__module__", "").startswith("grammar_torch")
 
@@ -85,36 +77,38 @@ def members(cls):
         if name.startswith("_") or any(hasattr(base, name) for base in hooks):
             continue
         value = inspect.getattr_static(cls, name)
-        if isinstance(value, property | functools.cached_property):
-            yield f"`{name}`"
-        elif inspect.isroutine(getattr(cls, name)) and not inspect.ismemberdescriptor(value):
-            yield call(name, getattr(cls, name))
+        is_method = inspect.isroutine(getattr(cls, name)) and not inspect.ismemberdescriptor(value)
+        if is_method or isinstance(value, property | functools.cached_property):
+            yield name
+
+
+def shown_name(name):
+    return f"gt.{name}" if name in gt.__all__ else name
 
 
 def api_row(name, value):
-    shown = f"gt.{name}" if name in gt.__all__ else name
     if not (is_ours(value) and callable(value)):
-        return [f"`{shown}`", f"`{value!r}`" if isinstance(value, str | tuple) else "A type."]
-    summary = (inspect.getdoc(value) or "").split("\n\n")[0]
-    if not inspect.isclass(value):
-        return [call(shown, value), summary]
-    if not value.__doc__ or value.__doc__.startswith(f"{name}("):
-        summary = ""
-    added = "" if name in OPAQUE else ", ".join(members(value))
-    return [call(shown, value), f"{summary} Members: {added}" if added else summary]
+        return [f"`{shown_name(name)}`", f"`{value!r}`".replace("typing.", "")]
+    has_text = value.__doc__ and not value.__doc__.startswith(f"{name}(")
+    summary = inspect.getdoc(value).split("\n\n")[0] if has_text else ""
+    return [f"`{shown_name(name)}`", summary]
+
+
+def public_api():
+    """For each package its public names, with their values. The top has those of no other."""
+    modules = [import_module(f"grammar_torch.{package}") for package in PACKAGES]
+    api = {m.__name__: {n: getattr(m, n) for n in sorted(public_names(m))} for m in modules}
+    rest = {name: getattr(gt, name) for name in sorted(set(gt.__all__).difference(*api.values()))}
+    return api | {
+        gt.__name__: {n: value for n, value in rest.items() if not inspect.ismodule(value)}
+    }
 
 
 def api_tables():
-    text, listed = "", set()
-    for package in PACKAGES:
-        module = import_module(f"grammar_torch.{package}")
-        names = public_names(module)
-        rows = [api_row(name, getattr(module, name)) for name in sorted(names)]
-        text += f"\n## grammar_torch.{package}\n\n{table(['Name', 'Meaning'], rows)}"
-        listed |= set(names)
-    rest = {name: getattr(gt, name) for name in sorted(set(gt.__all__) - listed)}
-    rows = [api_row(name, value) for name, value in rest.items() if not inspect.ismodule(value)]
-    return f"{text}\n## Other names\n\n{table(['Name', 'Meaning'], rows)}"
+    return "".join(
+        f"\n## {package}\n\n{table(['Name', 'Meaning'], starmap(api_row, names.items()))}"
+        for package, names in public_api().items()
+    )
 
 
 def parsers(name, parser):
@@ -134,7 +128,10 @@ def flag_row(action):
     unset = action.default is False or action.default in (None, argparse.SUPPRESS, [])
     is_required = action.required and action.nargs != "*"  # argparse calls even those required.
     default = "required" if is_required else "" if unset else f"`{action.default}`"
-    return [f"`{name}`", default, (action.help or "").replace("%%", "%")]
+    meaning = (action.help or "").replace("%%", "%")
+    if stated := re.fullmatch(r"(.*) \(default: (.*)\)", meaning):
+        meaning, default = stated.groups()
+    return [f"`{name}`", default, meaning]
 
 
 def command_tables():

@@ -193,7 +193,7 @@ def member_names(cls):
     for base in filter(is_ours, cls.__mro__):
         names.update(ATTRIBUTES.get(base.__name__, ()), vars(base).keys() & OPERATORS)
         if base in exported_classes() and base.__name__ not in OPAQUE:
-            names.update(each.strip("`").partition("(")[0] for each in members(base))
+            names.update(members(base))
     return sorted(names)
 
 

@@ -6,7 +6,7 @@ from tests.promises.reference import DOCS, MARKER, PAGES, members
 
 @pytest.mark.parametrize("page", PAGES)
 def test_public_names_and_flags_are_those_in_the_manual(page):
-    """A row may gain an optional argument, and a table a row. Anything else breaks programs."""
+    """A table may gain a row. Losing one breaks programs."""
     recorded = (DOCS / page).read_text(encoding="utf-8").split(MARKER)[1]
     assert PAGES[page]().splitlines() == recorded.splitlines()
 
@@ -19,5 +19,5 @@ def test_members_of_a_hidden_base_are_listed_once_under_its_exported_heir(monkey
     shown = made("Shown", hidden, parse=lambda self, b=1: 0)
     heir = made("Heir", shown, save=lambda self: 0)
     monkeypatch.setattr(reference, "exported_classes", lambda: {shown, heir})
-    assert list(members(shown)) == ["`parse(b=1)`", "`score(a)`"]
-    assert list(members(heir)) == ["`save()`"]
+    assert list(members(shown)) == ["parse", "score"]
+    assert list(members(heir)) == ["save"]

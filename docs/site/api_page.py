@@ -1,0 +1,30 @@
+"""A MkDocs hook: on the site, the API's index of names gives way to their whole docstrings."""
+
+import inspect
+import json
+import sys
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+sys.path.insert(0, str(Path(__file__).parents[2]))
+reference = import_module("tests.promises.reference")  # It decides what is public.
+
+
+def entry(package: str, name: str, value: Any) -> str:
+    options: dict[str, Any] = {"heading": reference.shown_name(name), "toc_label": name}
+    if inspect.isclass(value):
+        members = [] if name in reference.OPAQUE else reference.members(value)
+        fields = [*getattr(value, "_fields", ()), *getattr(value, "__dataclass_fields__", ())]
+        public = [each for each in dict.fromkeys([*fields, *members]) if not each.startswith("_")]
+        options |= {"members": public, "inherited_members": public}
+    return f"::: {package}.{name}\n    options: {json.dumps(options)}\n"
+
+
+def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
+    if page.file.src_uri != "docs/api.md":
+        return markdown
+    parts = [markdown.split(reference.MARKER)[0]]
+    for package, names in reference.public_api().items():
+        parts += [f"## {package}\n", *(entry(package, *each) for each in names.items())]
+    return "\n".join(parts)
