@@ -14,7 +14,8 @@ theme:
   features: [navigation.sections, navigation.footer, content.code.copy]
 markdown_extensions: [admonition, tables, pymdownx.superfences, {toc: {permalink: true, toc_depth: 3}}]
 
-hooks: [docs/site/api_page.py]
+extra_css: [style.css]
+hooks: [docs/site/hooks.py]
 plugins:
   - search
   - mkdocs-jupyter:
@@ -32,8 +33,10 @@ plugins:
             separate_signature: true
             show_bases: false
             show_if_no_docstring: true
+            show_labels: false
             show_root_full_path: false
             show_root_heading: true
+            show_signature_annotations: true
             show_source: false
 
 nav:

@@ -84,8 +84,8 @@ class Run:
     """A run that is checked as it is made. After `fit`, it has its `grammar` and `history`.
 
     Args:
-        corpus: Corpora, or what `read_corpus` takes.
-        valid: Held-out sentences, in any of those forms.
+        corpus: A corpus, or what `read_corpus` takes.
+        valid: Held-out sentences, in either form.
         init: A grammar to refine (a copy of it), or its file.
         config: A YAML file of settings, which `settings` override.
         out: A folder for the grammar, configuration, metrics, curves and checkpoint. Without it,

@@ -1,7 +1,8 @@
-"""A MkDocs hook: on the site, the API's index of names gives way to their whole docstrings."""
+"""Where the site's pages differ from those that are read in a checkout."""
 
 import inspect
 import json
+import re
 import sys
 from importlib import import_module
 from pathlib import Path
@@ -22,8 +23,14 @@ def entry(package: str, name: str, value: Any) -> str:
 
 
 def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
-    if page.file.src_uri != "docs/api.md":
-        return markdown
+    if page.file.src_uri == "docs/api.md":
+        return with_docstrings(markdown)
+    # In a table, GitHub needs a pipe in code to be escaped. MkDocs would print the backslash.
+    return re.sub(r"`[^`\n]+`", lambda code: code[0].replace("\\|", "|"), markdown)
+
+
+def with_docstrings(markdown: str) -> str:
+    """The API's index of names gives way to their whole docstrings."""
     parts = [markdown.split(reference.MARKER)[0]]
     for package, names in reference.public_api().items():
         parts += [f"## {package}\n", *(entry(package, *each) for each in names.items())]
