@@ -19,7 +19,8 @@ from grammar_torch.gc_pause import collector_paused
 
 def read_with_nltk(folder: Path, pattern: str) -> list[nltk.Tree]:
     with collector_paused():  # As in read_corpus.
-        return list(BracketParseCorpusReader(str(folder), pattern).parsed_sents())
+        # Without `iter`, `list` would ask for the length, and NLTK would read everything twice.
+        return list(iter(BracketParseCorpusReader(str(folder), pattern).parsed_sents()))
 
 
 def against_nltk(corpora: dict[str, tuple[Path, str]]) -> Iterator[list[str]]:
