@@ -81,6 +81,8 @@ def command_talk(clone: Path, out: Path) -> None:
     with nltk_package(clone, "grammars/large_grammars") as package:
         rules = package.read("large_grammars/commandtalk.cfg")
         sentences = package.read("large_grammars/commandtalk_sentences.txt")
+    if (count := sum(line[:1].isdigit() for line in sentences.splitlines())) != 162:
+        raise DataError(f"CommandTalk has {count} sentences, where the figures in docs/ used 162.")
     (out / "commandtalk.cfg.gz").write_bytes(gzip.compress(rules))
     (out / "commandtalk_sentences.txt").write_bytes(sentences)
 
@@ -94,15 +96,18 @@ def wsj_tags(clone: Path, out: Path) -> None:
 
 
 def base_noun_phrases(clone: Path, out: Path) -> None:
-    """CoNLL-2000's words and tags, with the clone's column of I, O and B that is as long."""
-    columns = {len(column): column for column in map(_iob_column, found(clone, "**/*")) if column}
-    for name in ("train.txt", "test.txt"):
+    """CoNLL-2000's words and tags, with the clone's column of I, O and B that has the phrases."""
+    columns = [*map(_iob_column, found(clone, "**/*"))]
+    for name, phrases in {"train.txt": 54_758, "test.txt": 12_335}.items():
         rows = [line.split() for line in (out.parent / "conll2000" / name).read_text().splitlines()]
-        if (tokens := sum(map(bool, rows))) not in columns:
-            raise DataError(f"{clone} has no file with an I, O or B for each of {tokens:,} tokens.")
-        labels = iter(columns[tokens])
-        lines = (f"{row[0]} {row[1]} {next(labels)}\n" if row else "\n" for row in rows)
-        (out / name).write_text("".join(lines))
+        tokens = sum(map(bool, rows))
+        for labels in (iter(column) for column in columns if len(column) == tokens):
+            lines = (f"{row[0]} {row[1]} {next(labels)}\n" if row else "\n" for row in rows)
+            (out / name).write_text("".join(lines))
+            if sum(len(each.brackets) for each in gt.read_corpus(out / name)) == phrases:
+                break
+        else:
+            raise DataError(f"{clone} has no file of {tokens:,} tokens with {phrases:,} phrases.")
 
 
 def _iob_column(path: Path) -> list[str]:

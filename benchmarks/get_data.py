@@ -12,12 +12,15 @@ import subprocess
 import sys
 import tempfile
 import warnings
+import zipfile
 from pathlib import Path
 
 import grammar_torch as gt
 from benchmarks.data_sources import SOURCES, Counts, DataError, Source
 
 HOST = "https://github.com"
+# A zip that lacks a file raises KeyError.
+FAULTS = (DataError, gt.GrammarTorchError, OSError, KeyError, zipfile.BadZipFile)
 
 
 def fetch(source: Source, clone: Path) -> None:
@@ -52,9 +55,13 @@ def check(source: Source, folder: Path) -> None:
 def get(name: str, data: Path, clones: Path | None = None, is_checked: bool = True) -> None:
     """The folder `data / name` appears only once it is whole."""
     source, out = SOURCES[name], data / name
-    if out.exists():
-        if is_checked:
-            check(source, out)
+    print(f"{name}, from {source.repository}. {source.terms}", flush=True)
+    if out.exists() and any(out.iterdir()):
+        try:
+            if is_checked:
+                check(source, out)
+        except FAULTS as error:
+            raise DataError(f"{error} Delete {out} to fetch it again.") from error
         return
     for needed in source.needs:
         get(needed, data, clones, is_checked)
@@ -69,6 +76,8 @@ def get(name: str, data: Path, clones: Path | None = None, is_checked: bool = Tr
             source.lay_out(clone, partial)
         if is_checked:
             check(source, partial)
+        if out.exists():
+            out.rmdir()
         partial.rename(out)
     finally:
         shutil.rmtree(partial, ignore_errors=True)
@@ -86,10 +95,10 @@ def main(words: list[str] | None = None) -> int:
         parser.error("set GRAMMAR_TORCH_DATA to the folder that is to hold the corpora.")
     failed = []
     for name in arguments.corpora:
-        print(f"{name}, from {SOURCES[name].repository}. {SOURCES[name].terms}", flush=True)
         try:
-            get(name, Path(data), arguments.clones, not arguments.any_counts)
-        except (DataError, gt.GrammarTorchError) as error:
+            get(name, Path(data).expanduser(), arguments.clones, not arguments.any_counts)
+            print(f"{name} is ready.")
+        except FAULTS as error:
             print(f"error: {name}: {error}", file=sys.stderr)
             failed.append(name)
     if failed:

@@ -12,12 +12,12 @@ from pathlib import Path
 def data_path(name: str) -> Path:
     """`name` within the folder of corpora. If its corpus is missing, say how to get it."""
     folder, corpus = os.environ.get("GRAMMAR_TORCH_DATA", ""), Path(name).parts[0]
-    if not folder or not Path(folder, corpus).is_dir():
+    if not folder or not Path(folder, corpus).expanduser().is_dir():
         sys.exit(
             f"This benchmark needs the corpus {corpus}. Set GRAMMAR_TORCH_DATA to a folder for "
             f"corpora, and run `python -m benchmarks.get_data {corpus}`. See docs/data.md."
         )
-    return Path(folder, name).resolve()
+    return Path(folder, name).expanduser().resolve()
 
 
 def wait_for_gpu() -> None:

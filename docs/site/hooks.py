@@ -13,7 +13,7 @@ reference = import_module("tests.promises.reference")  # It decides what is publ
 
 
 def entry(package: str, name: str, value: Any) -> str:
-    options: dict[str, Any] = {"heading": reference.shown_name(name), "toc_label": name}
+    options: dict[str, Any] = {"heading": reference.shown_name(name, value), "toc_label": name}
     if inspect.isclass(value):
         members = [] if name in reference.OPAQUE else reference.members(value)
         fields = [*getattr(value, "_fields", ()), *getattr(value, "__dataclass_fields__", ())]

@@ -33,7 +33,8 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--min-count",
         type=int,
         metavar="N",
-        help="cluster the sequences seen N times or more; by default, sqrt(brackets) / 4",
+        help="cluster the sequences seen N times or more "
+        "(default: sqrt(brackets) / 4, and at least 2)",
     )
     add("--rounds", type=int, metavar="N", help="after N rounds, the rest join their nearest group")
     add("--groups", type=int, metavar="N", help="stop at N groups, and not by the entropy")

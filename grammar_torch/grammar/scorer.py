@@ -210,13 +210,14 @@ class Scorer(nn.Module):
     @contextmanager
     def evaluating(self) -> Iterator[None]:
         """Switch off gradients, dropout and sampling for a while."""
-        was_training = self.training
+        modes = [(module, module.training) for module in self.modules()]  # They may differ.
         try:
             with torch.no_grad():
                 self.eval()
                 yield
         finally:
-            self.train(was_training)
+            for module, was_training in modes:
+                module.training = was_training
 
     def extra_repr(self) -> str:
         return f"symbols={len(self.symbols)}, terminals={len(self.vocabulary)}"

@@ -208,9 +208,14 @@ class Settings(Stage):
     loggers: tuple[Any, ...] = setting((), "Lightning loggers, each {class_path, init_args}")
     callbacks: tuple[Any, ...] = setting((), "Lightning callbacks, each {class_path, init_args}")
     checkpoint_seconds: float | None = setting(
-        None, "time between checkpoints (default: as often as costs 2% of the run)", least=0
+        None,
+        "time between checkpoints (default: as often as costs 2% of the run, "
+        "and at most once a second)",
+        least=0,
     )
-    progress: bool = setting(True, "show a progress bar on a terminal or in a notebook")
+    progress: bool = setting(
+        True, "show a progress bar on a terminal or in a notebook (default: yes)"
+    )
 
     def __post_init__(self) -> None:
         if type(self.column) is int:  # YAML reads `column: 2` as a number.

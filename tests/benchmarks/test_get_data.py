@@ -58,6 +58,9 @@ def clones(data, tmp_path_factory):
     for name, path in files(data / "base-np").items():
         labels = (line[-1:] + "\n" for line in path.read_text().splitlines())
         (root / "hmm-np-chunker" / name).write_text("".join(labels))
+    gold = (root / "hmm-np-chunker/test.txt").read_text()
+    for name in ("a-guess.txt", "z-guess.txt"):  # A chunker's repository may hold its output too.
+        (root / "hmm-np-chunker" / name).write_text(gold.replace("B", "I", 5))
     return root
 
 
@@ -130,6 +133,14 @@ def test_a_missing_source_names_the_cure(out, tmp_path, capsys):
     assert "--clones" in capsys.readouterr().err
     assert get_data.main(["keyaki", "--clones", str(tmp_path)]) == 2
     assert "KeyakiTreebank has no treebank/aozora_*" in capsys.readouterr().err
+
+
+def test_a_broken_archive_does_not_stop_the_other_corpora(out, tmp_path, capsys):
+    (tmp_path / "nltk_data/packages/corpora").mkdir(parents=True)
+    (tmp_path / "nltk_data/packages/corpora/treebank.zip").write_text("Not Found")
+    (out / "grammars").mkdir(parents=True)
+    assert get_data.main(["nltk_data", "grammars", "--clones", str(tmp_path)]) == 2
+    assert "Not ready: nltk_data, grammars." in capsys.readouterr().err
 
 
 @pytest.mark.usefixtures("out")

@@ -39,7 +39,8 @@ def test_nltk_reads_the_same_trees(extra_data):
 
 
 def test_three_annotations_of_one_text_agree(data):
-    tagged, untagged = (read_corpus(data / TREEBANK / name) for name in ("tagged", "parsed"))
+    files = (sorted((data / TREEBANK / name).glob("wsj_*"))[:19] for name in ("tagged", "parsed"))
+    tagged, untagged = map(read_corpus, files)
     trees = read_corpus([data / TREEBANK / f"combined/wsj_{n:04}.mrg" for n in range(1, 20)])
     assert [(len(s), s.brackets) for s in untagged] == [(len(s), s.brackets) for s in trees]
     # The .pos files tag a full stop inside "S.p.A.", and so on: a few boundaries differ.

@@ -67,6 +67,6 @@ def test_a_prior_and_an_ensemble_are_drawn_as_they_parse():
     )
     advised.prior = gt.TextPrior.from_text([gt.Sentence(tuple(tokens))])
     grammars = own, gt.Ensemble([advised.prior]), advised, gt.Ensemble([own, advised.prior])
-    alone, prior, *both = (cells(plot_span_marginals(each, tokens))[0, 1] for each in grammars)
+    alone, prior, *both = (cells(plot_span_marginals(each, tokens))[0][1] for each in grammars)
     assert abs(alone - prior) > 0.05
-    assert both == pytest.approx([(alone + prior) / 2] * 2, abs=1e-5)
+    assert both == pytest.approx([(alone + prior) / 2] * 2, abs=1e-4)  # Cells are rounded.

@@ -82,16 +82,16 @@ def members(cls):
             yield name
 
 
-def shown_name(name):
-    return f"gt.{name}" if name in gt.__all__ else name
+def shown_name(name, value):
+    return f"gt.{name}" if name in gt.__all__ and getattr(gt, name) is value else name
 
 
 def api_row(name, value):
     if not (is_ours(value) and callable(value)):
-        return [f"`{shown_name(name)}`", f"`{value!r}`".replace("typing.", "")]
+        return [f"`{shown_name(name, value)}`", f"`{value!r}`".replace("typing.", "")]
     has_text = value.__doc__ and not value.__doc__.startswith(f"{name}(")
     summary = inspect.getdoc(value).split("\n\n")[0] if has_text else ""
-    return [f"`{shown_name(name)}`", summary]
+    return [f"`{shown_name(name, value)}`", summary]
 
 
 def public_api():
@@ -122,10 +122,11 @@ def parsers(name, parser):
 
 
 def flag_row(action):
-    name = ", ".join(action.option_strings) or str(action.metavar or action.dest).upper()
+    flags = [flag for flag in action.option_strings if not flag.endswith("+")]
+    name = ", ".join(flags) or str(action.metavar or action.dest).upper()
     name += "..." if action.nargs in ("*", "+") else ""
     name += f" {'|'.join(map(str, action.choices))}" if action.choices else ""
-    unset = action.default is False or action.default in (None, argparse.SUPPRESS, [])
+    unset = action.default is False or action.default in (None, argparse.SUPPRESS, [], "")
     is_required = action.required and action.nargs != "*"  # argparse calls even those required.
     default = "required" if is_required else "" if unset else f"`{action.default}`"
     meaning = (action.help or "").replace("%%", "%")

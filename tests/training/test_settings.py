@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -17,8 +18,10 @@ def test_a_shipped_config_survives_saving(path, tmp_path):
 
 
 def test_every_setting_is_documented():
-    manual = "".join((ROOT / "docs" / page).read_text() for page in ("training.md", "devices.md"))
-    assert [name for name in Settings.__dataclass_fields__ if f"`{name}`" not in manual] == []
+    pages = ("training", "devices", "formats", "raw-text", "encoder")
+    manual = "".join((ROOT / f"docs/{page}.md").read_text() for page in pages).replace("-", "_")
+    named = set(re.findall(r"`(?:__)?(\w+)[` ]", manual))  # As a key or as a flag.
+    assert set(Settings.__dataclass_fields__) - named == set()
 
 
 def test_stages_inherit_from_the_top_and_overrides_beat_both(tmp_path):

@@ -78,7 +78,8 @@ class TextPrior:
         return TreeCRF(scores, lengths, brackets=brackets).span_marginals.detach()
 
     def as_json(self) -> dict[str, Any]:
-        return {"heads": self.heads, "weights": dict(self.weights), **self.habits.as_json()}
+        weights = {name: list(values) for name, values in self.weights.items()}
+        return {"heads": self.heads, "weights": weights, **self.habits.as_json()}
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> "TextPrior":

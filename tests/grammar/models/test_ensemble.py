@@ -115,6 +115,7 @@ def test_a_chain_of_labels_is_one_phrase(tiny_encoder):
     torch.manual_seed(0)
     encoder = gt.EncoderGrammar(tiny_encoder, [("S", "VP")], hidden=4, depth=1).eval()
     (found,) = gt.Ensemble([encoder]).confidences([TOKENS[:3]])
+    assert not encoder.training
     chains = encoder.distribution(*encoder.encode([TOKENS[:3]])).label_marginals[0, ..., 1]
     _, (start, end, _, probability) = found.brackets
     assert probability == pytest.approx(chains[start, end].item(), abs=1e-5)
