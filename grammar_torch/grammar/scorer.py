@@ -145,9 +145,12 @@ class Scorer(nn.Module):
         return Posterior(distribution.log_partition, marginals.sum(-1), marginals.max(-1).indices)
 
     def phrase_marginals(
-        self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None
+        self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, by_name: bool = True
     ) -> PhraseMarginals:
-        """The marginals of the spans that a tree shows, without those that only binarise it."""
+        """The marginals of the spans that a tree shows, without those that only binarise it.
+
+        `by_name` keeps apart the labels of a grammar that has any.
+        """
         narrow, symbols = self.narrowed(tokens)
         if all(is_own := self.own_symbols()):
             log_z, marginals, _ = narrow.posterior(tokens, lengths, brackets)

@@ -40,12 +40,8 @@ def phrase_marginals(
     waiting = set(positions)
     for _, scorer in grammar.attempts():
         for batch in padded_batches(scorer, encoded, sorted(waiting), respect_brackets):
-            log_z, marginals, names = scorer.phrase_marginals(*batch[1:])
+            log_z, marginals, names = scorer.phrase_marginals(*batch[1:], by_name=by_name)
             items = [encoded[position] for position in batch.positions]
-            if names and not by_name:  # A sum over names would count a unary chain twice.
-                trees = scorer.distribution(*batch[1:])
-                is_empty = trees.label_marginals[..., trees.empty_label]
-                marginals, names = (trees.label_marginals.sum(-1) - is_empty)[..., None], None
             if not names:
                 marginals = grammar.advised(marginals[..., 0], items, batch.brackets)[..., None]
             derived = log_z.isfinite()

@@ -77,14 +77,17 @@ class SpanParser(Scorer):
         return Posterior(crf.log_partition, (1 + gain.clamp_min(0)) * crf.allowed, chains)
 
     def phrase_marginals(
-        self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None
+        self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, by_name: bool = True
     ) -> PhraseMarginals:
         if not self.labels.names:
             return super().phrase_marginals(tokens, lengths, brackets)
         crf = self.distribution(tokens, lengths, brackets)
         marginals = crf.label_marginals
-        by_name = marginals @ marginals.new_tensor(self.labels.membership())
-        return PhraseMarginals(crf.log_partition, by_name, self.labels.names)
+        if not by_name:  # A sum over names would count a unary chain twice.
+            phrases = marginals.sum(-1) - marginals[..., EMPTY]
+            return PhraseMarginals(crf.log_partition, phrases[..., None])
+        named = marginals @ marginals.new_tensor(self.labels.membership())
+        return PhraseMarginals(crf.log_partition, named, self.labels.names)
 
     def reader(self) -> Reader:
         def read(nodes: Derivation, ids: Sequence[int], weight: float, _: int) -> list[Reading]:
