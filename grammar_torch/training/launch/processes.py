@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, finalize
 
 import torch
 import torch.distributed as distributed
@@ -167,17 +167,24 @@ def _joined(processes: Processes, rendezvous: str) -> Iterator[Processes]:
             if "GLOO_SOCKET_IFNAME" not in os.environ:
                 stack.callback(os.environ.pop, "GLOO_SOCKET_IFNAME")
             os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-        if distributed.is_initialized():  # By the user's script, or by an earlier run.
-            _host_group()
-            yield processes
-            return
-        nccl = torch.cuda.is_available() and distributed.is_nccl_available()
-        backend = "cpu:gloo,cuda:nccl" if nccl else "gloo"
-        distributed.init_process_group(
-            backend, rendezvous, world_size=processes.size, rank=processes.rank
-        )
-        stack.callback(_leave)
+        if not distributed.is_initialized():  # The user's script or an earlier run may have.
+            nccl = torch.cuda.is_available() and distributed.is_nccl_available()
+            backend = "cpu:gloo,cuda:nccl" if nccl else "gloo"
+            distributed.init_process_group(
+                backend, rendezvous, world_size=processes.size, rank=processes.rank
+            )
+            stack.callback(_leave)
+        _let_backend_outlive(_host_group() or distributed.group.WORLD)
         yield processes
+
+
+def _let_backend_outlive(group: Any) -> None:
+    """Keep a group from hanging when it is destroyed just after a message.
+
+    Gloo's threads need the GIL to free a message's tensors, and torch 2.6 holds it while a dying
+    group waits for them. A backend that dies after its group lets the GIL go.
+    """
+    finalize(group, lambda backend: None, group._get_backend(torch.device("cpu")))
 
 
 def _leave() -> None:
