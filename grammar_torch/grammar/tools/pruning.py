@@ -1,11 +1,21 @@
 """Keep a grammar's likeliest rules (Schabes, Roth and Osborne 1993, section 4)."""
 
 import copy
+import warnings
 
-from grammar_torch.errors import ConfigError, GrammarError
-from grammar_torch.grammar.cfg.productions import START, by_parent, likeliest, normalised, useful
+from grammar_torch.errors import ConfigError, GrammarError, GrammarTorchWarning
+from grammar_torch.grammar.cfg.productions import (
+    START,
+    Production,
+    by_parent,
+    likeliest,
+    normalised,
+    useful,
+)
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.sparse import SparsePCFG
+
+_LIKELY_STARTS = 0.1  # Losing this share of the start probability earns a warning.
 
 
 def prune(
@@ -35,16 +45,31 @@ def prune(
         else:
             kept += likeliest([rule for rule in likely if not rule.is_lexical], top_binary)
             kept += likeliest([rule for rule in likely if rule.is_lexical], top_lexical)
-    if not (kept := useful(kept)):
+    if not (alive := useful(kept)):
         raise GrammarError(
             "The rules that are left derive no sentence. Lower --threshold, or keep more rules."
         )
-    pruned = SparsePCFG(normalised(kept), vocabulary=grammar.vocabulary)
+    _warn_of_lost_starts(kept, alive)
+    pruned = SparsePCFG(normalised(alive), vocabulary=grammar.vocabulary)
     pruned.traits = grammar.traits
     unpruned = copy.copy(grammar.parts.get("unpruned", table))
     unpruned.labeller = unpruned.prior = None
     pruned.parts["unpruned"] = copy.deepcopy(unpruned)
     return pruned.to(grammar.device)
+
+
+def _warn_of_lost_starts(kept: list[Production], alive: list[Production]) -> None:
+    """Renormalising hands a dead start symbol's share to the others, however unlikely they were."""
+    starts = set(by_parent(alive)[START])
+    lost = [rule for rule in by_parent(kept)[START] if rule not in starts]
+    if (share := sum(rule.probability for rule in lost)) >= _LIKELY_STARTS:
+        names = ", ".join(str(rule.children[0]) for rule in likeliest(lost, 5))
+        warnings.warn(
+            f"Start symbols with {share:.0%} of the probability derive nothing after pruning, and "
+            f"are gone. The likeliest: {names}. Lower --threshold, or keep more rules.",
+            GrammarTorchWarning,
+            stacklevel=3,
+        )
 
 
 def _check_limits(threshold: float | None, top_binary: int | None, top_lexical: int | None) -> None:

@@ -3,9 +3,9 @@ from collections import Counter
 import pytest
 
 from grammar_torch.corpus import Vocabulary
-from grammar_torch.errors import ConfigError, GrammarError
-from grammar_torch.grammar import PCFG, from_nltk, prune
-from grammar_torch.grammar.cfg.productions import START
+from grammar_torch.errors import ConfigError, GrammarError, GrammarTorchWarning
+from grammar_torch.grammar import PCFG, SparsePCFG, from_nltk, prune
+from grammar_torch.grammar.cfg.productions import START, Production, Terminal
 
 
 def test_the_top_rules_of_each_kind_are_kept_and_renormalised():
@@ -32,6 +32,22 @@ def test_symbols_left_unreachable_or_without_rules_are_removed():
     assert found == pytest.approx({"S -> 'a'": 45 / 65, "S -> 'b'": 20 / 65})
     with pytest.raises(GrammarError, match="Lower --threshold"):
         prune(grammar, threshold=0.5)
+
+
+def test_a_likely_start_symbol_is_not_lost_in_silence(recwarn):
+    def grammar(share):
+        starts = [Production(START, ("Main",), share), Production(START, ("Word",), 1 - share)]
+        main = [
+            Production("Main", ("Main", "Word"), 0.9),
+            Production("Main", ("Word", "Word"), 0.1),
+        ]
+        return SparsePCFG([*starts, *main, Production("Word", (Terminal("a"),), 1.0)])
+
+    assert prune(grammar(0.05), top_binary=1).symbols == ("Word",)
+    assert "Main" in prune(grammar(0.8), top_binary=2).symbols
+    assert not recwarn
+    with pytest.warns(GrammarTorchWarning, match="80% .* Main. Lower"):
+        assert prune(grammar(0.8), top_binary=1).symbols == ("Word",)
 
 
 @pytest.mark.parametrize("limits", [{}, {"threshold": 2}, {"top_binary": 0}])
