@@ -46,7 +46,7 @@ def test_the_objective_is_that_of_enumeration(brackets, conditional):
         {"grammar": "simple", **NEURAL},
         {"grammar": "compound", **NEURAL, "sizes": {"embedding": 8, "latent": 2, "encoder": 2}},
         {"grammar": "contextual", "objective": "conditional", "learning_rate": 0.05},
-        {"grammar": "encoder", "nonterminals": None, "learning_rate": 0.01},
+        {"grammar": "encoder", "nonterminals": None, "learning_rate": 0.01, "min_batches": 2},
     ],
     ids=lambda kind: kind["grammar"],
 )
