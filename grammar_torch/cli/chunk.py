@@ -29,7 +29,12 @@ logger = logging.getLogger(__name__)
 def add_arguments(parser: ArgumentParser) -> None:
     actions = parser.add_subcommands(dest="action")
     for name, (summary, add_flags, _) in _ACTIONS.items():
-        action = ArgumentParser(description=summary, exit_on_error=False, allow_abbrev=False)
+        action = ArgumentParser(
+            description=summary,
+            exit_on_error=False,
+            allow_abbrev=False,
+            formatter_class=parser.formatter_class,
+        )
         add_flags(action)
         add_corpus_options(action)
         actions.add_subcommand(name, action, help=summary)
@@ -54,7 +59,7 @@ def _train_flags(parser: ArgumentParser) -> None:
         action="store_true",
         help="choose --context and --threshold, unless given",
     )
-    add("--folds", type=int, default=5, help="for --cross-validate")
+    add("--folds", type=int, default=5, help="parts that --cross-validate cuts the corpus into")
 
 
 def _train(arguments: Namespace) -> None:
@@ -133,8 +138,14 @@ def _explain_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("file", nargs="?", default="-", help="tagged text; - is standard input")
     add("--sentence", type=int, default=1, metavar="N", help="which sentence, from 1")
-    add("--span", type=int, nargs=2, metavar="I", help="fenceposts; else each pattern found")
-    add("--label", help="else the span's likeliest")
+    add(
+        "--span",
+        type=int,
+        nargs=2,
+        metavar="I",
+        help="the start and end of a span to explain (default: each pattern found)",
+    )
+    add("--label", help="the label to explain (default: the span's likeliest)")
     add("--json", action="store_true", help="print JSON")
 
 
@@ -155,7 +166,9 @@ def _explain(arguments: Namespace) -> None:
 
 def _extract_flags(parser: ArgumentParser) -> None:
     parser.add_argument("treebank", nargs="+", help="Penn-style trees")
-    parser.add_argument("--pattern", choices=_PATTERNS, required=True, help="what to keep")
+    parser.add_argument(
+        "--pattern", choices=_PATTERNS, required=True, help="the kind of pattern to write"
+    )
     _add_output_flags(parser)
 
 
@@ -169,9 +182,16 @@ def _extract(arguments: Namespace) -> None:
 
 def _add_reading_flags(parser: ArgumentParser, context: str, threshold: str) -> None:
     add = parser.add_argument
-    add("--context", type=int, help=f"tokens on each side of a candidate; else {context}")
     add(
-        "--threshold", "--theta", type=float, help=f"θ, what evidence must exceed; else {threshold}"
+        "--context",
+        type=int,
+        help=f"tokens of context on each side of a candidate (default: {context})",
+    )
+    add(
+        "--threshold",
+        "--theta",
+        type=float,
+        help=f"θ, the value that evidence must exceed (default: {threshold})",
     )
 
 
@@ -182,7 +202,7 @@ def _add_model_flags(parser: ArgumentParser) -> None:
 
 def _add_output_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--to", default="penn", choices=WRITE_FORMATS, help="the format to write")
-    parser.add_argument("--out", metavar="FILE", help="else standard output")
+    parser.add_argument("--out", metavar="FILE", help="write here, not to standard output")
     add_overwrite_option(parser)
 
 

@@ -28,7 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--min-length", type=int, default=1, help="leave out shorter sentences")
     parser.add_argument("--max-length", type=int, help="leave out longer sentences")
     parser.add_argument("--sample", type=int, help="write only this many, chosen at random")
-    parser.add_argument("--seed", type=int, default=0, help="of the sample")
+    parser.add_argument("--seed", type=int, default=0, help="seeds the sample")
     parser.add_argument("--max-vocabulary", type=int, help="write all rarer words as <unk>")
     parser.add_argument("--keep-function-tags", action="store_true", help="keep NP-SBJ-1 whole")
     parser.add_argument("--keep-empty-elements", action="store_true", help="keep traces as tokens")

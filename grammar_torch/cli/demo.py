@@ -28,7 +28,9 @@ LEAST_SHOWN = 0.01
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--seed", type=int, default=0, help="of the corpus and the random starts")
+    parser.add_argument(
+        "--seed", type=int, default=0, help="seeds the corpus and the random starts"
+    )
     parser.add_argument("--sentences", type=int, default=100, help="palindromes to learn from")
     parser.add_argument("--out", metavar="DIR", help="keep the runs, in DIR/raw and DIR/bracketed")
     parser.add_argument("--overwrite", action="store_true", help="replace the runs in DIR")

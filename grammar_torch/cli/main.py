@@ -16,6 +16,7 @@ from importlib import import_module
 from jsonargparse import ArgumentParser
 
 from grammar_torch import __version__
+from grammar_torch.cli.help_text import HelpFormatter
 from grammar_torch.errors import (
     ConfigError,
     GrammarTorchError,
@@ -60,6 +61,7 @@ def command_parser(command: str) -> ArgumentParser:
         description=COMMANDS[command],
         exit_on_error=False,
         allow_abbrev=False,
+        formatter_class=HelpFormatter,
     )
     import_module(f"grammar_torch.cli.{command}").add_arguments(parser)
     return parser

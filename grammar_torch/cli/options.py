@@ -14,9 +14,11 @@ SOURCES_HELP = "files, globs, folders, nltk:treebank, palindromes:SEED, or - for
 def add_corpus_options(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("reading")
     group.add_argument(
-        "--format", choices=("auto", *READ_FORMATS), help="by default, found from the content"
+        "--format",
+        choices=("auto", *READ_FORMATS),
+        help="the format of the files (default: detected)",
     )
-    group.add_argument("--encoding", help="such as cp1252; by default UTF-8 or UTF-16, as found")
+    group.add_argument("--encoding", help="their encoding, such as cp1252 (default: detected)")
     group.add_argument(
         "--skip-bad", action="store_true", help="drop malformed sentences, and say how many"
     )

@@ -39,7 +39,7 @@ class Stage:
         None, "how to update the rules (default: em for a table of rules, else gradient)"
     )
     objective: Objective = setting(
-        "likelihood", "of the bracketed text, or of the brackets given the text (gradient only)"
+        "likelihood", "learn to predict the bracketed text, or only the brackets given the text"
     )
     iterations: int | None = setting(
         None, "most passes over the corpus (default: 150 for em, else 10)", least=0
@@ -64,13 +64,15 @@ class Stage:
     )
     focus: float = setting(3.0, "nats that a phrase costs if the teacher rules it out", least=0)
     annotation: Literal["auto", "full", "partial"] = setting(
-        "auto", "to an encoder grammar, a span without a bracket is no phrase (full) or unknown"
+        "auto",
+        "whether an encoder grammar takes a span without a bracket as no phrase (full) "
+        "or as unknown (partial)",
     )
 
     batch_tokens: int | None = setting(
-        None, "most tokens an update (default: 2000 for stepwise, 500 for gradient)", least=1
+        None, "most tokens in an update (default: 2000 for stepwise, 500 for gradient)", least=1
     )
-    batch_size: int | None = setting(None, "most sentences an update", least=1)
+    batch_size: int | None = setting(None, "most sentences in an update", least=1)
     min_batches: int | None = setting(
         None,
         "a pass repeats a small corpus until it has this many batches "
@@ -87,20 +89,26 @@ class Stage:
     )
 
     learning_rate: float | None = setting(
-        None, "Adam's (default: 0.1 for a table of rules, else 0.001)", above=0
+        None, "Adam's learning rate (default: 0.1 for a table of rules, else 0.001)", above=0
     )
-    encoder_learning_rate: float = setting(2e-5, "Adam's, for a fine-tuned encoder", above=0)
+    encoder_learning_rate: float = setting(
+        2e-5, "the learning rate of a fine-tuned encoder", above=0
+    )
     learning_rate_decay: float = setting(
         1.0, "multiplies the learning rate after each pass", above=0, most=1
     )
-    betas: tuple[float, float] = setting((0.75, 0.999), "Adam's", least=0, most=0.999999)
+    betas: tuple[float, float] = setting(
+        (0.75, 0.999), "the decay rates of Adam's two moments", least=0, most=0.999999
+    )
     clip: float = setting(3.0, "largest norm of a gradient; 0 does not clip", least=0)
 
     report_every: int | None = setting(
-        None, "passes between measures of H(W) and validation (default: 15 for em, else 1)", least=1
+        None, "passes between reports of H(W) and validation (default: 15 for em, else 1)", least=1
     )
     report_spans: int = setting(
-        200_000, "those measures sample sentences up to this many spans; 0 skips them", least=0
+        200_000,
+        "most spans in the sentences that are sampled for such a report; 0 skips reports",
+        least=0,
     )
     decode: Decoder = setting("mbr", "the decoder behind the validation accuracy")
     patience: int | None = setting(
@@ -148,7 +156,9 @@ class Settings(Stage):
     tokenise: bool = setting(False, "cut prose into sentences and Penn tokens")
     column: str | None = setting(None, "the column of a CSV or TSV file, by name or number")
     xpos: bool = setting(False, "take CoNLL-U's XPOS tags, not UPOS")
-    terminals: Literal["auto", "tags", "words"] = setting("auto", "auto: tags where there are any")
+    terminals: Literal["auto", "tags", "words"] = setting(
+        "auto", "the tokens that the grammar sees; auto is tags where there are any"
+    )
     lowercase: bool = setting(False, "lower-case the terminals")
     fold_digits: bool = setting(False, "write each run of digits as N")
     drop_punctuation: bool = setting(False, "hide punctuation from the grammar")
@@ -165,7 +175,7 @@ class Settings(Stage):
     )
     fine_tune: bool = setting(False, "train that encoder too, and store it in the grammar's file")
     start: Literal["random", "preterminals"] = setting(
-        "random", "preterminals: each terminal begins with a symbol of its own"
+        "random", "begin at random, or with a preterminal for each terminal"
     )
     init: str | None = setting(None, "refine this saved grammar or NLTK grammar text instead")
 
@@ -181,8 +191,10 @@ class Settings(Stage):
         "{setting: value} for a grammar to train first (default: the prior, if there is one)",
     )
 
-    seed: int = setting(0, "of the starting weights and the order of batches", least=0, most=2**62)
-    corpus_seed: int = setting(0, "of sample, drop_brackets and displace_brackets", least=0)
+    seed: int = setting(
+        0, "seeds the starting weights and the order of batches", least=0, most=2**62
+    )
+    corpus_seed: int = setting(0, "seeds sample, drop_brackets and displace_brackets", least=0)
     restarts: int | None = setting(
         None, "random starts; the likeliest wins (default: up to 48, fewer as cost grows)", least=1
     )
@@ -201,9 +213,9 @@ class Settings(Stage):
     stages: tuple[dict[str, Any], ...] = setting((), "a list of stages, each {setting: value}")
 
     accelerator: str = setting("cpu", "where to train: auto, cpu, gpu, cuda, cuda:1 or mps")
-    device: str | None = setting(None, "the same, by the name that the other commands use")
+    device: str | None = setting(None, "another name for accelerator, as in the other commands")
     devices: int = setting(1, "processes on this machine, one to a device", least=1)
-    precision: Precision = setting("32-true", "Lightning's")
+    precision: Precision = setting("32-true", "the arithmetic, by Lightning's names")
     kernels: bool | None = setting(None, "use the compiled CPU kernels (default: yes)")
     loggers: tuple[Any, ...] = setting((), "Lightning loggers, each {class_path, init_args}")
     callbacks: tuple[Any, ...] = setting((), "Lightning callbacks, each {class_path, init_args}")

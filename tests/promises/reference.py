@@ -11,8 +11,12 @@ from importlib import import_module
 from itertools import starmap
 from pathlib import Path
 
+from jsonargparse import ArgumentParser
+
 import grammar_torch as gt
+from grammar_torch.cli.help_text import telling_default
 from grammar_torch.cli.main import COMMANDS, command_parser
+from grammar_torch.cli.options import add_corpus_options
 
 DOCS = Path(__file__).parents[2] / "docs"
 MARKER = "<!-- The tables below are written by `python -m tests.promises.reference`. -->\n"
@@ -126,7 +130,7 @@ def flag_row(action):
     name = ", ".join(flags) or str(action.metavar or action.dest).upper()
     name += "..." if action.nargs in ("*", "+") else ""
     name += f" {'|'.join(map(str, action.choices))}" if action.choices else ""
-    unset = action.default is False or action.default in (None, argparse.SUPPRESS, [], "")
+    unset = telling_default(action) is None
     is_required = action.required and action.nargs != "*"  # argparse calls even those required.
     default = "required" if is_required else "" if unset else f"`{action.default}`"
     meaning = (action.help or "").replace("%%", "%")
@@ -135,15 +139,23 @@ def flag_row(action):
     return [f"`{name}`", default, meaning]
 
 
+def flag_rows(parser):
+    shown = [a for a in parser._actions if a.dest != "help" and a.help != argparse.SUPPRESS]
+    return list(map(flag_row, shown))
+
+
 def command_tables():
-    text = ""
+    add_corpus_options(shared := ArgumentParser())
+    reading, header, text = flag_rows(shared), ["Flag", "Default", "Meaning"], ""
     for command in COMMANDS:
         for name, parser in parsers(command, command_parser(command)):
-            shown = [a for a in parser._actions if a.dest != "help" and a.help != argparse.SUPPRESS]
-            flags = table(["Flag", "Default", "Meaning"], map(flag_row, shown))
-            summary = parser.description[0].upper() + parser.description[1:]
-            text += f"\n## {name}\n\n{summary}.\n\n{flags}"
-    return text
+            rows = flag_rows(parser)
+            summary = f"{parser.description[0].upper()}{parser.description[1:]}."
+            if all(row in rows for row in reading):
+                rows = [row for row in rows if row not in reading]
+                summary += " It also takes [the flags for reading](#flags-for-reading)."
+            text += f"\n## {name}\n\n{summary}\n\n{table(header, rows)}"
+    return f"{text}\n## Flags for reading\n\n{table(header, reading)}"
 
 
 PAGES = {"api.md": api_tables, "commands.md": command_tables}
