@@ -22,6 +22,12 @@ def rows(corpora: dict[str, Corpus], first_round: bool) -> Iterator[list[object]
             yield [name, measure, size, len(found.groups), *figures, f"{scores.one_group['F']:.2f}"]
 
 
+def stop_rows(corpus: Corpus) -> Iterator[list[object]]:
+    for groups in range(4, 10):
+        found = cluster_brackets(corpus, min_count=500, rounds=1, groups=groups)
+        yield [groups, f"{found.scores.as_dict()['F']:.2f}"]
+
+
 def main() -> None:
     corpora = {name: read_corpus(data_path(path)) for name, path in CORPORA.items()}
     scores = ["groups", *SCORE_NAMES, "F of one group"]
@@ -29,6 +35,8 @@ def main() -> None:
     print_table(["corpus", "measure", "sequences", *scores], rows(corpora, first_round=True))
     print("All rounds, over pairs of brackets\n")
     print_table(["corpus", "measure", "rounds", *scores], rows(corpora, first_round=False))
+    print("The first round on wsj-tags/train, stopped by hand\n")
+    print_table(["groups", "F"], stop_rows(corpora["wsj-tags/train"]))
 
 
 if __name__ == "__main__":

@@ -61,6 +61,17 @@ def palindrome_rows() -> Rows:
         yield row
 
 
+def optimum_rows() -> Rows:
+    """A start has found the true grammar if it comes within 0.02 bits of its cross-entropy."""
+    yield ["Corpus seed", "Single starts", "That find the true grammar"]
+    for seed in range(3):
+        train = palindromes(100, seed)
+        grammars = [induce(train, 5, restarts=1, seed=start, **QUIET) for start in range(40)]
+        losses = [evaluate(grammar, train).bracketed_cross_entropy for grammar in grammars]
+        good = palindrome_cross_entropy(train) + 0.02
+        yield [seed, len(losses), sum(loss is not None and loss < good for loss in losses)]
+
+
 def atis_rows() -> Rows:
     train, test = (
         read_corpus(data_path(f"ud-atis/en_atis-ud-{part}.conllu")) for part in ("train", "test")
@@ -126,6 +137,7 @@ def gradient_rows() -> Rows:
 
 SECTIONS = {
     "palindromes": palindrome_rows,
+    "optima": optimum_rows,
     "atis": atis_rows,
     "brackets": bracket_rows,
     "lengths": length_rows,

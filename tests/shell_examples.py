@@ -14,7 +14,7 @@ from grammar_torch.cli.main import command_parser
 ROOT = Path(__file__).parents[1]
 BRIEFLY = "--iterations 1 --restarts 1 --sample 8 --min-batches 1 --devices 1 --report-spans 0"
 # They install, fetch or start other machines. The flags that they pass to us are still checked.
-NOT_RUN = ("make", "pip", "python", "torchrun", "srun")
+NOT_RUN = ("make", "pip", "python", "ipython", "torchrun", "srun")
 TREES = ["train.mrg", "dev.mrg", "test.mrg", "gold.mrg", "my-trees.mrg", "wsj/a.mrg"]
 TREES += [f"data/wsj-tags/{part}.mrg.gz" for part in ("train", "dev", "test")]
 TREES += ["nltk_data/corpora/treebank/combined/wsj_0001.mrg"]
