@@ -111,7 +111,7 @@ class BracketReport(TableReport):
 @collector_paused()
 def compare_brackets(gold: Sequence[Sentence], predicted: Parses) -> BracketReport:
     """Score `predicted`, and the right-branching, left-branching and random baselines."""
-    paired(gold, predicted)
+    predicted = [parse for _, parse in paired(gold, predicted)]
     kept = [word_positions(sentence) for sentence in gold]
     within = {name: [len(s) <= limit for s in gold] for name, limit in LENGTH_RANGES.items()}
 

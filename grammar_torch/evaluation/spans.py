@@ -10,6 +10,13 @@ from grammar_torch.errors import CorpusError
 Parses = Sequence[Sentence | None]
 """One parse for each gold sentence; None where the parser found none."""
 
+#: The label of the flat tree that keeps the place of a sentence without a parse.
+NO_PARSE = "NOPARSE"
+
+
+def is_placeholder(tree: Sentence) -> bool:
+    return bool(tree.brackets) and tree.brackets[0].label == NO_PARSE
+
 
 def count_crossing(spans: Iterable[Span], gold: Sequence[Span], length: int) -> int:
     """How many of `spans` cross a span of `gold`, in near-linear time.
@@ -84,7 +91,10 @@ def without_empty_elements(sentence: Sentence) -> Sentence:
 
 
 def paired(gold: Sequence[Sentence], predicted: Parses) -> list[tuple[Sentence, Sentence | None]]:
-    """Each gold sentence with its parse, which must be over the same words or their tags."""
+    """Each gold sentence with its parse, which must be over the same words or their tags.
+
+    A NOPARSE tree becomes None: it crosses nothing, and would otherwise count as right.
+    """
     require_same_number(gold, predicted)
     pairs = list(zip(gold, predicted, strict=True))
     for number, (truth, parse) in enumerate(pairs, 1):
@@ -97,4 +107,4 @@ def paired(gold: Sequence[Sentence], predicted: Parses) -> list[tuple[Sentence, 
                 f"{place(number, truth, parse)}: {difference}. "
                 "Give one parse for each gold sentence, over the same tokens and in the same order."
             )
-    return pairs
+    return [(truth, None if parse and is_placeholder(parse) else parse) for truth, parse in pairs]

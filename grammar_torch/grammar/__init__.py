@@ -1,5 +1,6 @@
 """Modules that turn tokens into potentials, and what can be done with them."""
 
+from grammar_torch.evaluation.spans import NO_PARSE
 from grammar_torch.grammar.cfg.productions import Production, Terminal
 from grammar_torch.grammar.cfg.rule_summary import GrammarSummary
 from grammar_torch.grammar.labeller import Labeller
@@ -14,7 +15,6 @@ from grammar_torch.grammar.models.neural.pcfgs import LowRankPCFG, NeuralPCFG, S
 from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.models.sparse import SparsePCFG
 from grammar_torch.grammar.parsing.confidence import Confidence, least_sure
-from grammar_torch.grammar.parsing.output import NO_PARSE
 from grammar_torch.grammar.parsing.parse import parse_corpus
 from grammar_torch.grammar.parsing.results import Parse
 from grammar_torch.grammar.prediction.language_model import PrefixScores

@@ -36,10 +36,14 @@ class Stage:
     """One spell of training: which sentences, which brackets, which method, and for how long."""
 
     method: Method | None = setting(
-        None, "how to update the rules (default: em for a table of rules, else gradient)"
+        None,
+        "how to update the rules "
+        "(default: em for a table of rules under the likelihood, else gradient)",
     )
     objective: Objective = setting(
-        "likelihood", "learn to predict the bracketed text, or only the brackets given the text"
+        "likelihood",
+        "learn to predict the bracketed text, or only the brackets given the text, "
+        "which needs the gradient method",
     )
     iterations: int | None = setting(
         None, "most passes over the corpus (default: 150 for em, else 10)", least=0
@@ -196,11 +200,11 @@ class Settings(Stage):
     )
     corpus_seed: int = setting(0, "seeds sample, drop_brackets and displace_brackets", least=0)
     restarts: int | None = setting(
-        None, "random starts; the likeliest wins (default: up to 48, fewer as cost grows)", least=1
+        None, "random starts; the likeliest wins (default: many, fewer as cost grows)", least=1
     )
     merged_starts: int | None = setting(
         None,
-        "further starts, each merged down from twice the symbols (default: up to 4 for bracketed "
+        "further starts, each merged down from twice the symbols (default: a few for bracketed "
         "text, in place of most random ones; none if restarts is given)",
         least=0,
     )

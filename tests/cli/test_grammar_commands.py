@@ -72,6 +72,20 @@ def test_evaluate_prints_a_table_or_json(cli):
     table = cli(*flags).out
     assert f"{report['bracketing_accuracy']:.2f}" in table
     assert f"{report['cross_entropy']:.3f}" in table
+    assert "this grammar (mbr)" in table and "treebank grammar (mbr)" in table
+    assert "treebank grammar (viterbi)" in cli(*flags[:-1], "viterbi").out
+
+
+def test_score_counts_a_noparse_tree_as_unparsed(cli, tmp_path):
+    flat = cli("parse", "g.safetensors", "gold.mrg", "--max-length", 1).out
+    (tmp_path / "flat.mrg").write_text(flat)
+    scores = json.loads(cli("score", "gold.mrg", "flat.mrg", "--baselines", "--json").out)[
+        "brackets"
+    ]
+    assert scores["unparsed"] == len(TREES)
+    assert (
+        scores["bracketing_accuracy"] == scores["sentence_accuracy"] == scores["sentence_f1"] == 0
+    )
 
 
 def test_prune_then_show_gives_text_that_nltk_loads(cli):

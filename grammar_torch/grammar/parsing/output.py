@@ -8,9 +8,8 @@ from grammar_torch.corpus.brackets import walk
 from grammar_torch.corpus.editing import with_named_parentheses
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.formats.tokens import escape
+from grammar_torch.evaluation.spans import NO_PARSE
 
-#: The label of the flat tree that keeps the place of a sentence without a parse.
-NO_PARSE = "NOPARSE"
 _DROPPED_TAG, _UNPARSED_TAG = "PUNCT", "X"
 
 

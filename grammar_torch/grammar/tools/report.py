@@ -182,7 +182,8 @@ def evaluate(
     Args:
         decode: "viterbi" or "mbr"; by default the grammar's own.
         max_length: Leave longer sentences out.
-        treebank: Labelled training trees. The grammar read off them is scored as a baseline.
+        treebank: Labelled training trees. The grammar read off them is decoded in the same way, and
+            scored as a baseline.
         fallback: Where there is no derivation, try the grammar's fallbacks.
         likelihood: Also find the cross-entropies, if the grammar is a language model.
         terminals: Read tags or words, whatever the grammar says.
@@ -202,18 +203,13 @@ def evaluate(
     if treebank is not None:
         rival = treebank_grammar(treebank, min_count=1 if treebank.terminals == "tags" else 2)
         rival = rival.to(grammar.device)
-    options: dict[str, Any] = {"max_length": max_length, "fallback": fallback}
-    likelihood = likelihood and grammar.is_language_model
     decoder = choose_decoder(grammar, decode)
+    options: dict[str, Any] = {"decode": decoder, "max_length": max_length, "fallback": fallback}
+    likelihood = likelihood and grammar.is_language_model
     with warnings.catch_warnings(action="ignore", category=GrammarTorchWarning):
         encoded = encode_all(grammar, gold, terminals)  # Parsing gives the same warnings.
     parses = parse_corpus(
-        grammar,
-        gold,
-        decode=decoder,
-        log_probabilities=likelihood,
-        terminals=terminals,
-        **options,
+        grammar, gold, log_probabilities=likelihood, terminals=terminals, **options
     )
     raw = bracketed = None
     if likelihood:

@@ -11,10 +11,10 @@ from grammar_torch.corpus import Preprocessing, Sentence
 from grammar_torch.corpus.editing import with_named_parentheses
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.evaluation.spans import is_placeholder
 from grammar_torch.evaluation.tree_files import read_trees
 from grammar_torch.grammar import Grammar, TextPrior, load_grammar
 from grammar_torch.grammar.parsing.marginals import Opinion, averaged, carried, opinion
-from grammar_torch.grammar.parsing.output import NO_PARSE
 from grammar_torch.storage import stored_kind
 
 Teacher = Grammar | TextPrior | Iterable[Sentence]
@@ -107,7 +107,7 @@ def _of_trees(trees: Iterable[Sentence], examples: Sequence[EncodedSentence]) ->
 
 def _is_parsed(tree: Sentence) -> bool:
     """A tree of one word needs no bracket."""
-    return tree.brackets[0].label != NO_PARSE if tree.brackets else len(tree) == 1
+    return not is_placeholder(tree) if tree.brackets else len(tree) == 1
 
 
 def _spelled(sentence: Sentence) -> Sentence:

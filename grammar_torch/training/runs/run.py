@@ -57,7 +57,7 @@ MODULES: dict[str, type[GrammarModule]] = {
 def induce(
     corpus: Text = None, nonterminals: int | None = None, seed: int | None = None, **options: Any
 ) -> Grammar:
-    """Learn a grammar: by default a `PCFG` of 15 symbols, by EM from the likeliest of many starts.
+    """Learn a grammar: by default a `PCFG`, by EM from the likeliest of many starts.
 
     `options` are those of `Run`, and so any field of `Settings`. Ctrl-C returns the best grammar
     so far, with a warning. SIGTERM writes it to `out`, and exits.
