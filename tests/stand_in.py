@@ -109,12 +109,22 @@ class StandIn(TorchDispatchMode):
         return OnDevice(numbers)
 
 
+def _without_lists(index):
+    if isinstance(index, tuple):
+        return tuple(map(_without_lists, index))
+    if isinstance(index, list):
+        return torch.tensor(index) if index else torch.zeros(0, dtype=torch.long)
+    return index
+
+
 class _FromPython(TorchFunctionMode):
     """Python's numbers become a tensor below the dispatcher, where `meta` would drop them."""
 
     def __torch_function__(self, function, types, arguments=(), options=None):
         options, first = options or {}, arguments[0] if arguments else None
         if isinstance(first, OnDevice):
+            if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__):
+                arguments = (first, _without_lists(arguments[1]), *arguments[2:])
             if function is torch.Tensor.new_tensor:
                 return torch.tensor(arguments[1], dtype=first.dtype).to(DEVICE)
             if function is torch.Tensor.__setitem__ and not torch.is_tensor(arguments[2]):

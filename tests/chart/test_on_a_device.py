@@ -158,3 +158,17 @@ def test_a_private_operator_that_has_changed_is_not_used(changed, monkeypatch):
     monkeypatch.setattr(products, "_onednn_works", products._onednn_works.__wrapped__)
     a = torch.randn(256, 256)
     assert torch.equal(products.matmul(a, a), a @ a)
+
+
+def test_sparse_rules_take_their_indices_to_their_scores():
+    index, terms, root = torch.zeros(1, dtype=torch.long), torch.zeros(1, 4, 1), torch.zeros(1)
+    with stand_in():
+        rules = gt.SparseRules(index, index, index, root.to(DEVICE), nonterminals=1, symbols=1)
+        log_z = gt.ParseDistribution(terms.to(DEVICE), rules, root.to(DEVICE)).log_partition
+        assert log_z.item() == pytest.approx(math.log(5))  # Four tokens have five trees.
+
+
+def test_the_stand_in_takes_lists_as_indices():
+    with stand_in():
+        table = torch.arange(6.0).view(2, 3).to(DEVICE)
+        assert table[[1, 0], [0, 2]].tolist() == [3, 2] and table[1][[2]].tolist() == [5]

@@ -21,6 +21,7 @@ def grammar():
     "command",
     [
         "parse G trees",
+        "parse G trees --least-sure 1",
         "evaluate G trees --treebank trees",
         "label G trees --out labelled --overwrite",
         "show G",

@@ -5,6 +5,8 @@ import torch
 from pytorch_lightning import Callback
 
 import grammar_torch as gt
+from grammar_torch.grammar.models.encoder.frozen import FrozenEncoder
+from grammar_torch.grammar.parsing import marginals
 from grammar_torch.training import Run
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.launch import trainers
@@ -13,6 +15,8 @@ from tests.stand_in import DEVICE, stand_in, trainer
 
 CORPUS = gt.toy_treebank(40).filter_length(max_length=4)[:3]
 SMALL = {"embedding": 4}
+ENCODER = {"grammar": "encoder", "nonterminals": None, "min_batches": 1}
+ENCODER["sizes"] = {"hidden": 2, "depth": 1, "dropout": 0.0}
 KINDS = {
     "table": {},
     "table, stepwise": {"method": "stepwise"},
@@ -28,6 +32,8 @@ KINDS = {
         "objective": "conditional",
         "sizes": SMALL | {"hidden": 2, "layers": 1, "dropout": 0.0},
     },
+    "encoder": ENCODER,
+    "encoder, fine-tuned": ENCODER | {"fine_tune": True},
 }
 
 
@@ -46,9 +52,11 @@ class Devices(Callback):
     ("kind", "float64"),
     [(kind, wide) for kind in KINDS for wide in (False, True) if not (wide and "," in kind)],
 )
-def test_it_trains_resumes_parses_and_is_saved(kind, float64, tmp_path, monkeypatch):
+def test_it_trains_resumes_parses_and_is_saved(kind, float64, tmp_path, monkeypatch, tiny_encoder):
     monkeypatch.setattr("grammar_torch.training.runs.folder.RunFolder.draw", lambda *_: None)
     settings = {"nonterminals": 2, "restarts": 1, "report_every": 9, "tolerance": 0} | KINDS[kind]
+    if "encoder" in kind:
+        settings["encoder"] = tiny_encoder
     on_cpu = Run(CORPUS, valid=CORPUS[:1], iterations=2, **settings)
     on_cpu.fit()
 
@@ -68,6 +76,36 @@ def test_it_trains_resumes_parses_and_is_saved(kind, float64, tmp_path, monkeypa
         assert resumed.result[figure] == pytest.approx(on_cpu.result[figure], abs=1e-3)
     again = gt.load_grammar(tmp_path / "again.safetensors")
     assert [parse.sentence for parse in again.parse_all(CORPUS[:2])] == trees
+
+
+def test_a_frozen_encoder_runs_on_the_device(tiny_encoder):
+    """The test above finds its states in the cache, where the CPU's run has left them."""
+    frozen, words = FrozenEncoder(tiny_encoder, None), [CORPUS[0].words]
+    with stand_in(float64=False) as counts:
+        (found,) = frozen.states(words, DEVICE, keep=False)
+    (expected,) = FrozenEncoder(tiny_encoder, None).states(words, torch.device("cpu"), keep=False)
+    assert counts["launches"]
+    torch.testing.assert_close(found, expected, atol=0.1, rtol=0.05)
+    assert not frozen.encoder.model.use_kernels  # A GPU would fetch them from the Hub.
+
+
+def test_teachers_are_asked_on_the_runs_device_and_left_where_they_were(monkeypatch):
+    teacher, asked_on = gt.treebank_grammar(CORPUS), []
+    settings = {"restarts": 1, "iterations": 1, "report_spans": 0, "teacher": teacher}
+    on_cpu = Run(CORPUS, nonterminals=2, **settings)
+    on_cpu.fit()
+
+    def opinion(member, examples):
+        asked_on.append(member.device)
+        return marginals.opinion(member, examples)
+
+    monkeypatch.setattr("grammar_torch.training.data.teaching.opinion", opinion)
+    monkeypatch.setattr(trainers, "Trainer", trainer)
+    with stand_in(float64=False):
+        run = Run(CORPUS, nonterminals=2, **settings)
+        run.fit()
+    assert (asked_on, teacher.device.type) == ([DEVICE], "cpu")
+    assert run.result["loss"] == pytest.approx(on_cpu.result["loss"], abs=1e-3)
 
 
 @pytest.mark.parametrize("kind", ["table", "free weights", "sparse", "low-rank", "too large"])

@@ -45,7 +45,9 @@ class SparseRules(Rules):
                     f"rules.{name}: expected a tensor of {len(scores)} integers below {limit}."
                 )
         with torch.inference_mode(False):  # Backward cannot keep an index made under inference.
-            self.parents, self.lefts, self.rights = (i.long().clone() for i in named.values())
+            self.parents, self.lefts, self.rights = (
+                index.to(scores.device, torch.long, copy=True) for index in named.values()
+            )
             self._keys, self._order = self._key(self.parents, self.lefts, self.rights).sort()
             # Many rules have the same children, whose splits need summing only once.
             pairs, self.pair_of_rule = (self.lefts * symbols + self.rights).unique(

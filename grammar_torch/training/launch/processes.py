@@ -8,7 +8,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
@@ -184,7 +184,8 @@ def _let_backend_outlive(group: Any) -> None:
     Gloo's threads need the GIL to free a message's tensors, and torch 2.6 holds it while a dying
     group waits for them. A backend that dies after its group lets the GIL go.
     """
-    finalize(group, lambda backend: None, group._get_backend(torch.device("cpu")))
+    with suppress(RuntimeError, AttributeError):  # A group written in Python has no backend.
+        finalize(group, lambda backend: None, group._get_backend(torch.device("cpu")))
 
 
 def _leave() -> None:

@@ -1,12 +1,13 @@
 """This process's place among the tasks that `srun` started."""
 
 import os
+import warnings
 from typing import NamedTuple
 
 import torch
 from pytorch_lightning.plugins.environments import SLURMEnvironment
 
-from grammar_torch.errors import ConfigError
+from grammar_torch.errors import ConfigError, GrammarTorchWarning
 
 _FIRST_PORT, _PORTS = 15_000, 10_000
 
@@ -22,9 +23,8 @@ def slurm_task() -> Task | None:
     """None unless this is one of several tasks of a job step."""
     # A batch script or a shell is told of the job's tasks too, though it is only one process.
     in_script = os.environ.get("ENVIRONMENT") == "BATCH"
-    in_shell = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
     size = _number("STEP_NUM_TASKS") or (1 if in_script else _number("NTASKS"))
-    if size < 2 or in_shell or "SLURM_PROCID" not in os.environ:
+    if size < 2 or "SLURM_PROCID" not in os.environ or _is_under_a_shell():
         return None
     rank, nodes = _number("PROCID"), _number("STEP_NUM_NODES", "NNODES", "JOB_NUM_NODES") or 1
     local_size = size // nodes
@@ -41,6 +41,22 @@ def slurm_task() -> Task | None:
     port = _FIRST_PORT + (101 * _number("JOB_ID") + _number("STEP_ID")) % _PORTS
     address = f"{os.environ.get('MASTER_ADDR', first)}:{os.environ.get('MASTER_PORT', port)}"
     return Task(rank, size, local_size, f"tcp://{address}")
+
+
+def _is_under_a_shell() -> bool:
+    """In an interactive job, only a process that srun itself started is surely a task."""
+    name = os.environ.get("SLURM_JOB_NAME")
+    if name not in ("bash", "interactive") or _number("TASK_PID") == os.getpid():
+        return False
+    if (tasks := _number("STEP_NUM_TASKS")) > 1:
+        warnings.warn(
+            f"The SLURM job is named {name}, so this process trains alone, and not as one of "
+            f"{tasks} tasks. To train together, give salloc a --job-name, or let srun start "
+            "the program with no wrapper around it.",
+            GrammarTorchWarning,
+            stacklevel=1,
+        )
+    return True
 
 
 def _number(*names: str) -> int:

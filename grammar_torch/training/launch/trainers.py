@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from pytorch_lightning import Callback, Trainer
 from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.loggers import Logger
@@ -51,6 +52,7 @@ class Trainers:
         self.settings, self.processes, self.folder = settings, processes, folder
         self.loggers = [instance(each, Logger, "loggers") for each in settings.loggers]
         self.placement = Placement.of(settings, processes.devices)
+        self.gpu: torch.device | None = None  # This process's own, once `on_devices` finds it.
         if self.placement.accelerator == "cpu":
             require_cpu_backend(processes)
 
@@ -59,7 +61,8 @@ class Trainers:
         """Around a whole run. Lightning's complaints come first, before anything is written."""
         with keeping_caller_state(self.placement):
             trial = self.create(1, self.user_callbacks([0])[0]())
-            announce(trial.strategy.root_device, self.processes.size)
+            announce(device := trial.strategy.root_device, self.processes.size)
+            self.gpu = None if device.type in ("cpu", "xla") else device
             yield
 
     def user_callbacks(self, restarts: Sequence[int]) -> dict[int, Callable[[], list[Callback]]]:

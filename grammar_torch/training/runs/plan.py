@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from grammar_torch.chart.devices import Device, placed
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Terminals, Vocabulary, read_corpus
 from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.corpus.vocabulary import OpenVocabulary
@@ -125,7 +126,9 @@ class Plan:
             grammar.prior, grammar.decoder = self.prior, "mbr"
         return grammar
 
-    def data(self, stage: Stage) -> CorpusDataModule:
+    def data(self, stage: Stage, device: Device | None = None) -> CorpusDataModule:
+        """Grammars that teach are asked on `device`."""
+        teachers = self.teachers.values() if stage.focus else ()
         return ReportingDataModule(
             self.corpus,
             self.valid,
@@ -133,7 +136,7 @@ class Plan:
             with_text=stage.objective != "conditional",
             vocabulary=self.vocabulary,
             preprocessing=self.preprocessing,
-            teachers=[*self.teachers.values()],
+            teachers=[placed(t, device) if isinstance(t, Grammar) else t for t in teachers],
             seed=self.settings.seed,
             corpus_seed=self.settings.corpus_seed,
             **{name: getattr(stage, name) for name in CorpusDataModule.settings_used},

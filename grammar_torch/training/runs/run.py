@@ -215,7 +215,7 @@ class Run:
     ) -> StageRun:
         """The first stage has many starts. A later one goes on with the grammar `carried` over."""
         plan, stage = self.plan, self.plan.stages[number - 1]
-        data = plan.data(stage)
+        data = plan.data(stage, trainers.gpu)
         like = plan.start(0) if carried is None else copy.deepcopy(carried)
         numbers, merged = [0 if carried is None else restart], range(0)
         if carried is None and not plan.init:

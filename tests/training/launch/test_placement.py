@@ -134,3 +134,10 @@ def test_a_batch_script_or_a_shell_does_not_wait_for_other_tasks(slurm):
     assert slurm(job, ENVIRONMENT="BATCH") is None
     assert slurm(job | {"STEP_NUM_TASKS": 1}) is None
     assert slurm(job | {"JOB_NAME": "bash"}) is None
+
+
+def test_an_srun_in_an_interactive_job_forms_one_run(slurm):
+    step = {"JOB_NAME": "interactive", "STEP_NUM_TASKS": 2, "PROCID": 0}
+    assert slurm(step | {"TASK_PID": os.getpid()}).size == 2
+    with pytest.warns(gt.GrammarTorchWarning, match="trains alone.*--job-name"):
+        assert slurm(step | {"TASK_PID": os.getppid()}) is None

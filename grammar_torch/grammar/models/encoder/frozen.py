@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from grammar_torch.chart.products import plain_arithmetic
 from grammar_torch.grammar.models.encoder.pretrained import Encoder
 from grammar_torch.grammar.models.encoder.state_cache import STATES_FOLDER, StateCache
 
@@ -23,8 +24,6 @@ class FrozenEncoder:
         self.fingerprint = self.encoder.fingerprint()
         self.layers, self.width = self.encoder.layers, self.encoder.width
         self._cache = StateCache("-".join(map(str, [self.fingerprint, *self.layers])))
-        if _has_fast_bfloat16():
-            self.encoder.bfloat16()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "FrozenEncoder":
         return self
@@ -43,8 +42,10 @@ class FrozenEncoder:
         ]
         found = self._cache.get(keys, keep)
         if new := {key: each for key, each in zip(keys, windows, strict=True) if key not in found}:
-            with torch.no_grad(), torch.autocast(device.type, enabled=False):
-                computed = self.encoder.to(device)(list(new.values()))
+            with torch.inference_mode(False):  # The weights must serve outside a parse too.
+                self.encoder.to(device, _precision(device))
+            with torch.no_grad(), plain_arithmetic(device):
+                computed = self.encoder(list(new.values()))
             fresh = {key: each.bfloat16().cpu() for key, each in zip(new, computed, strict=True)}
             self._cache.put(fresh, keep)
             found |= fresh
@@ -63,6 +64,7 @@ def _loaded(name: str, layers: Sequence[int] | None, state: object) -> FrozenEnc
     return FrozenEncoder(name, layers)
 
 
-def _has_fast_bfloat16() -> bool:
-    """Without the instructions, bfloat16 is many times slower than float32."""
-    return bool(getattr(torch.cpu, "_is_avx512_bf16_supported", bool)())
+def _precision(device: torch.device) -> torch.dtype:
+    """On a CPU without the instructions, bfloat16 is many times slower than float32."""
+    is_fast = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
+    return torch.bfloat16 if is_fast else torch.float32

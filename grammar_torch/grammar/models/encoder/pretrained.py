@@ -53,6 +53,7 @@ class Encoder(nn.Module):
                     config=config,
                     dtype=torch.float32,
                     output_loading_info=True,
+                    use_kernels=False,  # On a GPU it would fetch native code from the Hub.
                     **_NO_REMOTE_CODE,
                 )
                 if missing := sorted(key for key in loading["missing_keys"] if "pooler" not in key):

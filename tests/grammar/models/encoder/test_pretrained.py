@@ -110,3 +110,18 @@ def test_mistakes_name_their_cures(tiny_encoder, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "transformers", None)
     with pytest.raises(ConfigError, match="pip install"):
         Encoder.fetch(tiny_encoder)
+
+
+def test_a_cpu_with_fast_bfloat16_uses_it_in_parsing_and_then_in_training(
+    tiny_encoder, monkeypatch
+):
+    words, cpu = [["the", "dog"]], torch.device("cpu")
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False, raising=False)
+    (expected,) = FrozenEncoder(tiny_encoder, None).states(words, cpu, keep=False)
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True)
+    frozen = FrozenEncoder(tiny_encoder, None)
+    with torch.inference_mode():
+        frozen.states([["Ada"]], cpu, keep=False)
+    (found,) = frozen.states(words, cpu, keep=True)
+    assert {weights.dtype for weights in frozen.encoder.parameters()} == {torch.bfloat16}
+    torch.testing.assert_close(found, expected, atol=0.1, rtol=0.05)
