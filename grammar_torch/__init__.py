@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from grammar_torch.lazy import lazy_names
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Type checkers and editors read the first branch, and Python runs the second.
 if TYPE_CHECKING:
