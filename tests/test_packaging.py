@@ -1,6 +1,6 @@
 """What importing the package does, what it exports, and what it depends on.
 
-`.ci/run` goes on to install the wheel.
+`.ci/wheel` installs the wheel.
 """
 
 import ast

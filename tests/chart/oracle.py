@@ -6,9 +6,13 @@ import math
 import random
 from dataclasses import dataclass
 
+import pytest
 import torch
 
 import grammar_torch as gt
+
+# For what no kernel ever does: the inside and outside charts, and all work on an accelerator.
+torch_path_only = pytest.mark.parametrize("path", ["torch"], indirect=True)
 
 DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 # (N, T, S): the papers' layout, torch-struct's, and a mixture.

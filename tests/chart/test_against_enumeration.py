@@ -16,6 +16,7 @@ from tests.chart.oracle import (
     enumerations,
     random_problem,
     rules_of,
+    torch_path_only,
 )
 
 pytestmark = [
@@ -67,6 +68,7 @@ def test_partition_count_and_entropy(variant, rule_kind, device):
     assert_close(dist.entropy(), entropies, 1e-7)
 
 
+@torch_path_only
 @quick
 @each_variant
 def test_inside_and_outside(variant, rule_kind, device):

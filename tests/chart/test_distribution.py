@@ -12,7 +12,14 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import grammar_torch as gt
 from grammar_torch.chart import Derivations, bracket_loss
 from grammar_torch.errors import ChartError, LimitError
-from tests.chart.oracle import DEVICES, RULE_KINDS, assert_close, enumerations, random_problem
+from tests.chart.oracle import (
+    DEVICES,
+    RULE_KINDS,
+    assert_close,
+    enumerations,
+    random_problem,
+    torch_path_only,
+)
 
 QUERIES = {
     "log_partition": lambda d: d.log_partition,
@@ -45,29 +52,30 @@ def scattered(tensor):
 @pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("rule_kind", RULE_KINDS)
 @pytest.mark.parametrize("restriction", ["brackets", "mask"])
-@pytest.mark.parametrize("mode", ["grad", "no_grad", "inference", "autocast", "elsewhere"])
-def test_every_query_in_every_mode_leaves_its_inputs_alone(mode, restriction, rule_kind, device):
+def test_every_query_in_every_mode_leaves_its_inputs_alone(restriction, rule_kind, device):
     plain = random_problem(1, (6, 5, 1), "disjoint", rule_kind, restriction, "plain", device=device)
     plain = plain.map(torch.Tensor.float)
-    context = {
+    contexts = {
         "grad": contextlib.nullcontext,
         "no_grad": torch.no_grad,
         "inference": torch.inference_mode,
         "autocast": lambda: torch.autocast(device, torch.bfloat16),
         # A tensor made without its inputs' device lands on this one, and the query fails.
         "elsewhere": lambda: torch.device("meta"),
-    }[mode]
-    with context():
-        problem = plain.map(scattered)
-        problem.root.requires_grad_(mode != "inference")
-        found = answers(problem.distribution())
-    for name, expected in answers(plain.distribution()).items():
-        assert found[name].device == expected.device and found[name].dtype == expected.dtype
-        assert_close(found[name], expected, 1e-5)
-    assert found["span_marginals"].requires_grad == (mode not in ("no_grad", "inference"))
-    for tensor, original in zip(problem.tensors, plain.tensors, strict=True):
-        torch.testing.assert_close(tensor, original, equal_nan=True, atol=0, rtol=0)
-        assert tensor.grad is None and (tensor is problem.root or not tensor.requires_grad)
+    }
+    plain_answers = answers(plain.map(torch.Tensor.clone).distribution())
+    for mode, context in contexts.items():
+        with context():
+            problem = plain.map(scattered)
+            problem.root.requires_grad_(mode != "inference")
+            found = answers(problem.distribution())
+        for name, expected in plain_answers.items():
+            assert found[name].device == expected.device and found[name].dtype == expected.dtype
+            assert_close(found[name], expected, 1e-5)
+        assert found["span_marginals"].requires_grad == (mode not in ("no_grad", "inference"))
+        for tensor, original in zip(problem.tensors, plain.tensors, strict=True):
+            torch.testing.assert_close(tensor, original, equal_nan=True, atol=0, rtol=0)
+            assert tensor.grad is None and (tensor is problem.root or not tensor.requires_grad)
 
 
 def test_bfloat16_inputs_are_summed_in_float32():
@@ -126,6 +134,7 @@ class HostReads(TorchDispatchMode):
         return operation(*arguments, **(options or {}))
 
 
+@torch_path_only
 @pytest.mark.parametrize("rule_kind", ["dense", "per_sentence", "low_rank"])
 @pytest.mark.parametrize("restriction", [None, "brackets"])
 def test_host_synchronisations_do_not_grow_with_length(rule_kind, restriction, monkeypatch):
