@@ -28,9 +28,9 @@ from benchmarks.harness import (
     print_table,
 )
 from benchmarks.supar_crf import constituency_crf
-from grammar_torch.chart.devices import choose_device
-from grammar_torch.chart.schedule import count_cells, count_splits
+from grammar_torch.chart.schedule.blocks import count_cells, count_splits
 from grammar_torch.errors import ConfigError
+from grammar_torch.runtime.devices import choose_device
 
 NONTERMINALS, PRETERMINALS, LONGEST = 30, 60, 40
 TURNS = 5

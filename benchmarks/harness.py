@@ -51,7 +51,7 @@ def large_products(device: object = "cpu") -> tuple[int, list[Callable[[], objec
     """The operations in a large float32 product, and that product by `torch.mm` and by oneDNN."""
     import torch
 
-    from grammar_torch.chart.products import matmul
+    from grammar_torch.chart.numerics.products import matmul
 
     size = 2048 if str(device) == "cpu" else 8192
     matrix, product = torch.randn(2, size, size, device=device)

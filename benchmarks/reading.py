@@ -14,7 +14,7 @@ from nltk.corpus.reader import BracketParseCorpusReader
 
 from benchmarks.harness import data_path, median_seconds, print_table
 from grammar_torch.corpus import read_corpus
-from grammar_torch.gc_pause import collector_paused
+from grammar_torch.runtime.gc_pause import collector_paused
 
 
 def read_with_nltk(folder: Path, pattern: str) -> list[nltk.Tree]:

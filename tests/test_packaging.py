@@ -8,9 +8,9 @@ import re
 import subprocess
 import sys
 import tomllib
-from importlib import import_module
 from importlib.metadata import packages_distributions
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 
@@ -64,15 +64,11 @@ def test_the_module_runs_as_the_command():
     assert gt.__version__ in python("-m", "grammar_torch", "--version").stdout
 
 
-@pytest.mark.parametrize("package", [gt, gt.plots], ids=lambda package: package.__name__)
-def test_type_checkers_see_the_names_that_python_finds(package):
-    source = ast.parse(Path(package.__file__).read_text(encoding="utf-8"))
-    (branch,) = (node for node in source.body if isinstance(node, ast.If))
-    homes = {alias.asname: line.module for line in branch.body for alias in line.names}
-    assert {name for name, home in homes.items() if home != package.__name__} == {*package.__all__}
-    for name, home in homes.items():
-        assert getattr(package, name) is getattr(import_module(home), name)
-        assert name in dir(package)
+@pytest.mark.parametrize("package", [gt, gt.plots, gt.training], ids=lambda each: each.__name__)
+def test_every_listed_name_loads_and_a_star_import_brings_no_submodule(package):
+    values = {name: getattr(package, name) for name in dir(package)}
+    modules = {name for name, value in values.items() if isinstance(value, ModuleType)}
+    assert {*package.__all__} == values.keys() - modules != set()
 
 
 @pytest.mark.parametrize("name", ["indice", "__main__", "plots.trees"])

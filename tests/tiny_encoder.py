@@ -5,7 +5,7 @@ import string
 
 import torch
 
-from grammar_torch.samples import TOY_ENGLISH
+from grammar_torch.grammar.tools.toy_treebank import TOY_ENGLISH
 
 MARKS = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]"]
 WIDTH, WINDOW = 24, 32

@@ -1,15 +1,15 @@
 """The chart: schedules, semirings, the inside pass, and the distribution over derivations."""
 
+from grammar_torch.chart.backends.passes import use_kernels
 from grammar_torch.chart.batch import ExpectedCounts
-from grammar_torch.chart.brackets import bracket_mask, crossing_counts
-from grammar_torch.chart.budgets import length_batches
 from grammar_torch.chart.corpus_plan import CorpusBatch, plan_batches
 from grammar_torch.chart.crf import TreeCRF, bracket_loss
-from grammar_torch.chart.derivations import Derivations
 from grammar_torch.chart.distribution import ParseDistribution, SemiringResult
-from grammar_torch.chart.passes import use_kernels
+from grammar_torch.chart.inputs.derivations import Derivations
 from grammar_torch.chart.rules import LowRankRules, Rules, SparseRules
-from grammar_torch.chart.synchronisation import without_sync
+from grammar_torch.chart.schedule.brackets import bracket_mask, crossing_counts
+from grammar_torch.chart.schedule.budgets import length_batches
+from grammar_torch.runtime.synchronisation import without_sync
 
 __all__ = [
     "CorpusBatch",

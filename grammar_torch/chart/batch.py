@@ -10,18 +10,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from grammar_torch.chart import arguments, expanded_rules, passes
-from grammar_torch.chart.brackets import Brackets, Lengths, listed_brackets, nested_spans
-from grammar_torch.chart.derivations import Derivations
-from grammar_torch.chart.eager import Function, eager
-from grammar_torch.chart.expanded import Expandable
-from grammar_torch.chart.forest import Forest, Weights
-from grammar_torch.chart.labels import warn_of_ignored_symbols
-from grammar_torch.chart.lengths import lengths_on, unread_lengths
-from grammar_torch.chart.nesting import map_tensors
-from grammar_torch.chart.products import plain_arithmetic
+from grammar_torch.chart.backends import passes
+from grammar_torch.chart.inputs import arguments
+from grammar_torch.chart.inputs.derivations import Derivations
+from grammar_torch.chart.inputs.forest import Forest, Weights
+from grammar_torch.chart.interop import expanded_rules
+from grammar_torch.chart.interop.expanded import Expandable
+from grammar_torch.chart.interop.transforms import is_transforming, opaque
+from grammar_torch.chart.queries.labels import warn_of_ignored_symbols
 from grammar_torch.chart.rules import DenseRules, Rules
-from grammar_torch.chart.transforms import is_transforming, opaque
+from grammar_torch.chart.schedule.brackets import Brackets, Lengths, listed_brackets, nested_spans
+from grammar_torch.chart.schedule.lengths import lengths_on, unread_lengths
+from grammar_torch.runtime.devices import plain_arithmetic
+from grammar_torch.runtime.eager import Function, eager
+from grammar_torch.runtime.nesting import map_tensors
 
 
 class ExpectedCounts(NamedTuple):

@@ -6,19 +6,21 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from grammar_torch.chart import inside, passes
-from grammar_torch.chart.arguments import checked_grammar
-from grammar_torch.chart.brackets import Brackets, nested_spans
-from grammar_torch.chart.budgets import HOST, length_batches, numbers_at_once, require_chart
-from grammar_torch.chart.cells import CellScores
-from grammar_torch.chart.forest import Weights
-from grammar_torch.chart.listing import BracketTrees, Listing
-from grammar_torch.chart.products import plain_arithmetic
+from grammar_torch.chart.backends import passes
+from grammar_torch.chart.definition import inside
+from grammar_torch.chart.definition.cells import CellScores
+from grammar_torch.chart.inputs.arguments import checked_grammar
+from grammar_torch.chart.inputs.forest import Weights
+from grammar_torch.chart.interop.transforms import opaque
 from grammar_torch.chart.rules import Rules
-from grammar_torch.chart.schedule import Schedule, full_schedule
-from grammar_torch.chart.transforms import opaque
+from grammar_torch.chart.schedule.blocks import Schedule, full_schedule
+from grammar_torch.chart.schedule.brackets import Brackets, nested_spans
+from grammar_torch.chart.schedule.budgets import length_batches, require_chart
+from grammar_torch.chart.schedule.listing import BracketTrees, Listing
 from grammar_torch.errors import ChartError
-from grammar_torch.kernels.plan import Outline
+from grammar_torch.kernels.cpu.plan import Outline
+from grammar_torch.runtime.devices import HOST, plain_arithmetic
+from grammar_torch.runtime.limits import numbers_at_once
 
 # Numbers in the children of all the splits of one batch, on a CPU.
 _LISTED_BATCH = 2**24

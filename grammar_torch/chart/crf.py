@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
-from grammar_torch.chart.arguments import checked_scores
-from grammar_torch.chart.brackets import Brackets, Lengths
-from grammar_torch.chart.decoding import span_only
 from grammar_torch.chart.distribution import ParseDistribution
-from grammar_torch.chart.eager import eager
+from grammar_torch.chart.inputs.arguments import checked_scores
+from grammar_torch.chart.queries.decoding import span_only
 from grammar_torch.chart.rules import Rules
+from grammar_torch.chart.schedule.brackets import Brackets, Lengths
 from grammar_torch.errors import ChartError
+from grammar_torch.runtime.eager import eager
 
 
 class TreeCRF(ParseDistribution):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.distributions import register_kl
 
-from grammar_torch.chart import arguments, decoding, expectations, given_trees, passes
+from grammar_torch.chart.backends import passes
 from grammar_torch.chart.batch import (
     ExpectedCounts,
     ScoredBatch,
@@ -17,15 +17,17 @@ from grammar_torch.chart.batch import (
     query,
     random_query,
 )
-from grammar_torch.chart.brackets import Brackets, listed_brackets
-from grammar_torch.chart.derivations import Derivations
-from grammar_torch.chart.forest import Weights
-from grammar_torch.chart.given_trees import AnyDerivations, log_share
-from grammar_torch.chart.gradients import total_and_gradients, wants_graph
-from grammar_torch.chart.labels import warn_of_ignored_symbols, with_symbols
-from grammar_torch.chart.memory import remembered
-from grammar_torch.chart.other_semirings import total_under
-from grammar_torch.chart.outside import log_outside
+from grammar_torch.chart.definition.outside import log_outside
+from grammar_torch.chart.inputs import arguments
+from grammar_torch.chart.inputs.derivations import Derivations
+from grammar_torch.chart.inputs.forest import Weights
+from grammar_torch.chart.inputs.gradients import total_and_gradients, wants_graph
+from grammar_torch.chart.interop.query_cache import remembered
+from grammar_torch.chart.queries import decoding, expectations, given_trees
+from grammar_torch.chart.queries.given_trees import AnyDerivations, log_share
+from grammar_torch.chart.queries.labels import warn_of_ignored_symbols, with_symbols
+from grammar_torch.chart.queries.other_semirings import total_under
+from grammar_torch.chart.schedule.brackets import Brackets, listed_brackets
 from grammar_torch.errors import ChartError
 
 

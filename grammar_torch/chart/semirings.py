@@ -8,8 +8,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from grammar_torch.chart import log_math, products
-from grammar_torch.chart.synchronisation import deferred_checks
+from grammar_torch.chart.numerics import log_math, products
+from grammar_torch.runtime.synchronisation import deferred_checks
 
 Result = TypeVar("Result")
 

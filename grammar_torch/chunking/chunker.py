@@ -31,8 +31,8 @@ from grammar_torch.chunking.settings import (
 from grammar_torch.corpus import Bracket, Corpus, Sentence
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
 from grammar_torch.evaluation import Table
-from grammar_torch.gc_pause import collector_paused
-from grammar_torch.storage import PathLike
+from grammar_torch.files.storage import PathLike
+from grammar_torch.runtime.gc_pause import collector_paused
 
 
 class Chunker:

@@ -9,7 +9,7 @@ from grammar_torch.corpus.brackets import walk
 from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.corpus.tagsets import EMPTY_TAG, category
 from grammar_torch.errors import CorpusError
-from grammar_torch.gc_pause import collector_paused
+from grammar_torch.runtime.gc_pause import collector_paused
 
 _BE = frozenset(["be", "am", "is", "are", "was", "were", "been", "being", "'m", "'re"])
 _PASSIVE_AUXILIARIES = _BE | {"get", "gets", "got", "gotten", "getting"}

@@ -11,8 +11,8 @@ from grammar_torch.chunking.ranking import LearnedRanking, PaperRanking, feature
 from grammar_torch.chunking.settings import ChunkerSettings
 from grammar_torch.corpus import Bracket, Corpus, Sentence
 from grammar_torch.errors import ModelFileError
-from grammar_torch.gc_pause import collector_paused
-from grammar_torch.storage import PathLike, load_model, save_model
+from grammar_torch.files.storage import PathLike, load_model, save_model
+from grammar_torch.runtime.gc_pause import collector_paused
 
 _KIND, _VERSION = "chunker", 1
 

@@ -11,8 +11,8 @@ from jsonargparse import ArgumentParser, Namespace
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, read_from_options
 from grammar_torch.corpus import Corpus
 from grammar_torch.errors import ConfigError
-from grammar_torch.own_files import announce_spares, require_own_model
-from grammar_torch.storage import all_or_none
+from grammar_torch.files.own_files import announce_spares, require_own_model
+from grammar_torch.files.storage import all_or_none
 
 logger = logging.getLogger(__name__)
 

@@ -23,7 +23,7 @@ from grammar_torch.errors import (
     GrammarTorchWarning,
     is_out_of_memory,
 )
-from grammar_torch.storage import DISK_FULL, write_error
+from grammar_torch.files.storage import DISK_FULL, write_error
 
 PROGRAM = "grammar-torch"
 BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141

@@ -6,7 +6,7 @@ from typing import Any, get_args
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.corpus import READ_FORMATS, Corpus, Preprocessing, Terminals, read_corpus
-from grammar_torch.storage import PathLike
+from grammar_torch.files.storage import PathLike
 
 SOURCES_HELP = "files, globs, folders, nltk:treebank, palindromes:SEED, or - for standard input"
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from jsonargparse import ArgumentParser
 
 from grammar_torch.errors import ConfigError
-from grammar_torch.own_files import require_own_model
+from grammar_torch.files.own_files import require_own_model
 
 _CURE = "Name another file, or give --overwrite"
 

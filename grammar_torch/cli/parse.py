@@ -25,9 +25,9 @@ from grammar_torch.cli.grammar_options import (
     suited_to,
 )
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, reading_keywords
-from grammar_torch.corpus.streaming import stream_corpus
+from grammar_torch.corpus.io.streaming import stream_corpus
+from grammar_torch.display.tables import json_number
 from grammar_torch.errors import GrammarTorchWarning
-from grammar_torch.evaluation.display import json_number
 
 if TYPE_CHECKING:
     from grammar_torch.grammar import Confidence, Grammar, Parse

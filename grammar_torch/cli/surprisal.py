@@ -16,8 +16,8 @@ from jsonargparse import ArgumentParser, Namespace
 from grammar_torch.cli.grammar_options import add_device_option, add_grammar_argument, read_for
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options
 from grammar_torch.cli.outputs import add_overwrite_option, check_image, check_output
+from grammar_torch.display.tables import json_number
 from grammar_torch.errors import GrammarTorchWarning
-from grammar_torch.evaluation.display import json_number
 
 if TYPE_CHECKING:
     from grammar_torch.corpus import Corpus

@@ -16,8 +16,8 @@ from grammar_torch.clustering.result import Clustering, Group
 from grammar_torch.clustering.rounds import Grouper, Round
 from grammar_torch.corpus import Bracket, Corpus, Sentence
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
-from grammar_torch.gc_pause import collector_paused
-from grammar_torch.storage import PathLike
+from grammar_torch.files.storage import PathLike
+from grammar_torch.runtime.gc_pause import collector_paused
 
 _Members = dict[tuple[str, LabelSequence], list[int]]
 """The brackets of each sequence in each group."""

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from grammar_torch.own_files import (
+from grammar_torch.files.own_files import (
     announce_spares,
     has_header,
     head,

@@ -9,7 +9,7 @@ from typing import Any
 from grammar_torch.clustering.labelling import LabelSequence
 from grammar_torch.corpus import read_text
 from grammar_torch.errors import CorpusError
-from grammar_torch.storage import PathLike
+from grammar_torch.files.storage import PathLike
 
 Sequences = Sequence[str | Sequence[str]]
 Grouping = Mapping[str, Sequences] | Sequence[Sequences]

@@ -13,8 +13,8 @@ from grammar_torch.clustering.pair_scores import SCORE_NAMES, PairScores
 from grammar_torch.clustering.rounds import Round
 from grammar_torch.corpus import Corpus, write_corpus
 from grammar_torch.evaluation import Table, TableReport
-from grammar_torch.spreadsheets import write_csv
-from grammar_torch.storage import PathLike, all_or_none, atomic_path
+from grammar_torch.files.spreadsheets import write_csv
+from grammar_torch.files.storage import PathLike, all_or_none, atomic_path
 
 _SEQUENCES_SHOWN = 4
 _GROUPS_SHOWN = 60

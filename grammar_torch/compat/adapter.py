@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.distributions import register_kl
 
 from grammar_torch.chart import ParseDistribution
-from grammar_torch.chart.arguments import as_tensor, summing_dtype
-from grammar_torch.chart.brackets import span_mask
-from grammar_torch.chart.expanded import Expandable
+from grammar_torch.chart.inputs.arguments import as_tensor, summing_dtype
+from grammar_torch.chart.interop.expanded import Expandable
+from grammar_torch.chart.schedule.brackets import span_mask
 from grammar_torch.errors import ChartError
 
 

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart import Derivations, TreeCRF
-from grammar_torch.chart.arguments import checked_scores
-from grammar_torch.chart.brackets import Brackets, Lengths
-from grammar_torch.chart.eager import eager
-from grammar_torch.chart.given_trees import log_share
-from grammar_torch.chart.transforms import opaque, opaque_and_random
+from grammar_torch.chart.inputs.arguments import checked_scores
+from grammar_torch.chart.interop.transforms import opaque, opaque_and_random
+from grammar_torch.chart.queries.given_trees import log_share
+from grammar_torch.chart.schedule.brackets import Brackets, Lengths
 from grammar_torch.compat.adapter import Adapter, checked_event, products
+from grammar_torch.runtime.eager import eager
 
 
 class ConstituencyCRF(Adapter):

@@ -7,14 +7,20 @@ import torch
 import torch_struct
 from torch import Tensor
 
-from grammar_torch.chart import Derivations, ParseDistribution, log_math
-from grammar_torch.chart.brackets import Brackets, Lengths
-from grammar_torch.chart.memory import remembered
-from grammar_torch.chart.nesting import map_tensors
-from grammar_torch.chart.other_semirings import GumbelCRF
-from grammar_torch.chart.transforms import is_transforming, opaque, opaque_and_random, sealed
+from grammar_torch.chart import Derivations, ParseDistribution
+from grammar_torch.chart.interop.query_cache import remembered
+from grammar_torch.chart.interop.transforms import (
+    is_transforming,
+    opaque,
+    opaque_and_random,
+    sealed,
+)
+from grammar_torch.chart.numerics import log_math
+from grammar_torch.chart.queries.other_semirings import GumbelCRF
+from grammar_torch.chart.schedule.brackets import Brackets, Lengths
 from grammar_torch.compat.adapter import Adapter
 from grammar_torch.errors import ChartError
+from grammar_torch.runtime.nesting import map_tensors
 
 
 class StructDistribution(Adapter):

@@ -8,17 +8,18 @@ import torch
 from torch import Tensor
 
 from grammar_torch import chart
-from grammar_torch.chart import Derivations, decoding
-from grammar_torch.chart.arguments import checked_scores, summing_dtype
+from grammar_torch.chart import Derivations
 from grammar_torch.chart.batch import query
-from grammar_torch.chart.brackets import Brackets, Lengths
-from grammar_torch.chart.eager import eager
-from grammar_torch.chart.given_trees import log_share
+from grammar_torch.chart.inputs.arguments import checked_scores, summing_dtype
+from grammar_torch.chart.interop.transforms import opaque
+from grammar_torch.chart.queries import decoding
+from grammar_torch.chart.queries.given_trees import log_share
 from grammar_torch.chart.rules.base import pick
-from grammar_torch.chart.transforms import opaque
+from grammar_torch.chart.schedule.brackets import Brackets, Lengths
 from grammar_torch.compat.adapter import checked_event, products, scattered
 from grammar_torch.compat.structs import Struct, StructDistribution
 from grammar_torch.errors import ChartError
+from grammar_torch.runtime.eager import eager
 
 
 class CKY_CRF(Struct):

@@ -1,16 +1,16 @@
 """Text only: sentences, corpora, their readers and writers, transforms and vocabularies."""
 
 from grammar_torch.corpus.brackets import Bracket
-from grammar_torch.corpus.byte_decoding import read_text
 from grammar_torch.corpus.corpus import BracketMode, Corpus
 from grammar_torch.corpus.formats import READERS, WRITERS
+from grammar_torch.corpus.io.byte_decoding import read_text
+from grammar_torch.corpus.io.reading import read_corpus
+from grammar_torch.corpus.io.writing import format_sentence, write_corpus
 from grammar_torch.corpus.preprocessing import Preprocessing
 from grammar_torch.corpus.punctuation import is_punctuation
-from grammar_torch.corpus.reading import read_corpus
 from grammar_torch.corpus.sentence import Sentence, Span, Terminals
 from grammar_torch.corpus.summary import CorpusSummary
 from grammar_torch.corpus.vocabulary import UNKNOWN, Vocabulary
-from grammar_torch.corpus.writing import format_sentence, write_corpus
 
 READ_FORMATS = tuple(READERS)
 WRITE_FORMATS = tuple(WRITERS)

@@ -6,15 +6,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
-from grammar_torch.corpus import noise
-from grammar_torch.corpus.editing import binarise
 from grammar_torch.corpus.preprocessing import Preprocessing, check_terminals
 from grammar_torch.corpus.sentence import Sentence, Terminals, keep_positions
 from grammar_torch.corpus.summary import CorpusSummary, summarise
+from grammar_torch.corpus.transforms import noise
+from grammar_torch.corpus.transforms.editing import binarise
 from grammar_torch.corpus.validation import Malformed, checked_sentence
 from grammar_torch.corpus.vocabulary import UNKNOWN, Vocabulary
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
-from grammar_torch.gc_pause import collector_paused
+from grammar_torch.runtime.gc_pause import collector_paused
 
 if TYPE_CHECKING:
     from nltk import Tree

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from grammar_torch.corpus.brackets import Bracket, Bracketed, has_labelled_root, walk
-from grammar_torch.corpus.markup import visible
 from grammar_torch.corpus.tagsets import category
+from grammar_torch.display.markup import visible
 from grammar_torch.errors import CorpusError
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass
 from itertools import chain
 from typing import Any
 
-from grammar_torch.corpus.markup import html_text
 from grammar_torch.corpus.sentence import Sentence, Terminals
+from grammar_torch.display.markup import html_text
 
 _LISTED = 10
 

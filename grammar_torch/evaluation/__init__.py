@@ -1,8 +1,8 @@
 """Brackets scored against brackets. Scores are percentages, and a parse of None is a failure."""
 
+from grammar_torch.display.tables import Table, TableReport
 from grammar_torch.evaluation.baselines import baseline
 from grammar_torch.evaluation.bracketing import BracketingScores, bracketing_scores
-from grammar_torch.evaluation.display import Table, TableReport
 from grammar_torch.evaluation.evalb_params import EvalbParams
 from grammar_torch.evaluation.evalb_report import EvalbReport, EvalbSummary
 from grammar_torch.evaluation.evalb_scoring import evalb

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from grammar_torch.corpus import Sentence
-from grammar_torch.evaluation.display import Table, TableReport, json_number, percent
+from grammar_torch.display.tables import Table, TableReport, json_number, percent
 from grammar_torch.evaluation.spans import Parses, count_crossing, paired
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from grammar_torch.corpus import read_text
 from grammar_torch.errors import ConfigError
-from grammar_torch.storage import PathLike
+from grammar_torch.files.storage import PathLike
 
 _NUMBERS = {"MAX_ERROR": "max_errors", "CUTOFF_LEN": "cutoff_length", "LABELED": "labelled"}
 _LABELS = {

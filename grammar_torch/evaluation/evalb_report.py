@@ -6,7 +6,7 @@ from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from grammar_torch.evaluation.display import Table
+from grammar_torch.display.tables import Table
 from grammar_torch.evaluation.evalb_params import EvalbParams
 
 _SUMMARY_LINES = (

@@ -20,7 +20,7 @@ from grammar_torch.evaluation.spans import (
     require_same_number,
     without_empty_elements,
 )
-from grammar_torch.storage import PathLike
+from grammar_torch.files.storage import PathLike
 
 logger = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 from grammar_torch.corpus import Sentence
+from grammar_torch.display.tables import Table, TableReport
 from grammar_torch.evaluation.baselines import BASELINES, baseline
 from grammar_torch.evaluation.bracketing import BracketingScores
-from grammar_torch.evaluation.display import Table, TableReport
 from grammar_torch.evaluation.spans import Parses, paired, word_positions
 from grammar_torch.evaluation.unlabelled import (
     F1_CONVENTION,
@@ -17,7 +17,7 @@ from grammar_torch.evaluation.unlabelled import (
     UnlabelledF1,
     recall_by_label,
 )
-from grammar_torch.gc_pause import collector_paused
+from grammar_torch.runtime.gc_pause import collector_paused
 
 LENGTH_RANGES = {"under 10": 9, "under 15": 14, "up to 40": 40, "all": math.inf}
 _LABELS_SHOWN = 10

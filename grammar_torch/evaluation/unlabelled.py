@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from grammar_torch.corpus import Sentence
-from grammar_torch.evaluation.display import Table, TableReport, json_number, percent
+from grammar_torch.display.tables import Table, TableReport, json_number, percent
 from grammar_torch.evaluation.spans import Parses, paired, word_positions
 
 F1_CONVENTION = "without punctuation, one-token spans or the whole sentence"

@@ -10,11 +10,11 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from grammar_torch.corpus.markup import visible
+from grammar_torch.display.markup import visible
 from grammar_torch.errors import GrammarTorchWarning, LimitError
-from grammar_torch.own_files import PICTURE_DPI, PICTURE_SOFTWARE
+from grammar_torch.files.own_files import PICTURE_DPI, PICTURE_SOFTWARE
+from grammar_torch.files.storage import atomic_path
 from grammar_torch.plots.fonts import families_for, missing_font
-from grammar_torch.storage import atomic_path
 
 MAX_TOKENS = 400
 _MAX_CHARACTERS = 40

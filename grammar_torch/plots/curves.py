@@ -13,7 +13,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from grammar_torch.errors import GrammarTorchError
-from grammar_torch.own_files import has_header, spare_path
+from grammar_torch.files.own_files import has_header, spare_path
+from grammar_torch.files.storage import PathLike
 from grammar_torch.plots.canvas import new_figure
 from grammar_torch.plots.history import (
     MERGING_COLUMNS,
@@ -22,7 +23,6 @@ from grammar_torch.plots.history import (
     METRICS_FILE,
     History,
 )
-from grammar_torch.storage import PathLike
 
 Row = Mapping[str, Any]
 

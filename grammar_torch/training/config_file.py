@@ -12,7 +12,7 @@ from typing import Any
 import yaml
 
 from grammar_torch.errors import ConfigError, GrammarTorchWarning
-from grammar_torch.storage import PathLike
+from grammar_torch.files.storage import PathLike
 
 # What a web page or a word processor puts in place of a space. To YAML it is part of a word.
 _FALSE_SPACE = r"[\u00a0\u1680\u2000-\u200d\u202f\u205f\u2060\u3000\ufeff]"

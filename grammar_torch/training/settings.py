@@ -10,7 +10,7 @@ from typing import Any, Literal
 import yaml
 
 from grammar_torch.errors import ConfigError
-from grammar_torch.storage import PathLike, atomic_path
+from grammar_torch.files.storage import PathLike, atomic_path
 from grammar_torch.training.config_file import read_config
 from grammar_torch.training.fields import check_fields, refuse_unknown, setting
 

@@ -2,8 +2,9 @@ import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 
-from grammar_torch.chart import cells, products
-from grammar_torch.chart.log_math import log_matmul
+from grammar_torch.chart.definition import cells
+from grammar_torch.chart.numerics import products
+from grammar_torch.chart.numerics.log_math import log_matmul
 from tests.chart.oracle import RULE_KINDS, assert_close, random_problem
 
 VARIANTS = [

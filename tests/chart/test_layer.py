@@ -10,8 +10,8 @@ from torch.func import grad, hessian, jacrev, vmap
 
 import grammar_torch as gt
 from grammar_torch import compat
-from grammar_torch.chart.nesting import map_tensors, tensors_in
 from grammar_torch.errors import ChartError
+from grammar_torch.runtime.nesting import map_tensors, tensors_in
 from tests.chart.oracle import RULE_KINDS, assert_close, random_problem
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import grammar_torch as gt
-from grammar_torch.chart import inside
+from grammar_torch.chart.definition import inside
 from tests.chart.oracle import LAYOUTS, RULE_KINDS, assert_close, random_problem
 
 

@@ -6,9 +6,11 @@ import pytest
 import torch
 
 import grammar_torch as gt
-from grammar_torch.chart import budgets, length_batches, products
-from grammar_torch.chart.devices import upload
+from grammar_torch.chart import length_batches
+from grammar_torch.chart.numerics import products
 from grammar_torch.chart.rules import dense
+from grammar_torch.runtime import limits
+from grammar_torch.runtime.devices import upload
 from tests.chart.oracle import Problem, assert_close, random_problem
 from tests.stand_in import DEVICE, stand_in
 
@@ -128,7 +130,7 @@ def test_a_query_that_needs_unread_lengths_reads_them():
 
 def test_batches_grow_with_the_free_memory(monkeypatch):
     def sizes(gigabytes, device=DEVICE):
-        monkeypatch.setattr(budgets, "room_on", lambda _: gigabytes * 2**30)
+        monkeypatch.setattr(limits, "room_on", lambda _: gigabytes * 2**30)
         return {len(group) for group in length_batches([30] * 64, 750, device)}
 
     assert sizes(16, "cpu") == sizes(0.1) == {1}

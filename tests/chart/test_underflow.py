@@ -6,10 +6,10 @@ import pytest
 import torch
 
 import grammar_torch as gt
-from grammar_torch.chart import inside
-from grammar_torch.chart.cells import Chart
+from grammar_torch.chart.definition import inside
+from grammar_torch.chart.definition.cells import Chart
+from grammar_torch.chart.definition.subset import subset
 from grammar_torch.chart.semirings import Log
-from grammar_torch.chart.subset import subset
 from tests.chart.oracle import RULE_KINDS, Problem, assert_close, enumerations, random_problem
 
 

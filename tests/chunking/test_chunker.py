@@ -16,7 +16,7 @@ from grammar_torch.errors import (
     LimitError,
     ModelFileError,
 )
-from grammar_torch.storage import load_model, save_model
+from grammar_torch.files.storage import load_model, save_model
 from tests.chunking.reference import corpus, sentence
 
 OPTIONS = [

@@ -6,7 +6,8 @@ import threading
 
 import pytest
 
-from grammar_torch.corpus import Preprocessing, Vocabulary, streaming
+from grammar_torch.corpus import Preprocessing, Vocabulary
+from grammar_torch.corpus.io import streaming
 from grammar_torch.grammar import PCFG, load_grammar
 
 CONLLU = "1\ta\t_\tDET\tDT\t_\t2\tdet\t_\t_\n2\tbell\t_\tNOUN\tNN\t_\t0\troot\t_\t_\n"

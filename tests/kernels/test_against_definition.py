@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import grammar_torch as gt
-from grammar_torch.chart import passes
+from grammar_torch.chart.backends import passes
 from tests.chart.oracle import assert_close, random_brackets, random_problem
 
 LENGTHS = (13, 1, 9, 2, 20, 11, 17)

@@ -8,9 +8,10 @@ import pytest
 import torch
 
 import grammar_torch as gt
-from grammar_torch.chart import kernel_calls, passes
-from grammar_torch.kernels import cache, launch
-from grammar_torch.kernels.plan import GRAPH
+from grammar_torch.chart.backends import passes
+from grammar_torch.chart.backends.cpu import kernel_calls
+from grammar_torch.kernels.cpu import cache, launch
+from grammar_torch.kernels.cpu.plan import GRAPH
 
 ONE_SYMBOL = torch.zeros(2, 4, 1), torch.zeros(1, 1, 1), torch.zeros(1)
 

@@ -150,7 +150,7 @@ def step_counts(grammar, sentences, length):
 @pytest.mark.parametrize("kind", ["low-rank", "compound", "table"])
 def test_a_batch_costs_the_launches_of_one_sentence(kind, monkeypatch):
     """Here a CPU's cache holds less than one sentence, as it does at the published sizes."""
-    monkeypatch.setattr("grammar_torch.chart.budgets._FULL_BLOCK", 1)
+    monkeypatch.setattr("grammar_torch.chart.schedule.budgets._FULL_BLOCK", 1)
     monkeypatch.setattr("grammar_torch.chart.corpus_plan._LONGEST_LISTED_RAW", 1)
     monkeypatch.setattr("grammar_torch.grammar.models.neural.compound._EMISSIONS_AT_ONCE", 1)
     vocabulary = gt.Vocabulary(list("abcdef"))

@@ -7,10 +7,11 @@ from typing import ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.rows import Rows
-from grammar_torch.chart.schedule import Block, Schedule
+from grammar_torch.chart.schedule.blocks import Block, Schedule
+from grammar_torch.chart.schedule.rows import Rows
 from grammar_torch.chart.semirings import Semiring
 from grammar_torch.errors import ChartError
+from grammar_torch.runtime.nesting import TensorHolder
 
 
 class Read(NamedTuple):
@@ -47,7 +48,7 @@ class Combiner(ABC):
         """Sum over splits and rules, giving parents `[..., cells, N]`."""
 
 
-class Rules(ABC):
+class Rules(TensorHolder, ABC):
     """Log weights of the rules `p → q r`, where p is one of the first N of S symbols."""
 
     axes: ClassVar[int]

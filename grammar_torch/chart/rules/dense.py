@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.rows import Strided, Window
 from grammar_torch.chart.rules.base import Combiner, Read, Rules, pick
-from grammar_torch.chart.schedule import Block, Schedule
+from grammar_torch.chart.schedule.blocks import Block, Schedule
+from grammar_torch.chart.schedule.rows import Strided, Window
 from grammar_torch.chart.semirings import Real, Semiring
 
 _VECTOR_LANES = 8

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from grammar_torch.chart import log_math, products
-from grammar_torch.chart.budgets import numbers_at_once
-from grammar_torch.chart.limits import require_memory
+from grammar_torch.chart.numerics import log_math, products
 from grammar_torch.chart.rules.base import Combiner, Rules, pick, require_scores
 from grammar_torch.chart.rules.dense import DenseRules
-from grammar_torch.chart.schedule import Schedule
+from grammar_torch.chart.schedule.blocks import Schedule
 from grammar_torch.chart.semirings import Semiring
-from grammar_torch.chart.synchronisation import deferred_checks
 from grammar_torch.errors import ChartError
-from grammar_torch.progress import progress
+from grammar_torch.runtime.devices import widest_float
+from grammar_torch.runtime.limits import numbers_at_once, require_memory
+from grammar_torch.runtime.progress import progress
+from grammar_torch.runtime.synchronisation import deferred_checks
 
 _KEEP_FACTORS = "Decode with minimum risk, which keeps the factors"
 
@@ -119,7 +119,7 @@ def _summed_over_ranks(head: Tensor, left: Tensor, right: Tensor) -> Tensor:
     """`[N, left, right]`, by the quickest arithmetic in which no sum underflows."""
     factors, shape = (head, left, right), (len(head), len(left), len(right))
     shifts = [log_math.shift(factor.amax(-1, keepdim=True)) for factor in factors]
-    for dtype in dict.fromkeys([head.dtype, log_math.widest_float(head.device)]):
+    for dtype in dict.fromkeys([head.dtype, widest_float(head.device)]):
         heads, lefts, rights = (
             (t - less).to(dtype).exp() for t, less in zip(factors, shifts, strict=True)
         )

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.limits import require_memory
 from grammar_torch.chart.rules.base import Combiner, Rules, require_scores
-from grammar_torch.chart.schedule import Schedule
+from grammar_torch.chart.schedule.blocks import Schedule
 from grammar_torch.chart.semirings import Semiring
 from grammar_torch.errors import ChartError
+from grammar_torch.runtime.limits import require_memory
 
 
 class SparseRules(Rules):

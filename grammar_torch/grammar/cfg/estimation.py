@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from grammar_torch.chart import log_math
+from grammar_torch.runtime.devices import widest_float
 
 
 def sum_by(values: Tensor, groups: Tensor, size: int) -> Tensor:
@@ -23,7 +23,7 @@ def relative_frequencies(
 
     `normalise` divides each rule's value by its parent's total, and may do so in place.
     """
-    dtype = log_math.widest_float(counts.device)
+    dtype = widest_float(counts.device)
     absent = log_weights.isneginf()
     shares = normalise(counts.to(dtype).clamp_min(0).add_(pseudo_count).masked_fill_(absent, 0))
     if shares.sum().isnan():  # 0 / 0: a parent was never used, and keeps the rules that it had.

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from grammar_torch.chart import log_math
+from grammar_torch.chart.toolkit import log_math
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import GrammarError
-from grammar_torch.gc_pause import collector_paused
 from grammar_torch.grammar.cfg.productions import START, Children, Production, Terminal
 from grammar_torch.grammar.cfg.unary_chains import UnaryChains, index_table
+from grammar_torch.runtime.gc_pause import collector_paused
 
 
 class Rest(NamedTuple):

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from torch import Tensor
 
 from grammar_torch import chart
-from grammar_torch.chart.devices import moved
 from grammar_torch.corpus import Preprocessing, Sentence, Terminals, Vocabulary
 from grammar_torch.errors import GrammarError
+from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar.cfg.nltk_writer import nltk_pcfg
 from grammar_torch.grammar.cfg.productions import Production
 from grammar_torch.grammar.cfg.rule_summary import summarise_rules
@@ -29,7 +29,7 @@ from grammar_torch.grammar.prediction.language_model import (
 from grammar_torch.grammar.prediction.state import NextToken, PrefixState, prefix_state
 from grammar_torch.grammar.prediction.surprisal import Surprisal, surprisal
 from grammar_torch.grammar.scorer import FALLBACKS, Decoder, Potentials, Scorer
-from grammar_torch.storage import PathLike
+from grammar_torch.runtime.devices import moved
 
 if TYPE_CHECKING:
     import nltk

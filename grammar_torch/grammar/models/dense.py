@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from grammar_torch.chart import log_math
+from grammar_torch.chart.toolkit import log_math
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError, LimitError
 from grammar_torch.grammar.cfg.estimation import relative_frequencies

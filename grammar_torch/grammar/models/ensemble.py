@@ -12,11 +12,11 @@ from grammar_torch.corpus import Preprocessing
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import GrammarError, GrammarTorchWarning
+from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.parsing.marginals import averaged, opinion
 from grammar_torch.grammar.prior.text_prior import TextPrior
 from grammar_torch.grammar.scorer import Brackets
-from grammar_torch.storage import PathLike
 
 # To the decoder, a marginal of 0 forbids a span. But where no member has a binary tree, spans
 # that nobody believes in must fill it out.

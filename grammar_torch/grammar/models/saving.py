@@ -8,10 +8,10 @@ from torch import Tensor
 
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import GrammarError
+from grammar_torch.files.storage import PathLike, save_model
 from grammar_torch.grammar.labeller import Labeller
 from grammar_torch.grammar.models.registry import grammar_kinds
 from grammar_torch.grammar.scorer import Traits
-from grammar_torch.storage import PathLike, save_model
 
 FORMAT_VERSION = 1
 #: A release that knows no prior would parse without it, so it must refuse such a file.

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from grammar_torch import chart
-from grammar_torch.chart import log_math
+from grammar_torch.chart.toolkit import log_math
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.cfg.estimation import relative_frequencies, sum_by
@@ -24,6 +24,7 @@ from grammar_torch.grammar.models.dense import PCFG, check_table_size
 from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.models.rule_tables import RuleTables
 from grammar_torch.grammar.prediction.surprisal import written_word_costs
+from grammar_torch.runtime.devices import widest_float
 
 #: Up to this many symbols, matrix products over a dense table beat gathering the rules.
 MAX_DENSE_SYMBOLS = 48
@@ -187,7 +188,7 @@ class SparsePCFG(TabularGrammar):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """float64 was our choice, not the user's, so a device without it gets float32."""
         destination = fn(self.log_mass.new_empty(0, dtype=torch.float32)).device
-        if self.log_mass.dtype == torch.float64 != log_math.widest_float(destination):
+        if self.log_mass.dtype == torch.float64 != widest_float(destination):
             super()._apply(lambda part: part.float() if part.is_floating_point() else part)
         return super()._apply(fn, recurse)
 

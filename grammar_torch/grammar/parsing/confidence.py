@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from grammar_torch.chart.devices import placed
 from grammar_torch.corpus import Bracket, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import ConfigError, GrammarTorchWarning
@@ -19,6 +18,7 @@ from grammar_torch.grammar.parsing.marginals import phrase_marginals
 from grammar_torch.grammar.parsing.parse import parse_corpus
 from grammar_torch.grammar.parsing.results import NO_DERIVATION, Parse
 from grammar_torch.grammar.scorer import Scorer
+from grammar_torch.runtime.devices import placed
 
 
 class BracketPosterior(NamedTuple):

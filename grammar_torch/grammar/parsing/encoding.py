@@ -8,14 +8,14 @@ from typing import NamedTuple
 from torch import Tensor
 
 from grammar_torch import chart
-from grammar_torch.chart.limits import require_bytes
 from grammar_torch.corpus import Sentence, Terminals
 from grammar_torch.corpus.encoded import EncodedSentence, encode
 from grammar_torch.corpus.tagsets import is_tag, tagged_example
 from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning, LimitError
 from grammar_torch.grammar.scorer import Brackets, Scorer
-from grammar_torch.progress import progress
+from grammar_torch.runtime.limits import require_bytes
+from grammar_torch.runtime.progress import progress
 
 #: Work grows with the cube of the length, so a longer sentence is taken only when asked for.
 MAX_UNASKED_LENGTH = 500

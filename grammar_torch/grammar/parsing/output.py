@@ -5,9 +5,9 @@ from dataclasses import replace
 
 from grammar_torch.corpus import Bracket, Sentence, format_sentence
 from grammar_torch.corpus.brackets import walk
-from grammar_torch.corpus.editing import with_named_parentheses
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.formats.tokens import escape
+from grammar_torch.corpus.transforms.editing import with_named_parentheses
 from grammar_torch.evaluation.spans import NO_PARSE
 
 _DROPPED_TAG, _UNPARSED_TAG = "PUNCT", "X"

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import get_args
 
-from grammar_torch.chart.devices import Device, placed
 from grammar_torch.corpus import Bracket, Sentence, Terminals
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import ConfigError
@@ -21,6 +20,7 @@ from grammar_torch.grammar.parsing.results import (
 )
 from grammar_torch.grammar.parsing.search import TreeMaker, search
 from grammar_torch.grammar.scorer import Decoder, Scorer
+from grammar_torch.runtime.devices import Device, placed
 
 
 def parse_corpus(

@@ -6,7 +6,7 @@ from functools import partial
 
 from torch import Tensor
 
-from grammar_torch.chart.decoding import minimum_risk
+from grammar_torch.chart.toolkit import minimum_risk
 from grammar_torch.corpus import Bracket, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.grammar.cfg.trees import Derivation

@@ -7,10 +7,7 @@ from collections.abc import Sequence
 
 import torch
 
-from grammar_torch.chart.prefix.completion import Completer
-from grammar_torch.chart.prefix.incremental import PrefixChart
-from grammar_torch.chart.prefix.prediction import closure
-from grammar_torch.chart.products import plain_arithmetic
+from grammar_torch.chart.toolkit import Completer, PrefixChart, closure
 from grammar_torch.corpus import Bracket, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import ConfigError, GrammarError
@@ -19,6 +16,7 @@ from grammar_torch.grammar.cfg.unbinarise import Chain, Unbinariser
 from grammar_torch.grammar.prediction.language_model import checked_latent
 from grammar_torch.grammar.prediction.state import read_prefix
 from grammar_torch.grammar.scorer import Scorer
+from grammar_torch.runtime.devices import plain_arithmetic
 
 
 class ContinuationSampler:

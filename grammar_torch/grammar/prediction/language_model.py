@@ -7,13 +7,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.arguments import as_tensor, checked_grammar, checked_lengths
-from grammar_torch.chart.prefix.batch import Prefixes, log_prefixes
-from grammar_torch.chart.prefix.prediction import PrefixGrammar
-from grammar_torch.chart.products import plain_arithmetic
+from grammar_torch.chart.toolkit import (
+    Prefixes,
+    PrefixGrammar,
+    as_tensor,
+    checked_grammar,
+    checked_lengths,
+    log_prefixes,
+)
 from grammar_torch.errors import ChartError, GrammarError, GrammarTorchWarning
 from grammar_torch.grammar.parsing.likelihood import require_language_model
 from grammar_torch.grammar.scorer import Scorer
+from grammar_torch.runtime.devices import plain_arithmetic
 
 Latent = Tensor | Sequence[float] | Sequence[Sequence[float]] | None
 

@@ -7,9 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from grammar_torch.chart import log_math
-from grammar_torch.chart.prefix.incremental import PrefixChart
-from grammar_torch.chart.products import plain_arithmetic
+from grammar_torch.chart.toolkit import PrefixChart, log_math
 from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence, encode
 from grammar_torch.errors import ConfigError, CorpusError
@@ -20,6 +18,7 @@ from grammar_torch.grammar.prediction.language_model import (
     look_up,
 )
 from grammar_torch.grammar.scorer import Scorer
+from grammar_torch.runtime.devices import plain_arithmetic
 
 
 @dataclass(frozen=True, eq=False, repr=False)

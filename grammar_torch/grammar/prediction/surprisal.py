@@ -9,8 +9,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from grammar_torch.chart import log_math
-from grammar_torch.chart.prefix.prediction import PrefixGrammar
+from grammar_torch.chart.toolkit import PrefixGrammar, log_math
 from grammar_torch.corpus import Terminals
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import LimitError

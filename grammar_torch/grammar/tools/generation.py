@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Sequence
 
-from grammar_torch.chart.devices import Device, placed
 from grammar_torch.corpus import Corpus, Sentence
 from grammar_torch.errors import ConfigError, GrammarError, GrammarTorchWarning
 from grammar_torch.grammar.cfg.sampling import MAX_LENGTH, Sampler
@@ -11,6 +10,7 @@ from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.parsing.likelihood import require_language_model
 from grammar_torch.grammar.prediction.continuation import ContinuationSampler
 from grammar_torch.grammar.prediction.state import encode_prefix
+from grammar_torch.runtime.devices import Device, placed
 
 _MAX_FAILURES_IN_A_ROW = 2000
 

@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator
 
 import torch
 
-from grammar_torch.chart.devices import Device, placed
 from grammar_torch.corpus import Sentence, Terminals
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import CorpusError, GrammarError, GrammarTorchWarning
@@ -18,6 +17,7 @@ from grammar_torch.grammar.parsing.parse import choose_decoder
 from grammar_torch.grammar.parsing.search import search
 from grammar_torch.grammar.scorer import Decoder
 from grammar_torch.grammar.tools.treebank_grammar import ROOT, require_labels
+from grammar_torch.runtime.devices import Device, placed
 
 
 def train_labeller(

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.devices import Device, choose_device, moved
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import ModelFileError
+from grammar_torch.files.storage import PathLike, load_model
 from grammar_torch.grammar.labeller import Labeller
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.registry import PLUGINS, grammar_kinds
@@ -18,7 +18,7 @@ from grammar_torch.grammar.prior.text_prior import TextPrior
 from grammar_torch.grammar.scorer import Traits
 from grammar_torch.grammar.tools.file_checks import check_description, check_labeller, check_weights
 from grammar_torch.grammar.tools.nltk_exchange import read_grammar_text
-from grammar_torch.storage import PathLike, load_model
+from grammar_torch.runtime.devices import Device, choose_device, moved
 
 Value = TypeVar("Value")
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from grammar_torch.corpus import read_text
 from grammar_torch.errors import GrammarError, GrammarTorchWarning
+from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar.cfg.nltk_reader import (
     NOTE,
     WrittenGrammar,
@@ -19,7 +20,6 @@ from grammar_torch.grammar.cfg.productions import START, Children, Production, T
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.sparse import EMPTY_RULE, SparsePCFG
 from grammar_torch.grammar.scorer import Traits
-from grammar_torch.storage import PathLike
 
 if TYPE_CHECKING:
     import nltk

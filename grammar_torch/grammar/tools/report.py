@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from grammar_torch.chart.devices import Device, placed
 from grammar_torch.corpus import Bracket, Corpus, Sentence, Terminals
 from grammar_torch.corpus.brackets import in_preorder
 from grammar_torch.errors import CorpusError, GrammarTorchWarning
@@ -25,6 +24,7 @@ from grammar_torch.grammar.parsing.parse import choose_decoder, parse_corpus
 from grammar_torch.grammar.parsing.results import Parse, count_fallbacks
 from grammar_torch.grammar.scorer import Decoder
 from grammar_torch.grammar.tools.treebank_grammar import treebank_grammar
+from grammar_torch.runtime.devices import Device, placed
 
 
 @dataclass(frozen=True)

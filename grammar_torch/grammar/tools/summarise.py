@@ -1,6 +1,5 @@
 """A grammar's summary, with the yields that its symbols have in a corpus."""
 
-from grammar_torch.chart.devices import Device, placed
 from grammar_torch.corpus import Terminals
 from grammar_torch.errors import ConfigError
 from grammar_torch.grammar.cfg.rule_summary import GrammarSummary, summarise_rules
@@ -8,6 +7,7 @@ from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.parsing.encoding import Sentences, encode_all, parsable, refuse_very_long
 from grammar_torch.grammar.parsing.output import over_terminals
 from grammar_torch.grammar.parsing.search import search
+from grammar_torch.runtime.devices import Device, placed
 
 
 def summarise(

@@ -11,8 +11,8 @@ from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary, re
 from grammar_torch.corpus.annotation import full_trees
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import ConfigError, CorpusError
-from grammar_torch.gc_pause import collector_paused
-from grammar_torch.storage import PathLike
+from grammar_torch.files.storage import PathLike
+from grammar_torch.runtime.gc_pause import collector_paused
 from grammar_torch.training.data.loader import Loader, Order
 from grammar_torch.training.data.selection import affordable_sample, build_vocabulary, select
 from grammar_torch.training.data.teaching import Teacher, focused

@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from grammar_torch import chart
-from grammar_torch.chart.devices import upload
 from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.runtime.devices import upload
 
 Order = Literal["input", "length", "random"]
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import CorpusError, GrammarTorchWarning
-from grammar_torch.gc_pause import collector_paused
+from grammar_torch.runtime.gc_pause import collector_paused
 from grammar_torch.training.settings import Stage
 
 logger = logging.getLogger(__name__)

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 
 from grammar_torch.corpus import Preprocessing, Sentence
-from grammar_torch.corpus.editing import with_named_parentheses
 from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.corpus.transforms.editing import with_named_parentheses
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
 from grammar_torch.evaluation.spans import is_placeholder
 from grammar_torch.evaluation.tree_files import read_trees
+from grammar_torch.files.storage import stored_kind
 from grammar_torch.grammar import Grammar, TextPrior, load_grammar
 from grammar_torch.grammar.parsing.marginals import Opinion, averaged, carried, opinion
-from grammar_torch.storage import stored_kind
 
 Teacher = Grammar | TextPrior | Iterable[Sentence]
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import torch
 
-from grammar_torch.chart.devices import available_accelerator, choose_device, count_devices
 from grammar_torch.errors import ConfigError
+from grammar_torch.runtime.devices import available_accelerator, choose_device, count_devices
 from grammar_torch.training.settings import Settings
 
 logger = logging.getLogger(__name__)

@@ -11,11 +11,11 @@ import torch.distributed as distributed
 from pytorch_lightning import Callback, LightningModule
 from torch import Tensor, nn
 
-from grammar_torch.chart.products import plain_arithmetic
 from grammar_torch.corpus import Preprocessing
 from grammar_torch.errors import ConfigError, GrammarError, GrammarTorchWarning, TrainingError
 from grammar_torch.grammar import Grammar, TabularGrammar
 from grammar_torch.grammar.models.rule_tables import RuleTables
+from grammar_torch.runtime.devices import plain_arithmetic
 from grammar_torch.training.data.datamodule import CorpusDataModule
 from grammar_torch.training.data.loader import Batch, Order
 from grammar_torch.training.fields import refuse_unknown

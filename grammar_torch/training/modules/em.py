@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.products import plain_arithmetic
 from grammar_torch.grammar import TabularGrammar
 from grammar_torch.grammar.models.rule_tables import RuleTables
+from grammar_torch.runtime.devices import plain_arithmetic
 from grammar_torch.training.data.loader import Batch, Order
 from grammar_torch.training.modules.base import GrammarModule, normalise
 from grammar_torch.training.modules.objectives import Piece, assemble, table_pieces

@@ -8,9 +8,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from grammar_torch.chart.devices import moved
 from grammar_torch.errors import ConfigError, GrammarError
 from grammar_torch.grammar import EncoderGrammar, Grammar, TabularGrammar
+from grammar_torch.runtime.devices import moved
 from grammar_torch.training.data.loader import Batch, Order
 from grammar_torch.training.modules.base import GrammarModule, normalise
 from grammar_torch.training.modules.objectives import log_likelihoods

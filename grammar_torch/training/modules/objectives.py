@@ -9,13 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from grammar_torch import chart
-from grammar_torch.chart.budgets import HOST
-from grammar_torch.chart.corpus_plan import pad_tokens
-from grammar_torch.chart.devices import upload
+from grammar_torch.chart.toolkit import pad_tokens
 from grammar_torch.errors import ConfigError
 from grammar_torch.grammar import EncoderGrammar, TabularGrammar
 from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
 from grammar_torch.grammar.scorer import Scorer
+from grammar_torch.runtime.devices import HOST, upload
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.modules.plain_module import as_scorer, potentials_and_penalty
 

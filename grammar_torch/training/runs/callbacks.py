@@ -10,8 +10,8 @@ from pytorch_lightning import Callback, Trainer
 
 from grammar_torch.plots.history import Row
 from grammar_torch.training.launch.processes import Processes
+from grammar_torch.training.restarts.restart import Restart
 from grammar_torch.training.runs.journal import Journal
-from grammar_torch.training.runs.restart import Restart
 from grammar_torch.training.settings import Stage
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from grammar_torch.errors import ModelFileError
-from grammar_torch.storage import load_model, save_model
+from grammar_torch.files.storage import load_model, save_model
 
 CHECKPOINT_VERSION = 1
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import yaml
 
 from grammar_torch.errors import ConfigError
-from grammar_torch.own_files import (
+from grammar_torch.files.own_files import (
     announce_spares,
     has_header,
     is_drawn_picture,
@@ -16,6 +16,7 @@ from grammar_torch.own_files import (
     require_own_model,
     spare_path,
 )
+from grammar_torch.files.storage import PathLike, all_or_none, atomic_path, stored_kind, write_error
 from grammar_torch.plots.history import (
     MERGING_COLUMNS,
     MERGING_FILE,
@@ -24,7 +25,6 @@ from grammar_torch.plots.history import (
     History,
     Row,
 )
-from grammar_torch.storage import PathLike, all_or_none, atomic_path, stored_kind, write_error
 from grammar_torch.training.runs.checkpoint import write_checkpoint
 from grammar_torch.training.settings import Settings
 

@@ -10,11 +10,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from grammar_torch.chart.devices import Device, placed
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Terminals, Vocabulary, read_corpus
 from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import ConfigError, CorpusError, GrammarError, GrammarTorchWarning
+from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import (
     EncoderGrammar,
     Ensemble,
@@ -24,12 +24,12 @@ from grammar_torch.grammar import (
     load_grammar,
 )
 from grammar_torch.grammar.parsing.encoding import MAX_UNASKED_LENGTH
-from grammar_torch.storage import PathLike
+from grammar_torch.runtime.devices import Device, placed
 from grammar_torch.training.data.datamodule import CorpusDataModule, ReportingDataModule
 from grammar_torch.training.data.selection import build_vocabulary, select
 from grammar_torch.training.data.teaching import Teacher, checked_teacher, read_teacher
+from grammar_torch.training.restarts.starts import random_grammar
 from grammar_torch.training.runs.room import refuse_very_long
-from grammar_torch.training.runs.starts import random_grammar
 from grammar_torch.training.settings import PRIOR, Settings, Stage
 
 Text = Iterable[Sentence] | PathLike | Sequence[PathLike] | None

@@ -10,15 +10,15 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 from tqdm import tqdm
 
-from grammar_torch.kernels.cache import seconds_waited
+from grammar_torch.kernels.cpu.cache import seconds_waited
 from grammar_torch.plots.history import Row
-from grammar_torch.progress import NOTE_SECONDS, is_watched
+from grammar_torch.runtime.progress import NOTE_SECONDS, is_watched
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.modules.em import expected_counts
+from grammar_torch.training.restarts.merged_start import MERGING_COST, MERGING_ITERATIONS
+from grammar_torch.training.restarts.tournament import Tournament
 from grammar_torch.training.runs.callbacks import Clock
 from grammar_torch.training.runs.journal import Journal, summary
-from grammar_torch.training.runs.merged_start import MERGING_COST, MERGING_ITERATIONS
-from grammar_torch.training.runs.tournament import Tournament
 from grammar_torch.training.runs.wording import duration, in_plain_words
 
 logger = logging.getLogger(__name__)

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 import torch
 from pytorch_lightning import Trainer
 
-from grammar_torch.chart.limits import require_bytes
-from grammar_torch.chart.schedule import count_cells
+from grammar_torch.chart.toolkit import count_cells
 from grammar_torch.corpus import Preprocessing, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import LimitError
 from grammar_torch.grammar import Grammar
 from grammar_torch.grammar.parsing.encoding import MAX_UNASKED_LENGTH
+from grammar_torch.runtime.limits import require_bytes
 from grammar_torch.training.data.loader import Loader
 from grammar_torch.training.runs.wording import counted
 from grammar_torch.training.settings import Settings, Stage

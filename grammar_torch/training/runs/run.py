@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from grammar_torch.chart import use_kernels
-from grammar_torch.chart.gradients import recording
+from grammar_torch.chart.toolkit import recording
 from grammar_torch.errors import (
     ConfigError,
     GrammarTorchError,
@@ -16,23 +16,23 @@ from grammar_torch.errors import (
     ModelFileError,
     TrainingError,
 )
+from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import Grammar, load_grammar
 from grammar_torch.grammar.models.saving import describe
 from grammar_torch.plots.history import History, Row
-from grammar_torch.storage import PathLike
 from grammar_torch.training.launch.processes import Processes, run_together
 from grammar_torch.training.launch.trainers import Trainers, quietly
 from grammar_torch.training.modules.base import GrammarModule
 from grammar_torch.training.modules.em import EMModule, StepwiseEMModule
 from grammar_torch.training.modules.gradient import GradientModule
+from grammar_torch.training.restarts.restart import Restart
+from grammar_torch.training.restarts.starts import count_starts
 from grammar_torch.training.runs.checkpoint import read_checkpoint
 from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.journal import Journal, summary
 from grammar_torch.training.runs.plan import Plan, Text
-from grammar_torch.training.runs.restart import Restart
 from grammar_torch.training.runs.room import require_room_for_starts, require_room_for_steps
 from grammar_torch.training.runs.stage_run import StageRun
-from grammar_torch.training.runs.starts import count_starts
 from grammar_torch.training.runs.wording import (
     annotation_in_words,
     collapse_in_words,

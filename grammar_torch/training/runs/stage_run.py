@@ -10,13 +10,13 @@ from grammar_torch.training.data.datamodule import CorpusDataModule
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.launch.trainers import Trainers, lightning_errors
 from grammar_torch.training.modules.progress import StepCounter
+from grammar_torch.training.restarts.collapse import CollapseCheck
+from grammar_torch.training.restarts.restart import Restart
+from grammar_torch.training.restarts.starts import merged_grammar
+from grammar_torch.training.restarts.tournament import Tournament
 from grammar_torch.training.runs.callbacks import Checkpoints, Clock, Recorder, Reports, Reseeder
-from grammar_torch.training.runs.collapse import CollapseCheck
 from grammar_torch.training.runs.journal import Journal
 from grammar_torch.training.runs.progress_display import ProgressDisplay
-from grammar_torch.training.runs.restart import Restart
-from grammar_torch.training.runs.starts import merged_grammar
-from grammar_torch.training.runs.tournament import Tournament
 from grammar_torch.training.settings import Stage
 
 

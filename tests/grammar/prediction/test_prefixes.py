@@ -7,13 +7,13 @@ import torch
 from torch.func import functional_call
 
 from grammar_torch.chart import LowRankRules
-from grammar_torch.chart.devices import placed
-from grammar_torch.chart.prefix import arithmetic, totals
-from grammar_torch.chart.prefix.prediction import closure
+from grammar_torch.chart.queries.prefix import arithmetic, totals
+from grammar_torch.chart.queries.prefix.prediction import closure
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import ChartError, GrammarError, GrammarTorchWarning
 from grammar_torch.grammar import PCFG, ContextualGrammar, from_nltk
 from grammar_torch.grammar.models import sparse
+from grammar_torch.runtime.devices import placed
 from tests.grammar.examples import ENGLISH, ENGLISH_SENTENCES
 from tests.grammar.models.neural.small import SHARED_RULES, small
 from tests.grammar.prediction import oracle

@@ -6,7 +6,7 @@ from collections import defaultdict
 import pytest
 import torch
 
-from grammar_torch.chart.prefix import batch
+from grammar_torch.chart.queries.prefix import batch
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import CorpusError, LimitError
 from grammar_torch.grammar import PCFG, from_nltk, treebank_grammar

@@ -7,10 +7,10 @@ from safetensors import safe_open
 
 import grammar_torch as gt
 from grammar_torch.errors import ConfigError, CorpusError, ModelFileError
+from grammar_torch.files.storage import save_model
 from grammar_torch.grammar.models.saving import describe
 from grammar_torch.grammar.parsing.encoding import encode_all
 from grammar_torch.grammar.prior.cues import EDGE_WEIGHTS, SPAN_WEIGHTS
-from grammar_torch.storage import save_model
 from tests.grammar.examples import RAW, binary_trees, text
 
 PRIOR = gt.TextPrior.from_text(RAW, "initial")

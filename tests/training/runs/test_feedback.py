@@ -9,10 +9,11 @@ from pytorch_lightning import Callback
 
 from grammar_torch.corpus import Corpus
 from grammar_torch.errors import ConfigError, LimitError
-from grammar_torch.kernels import cache
+from grammar_torch.kernels.cpu import cache
 from grammar_torch.plots.curves import plot_curves
 from grammar_torch.training import Run
-from grammar_torch.training.runs import progress_display, starts
+from grammar_torch.training.restarts import starts
+from grammar_torch.training.runs import progress_display
 from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.wording import duration
 from tests.training.reference import toy_corpus
@@ -112,14 +113,14 @@ def test_a_very_long_sentence_may_be_left_out_or_bracketed(settings):
 
 
 def test_starts_that_cannot_fit_are_refused_before_anything_is_written(tmp_path, monkeypatch):
-    monkeypatch.setattr("grammar_torch.chart.limits._device_memory", lambda _: 10**8)
+    monkeypatch.setattr("grammar_torch.runtime.limits._device_memory", lambda _: 10**8)
     with pytest.raises(LimitError, match=r"40 starts of 64 symbols .* fewer --restarts"):
         Run(CORPUS, nonterminals=64, restarts=40, out=tmp_path).fit()
     assert not list(tmp_path.iterdir())
 
 
 def test_a_step_is_refused_whose_graphs_fit_only_one_by_one(tmp_path, monkeypatch):
-    monkeypatch.setattr("grammar_torch.chart.limits._device_memory", lambda _: 10**8)
+    monkeypatch.setattr("grammar_torch.runtime.limits._device_memory", lambda _: 10**8)
     corpus = Corpus.from_tokens([["a"] * 40] * 1000)
     with pytest.raises(LimitError, match=r"A step over 1,000 sentences .* --batch-size"):
         Run(corpus, method="gradient", batch_size=1000, out=tmp_path).fit()

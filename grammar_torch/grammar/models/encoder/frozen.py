@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.products import plain_arithmetic
 from grammar_torch.grammar.models.encoder.pretrained import Encoder
 from grammar_torch.grammar.models.encoder.state_cache import STATES_FOLDER, StateCache
+from grammar_torch.runtime.devices import plain_arithmetic
 
 
 class FrozenEncoder:

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from torch.distributions import Normal, kl_divergence
 
 from grammar_torch import chart
-from grammar_torch.chart.budgets import numbers_at_once
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.grammar.models.base import TabularGrammar
 from grammar_torch.grammar.models.neural.base import NeuralGrammar, without_unseen
@@ -17,6 +16,7 @@ from grammar_torch.grammar.models.neural.layers import LSTM, embeddings, linear,
 from grammar_torch.grammar.models.neural.rule_networks import PairNetwork
 from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.scorer import Brackets, Potentials, Scorer
+from grammar_torch.runtime.limits import numbers_at_once
 
 logger = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from grammar_torch.chart.limits import require_bytes
-from grammar_torch.chart.products import plain_arithmetic
+from grammar_torch.runtime.devices import plain_arithmetic
+from grammar_torch.runtime.limits import require_bytes
 
 _BYTES_PER_WEIGHT = 16  # in float32: itself, its gradient, and Adam's two moments
 

@@ -10,7 +10,7 @@ from pytorch_lightning import Trainer
 from grammar_torch.corpus import Preprocessing, Vocabulary, read_corpus
 from grammar_torch.grammar import evaluate, load_grammar
 from grammar_torch.training import CorpusDataModule, GradientModule, Settings, induce
-from grammar_torch.training.runs.starts import random_grammar
+from grammar_torch.training.restarts.starts import random_grammar
 from tests.grammar.models.neural.small import CLASSES, sizes, small
 
 CONFIGS = Path(__file__).parents[4] / "configs"

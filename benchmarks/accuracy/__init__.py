@@ -1,0 +1,1 @@
+"""Experiments that measure accuracy. The scripts one folder up measure speed."""

@@ -1,0 +1,1 @@
+"""What every pass takes: the sentences (a forest) and their log weights, checked."""

@@ -1,0 +1,1 @@
+"""Queries under the rest of torch: compilers, transforms, `expand`, and changing scores."""

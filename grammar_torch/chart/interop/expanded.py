@@ -1,0 +1,102 @@
+"""`Distribution.expand`: one sentence as many, and a batch under further axes."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, constraints, kl_divergence, register_kl
+
+from grammar_torch.chart.inputs.arguments import checked_shape
+from grammar_torch.chart.inputs.derivations import Derivations
+from grammar_torch.chart.interop.query_cache import Remembering
+from grammar_torch.errors import ChartError
+from grammar_torch.runtime.nesting import TensorHolder, map_tensors
+
+_TOTALS = (
+    "score",
+    "bracket_loss",
+    "entropy",
+    "cross_entropy",
+    "kl",
+)  # Methods that give `[..., B]`.
+
+
+class Expandable(Remembering):
+    """A distribution whose `batch_shape` is `[B]`."""
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Any:
+        """The same distribution for `[..., B]`, or for any B if there is one sentence."""
+        shape = _checked_expansion(self.batch_shape, batch_shape)
+        flat = self if shape[-1:] == self.batch_shape else self._repeated(shape[-1])
+        return Expanded(flat, shape[:-1]) if len(shape) > 1 else flat
+
+    def _repeated(self, sentences: int) -> "Expandable":
+        raise NotImplementedError
+
+
+class Expanded(TensorHolder, Distribution):
+    """Equal copies of a batch. An answer is worked out once; each copy draws its own samples."""
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
+    support = constraints.dependent
+
+    def __init__(self, base: Any, copies: torch.Size) -> None:
+        self.base, self.copies = base, copies
+        super().__init__(copies + base.batch_shape, base.event_shape, validate_args=False)
+
+    def __repr__(self) -> str:
+        return f"{self.base!r}.expand({list(self.batch_shape)})"
+
+    def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Any:
+        return self.base.expand(_checked_expansion(self.batch_shape, batch_shape))
+
+    def sample(self, sample_shape: Any = (), **options: Any) -> Any:
+        return self.base.sample(
+            checked_shape("sample_shape", sample_shape) + self.copies, **options
+        )
+
+    def log_prob(self, value: Any) -> Tensor:
+        return self._broadcast(self.base.log_prob, value)
+
+    @property
+    def entropy(self) -> Any:
+        return self.__getattr__("entropy")  # A method of ours, and a property of the peers'.
+
+    @property
+    def mode(self) -> Any:
+        return self.argmax
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "base":
+            raise AttributeError(name)
+        member = getattr(self.base, name)
+        if isinstance(member, Tensor | Derivations | tuple):
+            return self._copied(member)
+        if name in _TOTALS:
+            return functools.partial(self._broadcast, member)
+        raise AttributeError(f"An expanded distribution has no {name}: ask its `base` instead.")
+
+    def _copied(self, answer: Any) -> Any:
+        return map_tensors(lambda tensor: tensor.expand(*self.copies, *tensor.shape), answer)
+
+    def _broadcast(self, method: Any, *given: Any, **options: Any) -> Tensor:
+        totals = method(
+            *(each.base if isinstance(each, Expanded) else each for each in given), **options
+        )
+        return totals.expand(torch.broadcast_shapes(totals.shape, self.batch_shape))
+
+
+@register_kl(Expanded, Expanded)
+def _kl_divergence(p: Expanded, q: Expanded) -> Tensor:
+    shape = torch.broadcast_shapes(p.batch_shape, q.batch_shape)
+    return kl_divergence(p.base, q.base).expand(shape)
+
+
+def _checked_expansion(old: torch.Size, new: Sequence[int]) -> torch.Size:
+    shape = checked_shape("batch_shape", new) if tuple(new) != old else old
+    pairs = zip(reversed(old), reversed(shape), strict=False)
+    if len(shape) < len(old) or any(before not in (1, after) for before, after in pairs):
+        raise ChartError(f"batch_shape is {list(shape)}: expected one that {list(old)} expands to.")
+    return shape

@@ -1,0 +1,1 @@
+"""Log-space arithmetic, matrix products, and the one retry after underflow."""

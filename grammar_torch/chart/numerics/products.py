@@ -1,0 +1,142 @@
+"""The real products that a pass spends its time in, each with a backward that is lean and quick.
+
+Every backward is written in differentiable operations, so derivatives of any order work.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from grammar_torch.runtime.devices import plain_arithmetic
+
+# torch's `@` calls MKL, which leaves AVX-512 unused on AMD. oneDNN uses it, and is twice as fast
+# once a product is large enough to repay its set-up.
+_ONEDNN_PAYS = (
+    torch.backends.mkldnn.is_available() and torch.backends.cpu.get_cpu_capability() == "AVX512"
+)
+_LEAST_ONEDNN_MULTIPLICATIONS = 2**23
+
+
+def matmul(a: Tensor, b: Tensor) -> Tensor:
+    """`a @ b`."""
+    if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
+        return _Matmul.apply(a, b)
+    if _suits_onednn(a, b):
+        return _onednn_matmul(a, b)
+    return a @ b
+
+
+def contract(left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
+    """`Semiring.contract`: children `[..., cells, splits, S]` give parents `[..., cells, N]`."""
+    return _Contraction.apply(left, right, rules, *folded)
+
+
+def _onednn_matmul(a: Tensor, b: Tensor) -> Tensor:
+    return torch.ops.mkldnn._linear_pointwise.default(a, b.T, None, "none", [], "")
+
+
+@functools.cache
+def _onednn_works() -> bool:
+    """The operator is private to torch, so any release may drop it or change what it means."""
+    numbers = torch.arange(-12, 12, dtype=torch.float32, device="cpu")
+    a, b = numbers.view(2, 3, 4), numbers.view(4, 6)
+    try:
+        with plain_arithmetic(a.device):
+            layouts = [(a, b), (a[0].T.contiguous().T, b.T.contiguous().T)]
+            return all(torch.equal(_onednn_matmul(x, y), x @ y) for x, y in layouts)
+    except (AttributeError, RuntimeError, TypeError):
+        return False
+
+
+def _suits_onednn(a: Tensor, b: Tensor) -> bool:
+    return (
+        _ONEDNN_PAYS
+        and b.ndim == 2
+        and a.numel() * b.shape[1] >= _LEAST_ONEDNN_MULTIPLICATIONS
+        and a.is_cpu
+        and a.dtype == b.dtype == torch.float32
+        and (b.is_contiguous() or b.T.is_contiguous())
+        and bool(torch.backends.mkldnn.enabled)
+        and _onednn_works()
+    )
+
+
+def _gradient_of_second(a: Tensor, b: Tensor, gradient: Tensor) -> Tensor:
+    """For `a @ b`. The gradient goes on the left, which is the faster way when it is narrow."""
+    if b.ndim == 2:
+        a, gradient = a.flatten(0, -2), gradient.flatten(0, -2)
+    return matmul(gradient.mT, a).mT
+
+
+def _pairs(left: Tensor, right: Tensor) -> Tensor:
+    # With one split, a batched matrix product takes several times as long as a broadcast.
+    return (left.mT * right if left.shape[-2] == 1 else left.mT @ right).flatten(-2)
+
+
+def _without_autocast(backward: Callable[[Any, Tensor], Any]) -> Callable[[Any, Tensor], Any]:
+    """For callers who run backward inside their autocast block."""
+
+    @functools.wraps(backward)
+    def exact(ctx: Any, gradient: Tensor) -> Any:
+        with plain_arithmetic(gradient.device):
+            return backward(ctx, gradient)
+
+    return exact
+
+
+class _Matmul(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
+        ctx.save_for_backward(a, b)
+        return matmul(a, b)
+
+    @staticmethod
+    @_without_autocast
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        (a, b), (needs_a, needs_b) = ctx.saved_tensors, ctx.needs_input_grad
+        return (
+            matmul(gradient, b.mT) if needs_a else None,
+            _gradient_of_second(a, b, gradient) if needs_b else None,
+        )
+
+
+class _Contraction(torch.autograd.Function):
+    """Plain autograd would keep S² numbers for every cell, which is most of a pass's memory."""
+
+    @staticmethod
+    def forward(ctx: Any, left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
+        ctx.save_for_backward(left, right, rules, *folded)
+        parents = matmul(_pairs(left, right), rules)
+        if folded:
+            children, rest = folded
+            size, inner = parents.shape[-1], children.shape[-1]
+            parents.view(-1, 1, size).baddbmm_(
+                children.view(-1, 1, inner), rest.reshape(-1, inner, size)
+            )
+        return parents
+
+    @staticmethod
+    @_without_autocast
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        left, right, rules, *folded = ctx.saved_tensors
+        for_rules, size = None, gradient.shape[-1]
+        if ctx.needs_input_grad[2]:
+            for_rules = _gradient_of_second(_pairs(left, right), rules, gradient)
+        for_pairs = matmul(gradient, rules.mT).view(*gradient.shape[:-1], left.shape[-1], -1)
+        if left.shape[-2] == 1 and left.shape[-1] < 20:  # Too small for BLAS to take over.
+            for_right = (left.mT * for_pairs).sum(-2, keepdim=True)
+        else:
+            for_right = left @ for_pairs
+        for_left = right @ for_pairs.mT
+        if not folded:
+            return for_left, for_right, for_rules
+
+        (children, rest), rows = folded, gradient.reshape(-1, 1, size)
+        inner, for_rest = children.shape[-1], None
+        for_children = torch.bmm(rows, rest.reshape(-1, inner, size).mT).view(children.shape)
+        if ctx.needs_input_grad[4]:
+            for_rest = (children.view(-1, inner, 1) * rows).view(rest.shape)
+        return for_left, for_right, for_rules, for_children, for_rest

@@ -1,0 +1,1 @@
+"""What is computed from the passes: trees, samples, entropy and prefix probabilities."""

@@ -1,0 +1,154 @@
+"""Whole derivations drawn from those that start with a prefix.
+
+The path from the prefix's last token up to the root is drawn first, by running the recurrence of
+`prediction.py` backwards. What hangs to its left is drawn from the chart, and what hangs to its
+right from the rules. No choice is ever rejected, so an unlikely prefix costs no more than others.
+"""
+
+import random
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from grammar_torch.chart.inputs.derivations import LabelledSpan
+from grammar_torch.chart.queries.prefix.incremental import PrefixChart
+from grammar_torch.chart.queries.prefix.rule_sums import Role
+
+
+class Completion(NamedTuple):
+    token_ids: list[int]  # of the tokens after the prefix
+    derivation: list[LabelledSpan]  # of the whole sentence, in preorder
+
+
+class _Node(NamedTuple):
+    """A symbol with its children drawn, or over a span of the prefix, or else free."""
+
+    symbol: int
+    children: tuple["_Node", ...] = ()
+    span: tuple[int, int] | None = None
+
+
+class Completer:
+    """Draws from the chart of a prefix that is possible."""
+
+    def __init__(self, chart: PrefixChart, source: random.Random, max_length: int) -> None:
+        self.chart, self.grammar, self.sums = chart, chart.grammar, chart.grammar.in_logs.sums
+        self.source, self.max_length, self.length = source, max_length, len(chart.columns)
+        self._options: dict[Hashable, tuple[list[int], list[float]]] = {}
+
+    def draw(self) -> Completion | None:
+        """One derivation, or None if it has more than `max_length` tokens."""
+        root, least_length = self._spine()
+        token_ids: list[int] = []
+        nodes: list[LabelledSpan] = []
+        agenda: list[_Node | int] = [root]  # An int closes the node at that index.
+        position = 0
+        while agenda and least_length <= self.max_length:
+            node = agenda.pop()
+            if isinstance(node, int):
+                nodes[node] = (nodes[node][0], position, nodes[node][2])
+                continue
+            agenda.append(len(nodes))
+            nodes.append((position, position, node.symbol))
+            children = node.children
+            if node.span:
+                children = self._within(node.symbol, *node.span)
+            elif not children:
+                if children := self._freely(node.symbol):
+                    least_length += 1
+                else:
+                    token_ids.append(self._token(node.symbol))
+            agenda += reversed(children)
+            position += not children
+        return None if agenda else Completion(token_ids, nodes)
+
+    def _spine(self) -> tuple[_Node, int]:
+        """The root over the path down to the last token, and the fewest tokens that it can have."""
+        if not self.length:
+            return _Node(self._choose(self._roots)), 1
+        start, least_length = self.length - 1, self.length
+        emitter = self.grammar.first_emitter + self._choose(self.chart.last_emitters)
+        node = _Node(emitter, span=(start, self.length))
+        while least_length <= self.max_length:
+            option = self._choose(self._parents, node.symbol, start)
+            parent_start, parent = divmod(option, self.sums.nonterminals)
+            if parent_start > start:
+                break
+            if parent_start == start:
+                right = self._choose(self._siblings, Role.RIGHT, parent, node.symbol, None)
+                node, least_length = _Node(parent, (node, _Node(right))), least_length + 1
+            else:
+                span = parent_start, start
+                left = self._choose(self._siblings, Role.LEFT, parent, node.symbol, span)
+                node, start = _Node(parent, (_Node(left, span=span), node)), parent_start
+        return node, least_length
+
+    def _within(self, parent: int, start: int, end: int) -> tuple[_Node, ...]:
+        if end - start == 1:
+            return ()
+        offset, left = divmod(self._choose(self._splits, parent, start, end), self.sums.symbols)
+        split = start + 1 + offset
+        right = self._choose(self._siblings, Role.RIGHT, parent, left, (split, end))
+        return _Node(left, span=(start, split)), _Node(right, span=(split, end))
+
+    def _freely(self, parent: int) -> tuple[_Node, ...]:
+        left = self._choose(self._expansions, parent) if parent < self.sums.nonterminals else None
+        if left is None or left == self.sums.symbols:
+            return ()
+        return _Node(left), _Node(self._choose(self._siblings, Role.RIGHT, parent, left, None))
+
+    def _token(self, emitter: int) -> int:
+        return self._choose(self._emissions, emitter)
+
+    def _choose(self, weigh: Callable[..., Tensor], *given: Hashable) -> int:
+        """An index into the flattened log weights `weigh(*given)`, which are worked out once."""
+        if (key := (weigh, given)) not in self._options:
+            weights = weigh(*given).flatten().cpu().double().softmax(0)
+            options = weights.nonzero()[:, 0]
+            self._options[key] = options.tolist(), weights[options].cumsum(0).tolist()
+        options_left, bounds = self._options[key]
+        return self.source.choices(options_left, cum_weights=bounds)[0]
+
+    def _roots(self) -> Tensor:
+        return self.grammar.start + self.grammar.totals
+
+    def _parents(self, child: int, start: int) -> Tensor:
+        """Each parent at each start up to the child's own, and then the child as the root."""
+        only, phrases = self._only(Role.LEFT, child), self.chart.phrases
+        above_left = phrases[start] + self.sums.third(Role.PARENT, only, self.grammar.totals)
+        if not start:
+            return torch.cat([above_left.flatten(), self.grammar.start[0, :, child]])
+        above_right = self.sums.third(Role.PARENT, self.chart.columns[start - 1], only)
+        return torch.cat([torch.cat(phrases[:start], 1) + above_right, above_left], 1)
+
+    def _siblings(
+        self, role: Role, parent: int, child: int, span: tuple[int, int] | None
+    ) -> Tensor:
+        """Each symbol in `role` beside `child`, over a span of the prefix or over anything."""
+        rules = self.sums.third(role, self._only(Role.PARENT, parent), self._only(role, child))
+        return rules + (self._inside(*span) if span else self.grammar.totals)
+
+    def _splits(self, parent: int, start: int, end: int) -> Tensor:
+        """Each left child at each split."""
+        lefts = torch.cat([self._inside(start, split) for split in range(start + 1, end)], 1)
+        rights = self.chart.columns[end - 1][:, start + 1 :]
+        return lefts + self.sums.third(Role.LEFT, self._only(Role.PARENT, parent), rights)
+
+    def _expansions(self, parent: int) -> Tensor:
+        """Each left child, and then emitting a token."""
+        totals = self.grammar.totals
+        lefts = self.sums.left_children(self._only(Role.PARENT, parent), totals) + totals
+        return torch.cat([lefts, self.grammar.lexical[..., parent, None]], -1)
+
+    def _emissions(self, emitter: int) -> Tensor:
+        return self.grammar.emissions[:, emitter - self.grammar.first_emitter]
+
+    def _inside(self, start: int, end: int) -> Tensor:
+        return self.chart.columns[end - 1][:, start, None]
+
+    def _only(self, role: Role, symbol: int) -> Tensor:
+        only = self.grammar.totals.new_full((1, 1, self.sums.size(role)), -torch.inf)
+        only[..., symbol] = 0
+        return only

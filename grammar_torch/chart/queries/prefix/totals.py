@@ -1,0 +1,152 @@
+"""Each symbol's weight summed over all its finite derivations: the least solution of
+
+    Z[A] = Σ_v e_A(v) + Σ_B,C π(A → B C) · Z[B] · Z[C]
+
+In a PCFG this is the probability that a derivation from A ends.
+"""
+
+import math
+from typing import NoReturn
+
+import torch
+from torch import Tensor
+
+from grammar_torch.chart.queries.prefix.rule_sums import Role, RuleSums
+from grammar_torch.errors import GrammarError
+from grammar_torch.runtime.limits import require_memory
+
+# Past this many nonterminals, thousands of plain steps cost less than a few linear solves.
+_MOST_SOLVED_AT_ONCE = 512
+_PLAIN_STEPS, _NEWTON_STEPS = 3000, 200
+_SETTLED = 1e-14
+
+
+def total_weights(rules: RuleSums, lexical: Tensor, precision: float) -> Tensor:
+    """`Z [B, 1, S]`, from real float64 `rules` and each symbol's summed emissions `[B, 1, S]`.
+
+    `precision` is the machine epsilon of the type that the weights came in. Weights that sum to
+    one within their rounding are taken to do so exactly, and to go on doing so as parameters move.
+    That matters: where a symbol has one child on average, an error of ε would move Z by √ε.
+    """
+    system, rounding = _System(rules, lexical), 256 * precision
+    # Every symbol of a PCFG weighs one, but for the helpers that stand for part of a long rule.
+    mass = system.expand(system.productive.to(lexical.dtype))
+    if not mass.isfinite().all():
+        raise GrammarError("Some of the grammar's weights are NaN or infinite. Train it again.")
+    nominal = mass.where(mass < 1 - rounding, 1.0)
+    expanded = system.expand(nominal)
+    if ((expanded - nominal).abs() <= rounding * nominal).all():
+        if system.is_least(nominal.detach(), slack=max(16 * precision, 1e-9)):
+            return nominal
+        system.correction = nominal / expanded.where(system.productive, 1.0)
+    settled = system.iterated() if system.is_large else None
+    return system.solved(rounding) if settled is None else settled
+
+
+class _System:
+    def __init__(self, rules: RuleSums, lexical: Tensor) -> None:
+        self.rules, self.lexical, self.size = rules, lexical, rules.nonterminals
+        self.is_large = self.size > _MOST_SOLVED_AT_ONCE
+        self.correction: Tensor | None = None
+        #: The symbols that derive some string, and the height of tree that they all do it in.
+        self.productive, self.height = lexical > 0, 0
+        with torch.no_grad():
+            while not self.productive.all():
+                found = self.expand(self.productive.to(lexical.dtype)) > 0
+                if not (found & ~self.productive).any():
+                    break
+                self.productive, self.height = found, self.height + 1
+
+    def expand(self, totals: Tensor) -> Tensor:
+        """The right side of the equation."""
+        expanded = self.lexical + self._parents(totals, totals)
+        return expanded if self.correction is None else expanded * self.correction
+
+    @torch.no_grad()
+    def is_least(self, solution: Tensor, slack: float) -> bool:
+        """A solution is the least unless generations of symbols grow, by more than `slack`."""
+        if self.is_large:
+            generation = solution
+            for _ in range(_PLAIN_STEPS):
+                generation = self._change(solution, generation)
+                if (generation <= solution / 2).all():
+                    return True
+                if generation.max() > 1 / slack:
+                    return False
+        # The sum of all generations is finite just where this system has a positive solution.
+        return bool((self._solve(solution, torch.ones_like(solution), 1 + slack) > 0).all())
+
+    def iterated(self) -> Tensor | None:
+        """The limit of plain steps from below, or None if they are too slow to reach it."""
+        totals = self.lexical
+        for _ in range(_PLAIN_STEPS):
+            before, totals = totals, self.expand(totals)
+            if not totals.isfinite().all():
+                _refuse_infinite()
+            if (totals - before <= _SETTLED * totals).all():
+                return totals
+        return None
+
+    def solved(self, rounding: float) -> Tensor:
+        """Newton's method, which from below only ever climbs, if there is a solution to reach."""
+        with torch.no_grad():
+            totals = self.lexical
+            for _ in range(self.height + 1):
+                totals = self.expand(totals)
+            best, least_error = totals, math.inf
+            for _ in range(_NEWTON_STEPS):
+                residual = self._residual(totals)
+                error = float(residual.abs().max())
+                if error < least_error:
+                    best, least_error = totals, error
+                elif least_error < _SETTLED:
+                    break
+                step = self._solve(totals, residual)
+                if not error or not step.min() > -math.sqrt(rounding):
+                    break
+                totals = totals * (1 + step)
+        if least_error > rounding:
+            _refuse_infinite()
+        # Steps of no length, for autograd: one makes first derivatives right, and two the second.
+        for _ in range(2 * self.expand(best).requires_grad):
+            step = self._solve(best, self._residual(best), 1 + _SETTLED)
+            best = best * (1 + (step - step.detach()))
+        return best
+
+    def _parents(self, left: Tensor, right: Tensor) -> Tensor:
+        parents = self.rules.third(Role.PARENT, left, right)
+        return self.rules.semiring.pad(parents, 0, self.rules.symbols - self.size)
+
+    def _change(self, totals: Tensor, gain: Tensor) -> Tensor:
+        """The Jacobian at `totals`, times `gain`."""
+        change = self._parents(gain, totals) + self._parents(totals, gain)
+        return change if self.correction is None else change * self.correction
+
+    def _residual(self, totals: Tensor) -> Tensor:
+        """As a share of each total, so that small totals come out as exactly as large ones."""
+        return (self.expand(totals) - totals) / totals.where(totals > 0, 1.0)
+
+    def _solve(self, totals: Tensor, shares: Tensor, diagonal: float = 1.0) -> Tensor:
+        """`(diagonal · I - Jacobian)⁻¹ shares`, in shares of `totals`."""
+        size, what = self.size, f"Finding whether the derivations of {self.size:,} symbols end"
+        require_memory(6 * len(totals) * size**2, totals, what, "Prune the grammar")
+        jacobian = self.rules.links(Role.LEFT, totals) + self.rules.links(Role.RIGHT, totals)
+        if self.correction is not None:
+            jacobian = jacobian * self.correction[..., :size].mT
+        own = totals[..., :size]
+        jacobian = jacobian * own / own.where(own > 0, 1.0).mT
+        identity = torch.eye(size, dtype=totals.dtype, device=totals.device)
+        wanted = shares[..., :size]
+        if size < self.rules.symbols and shares.requires_grad:
+            # What the preterminals' totals gain reaches their parents in the same step.
+            gain = self.rules.semiring.pad((totals * shares)[..., size:], size, 0)
+            wanted = wanted + self._change(totals, gain)[..., :size] / own.where(own > 0, 1.0)
+        solution = torch.linalg.solve_ex(diagonal * identity - jacobian, wanted.mT).result.mT
+        return torch.cat([solution, shares[..., size:].expand(len(solution), 1, -1)], -1)
+
+
+def _refuse_infinite() -> NoReturn:
+    raise GrammarError(
+        "The weights of this grammar's sentences add up to infinity, so it is no language model. "
+        "Make the weights of each symbol's rules sum to 1."
+    )

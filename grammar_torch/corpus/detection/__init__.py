@@ -1,0 +1,1 @@
+"""Finding a file's format from its content."""

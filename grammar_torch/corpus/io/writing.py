@@ -1,0 +1,69 @@
+"""Write sentences in any of the formats that have a writer."""
+
+import gzip
+import os
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import IO
+
+from grammar_torch.corpus.corpus import Corpus
+from grammar_torch.corpus.formats import WRITERS
+from grammar_torch.corpus.formats.conll import base_chunks
+from grammar_torch.corpus.sentence import Sentence, Terminals
+from grammar_torch.corpus.tagsets import NO_TAG
+from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.files.storage import PathLike, atomic_path
+
+
+def format_sentence(sentence: Sentence, format: str, terminals: Terminals = "auto") -> str:
+    """One sentence, without a final line end. In conll, a line end then leaves a blank line.
+
+    bare and text have room for one token a position, which `terminals` chooses.
+    """
+    _check_format(format)
+    if not sentence.words:
+        raise CorpusError(
+            f"{sentence.source or 'A sentence'} has no tokens to write. Leave it out."
+        )
+    if format in ("bare", "text"):
+        sentence = Sentence(sentence.tokens(terminals), None, sentence.brackets, sentence.source)
+    return WRITERS[format](sentence)
+
+
+def write_corpus(corpus: Iterable[Sentence], target: PathLike | IO[str], format: str) -> None:
+    """Write to a text stream, or atomically to a UTF-8 file, compressed if its name ends in .gz."""
+    _check_format(format)
+    terminals: Terminals = corpus.terminals if isinstance(corpus, Corpus) else "auto"
+    sentences = _fit_columns(list(corpus)) if format == "conll" else corpus
+    lines = (format_sentence(sentence, format, terminals) + "\n" for sentence in sentences)
+    if not isinstance(target, str | os.PathLike):
+        target.writelines(lines)
+        return
+    open_file = gzip.open if Path(target).suffix == ".gz" else open
+    with (
+        atomic_path(target) as scratch,
+        open_file(scratch, "wt", encoding="utf-8", newline="\n") as stream,
+    ):
+        stream.writelines(lines)
+
+
+def _check_format(format: str) -> None:
+    if format not in WRITERS:
+        raise ConfigError(f"{format} cannot be written. Choose from {', '.join(WRITERS)}.")
+
+
+def _fit_columns(sentences: list[Sentence]) -> list[Sentence]:
+    """Give every sentence the same columns, and say how many brackets they cannot hold."""
+    if lost := sum(len(s.brackets) - len(base_chunks(s)) for s in sentences):
+        warnings.warn(
+            f"Chunks cannot nest, so {lost:,} bracket(s) that hold others were left out. "
+            "penn and jsonl keep them all.",
+            GrammarTorchWarning,
+            stacklevel=3,
+        )
+    if not any(sentence.tags for sentence in sentences):
+        return sentences
+    return [
+        Sentence(s.words, s.tags or (NO_TAG,) * len(s), s.brackets, s.source) for s in sentences
+    ]

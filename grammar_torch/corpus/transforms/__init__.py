@@ -1,0 +1,1 @@
+"""Sentences rewritten: respelled, binarised, or with noise in their brackets."""

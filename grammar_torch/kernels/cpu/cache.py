@@ -1,0 +1,134 @@
+"""Kernels on disk. A missing one is compiled by a process of its own.
+
+Numba's own cache would have every command import Numba and start its compiler, which takes longer
+than most parses do. Loading an object file takes a few milliseconds.
+"""
+
+import functools
+import hashlib
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from importlib.util import find_spec
+from pathlib import Path
+
+from grammar_torch.errors import GrammarTorchWarning
+from grammar_torch.files.storage import atomic_path
+from grammar_torch.kernels.cpu import machine_code
+from grammar_torch.kernels.cpu.jobs import Variant
+
+_HERE = Path(__file__).parent
+_DIGEST_BYTES = 32
+
+_lock = threading.Lock()
+_addresses: dict[Variant, int] = {}
+_failures: list[str] = []
+_waits: list[float] = []
+
+
+def available(*variants: Variant) -> bool:
+    """Load these kernels, compiling side by side those that are missing. A failure is told once."""
+    if _failures:
+        return False
+    if missing := [variant for variant in variants if variant not in _addresses]:
+        began = time.perf_counter()
+        try:
+            with _lock, ThreadPoolExecutor() as pool:
+                _fingerprint()
+                for variant, code in zip(missing, pool.map(_object_code, missing), strict=True):
+                    _addresses[variant] = machine_code.load(code)
+        except (ImportError, OSError, RuntimeError, AttributeError, ValueError) as error:
+            _failures.append(str(error))
+            warnings.warn(
+                f"The compiled chart is not available ({error}), so the slower torch one is used. "
+                "Run `pip install --upgrade numba`, or set GRAMMAR_TORCH_KERNELS=0 to do without "
+                "it in silence.",
+                GrammarTorchWarning,
+                stacklevel=2,
+            )
+        _waits.append(time.perf_counter() - began)
+    return not _failures
+
+
+def seconds_waited() -> float:
+    """How long this process has spent on compiling and loading kernels."""
+    return sum(_waits)
+
+
+def address_of(variant: Variant) -> int:
+    """Of a kernel that is `available`."""
+    return _addresses[variant]
+
+
+def _object_code(variant: Variant) -> bytes:
+    paths = [folder / f"{variant}-{_fingerprint()}.kernel" for folder in _folders()]
+    for path in paths:
+        with suppress(OSError):
+            stored = path.read_bytes()
+            digest, code = stored[:_DIGEST_BYTES], stored[_DIGEST_BYTES:]
+            if digest == hashlib.sha256(code).digest():  # LLVM would abort on a damaged file.
+                return code
+    code = _compile(variant)
+    for path in paths:
+        with suppress(OSError):
+            with atomic_path(path) as scratch:
+                scratch.write_bytes(hashlib.sha256(code).digest() + code)
+            return code
+    _say(f"It cannot be kept in {paths[0].parent}. Set NUMBA_CACHE_DIR to a folder of yours.")
+    return code
+
+
+def _folders() -> list[Path]:
+    """Where kernels are looked for and kept, the first choice first."""
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen, "grammar_torch")]
+    caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    with suppress(RuntimeError):  # An account may have no home.
+        return [Path(caches or Path.home() / ".cache", "grammar_torch"), _HERE / "__pycache__"]
+    return [_HERE / "__pycache__"]
+
+
+@functools.cache
+def _fingerprint() -> str:
+    """Of all that a kernel depends on: its source, the compiler and the CPU."""
+    numba = find_spec("numba")
+    if numba is None or numba.origin is None:
+        raise ImportError("Numba is not installed")
+    import llvmlite
+
+    digest = hashlib.sha256(repr((sys.platform, llvmlite.__version__, machine_code.cpu())).encode())
+    for path in [Path(numba.origin), _HERE / "jobs.py", *sorted(_HERE.glob("source/*.py"))]:
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
+def _compile(variant: Variant) -> bytes:
+    if getattr(sys, "frozen", False):
+        raise RuntimeError("a frozen program has no Python to compile with")
+    _say(f"Compiling the chart's {variant} kernel for this CPU. It takes a few seconds, once.")
+    settings = {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join([str(_HERE.parents[2]), *sys.path])}
+    with tempfile.TemporaryDirectory() as folder:
+        output = Path(folder, "kernel.o")
+        done = subprocess.run(
+            [sys.executable, "-P", "-m", f"{__package__}.source", str(variant), str(output)],
+            env=os.environ | settings,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
+        )
+        if done.returncode:
+            last_words = done.stderr.strip().splitlines()[-1:] or [f"status {done.returncode}"]
+            raise RuntimeError(f"Numba failed: {last_words[0]}")
+        return output.read_bytes()
+
+
+def _say(note: str) -> None:
+    """Not by `logging`, which a script does not show: an unexplained pause looks like a hang."""
+    print(f"{note}\n", end="", file=sys.stderr, flush=True)

@@ -1,1 +1,0 @@
-"""The kernels, in Numba. Each is compiled by `python -m grammar_torch.kernels.source`."""

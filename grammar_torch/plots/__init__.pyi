@@ -1,0 +1,22 @@
+# The package's public names. Type checkers read this file, and so does `lazy_names`.
+
+from . import (
+    chunking as chunking,
+    clustering as clustering,
+    curves as curves,
+    spans as spans,
+    surprisal as surprisal,
+    trees as trees,
+)
+from .chunking import (
+    plot_learning_curve as plot_learning_curve,
+    plot_recall_precision as plot_recall_precision,
+)
+from .clustering import (
+    plot_dendrogram as plot_dendrogram,
+    plot_merge_curves as plot_merge_curves,
+)
+from .curves import plot_curves as plot_curves
+from .spans import plot_span_marginals as plot_span_marginals
+from .surprisal import plot_surprisal as plot_surprisal
+from .trees import plot_tree as plot_tree

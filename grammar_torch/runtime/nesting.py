@@ -1,0 +1,53 @@
+"""Reach the tensors inside arguments and results, however they are nested."""
+
+import copy
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+Value = TypeVar("Value")
+
+
+class TensorHolder:
+    """A base class that tells `map_tensors` to look for tensors in an object's attributes."""
+
+
+def map_tensors(
+    function: Callable[[Tensor], Any],
+    value: Value,
+    opens: Callable[[object], bool] = lambda part: isinstance(part, TensorHolder),
+) -> Value:
+    """Return a copy of `value` with `function` applied to each of its tensors.
+
+    The search enters lists, tuples, iterators, dicts, and the objects for which `opens` is true.
+    """
+
+    def mapped(part: Any) -> Any:
+        if isinstance(part, Tensor):
+            return function(part)
+        if isinstance(part, list | tuple):
+            return getattr(part, "_make", type(part))(map(mapped, part))
+        if isinstance(part, Iterator):  # The copy may be read more than once.
+            return list(map(mapped, part))
+        if isinstance(part, dict):
+            return {key: mapped(item) for key, item in part.items()}
+        if opens(part):
+            part = copy.copy(part)
+            vars(part).update(mapped(vars(part)))
+        return part
+
+    return mapped(value)
+
+
+def tensors_in(value: object) -> list[Tensor]:
+    """List the tensors that `map_tensors` finds in `value`."""
+    found: list[Tensor] = []
+    map_tensors(found.append, value)
+    return found
+
+
+def with_tensors(value: Value, tensors: Iterable[Tensor]) -> Value:
+    """Return a copy of `value` that holds `tensors`, given in the order of `tensors_in`."""
+    remaining = iter(tensors)
+    return map_tensors(lambda _: next(remaining), value)

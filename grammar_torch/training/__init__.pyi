@@ -1,0 +1,11 @@
+# The package's public names. Type checkers read this file, and so does `lazy_names`.
+
+from .data.datamodule import CorpusDataModule as CorpusDataModule
+from .modules.base import GrammarModule as GrammarModule
+from .modules.em import (
+    EMModule as EMModule,
+    StepwiseEMModule as StepwiseEMModule,
+)
+from .modules.gradient import GradientModule as GradientModule
+from .runs.run import Run as Run, induce as induce
+from .settings import Settings as Settings, Stage as Stage

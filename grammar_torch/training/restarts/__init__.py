@@ -1,0 +1,1 @@
+"""Where each restart begins, and which of them is kept."""

@@ -1,0 +1,133 @@
+import gzip
+import os
+import random
+import tracemalloc
+
+import pytest
+
+from grammar_torch.corpus import read_corpus
+from grammar_torch.corpus.io import live_text, streaming
+from grammar_torch.corpus.io.live_text import Piece
+from grammar_torch.corpus.io.streaming import stream_corpus
+from grammar_torch.errors import CorpusError, GrammarTorchWarning
+from tests.corpus.helpers import words
+from tests.corpus.layouts import LAYOUTS, file_of, random_tree
+
+pytestmark = pytest.mark.filterwarnings("ignore::grammar_torch.errors.GrammarTorchWarning")
+
+
+def placed(sentences):
+    return [(sentence, sentence.source.rpartition(":")[2]) for sentence in sentences]
+
+
+def streamed(sources, **options):
+    return [sentence for part in stream_corpus(sources, **options) for sentence in part]
+
+
+@pytest.fixture
+def small_pieces(monkeypatch):
+    monkeypatch.setattr(live_text, "PIECE_BYTES", 601)
+
+
+@pytest.fixture
+def pipe(monkeypatch):
+    """Standard input as a pipe, and the function that writes to it."""
+    monkeypatch.setattr(live_text, "_PAUSE_SECONDS", 0.01)
+    reading, writing = os.pipe()
+    with os.fdopen(reading) as stdin, os.fdopen(writing, "wb", buffering=0) as stream:
+        monkeypatch.setattr("sys.stdin", stdin)
+        yield lambda text: stream.write(text.encode())
+
+
+@pytest.mark.parametrize("name", [name for name, layout in LAYOUTS.items() if layout.format])
+def test_pieces_give_what_the_whole_file_gives(name, tmp_path, small_pieces, monkeypatch):
+    layout, generator = LAYOUTS[name], random.Random(name)
+    text = file_of(layout, [random_tree(generator) for _ in range(30)])
+    (path := tmp_path / "corpus").write_text(text, encoding="utf-8")
+    whole = placed(read_corpus(path, column=layout.column))
+    assert placed(streamed(path, column=layout.column)) == whole
+
+    by_line = [*(Piece([line]) for line in text.split("\n")), Piece([], is_last=True)]
+    monkeypatch.setattr(streaming, "text_pieces", lambda *_: by_line)
+    assert placed(streamed(path, column=layout.column)) == whole
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["formats/*.psd", "formats/*.ptb", "nltk_data/corpora/treebank/[pt]a*", "ud-atis/*dev.conllu"],
+)
+def test_real_corpora_in_pieces(data, name, monkeypatch):
+    monkeypatch.setattr(live_text, "PIECE_BYTES", 4001)
+    whole = read_corpus(data / name, skip_bad=True)
+    assert placed(streamed(data / name, skip_bad=True)) == placed(whole)
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda text: text.encode("utf-16"),
+        lambda text: text.encode("utf-16-be"),
+        lambda text: text.encode("cp1252"),
+        lambda text: text.replace("\n", "\r\n").encode("utf-8-sig"),
+        lambda text: text.replace("\n", "\r").encode(),
+        lambda text: gzip.compress(text.encode()),
+    ],
+)
+def test_bytes_may_be_cut_anywhere(save, tmp_path, small_pieces):
+    lines = ["a bell rang"] * 100 + ["the café is éé", "it fell"] * 700
+    (path := tmp_path / "text").write_bytes(save("\n".join(lines)))
+    sentences = streamed(path)
+    assert words(sentences) == lines
+    assert sentences[-1].source.endswith(":1500")
+
+
+@pytest.mark.parametrize("damage", [b"\xff", b"\0"])
+def test_a_late_bad_byte_is_placed(damage, tmp_path, small_pieces):
+    (path := tmp_path / "text").write_bytes("é b\n".encode() * 500 + damage)
+    with pytest.raises(CorpusError, match="text:501: "):
+        streamed(path)
+
+
+@pytest.mark.parametrize(
+    ("options", "exchanges"),
+    [
+        ({}, {"a b\n": "a b", "(a (b b)) a\n": "a b b a", "(a b)\n": "a b"}),
+        ({}, {"( (S (NP (PRP it))\n  (VP (VBD fell))) )\n( (S\n": "it fell", " (UH oh)))\n": "oh"}),
+        ({}, {"a DT B-NP\nbell NN I-NP\n\nit PRP": "a bell", " B-NP\n\n": "it"}),
+        ({"column": "text"}, {'id,text\n1,a b\n2,"c\n': "a b", 'd"\n': "c d"}),
+        ({"tokenise": True}, {"It fell.\n": "It fell .", "no stop, yet\n": "no stop , yet"}),
+    ],
+)
+def test_a_pipe_is_answered_while_it_is_open(pipe, options, exchanges):
+    parts = stream_corpus("-", **options)
+    for sent, answer in exchanges.items():
+        pipe(sent)
+        assert words(next(parts)) == [answer]
+
+
+def test_a_damaged_tree_does_not_hold_up_the_next(pipe):
+    pipe("(S (NP (PRP it)) (VP (VBD fell))\n(S (NP (PRP we)) (VP (VBD ran)))\n")
+    with pytest.warns(GrammarTorchWarning, match="Skipped 1 bad"):
+        assert words(next(stream_corpus("-", skip_bad=True))) == ["we ran"]
+
+
+def test_an_ambiguous_file_follows_a_later_one(tmp_path):
+    (tmp_path / "1").write_text("(a b)")
+    (tmp_path / "2").write_text("(a (b b) a)")
+    assert words(streamed(tmp_path)) == ["a b", "a b b a"]
+
+
+def test_memory_is_flat(tmp_path, monkeypatch):
+    monkeypatch.setattr(live_text, "PIECE_BYTES", 2**13)
+    monkeypatch.setattr(streaming, "PART_SENTENCES", 100)
+
+    def peak(count):
+        trees = (f"(S (NP (NN w{n})) (VP (VBD fell)))\n(X (-NONE- *))\n" for n in range(count))
+        (path := tmp_path / "trees").write_text("".join(trees))
+        tracemalloc.start()
+        assert sum(map(len, stream_corpus(path))) == count
+        _, most = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        return most
+
+    assert peak(4000) < 1.5 * peak(800)
