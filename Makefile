@@ -22,7 +22,7 @@ docs: .venv/.installed-dev
 	rm -rf build/pages
 	mkdir -p build/pages/docs
 	cp -R README.md notebooks docs/site/style.css build/pages
-	cp docs/*.md docs/*.png build/pages/docs
+	cp -R docs/*.md docs/pictures docs/research build/pages/docs
 	PATH="$(CURDIR)/$(BIN):$$PATH" EXECUTE=$(EXECUTE) NO_MKDOCS_2_WARNING=1 mkdocs build
 
 $(BIN)/pip:

@@ -42,7 +42,7 @@ plugins:
 nav:
   - Home: README.md
   - Starting:
-      - docs/inside-outside.md
+      - docs/research/inside-outside.md
       - docs/tutorial.md
       - docs/data.md
   - Learning and parsing:
@@ -68,12 +68,12 @@ nav:
       - notebooks/5-bracket-a-little-and-parse-the-rest.ipynb
       - notebooks/6-from-raw-text-to-a-grammar.ipynb
   - Results:
-      - docs/papers.md
-      - docs/accuracy.md
+      - docs/research/papers.md
+      - docs/research/accuracy.md
       - docs/speed.md
   - Reference:
       - docs/commands.md
       - docs/api.md
       - docs/architecture.md
       - docs/contributing.md
-      - docs/bibliography.md
+      - docs/research/bibliography.md

@@ -14,7 +14,7 @@ import pytest
 from tests.shell_examples import Shell, lay_out_files
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MODULES_WITH_EXAMPLES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted(ROOT.glob("grammar_torch/**/*.py"))
@@ -83,6 +83,11 @@ def test_a_shell_example_that_fails_is_noticed(cli, monkeypatch):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_relative_links_resolve(page):
     assert broken_links(page) == []
+
+
+def test_every_page_of_the_site_is_checked():
+    listed = re.findall(r"\S+\.md$", (ROOT / "mkdocs.yml").read_text(encoding="utf-8"), re.M)
+    assert {ROOT / name for name in listed} == set(PAGES)
 
 
 def test_a_missing_file_or_heading_is_noticed(tmp_path):

@@ -1,4 +1,6 @@
-"""What missing and misplaced brackets cost, hard against soft. It draws docs/bracket-budget.png.
+"""What missing and misplaced brackets cost, hard against soft.
+
+It draws docs/pictures/bracket-budget.png.
 
 The 1993 setting: 1,042 sentences under 15 tags and 15 symbols, scored by Viterbi bracketing
 accuracy on the dev and test sentences under 15 tags. A seed draws the sample, damage and starts.
@@ -17,7 +19,7 @@ from grammar_torch.evaluation import baseline, bracketing_scores
 SEEDS = (0, 1, 2)
 PENALTIES = {"hard": None, "soft, 2 nats": 2.0}
 SHARES = {"kept": (0, 10, 25, 50, 100), "wrong": (10, 25, 50)}
-PICTURE = Path(__file__).parents[2] / "docs" / "bracket-budget.png"
+PICTURE = Path(__file__).parents[2] / "docs" / "pictures" / "bracket-budget.png"
 
 Accuracies = dict[tuple[str, int, str], list[float]]
 
