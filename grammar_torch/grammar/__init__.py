@@ -3,6 +3,7 @@
 from grammar_torch.evaluation.spans import NO_PARSE
 from grammar_torch.grammar.cfg.productions import Production, Terminal
 from grammar_torch.grammar.cfg.rule_summary import GrammarSummary
+from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.labeller import Labeller
 from grammar_torch.grammar.models.base import Grammar, TabularGrammar
 from grammar_torch.grammar.models.dense import PCFG
@@ -12,7 +13,6 @@ from grammar_torch.grammar.models.neural.base import NeuralGrammar
 from grammar_torch.grammar.models.neural.compound import CompoundPCFG
 from grammar_torch.grammar.models.neural.contextual import ContextualGrammar
 from grammar_torch.grammar.models.neural.pcfgs import LowRankPCFG, NeuralPCFG, SimplePCFG
-from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.models.sparse import SparsePCFG
 from grammar_torch.grammar.parsing.confidence import Confidence, least_sure
 from grammar_torch.grammar.parsing.parse import parse_corpus

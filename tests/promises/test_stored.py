@@ -13,7 +13,7 @@ from pytorch_lightning import Trainer
 
 import grammar_torch as gt
 from grammar_torch.corpus import format_sentence
-from grammar_torch.grammar.models.registry import grammar_kinds
+from grammar_torch.grammar.file_format.registry import grammar_kinds
 
 STORED = Path(__file__).parent / "stored" / "version-1"
 EXPECTED = json.loads((STORED / "expected.json").read_text())

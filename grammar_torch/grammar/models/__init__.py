@@ -1,1 +1,1 @@
-"""The kinds of grammar, and how each is saved."""
+"""The kinds of grammar: dense and sparse PCFGs, neural grammars, span parsers and ensembles."""

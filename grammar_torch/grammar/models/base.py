@@ -14,8 +14,8 @@ from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar.cfg.nltk_writer import nltk_pcfg
 from grammar_torch.grammar.cfg.productions import Production
 from grammar_torch.grammar.cfg.rule_summary import summarise_rules
+from grammar_torch.grammar.file_format.writing import save_grammar
 from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
-from grammar_torch.grammar.models.saving import save_grammar
 from grammar_torch.grammar.parsing.confidence import Confidence, confidences
 from grammar_torch.grammar.parsing.encoding import MAX_UNASKED_LENGTH
 from grammar_torch.grammar.parsing.likelihood import log_probabilities

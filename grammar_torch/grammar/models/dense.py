@@ -13,8 +13,8 @@ from grammar_torch.errors import GrammarError, LimitError
 from grammar_torch.grammar.cfg.estimation import relative_frequencies
 from grammar_torch.grammar.cfg.productions import START, Production, Terminal
 from grammar_torch.grammar.cfg.renormalising import as_probabilities
+from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import TabularGrammar
-from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.models.rule_tables import RuleTables
 
 MAX_TABLE_RULES = 2**27

@@ -19,9 +19,9 @@ from grammar_torch.grammar.cfg.normal_form import NormalForm, Rest
 from grammar_torch.grammar.cfg.productions import START, Production, Terminal, productive_symbols
 from grammar_torch.grammar.cfg.trees import Reader
 from grammar_torch.grammar.cfg.unbinarise import Unbinariser
+from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import TabularGrammar
 from grammar_torch.grammar.models.dense import PCFG, check_table_size
-from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.models.rule_tables import RuleTables
 from grammar_torch.grammar.prediction.surprisal import written_word_costs
 from grammar_torch.runtime.devices import widest_float

@@ -12,7 +12,7 @@ import torch
 from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
 from grammar_torch.errors import ConfigError, GrammarTorchError, is_out_of_memory
 from grammar_torch.grammar import PCFG, EncoderGrammar, Grammar
-from grammar_torch.grammar.models.registry import PLUGINS, grammar_kinds
+from grammar_torch.grammar.file_format.registry import PLUGINS, grammar_kinds
 from grammar_torch.training.data.datamodule import CorpusDataModule
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.fields import refuse_unknown

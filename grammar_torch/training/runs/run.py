@@ -18,7 +18,7 @@ from grammar_torch.errors import (
 )
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import Grammar, load_grammar
-from grammar_torch.grammar.models.saving import describe
+from grammar_torch.grammar.file_format.writing import describe
 from grammar_torch.plots.history import History, Row
 from grammar_torch.training.launch.processes import Processes, run_together
 from grammar_torch.training.launch.trainers import Trainers, quietly

@@ -5,7 +5,7 @@ import torch
 
 import grammar_torch as gt
 from grammar_torch.errors import GrammarError
-from grammar_torch.grammar.models import registry
+from grammar_torch.grammar.file_format import registry
 
 MODULE = "tests.grammar.models.own_kind"
 

@@ -8,7 +8,7 @@ from safetensors import safe_open
 import grammar_torch as gt
 from grammar_torch.errors import ConfigError, CorpusError, ModelFileError
 from grammar_torch.files.storage import save_model
-from grammar_torch.grammar.models.saving import describe
+from grammar_torch.grammar.file_format.writing import describe
 from grammar_torch.grammar.parsing.encoding import encode_all
 from grammar_torch.grammar.prior.cues import EDGE_WEIGHTS, SPAN_WEIGHTS
 from tests.grammar.examples import RAW, binary_trees, text

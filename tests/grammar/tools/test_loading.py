@@ -8,8 +8,8 @@ from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError, ModelFileError
 from grammar_torch.files.storage import load_model, save_model
 from grammar_torch.grammar import PCFG, Grammar, NeuralPCFG, from_nltk, load_grammar, prune
-from grammar_torch.grammar.models import registry
-from grammar_torch.grammar.models.saving import FORMAT_VERSION, VERSION_WITH_PRIOR, describe
+from grammar_torch.grammar.file_format import registry
+from grammar_torch.grammar.file_format.writing import FORMAT_VERSION, VERSION_WITH_PRIOR, describe
 from tests.grammar.examples import ENGLISH
 
 

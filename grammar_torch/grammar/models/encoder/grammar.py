@@ -14,6 +14,7 @@ from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import ConfigError, GrammarError, ModelFileError
+from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.encoder import likelihood
 from grammar_torch.grammar.models.encoder.decoding import NAMELESS, SpanParser, tree_crf
@@ -30,7 +31,6 @@ from grammar_torch.grammar.models.encoder.pretrained import Encoder
 from grammar_torch.grammar.models.encoder.spelling import tag_leanings
 from grammar_torch.grammar.models.neural.base import checked_size
 from grammar_torch.grammar.models.neural.layers import normalised
-from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.scorer import Brackets
 
 DEFAULT_ENCODER = "FacebookAI/roberta-base"

@@ -10,11 +10,11 @@ from torch.distributions import Normal, kl_divergence
 
 from grammar_torch import chart
 from grammar_torch.corpus import Preprocessing, Vocabulary
+from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import TabularGrammar
 from grammar_torch.grammar.models.neural.base import NeuralGrammar, without_unseen
 from grammar_torch.grammar.models.neural.layers import LSTM, embeddings, linear, require_room
 from grammar_torch.grammar.models.neural.rule_networks import PairNetwork
-from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.scorer import Brackets, Potentials, Scorer
 from grammar_torch.runtime.limits import numbers_at_once
 

@@ -7,10 +7,10 @@ from torch import Tensor, nn
 
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError
+from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.neural.base import checked_size, without_unseen
 from grammar_torch.grammar.models.neural.layers import LSTM, normalised, require_room
-from grammar_torch.grammar.models.registry import register_grammar
 from grammar_torch.grammar.scorer import Potentials
 
 # Adam moves every weight at one pace, and a table wants larger steps than an LSTM does.

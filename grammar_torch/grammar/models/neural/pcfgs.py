@@ -1,9 +1,9 @@
 """The neural grammars that give every sentence the same rules. Default sizes are the papers'."""
 
 from grammar_torch.corpus import Preprocessing, Vocabulary
+from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.neural.base import NeuralGrammar, size_or_double
 from grammar_torch.grammar.models.neural.rule_networks import ChildNetwork, PairNetwork, RankNetwork
-from grammar_torch.grammar.models.registry import register_grammar
 
 
 @register_grammar

@@ -1,4 +1,7 @@
-"""The kinds of grammar that files and `--grammar` can name. A file never chooses code to import."""
+"""The kinds of grammar that a file or `--grammar` can name.
+
+A file names only a kind and never a module, so opening it cannot choose code to import.
+"""
 
 import os
 from collections.abc import Mapping
@@ -7,7 +10,7 @@ from typing import Any, TypeVar
 
 from grammar_torch.errors import ConfigError, GrammarError
 
-#: The environment variable that lists, with commas, the modules that register a user's own kinds.
+#: This environment variable lists, with commas, the modules that register a user's own kinds.
 PLUGINS = "GRAMMAR_TORCH_PLUGINS"
 
 Kind = TypeVar("Kind", bound=type)
@@ -16,13 +19,22 @@ _KINDS: dict[str, Any] = {}
 
 
 def register_grammar(cls: Kind) -> Kind:
-    """A class decorator that lets a `Grammar` be saved, loaded and trained under its `kind`."""
+    """Register a `Grammar` subclass, so that it can be saved, loaded and trained under its `kind`.
+
+    Use it as a class decorator.
+
+    Args:
+        cls: A subclass that sets its own `kind`, to a name that no other class has taken.
+
+    Returns:
+        `cls`, unchanged.
+    """
     kind = vars(cls).get("kind") if isinstance(cls, type) else None
     if not (isinstance(kind, str) and kind and hasattr(cls, "from_settings")):
         raise GrammarError(
             f'{cls!r} cannot be registered. Subclass gt.Grammar, and set kind = "a-name" in it.'
         )
-    # A notebook defines a class anew each time that its cell runs.
+    # Compare names, not classes: a notebook redefines a class each time its cell runs.
     if (taken := _KINDS.get(kind)) and _full_name(taken) != _full_name(cls):
         raise GrammarError(
             f"The kind {kind!r} is that of {_full_name(taken)}. Give {cls.__name__} another."
@@ -32,7 +44,7 @@ def register_grammar(cls: Kind) -> Kind:
 
 
 def grammar_kinds() -> Mapping[str, Any]:
-    """The class of each kind, those of the modules in `PLUGINS` included."""
+    """Import the modules that `PLUGINS` lists, and return the class of every registered kind."""
     for module in filter(None, map(str.strip, os.environ.get(PLUGINS, "").split(","))):
         try:
             import_module(module)

@@ -1,4 +1,8 @@
-"""Writing grammar files: safetensors for the weights, JSON in its metadata for all else."""
+"""Write a grammar file: safetensors for the weights, and JSON in its metadata for the rest.
+
+A tensor has its state-dict key as its name. Those of the labeller have the prefix `labeller/`, and
+those of a grammar in `parts` have that grammar's name and a slash.
+"""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar, Protocol
@@ -9,17 +13,18 @@ from torch import Tensor
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.files.storage import PathLike, save_model
+from grammar_torch.grammar.file_format.checks import find_nan_or_posinf
+from grammar_torch.grammar.file_format.registry import grammar_kinds
 from grammar_torch.grammar.labeller import Labeller
-from grammar_torch.grammar.models.registry import grammar_kinds
 from grammar_torch.grammar.scorer import Traits
 
 FORMAT_VERSION = 1
-#: A release that knows no prior would parse without it, so it must refuse such a file.
+#: A release without priors would silently ignore one, so such files get a version that it refuses.
 VERSION_WITH_PRIOR = 3
 
 
 class Saveable(Protocol):
-    """A `Grammar`, whose `save` is built on this module."""
+    """The part of `Grammar` that the writer uses. `Grammar` itself imports this module."""
 
     kind: ClassVar[str]
     vocabulary: Vocabulary
@@ -36,7 +41,7 @@ class Saveable(Protocol):
 def save_grammar(grammar: Saveable, path: PathLike) -> None:
     """Write `grammar` atomically, with its vocabulary, preprocessing, labeller and prior."""
     tensors = _tensors(grammar)
-    if broken := not_numbers(tensors):
+    if broken := find_nan_or_posinf(tensors):
         raise GrammarError(f"Not saved: {broken} holds NaN or infinity. Train the grammar again.")
     arrays = {
         name: (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).detach().cpu().numpy()
@@ -51,7 +56,11 @@ def save_grammar(grammar: Saveable, path: PathLike) -> None:
 
 
 def describe(grammar: Saveable) -> dict[str, Any]:
-    """All of a grammar but its tensors, as JSON values. `rebuild` is the inverse."""
+    """Return everything about `grammar` but its tensors, as JSON values.
+
+    Raises:
+        GrammarError: The grammar's kind is not registered, so it could not be read back.
+    """
     if getattr(grammar, "kind", None) not in grammar_kinds():
         raise GrammarError(
             f"A {type(grammar).__name__} is not a kind of grammar that files can hold "
@@ -70,6 +79,7 @@ def describe(grammar: Saveable) -> dict[str, Any]:
 
 
 def _tensors(grammar: Saveable) -> dict[str, Tensor]:
+    """Return the tensors of `grammar`, its labeller and its parts, by their names in the file."""
     nested = {name: _tensors(part) for name, part in grammar.parts.items()}
     if grammar.labeller:
         nested["labeller"] = grammar.labeller.state()
@@ -77,8 +87,3 @@ def _tensors(grammar: Saveable) -> dict[str, Tensor]:
     for prefix, state in nested.items():
         tensors |= {f"{prefix}/{name}": tensor for name, tensor in state.items()}
     return tensors
-
-
-def not_numbers(state: Mapping[str, Tensor]) -> str | None:
-    """The name of a tensor that holds NaN or +inf. -inf is an absent rule."""
-    return next((name for name, t in state.items() if (t.isnan() | t.isposinf()).any()), None)

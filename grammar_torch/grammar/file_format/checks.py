@@ -1,26 +1,30 @@
-"""What a grammar file must hold, beyond what building the grammar from it would notice.
+"""Checks on the content of a grammar file, beyond what the grammar's constructor would notice.
 
-Each check raises a `ValueError`, to which `load_grammar` adds the path and the cure.
+Each `check_` function raises a `ValueError`, to which `read_grammar` adds the path and a hint.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from grammar_torch.grammar.labeller import LEAF, Labeller
-from grammar_torch.grammar.models.base import Grammar
-from grammar_torch.grammar.models.encoder.grammar import EncoderGrammar
-from grammar_torch.grammar.models.neural.base import NeuralGrammar
-from grammar_torch.grammar.models.neural.contextual import ContextualGrammar
+
+# The built-in kinds that store only log weights of rules. All the others hold a network.
+_TABULAR_KINDS = ("table", "sparse")
+
+
+def find_nan_or_posinf(state: Mapping[str, Tensor]) -> str | None:
+    """Return the name of a tensor that holds NaN or +inf, if any. -inf marks an absent rule."""
+    return next((name for name, t in state.items() if (t.isnan() | t.isposinf()).any()), None)
 
 
 def check_description(description: Mapping[str, Any]) -> None:
-    """Python would take "no" for true, and a string for a list of its letters."""
+    """Check the types in a file's JSON. Python would take "no" as true, and a string as a list."""
     tokens = description["vocabulary"]
-    # A grammar that is given tensors alone may name its terminals by their numbers.
+    # A grammar trained on tensors of ids, without text, has integers as its terminals.
     if not (isinstance(tokens, list) and all(type(token) is int for token in tokens)):
-        _require_texts("vocabulary", tokens)
+        _require_strings("vocabulary", tokens)
     flags = dict(description.get("preprocessing", {}))
     flags.pop("terminals", None)
     flags |= {name: description.get(name, True) for name in ("is_induced", "is_language_model")}
@@ -30,42 +34,39 @@ def check_description(description: Mapping[str, Any]) -> None:
     if (labeller := description["labeller"]) is not None:
         if not isinstance(labeller, dict):
             raise ValueError("labeller is not a mapping")
-        _require_texts("the labeller's symbols", labeller["symbols"])
+        _require_strings("the labeller's symbols", labeller["symbols"])
         for phrases, *names in labeller["labels"]:
-            _require_texts("a label", phrases)
-            _require_texts("a label", names)
+            _require_strings("a label", phrases)
+            _require_strings("a label", names)
 
 
-def check_weights(grammar: Grammar, state: Mapping[str, Tensor]) -> None:
-    """`grammar` has the right shapes and types, and `state` is about to be loaded into it."""
+def check_weights(grammar: Any, state: Mapping[str, Tensor]) -> None:
+    """Check the dtypes and values of `state`, before it is loaded into a newly built `Grammar`."""
     if not type(grammar).__module__.startswith("grammar_torch."):
         return  # A user's own kind may keep -inf anywhere, as a mask or a table of log weights.
     if isinstance(symbols := grammar.settings().get("symbols"), tuple):
-        _require_texts("symbols", list(symbols))
-    is_network = isinstance(grammar, NeuralGrammar | ContextualGrammar | EncoderGrammar)
-    embeddings = {
-        f"{name}.weight" for name, part in grammar.named_modules() if isinstance(part, nn.Embedding)
-    }
+        _require_strings("symbols", list(symbols))
     for name, own in grammar.state_dict().items():
         stored = state[name]
         if stored.is_complex() or stored.is_floating_point() != own.is_floating_point():
             raise ValueError(f"{name} holds {stored.dtype}, where {own.dtype} belongs")
         # In a table -inf is an absent rule. In a network it makes every score NaN.
-        is_computed_with = name in embeddings or (is_network and name not in ("rules", "root"))
-        if is_computed_with and not stored.isfinite().all():
+        is_table = grammar.kind in _TABULAR_KINDS or name in ("rules", "root")
+        if not is_table and not stored.isfinite().all():
             raise ValueError(f"{name} holds NaN or infinity")
 
 
 def check_labeller(labeller: Labeller) -> None:
+    """Check that the labeller's events are rows of integers, and name only labels that it lists."""
     events = labeller.events
     if events.is_floating_point() or events.dim() != 2 or events.shape[1] < 4:
         raise ValueError("the labeller's events are not rows of whole numbers")
-    right_labels = events[events[:, 0] != LEAF, 1]  # A leaf has its token there.
+    right_labels = events[events[:, 0] != LEAF, 1]  # At a leaf, column 1 is a token id.
     if any((named >= len(labeller.labels)).any() for named in (events[:, [0, -2]], right_labels)):
         raise ValueError("the labeller counts a label that it does not list")
 
 
-def _require_texts(name: str, values: Any) -> None:
+def _require_strings(name: str, values: Any) -> None:
     if not isinstance(values, list | tuple):
         raise ValueError(f"{name} is not a list")
     for value in values:

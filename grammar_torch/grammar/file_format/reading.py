@@ -1,0 +1,71 @@
+"""Read a grammar file, as `writing` lays it out."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from grammar_torch.corpus import Vocabulary
+from grammar_torch.errors import ModelFileError
+from grammar_torch.files.storage import PathLike, load_model
+from grammar_torch.grammar.file_format import checks
+from grammar_torch.grammar.file_format.registry import PLUGINS, grammar_kinds
+from grammar_torch.grammar.file_format.writing import VERSION_WITH_PRIOR
+from grammar_torch.grammar.labeller import Labeller
+from grammar_torch.grammar.prior.text_prior import TextPrior
+from grammar_torch.grammar.scorer import Traits
+
+
+def read_grammar(path: PathLike) -> Any:
+    """Return the `Grammar` that is saved at `path`, on the CPU and in evaluation mode.
+
+    Raises:
+        ModelFileError: The file is missing, damaged, too new, or of an unregistered kind.
+    """
+    stored = load_model(path, "grammar", VERSION_WITH_PRIOR)
+    try:
+        state = {name: torch.tensor(array) for name, array in stored.arrays.items()}
+        state |= {name: state[name].bfloat16() for name in stored.metadata.get("bfloat16", ())}
+        if broken := checks.find_nan_or_posinf(state):
+            raise ValueError(f"{broken} holds NaN or infinity")
+        return _rebuild(stored.metadata, state).eval()
+    except ModelFileError as error:
+        raise ModelFileError(f"{path}: {error}") from error
+    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+        raise ModelFileError(
+            f"{path} is damaged ({type(error).__name__}: {error}). Copy or save it again."
+        ) from error
+
+
+def _rebuild(description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Any:
+    """Return the grammar that `describe` described, with the tensors of `state` loaded into it."""
+    if (cls := grammar_kinds().get(description["kind"])) is None:
+        raise ModelFileError(
+            f"this release knows no grammar of kind {description['kind']!r}. Upgrade grammar-torch "
+            f"or, if the kind is your own, import its module or name the module in {PLUGINS}."
+        )
+    checks.check_description(description)
+    own = {name: tensor for name, tensor in state.items() if "/" not in name}
+    grammar = cls.from_settings(Vocabulary(description["vocabulary"]), description["settings"], own)
+    checks.check_weights(grammar, own)
+    for name, tensor in grammar.state_dict(keep_vars=True).items():
+        if tensor.is_floating_point():
+            # Keep the stored dtype: `load_state_dict` would cast to that of the new module.
+            tensor.data = tensor.data.to(own[name].dtype)
+    grammar.load_state_dict(own)
+    labeller = None
+    if description["labeller"]:
+        labeller = Labeller.from_settings(description["labeller"], _substate("labeller/", state))
+        checks.check_labeller(labeller)
+    grammar.traits = Traits.from_json(description, labeller)
+    if "prior" in description:
+        grammar.prior = TextPrior.from_json(description["prior"])
+    for name, part in description["parts"].items():
+        grammar.parts[name] = _rebuild(part, _substate(f"{name}/", state))
+    return grammar
+
+
+def _substate(prefix: str, state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return the tensors whose names begin with `prefix`, with that prefix removed."""
+    return {name[len(prefix) :]: value for name, value in state.items() if name.startswith(prefix)}
