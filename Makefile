@@ -32,6 +32,7 @@ $(BIN)/pip:
 	$(INSTALL) .
 	touch $@
 
-.venv/.installed-dev: pyproject.toml constraints.txt | $(BIN)/pip
+.venv/.installed-dev: pyproject.toml constraints.txt peers.txt | $(BIN)/pip
 	$(INSTALL) '.[dev]'
+	$(BIN)/python -m pip install $(PIP_FLAGS) --no-deps --requirement peers.txt
 	touch $@ .venv/.installed

@@ -1,11 +1,10 @@
 """benepar's own chart decoder and loss, on torch-struct's `TreeCRF` and then on ours.
 
-It needs `pip install --no-deps benepar==0.2.0`. The scores are random, so that no model is needed.
+It needs the libraries in peers.txt. The scores are random, so that no model is needed.
 """
 
 import math
 import statistics
-import sys
 import warnings
 from collections.abc import Callable
 from types import ModuleType
@@ -70,8 +69,7 @@ def under_both(benepar: ModuleType, work: Callable[[], object]) -> list:
 
 
 def main() -> None:
-    if (benepar := load_alone("benepar.decode_chart")) is None:
-        sys.exit("Install benepar first: pip install --no-deps benepar==0.2.0")
+    benepar = load_alone("benepar.decode_chart")
     warnings.filterwarnings("ignore", ".*arg_constraints")
     torch.manual_seed(0)
     lengths = torch.linspace(SHORTEST, LONGEST, SENTENCES).round().long()

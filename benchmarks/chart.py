@@ -13,6 +13,7 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from importlib.util import find_spec
 from typing import NamedTuple
 
 import torch
@@ -27,7 +28,7 @@ from benchmarks.harness import (
     peak_megabytes,
     print_table,
 )
-from benchmarks.supar_crf import constituency_crf
+from benchmarks.peers import INSTALL, load_alone
 from grammar_torch.chart.schedule.blocks import count_cells, count_splits
 from grammar_torch.errors import ConfigError
 from grammar_torch.runtime.devices import choose_device
@@ -115,7 +116,11 @@ def compare(name: str, scores: Scores, ours: Work, *peers: Work) -> list[str]:
 
 def span_charts(scores: Scores) -> Iterator[list[str]]:
     lengths = torch.linspace(20, LONGEST, 32).long().to(scores.spans.device)
-    supar = constituency_crf()
+    if find_spec("supar"):
+        supar = load_alone("supar.structs.tree").ConstituencyCRF
+    else:
+        supar = None
+        print(f"SuPar is not installed, and is left out: {INSTALL}\n", file=sys.stderr)
     for name, spans in {"TreeCRF": scores.spans.logsumexp(-1), "30 labels": scores.spans}.items():
         labelled = spans.ndim == 4
         ours = leaf(spans)

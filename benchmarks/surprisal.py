@@ -13,6 +13,7 @@ import torch
 import grammar_torch as gt
 from benchmarks.harness import data_path, median_seconds, print_table
 from benchmarks.parsing import PEER_SENTENCES, QUICK
+from benchmarks.peers import INSTALL, load_genlm
 from grammar_torch.grammar import Terminal
 from grammar_torch.grammar.cfg.productions import START
 
@@ -21,9 +22,8 @@ ROUNDS = 7
 
 def for_genlm(grammar):
     """The same rules as a genlm-grammar CFG. Nonterminals are tuples, to tell them from tokens."""
-    from genlm.grammar import CFG, Float
-
-    peer = CFG(Float, (START,), set(grammar.vocabulary))
+    genlm = load_genlm()
+    peer = genlm.CFG(genlm.Float, (START,), set(grammar.vocabulary))
     for parent, children, probability in grammar.productions():
         body = [child.token if isinstance(child, Terminal) else (child,) for child in children]
         peer.add(probability, (parent,), *body)
@@ -37,21 +37,19 @@ def peer_log_probabilities(model, tokens):
 
 
 def against_genlm(grammar, sentences):
-    from genlm.grammar import CFG, locally_normalize
-    from genlm.grammar.parse import cky, earley, earley_rescaled
-
+    genlm = load_genlm()
     found = grammar.surprisal(sentences)
     ours = median_seconds(lambda: grammar.surprisal(sentences), repeats=ROUNDS)
     yield ["grammar.surprisal", f"{ours:.4f}", "", ""]
     for name, kind in [
-        ("EarleyLM", earley.EarleyLM),
-        ("EarleyLM, rescaled", earley_rescaled.EarleyLM),
-        ("CKYLM", cky.CKYLM),
+        ("EarleyLM", genlm.EarleyLM),
+        ("EarleyLM, rescaled", load_genlm("genlm.grammar.parse.earley_rescaled").EarleyLM),
+        ("CKYLM", load_genlm("genlm.grammar.parse.cky").CKYLM),
     ]:
         # On this grammar its default solver for Z gives up far from the answer, so it gets its
         # other one. Its set-up is not timed, and ours is.
-        with patch.object(CFG, "agenda", CFG.naive_bottom_up):
-            model = kind(locally_normalize(for_genlm(grammar)))
+        with patch.object(genlm.CFG, "agenda", genlm.CFG.naive_bottom_up):
+            model = kind(genlm.locally_normalize(for_genlm(grammar)))
         start = time.perf_counter()
         expected = [peer_log_probabilities(model, tokens) for tokens in sentences]
         seconds = time.perf_counter() - start
@@ -112,7 +110,7 @@ def main() -> None:
     print_table(header, (against_inside(*case) for case in cases))
 
     if find_spec("genlm") is None:
-        print("To compare with genlm-grammar too, install it: pip install genlm-grammar")
+        print(f"To compare with genlm-grammar too, install it: {INSTALL}")
         return
     short = between(1, 14, len(test))
     possible = pruned.log_probabilities(short).isfinite().tolist()

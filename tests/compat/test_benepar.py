@@ -9,8 +9,7 @@ from benchmarks.peers import load_alone
 
 @pytest.mark.filterwarnings("ignore:.*arg_constraints")
 def test_benepar_finds_the_same_trees_and_loss():
-    if (benepar := load_alone("benepar.decode_chart")) is None:
-        pytest.skip("benepar is not installed: pip install --no-deps benepar==0.2.0")
+    benepar = load_alone("benepar.decode_chart")
     logits = torch.randn(4, 9, 9, 5, generator=torch.Generator().manual_seed(0))
     work = tasks(benepar, logits, torch.tensor([9, 1, 2, 6]))
     theirs, ours = under_both(benepar, work["trees"])

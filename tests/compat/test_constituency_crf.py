@@ -1,4 +1,4 @@
-"""`compat.ConstituencyCRF` against a list of every tree, and against SuPar if it is installed."""
+"""`compat.ConstituencyCRF` against a list of every tree, and against SuPar."""
 
 import pytest
 import torch
@@ -13,9 +13,7 @@ LENS = torch.tensor([5, 1, 2, 4])
 
 @pytest.fixture(scope="module")
 def supar():
-    return load_alone("supar.structs.tree") or pytest.skip(
-        "SuPar is not installed: pip install --no-deps supar==1.1.4"
-    )
+    return load_alone("supar.structs.tree")
 
 
 def scores(seed=0):

@@ -146,11 +146,11 @@ def test_the_compound_pcfg_takes_a_vector_for_all_sentences_or_for_each():
 
 
 def test_genlm_grammar_agrees():
-    genlm = pytest.importorskip("genlm.grammar", reason="genlm-grammar is not installed")
+    from benchmarks.peers import load_genlm
     from benchmarks.surprisal import for_genlm, peer_log_probabilities
 
     grammar = from_nltk(ENGLISH)
-    peer = genlm.EarleyLM(for_genlm(grammar))
+    peer = load_genlm().EarleyLM(for_genlm(grammar))
     for words, found in zip(ENGLISH_SENTENCES, grammar.surprisal(ENGLISH_SENTENCES), strict=True):
         expected = [-nats / math.log(2) for nats in peer_log_probabilities(peer, words)]
         assert [*found.surprisal, found.end] == pytest.approx(expected, abs=1e-6)
