@@ -116,7 +116,7 @@ def _full_batch(sentences: list[int], token_ids: Sequence[Sequence[int]]) -> Cor
     tokens, lengths = pad_tokens([token_ids[k] for k in sentences], -1, HOST)
     schedule = full_schedule(lengths, tokens.shape[1])
     outline = Outline.of_corpus(
-        [token_ids[k] for k in sentences], [()] * len(sentences), shares=False
+        [token_ids[k] for k in sentences], [()] * len(sentences), share_subtrees=False
     )
     return CorpusBatch(_on_host(sentences), tokens, schedule, None, passes.Planner(outline))
 
@@ -140,7 +140,7 @@ def _listed_batches(
             listing = Listing.of(trees, symbols, device)
             chosen = sentences[first:count]
             outline = Outline.of_corpus(
-                [token_ids[k] for k in chosen], [spans[k] for k in chosen], shares=True
+                [token_ids[k] for k in chosen], [spans[k] for k in chosen], share_subtrees=True
             )
             batch = _on_host(chosen), _on_host([*tokens, -1]), listing.schedule(HOST)
             yield CorpusBatch(*batch, listing, passes.Planner(outline))

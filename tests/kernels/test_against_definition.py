@@ -1,4 +1,4 @@
-"""Sizes that fill several vectors, tiles and lanes, which enumeration could not reach."""
+"""Sizes that fill several vectors, tiles and threads, which enumeration could not reach."""
 
 import math
 import random

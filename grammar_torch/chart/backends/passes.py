@@ -81,7 +81,7 @@ class Planner:
         together = _GROUP_TOKENS if kind == "dense" and rules.ndim == 3 else 1
         key = (
             min(torch.get_num_threads(), copies),
-            together if self.outline.posts else math.inf,
+            together if self.outline.n_fenceposts else math.inf,
             kind != "spans",
         )
         if key not in self._plans:

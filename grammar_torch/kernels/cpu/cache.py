@@ -1,4 +1,4 @@
-"""Kernels on disk. A missing one is compiled by a process of its own.
+"""The disk cache of compiled kernels. A missing kernel is compiled in a subprocess.
 
 Numba's own cache would have every command import Numba and start its compiler, which takes longer
 than most parses do. Loading an object file takes a few milliseconds.
@@ -33,7 +33,10 @@ _waits: list[float] = []
 
 
 def available(*variants: Variant) -> bool:
-    """Load these kernels, compiling side by side those that are missing. A failure is told once."""
+    """Load these kernels, compiling the missing ones in parallel, and return whether that worked.
+
+    The first failure gives a warning, and makes all kernels unavailable to this process.
+    """
     if _failures:
         return False
     if missing := [variant for variant in variants if variant not in _addresses]:
@@ -57,16 +60,17 @@ def available(*variants: Variant) -> bool:
 
 
 def seconds_waited() -> float:
-    """How long this process has spent on compiling and loading kernels."""
+    """Return how long this process has spent on compiling and loading kernels."""
     return sum(_waits)
 
 
 def address_of(variant: Variant) -> int:
-    """Of a kernel that is `available`."""
+    """Return the address of the entry point of a kernel that `available` has loaded."""
     return _addresses[variant]
 
 
 def _object_code(variant: Variant) -> bytes:
+    """Return a kernel's object file from the cache, or else compile it and store it there."""
     paths = [folder / f"{variant}-{_fingerprint()}.kernel" for folder in _folders()]
     for path in paths:
         with suppress(OSError):
@@ -80,12 +84,12 @@ def _object_code(variant: Variant) -> bytes:
             with atomic_path(path) as scratch:
                 scratch.write_bytes(hashlib.sha256(code).digest() + code)
             return code
-    _say(f"It cannot be kept in {paths[0].parent}. Set NUMBA_CACHE_DIR to a folder of yours.")
+    _notify(f"It cannot be kept in {paths[0].parent}. Set NUMBA_CACHE_DIR to a folder of yours.")
     return code
 
 
 def _folders() -> list[Path]:
-    """Where kernels are looked for and kept, the first choice first."""
+    """Return the cache folders, in order of preference."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, "grammar_torch")]
     caches = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
@@ -96,7 +100,7 @@ def _folders() -> list[Path]:
 
 @functools.cache
 def _fingerprint() -> str:
-    """Of all that a kernel depends on: its source, the compiler and the CPU."""
+    """Return a hash of all that a kernel depends on: its source, the compiler and the CPU."""
     numba = find_spec("numba")
     if numba is None or numba.origin is None:
         raise ImportError("Numba is not installed")
@@ -111,7 +115,7 @@ def _fingerprint() -> str:
 def _compile(variant: Variant) -> bytes:
     if getattr(sys, "frozen", False):
         raise RuntimeError("a frozen program has no Python to compile with")
-    _say(f"Compiling the chart's {variant} kernel for this CPU. It takes a few seconds, once.")
+    _notify(f"Compiling the chart's {variant} kernel for this CPU. It takes a few seconds, once.")
     settings = {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join([str(_HERE.parents[2]), *sys.path])}
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "kernel.o")
@@ -124,11 +128,11 @@ def _compile(variant: Variant) -> bytes:
             errors="replace",
         )
         if done.returncode:
-            last_words = done.stderr.strip().splitlines()[-1:] or [f"status {done.returncode}"]
-            raise RuntimeError(f"Numba failed: {last_words[0]}")
+            last_line = done.stderr.strip().splitlines()[-1:] or [f"status {done.returncode}"]
+            raise RuntimeError(f"Numba failed: {last_line[0]}")
         return output.read_bytes()
 
 
-def _say(note: str) -> None:
-    """Not by `logging`, which a script does not show: an unexplained pause looks like a hang."""
+def _notify(note: str) -> None:
+    """Print to stderr. Scripts hide `logging`, and an unexplained pause looks like a hang."""
     print(f"{note}\n", end="", file=sys.stderr, flush=True)

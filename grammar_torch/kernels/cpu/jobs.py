@@ -1,35 +1,46 @@
-"""What a kernel is told: the fields of its job, and the columns of the tables that it reads.
+"""The interface between Python and the kernels: the fields of a job, and the tables it points to.
 
-A job is a row of 64-bit fields. Work is cut into lanes, and each lane has a job of its own, with
-its own scratch memory. The cut depends on the number of lanes alone, and so do the results.
+A *job* is the argument of a kernel on one thread: a record of 64-bit sizes and addresses, stored in
+the order of its class's annotations. Each job has its own sentences and its own scratch memory.
+The division of a batch into jobs depends only on the number of threads, so results are repeatable.
+
+Shapes use B sentences of at most n tokens, and S symbols. The first N symbols are the nonterminals,
+which have binary rules. The last T are the emitters, which can produce a token. They may overlap.
 """
 
 from typing import Annotated, Any, NamedTuple
 
-Floats = Annotated[Any, "floats"]  # The address of numbers in the kernel's precision.
+Floats = Annotated[Any, "floats"]  # A pointer to floats of the variant's precision.
 Doubles = Annotated[Any, "float64"]
 Ints = Annotated[Any, "int32"]
 Flags = Annotated[Any, "uint8"]
 
-#: Rows of numbers are padded to a multiple of this, which is the widest vector of any CPU.
+#: Rows of floats are padded to a multiple of this many bytes, the widest SIMD vector of any CPU.
 ROW_BYTES = 64
-#: How many cells go through the rules in one matrix product.
+#: A *tile* is up to this many cells, to which one matrix product applies the rules.
 TILE = 16
 
-# `sentences`. NUMBER is its place on the batch axis of the weights, and ROOT its topmost node.
-NUMBER, LENGTH, FIRST_TOKEN, FIRST_BRACKET, BRACKETS, ROOT = range(SENTENCE_COLUMNS := 6)
-# `groups`: consecutive sentences whose cells are filled together, level by level.
-FIRST_SENTENCE, END_SENTENCE, FIRST_NODE, FIRST_RUN, WORDS, NODES, FIRST_ROW = range(
+# The columns of `sentences`. BATCH_INDEX is the sentence's index on the batch axis of the weights,
+# BRACKETS is its number of brackets, and ROOT is the node that spans all of it.
+BATCH_INDEX, LENGTH, FIRST_TOKEN, FIRST_BRACKET, BRACKETS, ROOT = range(SENTENCE_COLUMNS := 6)
+# The columns of `groups`. A *group* is a range of sentences that are parsed together in one chart.
+# WORDS and NODES are counts. FIRST_NODE, FIRST_RUN and FIRST_SAVED are the group's offsets into
+# `all_nodes`, `all_runs` and the chart that is saved for the backward pass.
+FIRST_SENTENCE, END_SENTENCE, FIRST_NODE, FIRST_RUN, WORDS, NODES, FIRST_SAVED = range(
     GROUP_COLUMNS := 7
 )
-# `nodes`: a group's words and then its cells. Split k of a cell has the children
-# `runs[LEFT + k]` and `runs[RIGHT + k]`. A word's LEFT is its row of `words`, or -1. PLACE is the
-# node's span, as a flat index into `[B, n+1, n+1]`. ORDER lists the nodes by rising LEVEL.
-LEFT, RIGHT, SPLITS, LEVEL, WIDTH, PLACE, ORDER = range(NODE_COLUMNS := 7)
+# The columns of `nodes`. A *node* is a span that crosses no bracket: a *word* if its WIDTH is one
+# token, and otherwise a *cell*. A group lists its words first. SPAN is a flat index into
+# `[B, n+1, n+1]`. LEVEL is 0 for a word, and for a cell one more than that of its highest child.
+# The ORDER column, read downwards, lists the nodes by rising level.
+# A *run* is one or more consecutive children of a bracket, and `runs` holds the node of each.
+# Split k < SPLITS of a cell has the children `runs[LEFT + k]` and `runs[RIGHT + k]`.
+# A word's LEFT is its row of `terms`, or -1 if no symbol can emit it.
+LEFT, RIGHT, SPLITS, LEVEL, WIDTH, SPAN, ORDER = range(NODE_COLUMNS := 7)
 
 
 class Variant(NamedTuple):
-    """One compiled function: a module of `source`, in one precision and one semiring."""
+    """One compiled kernel: a module of `source`, a precision, and the sum or the max semiring."""
 
     module: str
     precision: str = "float64"
@@ -40,18 +51,18 @@ class Variant(NamedTuple):
 
 
 class Job:
-    """The sentences of a batch, and the nodes of their charts."""
+    """The fields that all kernels have: the sentences of a batch, and the nodes of their charts."""
 
-    lane: int
-    lanes: Ints  # [lanes + 1]: the first group of each
+    thread: int  # This job has the groups from first_groups[thread] to first_groups[thread + 1].
+    first_groups: Ints  # [threads + 1]
     groups: Ints
     sentences: Ints
-    tokens: Ints  # the row of `words` for each token
-    brackets: Ints  # [brackets, 2], each sentence's in preorder
-    posts: int  # n + 1, or 0 where equal subtrees are one node and so have no one place
+    tokens: Ints  # each token's row of `terms`
+    brackets: Ints  # [brackets, 2], in preorder within each sentence
+    n_fenceposts: int  # n + 1; or 0 if equal subtrees share a node, whose SPAN then means nothing
     all_nodes: Ints
     all_runs: Ints
-    # The group under way.
+    # The kernel sets these for the current group.
     nodes: Ints
     runs: Ints
     word_count: int
@@ -59,89 +70,95 @@ class Job:
 
 
 class GraphJob(Job):
-    tops: Ints  # [n]: the widest finished node that starts at each token
-    leaves: Ints  # [tokens of a group]
-    slots: Ints  # a hash table of nodes
-    slot_count: int
-    levels: Ints  # [n + 2]
+    """The scratch memory of `source/graph.py`, which writes `all_nodes` and `all_runs`."""
+
+    widest: Ints  # [n]: the widest node so far that starts at each token
+    word_nodes: Ints  # [tokens of a group]: the node of each token
+    hash_table: Ints  # [hash_size]: a node or -1, for finding equal subtrees
+    hash_size: int
+    level_starts: Ints  # [n + 1]: the offsets of a counting sort by level
 
 
 class ChartJob(Job):
-    """Log weights, and where the answers go. An absent tensor has the address 0."""
+    """The log weights and the outputs of a pass. An absent tensor has the address 0."""
 
-    nonterminals: int
-    symbols: int
-    emitters: int
-    words: Floats  # [rows, T]
-    rules: Floats
-    rule_stride: int  # from one sentence's to the next: 0 where they are shared
+    nonterminals: int  # N
+    symbols: int  # S
+    emitters: int  # T
+    terms: Floats  # [rows, T]: a row for each token of the batch, or for each of the vocabulary
+    rules: Floats  # dense: [N, S, S] or [B, N, S, S]; sparse: [rule_count]
+    rule_stride: int  # from one sentence's rules to the next's, or 0 if they are shared
     root: Floats  # [S] or [B, S]
     root_stride: int
-    spans: Floats  # [B, n+1, n+1, labels]
-    labels: int
-    mask: Flags  # [B, n+1, n+1]
+    span_scores: Floats  # [B, n+1, n+1, labels]
+    labels: int  # S, or 1 for unlabelled span scores, or 0 for none
+    mask: Flags  # [B, n+1, n+1]: 0 forbids a span
 
-    totals: Doubles  # [sentences]: log Z, or the best tree's log weight
-    ceilings: Doubles  # [sentences]: the most that log Z could be, had nothing underflowed
-    trees: Ints  # [sentences, 2n-1, 3]
-    tree_nodes: Ints  # [2n-1, 3]: where in the chart each node of a tree is
+    log_z: Doubles  # [sentences]; in the max semiring, the log weight of the Viterbi tree
+    upper_bounds: Doubles  # [sentences]: the most that log Z could be, had nothing underflowed
+    trees: Ints  # [sentences, 2n-1, 3]: the start, end and symbol of each constituent, in preorder
+    tree_nodes: Ints  # scratch for the backtrace: where each constituent is in the chart
 
-    upstream: (
-        Doubles  # [sentences]: the gradient of the totals. With it, the job is a backward pass.
-    )
-    word_gradients: Floats
+    grad_output: Doubles  # [sentences]: the gradient of `log_z`, given only to a backward pass
+    term_gradients: Floats
     rule_gradients: Floats
     root_gradients: Floats  # [sentences, S]
     span_gradients: Floats  # [B, n+1, n+1, gradient_labels]
-    gradient_labels: int  # As `labels`, unless the span scores are all 0 and were left out.
+    gradient_labels: int  # This is `labels`, unless the span scores are all 0 and were left out.
 
-    logs: Floats  # [S]: the log weights of one node
-    is_ceiling: int  # This pass rounds up whatever may have underflowed.
-    is_doubtful: int  # Something in this pass may have.
+    temp_row: Floats  # [S]: scratch for one node's log weights or marginals
+    rounds_up: int  # whether this pass adds back the most that underflow could have lost
+    saw_underflow: int  # whether an entry of this pass was small enough for underflow to matter
 
 
 class SpanJob(ChartJob):
-    tops: Ints  # [n]: the widest finished bracket that starts at each token, or -1
-    frames: Ints  # [brackets + 1, 3]
-    children: Ints  # [children of all brackets, 2]
-    inside: Doubles
-    sums: Doubles
-    gradients: Doubles
+    """The scratch memory of `source/spans.py`, which describes frames and their tables."""
+
+    widest: Ints  # [n]: the widest frame so far that starts at each token, or -1
+    frames: Ints  # [brackets + 2, 3]
+    children: Ints  # [children of all frames, 2]
+    inside: Doubles  # the log inside score of each run
+    split_sums: Doubles  # `inside` before the run's own span score is added
+    gradients: Doubles  # the marginal of each run
 
 
 class DenseJob(ChartJob):
-    folds: int  # Whether cells hold the N nonterminals alone, and words are folded into the rules.
-    phrase_size: int
-    phrase_row: int
-    word_size: int
+    """The sizes and the scratch memory of `source/dense.py`. A `*_row` is a padded `*_size`."""
+
+    folds_words: int  # whether words are folded into the rules, as `source/dense_rules.py` explains
+    cell_size: int  # the entries of a cell: N if words are folded, and otherwise S
+    cell_row: int
+    word_size: int  # the entries of a word: T if words are folded, and otherwise S
     word_row: int
-    pair_row: int
+    pair_row: int  # the padded size of a cell's matrix of pairs of child symbols
 
-    # The chart that backward reads: a vector, its log scale, and what normalising multiplied it by.
+    # A node's inside scores are its row of `values` times exp(scales[node, 0]). scales[node, 1] is
+    # the factor that normalised the row. The two point into the saved chart or the scratch chart.
     saved_values: Floats
-    saved_scales: Doubles  # [rows, 2]
+    saved_scales: Doubles
     values: Floats
-    scales: Doubles
-    spare_values: Floats
-    spare_scales: Doubles
-    gradients: Floats
+    scales: Doubles  # [nodes, 2]
+    scratch_values: Floats
+    scratch_scales: Doubles
+    gradients: Floats  # with respect to `values`
 
-    rule_scale: float
-    real_rules: Floats  # [N, S, S]
-    two_phrases: Floats
-    two_words: Floats
-    one_word: Floats
-    one_word_transposed: Floats
-    two_phrase_counts: Floats
-    two_word_counts: Floats
-    one_word_counts: Floats
-    word_matrices: Floats
-    next_uses: Ints  # [nodes, 2]: from a word on, the cells that have it as a child, by its role
-    use_weights: Doubles
+    rule_scale: float  # the largest log weight of a rule
+    exp_rules: Floats  # [N, S, S]: exp(rules - rule_scale)
+    # The rules and their gradients, in blocks by the kinds of the two children.
+    cell_cell_rules: Floats
+    word_word_rules: Floats
+    word_cell_rules: Floats
+    word_cell_transposed: Floats
+    cell_cell_counts: Floats
+    word_word_counts: Floats
+    word_cell_counts: Floats
+    word_matrices: Floats  # [words, 2, cell_size, cell_row]: each word, folded on each side
+    next_uses: Ints  # [nodes, 2]: by side, a linked list from each word through its parent cells
+    use_weights: Doubles  # [nodes, 2]: the weight of the split in which that cell uses the word
 
-    split_weights: Doubles  # [n]
-    split_scale: float
-    live_splits: Ints  # [n]
+    split_weights: Doubles  # [n]: exp(the log scale of each split - split_scale)
+    split_scale: float  # the largest log scale among the current cell's splits
+    gathered_splits: Ints  # [n]: the splits whose children are in `lefts` and `rights`
     lefts: Floats  # [n, row]
     rights: Floats
     child_gradients: Floats
@@ -149,37 +166,42 @@ class DenseJob(ChartJob):
     tile_pairs: Floats  # [TILE, pair_row]
     tile_pair_gradients: Floats
     transposed_pairs: Floats
-    tile_parents: Floats  # [TILE, phrase_row]
+    tile_parents: Floats  # [TILE, cell_row]
 
 
 class SparseJob(ChartJob):
+    """The rule index and the scratch memory of `source/sparse.py`.
+
+    A *pair* is the right-hand side (q, r) of some rule. An *entry* is a symbol that has a
+    derivation at some node, with its inside score.
+    """
+
     rule_count: int
-    first_pair: Ints  # [S + 1]: the pairs of children, by left child
+    first_pair: Ints  # [S + 1]: offsets into the pairs, which are sorted by left child
     pair_symbols: Ints  # [pairs, 2]
-    first_rule: Ints  # [pairs + 1]: the rules, by pair
+    first_rule: Ints  # [pairs + 1]: offsets into the rules, which are sorted by pair
     parents: Ints  # [rules]
 
-    rule_scale: float
-    real_rules: Doubles
-    # Each node's symbols that have a derivation, as a stretch of the entries.
-    stretches: Ints  # [nodes, 2]
-    scales: Doubles  # [nodes, 2]
+    rule_scale: float  # the largest log weight of a rule
+    exp_rules: Doubles  # [rules]: exp(rules - rule_scale)
+    entry_ranges: Ints  # [nodes, 2]: the start and the end of each node's entries
+    scales: Doubles  # [nodes, 2], as in `DenseJob`
     entry_count: int
     entry_symbols: Ints
     entry_values: Doubles
     entry_gradients: Doubles
-    entry_choices: Ints  # [entries, 2]: the pair and the split of its best derivation
-    entry_of_symbol: Ints  # [S]: in the node at hand, or -1
-    pair_sums: Doubles  # [pairs]
-    pair_splits: Ints  # [pairs]: the best split, or -1 for a pair not met in this cell
-    met_pairs: Ints
-    met_count: int
+    backpointers: Ints  # [entries, 2]: the pair and the split of each entry's best derivation
+    entry_of_symbol: Ints  # [S]: each symbol's entry in the current node, or -1
+    pair_sums: Doubles  # [pairs]: the current cell's sum over its splits
+    pair_splits: Ints  # [pairs]: the best split, or -1 for a pair not yet seen in this cell
+    seen_pairs: Ints  # [seen_count]: the pairs that occur in the current cell
+    seen_count: int
 
 
 JOBS = {"graph": GraphJob, "spans": SpanJob, "dense": DenseJob, "sparse": SparseJob}
 
 
 def fields_of(job: type[Job]) -> dict[str, Any]:
-    """Each field's type, in the order in which they are stored."""
+    """Return the type of each field of a job, by name, in the order of storage."""
     bases = reversed(job.__mro__[:-1])
     return {name: kind for base in bases for name, kind in base.__annotations__.items()}

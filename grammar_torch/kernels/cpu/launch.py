@@ -1,4 +1,4 @@
-"""Fill in a kernel's jobs, and run its lanes on several threads, without the GIL."""
+"""Write one job for each thread, and run a kernel on them in parallel, without the GIL."""
 
 import ctypes
 import functools
@@ -11,51 +11,53 @@ import numpy as np
 from grammar_torch.kernels.cpu.cache import address_of
 from grammar_torch.kernels.cpu.jobs import JOBS, ROW_BYTES, Variant, fields_of
 
-# Fresh memory costs a fault for each page, so each thread keeps this much between calls.
-_MOST_KEPT_BYTES = 2**26
+# Fresh memory costs page faults, so each calling thread keeps scratch up to this size for reuse.
+_MAX_KEPT_BYTES = 2**26
 
 _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _kept = threading.local()
 
 
 def scratch_bytes(scratch: Mapping[str, int]) -> int:
-    """What one lane needs. A vector may be read past the end of each part."""
+    """Return the bytes that one thread needs for scratch arrays of these sizes, with padding."""
     return sum(map(_padded, scratch.values()))
 
 
 def launch(
     variant: Variant,
-    lanes: int,
+    n_threads: int,
     values: Mapping[str, int],
     scratch: Mapping[str, int],
-    steps: Mapping[str, int],
+    strides: Mapping[str, int],
 ) -> None:
-    """Run a kernel to its end.
+    """Run a kernel, and return when all its jobs are done.
 
     Args:
-        values: Numbers and addresses, by field. The other fields start as 0.
-        scratch: The fields that point to a lane's own memory, with its size in bytes.
-        steps: What each lane adds to some of the `values` of the one before.
+        variant: The kernel. `cache.available` must have loaded it.
+        n_threads: The number of jobs, and of the threads that run them.
+        values: Sizes and addresses, by field name. The other fields start as 0.
+        scratch: The bytes of each array of which every job gets its own, by field name.
+        strides: For each output that is kept by thread, the bytes from one job's to the next's.
     """
-    columns, each = _columns(variant.module), scratch_bytes(scratch)
-    memory = _memory(lanes * each + ROW_BYTES)
+    columns, job_bytes = _columns(variant.module), scratch_bytes(scratch)
+    memory = _memory(n_threads * job_bytes + ROW_BYTES)
     free = -(-memory.ctypes.data // ROW_BYTES) * ROW_BYTES
-    first = [0] * len(columns)
+    job = [0] * len(columns)
     for name, value in values.items():
-        first[columns[name]] = value
+        job[columns[name]] = value
     for name, size in scratch.items():
-        first[columns[name]], free = free, free + _padded(size)
-    # The head is the next lane to be taken, and their number. Idle fields keep the threads' writes
-    # out of each other's cache lines.
-    words, gap = [0, lanes, len(first) + 8], [0] * 8
-    moving = [(columns[name], step) for name, step in {"lane": 1, **steps}.items()]
-    moving += [(columns[name], each) for name in scratch]
-    for _ in range(lanes):
-        words += first + gap
-        for column, step in moving:
-            first[column] += step
-    block = np.array(words, np.int64)
-    _run(address_of(variant), block.ctypes.data, lanes)
+        job[columns[name]], free = free, free + _padded(size)
+    # The header holds the next job to be claimed, the number of jobs, and their stride. A gap after
+    # each job keeps the threads from writing to the same cache line.
+    fields, gap = [0, n_threads, len(job) + 8], [0] * 8
+    per_thread = [(columns[name], stride) for name, stride in {"thread": 1, **strides}.items()]
+    per_thread += [(columns[name], job_bytes) for name in scratch]
+    for _ in range(n_threads):
+        fields += job + gap
+        for column, stride in per_thread:
+            job[column] += stride
+    block = np.array(fields, np.int64)
+    _run(address_of(variant), block.ctypes.data, n_threads)
 
 
 def _run(address: int, block: int, threads: int) -> None:
@@ -64,21 +66,24 @@ def _run(address: int, block: int, threads: int) -> None:
     elif parallel := _openmp():
         parallel(address, block, threads, 0)
     else:
-        helpers = [
+        workers = [
             threading.Thread(target=_Kernel(address), args=[block]) for _ in range(1, threads)
         ]
-        for helper in helpers:
-            helper.start()
+        for worker in workers:
+            worker.start()
         try:
             _Kernel(address)(block)
-        finally:  # The memory must outlive them, even after Ctrl-C.
-            for helper in helpers:
-                helper.join()
+        finally:  # The jobs' memory must outlive the workers, even after Ctrl-C.
+            for worker in workers:
+                worker.join()
 
 
 @functools.cache
 def _openmp() -> Any:
-    """The way into torch's own threads, which spin after each operation and slow any others."""
+    """Return GOMP_parallel, to run on torch's OpenMP pool, or None if the process lacks it.
+
+    That pool's idle threads busy-wait after each operation, and would slow a second pool.
+    """
     try:
         parallel = ctypes.CDLL(None).GOMP_parallel
     except (AttributeError, OSError, TypeError):
@@ -92,12 +97,13 @@ def _memory(size: int) -> np.ndarray:
     memory = getattr(_kept, "memory", None)
     if memory is None or len(memory) < size:
         memory = np.empty(size, np.uint8)
-        if size <= _MOST_KEPT_BYTES:
+        if size <= _MAX_KEPT_BYTES:
             _kept.memory = memory
     return memory
 
 
 def _padded(size: int) -> int:
+    """Round up to whole vectors and add one, since a kernel may access a vector past the end."""
     return (size // ROW_BYTES + 2) * ROW_BYTES
 
 

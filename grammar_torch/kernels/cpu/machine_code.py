@@ -1,16 +1,16 @@
-"""Object code for this CPU, and its loading into this process. LLVM is imported on first use."""
+"""Describe this CPU to LLVM, and load object code into the process. LLVM is imported lazily."""
 
 import functools
 from typing import Any
 
 ENTRY = "grammar_torch_kernel"
 
-_loaded: list[Any] = []  # An engine owns its code, so each is kept for good.
+_loaded: list[Any] = []  # An execution engine owns its code, so none may be collected.
 
 
 @functools.cache
 def cpu() -> tuple[str, str]:
-    """Its name and its features, as LLVM spells them."""
+    """Return the name and the features of this CPU, as LLVM spells them."""
     import llvmlite.binding as llvm
 
     try:
@@ -21,6 +21,7 @@ def cpu() -> tuple[str, str]:
 
 
 def target_machine() -> Any:
+    """Return LLVM's code generator for this CPU."""
     import llvmlite.binding as llvm
 
     llvm.initialize_native_target()
@@ -34,7 +35,7 @@ def target_machine() -> Any:
 
 
 def load(code: bytes) -> int:
-    """The address of the kernel in an object file."""
+    """Load an object file, and return the address of its `ENTRY` function."""
     import llvmlite.binding as llvm
 
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())

@@ -1,4 +1,4 @@
-"""A batch as the kernels take it: its sentences dealt into lanes and groups, and their nodes."""
+"""Divide a batch among threads and into groups, and pack it into the tables of `jobs.py`."""
 
 import functools
 from collections.abc import Sequence
@@ -13,112 +13,111 @@ from grammar_torch.kernels.cpu.launch import launch
 Span = tuple[int, int]
 
 GRAPH = jobs.Variant("graph")
-# A cell costs about as much as this many splits.
+# Work is measured in splits. Applying the rules to one cell costs about this many.
 _SPLITS_PER_CELL = 16
-# Less work than this, in splits, is over before another thread would have woken.
-_LEAST_WORK_OF_A_LANE = 1000
+# Less work than this is finished before another thread would have woken up.
+_MIN_SPLITS_PER_THREAD = 1000
 
 
 class Outline(NamedTuple):
-    """Sentences and their brackets, before any weights."""
+    """The sentences of a batch and their brackets, without any weights."""
 
     lengths: Sequence[int]
     brackets: Sequence[Sequence[Span]]  # nested and in preorder; none is a word or a sentence
-    numbers: Sequence[int]  # each sentence's place on the batch axis of the weights
-    first_tokens: Sequence[int]
-    tokens: np.ndarray  # the row of the words' weights for each token, or -1
-    posts: int  # n + 1; or 0, if equal subtrees have equal weights and are computed once
+    batch_indices: Sequence[int]  # each sentence's index on the batch axis of the weights
+    first_tokens: Sequence[int]  # each sentence's offset into `tokens`
+    tokens: np.ndarray  # each token's row of `terms`, or -1 if no symbol can emit it
+    n_fenceposts: int  # n + 1; or 0, if equal subtrees have equal weights and are computed once
 
     @classmethod
     def padded(
-        cls, lengths: Sequence[int], brackets: Sequence[Sequence[Span]], longest: int
+        cls, lengths: Sequence[int], brackets: Sequence[Sequence[Span]], max_length: int
     ) -> "Outline":
-        """For words' weights `[B × n, T]`."""
-        size = len(lengths) * longest
+        """Return the outline for `terms` flattened to `[B × n, T]`, where n is `max_length`."""
+        size = len(lengths) * max_length
         tokens = np.arange(size, dtype=np.int32)
-        return cls(
-            lengths, brackets, range(len(lengths)), range(0, size, longest), tokens, longest + 1
-        )
+        firsts = range(0, size, max_length)
+        return cls(lengths, brackets, range(len(lengths)), firsts, tokens, max_length + 1)
 
     @classmethod
     def of_corpus(
-        cls, token_ids: Sequence[Sequence[int]], brackets: Sequence[Sequence[Span]], shares: bool
+        cls,
+        token_ids: Sequence[Sequence[int]],
+        brackets: Sequence[Sequence[Span]],
+        share_subtrees: bool,
     ) -> "Outline":
-        """For words' weights `[V, T]`. Equal subtrees are computed once if it `shares` them."""
+        """Return the outline for `emissions` `[V, T]`. Shared subtrees are computed once."""
         lengths = list(map(len, token_ids))
         *firsts, size = accumulate(lengths, initial=0)
         tokens = np.fromiter(chain.from_iterable(token_ids), np.int32, size)
-        return cls(
-            lengths,
-            brackets,
-            range(len(lengths)),
-            firsts,
-            tokens,
-            0 if shares else max(lengths) + 1,
-        )
+        n_fenceposts = 0 if share_subtrees else max(lengths) + 1
+        return cls(lengths, brackets, range(len(lengths)), firsts, tokens, n_fenceposts)
 
     def select(self, chosen: Sequence[int]) -> "Outline":
-        lengths, brackets, numbers, firsts = ([column[k] for k in chosen] for column in self[:4])
-        return Outline(lengths, brackets, numbers, firsts, self.tokens, self.posts)  # type: ignore[arg-type]
+        """Return the outline of the sentences at `chosen`. It indexes the same weights."""
+        columns = ([column[k] for k in chosen] for column in self[:4])
+        return Outline._make([*columns, self.tokens, self.n_fenceposts])
 
 
 class Sizes(NamedTuple):
-    """The head of a plan. The first seven are the lengths of its parts."""
+    """The header of a `ThreadPlan`. The first seven fields are the flat lengths of its tables."""
 
-    lanes: int
+    first_groups: int
     groups: int
     sentences: int
     tokens: int
     brackets: int
     all_nodes: int
     all_runs: int
-    posts: int
-    longest: int
-    most_words: int  # of one group
-    most_nodes: int
-    most_runs: int
-    rows: int  # the nodes of all groups
+    n_fenceposts: int
+    max_length: int
+    max_words: int  # This and the next two are maxima over the groups.
+    max_nodes: int
+    max_runs: int
+    total_nodes: int
 
 
-_PARTS = Sizes._fields[:7]
+_TABLES = Sizes._fields[:7]
 
 
-class Plan:
-    """A view of one array of integers, which is all that an operator needs to be given."""
+class ThreadPlan:
+    """A batch divided among threads: a view of one int32 array of `Sizes` and then the tables.
+
+    It is one array so that a torch operator can take it as one tensor.
+    """
 
     def __init__(self, array: np.ndarray) -> None:
         self.array, self.sizes = array, Sizes(*array[: len(Sizes._fields)].tolist())
-        starts = accumulate(self.sizes[: len(_PARTS)], initial=len(Sizes._fields))
-        self._starts = dict(zip(_PARTS, starts, strict=False))
-        self.lanes = self.sizes.lanes - 1
-        self.count = self.sizes.sentences // jobs.SENTENCE_COLUMNS
+        starts = accumulate(self.sizes[: len(_TABLES)], initial=len(Sizes._fields))
+        self._starts = dict(zip(_TABLES, starts, strict=False))
+        self.n_threads = self.sizes.first_groups - 1
+        self.n_sentences = self.sizes.sentences // jobs.SENTENCE_COLUMNS
 
-    def part(self, name: str, columns: int = 1) -> np.ndarray:
+    def table(self, name: str, columns: int = 1) -> np.ndarray:
+        """Return a view `[rows, columns]` of the table that `jobs.Job` calls `name`."""
         start = self._starts[name]
         return self.array[start : start + getattr(self.sizes, name)].reshape(-1, columns)
 
     def fields(self) -> dict[str, int]:
-        """Those of `jobs.Job`."""
+        """Return the fields of `jobs.Job` that the plan supplies, by name."""
         address = self.array.ctypes.data
-        return {name: address + 4 * at for name, at in self._starts.items()} | {
-            "posts": self.sizes.posts
-        }
+        tables = {name: address + 4 * at for name, at in self._starts.items()}
+        return tables | {"n_fenceposts": self.sizes.n_fenceposts}
 
     def outline(self) -> Outline:
-        numbers, lengths, firsts, starts, counts, _ = self.part(
-            "sentences", jobs.SENTENCE_COLUMNS
-        ).T.tolist()
-        spans = [(i, j) for i, j in self.part("brackets", 2).tolist()]
+        """Return the outline from which the plan was made."""
+        sentences = self.table("sentences", jobs.SENTENCE_COLUMNS)
+        batch_indices, lengths, firsts, starts, counts, _ = sentences.T.tolist()
+        spans = [(i, j) for i, j in self.table("brackets", 2).tolist()]
         brackets = [
             spans[start : start + count] for start, count in zip(starts, counts, strict=True)
         ]
-        return Outline(
-            lengths, brackets, numbers, firsts, self.part("tokens").ravel(), self.sizes.posts
-        )
+        tokens = self.table("tokens").ravel()
+        return Outline(lengths, brackets, batch_indices, firsts, tokens, self.sizes.n_fenceposts)
 
 
 class Work(NamedTuple):
-    """At most what a sentence takes."""
+    """The size of one sentence's chart, before any subtrees are shared."""
 
     nodes: int
     runs: int
@@ -127,7 +126,10 @@ class Work(NamedTuple):
 
 @functools.lru_cache(maxsize=1024)
 def work_of(length: int, brackets: tuple[Span, ...]) -> Work:
-    """A bracket of c children has c(c - 1)/2 cells, and about c³/6 splits."""
+    """Return the size of a sentence's chart under its brackets, which are nested and in preorder.
+
+    A bracket of c children has c(c - 1)/2 cells, c² entries of `runs`, and (c³ - c)/6 splits.
+    """
     children, enclosing = [length], [(length, 0)]
     for start, end in brackets:
         while enclosing[-1][0] <= start:
@@ -143,89 +145,80 @@ def work_of(length: int, brackets: tuple[Span, ...]) -> Work:
 
 def make_plan(
     outline: Outline, work: Sequence[Work], threads: int, group_tokens: float, with_nodes: bool
-) -> Plan:
-    """Cut the sentences into lanes of equal work, and those into groups of about so many tokens."""
+) -> ThreadPlan:
+    """Give each thread a range of sentences of about equal work, and cut each range into groups.
+
+    Args:
+        outline: The sentences.
+        work: `work_of` each sentence.
+        threads: The most threads to use. A small batch gets fewer.
+        group_tokens: A group ends once it has this many tokens.
+        with_nodes: Whether to list the nodes, with the `GRAPH` kernel. The span kernel needs none.
+    """
     lengths, costs = outline.lengths, [_SPLITS_PER_CELL * each.nodes + each.splits for each in work]
-    groups, lanes = [], [0]
-    nodes = runs = most_words = most_nodes = most_runs = first = 0
-    for end in _lane_ends(costs, threads):
+    groups, first_groups = [], [0]
+    nodes = runs = max_words = max_nodes = max_runs = first = 0
+    for end in _thread_ends(costs, threads):
         while first < end:
-            last, words, own_nodes, own_runs = first, 0, 0, 0
+            last, words, group_nodes, group_runs = first, 0, 0, 0
             while last < end and words < group_tokens:
                 words += lengths[last]
-                own_nodes, own_runs, last = (
-                    own_nodes + work[last].nodes,
-                    own_runs + work[last].runs,
-                    last + 1,
-                )
+                group_nodes += work[last].nodes
+                group_runs += work[last].runs
+                last += 1
             groups += [first, last, nodes, runs, 0, 0, 0]
-            nodes, runs, first = nodes + own_nodes, runs + own_runs, last
-            most_words, most_nodes, most_runs = (
-                max(most_words, words),
-                max(most_nodes, own_nodes),
-                max(most_runs, own_runs),
-            )
-        lanes.append(len(groups) // jobs.GROUP_COLUMNS)
+            nodes, runs, first = nodes + group_nodes, runs + group_runs, last
+            max_words = max(max_words, words)
+            max_nodes = max(max_nodes, group_nodes)
+            max_runs = max(max_runs, group_runs)
+        first_groups.append(len(groups) // jobs.GROUP_COLUMNS)
 
     counts = list(map(len, outline.brackets))
-    columns = (
-        outline.numbers,
-        lengths,
-        outline.first_tokens,
-        accumulate(counts, initial=0),
-        counts,
-        counts,
-    )
+    first_brackets = accumulate(counts, initial=0)
+    # The last column, ROOT, is a placeholder that the graph kernel overwrites.
+    columns = outline.batch_indices, lengths, outline.first_tokens, first_brackets, counts, counts
     sentences = list(chain.from_iterable(zip(*columns, strict=False)))
     brackets = list(chain.from_iterable(chain.from_iterable(outline.brackets)))
     listed = (nodes * jobs.NODE_COLUMNS, runs) if with_nodes else (0, 0)
-    parts = len(lanes), len(groups), len(sentences), len(outline.tokens), len(brackets), *listed
-    head = [
-        *parts,
-        outline.posts,
-        max(lengths),
-        most_words,
-        most_nodes,
-        most_runs,
-        0,
-        *lanes,
-        *groups,
-        *sentences,
-    ]
-    array = np.empty(len(Sizes._fields) + sum(parts), np.int32)
+    table_sizes = *map(len, (first_groups, groups, sentences, outline.tokens, brackets)), *listed
+    sizes = *table_sizes, outline.n_fenceposts, max(lengths), max_words, max_nodes, max_runs, 0
+    head = [*sizes, *first_groups, *groups, *sentences]
+    array = np.empty(len(Sizes._fields) + sum(table_sizes), np.int32)
     after_tokens = len(head) + len(outline.tokens)
     array[: len(head)], array[len(head) : after_tokens] = head, outline.tokens
     array[after_tokens : after_tokens + len(brackets)] = brackets
-    return _with_nodes(Plan(array)) if with_nodes else Plan(array)
+    return _with_nodes(ThreadPlan(array)) if with_nodes else ThreadPlan(array)
 
 
-def _lane_ends(costs: Sequence[int], threads: int) -> list[int]:
+def _thread_ends(costs: Sequence[int], threads: int) -> list[int]:
+    """Return where each thread's range of sentences ends, so that their costs are about equal."""
     left = sum(costs)
-    lanes = max(1, min(threads, len(costs), left // _LEAST_WORK_OF_A_LANE))
+    threads = max(1, min(threads, len(costs), left // _MIN_SPLITS_PER_THREAD))
     ends: list[int] = []
     taken = 0
     for position, cost in enumerate(costs):
-        if taken and len(ends) < lanes - 1 and taken + cost / 2 > left / (lanes - len(ends)):
+        if taken and len(ends) < threads - 1 and taken + cost / 2 > left / (threads - len(ends)):
             ends.append(position)
             left, taken = left - taken, 0
         taken += cost
     return [*ends, len(costs)]
 
 
-def _with_nodes(plan: Plan) -> Plan:
+def _with_nodes(plan: ThreadPlan) -> ThreadPlan:
+    """Run the graph kernel, and replace the upper bounds in the header by the true counts."""
     sizes = plan.sizes
-    slots = 0 if sizes.posts else 2 * sizes.most_nodes
+    hash_size = 0 if sizes.n_fenceposts else 2 * sizes.max_nodes
     scratch = {
-        "tops": 4 * sizes.longest,
-        "leaves": 4 * sizes.most_words,
-        "slots": 4 * slots,
-        "levels": 4 * sizes.longest,
+        "widest": 4 * sizes.max_length,
+        "word_nodes": 4 * sizes.max_words,
+        "hash_table": 4 * hash_size,
+        "level_starts": 4 * sizes.max_length,
     }
-    launch(GRAPH, plan.lanes, plan.fields() | {"slot_count": slots}, scratch, {})
-    groups = plan.part("groups", jobs.GROUP_COLUMNS)
+    launch(GRAPH, plan.n_threads, plan.fields() | {"hash_size": hash_size}, scratch, {})
+    groups = plan.table("groups", jobs.GROUP_COLUMNS)
     words, nodes = groups[:, jobs.WORDS].tolist(), groups[:, jobs.NODES].tolist()
-    *groups[:, jobs.FIRST_ROW], rows = accumulate(nodes, initial=0)
+    *groups[:, jobs.FIRST_SAVED], total = accumulate(nodes, initial=0)
     plan.array[: len(sizes)] = sizes._replace(
-        most_words=max(words), most_nodes=max(nodes), rows=rows
+        max_words=max(words), max_nodes=max(nodes), total_nodes=total
     )
-    return Plan(plan.array)
+    return ThreadPlan(plan.array)

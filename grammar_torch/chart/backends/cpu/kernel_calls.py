@@ -10,8 +10,8 @@ from torch import Tensor
 from grammar_torch.chart.schedule.budgets import CHART_HINT
 from grammar_torch.kernels.cpu import jobs
 from grammar_torch.kernels.cpu.launch import launch, scratch_bytes
-from grammar_torch.kernels.cpu.plan import Plan
-from grammar_torch.kernels.cpu.workspace import WORKSPACES, Shape
+from grammar_torch.kernels.cpu.plan import ThreadPlan
+from grammar_torch.kernels.cpu.workspace import WORKSPACES, GrammarShape
 from grammar_torch.runtime.limits import require_bytes
 
 
@@ -52,11 +52,11 @@ def inside(kind: str, operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tenso
         is_wanted = any(part is not None and part.requires_grad for part in operands[:4])
         return _span_pass(operands, is_wanted and operands.root.shape[-1] == 1)
     call = _Call(kind, operands)
-    rows, row = call.plan.sizes.rows, call.workspace.saved_row
-    call.require_room(rows * (row * call.shape.item + 16))
-    totals, ceilings = _doubles(call.plan.count), _doubles(call.plan.count)
+    rows, row = call.plan.sizes.total_nodes, call.workspace.saved_row
+    call.require_room(rows * (row * call.shape.itemsize + 16))
+    totals, ceilings = _doubles(call.plan.n_sentences), _doubles(call.plan.n_sentences)
     values, scales = operands.words.new_empty(rows * row), _doubles(2 * rows * bool(row))
-    call.run(totals=totals, ceilings=ceilings, saved_values=values, saved_scales=scales)
+    call.run(log_z=totals, upper_bounds=ceilings, saved_values=values, saved_scales=scales)
     return totals, ceilings, values, scales
 
 
@@ -64,9 +64,9 @@ def best(kind: str, operands: Operands, with_trees: bool) -> tuple[Tensor, Tenso
     """The greatest log weight `[sentences]`, and if asked the nodes of the trees that have it."""
     call = _Call(kind, operands, is_max=True)
     call.require_room(0)
-    totals, count = _doubles(call.plan.count), call.plan.count
-    trees = np.full((count, with_trees * (2 * call.plan.sizes.posts - 3), 3), -1, np.int32)
-    call.run(totals=totals, ceilings=_doubles(count), trees=torch.from_numpy(trees))
+    totals, count = _doubles(call.plan.n_sentences), call.plan.n_sentences
+    trees = np.full((count, with_trees * (2 * call.plan.sizes.n_fenceposts - 3), 3), -1, np.int32)
+    call.run(log_z=totals, upper_bounds=_doubles(count), trees=torch.from_numpy(trees))
     return totals, torch.from_numpy(trees.astype(np.int64))
 
 
@@ -95,12 +95,12 @@ def _span_pass(operands: Operands, with_marginals: bool) -> tuple[Tensor, Tensor
     call = _Call("spans", operands, is_backward=with_marginals)
     call.require_room(0)
     totals, ceilings, spans = (
-        _doubles(call.plan.count),
-        _doubles(call.plan.count),
-        call.tensors["spans"],
+        _doubles(call.plan.n_sentences),
+        _doubles(call.plan.n_sentences),
+        call.tensors["span_scores"],
     )
     marginals = spans.new_zeros(spans.shape if with_marginals else 0)
-    call.run(totals=totals, ceilings=ceilings, span_gradients=marginals)
+    call.run(log_z=totals, upper_bounds=ceilings, span_gradients=marginals)
     return totals, ceilings, marginals, _doubles(0)
 
 
@@ -117,35 +117,44 @@ def _span_gradients(
     by_root = None
     if wanted[2]:
         call = _Call("spans", operands)
-        by_root = _by_root(call, by_span[call.column(jobs.NUMBER), 0, call.column(jobs.LENGTH)])
+        by_root = _by_root(
+            call, by_span[call.column(jobs.BATCH_INDEX), 0, call.column(jobs.LENGTH)]
+        )
     return [by_word, None, by_root, by_span if wanted[3] else None]
 
 
 def _rule_gradients(
     call: "_Call", values: Tensor, scales: Tensor, shares: np.ndarray, wanted: list[bool]
 ) -> list[Tensor | None]:
-    (words, rules, root, spans), lanes = call.operands[:4], call.plan.lanes
+    (words, rules, root, spans), n_threads = call.operands[:4], call.plan.n_threads
     # The gradient by a tiny entry is huge, and leaves room for only a modest factor.
     factor = float(np.abs(shares).max())
     factor = 2.0 ** math.frexp(factor)[1] if 16 < factor < math.inf or 0 < factor < 2**-16 else 1.0
-    outputs = {"root_gradients": root.new_zeros(call.plan.count, root.shape[-1])}
-    by_lane = {"word_gradients": words.new_zeros(lanes, *words.shape)}  # Lanes may share words.
+    outputs = {"root_gradients": root.new_zeros(call.plan.n_sentences, root.shape[-1])}
+    by_thread = {
+        "term_gradients": words.new_zeros(n_threads, *words.shape)
+    }  # Threads may share words.
     if wanted[1] and rules.ndim == 4:
         outputs["rule_gradients"] = rules.new_zeros(rules.shape)
     elif wanted[1] or call.variant.module == "sparse":
-        by_lane["rule_gradients"] = rules.new_zeros(lanes, *rules.shape)
+        by_thread["rule_gradients"] = rules.new_zeros(n_threads, *rules.shape)
     if spans is not None and wanted[3]:
         outputs["span_gradients"] = spans.new_zeros(spans.shape)
     call.require_room(0)
-    steps = {name: part.stride(0) * part.element_size() for name, part in by_lane.items()}
+    steps = {name: part.stride(0) * part.element_size() for name, part in by_thread.items()}
     upstream = torch.from_numpy(shares / factor)
     call.run(
-        steps, upstream=upstream, saved_values=values, saved_scales=scales, **outputs, **by_lane
+        steps,
+        grad_output=upstream,
+        saved_values=values,
+        saved_scales=scales,
+        **outputs,
+        **by_thread,
     )
 
-    outputs |= {name: part.sum(0) if lanes > 1 else part[0] for name, part in by_lane.items()}
+    outputs |= {name: part.sum(0) if n_threads > 1 else part[0] for name, part in by_thread.items()}
     outputs["root_gradients"] = _by_root(call, outputs["root_gradients"])
-    names = "word_gradients", "rule_gradients", "root_gradients", "span_gradients"
+    names = "term_gradients", "rule_gradients", "root_gradients", "span_gradients"
     return [
         (outputs[name] if factor == 1 else outputs[name] * factor) if want else None
         for name, want in zip(names, wanted, strict=True)
@@ -156,7 +165,7 @@ def _by_root(call: "_Call", by_sentence: Tensor) -> Tensor:
     root = call.operands.root
     if root.ndim == 1:
         return by_sentence.sum(0)
-    return root.new_zeros(root.shape).index_copy_(0, call.column(jobs.NUMBER), by_sentence)
+    return root.new_zeros(root.shape).index_copy_(0, call.column(jobs.BATCH_INDEX), by_sentence)
 
 
 def _doubles(count: int) -> Tensor:
@@ -170,9 +179,9 @@ class _Call:
         self, kind: str, operands: Operands, is_max: bool = False, is_backward: bool = False
     ) -> None:
         words, rules, root, spans, mask, _, plan = self.operands = operands
-        self.plan, self.variant = Plan(plan.numpy()), variant_of(kind, words.dtype, is_max)
+        self.plan, self.variant = ThreadPlan(plan.numpy()), variant_of(kind, words.dtype, is_max)
         symbols = root.shape[-1]
-        self.shape = Shape(
+        self.shape = GrammarShape(
             rules.shape[-3] if kind == "dense" else symbols,
             symbols,
             words.shape[-1],
@@ -186,7 +195,7 @@ class _Call:
             and not spans[0, 0, 0, 0]
         ):
             spans = None  # One expanded zero, there only to have marginals as its gradient.
-        given = {"words": words, "rules": rules, "root": root, "spans": spans, "mask": mask}
+        given = {"terms": words, "rules": rules, "root": root, "span_scores": spans, "mask": mask}
         self.tensors = {name: part.contiguous() for name, part in given.items() if part is not None}
         if kind == "sparse":
             index = SparseIndex.of(operands)
@@ -206,12 +215,12 @@ class _Call:
 
     def column(self, column: int) -> Tensor:
         return torch.from_numpy(
-            self.plan.part("sentences", jobs.SENTENCE_COLUMNS)[:, column].astype(np.int64)
+            self.plan.table("sentences", jobs.SENTENCE_COLUMNS)[:, column].astype(np.int64)
         )
 
     def require_room(self, kept: int) -> None:
-        needed = kept + self.plan.lanes * scratch_bytes(self.workspace.scratch)
-        spans = max(self.plan.sizes.rows, self.plan.sizes.most_nodes)
+        needed = kept + self.plan.n_threads * scratch_bytes(self.workspace.scratch)
+        spans = max(self.plan.sizes.total_nodes, self.plan.sizes.max_nodes)
         what = f"A chart of {spans:,} spans and {self.shape.symbols:,} symbols"
         require_bytes(needed, self.operands.words.device, what, CHART_HINT)
 
@@ -222,7 +231,7 @@ class _Call:
         }
         launch(
             self.variant,
-            self.plan.lanes,
+            self.plan.n_threads,
             values,
             self.workspace.scratch,
             steps or {},

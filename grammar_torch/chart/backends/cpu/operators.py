@@ -17,7 +17,7 @@ from grammar_torch.chart.backends.cpu.kernel_calls import Operands, SparseIndex
 from grammar_torch.chart.inputs.forest import Forest, Weights
 from grammar_torch.chart.inputs.gradients import probe, pull_back
 from grammar_torch.chart.rules import DenseRules, Rules, SpanRules, SparseRules
-from grammar_torch.kernels.cpu.plan import Outline, Plan
+from grammar_torch.kernels.cpu.plan import Outline, ThreadPlan
 from grammar_torch.runtime.devices import plain_arithmetic
 
 KINDS = ("spans", "dense", "sparse")
@@ -40,7 +40,7 @@ def by_definition(kind: str, operands: Operands, outline: Outline) -> Tensor:
     tokens = torch.from_numpy(outline.tokens.take(places, mode="clip")).long()  # Junk as padding.
     lengths = tokens.new_tensor(outline.lengths)
     terms = words[tokens].masked_fill(tokens.unsqueeze(-1) < 0, -torch.inf)
-    numbers, posts = lengths.new_tensor(outline.numbers), tokens.shape[1] + 1
+    numbers, posts = lengths.new_tensor(outline.batch_indices), tokens.shape[1] + 1
     own = _as_rules(kind, operands._replace(rules=rules[numbers] if rules.ndim == 4 else rules))
     spans, mask = (
         None if part is None else part[numbers, :posts, :posts] for part in (spans, mask)
@@ -103,7 +103,7 @@ def _backward_of_outside(kind: str, ctx: Any, *above: Tensor) -> tuple[Tensor | 
             Operands(*(weights.get(at, part) for at, part in enumerate(saved))),
             probe(upstream),
         )
-        totals = by_definition(kind, operands, Plan(operands.plan.numpy()).outline())
+        totals = by_definition(kind, operands, ThreadPlan(operands.plan.numpy()).outline())
         firsts = torch.autograd.grad(
             totals, [*weights.values()], shares, create_graph=True, materialize_grads=True
         )

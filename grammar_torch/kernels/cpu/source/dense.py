@@ -3,14 +3,14 @@
 import math
 
 from grammar_torch.kernels.cpu.jobs import (
+    BATCH_INDEX,
     END_SENTENCE,
-    FIRST_ROW,
+    FIRST_SAVED,
     FIRST_SENTENCE,
     GROUP_COLUMNS,
     LEFT,
     LENGTH,
     NODE_COLUMNS,
-    NUMBER,
     RIGHT,
     ROOT,
     SENTENCE_COLUMNS,
@@ -44,7 +44,7 @@ if not IS_MAX:
 def _root_logs(job: DenseJob, sentence: Ints) -> float:
     """Put the log weight of each start symbol in `split_weights`, and return their sum's."""
     values, logs = job.values + offset_of(job, sentence[ROOT]), job.split_weights
-    root, top = job.root + sentence[NUMBER] * job.root_stride, -math.inf
+    root, top = job.root + sentence[BATCH_INDEX] * job.root_stride, -math.inf
     for symbol in range(job.nonterminals):
         logs[symbol] = root[symbol]
         if root[symbol] != -math.inf:
@@ -68,7 +68,7 @@ def _write_totals(job: DenseJob, group: Ints, totals: Doubles) -> None:
         sentence = job.sentences + index * SENTENCE_COLUMNS
         scale = job.scales[2 * sentence[ROOT]]
         if sentence[LENGTH] == 1:
-            totals[index] = read_lone_word(job, sentence) + sum_of_logs(job.logs, job.emitters)
+            totals[index] = read_lone_word(job, sentence) + sum_of_logs(job.temp_row, job.emitters)
         elif scale == -math.inf:
             totals[index] = scale
         else:  # A tree has one rule fewer than it has words.
@@ -97,12 +97,12 @@ if IS_MAX:
             first_q, qs = (
                 (symbols - job.word_size, job.word_size)
                 if left < job.word_count
-                else (0, job.phrase_size)
+                else (0, job.cell_size)
             )
             first_r, rs = (
                 (symbols - job.word_size, job.word_size)
                 if right < job.word_count
-                else (0, job.phrase_size)
+                else (0, job.cell_size)
             )
             lefts, rights = job.values + offset_of(job, left), job.values + offset_of(job, right)
             for q in range(qs):
@@ -116,9 +116,9 @@ if IS_MAX:
                 score = largest(scores) + lefts[q]
                 if score > best:
                     for r in range(rs):
-                        job.logs[r] = row[r] + rights[r]
+                        job.temp_row[r] = row[r] + rights[r]
                     best, chosen_left, chosen_right = score, left, right
-                    chosen_q, chosen_r = first_q + q, first_r + place_of_largest(job.logs, rs)
+                    chosen_q, chosen_r = first_q + q, first_r + place_of_largest(job.temp_row, rs)
         width = job.nodes[chosen_left * NODE_COLUMNS + WIDTH]
         grow_tree(tree, slot, width, chosen_q, chosen_r)
         job.tree_nodes[slot + 1], job.tree_nodes[slot + 2 * width] = chosen_left, chosen_right
@@ -128,13 +128,13 @@ if IS_MAX:
         """Read each sentence's best tree off the chart, from the root down."""
         for index in range(group[FIRST_SENTENCE], group[END_SENTENCE]):
             sentence = job.sentences + index * SENTENCE_COLUMNS
-            if not job.totals[index] > -math.inf or not given(job.trees):
+            if not job.log_z[index] > -math.inf or not given(job.trees):
                 continue
-            tree = job.trees + index * 3 * (2 * job.posts - 3)
+            tree = job.trees + index * 3 * (2 * job.n_fenceposts - 3)
             tree[0], tree[1], tree[2], job.tree_nodes[0] = 0, sentence[LENGTH], 0, sentence[ROOT]
             if sentence[LENGTH] == 1:
                 read_lone_word(job, sentence)
-                tree[2] = job.symbols - job.emitters + place_of_largest(job.logs, job.emitters)
+                tree[2] = job.symbols - job.emitters + place_of_largest(job.temp_row, job.emitters)
                 continue
             _root_logs(job, sentence)
             for symbol in range(job.nonterminals):
@@ -145,7 +145,7 @@ if IS_MAX:
                     parent = min(tree[3 * slot + 2], job.nonterminals - 1)
                     _choose_children(
                         job,
-                        sentence[NUMBER] * job.rule_stride + parent * job.symbols**2,
+                        sentence[BATCH_INDEX] * job.rule_stride + parent * job.symbols**2,
                         tree,
                         slot,
                     )
@@ -159,19 +159,19 @@ else:
     @kernel
     def _finish_group(job: DenseJob, group: Ints) -> None:
         """If anything may have underflowed, bound log Z from above by a pass that rounds it up."""
-        if job.is_doubtful:
-            job.values, job.scales, job.is_ceiling = job.spare_values, job.spare_scales, 1
+        if job.saw_underflow:
+            job.values, job.scales, job.rounds_up = job.scratch_values, job.scratch_scales, 1
             fill_chart(job)
-            _write_totals(job, group, job.ceilings)
+            _write_totals(job, group, job.upper_bounds)
         else:
             for index in range(group[FIRST_SENTENCE], group[END_SENTENCE]):
-                job.ceilings[index] = job.totals[index]
+                job.upper_bounds[index] = job.log_z[index]
 
     @kernel
     def _differentiate(job: DenseJob, group: Ints) -> None:
         fill(job.gradients, offset_of(job, job.node_count), 0.0)
         for index in range(group[FIRST_SENTENCE], group[END_SENTENCE]):
-            sentence, upstream = job.sentences + index * SENTENCE_COLUMNS, job.upstream[index]
+            sentence, upstream = job.sentences + index * SENTENCE_COLUMNS, job.grad_output[index]
             top = offset_of(job, sentence[ROOT])
             if upstream != 0 and sentence[LENGTH] == 1:
                 credit_lone_word(job, index)
@@ -187,16 +187,16 @@ else:
 
 @kernel
 def run(job: DenseJob) -> None:
-    first, end = job.lanes[job.lane], job.lanes[job.lane + 1]
-    is_backward = not IS_MAX and given(job.upstream)
+    first, end = job.first_groups[job.thread], job.first_groups[job.thread + 1]
+    is_backward = not IS_MAX and given(job.grad_output)
     for index in range(first, end):
         group = job.groups + index * GROUP_COLUMNS
-        number = job.sentences[group[FIRST_SENTENCE] * SENTENCE_COLUMNS + NUMBER]
+        number = job.sentences[group[FIRST_SENTENCE] * SENTENCE_COLUMNS + BATCH_INDEX]
         enter(job, group)
-        job.values, job.scales = job.spare_values, job.spare_scales
+        job.values, job.scales = job.scratch_values, job.scratch_scales
         if given(job.saved_values):
-            job.values = job.saved_values + group[FIRST_ROW] * max(job.word_row, job.phrase_row)
-            job.scales = job.saved_scales + 2 * group[FIRST_ROW]
+            job.values = job.saved_values + group[FIRST_SAVED] * max(job.word_row, job.cell_row)
+            job.scales = job.saved_scales + 2 * group[FIRST_SAVED]
         if is_backward:
             if job.rule_stride or index == first:
                 lay_out_backward(job, number)
@@ -206,7 +206,7 @@ def run(job: DenseJob) -> None:
         else:
             if job.rule_stride or index == first:
                 lay_out_forward(job, number)
-            job.is_ceiling = job.is_doubtful = 0
+            job.rounds_up = job.saw_underflow = 0
             fill_chart(job)
-            _write_totals(job, group, job.totals)
+            _write_totals(job, group, job.log_z)
             _finish_group(job, group)

@@ -13,8 +13,8 @@ from grammar_torch.kernels.cpu.jobs import (
     LEVEL,
     NODE_COLUMNS,
     ORDER,
-    PLACE,
     RIGHT,
+    SPAN,
     SPLITS,
     TILE,
     DenseJob,
@@ -42,14 +42,14 @@ _TINY, _EPSILON = float(np.finfo(PRECISION).tiny), float(np.finfo(PRECISION).eps
 def offset_of(job: DenseJob, node: int) -> int:
     """Where a node's vector is, in `values` and in `gradients`."""
     words = min(node, job.word_count)
-    return words * job.word_row + (node - words) * job.phrase_row
+    return words * job.word_row + (node - words) * job.cell_row
 
 
 @kernel
 def gather_children(job: DenseJob, cell: Ints) -> int:
     """Weigh a cell's splits, and copy the children that pair up to `lefts` and `rights`.
 
-    Returns how many did, and lists them in `live_splits`. A split with one folded word does not.
+    Return how many did, listed in `gathered_splits`. A split with one folded word does not.
     The weights bring each split to `split_scale`, the largest, and are already in `lefts`.
     """
     lefts, rights, weights, splits = (
@@ -71,8 +71,8 @@ def gather_children(job: DenseJob, cell: Ints) -> int:
     else:
         for k in range(0, splits, DOUBLE_LANES):
             store(weights + k, exp(load(weights + k) - top))
-    live, words = 0, job.word_count if job.folds else 0
-    row = job.word_row if cell[LEVEL] == 1 else job.phrase_row
+    live, words = 0, job.word_count if job.folds_words else 0
+    row = job.word_row if cell[LEVEL] == 1 else job.cell_row
     for k in range(splits):
         if weights[k] != 0 and (lefts[k] < words) == (rights[k] < words):
             left, right = (
@@ -83,7 +83,7 @@ def gather_children(job: DenseJob, cell: Ints) -> int:
             for at in range(0, row, LANES):
                 store(to_left + at, load(left + at) if IS_MAX else load(left + at) * weight)
                 store(to_right + at, load(right + at))
-            job.live_splits[live], live = k, live + 1
+            job.gathered_splits[live], live = k, live + 1
     return live
 
 
@@ -92,20 +92,20 @@ def folded_word(job: DenseJob, cell: Ints, role: int) -> int:
     """The word that is the first child of a cell (role 0) or the last (role 1), or else -1."""
     split = role * (cell[SPLITS] - 1)
     word = job.runs[cell[LEFT + role] + split]
-    is_folded = job.folds and cell[LEVEL] > 1 and word < job.word_count
+    is_folded = job.folds_words and cell[LEVEL] > 1 and word < job.word_count
     return word if is_folded and job.split_weights[split] != 0 else -1
 
 
 @kernel
 def fold_words(job: DenseJob) -> None:
-    both = 2 * job.phrase_size * job.phrase_row
+    both = 2 * job.cell_size * job.cell_row
     multiply(
         job.word_matrices,
         both,
         job.values,
         job.word_row,
         1,
-        job.one_word,
+        job.word_cell_rules,
         job.word_count,
         job.emitters,
         both,
@@ -117,19 +117,19 @@ def fold_words(job: DenseJob) -> None:
 @kernel
 def lift_labels(job: DenseJob, cell: Ints) -> float:
     """Put a cell's labelled span scores in `logs`, and return their scale."""
-    fill(job.logs, job.phrase_row, ZERO)
-    return lift(job.logs, job.spans + cell[PLACE] * job.labels, job.nonterminals)
+    fill(job.temp_row, job.cell_row, ZERO)
+    return lift(job.temp_row, job.span_scores + cell[SPAN] * job.labels, job.nonterminals)
 
 
 @kernel
 def _finish_cell(job: DenseJob, node: int, parents: Floats) -> None:
     """Apply the span's scores, account for underflow, and bring the largest entry to 1."""
     cell, scale = job.nodes + node * NODE_COLUMNS, job.scales[2 * node]
-    row, count, factor = job.phrase_row, job.nonterminals, 1.0
+    row, count, factor = job.cell_row, job.nonterminals, 1.0
     if job.labels > 1:
         scale += lift_labels(job, cell)
         for at in range(0, row, LANES):
-            entries, labels = load(parents + at), load(job.logs + at)
+            entries, labels = load(parents + at), load(job.temp_row + at)
             store(parents + at, entries + labels if IS_MAX else entries * labels)
     if not IS_MAX and scale != -math.inf:
         # No factor exceeds one, so a summand loses at most the least float at each step.
@@ -138,8 +138,8 @@ def _finish_cell(job: DenseJob, node: int, parents: Floats) -> None:
         for at in range(0, count, LANES):
             negated = maximum(negated, load_first(parents + at, count - at, math.inf) * -1.0)
         if -largest(negated) * _EPSILON < lost:
-            job.is_doubtful = 1
-            for symbol in range(count if job.is_ceiling else 0):
+            job.saw_underflow = 1
+            for symbol in range(count if job.rounds_up else 0):
                 parents[symbol] += lost
     if IS_MAX:
         score = span_score(job, cell)
@@ -159,8 +159,8 @@ def _finish_cell(job: DenseJob, node: int, parents: Floats) -> None:
 
 @kernel
 def _fill_tile(job: DenseJob, count: int, of_words: bool) -> None:
-    size, row = (job.word_size, job.word_row) if of_words else (job.phrase_size, job.phrase_row)
-    rules, width = job.two_words if of_words else job.two_phrases, job.phrase_row
+    size, row = (job.word_size, job.word_row) if of_words else (job.cell_size, job.cell_row)
+    rules, width = job.word_word_rules if of_words else job.cell_cell_rules, job.cell_row
     multiply(
         job.tile_parents,
         width,
@@ -183,27 +183,27 @@ def _fill_words(job: DenseJob) -> None:
     for node in range(job.word_count):
         vector = job.values + node * job.word_row
         fill(vector, job.word_row, ZERO)
-        score = read_word(job, job.nodes + node * NODE_COLUMNS, job.logs)
+        score = read_word(job, job.nodes + node * NODE_COLUMNS, job.temp_row)
         if IS_MAX:
             for symbol in range(job.emitters):
-                job.logs[symbol] += score
+                job.temp_row[symbol] += score
             score = 0.0
         job.scales[2 * node] = score + lift(
-            vector + (job.word_size - job.emitters), job.logs, job.emitters
+            vector + (job.word_size - job.emitters), job.temp_row, job.emitters
         )
 
 
 @kernel
 def fill_chart(job: DenseJob) -> None:
     _fill_words(job)
-    if job.folds:
+    if job.folds_words:
         fold_words(job)
-    waiting, level, width = 0, 1, job.phrase_row
+    waiting, level, width = 0, 1, job.cell_row
     for position in range(job.word_count, job.node_count):
         node = job.nodes[position * NODE_COLUMNS + ORDER]
         cell = job.nodes + node * NODE_COLUMNS
         if waiting == TILE or (waiting and cell[LEVEL] != level):
-            _fill_tile(job, waiting, job.folds != 0 and level == 1)
+            _fill_tile(job, waiting, job.folds_words != 0 and level == 1)
             waiting = 0
         level, score = cell[LEVEL], span_score(job, cell)
         live = 0 if score == -math.inf else gather_children(job, cell)
@@ -212,20 +212,22 @@ def fill_chart(job: DenseJob) -> None:
             continue
         job.scales[2 * node] = job.split_scale + (0.0 * score if IS_MAX else score)
 
-        size, row = (job.word_size, job.word_row) if level == 1 else (job.phrase_size, width)
+        size, row = (job.word_size, job.word_row) if level == 1 else (job.cell_size, width)
         pairs, parents = job.tile_pairs + waiting * job.pair_row, job.tile_parents + waiting * width
         multiply(pairs, row, job.lefts, 1, row, job.rights, row, live, row, row, False)
         fill(parents, width, ZERO)
-        for role in range(2 * job.folds):
+        for role in range(2 * job.folds_words):
             word = folded_word(job, cell, role)
             if word >= 0:
                 split = role * (cell[SPLITS] - 1)
                 sibling = job.values + offset_of(job, job.runs[cell[RIGHT - role] + split])
                 for at in range(0, width, LANES):
                     entries = load(sibling + at)
-                    store(job.logs + at, entries if IS_MAX else entries * job.split_weights[split])
+                    store(
+                        job.temp_row + at, entries if IS_MAX else entries * job.split_weights[split]
+                    )
                 matrix = job.word_matrices + (2 * word + role) * size * width
-                multiply(parents, width, job.logs, 0, 1, matrix, 1, size, width, width, True)
+                multiply(parents, width, job.temp_row, 0, 1, matrix, 1, size, width, width, True)
         job.tile_nodes[waiting], waiting = node, waiting + 1
     if waiting:
-        _fill_tile(job, waiting, job.folds != 0 and level == 1)
+        _fill_tile(job, waiting, job.folds_words != 0 and level == 1)

@@ -41,13 +41,13 @@ def _marginals(job: DenseJob, node: int, row: int) -> None:
     values, gradients = job.values + offset_of(job, node), job.gradients + offset_of(job, node)
     for at in range(0, row, LANES):
         entries = load(values + at)
-        store(job.logs + at, where_nonzero(entries, entries * load(gradients + at)))
+        store(job.temp_row + at, where_nonzero(entries, entries * load(gradients + at)))
 
 
 @kernel
 def _parent_gradients(job: DenseJob, node: int, target: Floats) -> bool:
     """Undo the finishing of a cell. Returns whether any gradient reaches it."""
-    cell, row = job.nodes + node * NODE_COLUMNS, job.phrase_row
+    cell, row = job.nodes + node * NODE_COLUMNS, job.cell_row
     values, gradients = job.values + offset_of(job, node), job.gradients + offset_of(job, node)
     size = filled(target, 0.0)
     for at in range(0, row, LANES):
@@ -58,11 +58,11 @@ def _parent_gradients(job: DenseJob, node: int, target: Floats) -> bool:
         return False
     if given(job.span_gradients):
         _marginals(job, node, row)
-        credit_span(job, cell, 0, job.logs, job.nonterminals)
+        credit_span(job, cell, 0, job.temp_row, job.nonterminals)
     if job.labels > 1:
         lift_labels(job, cell)
         for at in range(0, row, LANES):
-            store(target + at, load(target + at) * load(job.logs + at))
+            store(target + at, load(target + at) * load(job.temp_row + at))
     return True
 
 
@@ -94,12 +94,14 @@ def _pass_to_children(job: DenseJob, cell: Ints, slot: int, size: int, row: int)
     by_pair = job.tile_pair_gradients + slot * job.pair_row
     multiply(found, row, job.lefts, row, 1, by_pair, live, size, row, row, False)
     for k in range(live):
-        _add_gradient(job, job.runs[cell[RIGHT] + job.live_splits[k]], found + k * row, row, 1.0)
+        _add_gradient(
+            job, job.runs[cell[RIGHT] + job.gathered_splits[k]], found + k * row, row, 1.0
+        )
     fill(by_pair + size * row, (row - size) * row, 0.0)
     transpose(job.transposed_pairs, by_pair, row)
     multiply(found, row, job.rights, row, 1, job.transposed_pairs, live, size, row, row, False)
     for k in range(live):
-        split = job.live_splits[k]
+        split = job.gathered_splits[k]
         _add_gradient(
             job, job.runs[cell[LEFT] + split], found + k * row, row, job.split_weights[split]
         )
@@ -108,7 +110,7 @@ def _pass_to_children(job: DenseJob, cell: Ints, slot: int, size: int, row: int)
 @kernel
 def _pass_to_siblings(job: DenseJob, node: int, parents: Floats) -> None:
     """The splits with a folded word. The word's own share waits, in a list of its uses."""
-    cell, size, row = job.nodes + node * NODE_COLUMNS, job.phrase_size, job.phrase_row
+    cell, size, row = job.nodes + node * NODE_COLUMNS, job.cell_size, job.cell_row
     for at in range(0, row, LANES):
         store(job.gradients + (offset_of(job, node) + at), load(parents + at))
     for role in range(2):
@@ -130,7 +132,7 @@ def _pass_to_siblings(job: DenseJob, node: int, parents: Floats) -> None:
 @kernel
 def _gather_uses(job: DenseJob, word: int, role: int) -> None:
     """Put the gradient by a word's matrix in the place of the matrix."""
-    size, row, node = job.phrase_size, job.phrase_row, job.next_uses[2 * word + role]
+    size, row, node = job.cell_size, job.cell_row, job.next_uses[2 * word + role]
     matrix, adds = job.word_matrices + (2 * word + role) * size * row, False
     while node >= 0 or not adds:
         count = 0
@@ -151,13 +153,13 @@ def _gather_uses(job: DenseJob, word: int, role: int) -> None:
 @kernel
 def _empty_cells(job: DenseJob, first: int, end: int, of_words: bool) -> None:
     """The cells from `end` back to `first` in the order. Counts wait until a tile is full."""
-    size, row = (job.word_size, job.word_row) if of_words else (job.phrase_size, job.phrase_row)
+    size, row = (job.word_size, job.word_row) if of_words else (job.cell_size, job.cell_row)
     rules, counts = (
-        (job.two_words, job.two_word_counts)
+        (job.word_word_rules, job.word_word_counts)
         if of_words
-        else (job.two_phrases, job.two_phrase_counts)
+        else (job.cell_cell_rules, job.cell_cell_counts)
     )
-    width, pairs, position, waiting = job.phrase_row, size * row, end - 1, 0
+    width, pairs, position, waiting = job.cell_row, size * row, end - 1, 0
     while position >= first:
         level, done = (
             job.nodes[job.nodes[position * NODE_COLUMNS + ORDER] * NODE_COLUMNS + LEVEL],
@@ -187,7 +189,7 @@ def _empty_cells(job: DenseJob, first: int, end: int, of_words: bool) -> None:
         )
         for slot in range(done, waiting):
             _pass_to_children(job, job.nodes + job.tile_nodes[slot] * NODE_COLUMNS, slot, size, row)
-            if job.folds and not of_words:
+            if job.folds_words and not of_words:
                 _pass_to_siblings(job, job.tile_nodes[slot], job.tile_parents + slot * width)
         if waiting == TILE or position < first:
             if given(job.rule_gradients):
@@ -210,9 +212,9 @@ def _empty_cells(job: DenseJob, first: int, end: int, of_words: bool) -> None:
 @kernel
 def empty_chart(job: DenseJob) -> None:
     """Take the `gradients` of the sentences' top cells down to the words and the rules."""
-    words, row, both = job.word_count, job.word_row, 2 * job.phrase_size * job.phrase_row
+    words, row, both = job.word_count, job.word_row, 2 * job.cell_size * job.cell_row
     above_words = words  # Past the cells that are made of two folded words.
-    if job.folds:
+    if job.folds_words:
         fold_words(job)
         for use in range(2 * words):
             job.next_uses[use] = -1
@@ -221,7 +223,7 @@ def empty_chart(job: DenseJob) -> None:
                 break
             above_words += 1
     _empty_cells(job, above_words, job.node_count, False)
-    if job.folds:
+    if job.folds_words:
         _empty_cells(job, words, above_words, True)
         for use in range(2 * words):
             _gather_uses(job, use // 2, use % 2)
@@ -232,7 +234,7 @@ def empty_chart(job: DenseJob) -> None:
             by_matrix,
             both,
             1,
-            job.one_word_transposed,
+            job.word_cell_transposed,
             words,
             both,
             row,
@@ -241,7 +243,7 @@ def empty_chart(job: DenseJob) -> None:
         )
         if given(job.rule_gradients):
             multiply(
-                job.one_word_counts,
+                job.word_cell_counts,
                 both,
                 job.values,
                 1,
@@ -255,4 +257,6 @@ def empty_chart(job: DenseJob) -> None:
             )
     for node in range(words):
         _marginals(job, node, row)
-        credit_word(job, job.nodes + node * NODE_COLUMNS, job.logs + (job.word_size - job.emitters))
+        credit_word(
+            job, job.nodes + node * NODE_COLUMNS, job.temp_row + (job.word_size - job.emitters)
+        )

@@ -43,23 +43,23 @@ def _lifted(job: DenseJob, number: int) -> Floats:
     if IS_MAX:
         job.rule_scale = 0.0 * max(largest_of(rules, count), 0.0)  # NaN if any rule is.
         return rules
-    job.rule_scale = lift(job.real_rules, rules, count)
-    return job.real_rules
+    job.rule_scale = lift(job.exp_rules, rules, count)
+    return job.exp_rules
 
 
 @kernel
 def lay_out_forward(job: DenseJob, number: int) -> None:
     """With the parent last: `[q, r, p]`, and for one word `[word, role, sibling, p]`."""
-    rules, size, row = _lifted(job, number), job.phrase_size, job.phrase_row
-    fill(job.two_phrases, size * row * row, ZERO)
-    _move(job, rules, job.two_phrases, size, size, 1, row * row, row, False)
-    if job.folds:
+    rules, size, row = _lifted(job, number), job.cell_size, job.cell_row
+    fill(job.cell_cell_rules, size * row * row, ZERO)
+    _move(job, rules, job.cell_cell_rules, size, size, 1, row * row, row, False)
+    if job.folds_words:
         words, first, matrix = job.emitters, job.symbols - job.emitters, size * row
-        fill(job.two_words, words * job.word_row * row, ZERO)
+        fill(job.word_word_rules, words * job.word_row * row, ZERO)
         _move(
             job,
             rules + first * (job.symbols + 1),
-            job.two_words,
+            job.word_word_rules,
             words,
             words,
             1,
@@ -67,31 +67,41 @@ def lay_out_forward(job: DenseJob, number: int) -> None:
             row,
             False,
         )
-        fill(job.one_word, words * 2 * matrix, ZERO)
+        fill(job.word_cell_rules, words * 2 * matrix, ZERO)
         _move(
-            job, rules + first * job.symbols, job.one_word, words, size, 1, 2 * matrix, row, False
+            job,
+            rules + first * job.symbols,
+            job.word_cell_rules,
+            words,
+            size,
+            1,
+            2 * matrix,
+            row,
+            False,
         )
-        _move(job, rules + first, job.one_word + matrix, size, words, 1, row, 2 * matrix, False)
+        _move(
+            job, rules + first, job.word_cell_rules + matrix, size, words, 1, row, 2 * matrix, False
+        )
 
 
 @kernel
 def _exchange(
     job: DenseJob,
     table: Floats,
-    two_phrases: Floats,
-    two_words: Floats,
-    one_word: Floats,
+    cell_cell_rules: Floats,
+    word_word_rules: Floats,
+    word_cell_rules: Floats,
     back: bool,
 ) -> None:
     """The layout of backward: `[p, q, r]`, and for one word `[word, role, p, sibling]`."""
-    size, row = job.phrase_size, job.phrase_row
-    _move(job, table, two_phrases, size, size, size * row, row, 1, back)
-    if job.folds:
+    size, row = job.cell_size, job.cell_row
+    _move(job, table, cell_cell_rules, size, size, size * row, row, 1, back)
+    if job.folds_words:
         words, first, matrix = job.emitters, job.symbols - job.emitters, size * row
         _move(
             job,
             table + first * (job.symbols + 1),
-            two_words,
+            word_word_rules,
             words,
             words,
             words * job.word_row,
@@ -99,42 +109,46 @@ def _exchange(
             1,
             back,
         )
-        _move(job, table + first * job.symbols, one_word, words, size, row, 2 * matrix, 1, back)
-        _move(job, table + first, one_word + matrix, size, words, row, 1, 2 * matrix, back)
+        _move(
+            job, table + first * job.symbols, word_cell_rules, words, size, row, 2 * matrix, 1, back
+        )
+        _move(job, table + first, word_cell_rules + matrix, size, words, row, 1, 2 * matrix, back)
 
 
 @kernel
-def _clear(job: DenseJob, two_phrases: Floats, two_words: Floats, one_word: Floats) -> None:
-    matrix = job.phrase_size * job.phrase_row
-    fill(two_phrases, job.nonterminals * matrix, 0.0)
-    if job.folds:
-        fill(two_words, job.nonterminals * job.emitters * job.word_row, 0.0)
-        fill(one_word, job.emitters * 2 * matrix, 0.0)
+def _clear(
+    job: DenseJob, cell_cell_rules: Floats, word_word_rules: Floats, word_cell_rules: Floats
+) -> None:
+    matrix = job.cell_size * job.cell_row
+    fill(cell_cell_rules, job.nonterminals * matrix, 0.0)
+    if job.folds_words:
+        fill(word_word_rules, job.nonterminals * job.emitters * job.word_row, 0.0)
+        fill(word_cell_rules, job.emitters * 2 * matrix, 0.0)
 
 
 @kernel
 def lay_out_backward(job: DenseJob, number: int) -> None:
     rules = _lifted(job, number)
-    _clear(job, job.two_phrases, job.two_words, job.one_word)
-    _clear(job, job.two_phrase_counts, job.two_word_counts, job.one_word_counts)
-    _exchange(job, rules, job.two_phrases, job.two_words, job.one_word, False)
-    if job.folds:  # And `[role, p, sibling, word]`, for the gradients of the words.
+    _clear(job, job.cell_cell_rules, job.word_word_rules, job.word_cell_rules)
+    _clear(job, job.cell_cell_counts, job.word_word_counts, job.word_cell_counts)
+    _exchange(job, rules, job.cell_cell_rules, job.word_word_rules, job.word_cell_rules, False)
+    if job.folds_words:  # And `[role, p, sibling, word]`, for the gradients of the words.
         words, first, row = job.emitters, job.symbols - job.emitters, job.word_row
-        target, by_parent = job.one_word_transposed, job.phrase_row * row
-        matrix = job.phrase_size * by_parent
+        target, by_parent = job.word_cell_transposed, job.cell_row * row
+        matrix = job.cell_size * by_parent
         fill(target, 2 * matrix, 0.0)
         _move(
             job,
             rules + first * job.symbols,
             target,
             words,
-            job.phrase_size,
+            job.cell_size,
             by_parent,
             1,
             row,
             False,
         )
-        _move(job, rules + first, target + matrix, job.phrase_size, words, by_parent, row, 1, False)
+        _move(job, rules + first, target + matrix, job.cell_size, words, by_parent, row, 1, False)
 
 
 @kernel
@@ -142,8 +156,8 @@ def write_counts(job: DenseJob, number: int) -> None:
     """The gradient by a log weight is the weight times the gradient by the weight."""
     counts, size = job.rule_gradients + number * job.rule_stride, job.nonterminals * job.symbols**2
     fill(counts, size, 0.0)
-    _exchange(job, counts, job.two_phrase_counts, job.two_word_counts, job.one_word_counts, True)
+    _exchange(job, counts, job.cell_cell_counts, job.word_word_counts, job.word_cell_counts, True)
     for at in range(0, size, LANES):
-        weights = load_first(job.real_rules + at, size - at, 0.0)
+        weights = load_first(job.exp_rules + at, size - at, 0.0)
         products = weights * load_first(counts + at, size - at, 0.0)
         store_first(counts + at, size - at, where_nonzero(weights, products))

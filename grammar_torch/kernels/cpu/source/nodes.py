@@ -3,15 +3,15 @@
 import math
 
 from grammar_torch.kernels.cpu.jobs import (
+    BATCH_INDEX,
     FIRST_NODE,
     FIRST_RUN,
     LEFT,
     NODE_COLUMNS,
     NODES,
-    NUMBER,
-    PLACE,
     ROOT,
     SENTENCE_COLUMNS,
+    SPAN,
     WORDS,
     ChartJob,
     Floats,
@@ -31,9 +31,9 @@ def enter(job: ChartJob, group: Ints) -> None:
 @kernel
 def span_score(job: ChartJob, node: Ints) -> float:
     """What all the symbols of a node have added: -inf under the mask, or an unlabelled score."""
-    if given(job.mask) and not job.mask[node[PLACE]]:
+    if given(job.mask) and not job.mask[node[SPAN]]:
         return -math.inf
-    return job.spans[node[PLACE]] if job.labels == 1 else 0.0
+    return job.span_scores[node[SPAN]] if job.labels == 1 else 0.0
 
 
 @kernel
@@ -44,9 +44,11 @@ def read_word(job: ChartJob, node: Ints, logs: Floats) -> float:
     fill(logs, job.emitters, 0.0 if possible else -math.inf)
     if not possible:
         return -math.inf
-    add_row(logs, job.words + node[LEFT] * job.emitters, job.emitters)
+    add_row(logs, job.terms + node[LEFT] * job.emitters, job.emitters)
     if job.labels > 1:
-        add_row(logs, job.spans + ((node[PLACE] + 1) * job.labels - job.emitters), job.emitters)
+        add_row(
+            logs, job.span_scores + ((node[SPAN] + 1) * job.labels - job.emitters), job.emitters
+        )
     return score
 
 
@@ -57,28 +59,28 @@ def credit_span(
     if not given(job.span_gradients):
         return
     if job.gradient_labels > 1:
-        add_row(job.span_gradients + (node[PLACE] * job.symbols + first_symbol), marginals, count)
+        add_row(job.span_gradients + (node[SPAN] * job.symbols + first_symbol), marginals, count)
     else:
         total = 0.0
         for symbol in range(count):
             total += marginals[symbol]
-        job.span_gradients[node[PLACE]] += total
+        job.span_gradients[node[SPAN]] += total
 
 
 @kernel
 def credit_word(job: ChartJob, node: Ints, marginals: Floats) -> None:
     """Add a word's marginals `[T]` to the gradients of its weights."""
     if node[LEFT] >= 0:
-        add_row(job.word_gradients + node[LEFT] * job.emitters, marginals, job.emitters)
+        add_row(job.term_gradients + node[LEFT] * job.emitters, marginals, job.emitters)
         credit_span(job, node, job.symbols - job.emitters, marginals, job.emitters)
 
 
 @kernel
 def read_lone_word(job: ChartJob, sentence: Ints) -> float:
     """`read_word` into `logs`, with the start weights. A sentence of one word needs no chart."""
-    score = read_word(job, job.nodes + sentence[ROOT] * NODE_COLUMNS, job.logs)
-    root = job.root + sentence[NUMBER] * job.root_stride
-    add_row(job.logs, root + (job.symbols - job.emitters), job.emitters)
+    score = read_word(job, job.nodes + sentence[ROOT] * NODE_COLUMNS, job.temp_row)
+    root = job.root + sentence[BATCH_INDEX] * job.root_stride
+    add_row(job.temp_row, root + (job.symbols - job.emitters), job.emitters)
     return score
 
 
@@ -87,7 +89,7 @@ def credit_lone_word(job: ChartJob, index: int) -> None:
     sentence = job.sentences + index * SENTENCE_COLUMNS
     read_lone_word(job, sentence)
     marginals = job.root_gradients + ((index + 1) * job.symbols - job.emitters)
-    write_shares(marginals, job.logs, job.emitters, job.upstream[index])
+    write_shares(marginals, job.temp_row, job.emitters, job.grad_output[index])
     credit_word(job, job.nodes + sentence[ROOT] * NODE_COLUMNS, marginals)
 
 

@@ -8,6 +8,7 @@ split of all of them are two more vectors.
 import math
 
 from grammar_torch.kernels.cpu.jobs import (
+    BATCH_INDEX,
     BRACKETS,
     END_SENTENCE,
     FIRST_BRACKET,
@@ -15,7 +16,6 @@ from grammar_torch.kernels.cpu.jobs import (
     FIRST_TOKEN,
     GROUP_COLUMNS,
     LENGTH,
-    NUMBER,
     SENTENCE_COLUMNS,
     Floats,
     Ints,
@@ -38,23 +38,23 @@ START, INNER = range(CHILD_COLUMNS := 2)
 
 @kernel
 def _place(job: SpanJob, sentence: Ints, i: int, j: int) -> int:
-    return (sentence[NUMBER] * job.posts + i) * job.posts + j
+    return (sentence[BATCH_INDEX] * job.n_fenceposts + i) * job.n_fenceposts + j
 
 
 @kernel
 def _labels(job: SpanJob, sentence: Ints, i: int, j: int) -> Floats:
     """The log weight of each label of a span. A word and the whole sentence have more added."""
-    scores, count = job.spans + _place(job, sentence, i, j) * job.symbols, job.symbols
+    scores, count = job.span_scores + _place(job, sentence, i, j) * job.symbols, job.symbols
     if 1 < j - i < sentence[LENGTH]:
         return scores
     for label in range(count):
         score = scores[label]
         if j - i == 1:
-            score += job.words[job.tokens[sentence[FIRST_TOKEN] + i] * count + label]
+            score += job.terms[job.tokens[sentence[FIRST_TOKEN] + i] * count + label]
         if j - i == sentence[LENGTH]:
-            score += job.root[sentence[NUMBER] * job.root_stride + label]
-        job.logs[label] = score
-    return job.logs
+            score += job.root[sentence[BATCH_INDEX] * job.root_stride + label]
+        job.temp_row[label] = score
+    return job.temp_row
 
 
 @kernel
@@ -68,7 +68,11 @@ def _score(job: SpanJob, sentence: Ints, i: int, j: int) -> float:
 @kernel
 def _fill_frame(job: SpanJob, sentence: Ints, frame: Ints) -> None:
     count, children = frame[CHILDREN], job.children + frame[FIRST_CHILD] * CHILD_COLUMNS
-    inside, sums, row = job.inside + frame[TABLE], job.sums + frame[TABLE], count + DOUBLE_LANES
+    inside, sums, row = (
+        job.inside + frame[TABLE],
+        job.split_sums + frame[TABLE],
+        count + DOUBLE_LANES,
+    )
     for a in range(count):
         start, inner = children[a * CHILD_COLUMNS + START], children[a * CHILD_COLUMNS + INNER]
         if inner < 0:
@@ -106,7 +110,7 @@ def _fill_frame(job: SpanJob, sentence: Ints, frame: Ints) -> None:
 def _fill_sentence(job: SpanJob, sentence: Ints) -> float:
     """Fill the frames from the innermost out. The last is the whole sentence's."""
     for i in range(sentence[LENGTH]):
-        job.tops[i] = -1
+        job.widest[i] = -1
     job.frames[FIRST_CHILD] = job.frames[TABLE] = 0
     for number in range(sentence[BRACKETS] + 1):
         frame, start, end = job.frames + number * FRAME_COLUMNS, 0, sentence[LENGTH]
@@ -115,7 +119,7 @@ def _fill_sentence(job: SpanJob, sentence: Ints) -> float:
             start, end = bracket[0], bracket[1]
         child, position, count = job.children + frame[FIRST_CHILD] * CHILD_COLUMNS, start, 0
         while position < end:
-            inner = job.tops[position]
+            inner = job.widest[position]
             child[START], child[INNER] = position, inner
             position += 1
             if inner >= 0:
@@ -124,7 +128,7 @@ def _fill_sentence(job: SpanJob, sentence: Ints) -> float:
                     + START
                 ]
             child, count = child + CHILD_COLUMNS, count + 1
-        child[START], frame[CHILDREN], job.tops[start] = end, count, number
+        child[START], frame[CHILDREN], job.widest[start] = end, count, number
         frame[FRAME_COLUMNS + FIRST_CHILD] = frame[FIRST_CHILD] + count + 1
         frame[FRAME_COLUMNS + TABLE] = frame[TABLE] + count * (count + DOUBLE_LANES) + 1
         _fill_frame(job, sentence, frame)
@@ -167,7 +171,7 @@ def _differentiate(job: SpanJob, sentence: Ints) -> None:
             for a in range(0, count - splits, DOUBLE_LANES):
                 marginals, whole = (
                     load(own + a),
-                    shift(load(job.sums + (frame[TABLE] + splits * row + a))),
+                    shift(load(job.split_sums + (frame[TABLE] + splits * row + a))),
                 )
                 for k in range(splits):
                     left, right = k * row + a, (splits - 1 - k) * row + a + 1 + k
@@ -220,14 +224,14 @@ def _read_tree(job: SpanJob, sentence: Ints, tree: Ints) -> None:
 
 @kernel
 def run(job: SpanJob) -> None:
-    first = job.groups[job.lanes[job.lane] * GROUP_COLUMNS + FIRST_SENTENCE]
-    end = job.groups[(job.lanes[job.lane + 1] - 1) * GROUP_COLUMNS + END_SENTENCE]
+    first = job.groups[job.first_groups[job.thread] * GROUP_COLUMNS + FIRST_SENTENCE]
+    end = job.groups[(job.first_groups[job.thread + 1] - 1) * GROUP_COLUMNS + END_SENTENCE]
     for index in range(first, end):
         sentence = job.sentences + index * SENTENCE_COLUMNS
         total = _fill_sentence(job, sentence)
-        job.totals[index] = job.ceilings[index] = total
+        job.log_z[index] = job.upper_bounds[index] = total
         if IS_MAX:
             if total > -math.inf and given(job.trees):
-                _read_tree(job, sentence, job.trees + index * 3 * (2 * job.posts - 3))
+                _read_tree(job, sentence, job.trees + index * 3 * (2 * job.n_fenceposts - 3))
         elif given(job.span_gradients) and total != -math.inf:
             _differentiate(job, sentence)
