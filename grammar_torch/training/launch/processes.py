@@ -184,7 +184,9 @@ def _let_backend_outlive(group: Any) -> None:
     Gloo's threads need the GIL to free a message's tensors, and torch 2.6 holds it while a dying
     group waits for them. A backend that dies after its group lets the GIL go.
     """
-    with suppress(RuntimeError, AttributeError):  # A group written in Python has no backend.
+    # `_get_backend` is private and has no public equivalent. The releases known to hang have it,
+    # so a release that drops or changes it goes without. A group written in Python has no backend.
+    with suppress(AttributeError, TypeError, RuntimeError):
         finalize(group, lambda backend: None, group._get_backend(torch.device("cpu")))
 
 

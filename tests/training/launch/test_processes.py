@@ -6,10 +6,12 @@ import subprocess
 import sys
 
 import pytest
+import torch.distributed as distributed
 
 from grammar_torch.corpus import write_corpus
 from grammar_torch.grammar import load_grammar
 from grammar_torch.training import Run, Settings
+from grammar_torch.training.launch.processes import run_together
 from grammar_torch.training.runs.folder import RunFolder
 from tests.training.reference import assert_same_grammar, toy_corpus
 
@@ -83,3 +85,21 @@ def test_two_torchrun_nodes_do_too_and_only_the_first_writes(alone, tmp_path):
     assert printed[0] and not printed[1]
     assert [path.name for path in tmp_path.iterdir()] == ["node0"]
     assert_same_run(tmp_path / "node0", alone)
+
+
+@pytest.mark.parametrize("change", ["removed", "new signature"])
+def test_a_job_runs_without_torchs_private_get_backend(change, tmp_path, monkeypatch):
+    environment = {"TORCHELASTIC_RUN_ID": "test", "WORLD_SIZE": "1", "LOCAL_WORLD_SIZE": "1"}
+    environment |= {"RANK": "0", "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    for name, value in environment.items():
+        monkeypatch.setenv(name, value)
+    distributed.init_process_group("gloo", (tmp_path / "store").as_uri(), world_size=1, rank=0)
+    try:
+        with monkeypatch.context() as patch:  # torch needs the name to make and destroy a group.
+            if change == "removed":
+                patch.delattr(distributed.ProcessGroup, "_get_backend", raising=False)
+            else:
+                patch.setattr(distributed.ProcessGroup, "_get_backend", lambda _: 0, raising=False)
+            assert run_together(lambda processes: processes.size, 1) == 1
+    finally:
+        distributed.destroy_process_group()
