@@ -12,6 +12,7 @@ from typing import Any, Literal, get_args, get_origin
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.options import SOURCES_HELP
+from grammar_torch.display.metrics import summary
 from grammar_torch.errors import ConfigError
 from grammar_torch.training.fields import required_type
 from grammar_torch.training.settings import Settings
@@ -60,7 +61,6 @@ def run(arguments: Namespace) -> None:
     if settings.progress and os.environ.get("RANK", "0") == "0":
         logger.info(f"Loading PyTorch and the corpus, to train a grammar in {arguments.out}.")
 
-    from grammar_torch.training.runs.journal import summary
     from grammar_torch.training.runs.run import Run
 
     training = Run(

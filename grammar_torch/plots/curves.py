@@ -1,6 +1,5 @@
 """Learning curves: cross-entropy and validation accuracy against the iteration."""
 
-import csv
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
@@ -12,29 +11,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from grammar_torch.errors import GrammarTorchError
-from grammar_torch.files.own_files import has_header, spare_path
-from grammar_torch.files.storage import PathLike
-from grammar_torch.plots.canvas import new_figure
-from grammar_torch.plots.history import (
+from grammar_torch.display.metrics import (
     MERGING_COLUMNS,
     MERGING_FILE,
     METRICS_COLUMNS,
     METRICS_FILE,
     History,
+    read_metrics,
 )
+from grammar_torch.files.own_files import has_header, spare_path
+from grammar_torch.files.storage import PathLike
+from grammar_torch.plots.canvas import new_figure
 
 Row = Mapping[str, Any]
-
-_LINES = {
-    "cross_entropy": ("H(C): with the brackets", "C0", "-"),
-    "text_cross_entropy": ("H(W): the text alone", "C1", "o--"),
-    "valid_cross_entropy": ("H(W) on validation", "C2", "s:"),
-}
-_CONDITIONAL_LINES = {
-    "loss": ("training", "C0", "-"),
-    "valid_loss": ("validation", "C2", "s:"),
-}
 
 
 def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
@@ -79,7 +68,7 @@ def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
 def _draw_merging(
     axes: Axes, preludes: dict[int, list[Row]], restarts: dict[int, list[Row]], best: list[Row]
 ) -> None:
-    """Each runs on into its restart's first iteration."""
+    """Draw the loss of each merged start as it is built, joined to its first iteration."""
     for restart, rows in preludes.items():
         style: dict[str, Any] = {"color": "0.8", "linewidth": 0.7}
         if restarts.get(restart) is best:
@@ -101,9 +90,10 @@ def _draw_losses(axes: Axes, best: list[Row], others: list[list[Row]]) -> None:
         label = None if number else "other restarts"
         axes.plot(*_points(rows, "loss"), color="0.8", linewidth=0.7, label=label)
     generative = "cross_entropy" in best[-1]
-    for name, (label, colour, style) in (_LINES if generative else _CONDITIONAL_LINES).items():
+    for name, metric in METRICS_COLUMNS.items():
         iterations, values = _points(best, name)
-        if values:
+        if values and metric.curve and metric.conditional != generative:
+            label, colour, style = metric.curve
             style = style if len(values) > 1 else "o"
             axes.plot(iterations, values, style, color=colour, markersize=3, label=label)
     axes.set_ylabel(f"{'cross-entropy' if generative else 'conditional loss'} (bits per token)")
@@ -116,7 +106,7 @@ def _points(rows: list[Row], name: str) -> tuple[list[float], list[float]]:
 
 
 def _rows(metrics: PathLike | Iterable[Row]) -> tuple[Sequence[Row], Sequence[Row]]:
-    """Those of the iterations, and those of the passes that made merged starts."""
+    """Return the rows of metrics.csv and the rows of merged-starts.csv."""
     if isinstance(metrics, Iterable) and not isinstance(metrics, str):
         return list(metrics), metrics.merging if isinstance(metrics, History) else []
     path = Path(metrics)
@@ -124,16 +114,8 @@ def _rows(metrics: PathLike | Iterable[Row]) -> tuple[Sequence[Row], Sequence[Ro
         path = _written(path / METRICS_FILE, METRICS_COLUMNS) or path / METRICS_FILE
     is_of_folder = path == _written(path.with_name(METRICS_FILE), METRICS_COLUMNS)
     merging = _written(path.with_name(MERGING_FILE), MERGING_COLUMNS) if is_of_folder else None
-    return _read(path), _read(merging) if merging else []
+    return read_metrics(path), read_metrics(merging) if merging else []
 
 
-def _written(usual: Path, columns: Sequence[str]) -> Path | None:
+def _written(usual: Path, columns: Iterable[str]) -> Path | None:
     return next((path for path in (spare_path(usual), usual) if has_header(path, *columns)), None)
-
-
-def _read(path: Path) -> list[Row]:
-    with path.open(newline="", encoding="utf-8") as file:
-        reader = csv.DictReader(file)
-        if not {"restart", "iteration", "loss"} <= set(reader.fieldnames or ()):
-            raise GrammarTorchError(f"{path} is not a run's metrics.csv. Give the folder of a run.")
-        return [{name: float(cell) for name, cell in row.items() if cell} for row in reader]

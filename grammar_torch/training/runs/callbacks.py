@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from pytorch_lightning import Callback, Trainer
 
-from grammar_torch.plots.history import Row
+from grammar_torch.display.metrics import Row
 from grammar_torch.training.launch.processes import Processes
 from grammar_torch.training.restarts.restart import Restart
 from grammar_torch.training.runs.journal import Journal

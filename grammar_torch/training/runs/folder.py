@@ -1,12 +1,21 @@
 """The folder of a run: its configuration, metrics, checkpoint, curves and grammar."""
 
-import csv
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 import yaml
 
+from grammar_torch.display.metrics import (
+    MERGING_COLUMNS,
+    MERGING_FILE,
+    METRICS_COLUMNS,
+    METRICS_FILE,
+    History,
+    Row,
+    csv_line,
+    read_metrics,
+)
 from grammar_torch.errors import ConfigError
 from grammar_torch.files.own_files import (
     announce_spares,
@@ -17,14 +26,6 @@ from grammar_torch.files.own_files import (
     spare_path,
 )
 from grammar_torch.files.storage import PathLike, all_or_none, atomic_path, stored_kind, write_error
-from grammar_torch.plots.history import (
-    MERGING_COLUMNS,
-    MERGING_FILE,
-    METRICS_COLUMNS,
-    METRICS_FILE,
-    History,
-    Row,
-)
 from grammar_torch.training.runs.checkpoint import write_checkpoint
 from grammar_torch.training.settings import Settings
 
@@ -131,7 +132,7 @@ class RunFolder:
     def add_row(self, row: Row) -> None:
         try:
             with self.metrics.open("a") as file:
-                file.write(_line(METRICS_COLUMNS, row))
+                file.write(csv_line(METRICS_COLUMNS, row))
         except OSError as error:
             raise write_error(self.metrics, error) from error
 
@@ -185,24 +186,15 @@ def _holds_every_setting(path: Path) -> bool:
     return isinstance(stored, dict) and stored.keys() >= _RECORDED
 
 
-def _write(path: Path, columns: Sequence[str], rows: Sequence[Row]) -> None:
+def _write(path: Path, columns: Collection[str], rows: Sequence[Row]) -> None:
     with atomic_path(path) as scratch:
-        scratch.write_text(",".join(columns) + "\n" + "".join(_line(columns, row) for row in rows))
+        lines = "".join(csv_line(columns, row) for row in rows)
+        scratch.write_text(",".join(columns) + "\n" + lines)
 
 
 def _read(path: Path, count: int | None) -> list[Row]:
     try:
-        with path.open(newline="") as file:
-            lines = list(csv.DictReader(file))[:count]
-        return [{name: _number(cell) for name, cell in line.items() if cell} for line in lines]
+        return read_metrics(path, count)
     except (OSError, TypeError, ValueError) as error:
         logger.info(f"{path} cannot be read ({error}), so it starts again.")
         return []
-
-
-def _line(columns: Sequence[str], row: Row) -> str:
-    return ",".join(f"{row[name]:.10g}" if name in row else "" for name in columns) + "\n"
-
-
-def _number(cell: str) -> float:
-    return int(cell) if cell.removeprefix("-").isdigit() else float(cell)

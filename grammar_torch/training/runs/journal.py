@@ -5,19 +5,12 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from grammar_torch.plots.history import History, Row
+from grammar_torch.display.metrics import History, Row
 from grammar_torch.training.runs.checkpoint import write_checkpoint
 from grammar_torch.training.runs.folder import RunFolder
 
 CHECKPOINT_SHARE = 0.02  # Of the run's time.
 LEAST_CHECKPOINT_SECONDS = 1.0
-
-_FIGURES = {
-    "cross_entropy": "H(C) {:.4f}",
-    "text_cross_entropy": "H(W) {:.4f}",
-    "valid_cross_entropy": "valid H(W) {:.4f}",
-    "valid_accuracy": "valid accuracy {:.2f}",
-}
 
 
 class Journal:
@@ -81,10 +74,3 @@ class Journal:
         if self.folder:
             own = {"rows": len(self.rows), "identity": self.identity}
             write_checkpoint(self.folder.checkpoint, state() | own)
-
-
-def summary(row: Row) -> str:
-    """The main figures of a row, in bits per token and percent."""
-    conditional = {} if "cross_entropy" in row else {"loss": "conditional loss {:.4f}"}
-    forms = conditional | _FIGURES
-    return ", ".join(form.format(row[name]) for name, form in forms.items() if name in row)

@@ -10,16 +10,16 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 from tqdm import tqdm
 
+from grammar_torch.display.metrics import Row, summary
 from grammar_torch.kernels.cpu.cache import seconds_waited
-from grammar_torch.plots.history import Row
 from grammar_torch.runtime.progress import NOTE_SECONDS, is_watched
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.modules.em import expected_counts
 from grammar_torch.training.restarts.merged_start import MERGING_COST, MERGING_ITERATIONS
 from grammar_torch.training.restarts.tournament import Tournament
 from grammar_torch.training.runs.callbacks import Clock
-from grammar_torch.training.runs.journal import Journal, summary
-from grammar_torch.training.runs.wording import duration, in_plain_words
+from grammar_torch.training.runs.journal import Journal
+from grammar_torch.training.runs.wording import duration
 
 logger = logging.getLogger(__name__)
 
@@ -69,7 +69,7 @@ class ProgressDisplay(Callback):
         self.bar.set_postfix_str(f"restart {restart}: merging, {symbols} symbols", refresh=False)
         self.bar.update(0)
         if _now() >= self._next_note and not math.isnan(self._began):
-            figures = in_plain_words({"cross_entropy": loss})
+            figures = summary({"cross_entropy": loss}, "plain")
             self._note(f"Start {restart}, with {symbols} symbols before merging: {figures}")
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
@@ -108,7 +108,7 @@ class ProgressDisplay(Callback):
             )
             self.bar.update()
         elif _now() >= self._next_note and self._passes:
-            self._note(f"Start {row['restart']}, pass {row['iteration']}: {in_plain_words(row)}")
+            self._note(f"Start {row['restart']}, pass {row['iteration']}: {summary(row, 'plain')}")
 
     def _note(self, news: str, pace: float | None = None, begun: float = 0.0) -> None:
         """`pace` is the seconds of a pass, and `begun` the share done of the one under way."""

@@ -9,6 +9,7 @@ from typing import Any
 
 from grammar_torch.chart import use_kernels
 from grammar_torch.chart.toolkit import recording
+from grammar_torch.display.metrics import History, Row, summary
 from grammar_torch.errors import (
     ConfigError,
     GrammarTorchError,
@@ -19,7 +20,6 @@ from grammar_torch.errors import (
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import Grammar, load_grammar
 from grammar_torch.grammar.file_format.writing import describe
-from grammar_torch.plots.history import History, Row
 from grammar_torch.training.launch.processes import Processes, run_together
 from grammar_torch.training.launch.trainers import Trainers, quietly
 from grammar_torch.training.modules.base import GrammarModule
@@ -29,7 +29,7 @@ from grammar_torch.training.restarts.restart import Restart
 from grammar_torch.training.restarts.starts import count_starts
 from grammar_torch.training.runs.checkpoint import read_checkpoint
 from grammar_torch.training.runs.folder import RunFolder
-from grammar_torch.training.runs.journal import Journal, summary
+from grammar_torch.training.runs.journal import Journal
 from grammar_torch.training.runs.plan import Plan, Text
 from grammar_torch.training.runs.room import require_room_for_starts, require_room_for_steps
 from grammar_torch.training.runs.stage_run import StageRun
@@ -39,7 +39,6 @@ from grammar_torch.training.runs.wording import (
     counted,
     focus_in_words,
     heads_in_words,
-    in_plain_words,
     method_in_words,
     plan_in_words,
 )
@@ -197,7 +196,8 @@ class Run:
             restart, carried = winner.restart, winner.grammar
             if self.result:
                 passes = counted(int(self.result["iteration"]), "pass", "passes")
-                logger.info(f"Kept start {restart}, after {passes}: {in_plain_words(self.result)}.")
+                metrics = summary(self.result, "plain")
+                logger.info(f"Kept start {restart}, after {passes}: {metrics}.")
             if (side := stage_run.collapse_of(carried)) and self.processes.leads:
                 warnings.warn(collapse_in_words(side), GrammarTorchWarning, stacklevel=1)
             if folder and number < len(stages):

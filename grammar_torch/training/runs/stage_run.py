@@ -4,8 +4,8 @@ from typing import Any
 
 from pytorch_lightning import Callback
 
+from grammar_torch.display.metrics import Row
 from grammar_torch.grammar import Grammar
-from grammar_torch.plots.history import Row
 from grammar_torch.training.data.datamodule import CorpusDataModule
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.launch.trainers import Trainers, lightning_errors

@@ -1,18 +1,11 @@
 """What a run says of its plan and its figures, for someone who has not read the papers."""
 
-from grammar_torch.plots.history import Row
 from grammar_torch.training.settings import Stage
 
 _METHODS = {
     "em": "re-estimating its rules after each pass over them (EM)",
     "stepwise": "re-estimating its rules after each batch (stepwise EM)",
     "gradient": "gradient descent",
-}
-_FIGURES = {
-    "cross_entropy": "{:.4f} bits per token",
-    "text_cross_entropy": "{:.4f} with brackets ignored",
-    "valid_cross_entropy": "{:.4f} on held-out text",
-    "valid_accuracy": "{:.1f}% of held-out phrases cross no true bracket",
 }
 
 
@@ -34,12 +27,6 @@ def plan_in_words(stage: Stage, starts: int, merged: int, trial_iterations: int)
         else:
             plan += ", and keeps the best."
     return f"{plan} The fewer bits per token, the better a grammar fits."
-
-
-def in_plain_words(row: Row) -> str:
-    conditional = {} if "cross_entropy" in row else {"loss": "{:.4f} bits per token for brackets"}
-    forms = conditional | _FIGURES
-    return ", ".join(form.format(row[name]) for name, form in forms.items() if name in row)
 
 
 def duration(seconds: float) -> str:

@@ -13,3 +13,11 @@ def test_each_edit_of_the_saved_config_is_heeded_by_the_next_resume(tmp_path, mo
         run = Run(corpus, out=tmp_path, resume=True)
         run.fit()
         assert run.result["iteration"] == passes
+
+
+def test_metrics_with_a_row_of_too_many_cells_start_again(tmp_path):
+    folder, row = RunFolder(tmp_path), {"restart": 0, "iteration": 1, "loss": 2.5}
+    folder.write_rows([row])
+    assert folder.read_rows(1) == [row]
+    folder.metrics.write_text(folder.metrics.read_text().rstrip() + ",7\n")
+    assert folder.read_rows(1) == []
