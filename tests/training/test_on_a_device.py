@@ -95,11 +95,11 @@ def test_teachers_are_asked_on_the_runs_device_and_left_where_they_were(monkeypa
     on_cpu = Run(CORPUS, nonterminals=2, **settings)
     on_cpu.fit()
 
-    def opinion(member, examples):
+    def member_marginals(member, examples):
         asked_on.append(member.device)
-        return marginals.opinion(member, examples)
+        return marginals.member_marginals(member, examples)
 
-    monkeypatch.setattr("grammar_torch.training.data.teaching.opinion", opinion)
+    monkeypatch.setattr("grammar_torch.training.data.teaching.member_marginals", member_marginals)
     monkeypatch.setattr(trainers, "Trainer", trainer)
     with stand_in(float64=False):
         run = Run(CORPUS, nonterminals=2, **settings)

@@ -17,10 +17,10 @@ from grammar_torch.grammar.cfg.rule_summary import summarise_rules
 from grammar_torch.grammar.file_format.writing import save_grammar
 from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
 from grammar_torch.grammar.parsing.confidence import Confidence, confidences
-from grammar_torch.grammar.parsing.encoding import MAX_UNASKED_LENGTH
+from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
 from grammar_torch.grammar.parsing.likelihood import log_probabilities
 from grammar_torch.grammar.parsing.parse import parse_corpus
-from grammar_torch.grammar.parsing.results import Parse, found_tree
+from grammar_torch.grammar.parsing.results import Parse, tree_or_raise
 from grammar_torch.grammar.prediction.language_model import (
     Latent,
     PrefixScores,
@@ -61,7 +61,7 @@ class Grammar(Scorer):
     ) -> nltk.Tree:
         """The best tree of one sentence. Warns of a fallback; without a tree, `GrammarError`."""
         (parse,) = self.parse_all([tokens], decode=decode)
-        return found_tree(parse)
+        return tree_or_raise(parse)
 
     def parse_all(
         self, sentences: Iterable[Sequence[str] | Sentence], **options: Any
@@ -87,7 +87,7 @@ class Grammar(Scorer):
         *,
         latent: Latent = None,
         terminals: Terminals = "auto",
-        max_length: int = MAX_UNASKED_LENGTH,
+        max_length: int = DEFAULT_MAX_LENGTH,
     ) -> list[Surprisal]:
         """The bits of each token given those before it. `latent` is for a compound PCFG."""
         return surprisal(self, sentences, latent, terminals, max_length, self._word_costs)

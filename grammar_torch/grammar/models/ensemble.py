@@ -14,7 +14,7 @@ from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import GrammarError, GrammarTorchWarning
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar.models.base import Grammar
-from grammar_torch.grammar.parsing.marginals import averaged, opinion
+from grammar_torch.grammar.parsing.marginals import mean_marginals, member_marginals
 from grammar_torch.grammar.prior.text_prior import TextPrior
 from grammar_torch.grammar.scorer import Brackets
 
@@ -67,8 +67,10 @@ class Ensemble(Grammar):
         agreed = torch.zeros_like(marginals, device="cpu")
         # Unknown words were reported for the whole input. One batch of it is no evidence.
         with warnings.catch_warnings(action="ignore", category=GrammarTorchWarning):
-            opinions = [opinion(member, items, brackets is not None) for member in self.members]
-        for row, mean in zip(agreed, averaged(opinions), strict=True):
+            by_member = [
+                member_marginals(member, items, brackets is not None) for member in self.members
+            ]
+        for row, mean in zip(agreed, mean_marginals(by_member), strict=True):
             if mean is not None:
                 row[: len(mean), : len(mean)] = mean.clamp_min(_FLOOR).triu(1)
         return agreed.to(marginals.device)

@@ -18,7 +18,7 @@ from grammar_torch.runtime.limits import require_bytes
 from grammar_torch.runtime.progress import progress
 
 #: Work grows with the cube of the length, so a longer sentence is taken only when asked for.
-MAX_UNASKED_LENGTH = 500
+DEFAULT_MAX_LENGTH = 500
 _BYTES_PER_CHART_ENTRY = 24  # Marginals fill `[n, n, S]`, brackets or not, with a few copies.
 
 Sentences = Iterable[Sequence[str] | Sentence]
@@ -84,11 +84,11 @@ def count_unseen(grammar: Scorer, encoded: Iterable[EncodedSentence]) -> int:
 def refuse_very_long(encoded: Iterable[EncodedSentence], respect_brackets: bool) -> None:
     for item in encoded:
         length = len(item.token_ids)
-        if _pieces(item, respect_brackets) > MAX_UNASKED_LENGTH:
+        if _pieces(item, respect_brackets) > DEFAULT_MAX_LENGTH:
             raise LimitError(
                 f"{item.original.source} has {length:,} tokens, and parsing time grows with the "
                 f"cube of that. Put one sentence on each line, or give --max-length: "
-                f"{MAX_UNASKED_LENGTH} to pass over it, {len(item.original)} to parse it anyway."
+                f"{DEFAULT_MAX_LENGTH} to pass over it, {len(item.original)} to parse it anyway."
             )
 
 
@@ -106,7 +106,7 @@ def padded_batches(
         position
         for position in positions
         if _pieces(encoded[position], respect_brackets)
-        <= MAX_UNASKED_LENGTH
+        <= DEFAULT_MAX_LENGTH
         < len(encoded[position].token_ids)
     }
     for item in map(encoded.__getitem__, alone):

@@ -14,7 +14,7 @@ from grammar_torch.grammar.prior.text_prior import TextPrior
 from grammar_torch.grammar.scorer import Scorer
 
 #: Each sentence's span marginals `[n+1, n+1]` on the CPU, or None where there are none.
-Opinion = list[Tensor | None]
+SpanMarginals = list[Tensor | None]
 _AS_IF_SYMBOLS = 16  # A prior's cues take the room of a chart with so many.
 
 
@@ -57,11 +57,11 @@ def phrase_marginals(
             break
 
 
-def opinion(
+def member_marginals(
     member: Scorer | TextPrior, items: Sequence[EncodedSentence], respect_brackets: bool = False
-) -> Opinion:
+) -> SpanMarginals:
     """What a grammar or a prior thinks of the spans of `items`, which another grammar encoded."""
-    found: Opinion = [None] * len(items)
+    found: SpanMarginals = [None] * len(items)
     if isinstance(member, TextPrior):
         for group in length_batches([len(item.token_ids) for item in items], _AS_IF_SYMBOLS):
             chosen = [items[at] for at in group]
@@ -74,17 +74,17 @@ def opinion(
     with member.evaluating():
         for at, phrases, _ in phrase_marginals(member, own, parsable(own), respect_brackets):
             marginals = phrases[..., 0].clamp(0, 1).to("cpu", torch.float32)
-            found[at] = carried(marginals, own[at].kept(), items[at].kept())
+            found[at] = reindex_spans(marginals, own[at].kept(), items[at].kept())
     return found
 
 
-def averaged(opinions: Iterable[Opinion]) -> Opinion:
+def mean_marginals(by_member: Iterable[SpanMarginals]) -> SpanMarginals:
     """For each sentence, the mean of those that have something to say of it."""
-    given = ([each for each in row if each is not None] for row in zip(*opinions, strict=True))
+    given = ([each for each in row if each is not None] for row in zip(*by_member, strict=True))
     return [torch.stack(row).mean(0) if row else None for row in given]
 
 
-def carried(marginals: Tensor, source: Sequence[int], target: Sequence[int]) -> Tensor:
+def reindex_spans(marginals: Tensor, source: Sequence[int], target: Sequence[int]) -> Tensor:
     """From the spans of a sentence's `source` positions to those of its `target` positions.
 
     Spans that differ only in tokens that the target lacks become one, as likely as the likeliest.

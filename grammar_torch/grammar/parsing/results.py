@@ -51,7 +51,7 @@ class Parse:
         return self.sentence._repr_svg_() if self.sentence.words else None
 
 
-def found_tree(parse: Parse) -> "nltk.Tree":
+def tree_or_raise(parse: Parse) -> "nltk.Tree":
     """The tree alone. It cannot tell of a failure or a fallback, so those raise and warn."""
     words = " ".join(parse.sentence.words)
     if parse.failure == EMPTY:

@@ -15,7 +15,12 @@ from grammar_torch.evaluation.spans import is_placeholder
 from grammar_torch.evaluation.tree_files import read_trees
 from grammar_torch.files.storage import stored_kind
 from grammar_torch.grammar import Grammar, TextPrior, load_grammar
-from grammar_torch.grammar.parsing.marginals import Opinion, averaged, carried, opinion
+from grammar_torch.grammar.parsing.marginals import (
+    SpanMarginals,
+    mean_marginals,
+    member_marginals,
+    reindex_spans,
+)
 
 Teacher = Grammar | TextPrior | Iterable[Sentence]
 
@@ -63,17 +68,17 @@ def focused(
     """A span costs `focus` nats, times the teachers' mean probability that it is no phrase."""
     taught = []
     for example, mean in zip(
-        examples, averaged(_asked(teacher, examples) for teacher in teachers), strict=True
+        examples, mean_marginals(_asked(teacher, examples) for teacher in teachers), strict=True
     ):
         scores = None if mean is None else (focus * (mean - 1)).triu(2).numpy()
         taught.append(example._replace(span_scores=scores))
     return taught
 
 
-def _asked(teacher: Teacher, examples: Sequence[EncodedSentence]) -> Opinion:
+def _asked(teacher: Teacher, examples: Sequence[EncodedSentence]) -> SpanMarginals:
     teacher = checked_teacher(teacher)
     if isinstance(teacher, Grammar | TextPrior):
-        found, lack = opinion(teacher, examples), "derivation"
+        found, lack = member_marginals(teacher, examples), "derivation"
     else:
         found, lack = _of_trees(teacher, examples), "tree with the words"
     missed = [each.original for each, own in zip(examples, found, strict=True) if own is None]
@@ -89,10 +94,10 @@ def _asked(teacher: Teacher, examples: Sequence[EncodedSentence]) -> Opinion:
     return found
 
 
-def _of_trees(trees: Iterable[Sentence], examples: Sequence[EncodedSentence]) -> Opinion:
+def _of_trees(trees: Iterable[Sentence], examples: Sequence[EncodedSentence]) -> SpanMarginals:
     parsed = [_spelled(tree) for tree in trees if _is_parsed(tree)]
     by_words = [{seen.words: seen for seen in map(each.apply, parsed)} for each in _READINGS]
-    found: Opinion = [None] * len(examples)
+    found: SpanMarginals = [None] * len(examples)
     for at, example in enumerate(examples):
         sentence = _spelled(example.original)
         for reading, known in zip(_READINGS, by_words, strict=True):
@@ -100,7 +105,7 @@ def _of_trees(trees: Iterable[Sentence], examples: Sequence[EncodedSentence]) ->
                 marginals = torch.zeros(len(tree) + 1, len(tree) + 1, device="cpu")
                 starts, ends = zip((0, len(tree)), *tree.spans, strict=True)
                 marginals[starts, ends] = 1
-                found[at] = carried(marginals, reading.kept(sentence), example.kept())
+                found[at] = reindex_spans(marginals, reading.kept(sentence), example.kept())
                 break
     return found
 

@@ -23,7 +23,7 @@ from grammar_torch.grammar import (
     TextPrior,
     load_grammar,
 )
-from grammar_torch.grammar.parsing.encoding import MAX_UNASKED_LENGTH
+from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
 from grammar_torch.runtime.devices import Device, placed
 from grammar_torch.training.data.datamodule import CorpusDataModule, ReportingDataModule
 from grammar_torch.training.data.selection import build_vocabulary, select
@@ -143,7 +143,7 @@ class Plan:
         )
 
     def refuse_very_long(self) -> None:
-        if max(map(len, self.corpus)) > MAX_UNASKED_LENGTH:
+        if max(map(len, self.corpus)) > DEFAULT_MAX_LENGTH:
             for stage in self.stages:
                 chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
                 refuse_very_long(chosen, self.preprocessing, stage, self._is_taught(stage))

@@ -10,7 +10,7 @@ from grammar_torch.corpus import Preprocessing, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import LimitError
 from grammar_torch.grammar import Grammar
-from grammar_torch.grammar.parsing.encoding import MAX_UNASKED_LENGTH
+from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
 from grammar_torch.runtime.limits import require_bytes
 from grammar_torch.training.data.loader import Loader
 from grammar_torch.training.runs.wording import counted
@@ -39,14 +39,14 @@ def refuse_very_long(
     if stage.max_length or (stage.brackets != "keep" and not is_cubic):
         return
     for at, sentence in sentences.items():
-        if len(sentence) > MAX_UNASKED_LENGTH:
+        if len(sentence) > DEFAULT_MAX_LENGTH:
             seen = preprocessing.apply(sentence)
             joins = 0 if is_cubic else len(seen.spans) * (1 - stage.drop_brackets)
-            if len(seen) - joins > MAX_UNASKED_LENGTH:
+            if len(seen) - joins > DEFAULT_MAX_LENGTH:
                 raise LimitError(
                     f"{sentence.source or f'sentence {at + 1}'} has {len(seen):,} tokens, and "
                     "training time grows with the cube of that. Put one sentence on each line, or "
-                    f"give --max-length: {MAX_UNASKED_LENGTH} to pass over it, {len(seen)} to "
+                    f"give --max-length: {DEFAULT_MAX_LENGTH} to pass over it, {len(seen)} to "
                     "train on it anyway."
                 )
 

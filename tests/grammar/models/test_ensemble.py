@@ -5,7 +5,7 @@ import torch
 
 import grammar_torch as gt
 from grammar_torch.errors import ConfigError, GrammarError
-from grammar_torch.grammar.parsing.marginals import carried
+from grammar_torch.grammar.parsing.marginals import reindex_spans
 from tests.grammar.examples import all_trees, binary_trees
 
 TOKENS = ["a", "b", "b", "a", "b"]
@@ -69,12 +69,12 @@ def test_flat_rules_are_filled_out_and_brackets_are_respected():
 def test_spans_are_carried_over_dropped_tokens():
     marginals = torch.zeros(5, 5)
     marginals[0, 2], marginals[0, 3], marginals[2, 4], marginals[2, 3] = 0.25, 0.5, 0.75, 1
-    fewer = carried(marginals, [0, 1, 2, 3], [0, 1, 3])
+    fewer = reindex_spans(marginals, [0, 1, 2, 3], [0, 1, 3])
     assert {tuple(at): fewer[tuple(at)] for at in fewer.nonzero().tolist()} == {
         (0, 2): 0.5,
         (2, 3): 0.75,
     }
-    assert carried(fewer, [0, 1, 3], [0, 1, 2, 3]).nonzero().tolist() == [[0, 2], [3, 4]]
+    assert reindex_spans(fewer, [0, 1, 3], [0, 1, 2, 3]).nonzero().tolist() == [[0, 2], [3, 4]]
 
 
 def test_what_it_cannot_do_is_refused(tmp_path):
