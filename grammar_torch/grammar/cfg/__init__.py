@@ -1,1 +1,1 @@
-"""Context-free rules as people write them, with no notion of a model."""
+"""General context-free rules and the algorithms on them, independent of any model class."""

@@ -1,7 +1,7 @@
-"""NLTK's grammar text, read into productions.
+"""A parser for NLTK's grammar text format.
 
-NLTK's own reader cannot tell a missing weight from 0, rejects `1e-05`, and accepts a last line
-that ends in a backslash by dropping it.
+NLTK's own reader is not used, because it cannot tell a missing weight from 0, rejects `1e-05`, and
+silently drops a last line that ends in a backslash.
 """
 
 import json
@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.cfg.productions import Children, Terminal
 
-#: Opens a comment that holds, as JSON, what NLTK's syntax cannot say.
+#: The prefix of a comment that holds JSON metadata, for what NLTK's syntax cannot express.
 NOTE = "# grammar-torch:"
 NAME = r"[\w/](?:(?!->)[\w/^<>-])*"
 
-_PIECE = re.compile(
+_LEXEME = re.compile(
     rf"""\s*(?: (?P<arrow>->|→) | (?P<name>{NAME}) | (?P<terminal>"[^"]*"|'[^']*')
         | (?P<weight>\[[^\]]*\]) | (?P<bar>\|) | (?P<comment>\#.*) | (?P<other>\S) )""",
     re.VERBOSE,
@@ -26,21 +26,25 @@ _NUMBER = re.compile(r"\[\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*\]")
 
 
 class WrittenRule(NamedTuple):
+    """One alternative of a rule, as it appears in the text."""
+
     parent: str
     children: Children
-    weight: float | None
-    place: str
+    weight: float | None  # None if the text gives none
+    place: str  # "file:line", for error messages
 
 
 @dataclass
 class WrittenGrammar:
+    """The contents of a grammar text: its rules, its `%start` symbol and its JSON metadata."""
+
     rules: list[WrittenRule] = field(default_factory=list)
     start: str | None = None
     notes: dict[str, Any] = field(default_factory=dict)
 
 
 def read_rules(text: str, name: str) -> WrittenGrammar:
-    """The rules in `text`. Errors are placed as `name:line`."""
+    """Parse grammar `text`. A syntax error raises `GrammarError`, located as `name:line`."""
     written = WrittenGrammar()
     for number, line in _logical_lines(text):
         place = f"{name}:{number}"
@@ -61,7 +65,10 @@ def read_rules(text: str, name: str) -> WrittenGrammar:
 
 
 def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
-    """Lines with their numbers, joined where one ends in a backslash or the next opens with `|`."""
+    """Yield (line number, line), with continuation lines joined.
+
+    A line continues the previous one if that ends in a backslash, or if it starts with `|`.
+    """
     first, joined = 1, ""
     for number, raw in enumerate(text.split("\n"), 1):
         line = raw.strip()
@@ -76,12 +83,13 @@ def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 def _without_comment(line: str) -> str:
-    comments = (piece.start() for piece in _PIECE.finditer(line) if piece.lastgroup == "comment")
+    comments = (piece.start() for piece in _LEXEME.finditer(line) if piece.lastgroup == "comment")
     return line[: next(comments, None)]
 
 
 def _alternatives(line: str, place: str) -> Iterator[WrittenRule]:
-    pieces = [(p.lastgroup, p[0].strip()) for p in _PIECE.finditer(_without_comment(line))]
+    """Yield a rule for each alternative of a line such as `A -> B C [0.5] | 'a' [0.5]`."""
+    pieces = [(p.lastgroup, p[0].strip()) for p in _LEXEME.finditer(_without_comment(line))]
     if [kind for kind, _ in pieces[:2]] != ["name", "arrow"]:
         raise GrammarError(
             f"{place}: expected a rule such as `S -> NP VP [1.0]`, and found {line[:60]!r}. "

@@ -1,8 +1,12 @@
-"""Chomsky normal form, as a differentiable function of the original rules' weights.
+"""Conversion to Chomsky normal form, as a differentiable function of the original rule weights.
 
-A long rule `A -> B C D E` becomes `A -> B A/B`, `A/B -> C D+E` and `D+E -> D E`, with its weight
-on the second. A terminal among nonterminals gets a symbol of its own. A unary chain from A down to
-B is folded into copies of B's rules for A, so that every string keeps its probability.
+Three transforms keep the probability of every string:
+
+1. A long rule `A -> B C D E` becomes `A -> B A/B`, `A/B -> C D+E` and `D+E -> D E`. The second rule
+carries the weight, and the others have weight 1.
+2. A terminal in a rule with several children gets a preterminal of its own.
+3. Unary rules are removed. If A derives B by unary rules, A gets a copy of each of B's other rules,
+multiplied by the total weight of the chains from A to B.
 """
 
 import math
@@ -21,7 +25,7 @@ from grammar_torch.runtime.gc_pause import collector_paused
 
 
 class Rest(NamedTuple):
-    """What follows the first child in the long rules of one parent."""
+    """The helper symbol `A/B`: the remaining children of the long rules of A that start with B."""
 
     parent: str
     first: str | Terminal
@@ -31,7 +35,7 @@ class Rest(NamedTuple):
 
 
 class Tail(NamedTuple):
-    """The last children of a long rule."""
+    """The helper symbol `D+E`: a suffix of a long rule, shared by all rules that end with it."""
 
     children: Children
 
@@ -43,11 +47,22 @@ Symbol = str | Terminal | Rest | Tail
 
 
 class NormalForm(nn.Module):
-    """The binary rules, emissions and start weights that a list of productions comes to."""
+    """A module that maps the weights of `productions` to weights in Chomsky normal form.
+
+    The structure is built once. Each output weight is a sum of entries, and each entry is the
+    weight of one production times that of one link of `UnaryChains`.
+
+    Attributes:
+        symbols: The S symbols: those that emit no terminal, then those that both emit and have
+            binary rules, then those that only emit.
+        nonterminals: N. Only the first N symbols have binary rules.
+        preterminals: T. Only the last T symbols emit.
+        terminals: V, the size of the vocabulary.
+    """
 
     binary: Tensor  # [3, rules]: parent, left, right
-    slots: Tensor  # the places in use, among all the emissions, start weights and rules end to end
-    entries: Tensor  # [3, entries]: one of the slots, a link of the unary chains, a production
+    slots: Tensor  # [slots]: the indices in use in the concatenation of emissions, root and rules
+    entries: Tensor  # [3, entries]: index into `slots`, link of the unary chains, production
 
     @collector_paused()
     def __init__(self, productions: Sequence[Production], vocabulary: Vocabulary) -> None:
@@ -55,23 +70,23 @@ class NormalForm(nn.Module):
         unary = [(r.parent, str(r.children[0]), i) for i, r in enumerate(productions) if r.is_unary]
         self.chains = UnaryChains(unary)
         link_of = self.chains.link_of
-        tops: dict[Symbol, list[tuple[Symbol, int]]] = {
+        ancestor_links: dict[Symbol, list[tuple[Symbol, int]]] = {
             bottom: [(top, link_of[top, bottom]) for top in ancestors]
             for bottom, ancestors in self.chains.ancestors.items()
         }
         folded = [
             (top, children, link, source)
             for (parent, children), source in _binarised(productions).items()
-            for top, link in tops.get(parent) or [(parent, 0)]
+            for top, link in ancestor_links.get(parent) or [(parent, 0)]
         ]
-        rewriting = {top for top, children, *_ in folded if len(children) == 2}
+        branching = {top for top, children, *_ in folded if len(children) == 2}
         emitting = {top for top, children, *_ in folded if len(children) == 1} - {START}
         mentioned = [s for rule in productions for s in (rule.parent, *rule.nonterminals)]
         symbols = dict.fromkeys([*mentioned, *(top for top, *_ in folded)])
         del symbols[START]
-        self.symbols = sorted(symbols, key=lambda s: (s in emitting) * (2 - (s in rewriting)))
+        self.symbols = sorted(symbols, key=lambda s: (s in emitting) * (2 - (s in branching)))
         self.preterminals = len(emitting)
-        self.nonterminals = max(1, len(symbols) - len(emitting - rewriting))
+        self.nonterminals = max(1, len(symbols) - len(emitting - branching))
         self.terminals = len(vocabulary)
 
         index = {symbol: position for position, symbol in enumerate(self.symbols)}
@@ -97,11 +112,14 @@ class NormalForm(nn.Module):
         self._refuse_endless_cycles(productions)
 
     def forward(self, log_weights: Tensor, best: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """Log `emissions [V, T]`, `rules [R]` and `root [S]`, by all chains or the `best`."""
-        weights = nn.functional.pad(log_weights.exp(), (0, 1), value=1.0)
+        """Convert `log_weights [productions]` to log `emissions [V, T]`, `rules [R]`, `root [S]`.
+
+        Unary chains are summed. With `best` they are maximised instead, for Viterbi decoding.
+        """
+        weights = nn.functional.pad(log_weights.exp(), (0, 1), value=1.0)  # Index -1 reads 1.
         slots, links, sources = self.entries
         values = self.chains(weights, best)[links] * weights[sources]
-        # Most emissions of a large grammar are absent, so only the slots in use take a logarithm.
+        # Most emissions of a large grammar are absent, so take logs of only the slots in use.
         merged = values.new_zeros(len(self.slots)).scatter_reduce(
             0, slots, values, "amax" if best else "sum"
         )
@@ -113,11 +131,12 @@ class NormalForm(nn.Module):
         return emissions.view(self.terminals, self.preterminals), rules, root
 
     def _refuse_endless_cycles(self, productions: Sequence[Production]) -> None:
+        """Raise `GrammarError` if a cycle of unary rules has probability 1, so its sum diverges."""
         weights = torch.tensor([rule.probability for rule in productions], dtype=torch.float64)
         chains = self.chains
-        stays = chains(weights)[chains.links[0] == chains.links[1]].nan_to_num(math.inf)
+        diagonal = chains(weights)[chains.links[0] == chains.links[1]].nan_to_num(math.inf)
         links, sources = chains.rules
-        endless = sources[stays[chains.links[0, links]] > 1e9]
+        endless = sources[diagonal[chains.links[0, links]] > 1e9]
         if len(endless):
             raise GrammarError(
                 f"`{productions[int(endless[0])]}` is in a cycle of unary rules that has no way "
@@ -126,7 +145,12 @@ class NormalForm(nn.Module):
 
 
 def _binarised(productions: Sequence[Production]) -> dict[tuple[Symbol, tuple[Symbol, ...]], int]:
-    """Each start, lexical and binary rule, with the production whose weight it has, or -1 for 1."""
+    """Binarise the productions that are not unary.
+
+    Returns:
+        For each start, lexical or binary rule (parent, children), the index of the production whose
+        weight it carries, or -1 if its weight is 1.
+    """
     rules: dict[tuple[Symbol, tuple[Symbol, ...]], int] = {}
     for source, production in enumerate(productions):
         if production.is_unary:

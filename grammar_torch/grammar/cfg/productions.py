@@ -1,17 +1,17 @@
-"""Rules as people write them: any length, with terminals and nonterminals mixed."""
+"""Weighted context-free rules of any length, with terminals and nonterminals mixed."""
 
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-#: The left side of the rules that choose the start symbol. It appears in no tree.
+#: The parent of the rules that choose the start symbol. It appears in no tree.
 START = ""
 
 
 @dataclass(frozen=True, slots=True)
 class Terminal:
-    """A token on a rule's right side. A plain string there is a nonterminal."""
+    """A terminal on the right side of a rule. A plain string there is a nonterminal."""
 
     token: str
 
@@ -23,7 +23,7 @@ Children = tuple[str | Terminal, ...]
 
 
 class Production(NamedTuple):
-    """`parent -> children`, with its probability given the parent."""
+    """The rule `parent -> children`, with its probability given the parent."""
 
     parent: str
     children: Children
@@ -31,15 +31,17 @@ class Production(NamedTuple):
 
     @property
     def nonterminals(self) -> list[str]:
+        """The children that are nonterminals, in order."""
         return [child for child in self.children if isinstance(child, str)]
 
     @property
     def is_lexical(self) -> bool:
+        """Whether the only child is a terminal."""
         return len(self.children) == 1 and isinstance(self.children[0], Terminal)
 
     @property
     def is_unary(self) -> bool:
-        """Whether it rewrites one nonterminal to another."""
+        """Whether the only child is a nonterminal. A rule of START does not count."""
         return len(self.children) == 1 and self.parent != START and not self.is_lexical
 
     def __str__(self) -> str:
@@ -47,6 +49,7 @@ class Production(NamedTuple):
 
 
 def by_parent(productions: Iterable[Production]) -> dict[str, list[Production]]:
+    """Group `productions` by parent, keeping their order."""
     groups = defaultdict(list)
     for production in productions:
         groups[production.parent].append(production)
@@ -54,7 +57,7 @@ def by_parent(productions: Iterable[Production]) -> dict[str, list[Production]]:
 
 
 def normalised(productions: Iterable[Production]) -> list[Production]:
-    """The same rules, each parent's weights scaled to sum to 1."""
+    """Return the rules grouped by parent, with each parent's weights scaled to sum to 1."""
     result = []
     for group in by_parent(productions).values():
         total = sum(rule.probability for rule in group)
@@ -63,36 +66,37 @@ def normalised(productions: Iterable[Production]) -> list[Production]:
 
 
 def productive_symbols(productions: list[Production]) -> set[str]:
-    """The symbols that derive at least one string."""
-    waiting = [set(rule.nonterminals) for rule in productions]
-    users = defaultdict(list)
-    for index, needs in enumerate(waiting):
-        for symbol in needs:
-            users[symbol].append(index)
-    found: set[str] = set()
-    ready = [rule.parent for rule in productions if not rule.nonterminals]
-    while ready:
-        if (symbol := ready.pop()) not in found:
-            found.add(symbol)
-            for index in users[symbol]:
-                waiting[index].remove(symbol)
-                if not waiting[index]:
-                    ready.append(productions[index].parent)
-    return found
+    """Return the symbols that derive at least one string of terminals."""
+    unresolved = [set(rule.nonterminals) for rule in productions]
+    rules_using = defaultdict(list)
+    for index, children in enumerate(unresolved):
+        for symbol in children:
+            rules_using[symbol].append(index)
+    productive: set[str] = set()
+    agenda = [rule.parent for rule in productions if not rule.nonterminals]
+    while agenda:
+        if (symbol := agenda.pop()) not in productive:
+            productive.add(symbol)
+            for index in rules_using[symbol]:
+                unresolved[index].remove(symbol)
+                if not unresolved[index]:
+                    agenda.append(productions[index].parent)
+    return productive
 
 
 def useful(productions: list[Production]) -> list[Production]:
-    """The rules that take part in some finished derivation from the start."""
+    """Return the rules that occur in a complete derivation: productive and reachable from START."""
     productive = productive_symbols(productions)
-    alive = [rule for rule in productions if productive.issuperset(rule.nonterminals)]
-    groups, reached, frontier = by_parent(alive), {START}, [START]
+    candidates = [rule for rule in productions if productive.issuperset(rule.nonterminals)]
+    groups, reached, frontier = by_parent(candidates), {START}, [START]
     while frontier:
         for rule in groups.get(frontier.pop(), ()):
-            fresh = set(rule.nonterminals) - reached
-            reached |= fresh
-            frontier += fresh
-    return [rule for rule in alive if rule.parent in reached]
+            new = set(rule.nonterminals) - reached
+            reached |= new
+            frontier += new
+    return [rule for rule in candidates if rule.parent in reached]
 
 
 def likeliest(rules: list[Production], count: int | None) -> list[Production]:
+    """Return the `count` most probable `rules`, or all if `count` is None, most probable first."""
     return sorted(rules, key=lambda rule: -rule.probability)[:count]

@@ -1,4 +1,4 @@
-"""A grammar made readable: each symbol's top rules, commonest yields, and share of the nodes."""
+"""A readable summary of a grammar: each symbol's top rules, commonest yields and frequency."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -11,13 +11,14 @@ from grammar_torch.evaluation import Table, TableReport
 from grammar_torch.grammar.cfg.productions import START, Production, by_parent, likeliest
 from grammar_torch.grammar.cfg.sampling import MAX_LENGTH, Sampler
 
-_SAMPLES = 1000
-_SAMPLED_RULES = 2000  # of each kind for each symbol; a large table's others hardly ever come up
+_N_SAMPLES = 1000
+# Sample from only this many rules of each kind for each symbol. The rest are very rarely drawn.
+_SAMPLED_RULES = 2000
 _LONGEST_YIELD_SHOWN = 8
 
 
 class RuleSource(Protocol):
-    """A `TabularGrammar`, which shows itself in a notebook by way of this module."""
+    """The part of `TabularGrammar` used here. Importing that class would be circular."""
 
     is_language_model: bool
 
@@ -26,15 +27,24 @@ class RuleSource(Protocol):
 
 
 class SymbolSummary(NamedTuple):
+    """One symbol's frequency, most probable rules and commonest yields."""
+
     name: str
     share: float | None  # percent of all nodes
     rules: list[Production]
-    yields: list[tuple[tuple[str, ...], float]]  # each with its percentage of this symbol's nodes
+    yields: list[tuple[tuple[str, ...], float]]  # tokens, and percent of this symbol's nodes
 
 
 @dataclass(frozen=True, repr=False)
 class GrammarSummary(TableReport):
-    """The symbols, the commonest first. `basis` says which trees shares and yields come from."""
+    """A report of a grammar's symbols, most frequent first, with their top rules and yields.
+
+    Attributes:
+        description: The grammar's class and sizes.
+        basis: Which trees the frequencies and yields were counted in.
+        start: The probabilities of the most probable start symbols.
+        symbols: A summary of each symbol.
+    """
 
     description: str
     basis: str
@@ -42,6 +52,7 @@ class GrammarSummary(TableReport):
     symbols: list[SymbolSummary]
 
     def tables(self) -> list[Table]:
+        """Return a table of the start symbols, and then one table for each symbol."""
         title = f"{self.description}\nShares and yields are those of {self.basis}."
         tables = [Table(["start", "probability"], list(self.start.items()), title, decimals=4)]
         for name, share, rules, yields in self.symbols:
@@ -53,6 +64,7 @@ class GrammarSummary(TableReport):
         return tables
 
     def as_dict(self) -> dict[str, Any]:
+        """Return the summary as JSON-compatible values."""
         symbols = {
             name: {
                 "share": share,
@@ -71,13 +83,22 @@ def summarise_rules(
     trees: Sequence[Sentence] | None = None,
     max_length: int | None = None,
 ) -> GrammarSummary:
-    """Shares and yields are those of `trees`, which bracket every node, or else of a sample."""
+    """Summarise the rules of `table`.
+
+    Args:
+        name: The grammar's name in the title.
+        table: The grammar.
+        top: The number of rules and of yields to list for each symbol.
+        trees: The trees in which to count nodes and yields, with a bracket for every node. By
+            default they are sampled, if the grammar is a language model.
+        max_length: The most tokens in a sampled tree.
+    """
     productions = table.productions(max(top, _SAMPLED_RULES))
     if trees is not None:
         basis = f"the best trees of {len(trees):,} sentences"
     elif table.is_language_model:
         sampler = Sampler(productions, 0, max_length or MAX_LENGTH)
-        trees = [drawn for _ in range(_SAMPLES) if (drawn := sampler.draw())]
+        trees = [drawn for _ in range(_N_SAMPLES) if (drawn := sampler.draw())]
         basis = f"{len(trees):,} trees sampled from the grammar"
     else:
         trees, basis = [], "no trees: a conditionally trained grammar needs a corpus for them"

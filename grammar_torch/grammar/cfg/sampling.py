@@ -1,4 +1,4 @@
-"""Derivations drawn from a list of rules."""
+"""Ancestral sampling of sentences and their trees from a list of productions."""
 
 import random
 from collections.abc import Iterable
@@ -8,11 +8,11 @@ from grammar_torch.corpus import Bracket, Sentence
 from grammar_torch.grammar.cfg.productions import START, Production, Terminal, by_parent
 
 MAX_LENGTH = 200
-_MAX_NODES_PER_TOKEN = 50  # Unary rules can go round and round without making a sentence longer.
+_MAX_NODES_PER_TOKEN = 50  # Unary cycles add nodes but no tokens, so cap the nodes too.
 
 
 class Sampler:
-    """Expands the leftmost symbol until none is left."""
+    """Samples leftmost derivations of at most `max_length` tokens, reproducibly from `seed`."""
 
     def __init__(self, productions: Iterable[Production], seed: int, max_length: int) -> None:
         self.random, self.max_length = random.Random(seed), max_length
@@ -22,11 +22,14 @@ class Sampler:
         }
 
     def draw(self) -> Sentence | None:
-        """An untagged sentence with a bracket for every node, or None if the derivation runs on."""
+        """Return an untagged sentence with a bracket for every node.
+
+        Return None if the derivation grows too large, or reaches a symbol that has no rules.
+        """
         words: list[str] = []
         brackets: list[Bracket] = []
         agenda: list[str | Terminal | int] = [START]  # An int closes the bracket at that index.
-        least_length = 1
+        min_length = 1
         while agenda:
             task = agenda.pop()
             if isinstance(task, Terminal):
@@ -36,10 +39,10 @@ class Sampler:
             elif task not in self.choices or len(brackets) > _MAX_NODES_PER_TOKEN * self.max_length:
                 return None
             else:
-                rules, bounds = self.choices[task]
-                children = self.random.choices(rules, cum_weights=bounds)[0].children
-                least_length += len(children) - 1
-                if least_length > self.max_length:
+                rules, cumulative = self.choices[task]
+                children = self.random.choices(rules, cum_weights=cumulative)[0].children
+                min_length += len(children) - 1
+                if min_length > self.max_length:
                     return None
                 agenda += [len(brackets), *reversed(children)]
                 brackets.append(Bracket(len(words), len(words), task))

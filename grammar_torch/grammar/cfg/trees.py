@@ -1,4 +1,4 @@
-"""A derivation as the chart gives it, and the trees that it stands for."""
+"""Types for the chart's binary derivations, and for the trees that a grammar makes of them."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,11 +9,12 @@ Derivation = Sequence[tuple[int, int, int]]  # (start, end, symbol), in preorder
 
 
 class Reading(NamedTuple):
-    """A tree over a grammar's terminals, in the symbols that its user knows."""
+    """A tree in the grammar's original symbols, recovered from a derivation of the chart."""
 
     brackets: tuple[Bracket, ...]  # preterminals included
     log_weight: float
 
 
-#: (derivation, token ids, its log weight, k) -> the k best trees that it stands for, or fewer.
+#: Maps (derivation, token ids, log weight, k) to the derivation's k best trees, or fewer. There can
+#: be several, because one node in Chomsky normal form may stand for different unary chains.
 Reader = Callable[[Derivation, Sequence[int], float, int], list[Reading]]

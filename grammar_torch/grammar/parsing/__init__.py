@@ -1,1 +1,1 @@
-"""From sentences to trees and probabilities, for any `Scorer`."""
+"""Batched parsing and scoring of sentences with any `Scorer`: trees, likelihoods and marginals."""

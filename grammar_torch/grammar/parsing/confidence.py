@@ -1,4 +1,4 @@
-"""How sure a grammar is of each bracket that it gives, and which sentences it doubts most."""
+"""Posterior probabilities of the brackets of a parse, and a ranking of sentences by uncertainty."""
 
 import heapq
 import warnings
@@ -22,7 +22,7 @@ from grammar_torch.runtime.devices import placed
 
 
 class BracketPosterior(NamedTuple):
-    """A bracket over the input's own words, and its probability given the sentence."""
+    """A bracket over the input's words, and its posterior probability given the sentence."""
 
     start: int
     end: int
@@ -32,10 +32,10 @@ class BracketPosterior(NamedTuple):
 
 @dataclass(frozen=True)
 class Confidence:
-    """A `parse`, with the posterior probability of its `brackets`, in preorder.
+    """A `parse` and the posterior probability of each of its `brackets`, in preorder.
 
-    For an encoder grammar with labels, that is the probability that the span bears that label.
-    For any other it is that of the span's being a phrase, and one-token brackets are left out.
+    For an encoder grammar with labels, the probability is that the span has the bracket's label.
+    For any other grammar it is that the span is a phrase, and one-token brackets are left out.
     """
 
     parse: Parse
@@ -43,16 +43,19 @@ class Confidence:
 
     @property
     def doubt(self) -> float | None:
-        """The expected share of wrong brackets: 1 without a derivation, and None if not tried."""
+        """The expected fraction of wrong brackets: the mean of 1 - probability.
+
+        It is 1 if the sentence has no derivation, and None if parsing was not attempted.
+        """
         if self.parse.failure:
             return 1.0 if self.parse.failure == NO_DERIVATION else None
         return fmean(1 - each.probability for each in self.brackets) if self.brackets else 0.0
 
     def annotated(self) -> Sentence:
-        """The tree with each probability after its label, to draw with `plot_tree`."""
-        shown = {each[:3]: f"{each.label} {each.probability:.2f}" for each in self.brackets}
+        """Return the tree with each bracket's probability after its label, for `plot_tree`."""
+        labels = {each[:3]: f"{each.label} {each.probability:.2f}" for each in self.brackets}
         tree = self.parse.sentence
-        brackets = (each._replace(label=shown.get(each, each.label)) for each in tree.brackets)
+        brackets = (each._replace(label=labels.get(each, each.label)) for each in tree.brackets)
         return replace(tree, brackets=tuple(brackets))
 
     def _repr_svg_(self) -> str | None:
@@ -60,45 +63,53 @@ class Confidence:
 
 
 def confidences(grammar: Scorer, sentences: Sentences, **options: Any) -> list[Confidence]:
-    """Parse, with the `options` of `parse_corpus`, and weigh each bracket against all trees."""
+    """Parse `sentences`, and return a `Confidence` for each. `options` go to `parse_corpus`."""
     grammar = placed(grammar, options.pop("device", None))
     sentences = sentences if isinstance(sentences, str) else list(sentences)
     parses = parse_corpus(grammar, sentences, **options)
-    with warnings.catch_warnings(action="ignore", category=GrammarTorchWarning):  # Just given.
+    # `parse_corpus` has already issued these warnings.
+    with warnings.catch_warnings(action="ignore", category=GrammarTorchWarning):
         encoded = encode_all(grammar, sentences, options.get("terminals", "auto"), allow_empty=True)
     found = [Confidence(parse) for parse in parses]
     parsed = [at for at, parse in enumerate(parses) if not parse.failure]
     respect_brackets = options.get("respect_brackets", False)
     with grammar.evaluating():
-        # A pass of its own: the weights for best trees are maxima, where these must be sums.
+        # This needs a second pass: Viterbi weights maximise over unary chains, and marginals sum.
         for at, marginals, names in phrase_marginals(
             grammar, encoded, parsed, respect_brackets, by_name=True
         ):
-            brackets = _posteriors(encoded[at], parses[at].sentence, marginals, names)
+            brackets = _bracket_posteriors(encoded[at], parses[at].sentence, marginals, names)
             found[at] = Confidence(parses[at], brackets)
     return found
 
 
 def least_sure(found: Iterable[Confidence], count: int) -> list[Confidence]:
-    """The `count` with the most doubt, the least sure first. Equals keep their order."""
+    """Return the `count` results with the highest `doubt`, highest first. Ties keep their order.
+
+    Sentences for which parsing was not attempted are left out.
+    """
     if count < 1:
         raise ConfigError(f"The number of least sure sentences is {count}. Give 1 or more.")
     tried = (each for each in found if each.doubt is not None)
     return heapq.nlargest(count, tried, key=lambda each: each.doubt or 0.0)
 
 
-def _posteriors(
+def _bracket_posteriors(
     item: EncodedSentence, tree: Sentence, marginals: Tensor, names: Sequence[str] | None
 ) -> tuple[BracketPosterior, ...]:
+    """Look up the brackets of `tree` in `marginals [n+1, n+1, names]`.
+
+    `tree` counts the input's words, and `marginals` counts only those that preprocessing kept.
+    """
     kept = item.kept()
-    places: list[tuple[Bracket, tuple[int, int, int]]] = []
+    entries: list[tuple[Bracket, tuple[int, int, int]]] = []
     for bracket in tree.brackets:
         start, end = bisect_left(kept, bracket.start), bisect_left(kept, bracket.end)
         if names or end - start > 1:
-            places.append((bracket, (start, end, names.index(str(bracket.label)) if names else 0)))
-    if not places:
+            entries.append((bracket, (start, end, names.index(str(bracket.label)) if names else 0)))
+    if not entries:
         return ()
-    brackets, indices = zip(*places, strict=True)
+    brackets, indices = zip(*entries, strict=True)
     values = marginals[tuple(map(list, zip(*indices, strict=True)))].clamp(0, 1).tolist()
     pairs = zip(brackets, values, strict=True)
     return tuple(BracketPosterior(i, j, label, p) for (i, j, label), p in pairs)

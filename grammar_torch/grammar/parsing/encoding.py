@@ -1,4 +1,4 @@
-"""From sentences as they were read to the batches that a grammar scores."""
+"""Validate, preprocess and encode input sentences, and group them into padded batches."""
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -17,32 +17,20 @@ from grammar_torch.grammar.scorer import Brackets, Scorer
 from grammar_torch.runtime.limits import require_bytes
 from grammar_torch.runtime.progress import progress
 
-#: Work grows with the cube of the length, so a longer sentence is taken only when asked for.
+#: Parsing time is cubic in the length, so a longer sentence needs an explicit `max_length`.
 DEFAULT_MAX_LENGTH = 500
-_BYTES_PER_CHART_ENTRY = 24  # Marginals fill `[n, n, S]`, brackets or not, with a few copies.
+_BYTES_PER_CHART_ENTRY = 24  # A few copies of the `[n, n, S]` marginals, even under brackets.
 
 Sentences = Iterable[Sequence[str] | Sentence]
 
 
 class PaddedBatch(NamedTuple):
-    """The sentences at `positions`, as a `Scorer` takes them."""
+    """The padded inputs of a `Scorer`. Row b holds the sentence at `positions[b]` of the corpus."""
 
     positions: list[int]
     tokens: Tensor  # [B, n]
     lengths: Tensor  # [B]
     brackets: Brackets
-
-    @classmethod
-    def of(
-        cls,
-        grammar: Scorer,
-        encoded: Sequence[EncodedSentence],
-        positions: list[int],
-        bracketed: bool,
-    ) -> "PaddedBatch":
-        chosen = [encoded[position] for position in positions]
-        brackets = [item.seen.spans for item in chosen] if bracketed else None
-        return cls(positions, *grammar.pad([item.token_ids for item in chosen]), brackets)
 
 
 def encode_all(
@@ -52,12 +40,19 @@ def encode_all(
     *,
     allow_empty: bool = False,
 ) -> list[EncodedSentence]:
-    """Apply the grammar's preprocessing. `terminals` overrides its choice of tags or words."""
+    """Preprocess and encode `sentences` for `grammar`, and warn if most tokens are unknown to it.
+
+    Args:
+        grammar: Supplies the preprocessing and the vocabulary.
+        sentences: Lists of tokens, or `Sentence`s.
+        terminals: "words" or "tags" overrides the grammar's own choice.
+        allow_empty: Accept sentences with no tokens instead of raising `CorpusError`.
+    """
     listed = _as_sentences(sentences, allow_empty)
     if terminals != "auto" and not grammar.ranks_trees:
         raise ConfigError("Each member of an ensemble reads in its own way. Drop terminals.")
     for adviser in grammar.advisers():
-        encode_all(adviser, listed, allow_empty=True)  # For its warnings.
+        encode_all(adviser, listed, allow_empty=True)  # Called only to issue warnings.
     if terminals == "auto":
         terminals = _choose_terminals(grammar, listed)
     elif terminals == "tags" and isinstance(grammar.vocabulary, OpenVocabulary):
@@ -69,7 +64,7 @@ def encode_all(
 
 
 def parsable(encoded: Sequence[EncodedSentence], max_length: int | None = None) -> list[int]:
-    """The positions of the sentences that have terminals, and are no longer than `max_length`."""
+    """Return the indices of the sentences that have terminals and at most `max_length` words."""
     return [
         position
         for position, item in enumerate(encoded)
@@ -78,13 +73,15 @@ def parsable(encoded: Sequence[EncodedSentence], max_length: int | None = None) 
 
 
 def count_unseen(grammar: Scorer, encoded: Iterable[EncodedSentence]) -> int:
+    """Count the tokens of `encoded` that are not in the grammar's vocabulary."""
     return sum(token not in grammar.vocabulary for item in encoded for token in item.seen.words)
 
 
 def refuse_very_long(encoded: Iterable[EncodedSentence], respect_brackets: bool) -> None:
+    """Raise `LimitError` if a sentence's effective length exceeds `DEFAULT_MAX_LENGTH`."""
     for item in encoded:
         length = len(item.token_ids)
-        if _pieces(item, respect_brackets) > DEFAULT_MAX_LENGTH:
+        if _effective_length(item, respect_brackets) > DEFAULT_MAX_LENGTH:
             raise LimitError(
                 f"{item.original.source} has {length:,} tokens, and parsing time grows with the "
                 f"cube of that. Put one sentence on each line, or give --max-length: "
@@ -97,15 +94,25 @@ def padded_batches(
     encoded: Sequence[EncodedSentence],
     positions: Sequence[int],
     respect_brackets: bool,
-    doing: str = "Scoring",
+    description: str = "Scoring",
     singly: bool = False,
 ) -> Iterator[PaddedBatch]:
-    """The sentences at `positions`, in groups of similar length that fit in memory."""
-    # A very long sentence within its brackets goes alone: it needs far less than a full chart.
+    """Yield the sentences at `positions` in batches of similar length that fit in memory.
+
+    Args:
+        grammar: Sets the device and the size of a chart.
+        encoded: The whole corpus.
+        positions: The indices in `encoded` of the sentences to batch.
+        respect_brackets: Include each sentence's brackets in its batch.
+        description: The caption of the progress bar.
+        singly: Put each sentence in a batch of its own.
+    """
+    # `length_batches` budgets for a full chart. A very long sentence that its brackets make
+    # tractable needs far less, so it gets its own memory check and a batch to itself.
     alone = {
         position
         for position in positions
-        if _pieces(encoded[position], respect_brackets)
+        if _effective_length(encoded[position], respect_brackets)
         <= DEFAULT_MAX_LENGTH
         < len(encoded[position].token_ids)
     }
@@ -118,18 +125,24 @@ def padded_batches(
     groups = chart.length_batches(lengths, len(grammar.symbols), grammar.device)
     if singly:
         groups = [[index] for group in groups for index in group]
-    with progress(doing, len(positions), "sentences") as advance:
+    with progress(description, len(positions), "sentences") as advance:
         for chosen in [[rest[index] for index in group] for group in groups] + [[p] for p in alone]:
-            yield PaddedBatch.of(grammar, encoded, chosen, respect_brackets)
+            items = [encoded[position] for position in chosen]
+            brackets = [item.seen.spans for item in items] if respect_brackets else None
+            yield PaddedBatch(chosen, *grammar.pad([item.token_ids for item in items]), brackets)
             advance(len(chosen))
 
 
-def _pieces(item: EncodedSentence, respect_brackets: bool) -> int:
-    """Each bracket that is respected joins at least two pieces into one."""
+def _effective_length(item: EncodedSentence, respect_brackets: bool) -> int:
+    """Return the number of tokens, minus one for each bracket that constrains the parse.
+
+    A bracket joins at least two items into one, so this estimates the length left to search.
+    """
     return len(item.token_ids) - (len(item.seen.spans) if respect_brackets else 0)
 
 
 def _as_sentences(sentences: Sentences, allow_empty: bool) -> list[Sentence]:
+    """Validate the input, and return `Sentence`s that each have a `source` for error messages."""
     listed = []
     for number, item in enumerate([sentences] if isinstance(sentences, str) else sentences, 1):
         if isinstance(item, str):
@@ -148,35 +161,41 @@ def _as_sentences(sentences: Sentences, allow_empty: bool) -> list[Sentence]:
 
 
 def _choose_terminals(grammar: Scorer, sentences: list[Sentence]) -> Terminals:
-    """A written grammar does not say which it reads, and lines of tags are learned as words."""
+    """Decide whether to give the grammar words or tags, by which it knows more of.
+
+    The stored setting is not enough. A hand-written grammar stores "auto", and a grammar trained on
+    plain lines of tags stores "words". The latter is overridden only if the vocabulary covers most
+    of the tags and under half of the words.
+    """
     stored = grammar.preprocessing.terminals
     if stored == "tags":
         return stored
 
-    def known(layer: Terminals) -> int:
+    def count_known(layer: Terminals) -> int:
         rows = (grammar.preprocessing.normalise(s.tokens(layer)) for s in sentences)
         return sum(token in grammar.vocabulary for row in rows for token in row)
 
-    by_words, by_tags = known("words"), known("tags")
-    is_clear = stored == "auto" or 2 * by_tags > sum(map(len, sentences)) > 2 * by_words
-    return "tags" if by_tags > by_words and is_clear else "words"
+    known_words, known_tags = count_known("words"), count_known("tags")
+    is_clear = stored == "auto" or 2 * known_tags > sum(map(len, sentences)) > 2 * known_words
+    return "tags" if known_tags > known_words and is_clear else "words"
 
 
 def _warn_of_mismatch(
     grammar: Scorer, encoded: list[EncodedSentence], terminals: Terminals
 ) -> None:
+    """Warn if over half the tokens are unknown, as when a grammar of tags is given words."""
     unseen, total = count_unseen(grammar, encoded), sum(len(item.token_ids) for item in encoded)
     if 2 * unseen > total:
-        stranger = next(
+        example = next(
             t for item in encoded for t in item.seen.words if t not in grammar.vocabulary
         )
         known = grammar.vocabulary.tokens
-        if 2 * sum(map(is_tag, known)) > len(known):  # Lines of tags are learned as words.
+        if 2 * sum(map(is_tag, known)) > len(known):  # It was trained on tags written as words.
             terminals = "tags"
-        cure = tagged_example(known) if terminals == "tags" else "words like those"
+        hint = tagged_example(known) if terminals == "tags" else "words like those"
         warnings.warn(
-            f"The grammar has never seen {unseen:,} of the {total:,} tokens, such as {stranger!r}. "
-            f"It reads {terminals} ({' '.join(known[:6])} …): give it {cure}.",
+            f"The grammar has never seen {unseen:,} of the {total:,} tokens, such as {example!r}. "
+            f"It reads {terminals} ({' '.join(known[:6])} …): give it {hint}.",
             GrammarTorchWarning,
             stacklevel=4,
         )

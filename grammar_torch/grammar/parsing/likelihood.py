@@ -1,4 +1,4 @@
-"""The probability of sentences under a grammar."""
+"""The log probability of sentences under a grammar, by the inside algorithm."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,10 @@ from grammar_torch.grammar.scorer import Scorer
 def log_probabilities(
     grammar: Scorer, sentences: Sentences, *, respect_brackets: bool = False
 ) -> Tensor:
-    """Natural logs `[sentences]`, over all trees or those that respect the brackets."""
+    """Return the natural log probability of each sentence, as float64 `[sentences]`.
+
+    The sum is over all trees, or with `respect_brackets` over those that cross no given bracket.
+    """
     require_language_model(grammar, "give a sentence's probability")
     encoded = encode_all(grammar, sentences)
     refuse_very_long(encoded, respect_brackets)
@@ -34,7 +37,10 @@ def score_encoded(
     positions: Sequence[int],
     respect_brackets: bool,
 ) -> list[float]:
-    """The log probability of each sentence; -inf for those that are empty or not at `positions`."""
+    """Return the log probability of each sentence of `encoded`.
+
+    Only those at `positions` are scored. The others, and those with no terminals, get -inf.
+    """
     scores = [-math.inf] * len(encoded)
     positions = [position for position in positions if encoded[position].token_ids]
     with grammar.evaluating():
@@ -42,17 +48,23 @@ def score_encoded(
         for chosen, tokens, lengths, brackets in padded_batches(
             grammar, encoded, positions, respect_brackets
         ):
-            found = scorer.narrowed(tokens)[0].log_probability(tokens, lengths, brackets)
-            for position, score in zip(chosen, found.tolist(), strict=True):
+            batch_scores = scorer.narrowed(tokens)[0].log_probability(tokens, lengths, brackets)
+            for position, score in zip(chosen, batch_scores.tolist(), strict=True):
                 scores[position] = score
     return scores
 
 
-def require_language_model(grammar: Scorer, wish: str) -> None:
+def require_language_model(grammar: Scorer, action: str) -> None:
+    """Raise `GrammarError` unless the grammar defines a distribution over sentences.
+
+    `action` completes the message "... so it cannot {action}".
+    """
     if not grammar.ranks_trees:
-        raise GrammarError(f"An ensemble only parses, so it cannot {wish}. Ask one of its members.")
+        raise GrammarError(
+            f"An ensemble only parses, so it cannot {action}. Ask one of its members."
+        )
     if not grammar.is_language_model:
         raise GrammarError(
             f"This grammar was trained conditionally, to rank the trees of a given sentence, so it "
-            f"cannot {wish}. Use one trained for likelihood."
+            f"cannot {action}. Use one trained for likelihood."
         )

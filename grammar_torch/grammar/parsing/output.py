@@ -1,4 +1,4 @@
-"""A tree over a grammar's terminals, put back on the sentence as it was given."""
+"""Map a tree over a grammar's terminals back onto the input sentence, and format it as text."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,44 +14,52 @@ _DROPPED_TAG, _UNPARSED_TAG = "PUNCT", "X"
 
 
 def over_words(item: EncodedSentence, brackets: Sequence[Bracket], is_induced: bool) -> Sentence:
-    """The input's own words under `brackets`, with dropped punctuation attached as high as it can.
+    """Return the input sentence with the tree `brackets`, in its original words.
 
-    The input's tags stay where the grammar read them, or where its own preterminals are only
-    induced symbols. That is what EVALB needs to match the tree with the gold one.
+    Dropped punctuation is restored and attached as high as possible. The input's tags are kept if
+    the grammar read them, or if its preterminals are arbitrary induced symbols. EVALB needs those
+    tags to align the tree with the gold tree. Otherwise the preterminals become the tags.
+
+    Args:
+        item: The encoded sentence.
+        brackets: The tree over its terminals, in preorder, with preterminals.
+        is_induced: Whether the grammar's symbols are induced.
     """
-    sentence, placed = item.original, at_original_positions(item, brackets)
-    whole = Bracket(0, len(sentence), placed[0].label)
+    sentence, tree = item.original, at_original_positions(item, brackets)
+    root = Bracket(0, len(sentence), tree[0].label)
     given = sentence.tags if is_induced or item.reads_tags else None
-    preterminals = {
-        start: index for index, (start, end, _) in enumerate(placed) if end - start == 1
-    }
+    preterminals = {start: index for index, (start, end, _) in enumerate(tree) if end - start == 1}
+    # `as_tags` indexes the brackets that are written as tags rather than as phrases.
     if given is not None:
         tags: tuple[str, ...] | None = given
-        lifted = {i for at, i in preterminals.items() if is_induced or placed[i].label == given[at]}
+        as_tags = {i for at, i in preterminals.items() if is_induced or tree[i].label == given[at]}
     elif len(preterminals) == len(item.token_ids):
-        own = {position: str(placed[index].label) for position, index in preterminals.items()}
-        dropped = sentence.tags or (_DROPPED_TAG,) * len(sentence)
-        tags = tuple(own.get(position, tag) for position, tag in enumerate(dropped))
-        lifted = set(preterminals.values())
+        predicted = {position: str(tree[index].label) for position, index in preterminals.items()}
+        defaults = sentence.tags or (_DROPPED_TAG,) * len(sentence)
+        tags = tuple(predicted.get(position, tag) for position, tag in enumerate(defaults))
+        as_tags = set(preterminals.values())
     else:
-        tags, lifted = None, set()  # Some terminal stands among nonterminals, under no preterminal.
-    phrases = [bracket for index, bracket in enumerate(placed) if index not in lifted]
-    if phrases or len(sentence) > 1 or tags != (whole.label,):
-        phrases[:1] = [whole]
+        tags, as_tags = None, set()  # A rule such as `A -> 'x' B` leaves a terminal with no tag.
+    phrases = [bracket for index, bracket in enumerate(tree) if index not in as_tags]
+    # Widen the root over dropped punctuation, unless the whole tree is one preterminal.
+    if phrases or len(sentence) > 1 or tags != (root.label,):
+        phrases[:1] = [root]
     return Sentence(sentence.words, tags, tuple(phrases), sentence.source)
 
 
 def over_terminals(item: EncodedSentence, brackets: Sequence[Bracket]) -> Sentence:
-    """The terminals under `brackets`, whose preterminals stay brackets."""
+    """Return the preprocessed sentence with the tree `brackets`. Preterminals stay brackets."""
     return replace(item.seen, brackets=tuple(brackets))
 
 
 def at_original_positions(item: EncodedSentence, brackets: Sequence[Bracket]) -> list[Bracket]:
+    """Convert `brackets` from positions among the terminals to positions in the input sentence."""
     kept = item.kept()
     return [Bracket(kept[i], kept[j - 1] + 1, label) for i, j, label in brackets]
 
 
 def flat_tree(sentence: Sentence) -> Sentence:
+    """Return `sentence` under a single NOPARSE bracket, to stand for a failed parse."""
     if not sentence.words:
         return sentence
     tags = sentence.tags or (_UNPARSED_TAG,) * len(sentence)
@@ -59,7 +67,7 @@ def flat_tree(sentence: Sentence) -> Sentence:
 
 
 def format_tree(sentence: Sentence) -> str:
-    """One line of Penn text. A terminal that a rule puts under no preterminal stays bare."""
+    """Format a tree as one line of Penn Treebank text. A terminal with no preterminal is bare."""
     if not sentence.words:
         return f"({NO_PARSE})"
     sentence = with_named_parentheses(sentence)

@@ -1,4 +1,4 @@
-"""Parse many sentences: in batches, with fallbacks, and with an answer for each in input order."""
+"""`parse_corpus`: check the options, parse in batches, and return the results in input order."""
 
 import math
 from collections.abc import Sequence
@@ -37,18 +37,24 @@ def parse_corpus(
     terminals: Terminals = "auto",
     device: Device | None = None,
 ) -> list[Parse]:
-    """One `Parse` for each sentence.
+    """Parse `sentences`, and return one `Parse` for each, in input order.
 
     Args:
-        decode: "viterbi" or "mbr"; by default the grammar's own, or Viterbi for `k_best`.
-        max_length: Leave longer sentences unparsed. Without it, one over 500 tokens is refused.
-        respect_brackets: Cross none of a sentence's own brackets.
-        k_best: How many of the most probable trees to find.
-        log_probabilities: Also find each sentence's probability.
-        fallback: Where there is no derivation, try the grammar's fallbacks.
+        grammar: The grammar to parse with.
+        sentences: Lists of tokens, or `Sentence`s.
+        decode: "viterbi" finds the most probable tree, and "mbr" the tree with the most expected
+            correct spans (Goodman 1996). The default is the grammar's own decoder, or Viterbi if
+            `k_best` is above 1.
+        max_length: Leave longer sentences unparsed. Without it, a sentence of over 500 tokens
+            raises `LimitError`.
+        respect_brackets: Consider only trees that cross none of a sentence's own brackets.
+        k_best: The number of most probable trees to find.
+        log_probabilities: Also compute each sentence's log probability.
+        fallback: Try the grammar's fallbacks on a sentence that has no derivation.
         labels: Use the grammar's labeller, if it has one.
-        terminals: Read tags or words, whatever the grammar says.
-        device: Where to work, on a copy if the grammar is elsewhere; by default where it is.
+        terminals: "words" or "tags" overrides the grammar's own choice.
+        device: The device to parse on, by default the grammar's. A grammar on another device is
+            copied, not moved.
     """
     grammar = placed(grammar, device)
     decoder = choose_decoder(grammar, decode, k_best)
@@ -66,11 +72,12 @@ def parse_corpus(
     wanted = parsable(encoded, max_length)
     tree = labelled_tree_maker(grammar, labels)
     found = search(grammar, encoded, wanted, tree, decoder, respect_brackets, k_best, fallback)
-    parses = [found.get(at) or _failed(item, max_length) for at, item in enumerate(encoded)]
+    parses = [found.get(at) or _failed_parse(item, max_length) for at, item in enumerate(encoded)]
     scores = [parse.log_probability for parse in parses]
     if not log_probabilities:
         scores = [None] * len(parses)
     elif decoder == "viterbi" or grammar.likelihood_is_bound:
+        # Viterbi does not compute log Z, and with a latent vector log Z is not the ELBO.
         scores = [*score_encoded(grammar, encoded, wanted, respect_brackets)]
     return [
         replace(parse, log_probability=None if parse.failure == TOO_LONG else score)
@@ -79,17 +86,21 @@ def parse_corpus(
 
 
 def labelled_tree_maker(grammar: Scorer, labels: bool = True) -> TreeMaker:
-    """Trees over the input's own words, with a treebank's `labels` if there is a labeller."""
+    """Return a `TreeMaker` that restores the input's words, and relabels the tree if `labels`.
+
+    Relabelling needs `grammar.labeller`. Without one, the grammar's own symbols stay.
+    """
     labeller = grammar.labeller if labels else None
 
-    def tree(item: EncodedSentence, brackets: Sequence[Bracket]) -> Sentence:
+    def make_tree(item: EncodedSentence, brackets: Sequence[Bracket]) -> Sentence:
         labelled = labeller.label(item, brackets) if labeller else brackets
         return over_words(item, labelled, grammar.is_induced)
 
-    return tree
+    return make_tree
 
 
 def choose_decoder(grammar: Scorer, decode: Decoder | None, k_best: int = 1) -> Decoder:
+    """Return the decoder to use. Raise `ConfigError` if `k_best` or the grammar rules it out."""
     if decode not in (None, *get_args(Decoder)):
         raise ConfigError(f"decode is {decode!r}. Choose viterbi or mbr.")
     if k_best < 1:
@@ -105,7 +116,8 @@ def choose_decoder(grammar: Scorer, decode: Decoder | None, k_best: int = 1) -> 
     return decoder
 
 
-def _failed(item: EncodedSentence, max_length: int | None) -> Parse:
+def _failed_parse(item: EncodedSentence, max_length: int | None) -> Parse:
+    """Return the `Parse` of a sentence that has no tree, with the reason."""
     failure = NO_DERIVATION if item.token_ids else ONLY_PUNCTUATION if item.original else EMPTY
     if max_length is not None and len(item.original) > max_length:
         failure = TOO_LONG

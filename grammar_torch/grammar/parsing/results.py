@@ -1,4 +1,4 @@
-"""What parsing gives for a sentence."""
+"""The result of parsing one sentence."""
 
 import warnings
 from collections import Counter
@@ -19,6 +19,8 @@ ONLY_PUNCTUATION, EMPTY = "only punctuation", "empty"
 
 
 class ScoredTree(NamedTuple):
+    """One of the k best trees, with the natural log of its joint probability with the sentence."""
+
     sentence: Sentence
     log_probability: float
 
@@ -28,14 +30,15 @@ class ScoredTree(NamedTuple):
 
 @dataclass(frozen=True)
 class Parse:
-    """What became of one sentence.
+    """The result of parsing one sentence: its best tree, or the reason that it has none.
 
     Attributes:
-        sentence: The input's words under the best tree; after a failure, under one flat NOPARSE.
+        sentence: The input's words with the best tree, or after a failure with one NOPARSE bracket.
         failure: Why there is no tree: "no derivation", "too long", "only punctuation" or "empty".
-        fallback: The fallback that found the tree, if one was needed.
-        k_best: The most probable trees, the best first. Minimum-risk decoding gives none.
-        log_probability: Of the sentence, if asked for; -inf if the grammar itself has no tree.
+        fallback: The name of the fallback that found the tree, if one was needed.
+        k_best: The most probable trees, best first. It is empty after minimum-risk decoding.
+        log_probability: The sentence's natural log probability, if requested. It is -inf if the
+            grammar has no derivation, even when a fallback found a tree.
     """
 
     sentence: Sentence
@@ -52,7 +55,7 @@ class Parse:
 
 
 def tree_or_raise(parse: Parse) -> "nltk.Tree":
-    """The tree alone. It cannot tell of a failure or a fallback, so those raise and warn."""
+    """Return the parse as an `nltk.Tree`. Raise if it failed, and warn if it used a fallback."""
     words = " ".join(parse.sentence.words)
     if parse.failure == EMPTY:
         raise CorpusError("The sentence has no tokens. Give a list of one or more.")
@@ -69,6 +72,6 @@ def tree_or_raise(parse: Parse) -> "nltk.Tree":
 
 
 def count_fallbacks(parses: Sequence[Parse]) -> dict[str, int]:
-    """How many sentences each fallback parsed, in the order in which they are tried."""
+    """Count the sentences that each fallback parsed, in the order in which they are tried."""
     counts = Counter(parse.fallback for parse in parses)
     return {name: counts[name] for name in FALLBACKS}

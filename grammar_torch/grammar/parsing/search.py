@@ -1,4 +1,4 @@
-"""The one parser: the best derivations of each batch, from the first scorer that has any."""
+"""The parsing loop: decode each batch, and retry the sentences that fail with each fallback."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -14,12 +14,12 @@ from grammar_torch.grammar.parsing.encoding import PaddedBatch, padded_batches
 from grammar_torch.grammar.parsing.results import Parse, ScoredTree
 from grammar_torch.grammar.scorer import Decoder, Scorer
 
-#: Makes the sentence of a `Parse` from an input and the brackets found over its terminals.
+#: Builds `Parse.sentence` from an encoded input and the tree found over its terminals.
 TreeMaker = Callable[[EncodedSentence, Sequence[Bracket]], Sentence]
-#: A sentence's derivations with their log weights, the best first.
+#: A sentence's derivations with their log weights, best first.
 Ranked = list[tuple[Derivation, float]]
-# So many trees of one sentence are work enough for a batch, and more might not fit.
-_TREES_OF_A_BATCH = 256
+# From this `k_best` up, decode one sentence at a time: a larger batch might not fit in memory.
+_UNBATCHED_K_BEST = 256
 
 
 def search(
@@ -32,22 +32,34 @@ def search(
     k_best: int = 1,
     fallback: bool = True,
 ) -> dict[int, Parse]:
-    """The `Parse` of each sentence at `positions` that has a tree.
+    """Decode the sentences at `positions`.
 
-    Minimum-risk decoding comes by log Z on its way, and leaves it as the `log_probability`.
+    Args:
+        grammar: The grammar to parse with.
+        encoded: The whole corpus.
+        positions: The indices in `encoded` of the sentences to parse. Each must have terminals.
+        make_tree: Builds the output sentence from each tree that is found.
+        decoder: "viterbi" or "mbr" (minimum Bayes risk).
+        respect_brackets: Consider only trees that cross none of a sentence's own brackets.
+        k_best: The number of trees to find, for Viterbi decoding.
+        fallback: Retry sentences that have no derivation with the grammar's fallbacks.
+
+    Returns:
+        The `Parse` of each sentence that has a tree, by position. Minimum-risk decoding computes
+        log Z anyway, and stores it as `log_probability`. After a fallback that is -inf.
     """
     parses: dict[int, Parse] = {}
 
-    def advise(batch: PaddedBatch, marginals: Tensor) -> Tensor:
+    def adjust(batch: PaddedBatch, marginals: Tensor) -> Tensor:
         return grammar.advised(marginals, [encoded[at] for at in batch.positions], batch.brackets)
 
-    def run(name: str | None, scorer: Scorer) -> None:
+    def parse_with(name: str | None, scorer: Scorer) -> None:
         read = scorer.reader()
-        singly = k_best >= _TREES_OF_A_BATCH
+        singly = k_best >= _UNBATCHED_K_BEST
         for batch in padded_batches(
             scorer, encoded, positions, respect_brackets, "Parsing", singly
         ):
-            decoded = _decode(scorer, batch, decoder, k_best, partial(advise, batch))
+            decoded = _decode(scorer, batch, decoder, k_best, partial(adjust, batch))
             for position, ranked, log_z in zip(batch.positions, *decoded, strict=True):
                 item = encoded[position]
                 readings = [
@@ -62,7 +74,7 @@ def search(
 
     with grammar.evaluating():
         for name, scorer in grammar.attempts(best_trees=decoder == "viterbi"):
-            run(name, scorer)
+            parse_with(name, scorer)
             positions = [position for position in positions if position not in parses]
             if not positions or not fallback:
                 break
@@ -73,20 +85,24 @@ def _decode(
     grammar: Scorer,
     batch: PaddedBatch,
     decoder: Decoder,
-    count: int,
-    advise: Callable[[Tensor], Tensor],
+    k_best: int,
+    adjust: Callable[[Tensor], Tensor],
 ) -> tuple[list[Ranked], Sequence[float | None]]:
-    """Each sentence's derivations, and its log Z if that was needed for them."""
+    """Return each sentence's best `k_best` derivations, and its log Z (None for Viterbi).
+
+    `adjust` maps the span marginals `[B, n+1, n+1]` to those that minimum-risk decoding uses. A
+    minimum-risk tree need not be a derivation of the grammar, so its log weight is NaN.
+    """
     _, tokens, lengths, brackets = batch
-    narrow, symbols = grammar.narrowed(tokens)
+    narrowed, symbols = grammar.narrowed(tokens)
     if decoder == "mbr":
-        log_z, marginals, likeliest = narrow.posterior(tokens, lengths, brackets)
-        ranks = [minimum_risk(advise(marginals), likeliest, lengths.tolist(), brackets).spans]
-        weights, totals = [[math.nan] * len(tokens)], log_z.tolist()
+        log_z, marginals, likeliest = narrowed.posterior(tokens, lengths, brackets)
+        ranks = [minimum_risk(adjust(marginals), likeliest, lengths.tolist(), brackets).spans]
+        weights, log_zs = [[math.nan] * len(tokens)], log_z.tolist()
     else:
-        distribution = narrow.distribution(tokens, lengths, brackets)
-        best = distribution.topk(count)
-        ranks, weights, totals = best.spans, distribution.score(best).tolist(), [None] * len(tokens)
+        distribution = narrowed.distribution(tokens, lengths, brackets)
+        best = distribution.topk(k_best)
+        ranks, weights, log_zs = best.spans, distribution.score(best).tolist(), [None] * len(tokens)
     ranked: list[Ranked] = [
         [
             ([(i, j, symbols[symbol]) for i, j, symbol in rank[row]], weight[row])
@@ -95,6 +111,6 @@ def _decode(
         ]
         for row in range(len(tokens))
     ]
-    # Under an empty label, several derivations are one tree.
+    # `spans` omits nodes with the empty label, so binarisations of one tree are duplicates.
     distinct = [{tuple(nodes): (nodes, w) for nodes, w in trees}.values() for trees in ranked]
-    return [*map(list, distinct)], totals
+    return [*map(list, distinct)], log_zs

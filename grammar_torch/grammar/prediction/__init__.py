@@ -1,1 +1,1 @@
-"""A grammar as a language model: prefixes, surprisal, the next token, and continuations."""
+"""A grammar as a language model: prefix probabilities, surprisal, next tokens and continuations."""

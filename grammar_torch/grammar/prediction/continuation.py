@@ -1,4 +1,4 @@
-"""Sentences, with their trees, drawn from those that start with a prefix."""
+"""Sample sentences and their trees, conditioned on a prefix."""
 
 import math
 import random
@@ -20,7 +20,10 @@ from grammar_torch.runtime.devices import plain_arithmetic
 
 
 class ContinuationSampler:
-    """Draws as `Sampler` does, but given that the sentence starts with `prefix`."""
+    """Like `Sampler`, but samples from P(sentence, tree | the sentence starts with `prefix`).
+
+    `max_length` counts the prefix too. An impossible prefix raises `GrammarError`.
+    """
 
     def __init__(
         self, grammar: Scorer, prefix: EncodedSentence, seed: int, max_length: int
@@ -33,13 +36,13 @@ class ContinuationSampler:
         self.prefix, self.vocabulary, self.device = prefix, grammar.vocabulary, grammar.device
         chart = read_prefix(grammar, prefix, checked_latent(grammar, None))
         _refuse_impossible(grammar, prefix, chart)
-        source = random.Random(seed)
-        self.completer, self.read = Completer(chart, source, max_length), grammar.reader()
+        rng = random.Random(seed)
+        self.completer, self.read = Completer(chart, rng, max_length), grammar.reader()
         if isinstance(self.read, Unbinariser):
-            self.read.chains = _ChainSampler(self.read, source)  # type: ignore[assignment]
+            self.read.chains = _ChainSampler(self.read, rng)  # type: ignore[assignment]
 
     def draw(self) -> Sentence | None:
-        """An untagged sentence with a bracket for every node, or None if it grew too long."""
+        """Return an untagged sentence with a bracket for every node, or None if too long."""
         with plain_arithmetic(self.device):
             completion = self.completer.draw()
         if completion is None:
@@ -47,47 +50,51 @@ class ContinuationSampler:
         given, new = self.prefix.original.words, completion.token_ids
         words = (*given, *(self.vocabulary.tokens[number] for number in new))
         (reading,) = self.read(completion.derivation, self.prefix.token_ids + new, 0.0, 1)
-        # The prefix keeps its own spelling, and the punctuation that the grammar drops.
+        # Restore the prefix's original spelling, and any punctuation that preprocessing dropped.
         kept = [*self.prefix.kept(), *range(len(given), len(words))]
         root, *rest = (Bracket(kept[i], kept[j - 1] + 1, label) for i, j, label in reading.brackets)
         return Sentence(words, None, (Bracket(0, len(words), root.label), *rest))
 
 
 class _ChainSampler:
-    """Draws the unary chain that a node of the normal form hides, where parsing takes the best."""
+    """A replacement for `Unbinariser.chains` that samples a unary chain instead of maximising."""
 
-    def __init__(self, rules: Unbinariser, source: random.Random) -> None:
-        self.rules, self.source = rules, source
-        links = [(a, b, cost) for a, steps in rules.steps.items() for b, cost in steps]
+    def __init__(self, reader: Unbinariser, rng: random.Random) -> None:
+        self.reader, self.rng = reader, rng
+        links = [(a, b, cost) for a, steps in reader.unary_rules.items() for b, cost in steps]
         names = list(dict.fromkeys(name for a, b, _ in links for name in (a, b)))
         numbers = {name: number for number, name in enumerate(names)}
         steps = torch.zeros(len(names), len(names), dtype=torch.float64)
         for parent, child, cost in links:
             steps[numbers[parent], numbers[child]] = math.exp(-cost)
-        #: The summed weight of the chains from one symbol down to another.
-        self.reach: dict[str, dict[str, float]] = defaultdict(dict)
+        #: `totals[top][bottom]` is the total weight of the unary chains from top to bottom.
+        self.totals: dict[str, dict[str, float]] = defaultdict(dict)
         sums = closure(steps)
         for (top, bottom), weight in zip(
             sums.nonzero().tolist(), sums[sums > 0].tolist(), strict=True
         ):
-            self.reach[names[top]][names[bottom]] = weight
+            self.totals[names[top]][names[bottom]] = weight
 
     def __call__(self, top: str, children: Children, bottom: str | None, _: int) -> list[Chain]:
+        """Sample one chain from `top` to a parent of `children`, in proportion to its weight.
+
+        Each step either follows a unary rule or stops, with the total weight of the ways to finish.
+        """
         last_rules = {
             parent: math.exp(-cost)
-            for parent, cost in self.rules.parent_costs.get(children, {}).items()
+            for parent, cost in self.reader.parent_costs.get(children, {}).items()
             if bottom in (None, parent)
         }
 
         def weight_below(symbol: str) -> float:
-            reach = self.reach.get(symbol, {symbol: 1.0})
-            return sum(reach.get(parent, 0.0) * weight for parent, weight in last_rules.items())
+            totals = self.totals.get(symbol, {symbol: 1.0})
+            return sum(totals.get(parent, 0.0) * weight for parent, weight in last_rules.items())
 
         labels = [top]
-        while steps := self.rules.steps.get(labels[-1]):
+        while steps := self.reader.unary_rules.get(labels[-1]):
             weights = [math.exp(-cost) * weight_below(child) for child, cost in steps]
             options = [*(child for child, _ in steps), None]
-            (child,) = self.source.choices(options, [*weights, last_rules.get(labels[-1], 0.0)])
+            (child,) = self.rng.choices(options, [*weights, last_rules.get(labels[-1], 0.0)])
             if child is None:
                 break
             labels.append(child)
@@ -95,6 +102,7 @@ class _ChainSampler:
 
 
 def _refuse_impossible(grammar: Scorer, prefix: EncodedSentence, chart: PrefixChart) -> None:
+    """Raise `GrammarError` if the prefix has probability 0, naming the first token at fault."""
     if chart.log_prefix() > -math.inf:
         return
     first = chart.grammar.first_emitter

@@ -1,4 +1,7 @@
-"""From a grammar to the weights that prefixes are scored with, and the scores of a batch."""
+"""Build a `PrefixGrammar` from any grammar, and compute the prefix probabilities of a batch.
+
+The algorithm (Jelinek and Lafferty 1991; Stolcke 1995) is in `chart.queries.prefix`.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -24,10 +27,14 @@ Latent = Tensor | Sequence[float] | Sequence[Sequence[float]] | None
 
 
 class PrefixScores(NamedTuple):
-    """Natural log probabilities, given that the derivation ends, in the device's widest float.
+    """The natural log probabilities of a batch's prefixes and of its whole sentences.
 
-    `prefixes [B, n+1]` has those of the first 0, 1, ... n tokens, and repeats a short sentence's
-    last. `sentences [B]` has those of all the tokens and then the end.
+    They are conditioned on the derivation being finite, and are in the device's widest float.
+
+    Attributes:
+        prefixes: `[B, n+1]`. Column j is the log probability that a sentence starts with the first
+            j tokens. Past a sentence's length, its last value repeats.
+        sentences: `[B]`, the log probability of all the tokens followed by the end of the sentence.
     """
 
     prefixes: Tensor
@@ -37,30 +44,34 @@ class PrefixScores(NamedTuple):
 def prefix_log_probabilities(
     grammar: Scorer, tokens: Tensor, lengths: Tensor, latent: Latent
 ) -> PrefixScores:
+    """Score every prefix of `tokens [B, n]`, whose sentences have `lengths [B]`.
+
+    `latent` is a compound PCFG's latent vector, `[Z]` or `[B, Z]`, and None for other grammars.
+    """
     tokens, lengths = _checked_batch(grammar, tokens, lengths)
     model = language_model(grammar, checked_latent(grammar, latent, len(tokens)))
     if not len(tokens):
-        nothing = model.start.new_zeros(0, tokens.shape[1] + 1)
-        return PrefixScores(nothing, nothing[:, 0])
-    found = score_batch(model, tokens, lengths)
+        empty = model.start.new_zeros(0, tokens.shape[1] + 1)
+        return PrefixScores(empty, empty[:, 0])
+    scores = score_batch(model, tokens, lengths)
     ends = torch.arange(tokens.shape[1] + 1, device=tokens.device).minimum(lengths[:, None])
-    prefixes = torch.nn.functional.pad(found.tokens, (1, 0)).gather(1, ends)
-    return PrefixScores(prefixes, found.sentences)
+    prefixes = torch.nn.functional.pad(scores.tokens, (1, 0)).gather(1, ends)
+    return PrefixScores(prefixes, scores.sentences)
 
 
 def _checked_batch(grammar: Scorer, tokens: Any, lengths: Any) -> tuple[Tensor, Tensor]:
-    """Both as longs on the grammar's device, with 0 for whatever padded the tokens."""
+    """Validate `tokens` and `lengths`. Return them as longs on the grammar's device, 0-padded."""
     tokens = as_tensor("tokens", tokens)
-    is_table = isinstance(tokens, Tensor) and tokens.ndim == 2
-    if not is_table or tokens.is_floating_point() or tokens.dtype == torch.bool:
+    is_matrix = isinstance(tokens, Tensor) and tokens.ndim == 2
+    if not is_matrix or tokens.is_floating_point() or tokens.dtype == torch.bool:
         raise ChartError("tokens: expected vocabulary ids [B, n], as from grammar.encode.")
     (batch, longest), device, size = tokens.shape, grammar.device, len(grammar.vocabulary)
     listed = checked_lengths(lengths, batch, longest)
     lengths = torch.tensor(listed, dtype=torch.long, device=device)
-    is_word = torch.arange(longest, device=device) < lengths[:, None]
-    tokens = tokens.to(device, torch.long) * is_word
-    if outside := ((tokens < -1) | (tokens >= size)).nonzero()[:1].tolist():
-        ((sentence, position),) = outside
+    is_token = torch.arange(longest, device=device) < lengths[:, None]
+    tokens = tokens.to(device, torch.long) * is_token
+    if invalid := ((tokens < -1) | (tokens >= size)).nonzero()[:1].tolist():
+        ((sentence, position),) = invalid
         raise ChartError(
             f"tokens[{sentence}, {position}] is {int(tokens[sentence, position])}: expected an id "
             f"below {size:,}, or -1 for an unknown token, as from this grammar's encode."
@@ -69,7 +80,11 @@ def _checked_batch(grammar: Scorer, tokens: Any, lengths: Any) -> tuple[Tensor, 
 
 
 def language_model(grammar: Scorer, latent: Tensor | None) -> PrefixGrammar:
-    """The grammar's weights for every token that it knows. `latent` is from `checked_latent`."""
+    """Return the grammar's weights over its whole vocabulary, prepared for prefix queries.
+
+    `latent` comes from `checked_latent`. If it is `[B, Z]`, each sentence has its own weights. A
+    grammar that is not a language model raises `GrammarError`.
+    """
     if grammar.only_parses:
         raise GrammarError(
             f"{type(grammar).__name__} weighs each token by the whole sentence, later tokens "
@@ -85,7 +100,7 @@ def language_model(grammar: Scorer, latent: Tensor | None) -> PrefixGrammar:
         given: Any = grammar.given
         emissions, rules, root = given(vectors, vocabulary.expand(len(vectors), -1))
     emissions, checked, root = checked_grammar(emissions, rules, root, len(emissions))
-    if len(emissions) == 1:
+    if len(emissions) == 1:  # Drop the batch axis, so that any batch can share the weights.
         emissions, root, axes = emissions[0], root.flatten(), checked.axes
         checked = checked.map(lambda tensor: tensor[0] if tensor.ndim > axes else tensor)
     with plain_arithmetic(root.device):
@@ -93,12 +108,13 @@ def language_model(grammar: Scorer, latent: Tensor | None) -> PrefixGrammar:
 
 
 def score_batch(model: PrefixGrammar, tokens: Tensor, lengths: Tensor) -> Prefixes:
+    """Return the log prefix probabilities of `tokens [B, n]` with `lengths [B]`."""
     with plain_arithmetic(tokens.device):
         return log_prefixes(model, look_up(model.emissions, tokens), lengths)
 
 
 def look_up(table: Tensor, tokens: Tensor) -> Tensor:
-    """The rows of `table [V, T]` or `[B, V, T]` at `tokens [B, n]`; -inf for an id of -1."""
+    """Gather `[B, n, T]` from `table [V, T]` or `[B, V, T]` at `tokens [B, n]`. Id -1 gets -inf."""
     if table.ndim == 2:
         rows = table[tokens]
     else:
@@ -107,14 +123,18 @@ def look_up(table: Tensor, tokens: Tensor) -> Tensor:
 
 
 def checked_latent(grammar: Scorer, latent: Latent, sentences: int | None = None) -> Tensor | None:
-    """`[Z]`, or `[sentences, Z]` if that is allowed. None for a grammar without a latent vector."""
+    """Validate `latent`, and return it as a tensor on the grammar's device.
+
+    The shape must be `[Z]`, or `[sentences, Z]` if `sentences` is given. A missing vector defaults
+    to zeros, with a warning. The result is None for a grammar that has no latent vector.
+    """
     size = getattr(grammar, "sizes", {}).get("latent")
     if size is None:
         if latent is not None:
             raise GrammarError(f"A {type(grammar).__name__} has no latent vector. Leave it out.")
         return None
     if latent is None:
-        # The encoder's vector would not do: it has read the tokens that are to be predicted.
+        # The inference network cannot supply one: it would see the tokens to be predicted.
         warnings.warn(
             "A compound PCFG has rules for each latent vector. None was given, so these are for "
             "the vector 0.",

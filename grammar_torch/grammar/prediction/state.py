@@ -1,4 +1,4 @@
-"""A sentence read one token at a time, and the distribution of what comes next."""
+"""Incremental parsing: read a sentence one token at a time, and predict the next token."""
 
 import math
 from collections.abc import Sequence
@@ -23,18 +23,19 @@ from grammar_torch.runtime.devices import plain_arithmetic
 
 @dataclass(frozen=True, eq=False, repr=False)
 class NextToken:
-    """What follows a prefix. `log_probabilities [V + 1]` has the vocabulary, and then the end.
+    """The distribution of the token that follows a prefix, including the end of the sentence.
 
-    After an impossible prefix nothing follows: every probability is 0, and so is the entropy.
+    `log_probabilities [V + 1]` has an entry for each token of `vocabulary`, and a last one for the
+    end. After an impossible prefix, every probability is 0 and so is the entropy.
     """
 
     vocabulary: Vocabulary
     log_probabilities: Tensor
 
     def probability(self, token: str) -> float:
-        """That of a terminal. One that the vocabulary lacks has that of `<unk>`, or 0."""
-        (number,) = self.vocabulary.encode([token])
-        return 0.0 if number < 0 else math.exp(self.log_probabilities[number])
+        """Return the probability of `token`. An unknown token gets that of `<unk>`, or else 0."""
+        (token_id,) = self.vocabulary.encode([token])
+        return 0.0 if token_id < 0 else math.exp(self.log_probabilities[token_id])
 
     @property
     def end(self) -> float:
@@ -43,18 +44,21 @@ class NextToken:
 
     @property
     def entropy(self) -> float:
-        """In bits, over the tokens and the end."""
+        """The entropy in bits, over the tokens and the end of the sentence."""
         nats = torch.special.entr(self.log_probabilities.exp()).sum()
         return max(0.0, float(nats) / math.log(2))
 
     def top(self, count: int = 10) -> list[tuple[str | None, float]]:
-        """The likeliest of the possible tokens, with their probabilities. None is the end."""
+        """Return up to `count` (token, probability) pairs, most probable first.
+
+        The token None is the end of the sentence. Tokens of probability 0 are left out.
+        """
         if count < 0:
             raise ConfigError(f"count is {count}. Give 0 or more.")
-        logs, numbers = self.log_probabilities.sort(descending=True, stable=True)
+        logs, ids = self.log_probabilities.sort(descending=True, stable=True)
         names = [*self.vocabulary.tokens, None]
-        ranked = zip(numbers[:count].tolist(), logs[:count].tolist(), strict=True)
-        return [(names[number], math.exp(log)) for number, log in ranked if log > -math.inf]
+        ranked = zip(ids[:count].tolist(), logs[:count].tolist(), strict=True)
+        return [(names[token_id], math.exp(log)) for token_id, log in ranked if log > -math.inf]
 
     def __repr__(self) -> str:
         listed = [f"{'end' if token is None else repr(token)} {p:.3g}" for token, p in self.top(5)]
@@ -62,9 +66,9 @@ class NextToken:
 
 
 class PrefixState:
-    """A grammar that has read some `tokens`, from `grammar.prefix_state`.
+    """The state of an incremental parse after `tokens`. `grammar.prefix_state` creates one.
 
-    A state never changes. To fork it, as beam search does, advance it by more than one token.
+    A state is immutable, so beam search can branch by calling `advance` on it several times.
     """
 
     def __init__(
@@ -78,7 +82,10 @@ class PrefixState:
         self.tokens = tokens
 
     def advance(self, token: str) -> "PrefixState":
-        """The state after one more token. Only the spans that end with it are worked out."""
+        """Return the state after `token`. Only the spans that end at the new token are computed.
+
+        A token that preprocessing drops is added to `tokens`, and changes no probability.
+        """
         if not isinstance(token, str):
             raise CorpusError(f"The token is {token!r}. Give one string.")
         chart, emissions = self._chart, self._chart.grammar.emissions
@@ -91,7 +98,7 @@ class PrefixState:
         return PrefixState(self._vocabulary, self._preprocessing, (*self.tokens, token), chart)
 
     def next_token(self) -> NextToken:
-        """The distribution of the next token or the end."""
+        """Return P(next token | prefix), over the vocabulary and the end of the sentence."""
         chart = self._chart
         with plain_arithmetic(chart.parents.device):
             longer = torch.cat([chart.log_longer_prefixes(), chart.log_sentence()[None]])
@@ -104,7 +111,7 @@ class PrefixState:
 
     @property
     def sentence_log_probability(self) -> float:
-        """The natural log of the probability that a sentence is just these tokens."""
+        """The natural log of the probability that a sentence is exactly these tokens."""
         return float(self._chart.log_sentence())
 
     def __repr__(self) -> str:
@@ -112,12 +119,14 @@ class PrefixState:
 
 
 def prefix_state(grammar: Scorer, prefix: Sequence[str], latent: Latent) -> PrefixState:
+    """Return the state after the tokens `prefix`. `latent` is a compound PCFG's vector `[Z]`."""
     item = encode_prefix(grammar, prefix)
     chart = read_prefix(grammar, item, checked_latent(grammar, latent))
     return PrefixState(grammar.vocabulary, grammar.preprocessing, item.original.words, chart)
 
 
 def encode_prefix(grammar: Scorer, prefix: Sequence[str]) -> EncodedSentence:
+    """Validate, preprocess and encode `prefix`, which may be empty."""
     if isinstance(prefix, Sentence):
         prefix = prefix.tokens(grammar.preprocessing.terminals)
     tokens = tuple(prefix)
@@ -129,6 +138,7 @@ def encode_prefix(grammar: Scorer, prefix: Sequence[str]) -> EncodedSentence:
 
 
 def read_prefix(grammar: Scorer, item: EncodedSentence, latent: Tensor | None) -> PrefixChart:
+    """Return the prefix chart after the tokens of `item`. `latent` comes from `checked_latent`."""
     with grammar.evaluating():
         model = language_model(grammar, latent)
         tokens = torch.tensor(item.token_ids, dtype=torch.long, device=grammar.device)

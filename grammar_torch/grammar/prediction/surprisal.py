@@ -1,4 +1,11 @@
-"""The surprisal of each token of a sentence, and its two parts."""
+"""The surprisal of each token (Hale 2001), split into a syntactic and a lexical part.
+
+With t the preterminal of the token w_i:
+
+    surprisal = -log₂ P(w_i | w_1 ... w_i-1)
+    lexical   = -Σ_t P(t | w_1 ... w_i) · log₂ P(w_i | t)
+    syntactic = surprisal - lexical
+"""
 
 import math
 from collections import defaultdict
@@ -35,15 +42,16 @@ Status = Literal["ok", "unknown", "dropped", "impossible", "unreached"]
 
 @dataclass(frozen=True)
 class Surprisal:
-    """One sentence's surprisal in bits, with an entry in each tuple for each token as it was given.
+    """One sentence's surprisal in bits. Each tuple has an entry for each token of the input.
 
-    Args:
-        terminals: What the grammar read for each word, or "" for a dropped one.
-        surprisal: -log₂ P(token | the tokens before it), which is the sum of the next two.
-        syntactic: The part for the preterminal.
-        lexical: The part for the word, given its preterminal.
+    Attributes:
+        words: The input tokens.
+        terminals: Each token after preprocessing, or "" if it was dropped.
+        surprisal: -log₂ P(token | the tokens before it), which is `syntactic` + `lexical`.
+        syntactic: The part due to predicting the preterminal.
+        lexical: The part due to predicting the word from its preterminal.
         status: `ok`, `unknown`, `dropped`, `impossible`, or `unreached` after an impossible token.
-        end: The surprisal of the sentence's ending where it does.
+        end: The surprisal of the end of the sentence.
     """
 
     words: tuple[str, ...]
@@ -56,7 +64,7 @@ class Surprisal:
 
     @property
     def total(self) -> float:
-        """The bits of all the tokens and the end: -log₂ of the sentence's probability."""
+        """The summed surprisal of the tokens and the end, which is -log₂ P(sentence)."""
         return math.fsum([*self.surprisal, self.end])
 
 
@@ -68,10 +76,25 @@ def surprisal(
     max_length: int,
     word_costs: Callable[[Tensor], Tensor | None],
 ) -> list[Surprisal]:
-    """`word_costs` gives `[V, T]` where the chart's emitters are not the user's preterminals."""
+    """Return a `Surprisal` for each sentence.
+
+    Args:
+        grammar: A grammar that is a language model.
+        sentences: Lists of tokens, or `Sentence`s.
+        latent: A compound PCFG's latent vector, `[Z]` or `[sentences, Z]`.
+        terminals: "words" or "tags" overrides the grammar's own choice.
+        max_length: A sentence with more terminals raises `LimitError`.
+        word_costs: Maps log `emissions [V, T]` to -log P(word | preterminal) `[V, T]`. It returns
+            None if the chart's emitting symbols are the grammar's own preterminals.
+    """
     encoded = encode_all(grammar, sentences, terminals)
     for item in encoded:
-        refuse_past(max_length, len(item.token_ids), item.original.source)
+        if (length := len(item.token_ids)) > max_length:
+            raise LimitError(
+                f"{item.original.source} has {length:,} tokens, and the time for it grows with the "
+                f"cube of that. Put one sentence on each line, or give --max-length {length} to "
+                "take it anyway."
+            )
     found: dict[int, tuple[list[float], list[float]]] = {}
     with grammar.evaluating():
         vectors = checked_latent(grammar, latent, len(encoded))
@@ -87,17 +110,9 @@ def surprisal(
             for position, prefixes, whole, parts in zip(chosen, *rows, strict=True):
                 found[position] = [*prefixes[: len(encoded[position].token_ids)], whole], parts
     return [
-        _over_words(grammar, item, *found.get(position, ([-math.inf], [])))
+        _assemble(grammar, item, *found.get(position, ([-math.inf], [])))
         for position, item in enumerate(encoded)
     ]
-
-
-def refuse_past(max_length: int, length: int, what: str) -> None:
-    if length > max_length:
-        raise LimitError(
-            f"{what} has {length:,} tokens, and the time for it grows with the cube of that. Put "
-            f"one sentence on each line, or give --max-length {length} to take it anyway."
-        )
 
 
 def written_word_costs(
@@ -106,10 +121,17 @@ def written_word_costs(
     normal_form: NormalForm,
     emissions: Tensor,
 ) -> Tensor:
-    """`[V, T]`: -log P(word | its written preterminal), averaged over an emitter's unary chains.
+    """Return -log P(word | preterminal) `[V, T]`, for the preterminals of the original rules.
 
-    The normal form's `emissions` are linear in the weights of the lexical rules. Scaling each of
-    those by one plus its cost therefore scales an emission by one plus the average cost.
+    An emission of the normal form sums over unary chains, which may end in different lexical rules.
+    Its cost is the weighted mean of the costs of those rules. Emissions are linear in the lexical
+    rules' weights, so scaling each rule by 1 + cost scales an emission by 1 + mean cost.
+
+    Args:
+        productions: The original rules.
+        log_weights: `[productions]`, their log probabilities.
+        normal_form: Their Chomsky normal form.
+        emissions: `[V, T]`, the log emissions that `normal_form` computes from `log_weights`.
     """
     weighted = list(zip(productions, log_weights.exp().tolist(), strict=True))
     totals: dict[str, float] = defaultdict(float)
@@ -126,21 +148,28 @@ def written_word_costs(
 def _lexical_parts(
     model: PrefixGrammar, by_emitter: Tensor, tokens: Tensor, costs: Tensor | None
 ) -> Tensor:
-    """`[B, n]`: -log P(word | preterminal), averaged over the preterminals that it may have had."""
+    """Return the lexical surprisal `[B, n]` in nats.
+
+    `by_emitter [B, n, T]` is the log joint probability of each prefix and its last preterminal.
+    """
     terms = look_up(model.emissions, tokens)
     if costs is None:
         by_preterminal = model.lexical[..., model.first_emitter :] - terms
     else:
         by_preterminal = look_up(costs, tokens)
-    shares = by_emitter.softmax(-1)  # NaN for an impossible prefix, which the next line leaves out.
-    parts = (shares * by_preterminal).where(shares > 0, 0.0).sum(-1)
+    posterior = by_emitter.softmax(-1)  # NaN after an impossible prefix; masked out below.
+    parts = (posterior * by_preterminal).where(posterior > 0, 0.0).sum(-1)
     return parts.masked_fill(terms.isneginf().all(-1), torch.inf)
 
 
-def _over_words(
+def _assemble(
     grammar: Scorer, item: EncodedSentence, log_prefixes: list[float], lexical: list[float]
 ) -> Surprisal:
-    """`log_prefixes` has the prefix that ends with each terminal, and then the whole sentence."""
+    """Assemble one sentence's `Surprisal`, in bits, with entries for dropped tokens too.
+
+    `log_prefixes` holds the log probability of the prefix that ends at each terminal, and then that
+    of the whole sentence. `lexical` is in nats, and may be padded.
+    """
     before = [0.0, *log_prefixes[:-1]]
     *bits, end = map(_bits, before, log_prefixes)
 
@@ -163,5 +192,5 @@ def _over_words(
 
 
 def _bits(before: float, after: float) -> float:
-    """Rounding can leave a certain token a hair below zero."""
+    """Return the surprisal between two log prefix probabilities, clamped at 0 against rounding."""
     return math.inf if after == -math.inf else max(0.0, (before - after) / math.log(2))

@@ -1,1 +1,1 @@
-"""Soft brackets that raw text gives for free: its punctuation, and the habits of its words."""
+"""A prior over spans, estimated from the punctuation and word statistics of raw text."""

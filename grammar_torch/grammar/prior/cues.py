@@ -1,6 +1,10 @@
-"""The signs that a span is a phrase, and the weight of each.
+"""The features (cues) of the prior's log-linear span model, and their fitted weights.
 
-Names are for a language whose heads come first. For the other kind, start and end change places.
+    score(i, j) = Σ_c (a_c + a'_c · log(j - i)) · start_c(i)
+                + Σ_c (b_c + b'_c · log(j - i)) · end_c(j) + Σ_d w_d · span_d(i, j)
+
+The names describe a head-initial language. For a head-final one, start and end are swapped. Saved
+priors use the names as keys. `benchmarks/accuracy/prior_weights.py` fits the weights.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,8 +20,9 @@ from grammar_torch.grammar.prior.marks import MarkedWords
 Weights = Mapping[str, Sequence[float]]
 
 # fmt: off
-#: At a span's start and at its end, and then the same for each unit of log width. The inner word
-#: is the span's own at that edge, and the outer one its neighbour, unless a mark parts them.
+#: The weights (a, b, a', b') of each edge cue. The inner word is just inside the span's edge. The
+#: outer word is just outside, and its cues are 0 if punctuation separates the two. A "mark" is
+#: punctuation or a sentence boundary. `WordHabits` defines bond, opens, closes and common.
 EDGE_WEIGHTS: Weights = {
     "mark":             ( 0.39,  0.44, -0.07,  0.36),
     "joining mark":     (-0.27, -0.13, -0.34, -0.12),
@@ -30,6 +35,8 @@ EDGE_WEIGHTS: Weights = {
     "outer closes":     (-0.34, -0.05,  0.08, -0.09),
     "outer is common":  ( 0.24, -0.02, -0.15, -0.02),
 }
+#: The weight w of each span cue. A span starts or ends "short of a mark" if it contains a mark, and
+#: that edge is not at one. An enclosure is the text between paired quotes or parentheses.
 SPAN_WEIGHTS: Weights = {
     "log width":                    (-0.29,),
     "from one mark to the next":    ( 0.26,),
@@ -42,7 +49,7 @@ SPAN_WEIGHTS: Weights = {
 
 
 class Cues(NamedTuple):
-    """The last axes are in the order of the weights above."""
+    """The cues of a batch. The last axes follow the order of `EDGE_WEIGHTS` and `SPAN_WEIGHTS`."""
 
     edges: Tensor  # [B, n+1, 2, edge cues]: each fencepost as a start, and as an end
     spans: Tensor  # [B, n+1, n+1, span cues]
@@ -50,22 +57,25 @@ class Cues(NamedTuple):
 
     @classmethod
     def of(cls, text: Sequence[MarkedWords], habits: WordHabits, heads_first: bool) -> "Cues":
-        rows = [_at_posts(sentence, habits) for sentence in text]
-        posts = max(map(len, rows))
-        at_posts = torch.tensor([row + row[-1:] * (posts - len(row)) for row in rows], device="cpu")
-        own, before, after = at_posts.float().split([4, 3, 3], -1)
-        if not heads_first:  # Read backwards, a word that opens closes.
+        """Compute the cues of the sentences `text`, padded to the longest, on the CPU."""
+        rows = [_fencepost_cues(sentence, habits) for sentence in text]
+        size = max(map(len, rows))
+        padded = torch.tensor([row + row[-1:] * (size - len(row)) for row in rows], device="cpu")
+        gap, before, after = padded.float().split([4, 3, 3], -1)
+        if not heads_first:  # Mirroring the sentence swaps "opens" and "closes".
             before, after = before[..., [1, 0, 2]], after[..., [1, 0, 2]]
-        parted = own[..., 0] > 0
-        free = ~parted[..., None]
-        as_start = torch.cat([own, after, before * free], -1)
-        as_end = torch.cat([own, before, after * free], -1)
-        return cls(
-            torch.stack([as_start, as_end], 2), _at_spans(text, parted, heads_first), heads_first
-        )
+        at_mark = gap[..., 0] > 0
+        no_mark = ~at_mark[..., None]
+        as_start = torch.cat([gap, after, before * no_mark], -1)
+        as_end = torch.cat([gap, before, after * no_mark], -1)
+        spans = _span_cues(text, at_mark, heads_first)
+        return cls(torch.stack([as_start, as_end], 2), spans, heads_first)
 
     def scores(self, edge_weights: Tensor, span_weights: Tensor) -> Tensor:
-        """`[B, n+1, n+1]`, for weights `[edge cues, 4]` and `[span cues, 1]`."""
+        """Return span scores `[B, n+1, n+1]`, from weights `[edge cues, 4]` and `[span cues, 1]`.
+
+        Spans of fewer than two words score 0.
+        """
         by_edge = edge_weights.unflatten(1, (2, 2))  # [cues, constant or by width, start or end]
         by_edge = by_edge if self.heads_first else by_edge.flip(2)
         start, end = torch.einsum("bpec,cke->ebpk", self.edges, by_edge)
@@ -74,35 +84,40 @@ class Cues(NamedTuple):
         return scores.triu(2)
 
 
-def _at_posts(sentence: MarkedWords, habits: WordHabits) -> list[list[float]]:
-    """Each fencepost's own four cues, then the habits of the words before it and after it."""
-    words, nothing = sentence.words, (0.0, 0.0, 0.0)
+def _fencepost_cues(sentence: MarkedWords, habits: WordHabits) -> list[list[float]]:
+    """Return ten cues for each fencepost.
+
+    They are mark, joining mark, bond and two capitals, then the `Habit` of the word before the
+    fencepost, and then that of the word after it.
+    """
+    words, no_word = sentence.words, (0.0, 0.0, 0.0)
     bonds = [0.0, *habits.bonds(words), 0.0]
     capitals = [False, *(a[:1].isupper() and b[:1].isupper() for a, b in pairwise(words)), False]
-    neighbours = pairwise([nothing, *habits.of(words), nothing])
+    neighbours = pairwise([no_word, *habits.of(words), no_word])
     return [
-        [parted, joined, bond * (not parted), capital and not parted, *before, *after]
-        for parted, joined, bond, capital, (before, after) in zip(
-            sentence.parted, sentence.joined, bonds, capitals, neighbours, strict=True
+        [at_mark, joined, bond * (not at_mark), capital and not at_mark, *before, *after]
+        for at_mark, joined, bond, capital, (before, after) in zip(
+            sentence.at_mark, sentence.joined, bonds, capitals, neighbours, strict=True
         )
     ]
 
 
-def _at_spans(text: Sequence[MarkedWords], parted: Tensor, heads_first: bool) -> Tensor:
-    posts = torch.arange(parted.shape[1], device="cpu")
-    start, end = posts[:, None], posts[None]
-    so_far = parted.cumsum(1)
-    holds_mark = (so_far - parted.long())[:, None] > so_far[:, :, None]
-    starts_at, ends_at = parted[:, :, None], parted[:, None]
-    short = [holds_mark & ~starts_at, holds_mark & ~ends_at]
-    enclosed, crosses = torch.zeros_like(holds_mark), torch.zeros_like(holds_mark)
+def _span_cues(text: Sequence[MarkedWords], at_mark: Tensor, heads_first: bool) -> Tensor:
+    """Return the span cues `[B, n+1, n+1, span cues]`. `at_mark [B, n+1]` flags the marks."""
+    fenceposts = torch.arange(at_mark.shape[1], device="cpu")
+    start, end = fenceposts[:, None], fenceposts[None]
+    n_marks = at_mark.cumsum(1)
+    has_mark = (n_marks - at_mark.long())[:, None] > n_marks[:, :, None]
+    starts_at, ends_at = at_mark[:, :, None], at_mark[:, None]
+    short = [has_mark & ~starts_at, has_mark & ~ends_at]
+    enclosed, crosses = torch.zeros_like(has_mark), torch.zeros_like(has_mark)
     for row, sentence in enumerate(text):
         for i, j in sentence.enclosed:
             enclosed[row, i, j] = True
             crosses[row, :i, i + 1 : j] = crosses[row, i + 1 : j, j + 1 :] = True
     cues = [
-        (end - start).clamp_min(1).float().log().expand_as(holds_mark),
-        starts_at & ends_at & ~holds_mark,
+        (end - start).clamp_min(1).float().log().expand_as(has_mark),
+        starts_at & ends_at & ~has_mark,
         *(short if heads_first else short[::-1]),
         enclosed,
         crosses,

@@ -1,4 +1,7 @@
-"""What a text shows of each word: how common it is, and whether it opens, closes or clings."""
+"""Word statistics for the prior: frequency, position next to punctuation, and bigram association.
+
+A "mark" is punctuation that separates two words, or a sentence boundary.
+"""
 
 import math
 from collections import Counter, defaultdict
@@ -9,16 +12,16 @@ from typing import Any, NamedTuple
 from grammar_torch.corpus import Preprocessing
 from grammar_torch.grammar.prior.marks import MarkedWords
 
-_SPELLING = Preprocessing(lowercase=True, fold_digits=True)
-_ENDING = 2  # So many last letters speak for a rare word.
-_BORROWED = 5  # They count as this many occurrences.
-_LEAST_LOG_RATIO = -3.0
-_COMMON = 1e-3  # A word with a smaller share of the tokens is not common at all.
-_CHANCE_MARGIN = 5
+_FOLDING = Preprocessing(lowercase=True, fold_digits=True)
+_SUFFIX_LENGTH = 2  # A rare word backs off to the words that share a suffix of this length.
+_PSEUDO_COUNT = 5  # The weight of the back-off estimate, in occurrences.
+_MIN_LOG_RATIO = -3.0
+_COMMON_FREQUENCY = 1e-3  # Commonness is 0 up to this relative frequency.
+_CHANCE_FACTOR = 5  # Scales a bigram's expected count, to discount chance co-occurrence.
 
 
 class Tally(NamedTuple):
-    """A word's occurrences: all, those that follow a mark, and those that precede one."""
+    """A word's counts: in all (`seen`), after a mark (`opening`) and before one (`closing`)."""
 
     seen: float = 0
     opening: float = 0
@@ -26,7 +29,13 @@ class Tally(NamedTuple):
 
 
 class Habit(NamedTuple):
-    """`opens` and `closes` are log ratios to the average word."""
+    """A word's features.
+
+    Attributes:
+        opens: log(P(follows a mark | word) / P(follows a mark)), smoothed.
+        closes: The same for preceding a mark.
+        commonness: log(relative frequency / 0.001), or 0 for a rarer word.
+    """
 
     opens: float
     closes: float
@@ -34,53 +43,71 @@ class Habit(NamedTuple):
 
 
 class WordHabits:
-    """Counts of `words`, and of the `pairs` that occur more than once with no mark between."""
+    """Unigram and bigram counts of a text, in lower case and with digits folded.
+
+    Attributes:
+        words: The counts of each word.
+        pairs: The count of each bigram that occurs more than once with no mark inside it.
+    """
 
     def __init__(self, words: Mapping[str, Tally], pairs: Mapping[tuple[str, str], int]) -> None:
         self.words, self.pairs = dict(words), dict(pairs)
         self._total = _sum(self.words.values())
         endings = defaultdict(list)
         for word, tally in self.words.items():
-            endings[word[-_ENDING:]].append(tally)
+            endings[word[-_SUFFIX_LENGTH:]].append(tally)
         self._endings = {ending: _sum(tallies) for ending, tallies in endings.items()}
         self._habits = {word: self._habit(word) for word in self.words}
 
     @classmethod
     def count(cls, text: Iterable[MarkedWords]) -> "WordHabits":
+        """Count the words and bigrams of `text`."""
         seen, opening, closing = Counter[str](), Counter[str](), Counter[str]()
         pairs = Counter[tuple[str, str]]()
         for sentence in text:
-            words, parted = _SPELLING.normalise(tuple(sentence.words)), sentence.parted
+            words, at_mark = _FOLDING.normalise(tuple(sentence.words)), sentence.at_mark
             seen.update(words)
-            opening.update(word for at, word in enumerate(words) if parted[at])
-            closing.update(word for at, word in enumerate(words) if parted[at + 1])
-            pairs.update(pair for at, pair in enumerate(pairwise(words)) if not parted[at + 1])
+            opening.update(word for at, word in enumerate(words) if at_mark[at])
+            closing.update(word for at, word in enumerate(words) if at_mark[at + 1])
+            pairs.update(pair for at, pair in enumerate(pairwise(words)) if not at_mark[at + 1])
         tallies = {word: Tally(count, opening[word], closing[word]) for word, count in seen.items()}
         return cls(tallies, {pair: count for pair, count in pairs.items() if count > 1})
 
     def of(self, words: Sequence[str]) -> list[Habit]:
-        spelled = _SPELLING.normalise(tuple(words))
-        return [self._habits.get(word) or self._habit(word) for word in spelled]
+        """Return the features of each of `words`. An unseen word gets those of its suffix."""
+        folded = _FOLDING.normalise(tuple(words))
+        return [self._habits.get(word) or self._habit(word) for word in folded]
 
     def bonds(self, words: Sequence[str]) -> list[float]:
-        """For each two neighbours, how much more often than by chance they were seen together."""
+        """Return the association of each two adjacent `words`, a smoothed mutual information.
+
+            bond(a, b) = log(1 + (count(a, b) - 1) / (1 + 5 · count(a) · count(b) / tokens))
+
+        It is 0 for a bigram that was seen once or never.
+        """
         bonds = []
-        for pair in pairwise(_SPELLING.normalise(tuple(words))):
+        for pair in pairwise(_FOLDING.normalise(tuple(words))):
             repeats = self.pairs.get(pair, 1) - 1
             chance = repeats and math.prod(self.words[w].seen for w in pair) / self._total.seen
-            bonds.append(math.log1p(repeats / (1 + _CHANCE_MARGIN * chance)))
+            bonds.append(math.log1p(repeats / (1 + _CHANCE_FACTOR * chance)))
         return bonds
 
     def heads_come_first(self) -> bool:
-        """Heads such as `of` and `that` are common words, so their side of a mark is commoner."""
-        lean = sum((t.opening - t.closing) * math.log(t.seen) for t in self.words.values())
-        return lean >= 0
+        """Guess whether the language is head-initial.
+
+        Heads such as `of` and `that` are frequent words. So the guess is yes if the words after
+        marks have at least the total log frequency of the words before marks.
+        """
+        difference = sum((t.opening - t.closing) * math.log(t.seen) for t in self.words.values())
+        return difference >= 0
 
     def as_json(self) -> dict[str, Any]:
+        """Return the counts as JSON-compatible values."""
         return {"words": self.words, "pairs": [[*pair, n] for pair, n in self.pairs.items()]}
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> "WordHabits":
+        """Invert `as_json`. Raise `ValueError` if the counts are inconsistent."""
         words = {word: Tally(*counts) for word, counts in values["words"].items()}
         pairs = {(first, second): count for first, second, count in values["pairs"]}
         if not words or any(not 0 <= min(t) <= max(t) == t.seen > 0 for t in words.values()):
@@ -90,18 +117,19 @@ class WordHabits:
         return cls(words, pairs)
 
     def _habit(self, word: str) -> Habit:
+        """Compute a word's features. Its rates back off to its suffix's, then to the mean."""
         own, total = self.words.get(word, Tally()), self._total
         rates = average = [total.opening / total.seen, total.closing / total.seen]
-        for tally in (self._endings.get(word[-_ENDING:], Tally()), own):
+        for tally in (self._endings.get(word[-_SUFFIX_LENGTH:], Tally()), own):
             rates = [
-                (count + _BORROWED * rate) / (tally.seen + _BORROWED)
+                (count + _PSEUDO_COUNT * rate) / (tally.seen + _PSEUDO_COUNT)
                 for count, rate in zip(tally[1:], rates, strict=True)
             ]
         opens, closes = (
-            max(_LEAST_LOG_RATIO, math.log(rate / usual))
-            for rate, usual in zip(rates, average, strict=True)
+            max(_MIN_LOG_RATIO, math.log(rate / mean))
+            for rate, mean in zip(rates, average, strict=True)
         )
-        return Habit(opens, closes, math.log(max(1, own.seen / total.seen / _COMMON)))
+        return Habit(opens, closes, math.log(max(1, own.seen / total.seen / _COMMON_FREQUENCY)))
 
 
 def _sum(tallies: Iterable[Tally]) -> Tally:

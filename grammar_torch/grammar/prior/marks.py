@@ -1,4 +1,4 @@
-"""Where the punctuation of a sentence stood, once it is taken out."""
+"""Separate a sentence's words from its punctuation, and record where the punctuation was."""
 
 import unicodedata
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from grammar_torch.corpus.sentence import Span
 
-# Standing alone between two words, these make one word of them, as in `wild - type`.
+# Alone between two words, one of these joins them into a compound, as in `wild - type`.
 _JOINERS = frozenset("-‐‑/・′")
 _CLOSERS = {
     **{"-LRB-": "-RRB-", "-LSB-": "-RSB-", "-LCB-": "-RCB-", "``": "''", "`": "'", '"': '"'},
@@ -16,48 +16,53 @@ _CLOSERS = {
 
 
 class MarkedWords(NamedTuple):
-    """The n words of a sentence, and what stood at the n + 1 fenceposts around them."""
+    """The n words of a sentence, and the punctuation at each of its n + 1 fenceposts."""
 
     words: Sequence[str]
-    parted: Sequence[bool]  # By a mark, or by an end of the sentence.
-    joined: Sequence[bool]
-    enclosed: Sequence[Span]  # By a pair of quotes or parentheses.
+    at_mark: Sequence[bool]  # [n+1]: separating punctuation, or a sentence boundary
+    joined: Sequence[bool]  # [n+1]: a lone joining mark, such as a hyphen
+    enclosed: Sequence[Span]  # the spans between paired quotes or parentheses
 
     @classmethod
     def of(cls, tokens: Sequence[str], kept: Sequence[int]) -> "MarkedWords":
-        """`kept` are the positions of the tokens that are words."""
+        """Split `tokens` into the words, at the positions `kept`, and the punctuation between."""
         words = [tokens[position] for position in kept]
         gaps = [tokens[a + 1 : b] for a, b in pairwise([-1, *kept, len(tokens)])]
         joined = [
-            0 < post < len(words) and len(gap) == 1 and _joins(gap[0], words[post - 1 : post + 1])
-            for post, gap in enumerate(gaps)
+            0 < i < len(words) and len(gap) == 1 and _joins(gap[0], words[i - 1 : i + 1])
+            for i, gap in enumerate(gaps)
         ]
-        parted = [bool(gap) and not joins for gap, joins in zip(gaps, joined, strict=True)]
-        parted[0] = parted[-1] = True
-        return cls(words, parted, joined, _enclosed(gaps))
+        at_mark = [bool(gap) and not joins for gap, joins in zip(gaps, joined, strict=True)]
+        at_mark[0] = at_mark[-1] = True
+        return cls(words, at_mark, joined, _enclosed(gaps))
 
 
 def _joins(mark: str, neighbours: Sequence[str]) -> bool:
+    """Return whether `mark` joins its two neighbours. An en dash does so only in a number range."""
     is_range = mark == "–" and any(map(str.isdigit, "".join(neighbours)))
     return is_range or mark in _JOINERS
 
 
 def _enclosed(gaps: Sequence[Sequence[str]]) -> list[Span]:
-    """A mark that finds no partner encloses nothing."""
+    """Return the spans between paired marks, given the punctuation at each fencepost.
+
+    An unmatched mark is ignored.
+    """
     spans: list[Span] = []
-    waiting: list[tuple[str, int]] = []
-    for post, gap in enumerate(gaps):
+    stack: list[tuple[str, int]] = []
+    for fencepost, gap in enumerate(gaps):
         for mark in gap:
-            if any(mark == closer for closer, _ in waiting):
-                while (opened := waiting.pop())[0] != mark:
+            if any(mark == closer for closer, _ in stack):
+                while (opened := stack.pop())[0] != mark:
                     pass
-                spans.append((opened[1], post))
+                spans.append((opened[1], fencepost))
             elif closer := _closer_of(mark):
-                waiting.append((closer, post))
+                stack.append((closer, fencepost))
     return [(start, end) for start, end in spans if start < end]
 
 
 def _closer_of(mark: str) -> str | None:
+    """Return the quote or bracket that closes `mark`, or None if `mark` opens nothing."""
     if mark in _CLOSERS or len(mark) != 1 or unicodedata.category(mark) != "Ps":
         return _CLOSERS.get(mark)
     try:

@@ -1,4 +1,4 @@
-"""`TextPrior`: a distribution over the trees of a sentence, from counts of raw text alone."""
+"""`TextPrior`: a CRF over a sentence's unlabelled binary trees, with features from raw text."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -18,18 +18,25 @@ from grammar_torch.grammar.prior.marks import MarkedWords
 
 Heads = Literal["auto", "initial", "final"]
 _WORDS = Preprocessing("words", drop_punctuation=True)
-#: The prior's part in the marginals that a grammar parses by.
+#: The prior's weight when its span marginals are interpolated with a grammar's.
 SHARE = 0.5
 
 
 class TextPrior:
-    """Soft brackets from punctuation, quotes, parentheses, edge words and pairs that recur.
+    """A distribution over trees, from the punctuation and word statistics of raw text.
 
-    `from_text` makes one. A grammar that has it as its `prior` parses with it, and stores it.
+    A span's score is a weighted sum of cues: punctuation, paired quotes and parentheses, the words
+    at its edges, and recurring bigrams. Create a prior with `from_text`. Assigned to
+    `grammar.prior`, it is used in minimum-risk decoding and saved with the grammar.
 
     >>> prior = TextPrior.from_text([Sentence(tuple("the dog , the cat , a bird".split()))])
     >>> prior.heads
     'initial'
+
+    Args:
+        habits: The word and bigram counts of the text.
+        heads: Whether phrases are head-"initial" or head-"final". "auto" guesses from `habits`.
+        weights: The weights of each cue, by name. The default is the fitted set in `cues.py`.
     """
 
     def __init__(self, habits: WordHabits, heads: Heads, weights: Weights | None = None) -> None:
@@ -38,12 +45,15 @@ class TextPrior:
         if heads == "auto":
             heads = "initial" if habits.heads_come_first() else "final"
         self.habits, self.heads = habits, heads
-        # A file holds the weights, so that it parses the same if a later release has others.
+        # The weights are saved with the prior, so that new defaults cannot change its parses.
         self.weights = {**EDGE_WEIGHTS, **SPAN_WEIGHTS} if weights is None else weights
 
     @classmethod
     def from_text(cls, sentences: Iterable[Sentence], heads: Heads = "auto") -> "TextPrior":
-        """Count the words of `sentences`. `heads` says which end of a phrase its head is at."""
+        """Build a prior from the counts of `sentences`, which should keep their punctuation.
+
+        `heads` says which end of a phrase has its head: "initial", "final", or "auto" to guess.
+        """
         listed = list(sentences)
         if not all(isinstance(each, Sentence) for each in listed):
             raise CorpusError(
@@ -55,7 +65,7 @@ class TextPrior:
         return cls(WordHabits.count(text), heads)
 
     def cues(self, items: Sequence[EncodedSentence]) -> Cues:
-        """The marks are the tokens that the preprocessing of `items` has dropped."""
+        """Return the cues of a batch. Tokens that preprocessing dropped count as punctuation."""
         undropped = (item.original for item in items if not item.preprocessing.drop_punctuation)
         if any(len(_WORDS.kept(sentence)) < len(sentence) for sentence in undropped):
             raise ConfigError(
@@ -68,7 +78,10 @@ class TextPrior:
     def span_marginals(
         self, items: Sequence[EncodedSentence], brackets: Sequence[Sequence[Span]] | None = None
     ) -> Tensor:
-        """`[B, n+1, n+1]`, on the CPU, of the trees that cross none of `brackets`."""
+        """Return the span marginals `[B, n+1, n+1]` of the sentences `items`, on the CPU.
+
+        With `brackets`, only trees that cross none of a sentence's brackets are counted.
+        """
         edge_weights, span_weights = (
             torch.tensor([self.weights[name] for name in names], dtype=torch.float32, device="cpu")
             for names in (EDGE_WEIGHTS, SPAN_WEIGHTS)
@@ -78,14 +91,16 @@ class TextPrior:
         return TreeCRF(scores, lengths, brackets=brackets).span_marginals.detach()
 
     def as_json(self) -> dict[str, Any]:
+        """Return the head direction, weights and counts as JSON-compatible values."""
         weights = {name: list(values) for name, values in self.weights.items()}
         return {"heads": self.heads, "weights": weights, **self.habits.as_json()}
 
     @classmethod
     def from_json(cls, values: Mapping[str, Any]) -> "TextPrior":
+        """Invert `as_json`. Raise `ValueError` if the values are invalid."""
         weights = values["weights"]
-        for name, usual in {**EDGE_WEIGHTS, **SPAN_WEIGHTS}.items():
-            if len(weights[name]) != len(usual) or not all(map(math.isfinite, weights[name])):
+        for name, default in {**EDGE_WEIGHTS, **SPAN_WEIGHTS}.items():
+            if len(weights[name]) != len(default) or not all(map(math.isfinite, weights[name])):
                 raise ValueError(f"the prior's weights for {name!r} are {weights[name]!r}")
         if values["heads"] not in ("initial", "final"):
             raise ValueError(f"the prior's heads are {values['heads']!r}")

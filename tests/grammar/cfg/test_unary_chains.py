@@ -12,8 +12,8 @@ from grammar_torch.grammar.cfg import unary_chains
 
 @pytest.mark.parametrize("listed", [False, True])
 def test_chains_are_the_inverse_and_the_shortest_paths(listed, monkeypatch):
-    monkeypatch.setattr(unary_chains, "_MOST_DENSE", 0 if listed else 99)
-    monkeypatch.setattr(unary_chains, "_DENSE_PER_LISTED", 0)
+    monkeypatch.setattr(unary_chains, "_MAX_DENSE_SYMBOLS", 0 if listed else 99)
+    monkeypatch.setattr(unary_chains, "_SPARSE_COST", 0)
     chance, size = random.Random(0), 12
     edges = chance.sample([(a, b) for a in range(size) for b in range(size)], 22)
     weights = torch.tensor([chance.uniform(0.05, 0.25) for _ in edges], dtype=torch.float64)

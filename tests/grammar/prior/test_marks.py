@@ -28,7 +28,7 @@ def posts(flags):
 )
 def test_a_mark_parts_or_joins(line, parted, joined):
     found = marked(line)
-    assert (posts(found.parted), posts(found.joined)) == (parted, joined)
+    assert (posts(found.at_mark), posts(found.joined)) == (parted, joined)
 
 
 @pytest.mark.parametrize(
