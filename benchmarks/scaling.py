@@ -32,7 +32,7 @@ def measure(sources: list[str], settings: dict[str, Any]) -> dict[str, float]:
     seconds = [row["seconds"] for row in run.history]
     iteration = statistics.median(seconds)
     return {
-        "tokens": run.plan.corpus.token_count,
+        "tokens": run.inputs.corpus.token_count,
         "setup": total - sum(seconds) - iteration,  # One more pass takes the first counts.
         "iteration": iteration,
         "megabytes": peak_megabytes(),

@@ -72,10 +72,10 @@ def run(arguments: Namespace) -> None:
         **given,
     )
     training.fit()
-    if training.processes.leads and arguments.json:
+    if training.processes.is_rank_zero and arguments.json:
         figures = training.result.items()
         print(json.dumps({name: x if math.isfinite(x) else None for name, x in figures}))
-    elif training.processes.leads and training.result:
+    elif training.processes.is_rank_zero and training.result:
         print(summary(training.result))
 
 

@@ -15,10 +15,10 @@ from grammar_torch.errors import ConfigError, GrammarTorchWarning
 from grammar_torch.files.storage import PathLike
 
 # What a web page or a word processor puts in place of a space. To YAML it is part of a word.
-_FALSE_SPACE = r"[\u00a0\u1680\u2000-\u200d\u202f\u205f\u2060\u3000\ufeff]"
+_UNICODE_SPACE = r"[\u00a0\u1680\u2000-\u200d\u202f\u205f\u2060\u3000\ufeff]"
 # Inside a word it may be meant, as in the name of a file. Beside punctuation it never is.
-_MISPLACED = re.compile(
-    rf"(?:^|[\s:,\[{{'\"-])({_FALSE_SPACE})|({_FALSE_SPACE})(?:$|[\s:,#\]}}])"
+_LOOKALIKE = re.compile(
+    rf"(?:^|[\s:,\[{{'\"-])({_UNICODE_SPACE})|({_UNICODE_SPACE})(?:$|[\s:,#\]}}])"
     r"|(?:^|:\s+|-\s+|[\[{,]\s*)([“”‘’„])",
     re.MULTILINE,
 )
@@ -27,16 +27,16 @@ _MISPLACED = re.compile(
 def read_config(path: PathLike) -> dict[str, Any]:
     """The mapping in the file. A `ConfigError` names the line, but not the path."""
     try:
-        text = _decoded(Path(path).read_bytes())
+        text = _decode(Path(path).read_bytes())
     except OSError as error:
         raise ConfigError(f"{error.strerror}. Give the path of a YAML file.") from error
     _refuse_lookalikes(text)
     try:
-        stored = yaml.load(text, Loader=_NoRepeats)
+        stored = yaml.load(text, Loader=_UniqueKeyLoader)
     except ConfigError:
         raise
     except (yaml.YAMLError, ValueError) as error:
-        raise ConfigError(_explained(error, text)) from error
+        raise ConfigError(_error_message(error, text)) from error
     if not isinstance(stored, dict | None):
         raise ConfigError("expected lines of `setting: value`, with a space after each colon.")
     if not stored:
@@ -45,7 +45,7 @@ def read_config(path: PathLike) -> dict[str, Any]:
     return stored or {}
 
 
-def _decoded(data: bytes) -> str:
+def _decode(data: bytes) -> str:
     codec = json.detect_encoding(data).removesuffix("-sig")  # YAML's rule is JSON's.
     try:
         text = data.decode(codec)
@@ -60,11 +60,11 @@ def _decoded(data: bytes) -> str:
 
 
 def _refuse_lookalikes(text: str) -> None:
-    bare = list(text)
-    for start, end in _quoted(text):
-        bare[start:end] = re.sub(r"[^\n]", "x", text[start:end])
-    for number, line in enumerate("".join(bare).split("\n"), start=1):
-        if found := _MISPLACED.search(re.sub(r"(^|[ \t])#.*", "", line)):
+    masked = list(text)
+    for start, end in _quoted_ranges(text):
+        masked[start:end] = re.sub(r"[^\n]", "x", text[start:end])
+    for number, line in enumerate("".join(masked).split("\n"), start=1):
+        if found := _LOOKALIKE.search(re.sub(r"(^|[ \t])#.*", "", line)):
             character = found[found.lastindex or 0]
             name = unicodedata.name(character).lower()
             plain = "a straight quote" if found[3] else "a plain space, or remove it"
@@ -74,7 +74,7 @@ def _refuse_lookalikes(text: str) -> None:
             )
 
 
-def _quoted(text: str) -> Iterator[tuple[int, int]]:
+def _quoted_ranges(text: str) -> Iterator[tuple[int, int]]:
     """Where the quoted values lie, as far as the text can be scanned."""
     with suppress(yaml.YAMLError):
         for token in yaml.scan(text):
@@ -82,7 +82,7 @@ def _quoted(text: str) -> Iterator[tuple[int, int]]:
                 yield token.start_mark.index, token.end_mark.index
 
 
-def _explained(error: Exception, text: str) -> str:
+def _error_message(error: Exception, text: str) -> str:
     if isinstance(error, yaml.reader.ReaderError):
         line = text.count("\n", 0, error.position) + 1
         return f"line {line} has the control character U+{error.character:04X}. Remove it."
@@ -97,7 +97,7 @@ def _explained(error: Exception, text: str) -> str:
     return f"line {mark.line + 1} is not valid YAML ({problem}). Mend it."
 
 
-class _NoRepeats(yaml.SafeLoader):
+class _UniqueKeyLoader(yaml.SafeLoader):
     """PyYAML would silently keep the last of two equal keys."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:

@@ -13,7 +13,7 @@ from typing import Any, Literal, Union, get_args, get_origin
 
 from grammar_torch.errors import ConfigError
 
-_WANTED = {
+_TYPE_NAMES = {
     int: "a whole number",
     float: "a finite number",
     bool: "true or false",
@@ -45,8 +45,8 @@ def check_fields(instance: Any) -> None:
             for item in value if isinstance(value, tuple) else (value,):
                 if isinstance(item, int | float):
                     _check_range(item, **declared.metadata)
-        except ValueError as wanted:
-            raise ConfigError(f"{declared.name} must be {wanted}, not {given!r}.") from None
+        except ValueError as expected:
+            raise ConfigError(f"{declared.name} must be {expected}, not {given!r}.") from None
         object.__setattr__(instance, declared.name, value)
 
 
@@ -55,23 +55,23 @@ def refuse_unknown(names: Iterable[Any], known: Collection[str], what: str = "se
     for name in names:
         if name not in known:
             close = difflib.get_close_matches(str(name), known, n=1)
-            cure = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
-            raise ConfigError(f"There is no {what} {name!r}. {cure}")
+            hint = f"Did you mean {close[0]!r}?" if close else f"Choose from: {', '.join(known)}."
+            raise ConfigError(f"There is no {what} {name!r}. {hint}")
 
 
-def required_type(hint: Any) -> Any:
+def required_type(type_hint: Any) -> Any:
     """`X` for `X | None`."""
-    if get_origin(hint) in (Union, UnionType):
-        return next(option for option in get_args(hint) if option is not NoneType)
-    return hint
+    if get_origin(type_hint) in (Union, UnionType):
+        return next(option for option in get_args(type_hint) if option is not NoneType)
+    return type_hint
 
 
-def _convert(value: Any, hint: Any) -> Any:
+def _convert(value: Any, type_hint: Any) -> Any:
     """`value` as the type `hint`. A ValueError says what was wanted."""
-    if hint is Any or (value is None and NoneType in get_args(hint)):
+    if type_hint is Any or (value is None and NoneType in get_args(type_hint)):
         return value
-    hint = required_type(hint)
-    kind, options = get_origin(hint) or hint, get_args(hint)
+    type_hint = required_type(type_hint)
+    kind, options = get_origin(type_hint) or type_hint, get_args(type_hint)
     if kind is Literal:
         if value is not None and str(value) in options:
             return str(value)
@@ -92,7 +92,7 @@ def _convert(value: Any, hint: Any) -> Any:
             return int(value)
     elif isinstance(value, kind):
         return value
-    raise ValueError(_WANTED[kind])
+    raise ValueError(_TYPE_NAMES[kind])
 
 
 def _check_range(number: float, help: str, least: float, above: float, most: float) -> None:

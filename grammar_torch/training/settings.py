@@ -25,10 +25,10 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "stepwise": {"iterations": 10, "batch_tokens": 2000, "report_every": 1},
     "gradient": {"iterations": 10, "batch_tokens": 500, "report_every": 1},
 }
-_READING = {"format", "encoding", "skip_bad", "tokenise", "column", "xpos"}
-_SHARED_WITH_TEACHERS = {"corpus", "valid", "devices", *_READING}
+_READER_SETTINGS = {"format", "encoding", "skip_bad", "tokenise", "column", "xpos"}
+_SHARED_WITH_TEACHERS = {"corpus", "valid", "devices", *_READER_SETTINGS}
 PRIOR = "prior"  # As a teacher.
-_SEEDS_APART = 1000  # So the teachers of seeds 0, 1, 2 … are all different.
+_TEACHER_SEED_STRIDE = 1000  # So the teachers of seeds 0, 1, 2 … are all different.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -308,16 +308,16 @@ class Settings(Stage):
                 refuse_unknown(own, self.__dataclass_fields__)
                 if shared := sorted(own.keys() & _SHARED_WITH_TEACHERS):
                     raise ConfigError(f"{shared[0]} holds for the whole run. Move it to the top.")
-                fresh: dict[str, Any] = dict.fromkeys(["teacher", "init", "loggers", "callbacks"])
-                fresh["seed"] = (self.seed + _SEEDS_APART * number) % 2**62
+                reset: dict[str, Any] = dict.fromkeys(["teacher", "init", "loggers", "callbacks"])
+                reset["seed"] = (self.seed + _TEACHER_SEED_STRIDE * number) % 2**62
                 if (kind := own.get("grammar", self.grammar)) != self.grammar:
-                    fresh |= self._unsuited_to(kind)
-                runs[number] = replace(self, **fresh | own)
+                    reset |= self._overrides_for_kind(kind)
+                runs[number] = replace(self, **reset | own)
             except ConfigError as error:
                 raise ConfigError(f"teacher {number}: {error}") from error
         return runs
 
-    def _unsuited_to(self, kind: str) -> dict[str, Any]:
+    def _overrides_for_kind(self, kind: str) -> dict[str, Any]:
         """What a teacher of another `kind` has in place of these settings."""
         changes: dict[str, Any] = {"sizes": {}, "encoder": None, "fine_tune": False}
         if self.grammar == "encoder":

@@ -107,7 +107,7 @@ def test_an_overwriting_run_that_dies_keeps_the_old_grammar_and_resumes(cli, mon
     old = contents()
     unbroken = gt.induce("trees.mrg", init=OUT / init, iterations=3)
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(StageRun, "play", lambda _: sys.exit(9))
+        patch.setattr(StageRun, "train", lambda _: sys.exit(9))
         gt.induce("trees.mrg", init=OUT / init, iterations=3, out=OUT, overwrite=True)
     assert all(contents()[name] == old[name] for name in (init, "grammar.safetensors"))
     assert_same_grammar(gt.induce(out=OUT, resume=True), unbroken)

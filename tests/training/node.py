@@ -12,7 +12,7 @@ from grammar_torch.cli.main import main
 from grammar_torch.errors import ConfigError
 from grammar_torch.grammar import PCFG
 from grammar_torch.training import CorpusDataModule, EMModule, GradientModule, Run
-from grammar_torch.training.launch.processes import run_together
+from grammar_torch.training.launch.processes import run_distributed
 from tests.training.reference import QUIET, assert_same_grammar, toy_corpus
 
 assert main(sys.argv[1:]) == 0
@@ -27,7 +27,7 @@ data = CorpusDataModule(corpus)
 together, alone = (EMModule(PCFG.random(data.vocabulary, 3), pseudo_count=1) for _ in range(2))
 Trainer(max_epochs=1, accelerator="cpu", strategy="ddp", num_nodes=2, **QUIET).fit(together, data)
 
-if second.processes.leads:
+if second.processes.is_rank_zero:
     # The group still stands, but this Trainer works alone, on every sentence.
     trainer = Trainer(max_epochs=1, accelerator="cpu", **QUIET)
     trainer.fit(alone, data)
@@ -58,6 +58,6 @@ distributed.destroy_process_group()
 del os.environ["SLURM_PROCID"]
 store = Path("node0", "store").resolve().as_uri()
 distributed.init_process_group("cuda:gloo", store, world_size=2, rank=rank)
-assert run_together(lambda processes: processes.decide(lambda: f"by {rank}"), 2) == "by 0"
+assert run_distributed(lambda processes: processes.on_rank_zero(lambda: f"by {rank}"), 2) == "by 0"
 with pytest.raises(ConfigError, match="cannot carry CPU tensors"):
     Run(corpus, devices=2, **small).fit()

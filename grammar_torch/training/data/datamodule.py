@@ -14,14 +14,14 @@ from grammar_torch.errors import ConfigError, CorpusError
 from grammar_torch.files.storage import PathLike
 from grammar_torch.runtime.gc_pause import collector_paused
 from grammar_torch.training.data.loader import Loader, Order
-from grammar_torch.training.data.selection import affordable_sample, build_vocabulary, select
-from grammar_torch.training.data.teaching import Teacher, focused
+from grammar_torch.training.data.selection import build_vocabulary, sample_for_report, select
+from grammar_torch.training.data.teaching import Teacher, with_teacher_scores
 from grammar_torch.training.fields import refuse_unknown
 from grammar_torch.training.settings import Stage
 
 SCORING_BATCH_TOKENS = 50_000
 
-Source = Iterable[Sentence] | PathLike
+Sentences = Iterable[Sentence] | PathLike
 
 
 class CorpusDataModule(LightningDataModule):
@@ -48,10 +48,10 @@ class CorpusDataModule(LightningDataModule):
 
     def __init__(
         self,
-        train: Source,
-        valid: Source | None = None,
-        test: Source | None = None,
-        predict: Source | None = None,
+        train: Sentences,
+        valid: Sentences | None = None,
+        test: Sentences | None = None,
+        predict: Sentences | None = None,
         *,
         vocabulary: Vocabulary | None = None,
         preprocessing: Preprocessing | None = None,
@@ -73,7 +73,7 @@ class CorpusDataModule(LightningDataModule):
         if not isinstance(teachers, Iterable):
             raise ConfigError("teachers is a list. Put a single teacher in one too.")
         if teachers and self.stage.focus:
-            self.examples = focused(self.examples, teachers, self.stage.focus)
+            self.examples = with_teacher_scores(self.examples, teachers, self.stage.focus)
         for corpus in filter(None, self.corpora[1:]):
             self._check_terminals(corpus)
         self._train_loaders: dict[tuple[Order, int | None], Loader] = {}
@@ -155,9 +155,9 @@ class CorpusDataModule(LightningDataModule):
             seen = seen.displace_brackets(stage.displace_brackets, noise_seed)
             if stage.bracket_penalty is None:
                 seen = seen.without_crossing(noise_seed)
-        number, are_full = self.vocabulary.encode, full_trees(list(seen), annotation)
+        encode, are_full = self.vocabulary.encode, full_trees(list(seen), annotation)
         return [
-            EncodedSentence(original, sentence, number(sentence.words), self.preprocessing, is_full)
+            EncodedSentence(original, sentence, encode(sentence.words), self.preprocessing, is_full)
             for original, sentence, is_full in zip(sentences, seen, are_full, strict=True)
         ]
 
@@ -175,11 +175,11 @@ class ReportingDataModule(CorpusDataModule):
         self.report_spans, self.with_text = report_spans, with_text
 
     def val_dataloader(self) -> Loader:
-        return self._reported
+        return self._report_loader
 
     @cached_property
-    def _reported(self) -> Loader:
-        sample = partial(affordable_sample, spans=self.report_spans)
+    def _report_loader(self) -> Loader:
+        sample = partial(sample_for_report, spans=self.report_spans)
         text = self.examples if self.with_text else []
         text = sample(text, purpose="the fit with brackets ignored is measured")
         valid = [] if self.corpora[1] is None else self._held_out(1)
@@ -190,7 +190,7 @@ class ReportingDataModule(CorpusDataModule):
         return loader
 
 
-def _as_corpus(source: Source) -> Corpus:
+def _as_corpus(source: Sentences) -> Corpus:
     if isinstance(source, str | os.PathLike):
         return read_corpus(source)
     return source if isinstance(source, Corpus) else Corpus(source)

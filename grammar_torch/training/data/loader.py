@@ -28,42 +28,42 @@ class Batch:
         self,
         examples: Sequence[EncodedSentence],
         penalty: float | None = None,
-        steps: int = 1,
+        n_batches: int = 1,
         mean_size: float = 1.0,
         repeats: int = 1,
     ) -> None:
         self.examples, self.penalty = examples, penalty
-        self.steps, self.mean_size, self.repeats = steps, mean_size, repeats
+        self.n_batches, self.mean_size, self.repeats = n_batches, mean_size, repeats
         self.lengths = np.array([len(example.seen) for example in examples], dtype=int)
         self.has_brackets = any(example.seen.brackets for example in self.examples)
         self.has_teacher = any(example.span_scores is not None for example in self.examples)
         #: In validation, such a batch counts towards H(W) of the training text, and nothing else.
         self.is_training_text = False
         self._plans: dict[tuple[int, bool, torch.device], list[chart.CorpusBatch]] = {}
-        self._shares: dict[tuple[int, int], Batch] = {}
-        self._whole = examples
+        self._shards: dict[tuple[int, int], Batch] = {}
+        self._all_examples = examples
 
-    def share(self, rank: int, processes: int) -> "Batch":
+    def shard(self, rank: int, world_size: int) -> "Batch":
         """The part that falls to one process. No sentence is padded in or dropped."""
-        if processes == 1:
+        if world_size == 1:
             return self
-        if (rank, processes) not in self._shares:
+        if (rank, world_size) not in self._shards:
             by_length = self.lengths.argsort(kind="stable")  # Dealt so, the work is even.
-            examples = [self.examples[at] for at in sorted(by_length[rank::processes])]
-            share = Batch(examples, self.penalty, self.steps, self.mean_size, self.repeats)
-            share._whole, share.is_training_text = self._whole, self.is_training_text
-            self._shares[rank, processes] = share
-        return self._shares[rank, processes]
+            examples = [self.examples[at] for at in sorted(by_length[rank::world_size])]
+            shard = Batch(examples, self.penalty, self.n_batches, self.mean_size, self.repeats)
+            shard._all_examples, shard.is_training_text = self._all_examples, self.is_training_text
+            self._shards[rank, world_size] = shard
+        return self._shards[rank, world_size]
 
     @property
     def has_gold(self) -> bool:
         """Whether any sentence was read with brackets, in this share or in another process's."""
-        return any(example.original.brackets for example in self._whole)
+        return any(example.original.brackets for example in self._all_examples)
 
     def span_scores(self, group: Sequence[int]) -> torch.Tensor:
         """`[group, n+1, n+1]` on the CPU: the teacher's soft brackets, or 0 where it has none."""
-        posts = self.lengths[group].max() + 1
-        scores = np.zeros((len(group), posts, posts), np.float32)
+        n_fenceposts = self.lengths[group].max() + 1
+        scores = np.zeros((len(group), n_fenceposts, n_fenceposts), np.float32)
         for row, at in zip(scores, group, strict=True):
             if (own := self.examples[at].span_scores) is not None:
                 row[: len(own), : len(own)] = own
@@ -82,8 +82,8 @@ class Batch:
 
     def __repr__(self) -> str:
         """Names the whole batch: a fault that one process reports may lie in another's share."""
-        sources = [example.original.source or "?" for example in self._whole[:4]]
-        more = f" and {len(self._whole) - 4:,} more" if len(self._whole) > 4 else ""
+        sources = [example.original.source or "?" for example in self._all_examples[:4]]
+        more = f" and {len(self._all_examples) - 4:,} more" if len(self._all_examples) > 4 else ""
         return f"<Batch of {', '.join(sources) or 'no sentences'}{more}>"
 
 
@@ -122,7 +122,7 @@ class Loader:
                 ordered.sort(key=_length)
         # Under a curriculum no batch may straddle a limit, so each holds one length only.
         runs = [list(run) for _, run in groupby(ordered, _length)] if length_limit else [ordered]
-        groups = [group for run in runs for group in _cut(run, batch_tokens, batch_size)]
+        groups = [group for run in runs for group in _pack(run, batch_tokens, batch_size)]
         repeats = math.ceil(min_batches / max(1, len(groups)))
         self.batches = [
             Batch(group, penalty, len(groups), len(ordered) / len(groups), repeats)
@@ -151,7 +151,7 @@ def _length(example: EncodedSentence) -> int:
     return len(example.token_ids)
 
 
-def _cut(
+def _pack(
     examples: list[EncodedSentence], tokens: int | None, size: int | None
 ) -> list[list[EncodedSentence]]:
     """Consecutive groups within both budgets. A sentence longer than `tokens` goes alone."""

@@ -13,7 +13,7 @@ from grammar_torch.training.settings import Stage
 
 logger = logging.getLogger(__name__)
 
-LONGEST_REPORTED = 100
+MAX_REPORT_LENGTH = 100
 
 
 def select(
@@ -53,21 +53,21 @@ def build_vocabulary(
     return vocabulary
 
 
-def affordable_sample(
+def sample_for_report(
     examples: Sequence[EncodedSentence], spans: int, purpose: str
 ) -> list[EncodedSentence]:
     """A seeded sample that a cubic pass can afford."""
-    short = [example for example in examples if len(example.token_ids) <= LONGEST_REPORTED]
+    short = [example for example in examples if len(example.token_ids) <= MAX_REPORT_LENGTH]
     random.Random(0).shuffle(short)
-    chosen, left = [], spans
+    chosen, remaining = [], spans
     for example in short:
-        left -= len(example.token_ids) * (len(example.token_ids) + 1) // 2
-        if left < 0:
+        remaining -= len(example.token_ids) * (len(example.token_ids) + 1) // 2
+        if remaining < 0:
             break
         chosen.append(example)
     if spans and len(chosen) < len(examples):
         logger.info(
             f"To save time, {purpose} on {len(chosen):,} of the {len(examples):,} sentences, none "
-            f"over {LONGEST_REPORTED} tokens. --report-spans sets the size of that sample."
+            f"over {MAX_REPORT_LENGTH} tokens. --report-spans sets the size of that sample."
         )
     return chosen

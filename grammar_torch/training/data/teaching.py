@@ -25,12 +25,12 @@ from grammar_torch.grammar.parsing.marginals import (
 Teacher = Grammar | TextPrior | Iterable[Sentence]
 
 _GRAMMAR_SUFFIXES = (".safetensors", ".cfg", ".pcfg")
-_FORMS = (
+_TEACHER_HINT = (
     "A teacher is `prior`, {settings}, a saved grammar, NLTK text named .cfg or .pcfg, or trees. "
     "--format and --column do not reach those, so `convert` them first if need be."
 )
 # A tree is its sentence's if they have the same tokens, or else the same words.
-_READINGS = Preprocessing("words"), Preprocessing("words", drop_punctuation=True)
+_MATCH_KEYS = Preprocessing("words"), Preprocessing("words", drop_punctuation=True)
 
 
 def read_teacher(source: str, encoding: str | None = None, skip_bad: bool = False) -> Teacher:
@@ -43,7 +43,7 @@ def read_teacher(source: str, encoding: str | None = None, skip_bad: bool = Fals
     try:
         trees, _ = read_trees(source, reading | {"keep_empty_elements": False})
     except CorpusError as error:
-        raise CorpusError(f"{error}\n{_FORMS}") from error
+        raise CorpusError(f"{error}\n{_TEACHER_HINT}") from error
     return checked_teacher(trees, source)
 
 
@@ -62,45 +62,44 @@ def checked_teacher(teacher: object, name: str = "A teacher") -> Teacher:
     return trees
 
 
-def focused(
+def with_teacher_scores(
     examples: Sequence[EncodedSentence], teachers: Sequence[Teacher], focus: float
 ) -> list[EncodedSentence]:
     """A span costs `focus` nats, times the teachers' mean probability that it is no phrase."""
+    means = mean_marginals(_teacher_marginals(teacher, examples) for teacher in teachers)
     taught = []
-    for example, mean in zip(
-        examples, mean_marginals(_asked(teacher, examples) for teacher in teachers), strict=True
-    ):
+    for example, mean in zip(examples, means, strict=True):
         scores = None if mean is None else (focus * (mean - 1)).triu(2).numpy()
         taught.append(example._replace(span_scores=scores))
     return taught
 
 
-def _asked(teacher: Teacher, examples: Sequence[EncodedSentence]) -> SpanMarginals:
+def _teacher_marginals(teacher: Teacher, examples: Sequence[EncodedSentence]) -> SpanMarginals:
     teacher = checked_teacher(teacher)
     if isinstance(teacher, Grammar | TextPrior):
-        found, lack = member_marginals(teacher, examples), "derivation"
+        found, what = member_marginals(teacher, examples), "derivation"
     else:
-        found, lack = _of_trees(teacher, examples), "tree with the words"
+        found, what = _from_trees(teacher, examples), "tree with the words"
     missed = [each.original for each, own in zip(examples, found, strict=True) if own is None]
     if missed:
         first = missed[0].source or repr(" ".join(missed[0].words))
-        news = (
-            f"A teacher has no {lack} of {len(missed):,} of the {len(examples):,} training "
+        message = (
+            f"A teacher has no {what} of {len(missed):,} of the {len(examples):,} training "
             f"sentences, the first being {first}."
         )
         if len(missed) == len(examples):
-            raise CorpusError(f"{news} Give a teacher of this text, with the same tokens.")
-        warnings.warn(f"{news} It has no say in those.", GrammarTorchWarning, stacklevel=2)
+            raise CorpusError(f"{message} Give a teacher of this text, with the same tokens.")
+        warnings.warn(f"{message} It has no say in those.", GrammarTorchWarning, stacklevel=2)
     return found
 
 
-def _of_trees(trees: Iterable[Sentence], examples: Sequence[EncodedSentence]) -> SpanMarginals:
-    parsed = [_spelled(tree) for tree in trees if _is_parsed(tree)]
-    by_words = [{seen.words: seen for seen in map(each.apply, parsed)} for each in _READINGS]
+def _from_trees(trees: Iterable[Sentence], examples: Sequence[EncodedSentence]) -> SpanMarginals:
+    parsed = [_comparable(tree) for tree in trees if _is_parsed(tree)]
+    by_words = [{seen.words: seen for seen in map(each.apply, parsed)} for each in _MATCH_KEYS]
     found: SpanMarginals = [None] * len(examples)
     for at, example in enumerate(examples):
-        sentence = _spelled(example.original)
-        for reading, known in zip(_READINGS, by_words, strict=True):
+        sentence = _comparable(example.original)
+        for reading, known in zip(_MATCH_KEYS, by_words, strict=True):
             if tree := known.get(reading.apply(sentence).words):
                 marginals = torch.zeros(len(tree) + 1, len(tree) + 1, device="cpu")
                 starts, ends = zip((0, len(tree)), *tree.spans, strict=True)
@@ -115,6 +114,6 @@ def _is_parsed(tree: Sentence) -> bool:
     return not is_placeholder(tree) if tree.brackets else len(tree) == 1
 
 
-def _spelled(sentence: Sentence) -> Sentence:
+def _comparable(sentence: Sentence) -> Sentence:
     """As a parser writes it, and without the tags, on which two parsers may differ."""
     return with_named_parentheses(Sentence(sentence.words, None, sentence.brackets))

@@ -26,8 +26,8 @@ class Placement(NamedTuple):
         name, is_double = settings.device or settings.accelerator, settings.precision[:2] == "64"
         if name == "auto":
             kind = available_accelerator() or "cpu"
-            suits = count_devices(kind) >= processes and not (kind == "mps" and is_double)
-            return cls(kind if suits else "cpu", processes)
+            is_usable = count_devices(kind) >= processes and not (kind == "mps" and is_double)
+            return cls(kind if is_usable else "cpu", processes)
         if name == "tpu":  # Lightning knows it, and torch does not.
             return cls(name, processes)
         device = choose_device(name)
@@ -40,13 +40,13 @@ class Placement(NamedTuple):
         return cls(device.type, numbers)
 
 
-def announce(device: torch.device, processes: int) -> None:
+def log_device(device: torch.device, processes: int) -> None:
     """Name the device that a run has, and a better one that it leaves idle."""
     name = f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else device
-    news = f"Training on {name}" + (f", the first of {processes} processes" * (processes > 1))
+    message = f"Training on {name}" + (f", the first of {processes} processes" * (processes > 1))
     if device.type == "cpu" and (idle := available_accelerator()):
-        news += f". This machine's GPU is idle: to use it, give --device {idle}"
-    logger.info(f"{news}.")
+        message += f". This machine's GPU is idle: to use it, give --device {idle}"
+    logger.info(f"{message}.")
 
 
 @contextmanager

@@ -23,7 +23,7 @@ from grammar_torch.training.launch.slurm import slurm_task
 
 Result = TypeVar("Result")
 
-_WORKER = "from grammar_torch.training.launch.processes import serve; serve()"
+_WORKER_COMMAND = "from grammar_torch.training.launch.processes import worker_main; worker_main()"
 # By default group: one beside it for messages between hosts, which NCCL alone cannot carry.
 _host_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
@@ -37,18 +37,18 @@ class Processes:
     devices: int = 1  # Processes on each machine.
 
     @property
-    def leads(self) -> bool:
+    def is_rank_zero(self) -> bool:
         """Only the leader reads checkpoints, writes files and prints."""
         return self.rank == 0
 
-    def decide(self, decision: Callable[[], Result]) -> Result:
+    def on_rank_zero(self, function: Callable[[], Result]) -> Result:
         """Call `decision` on the leader. Every process gets its result, or its complaint."""
         if self.size == 1:
-            return decision()
+            return function()
         outcome: list[Any] = [None]
-        if self.leads:
+        if self.is_rank_zero:
             try:
-                outcome = [decision()]
+                outcome = [function()]
             except (GrammarTorchError, OSError) as error:
                 outcome = [error]
         distributed.broadcast_object_list(outcome, 0, _host_group(), torch.device("cpu"))
@@ -102,17 +102,17 @@ class ProcessesEnvironment(LightningEnvironment):
         """The environment outlives each Trainer."""
 
 
-def run_together(job: Callable[[Processes], Result], devices: int) -> Result:
+def run_distributed(job: Callable[[Processes], Result], devices: int) -> Result:
     """Run `job` here and in `devices - 1` new processes, or as one of those already started.
 
     Lightning's own launcher would run the user's whole script again for each of a run's Trainers.
     """
-    if launched := _launched(devices):
+    if launched := _external_launch(devices):
         # torchrun's store outlives a group, so a second one would read the first's addresses.
         # The group therefore lasts as long as the script, for any further runs.
-        lasting = ExitStack()
-        atexit.register(lasting.close)
-        return job(lasting.enter_context(_joined(*launched)))
+        until_exit = ExitStack()
+        atexit.register(until_exit.close)
+        return job(until_exit.enter_context(_process_group(*launched)))
     if devices == 1:
         return job(Processes())
     with ExitStack() as stack:
@@ -122,11 +122,11 @@ def run_together(job: Callable[[Processes], Result], devices: int) -> Result:
         torch.set_num_threads(threads := max(1, threads // devices))
         workers = [stack.enter_context(_worker()) for _ in range(1, devices)]
         for rank, worker in enumerate(workers, start=1):
-            _brief(worker, (job, Processes(rank, devices, devices), rendezvous, threads))
-        return job(stack.enter_context(_joined(Processes(0, devices, devices), rendezvous)))
+            _send_job(worker, (job, Processes(rank, devices, devices), rendezvous, threads))
+        return job(stack.enter_context(_process_group(Processes(0, devices, devices), rendezvous)))
 
 
-def _launched(devices: int) -> tuple[Processes, str] | None:
+def _external_launch(devices: int) -> tuple[Processes, str] | None:
     """Our place and where to meet, if torchrun, SLURM or the caller has started the processes."""
     if not distributed.is_available():
         return None
@@ -160,7 +160,7 @@ def _host_group() -> Any:
 
 
 @contextmanager
-def _joined(processes: Processes, rendezvous: str) -> Iterator[Processes]:
+def _process_group(processes: Processes, rendezvous: str) -> Iterator[Processes]:
     with ExitStack() as stack:
         if processes.size == processes.devices and sys.platform == "linux":
             # One machine needs no network, and its own name may not even resolve.
@@ -173,7 +173,7 @@ def _joined(processes: Processes, rendezvous: str) -> Iterator[Processes]:
             distributed.init_process_group(
                 backend, rendezvous, world_size=processes.size, rank=processes.rank
             )
-            stack.callback(_leave)
+            stack.callback(_destroy_group)
         _let_backend_outlive(_host_group() or distributed.group.WORLD)
         yield processes
 
@@ -190,7 +190,7 @@ def _let_backend_outlive(group: Any) -> None:
         finalize(group, lambda backend: None, group._get_backend(torch.device("cpu")))
 
 
-def _leave() -> None:
+def _destroy_group() -> None:
     if distributed.is_initialized():  # The user's script may have ended the group itself.
         distributed.destroy_process_group()
 
@@ -199,7 +199,7 @@ def _leave() -> None:
 def _worker() -> Iterator[subprocess.Popen[bytes]]:
     """A process in its own session, so that Ctrl-C reaches the leader alone."""
     with subprocess.Popen(
-        [sys.executable, "-c", _WORKER],
+        [sys.executable, "-c", _WORKER_COMMAND],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
@@ -211,11 +211,11 @@ def _worker() -> Iterator[subprocess.Popen[bytes]]:
             worker.kill()
 
 
-def _brief(worker: subprocess.Popen[bytes], orders: tuple[Any, ...]) -> None:
+def _send_job(worker: subprocess.Popen[bytes], payload: tuple[Any, ...]) -> None:
     """Hand over the job, and wait until it is understood: joining a dead worker would hang."""
     assert worker.stdin is not None and worker.stdout is not None
     try:
-        pickle.dump(orders, worker.stdin)
+        pickle.dump(payload, worker.stdin)
         worker.stdin.flush()
         if not worker.stdout.read(1):
             raise BrokenPipeError("it ended")
@@ -226,21 +226,21 @@ def _brief(worker: subprocess.Popen[bytes], orders: tuple[Any, ...]) -> None:
         ) from error
 
 
-def serve() -> None:
+def worker_main() -> None:
     """A worker's life: take the job from the leader's pipe, and end when that pipe closes."""
     job, processes, rendezvous, threads = pickle.load(sys.stdin.buffer)
     os.write(sys.stdout.fileno(), b".")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
 
-    def follow_leader() -> None:
+    def exit_with_rank_zero() -> None:
         os.read(sys.stdin.fileno(), 1)
         os._exit(1)
 
-    watch = threading.Thread(target=follow_leader, daemon=True)
+    watch = threading.Thread(target=exit_with_rank_zero, daemon=True)
     watch.start()
     torch.set_num_threads(threads)
     try:
-        with _joined(processes, rendezvous):
+        with _process_group(processes, rendezvous):
             job(processes)
     except (GrammarTorchError, OSError, RuntimeError):
         watch.join(timeout=2)  # If the leader met the same fault, or caused it, it will say so.

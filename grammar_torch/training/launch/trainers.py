@@ -16,8 +16,8 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from grammar_torch.errors import ConfigError, GrammarTorchWarning
-from grammar_torch.training.launch.described import instance
-from grammar_torch.training.launch.placement import Placement, announce, keeping_caller_state
+from grammar_torch.training.launch.class_paths import instantiate
+from grammar_torch.training.launch.placement import Placement, keeping_caller_state, log_device
 from grammar_torch.training.launch.processes import (
     Processes,
     ProcessesEnvironment,
@@ -27,7 +27,7 @@ from grammar_torch.training.launch.signals import SigtermAsCtrlC, exiting_on_sig
 from grammar_torch.training.settings import Settings
 
 # Lightning's advice that does not apply to a run, by how each message starts.
-_IDLE_WARNINGS = (
+_IGNORED_WARNINGS = (
     r"The number of training batches .* is smaller than the logging interval",  # Rows are by epoch.
     r"You defined a `validation_step` but have no `val_dataloader`",
     r"You have overridden `on_before_batch_transfer` in `LightningModule`",
@@ -39,18 +39,18 @@ _IDLE_WARNINGS = (
     r"Using `DistributedSampler` with the dataloaders",  # Loaders get none, and repeat nothing.
     r"[GM]P[US] available but not used",
 )
-_REPORTED_ONLY = (
+_VALID_METRICS_HINT = (
     " The `valid_` figures need `valid`, and exist only in the passes that are reported. Give the "
     "callback check_on_train_epoch_end=False, or use the setting `patience`."
 )
 
 
-class Trainers:
+class TrainerFactory:
     """Makes a Trainer for each spell of training. All share the loggers."""
 
     def __init__(self, settings: Settings, processes: Processes, folder: Path | None) -> None:
         self.settings, self.processes, self.folder = settings, processes, folder
-        self.loggers = [instance(each, Logger, "loggers") for each in settings.loggers]
+        self.loggers = [instantiate(each, Logger, "loggers") for each in settings.loggers]
         self.placement = Placement.of(settings, processes.devices)
         self.gpu: torch.device | None = None  # This process's own, once `on_devices` finds it.
         if self.placement.accelerator == "cpu":
@@ -61,7 +61,7 @@ class Trainers:
         """Around a whole run. Lightning's complaints come first, before anything is written."""
         with keeping_caller_state(self.placement):
             trial = self.create(1, self.user_callbacks([0])[0]())
-            announce(device := trial.strategy.root_device, self.processes.size)
+            log_device(device := trial.strategy.root_device, self.processes.size)
             self.gpu = None if device.type in ("cpu", "xla") else device
             yield
 
@@ -73,15 +73,15 @@ class Trainers:
         """
         given = self.settings.callbacks
 
-        def made(entries: Sequence[Any]) -> list[Callback]:
-            return [instance(each, Callback, "callbacks") for each in entries]
+        def build(entries: Sequence[Any]) -> list[Callback]:
+            return [instantiate(each, Callback, "callbacks") for each in entries]
 
         return {
-            number: partial(made, [*map(_copied, given)] if place else given)
-            for place, number in enumerate(restarts)
+            number: partial(build, [*map(_copy_or_share, given)] if index else given)
+            for index, number in enumerate(restarts)
         }
 
-    def create(self, epochs: int, callbacks: Sequence[Callback], exact: bool = False) -> Trainer:
+    def create(self, epochs: int, callbacks: Sequence[Callback], no_amp: bool = False) -> Trainer:
         """`exact` turns mixed precision off: EM has no network for it to speed up."""
         settings, processes = self.settings, self.processes
         mixed = settings.precision.endswith("mixed")
@@ -93,7 +93,7 @@ class Trainers:
                 num_nodes=processes.size // processes.devices,
                 strategy="ddp" if processes.size > 1 else "auto",
                 plugins=ProcessesEnvironment(processes),
-                precision="32-true" if exact and mixed else settings.precision,
+                precision="32-true" if no_amp and mixed else settings.precision,
                 logger=self.loggers or False,
                 callbacks=[SigtermAsCtrlC(), *callbacks],
                 default_root_dir=self.folder,
@@ -117,8 +117,8 @@ def lightning_errors() -> Iterator[None]:
         raise ConfigError(f"Lightning refuses these settings: {error}") from error
     except RuntimeError as error:
         if str(error).startswith("Early stopping conditioned on metric"):
-            cure = _REPORTED_ONLY if "on metric `valid_" in str(error) else ""
-            raise ConfigError(f"callbacks: {error}.{cure}") from error
+            hint = _VALID_METRICS_HINT if "on metric `valid_" in str(error) else ""
+            raise ConfigError(f"callbacks: {error}.{hint}") from error
         raise
 
 
@@ -126,16 +126,16 @@ def lightning_errors() -> Iterator[None]:
 def quietly(processes: Processes) -> Iterator[None]:
     """Silence Lightning's banners and idle advice, and all that a follower would repeat."""
     names = ["pytorch_lightning", "lightning_fabric"] + (
-        [] if processes.leads else ["grammar_torch"]
+        [] if processes.is_rank_zero else ["grammar_torch"]
     )
     levels = {logger: logger.level for logger in map(logging.getLogger, names)}
     try:
         for logger in levels:
-            logger.setLevel(logging.WARNING if processes.leads else logging.ERROR)
+            logger.setLevel(logging.WARNING if processes.is_rank_zero else logging.ERROR)
         with warnings.catch_warnings(), exiting_on_sigterm():
-            for message in _IDLE_WARNINGS:
+            for message in _IGNORED_WARNINGS:
                 warnings.filterwarnings("ignore", message)
-            if not processes.leads:
+            if not processes.is_rank_zero:
                 warnings.simplefilter("ignore", GrammarTorchWarning)
             yield
     finally:
@@ -143,7 +143,7 @@ def quietly(processes: Processes) -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _copied(callback: Any) -> Any:
+def _copy_or_share(callback: Any) -> Any:
     try:
         return copy.deepcopy(callback)
     except (TypeError, RuntimeError, copy.Error) as error:

@@ -66,9 +66,9 @@ class GrammarModule(LightningModule):
             "no_derivation": self.progress.no_derivation
         }
 
-    def share(self, batch: Batch) -> Batch:
+    def shard(self, batch: Batch) -> Batch:
         """By the Trainer: torch.distributed's group outlives one, and the next may work alone."""
-        return batch.share(self.trainer.global_rank, self.trainer.world_size)
+        return batch.shard(self.trainer.global_rank, self.trainer.world_size)
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Batch:
         if not isinstance(batch, Batch):
@@ -76,9 +76,9 @@ class GrammarModule(LightningModule):
                 f"{type(self).__name__} cannot take a {type(batch).__name__} as a batch. "
                 "Give the Trainer a CorpusDataModule, or one of its loaders."
             )
-        return self.share(batch)
+        return self.shard(batch)
 
-    def summed(self, values: Tensor) -> Tensor:
+    def all_reduce(self, values: Tensor) -> Tensor:
         """`values` added up over the processes."""
         if self.trainer.world_size == 1:
             return values
@@ -86,20 +86,20 @@ class GrammarModule(LightningModule):
         distributed.all_reduce(total)
         return total.to(values.device)
 
-    def account(self, totals: Tensor, batch: Batch) -> None:
+    def accumulate(self, totals: Tensor, batch: Batch) -> None:
         """Add a batch's `tally`, already summed over the processes, to that of the pass."""
-        nats, *_ = addends = totals.tolist()
+        nats, *_ = values = totals.tolist()
         if not math.isfinite(nats):
-            raise self.diverged(f"The loss is {nats}", batch)
-        self.progress.totals = [a + b for a, b in zip(self.progress.totals, addends, strict=True)]
+            raise self.divergence_error(f"The loss is {nats}", batch)
+        self.progress.totals = [a + b for a, b in zip(self.progress.totals, values, strict=True)]
 
-    def diverged(self, what: str, batch: Batch) -> TrainingError:
+    def divergence_error(self, what: str, batch: Batch) -> TrainingError:
         return TrainingError(
             f"{what} at batch {self.progress.step + 1} of iteration {self.progress.iteration + 1}, "
             f"{batch!r}. No update was made. Lower the learning rate or raise the precision."
         )
 
-    def close_pass(self) -> None:
+    def finish_epoch(self) -> None:
         """Turn the totals into the loss, and see whether it has stopped changing."""
         progress = self.progress
         nats, tokens, missing = progress.totals
@@ -145,9 +145,9 @@ class GrammarModule(LightningModule):
         return [] if attached else [StepCounter()]
 
     def on_train_epoch_end(self) -> None:
-        self.publish(self.metrics())
+        self.log_epoch(self.metrics())
 
-    def publish(self, metrics: dict[str, float], to_loggers: bool = True) -> None:
+    def log_epoch(self, metrics: dict[str, float], to_loggers: bool = True) -> None:
         """Show an epoch's figures to Lightning's callbacks and loggers."""
         for name, value in metrics.items() if self.logs_metrics else ():
             self.log(
@@ -170,8 +170,8 @@ class GrammarModule(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         prefix = "test" if self.trainer.testing else "valid"
-        self.held_out = self._totals.figures(self.summed(self._totals.sums), prefix)
-        self.publish(self.held_out, self.logs_validation)
+        self.held_out = self._totals.metrics(self.all_reduce(self._totals.sums), prefix)
+        self.log_epoch(self.held_out, self.logs_validation)
 
     def on_test_epoch_start(self) -> None:
         self.on_validation_epoch_start()

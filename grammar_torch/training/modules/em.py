@@ -13,7 +13,7 @@ from grammar_torch.runtime.devices import plain_arithmetic
 from grammar_torch.training.data.loader import Batch, Order
 from grammar_torch.training.modules.base import GrammarModule, normalise
 from grammar_torch.training.modules.objectives import Piece, assemble, table_pieces
-from grammar_torch.training.modules.progress import tally
+from grammar_torch.training.modules.progress import loss_totals
 from grammar_torch.training.settings import Method
 
 
@@ -40,12 +40,12 @@ class MStep(torch.optim.Optimizer):
 
     def __init__(self, module: "EMModule") -> None:
         super().__init__(module.parameters(), {})
-        self.maximise = module.maximise
+        self.m_step = module.m_step
 
     def step(self, closure: Callable[[], float] | None = None) -> None:  # type: ignore[override]
         if closure is not None:
             closure()
-        self.maximise()
+        self.m_step()
 
 
 class EMModule(GrammarModule):
@@ -66,8 +66,8 @@ class EMModule(GrammarModule):
         self.automatic_optimization = False
         normalise(grammar)
         grammar.is_language_model = True
-        nothing = torch.zeros((), device="cpu")  # Only the shapes are wanted.
-        self._layout = RuleTables(*(nothing.expand(table.shape) for table in grammar.tables()))
+        scalar = torch.zeros((), device="cpu")  # Only the shapes are wanted.
+        self._layout = RuleTables(*(scalar.expand(table.shape) for table in grammar.tables()))
         self.counts = torch.zeros(0)  # As `RuleTables.flat` lays them out.
 
     def configure_optimizers(self) -> MStep:
@@ -80,27 +80,27 @@ class EMModule(GrammarModule):
             batches = islice(
                 self.trainer.train_dataloader or (), limit if isinstance(limit, int) else None
             )
-            self.counts = sum(map(self.expect, map(self.share, batches)), start=torch.zeros(()))
-            self.close_pass()
+            self.counts = sum(map(self.e_step, map(self.shard, batches)), start=torch.zeros(()))
+            self.finish_epoch()
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:
         if self.progress.step == 0:
             self.step_optimizer()
-            self.counts = self.expect(batch)
+            self.counts = self.e_step(batch)
         else:
-            self.counts = self.counts + self.expect(batch)
+            self.counts = self.counts + self.e_step(batch)
 
     def step_optimizer(self) -> None:
         optimizer: Any = self.optimizers()
         optimizer.step()
 
-    def expect(self, batch: Batch) -> Tensor:
+    def e_step(self, batch: Batch) -> Tensor:
         """The E step, over all the processes' shares."""
         scores, counts = expected_counts(self.grammar, batch)
-        self.account(self.summed(tally(scores, batch)), batch)
-        return self.summed(counts.flat())
+        self.accumulate(self.all_reduce(loss_totals(scores, batch)), batch)
+        return self.all_reduce(counts.flat())
 
-    def maximise(self) -> None:
+    def m_step(self) -> None:
         """The M step: relative frequencies of `counts`."""
         counts = self._layout.unflatten(self.counts)
         self.grammar.maximise(counts, pseudo_count=self.stage.pseudo_count, floor=self.stage.floor)
@@ -128,7 +128,7 @@ class StepwiseEMModule(EMModule):
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:
         # Scaled up to the corpus, counts weigh against a pseudo-count as they do in full EM.
-        counts = self.expect(batch) * batch.steps
+        counts = self.e_step(batch) * batch.n_batches
         if not len(self.counts):
             # The start stands in for earlier batches, so that a rule this one lacks lives on.
             start = self.grammar.tables().flat().detach().exp()

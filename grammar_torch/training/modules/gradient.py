@@ -3,6 +3,7 @@
 import copy
 import math
 from dataclasses import replace
+from itertools import compress
 from typing import Any, ClassVar
 
 import torch
@@ -14,7 +15,7 @@ from grammar_torch.runtime.devices import moved
 from grammar_torch.training.data.loader import Batch, Order
 from grammar_torch.training.modules.base import GrammarModule, normalise
 from grammar_torch.training.modules.objectives import log_likelihoods
-from grammar_torch.training.modules.progress import bits_per_token, tally
+from grammar_torch.training.modules.progress import bits_per_token, loss_totals
 from grammar_torch.training.settings import Method
 
 
@@ -31,14 +32,8 @@ class GradientModule(GrammarModule):
     order: ClassVar[Order] = "length"
     settings_used = (
         *GrammarModule.settings_used,
-        *(
-            "objective",
-            "learning_rate",
-            "encoder_learning_rate",
-            "learning_rate_decay",
-            "betas",
-            "clip",
-        ),
+        *("objective", "learning_rate", "encoder_learning_rate", "learning_rate_decay"),
+        *("betas", "clip"),
     )
 
     def __init__(self, grammar: nn.Module, **settings: Any) -> None:
@@ -95,11 +90,11 @@ class GradientModule(GrammarModule):
         self._batch = batch
         scores = log_likelihoods(self.grammar, batch, conditional=self.conditional)
         derived = scores != -math.inf
-        totals = tally(scores, batch)
+        totals = loss_totals(scores, batch)
         if totals[2] and self._had_derivation(batch, ~derived):
             totals[0] = math.inf
-        totals = self.summed(totals)
-        self.account(totals, batch)
+        totals = self.all_reduce(totals)
+        self.accumulate(totals, batch)
         if self.logs_metrics and totals[1]:
             self.log("batch_loss", bits_per_token(*totals[:2].tolist()), prog_bar=True)
         # DDP averages gradients, and waits for one from every parameter, even on an empty share.
@@ -109,11 +104,9 @@ class GradientModule(GrammarModule):
         return loss
 
     @torch.no_grad()
-    def _had_derivation(self, batch: Batch, lost: Tensor) -> bool:
+    def _had_derivation(self, batch: Batch, underived: Tensor) -> bool:
         """Tell an infinite loss from a sentence that the grammar's rules never allowed."""
-        suspects = [
-            example for example, flag in zip(batch.examples, lost.tolist(), strict=True) if flag
-        ]
+        suspects = list(compress(batch.examples, underived.tolist()))
         start = moved(self._start[0], self.device)
         return bool(log_likelihoods(start, Batch(suspects, batch.penalty)).isfinite().any())
 
@@ -121,4 +114,4 @@ class GradientModule(GrammarModule):
         norm = nn.utils.clip_grad_norm_(self.parameters(), self.stage.clip or math.inf)
         # float16 training overflows by design, and its scaler then skips the step.
         if not norm.isfinite() and not self.scales_loss:
-            raise self.diverged(f"The gradient's norm is {float(norm)}", self._batch)
+            raise self.divergence_error(f"The gradient's norm is {float(norm)}", self._batch)

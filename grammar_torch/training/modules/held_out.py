@@ -18,7 +18,7 @@ from grammar_torch.grammar.parsing.search import search
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.modules.objectives import log_likelihoods
 from grammar_torch.training.modules.plain_module import as_scorer
-from grammar_torch.training.modules.progress import bits_per_token, tally
+from grammar_torch.training.modules.progress import bits_per_token, loss_totals
 
 
 class Trees(list[Sentence | None]):
@@ -31,13 +31,13 @@ class Trees(list[Sentence | None]):
 def best_trees(grammar: nn.Module, batch: Batch, decode: Decoder | None) -> Trees:
     """A tree for each of `batch.examples`, over its original words; None without a derivation."""
     scorer, examples = as_scorer(grammar), batch.examples
-    make_tree = labelled_tree_maker(scorer) if scorer is grammar else _with_every_node
+    make_tree = labelled_tree_maker(scorer) if scorer is grammar else _tree_with_all_nodes
     refuse_very_long(examples, respect_brackets=False)
     parses = search(scorer, examples, parsable(examples), make_tree, decode or scorer.decoder)
     return Trees(parses[at].sentence if at in parses else None for at in range(len(examples)))
 
 
-def _with_every_node(item: EncodedSentence, brackets: Sequence[Bracket]) -> Sentence:
+def _tree_with_all_nodes(item: EncodedSentence, brackets: Sequence[Bracket]) -> Sentence:
     """A plain module does not say which symbols are preterminals, so all stay brackets."""
     placed = at_original_positions(item, brackets)
     placed[0] = placed[0]._replace(start=0, end=len(item.original))
@@ -57,30 +57,30 @@ class HeldOutTotals:
     def add(self, grammar: nn.Module, batch: Batch) -> None:
         objective, text, training_text, spans = self.sums.tensor_split([3, 6, 9])
         if batch.is_training_text:
-            training_text += tally(log_likelihoods(grammar, batch, bracketed=False), batch)
+            training_text += loss_totals(log_likelihoods(grammar, batch, bracketed=False), batch)
             return
         scores = log_likelihoods(grammar, batch, conditional=self.conditional)
-        objective += tally(scores, batch)
+        objective += loss_totals(scores, batch)
         if (batch.has_brackets or batch.has_teacher) and not self.conditional:
             scores = log_likelihoods(grammar, batch, bracketed=False)
-        text += tally(scores, batch)
+        text += loss_totals(scores, batch)
         if batch.has_gold and batch.examples:
             gold = [example.original for example in batch.examples]
             counts = bracketing_scores(gold, best_trees(grammar, batch, self.decode))
             spans += spans.new_tensor(list(vars(counts).values()))
 
-    def figures(self, sums: Tensor, prefix: str) -> dict[str, float]:
+    def metrics(self, sums: Tensor, prefix: str) -> dict[str, float]:
         """The figures that `sums`, laid out as our own, give."""
         objective, text, training_text, spans = (s.tolist() for s in sums.tensor_split([3, 6, 9]))
-        figures: dict[str, float] = {}
+        metrics: dict[str, float] = {}
         if any(objective):
-            figures = {"loss": bits_per_token(*objective[:2]), "no_derivation": int(objective[2])}
+            metrics = {"loss": bits_per_token(*objective[:2]), "no_derivation": int(objective[2])}
             if not self.conditional:
-                figures["cross_entropy"] = bits_per_token(*text[:2])
+                metrics["cross_entropy"] = bits_per_token(*text[:2])
         if (scores := BracketingScores(*map(int, spans))).sentences:
-            figures["accuracy"] = scores.bracketing_accuracy
-            figures["sentence_accuracy"] = scores.sentence_accuracy
-        figures = {f"{prefix}_{name}": value for name, value in figures.items()}
+            metrics["accuracy"] = scores.bracketing_accuracy
+            metrics["sentence_accuracy"] = scores.sentence_accuracy
+        metrics = {f"{prefix}_{name}": value for name, value in metrics.items()}
         if training_text[1]:
-            figures["text_cross_entropy"] = bits_per_token(*training_text[:2])
-        return figures
+            metrics["text_cross_entropy"] = bits_per_token(*training_text[:2])
+        return metrics

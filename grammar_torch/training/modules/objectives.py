@@ -33,7 +33,7 @@ def log_likelihoods(
     if isinstance(grammar, TabularGrammar):
         pieces = partial(table_pieces, grammar, grammar.weights(), batch)
         scores = assemble(pieces(bracketed), batch, device)
-        return _given(scores, assemble(pieces(False), batch, device)) if conditional else scores
+        return _log_ratio(scores, assemble(pieces(False), batch, device)) if conditional else scores
     if isinstance(grammar, EncoderGrammar):
         return assemble(_encoder_pieces(grammar, batch), batch, device)
     return assemble(
@@ -60,7 +60,7 @@ def assemble(pieces: Iterator[Piece], batch: Batch, device: torch.device) -> Ten
     return torch.empty_like(values).index_put((positions,), values)
 
 
-def _given(joint: Tensor, text: Tensor) -> Tensor:
+def _log_ratio(joint: Tensor, text: Tensor) -> Tensor:
     """joint - text, which stays -inf where both are."""
     return joint - text.masked_fill(joint == -math.inf, 0)
 
@@ -82,7 +82,7 @@ def _encoder_pieces(grammar: EncoderGrammar, batch: Batch) -> Iterator[Piece]:
 def _padded_pieces(
     scorer: Scorer, batch: Batch, bracketed: bool, conditional: bool = False
 ) -> Iterator[Piece]:
-    taught = bracketed and batch.has_teacher
+    has_teacher = bracketed and batch.has_teacher
     bracketed &= batch.has_brackets
     groups = chart.length_batches(batch.lengths.tolist(), len(scorer.symbols), scorer.device)
     padded = [
@@ -99,7 +99,7 @@ def _padded_pieces(
         constraint: dict[str, Any] = {"brackets": brackets}
         if brackets and batch.penalty is not None:
             constraint = {"span_scores": -batch.penalty * chart.crossing_counts(brackets, lengths)}
-        if taught:
+        if has_teacher:
             soft = batch.span_scores(group).to(scorer.device)
             constraint["span_scores"] = soft + constraint.get("span_scores", 0)
         if scorer.likelihood_is_bound and not conditional:
@@ -109,5 +109,5 @@ def _padded_pieces(
         trees = partial(chart.ParseDistribution, *potentials, lengths)
         scores = trees(**constraint).log_partition
         if conditional:
-            scores = _given(scores, trees().log_partition)
+            scores = _log_ratio(scores, trees().log_partition)
         yield positions, scores - penalty

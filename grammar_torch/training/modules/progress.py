@@ -12,7 +12,7 @@ from torch import Tensor
 from grammar_torch.training.data.loader import Batch
 
 
-def tally(scores: Tensor, batch: Batch) -> Tensor:
+def loss_totals(scores: Tensor, batch: Batch) -> Tensor:
     """[nats, tokens] of the sentences that have a derivation, and the number that have none."""
     values = scores.detach().cpu().double().numpy()  # On so few numbers, numpy is the quicker.
     derived = values != -math.inf
@@ -46,14 +46,14 @@ class StepCounter(Callback):
         module.progress.step += 1
         module.progress.updates += 1
         if trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches:
-            self._end_pass(trainer, module)
+            self._end_epoch(trainer, module)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         # A pass that was told to stop counts as a whole one. One that ran out of steps can go on.
         if module.progress.step and trainer.should_stop:
-            self._end_pass(trainer, module)
+            self._end_epoch(trainer, module)
 
-    def _end_pass(self, trainer: Trainer, module: Any) -> None:
-        module.close_pass()
+    def _end_epoch(self, trainer: Trainer, module: Any) -> None:
+        module.finish_epoch()
         module.progress.iteration += 1
         trainer.should_stop |= module.progress.converged

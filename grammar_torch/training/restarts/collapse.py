@@ -12,10 +12,10 @@ from grammar_torch.grammar import Grammar
 from grammar_torch.grammar.parsing.encoding import padded_batches
 
 #: A grammar has collapsed if so many of its phrases reach the same end of their sentences.
-COLLAPSED_SHARE = 0.9
+COLLAPSE_THRESHOLD = 0.9
 # In a shorter sentence, most phrases of any tree reach an end.
 _LENGTHS = range(8, 41)
-_FEWEST_SENTENCES, _MOST_SENTENCES = 10, 50
+_MIN_SENTENCES, _MAX_SENTENCES = 10, 50
 
 
 class CollapseCheck:
@@ -23,31 +23,31 @@ class CollapseCheck:
 
     def __init__(self, examples: Sequence[EncodedSentence]) -> None:
         shuffled = random.Random(0).sample(examples, len(examples))
-        fitting = (each for each in shuffled if len(word_positions(each.seen)) in _LENGTHS)
-        self.sample = [*islice(fitting, _MOST_SENTENCES)]
+        eligible = (each for each in shuffled if len(word_positions(each.seen)) in _LENGTHS)
+        self.sample = [*islice(eligible, _MAX_SENTENCES)]
 
     def side(self, grammar: Grammar) -> str | None:
         """`left` or `right` if the grammar is purely left- or right-branching."""
-        if len(self.sample) < _FEWEST_SENTENCES:
+        if len(self.sample) < _MIN_SENTENCES:
             return None
-        reaching = self._ends_reached(grammar)
-        enough = COLLAPSED_SHARE * max(1, reaching.total())
-        return next((side for side in ("left", "right") if reaching[side] >= enough), None)
+        counts = self._count_sides(grammar)
+        threshold = COLLAPSE_THRESHOLD * max(1, counts.total())
+        return next((side for side in ("left", "right") if counts[side] >= threshold), None)
 
-    def _ends_reached(self, grammar: Grammar) -> Counter[str | None]:
-        reaching = Counter[str | None]()
+    def _count_sides(self, grammar: Grammar) -> Counter[str | None]:
+        counts = Counter[str | None]()
         with grammar.evaluating():
-            scorer, everyone = grammar.precomputed(), range(len(self.sample))
+            scorer, indices = grammar.precomputed(), range(len(self.sample))
             for positions, tokens, lengths, _ in padded_batches(
-                scorer, self.sample, everyone, respect_brackets=False
+                scorer, self.sample, indices, respect_brackets=False
             ):
                 _, marginals, symbols = scorer.narrowed(tokens)[0].posterior(tokens, lengths)
                 trees = minimum_risk(marginals, symbols, lengths.tolist(), None).spans
                 for position, tree in zip(positions, trees, strict=True):
                     first, *_, last = word_positions(self.sample[position].seen)
-                    reaching.update(
+                    counts.update(
                         "left" if i <= first else "right" if j > last else None
                         for i, j, _ in tree
                         if j - i > 1 and (i > first or j <= last)
                     )
-        return reaching
+        return counts

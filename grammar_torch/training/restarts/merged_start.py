@@ -14,17 +14,17 @@ from grammar_torch.grammar import PCFG
 from grammar_torch.grammar.models.rule_tables import RuleTables
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.modules.em import expected_counts
-from grammar_torch.training.modules.progress import bits_per_token, tally
+from grammar_torch.training.modules.progress import bits_per_token, loss_totals
 
 WIDE_ITERATIONS = 50
 MERGE_ROUNDS, ROUND_ITERATIONS = 5, 4
 MERGING_ITERATIONS = WIDE_ITERATIONS + MERGE_ROUNDS * ROUND_ITERATIONS
 MERGING_COST = 3  # Of one such iteration, in those of the grammar that it leads to.
-REVIVAL = 1e-3  # A pseudo-count at each merge, so that rules which had died out can return.
+MERGE_PSEUDO_COUNT = 1e-3  # Added after each round of merges, so that dead rules can return.
 FLOOR = 1e-12
 
 #: Is told the number of symbols and the loss of each pass.
-Record = Callable[[int, float], None]
+LossHook = Callable[[int, float], None]
 
 
 def merge(counts: RuleTables, kept: int, dropped: int) -> RuleTables:
@@ -43,8 +43,8 @@ def best_merge(counts: RuleTables) -> tuple[int, int]:
     That is an estimate where a rule holds the pair more than once.
     """
     emissions, rules, root = counts
-    places = [rules.movedim(axis, 0).flatten(1) for axis in range(3)]
-    uses = torch.cat([*places, emissions.T, root[:, None]], 1)
+    by_position = [rules.movedim(axis, 0).flatten(1) for axis in range(3)]
+    uses = torch.cat([*by_position, emissions.T, root[:, None]], 1)
     totals = rules.sum((1, 2)) + emissions.sum(0)
     costs = _pooling_gains(totals[:, None]) - _pooling_gains(uses)
     first, second = torch.triu_indices(len(costs), len(costs), 1)
@@ -53,7 +53,7 @@ def best_merge(counts: RuleTables) -> tuple[int, int]:
 
 
 def merged_start(
-    random_table: Callable[[int], PCFG], symbols: int, batch: Batch, record: Record
+    random_table: Callable[[int], PCFG], symbols: int, batch: Batch, record: LossHook
 ) -> PCFG:
     """A grammar of `symbols` symbols, from `random_table(2 * symbols)` trained on `batch`."""
     grammar = random_table(2 * symbols)
@@ -62,16 +62,16 @@ def merged_start(
         for _ in range(min(excess, math.ceil(symbols / MERGE_ROUNDS))):
             counts = merge(counts, *best_merge(counts))
         grammar = random_table(len(counts.root))
-        grammar.maximise(counts, pseudo_count=REVIVAL)
+        grammar.maximise(counts, pseudo_count=MERGE_PSEUDO_COUNT)
         counts = _train(grammar, batch, ROUND_ITERATIONS, record)
     return grammar
 
 
-def _train(grammar: PCFG, batch: Batch, iterations: int, record: Record) -> RuleTables:
+def _train(grammar: PCFG, batch: Batch, iterations: int, record: LossHook) -> RuleTables:
     """Plain EM, in place. Returns the counts behind the last update."""
     for _ in range(iterations):
         scores, counts = expected_counts(grammar, batch)
-        record(len(counts.root), bits_per_token(*tally(scores, batch)[:2].tolist()))
+        record(len(counts.root), bits_per_token(*loss_totals(scores, batch)[:2].tolist()))
         grammar.maximise(counts, floor=FLOOR)
     return counts
 

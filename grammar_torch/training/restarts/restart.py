@@ -34,27 +34,27 @@ class Restart:
     def iteration(self) -> int:
         return self.module.progress.iteration
 
-    def rank(self) -> tuple[float, bool, float, int]:
+    def sort_key(self) -> tuple[float, bool, float, int]:
         """Sorts the likeliest first. Neither underived sentences nor a collapse is a way to win."""
         progress = self.module.progress
         if progress.loss is None:
             return math.inf, True, math.inf, self.restart
         return progress.no_derivation, self.collapsed, progress.loss, self.restart
 
-    def keep(self) -> None:
+    def keep_weights(self) -> None:
         self.kept = {name: value.clone() for name, value in self.grammar.state_dict().items()}
         self.kept_iteration = self.iteration
 
-    def judge(self, score: float, patience: int) -> None:
+    def check_early_stopping(self, score: float, patience: int) -> None:
         """Early stopping: keep the weights if their validation score is the best so far."""
         if self.kept_score is None or score < self.kept_score:
             self.kept_score, self.waited = score, 0
-            self.keep()
+            self.keep_weights()
         else:
             self.waited += 1
             self.stopped |= self.waited >= patience
 
-    def result(self) -> Grammar:
+    def kept_grammar(self) -> Grammar:
         """The grammar, set back to the kept weights."""
         if self.kept is not None:
             self.grammar.load_state_dict(self.kept)

@@ -16,16 +16,16 @@ from grammar_torch.grammar.file_format.registry import PLUGINS, grammar_kinds
 from grammar_torch.training.data.datamodule import CorpusDataModule
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.fields import refuse_unknown
-from grammar_torch.training.restarts.merged_start import MERGING_ITERATIONS, Record, merged_start
+from grammar_torch.training.restarts.merged_start import MERGING_ITERATIONS, LossHook, merged_start
 from grammar_torch.training.settings import Settings, Stage
 
 TABLE_NONTERMINALS = 15
-MOST_RESTARTS = 48
+MAX_RESTARTS = 48
 RESTART_BUDGET = 750_000  # Restarts × chart cells, at 16 symbols.
 RULE_BUDGET = 2**23  # Restarts × binary rules: each restart holds several copies of its table.
 # Of every dozen affordable starts, ten give way to a merged one, which costs about five.
 STARTS_PER_MERGED, STARTS_REPLACED = 12, 10
-MOST_MERGED_SYMBOLS = 20  # Doubling more than these costs too much for a default.
+MAX_MERGED_SYMBOLS = 20  # Doubling more than these costs too much for a default.
 
 
 def random_grammar(
@@ -95,29 +95,29 @@ def count_starts(
     affordable, merged = affordable_restarts(data, symbols), settings.merged_starts
     if merged is None:
         bracketed = stage.bracket_penalty is None and Batch(data.examples).has_brackets
-        unhurried = not stage.time_limit and (stage.iterations or 0) >= MERGING_ITERATIONS
-        small = settings.starts_from_random_table and symbols <= MOST_MERGED_SYMBOLS
-        merged = affordable // STARTS_PER_MERGED if bracketed and unhurried and small else 0
+        has_time = not stage.time_limit and (stage.iterations or 0) >= MERGING_ITERATIONS
+        small = settings.starts_from_random_table and symbols <= MAX_MERGED_SYMBOLS
+        merged = affordable // STARTS_PER_MERGED if bracketed and has_time and small else 0
     return max(1, affordable - STARTS_REPLACED * merged), merged
 
 
 def merged_grammar(
-    settings: Settings, batch: Batch, like: Grammar, restart: int, record: Record
+    settings: Settings, batch: Batch, model: Grammar, restart: int, record: LossHook
 ) -> PCFG:
     """The merged start `restart`, with the symbols and terminals of `like`."""
 
     def random_table(symbols: int) -> PCFG:
         sized = replace(settings, nonterminals=symbols)
-        return cast(PCFG, random_grammar(sized, like.vocabulary, like.preprocessing, restart))
+        return cast(PCFG, random_grammar(sized, model.vocabulary, model.preprocessing, restart))
 
-    return merged_start(random_table, len(like.symbols), batch, record)
+    return merged_start(random_table, len(model.symbols), batch, record)
 
 
 def affordable_restarts(data: CorpusDataModule, symbols: int) -> int:
     """As many as a fixed amount of work buys. No clock is read, so every machine agrees."""
-    every = max(1, sum(len(example.token_ids) for example in data.examples) // 2000)
-    sample = data.examples[::every]
+    stride = max(1, sum(len(example.token_ids) for example in data.examples) // 2000)
+    sample = data.examples[::stride]
     hard = data.stage.bracket_penalty is None
     cells = sum(plan.cells for plan in Batch(sample).plans(symbols, hard, torch.device("cpu")))
     work = cells * len(data.examples) / len(sample) * max(1, symbols / 16) ** 3
-    return max(1, min(MOST_RESTARTS, RULE_BUDGET // symbols**3, int(RESTART_BUDGET / max(1, work))))
+    return max(1, min(MAX_RESTARTS, RULE_BUDGET // symbols**3, int(RESTART_BUDGET / max(1, work))))

@@ -28,7 +28,7 @@ class Clock(Callback):
 
     def check(self) -> None:
         if limit := self.limit:
-            self.out_of_time = self.processes.decide(lambda: self.elapsed() >= limit)
+            self.out_of_time = self.processes.on_rank_zero(lambda: self.elapsed() >= limit)
 
     def lap(self) -> float:
         """The seconds of the iteration that has just ended."""
@@ -63,23 +63,23 @@ class Clock(Callback):
 class Reseeder(Callback):
     """Seeds each step by its `place` in the run, so that dropout draws the same after a resume."""
 
-    def __init__(self, place: tuple[int, ...]) -> None:
-        self.place = place
+    def __init__(self, keys: tuple[int, ...]) -> None:
+        self.keys = keys
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
         on_cpu = module.device.type == "cpu"  # Then the caller's GPU generators are left alone.
         seed = torch.default_generator.manual_seed if on_cpu else torch.manual_seed
-        seed(hash((*self.place, module.progress.updates)))
+        seed(hash((*self.keys, module.progress.updates)))
 
 
-class Reports(Callback):
+class Validation(Callback):
     """Turns Lightning's validation loop on for the passes that are reported.
 
     Lightning's own interval counts the epochs of one Trainer, and a restart has several.
     """
 
-    def __init__(self, stage: Stage, is_shown: bool, is_judged: bool) -> None:
-        self.stage, self.is_shown, self.is_judged = stage, is_shown, is_judged
+    def __init__(self, stage: Stage, is_reported: bool, stops_early: bool) -> None:
+        self.stage, self.is_reported, self.stops_early = stage, is_reported, stops_early
         self._iteration = 0
 
     def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
@@ -88,7 +88,7 @@ class Reports(Callback):
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         due = self._iteration % (self.stage.report_every or 1) == 0
         ends = trainer.should_stop or self._iteration == self.stage.iterations
-        wanted = (due or ends) if self.is_judged else (due and self.is_shown)
+        wanted = (due or ends) if self.stops_early else (due and self.is_reported)
         trainer.limit_val_batches = 1.0 if wanted else 0
 
 
@@ -100,27 +100,27 @@ class Recorder(Callback):
         restart: Restart,
         number: int,
         stage: Stage,
-        is_judged: bool,
+        stops_early: bool,
         journal: Journal,
         clock: Clock,
     ) -> None:
-        self.restart, self.number, self.stage, self.is_judged = restart, number, stage, is_judged
-        self.journal, self.clock = journal, clock
+        self.restart, self.number, self.stage = restart, number, stage
+        self.stops_early, self.journal, self.clock = stops_early, journal, clock
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         restart, stage = self.restart, self.stage
-        place: Row = {"stage": self.number, "restart": restart.restart}
-        place |= {"iteration": restart.iteration, "seconds": self.clock.lap()}
-        row = place | module.metrics() | module.held_out
-        if self.is_judged and stage.patience and stage.monitor in row:
+        keys: Row = {"stage": self.number, "restart": restart.restart}
+        keys |= {"iteration": restart.iteration, "seconds": self.clock.lap()}
+        row = keys | module.metrics() | module.held_out
+        if self.stops_early and stage.patience and stage.monitor in row:
             sign = -1 if stage.monitor == "valid_accuracy" else 1
-            restart.judge(sign * row[stage.monitor], stage.patience)
+            restart.check_early_stopping(sign * row[stage.monitor], stage.patience)
         elif restart.kept_score is None:
-            restart.keep()
+            restart.keep_weights()
         restart.stopped |= module.progress.converged
         trainer.should_stop |= restart.stopped
         self.journal.add(row)
-        module.publish(place | module.held_out | {"step": len(self.journal.rows)})
+        module.log_epoch(keys | module.held_out | {"step": len(self.journal.rows)})
 
 
 class Checkpoints(Callback):

@@ -16,29 +16,29 @@ def write_checkpoint(path: Path, state: dict[str, Any]) -> None:
     """Store nested dicts and lists of tensors and JSON values, with no pickle."""
     arrays: dict[str, Any] = {}
 
-    def set_aside(value: Any) -> Any:
+    def extract_tensors(value: Any) -> Any:
         if isinstance(value, Tensor):
             arrays[name := str(len(arrays))] = value.detach().cpu().numpy()
             return {"$tensor": name}
         if isinstance(value, dict):
-            return {key: set_aside(item) for key, item in value.items()}
-        return [*map(set_aside, value)] if isinstance(value, list | tuple) else value
+            return {key: extract_tensors(item) for key, item in value.items()}
+        return [*map(extract_tensors, value)] if isinstance(value, list | tuple) else value
 
-    metadata = set_aside(state)
+    metadata = extract_tensors(state)
     save_model(path, "checkpoint", CHECKPOINT_VERSION, arrays, metadata)
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
     stored = load_model(path, "checkpoint", CHECKPOINT_VERSION)
 
-    def put_back(value: Any) -> Any:
+    def insert_tensors(value: Any) -> Any:
         if isinstance(value, dict) and "$tensor" in value:
             return torch.tensor(stored.arrays[value["$tensor"]])
         if isinstance(value, dict):
-            return {key: put_back(item) for key, item in value.items()}
-        return [*map(put_back, value)] if isinstance(value, list) else value
+            return {key: insert_tensors(item) for key, item in value.items()}
+        return [*map(insert_tensors, value)] if isinstance(value, list) else value
 
     try:
-        return put_back(stored.metadata)
+        return insert_tensors(stored.metadata)
     except KeyError as error:
         raise ModelFileError(f"{path} is damaged. Start again.") from error

@@ -32,7 +32,7 @@ from grammar_torch.training.settings import Settings
 logger = logging.getLogger(__name__)
 
 # A run records every setting, these among them. A person writes only a few.
-_RECORDED = {"corpus", "corpus_seed", "step_decay", "report_spans", "checkpoint_seconds"}
+_SAVED_CONFIG_KEYS = {"corpus", "corpus_seed", "step_decay", "report_spans", "checkpoint_seconds"}
 
 
 class RunFolder:
@@ -48,9 +48,11 @@ class RunFolder:
         self.metrics = own_path(self.path / METRICS_FILE, _is_metrics)
         self.merging = own_path(self.path / MERGING_FILE, _is_merging)
         # These two are unmistakable. Only beside one can another file be a run's.
-        self._begun = begun = self.metrics.exists() or stored_kind(self.checkpoint) == "checkpoint"
-        self.config = own_path(self.path / "config.yaml", lambda at: begun and _is_record(at))
-        self.curves = own_path(self.path / "curves.png", lambda at: begun and _is_curves(at))
+        self._is_run = self.metrics.exists() or stored_kind(self.checkpoint) == "checkpoint"
+        self.config = own_path(
+            self.path / "config.yaml", lambda at: self._is_run and _is_config(at)
+        )
+        self.curves = own_path(self.path / "curves.png", lambda at: self._is_run and _is_curves(at))
 
     def stage_grammar(self, stage: int) -> Path:
         """What a stage before the last hands on."""
@@ -79,7 +81,7 @@ class RunFolder:
             )
         if self.path.exists() and not self.path.is_dir():
             raise ConfigError(f"{self.path} is a file. Give a folder for the run.")
-        if not self._begun:  # In a run, a damaged file is still the run's.
+        if not self._is_run:  # In a run, a damaged file is still the run's.
             require_own_model(self.checkpoint, "checkpoint")
             require_own_model(self.grammar, "grammar")
         resumable = self.checkpoint.exists()
@@ -111,7 +113,7 @@ class RunFolder:
             settings.save(self.config)
             if self.holds_run() and not resumed:
                 checkpoint()
-        self._begun = True
+        self._is_run = True
         announce_spares([self.config, self.metrics, self.merging, self.curves])
         if not resumed:
             for path in filter(Path.exists, (self.curves, self.merging, *earlier)):
@@ -149,7 +151,7 @@ class RunFolder:
 
     def _stage_grammars(self) -> list[Path]:
         """Those that the run in the folder has written, by its own count of its stages."""
-        config = self.saved_config() if self._begun else None
+        config = self.saved_config() if self._is_run else None
         try:
             stages = len(yaml.safe_load(config.read_bytes())["stages"]) if config else 0
         except (yaml.YAMLError, LookupError, TypeError, ValueError):
@@ -170,7 +172,7 @@ def _is_curves(path: Path) -> bool:
     return is_drawn_picture(path, range(780, 2**16, 600))  # A column for each stage.
 
 
-def _is_record(path: Path) -> bool:
+def _is_config(path: Path) -> bool:
     """Whether it is just as `Settings.save` writes. One with a comment added is the user's."""
     if not _holds_every_setting(path):
         return False
@@ -183,7 +185,7 @@ def _holds_every_setting(path: Path) -> bool:
         stored = yaml.safe_load(path.read_text(encoding="utf-8"))
     except (OSError, ValueError, yaml.YAMLError):
         return False
-    return isinstance(stored, dict) and stored.keys() >= _RECORDED
+    return isinstance(stored, dict) and stored.keys() >= _SAVED_CONFIG_KEYS
 
 
 def _write(path: Path, columns: Collection[str], rows: Sequence[Row]) -> None:

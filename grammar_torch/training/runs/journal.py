@@ -9,8 +9,8 @@ from grammar_torch.display.metrics import History, Row
 from grammar_torch.training.runs.checkpoint import write_checkpoint
 from grammar_torch.training.runs.folder import RunFolder
 
-CHECKPOINT_SHARE = 0.02  # Of the run's time.
-LEAST_CHECKPOINT_SECONDS = 1.0
+CHECKPOINT_FRACTION = 0.02  # Of the run's time.
+MIN_CHECKPOINT_SECONDS = 1.0
 
 
 class Journal:
@@ -23,10 +23,10 @@ class Journal:
         self,
         folder: RunFolder | None,
         rows: History,
-        identity: dict[str, Any],
+        fingerprint: dict[str, Any],
         checkpoint_seconds: float | None,
     ) -> None:
-        self.folder, self.rows, self.identity = folder, rows, identity
+        self.folder, self.rows, self.fingerprint = folder, rows, fingerprint
         self.checkpoint_seconds = checkpoint_seconds
         self.next_checkpoint = -math.inf if folder else math.inf
 
@@ -50,9 +50,9 @@ class Journal:
                 return row
         return None
 
-    def amend(self, row: Row | None, figures: Row) -> None:
+    def amend(self, row: Row | None, metrics: Row) -> None:
         if row is not None:
-            row |= figures
+            row |= metrics
         if self.folder:
             self.folder.write_rows(self.rows)
 
@@ -65,12 +65,12 @@ class Journal:
         start = time.perf_counter()
         self.write_checkpoint(state)
         end = time.perf_counter()
-        pause = max(LEAST_CHECKPOINT_SECONDS, (end - start) / CHECKPOINT_SHARE)
+        pause = max(MIN_CHECKPOINT_SECONDS, (end - start) / CHECKPOINT_FRACTION)
         self.next_checkpoint = end + (
             pause if self.checkpoint_seconds is None else self.checkpoint_seconds
         )
 
     def write_checkpoint(self, state: Callable[[], dict[str, Any]]) -> None:
         if self.folder:
-            own = {"rows": len(self.rows), "identity": self.identity}
+            own = {"rows": len(self.rows), "identity": self.fingerprint}
             write_checkpoint(self.folder.checkpoint, state() | own)

@@ -19,7 +19,7 @@ from grammar_torch.training.restarts.merged_start import MERGING_COST, MERGING_I
 from grammar_torch.training.restarts.tournament import Tournament
 from grammar_torch.training.runs.callbacks import Clock
 from grammar_torch.training.runs.journal import Journal
-from grammar_torch.training.runs.wording import duration
+from grammar_torch.training.runs.messages import duration
 
 logger = logging.getLogger(__name__)
 
@@ -36,48 +36,43 @@ class ProgressDisplay(Callback):
     """
 
     def __init__(
-        self,
-        journal: Journal,
-        method: str,
-        tournament: Tournament,
-        merged: range,
-        clock: Clock,
-        wanted: bool,
+        self, journal: Journal, tournament: Tournament, merged: range, clock: Clock, enabled: bool
     ) -> None:
-        self.journal, self.method, self.tournament, self.clock = journal, method, tournament, clock
-        shown, total = wanted and is_watched(), tournament.total_iterations()
-        self.bar = tqdm(total=total, desc=method, disable=not shown, leave=False, miniters=0)
+        self.journal, self.tournament, self.clock = journal, tournament, clock
+        self.method = tournament.current.module.method
+        shown, total = enabled and is_watched(), tournament.total_iterations()
+        self.bar = tqdm(total=total, desc=self.method, disable=not shown, leave=False, miniters=0)
         self._latest: Row = {}
-        self._next_note = 0.0 if wanted and not shown else math.inf
+        self._next_log = 0.0 if enabled and not shown else math.inf
         self._pause = FIRST_PAUSE_SECONDS
-        unmade = [r for r in tournament.restarts if r.restart in merged and not r.iteration]
-        self._merging_left = len(unmade) * MERGING_ITERATIONS
+        pending = [r for r in tournament.restarts if r.restart in merged and not r.iteration]
+        self._merging_left = len(pending) * MERGING_ITERATIONS
         # The pace is `_passes` since `_began`, which leaves out what is done only once.
         self._began, self._passes = math.nan, 0.0
         self._is_warm = False
 
     @contextmanager
-    def counting(self, iterations: int) -> Iterator[None]:
+    def advancing(self, iterations: int) -> Iterator[None]:
         """Move the bar by so many iterations, even if the block stops early."""
         target = self.bar.n + iterations
         yield
         self.bar.update(target - self.bar.n)
 
-    def merging_pass(self, restart: int, symbols: int, loss: float) -> None:
+    def on_merging_iteration(self, restart: int, symbols: int, loss: float) -> None:
         self._merging_left = max(0, self._merging_left - 1)
         self._passes += MERGING_COST
         self.bar.set_postfix_str(f"restart {restart}: merging, {symbols} symbols", refresh=False)
         self.bar.update(0)
-        if _now() >= self._next_note and not math.isnan(self._began):
-            figures = summary({"cross_entropy": loss}, "plain")
-            self._note(f"Start {restart}, with {symbols} symbols before merging: {figures}")
+        if _now() >= self._next_log and not math.isnan(self._began):
+            metrics = summary({"cross_entropy": loss}, "plain")
+            self._log(f"Start {restart}, with {symbols} symbols before merging: {metrics}")
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        if self.method == "em" and self._next_note == 0:
+        if self.method == "em" and self._next_log == 0:
             (corpus,) = trainer.train_dataloader.batches  # type: ignore[union-attr]
             if corpus.lengths.sum() > LONG_PASS_TOKENS:
                 seconds = _sampled_seconds(module, corpus) / trainer.world_size
-                self._note(f"Judging by a sample, a pass takes {duration(seconds)}", seconds)
+                self._log(f"Judging by a sample, a pass takes {duration(seconds)}", seconds)
 
     def on_train_epoch_start(self, *_: Any) -> None:
         if math.isnan(self._began):
@@ -86,7 +81,7 @@ class ProgressDisplay(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: Any, _: Any, batch: Batch, *__: Any
     ) -> None:
-        steps = batch.steps * batch.repeats
+        steps = batch.n_batches * batch.repeats
         if steps > 1 and not self._is_warm:  # The first batch also plans and allocates.
             self._began, self._is_warm = _now(), True
             return
@@ -95,9 +90,9 @@ class ProgressDisplay(Callback):
         if self.method != "em" and step:
             self.bar.set_description(f"{self.method}, batch {step}", refresh=False)
             self.bar.update(0)
-            if _now() >= self._next_note:
+            if _now() >= self._next_log:
                 place = f"Start {self.tournament.current.restart}, pass {module.position()[0] + 1}"
-                self._note(f"{place}, batch {step:,} of {steps:,}", begun=step / steps)
+                self._log(f"{place}, batch {step:,} of {steps:,}", done=step / steps)
 
     def on_train_epoch_end(self, *_: Any) -> None:
         row = self.journal.rows[-1]
@@ -107,18 +102,18 @@ class ProgressDisplay(Callback):
                 f"restart {row['restart']}: {summary(self._latest)}", refresh=False
             )
             self.bar.update()
-        elif _now() >= self._next_note and self._passes:
-            self._note(f"Start {row['restart']}, pass {row['iteration']}: {summary(row, 'plain')}")
+        elif _now() >= self._next_log and self._passes:
+            self._log(f"Start {row['restart']}, pass {row['iteration']}: {summary(row, 'plain')}")
 
-    def _note(self, news: str, pace: float | None = None, begun: float = 0.0) -> None:
+    def _log(self, message: str, per_pass: float | None = None, done: float = 0.0) -> None:
         """`pace` is the seconds of a pass, and `begun` the share done of the one under way."""
         now = _now()
-        passes = self.tournament.iterations_left() + MERGING_COST * self._merging_left - begun
-        seconds = passes * ((now - self._began) / self._passes if pace is None else pace)
+        passes = self.tournament.iterations_left() + MERGING_COST * self._merging_left - done
+        seconds = passes * ((now - self._began) / self._passes if per_pass is None else per_pass)
         if self.clock.limit:
             seconds = min(seconds, self.clock.limit - self.clock.elapsed())
-        logger.info(f"{news}. Time left in this stage: {duration(seconds)}.")
-        self._next_note, self._pause = now + self._pause, min(2 * self._pause, NOTE_SECONDS)
+        logger.info(f"{message}. Time left in this stage: {duration(seconds)}.")
+        self._next_log, self._pause = now + self._pause, min(2 * self._pause, NOTE_SECONDS)
 
 
 def _now() -> float:

@@ -20,28 +20,24 @@ from grammar_torch.errors import (
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import Grammar, load_grammar
 from grammar_torch.grammar.file_format.writing import describe
-from grammar_torch.training.launch.processes import Processes, run_together
-from grammar_torch.training.launch.trainers import Trainers, quietly
+from grammar_torch.training.launch.processes import Processes, run_distributed
+from grammar_torch.training.launch.trainers import TrainerFactory, quietly
 from grammar_torch.training.modules.base import GrammarModule
 from grammar_torch.training.modules.em import EMModule, StepwiseEMModule
 from grammar_torch.training.modules.gradient import GradientModule
 from grammar_torch.training.restarts.restart import Restart
 from grammar_torch.training.restarts.starts import count_starts
+from grammar_torch.training.runs import messages
 from grammar_torch.training.runs.checkpoint import read_checkpoint
 from grammar_torch.training.runs.folder import RunFolder
+from grammar_torch.training.runs.inputs import RunInputs, Source
 from grammar_torch.training.runs.journal import Journal
-from grammar_torch.training.runs.plan import Plan, Text
-from grammar_torch.training.runs.room import require_room_for_starts, require_room_for_steps
-from grammar_torch.training.runs.stage_run import StageRun
-from grammar_torch.training.runs.wording import (
-    annotation_in_words,
-    collapse_in_words,
-    counted,
-    focus_in_words,
-    heads_in_words,
-    method_in_words,
-    plan_in_words,
+from grammar_torch.training.runs.messages import plural
+from grammar_torch.training.runs.preflight import (
+    check_starts_fit,
+    check_steps_fit,
 )
+from grammar_torch.training.runs.stage_run import StageRun
 from grammar_torch.training.settings import Settings, Stage
 
 logger = logging.getLogger(__name__)
@@ -54,7 +50,7 @@ MODULES: dict[str, type[GrammarModule]] = {
 
 
 def induce(
-    corpus: Text = None, nonterminals: int | None = None, seed: int | None = None, **options: Any
+    corpus: Source = None, nonterminals: int | None = None, seed: int | None = None, **options: Any
 ) -> Grammar:
     """Learn a grammar: by default a `PCFG`, by EM from the likeliest of many starts.
 
@@ -95,9 +91,9 @@ class Run:
 
     def __init__(
         self,
-        corpus: Text = None,
+        corpus: Source = None,
         *,
-        valid: Text = None,
+        valid: Source = None,
         init: Grammar | PathLike | None = None,
         config: PathLike | None = None,
         out: PathLike | None = None,
@@ -113,12 +109,12 @@ class Run:
             config = self.folder.saved_config()
         if self.folder and "RANK" not in os.environ:  # Under torchrun, the leader checks later.
             self.folder.check(resume, overwrite)
-        self.plan = Plan(config, settings, corpus, valid, init)
-        self.settings = self.plan.settings
+        self.inputs = RunInputs(config, settings, corpus, valid, init)
+        self.settings = self.inputs.settings
         if not (self.folder and resume and self.folder.checkpoint.exists()):
-            self.plan.refuse_very_long()
-        if self.folder and self.plan.init:
-            describe(self.plan.init)  # Refuses now a grammar that could not be saved.
+            self.inputs.refuse_very_long()
+        if self.folder and self.inputs.init:
+            describe(self.inputs.init)  # Refuses now a grammar that could not be saved.
         self.teacher_runs = {
             number: self._teacher_run(number, own)
             for number, own in self.settings.teachers_to_train().items()
@@ -127,25 +123,26 @@ class Run:
         self.grammar: Grammar | None = None
         self.history = History()  # The rows of metrics.csv.
         self.result: Row = {}  # The one that scores `grammar`.
-        self._under_way: StageRun | None = None
+        self._current_stage: StageRun | None = None
 
     def fit(self) -> Grammar:
         """Train. Ctrl-C (KeyboardInterrupt) and SIGTERM (SystemExit) keep the best so far."""
-        return run_together(self._fit, self.settings.devices)
+        return run_distributed(self._fit, self.settings.devices)
 
     def _fit(self, processes: Processes) -> Grammar:
         self.processes = processes
-        processes.require_same(self.plan.identity)
+        processes.require_same(self.inputs.fingerprint)
         self._train_teachers()
-        trainers = Trainers(self.settings, processes, self.folder.path if self.folder else None)
+        trainers = TrainerFactory(self.settings, processes, self.folder and self.folder.path)
         kernels = use_kernels(self.settings.kernels)
         with kernels, quietly(processes), trainers.on_devices(), recording():
             try:
                 grammar = self._run_stages(trainers)
             except (KeyboardInterrupt, TrainingError):
-                under_way = self._under_way and self._under_way.tournament
-                if under_way and (self.history or under_way.current.module.progress.updates):
-                    self._finish(under_way.leader().result(), "The best grammar so far is in")
+                tournament = self._current_stage and self._current_stage.tournament
+                if tournament and (self.history or tournament.current.module.progress.updates):
+                    best = tournament.leader().kept_grammar()
+                    self._finish(best, "The best grammar so far is in")
                 raise
             self._finish(grammar, "The grammar is in")
         return grammar
@@ -155,7 +152,7 @@ class Run:
         out = self.folder.teacher(number) if self.folder else None
         own |= {"out": out, "resume": self.resume, "overwrite": self.overwrite}
         try:
-            return Run(self.plan.corpus, valid=self.plan.valid, **own)
+            return Run(self.inputs.corpus, valid=self.inputs.valid, **own)
         except GrammarTorchError as error:
             raise type(error)(f"teacher {number}: {error}") from error
 
@@ -168,72 +165,72 @@ class Run:
 
     def _train_teachers(self) -> None:
         if self.teacher_runs:
-            self.processes.decide(self._reserve)
+            self.processes.on_rank_zero(self._reserve)
         for number, run in self.teacher_runs.items():
-            if self.processes.leads:
+            if self.processes.is_rank_zero:
                 logger.info(f"Teacher {number} of {len(self.settings.teacher)} is trained first.")
-            self.plan.teachers[number] = run._fit(self.processes)
+            self.inputs.teachers[number] = run._fit(self.processes)
 
-    def _run_stages(self, trainers: Trainers) -> Grammar:
-        stages = self.plan.stages
-        stored, carried = self.processes.decide(self._recall)
+    def _run_stages(self, trainers: TrainerFactory) -> Grammar:
+        stages = self.inputs.stages
+        stored, previous = self.processes.on_rank_zero(self._load_checkpoint)
         restart = stored["candidates"][0]["restart"] if stored else 0
-        folder = self.folder if self.processes.leads else None
+        folder = self.folder if self.processes.is_rank_zero else None
         self.history = folder.read_rows(stored["rows"]) if folder and stored else History()
-        identity = self.plan.identity() if folder else {}
-        journal = Journal(folder, self.history, identity, self.settings.checkpoint_seconds)
+        fingerprint = self.inputs.fingerprint() if folder else {}
+        journal = Journal(folder, self.history, fingerprint, self.settings.checkpoint_seconds)
         for number in range(stored["stage"] if stored else 1, len(stages) + 1):
-            stage_run = self._prepare(number, carried, restart, stored, trainers, journal)
-            if self._under_way is None:
-                self.processes.decide(
+            stage_run = self._prepare(number, previous, restart, stored, trainers, journal)
+            if self._current_stage is None:
+                self.processes.on_rank_zero(
                     partial(self._begin_files, stage_run, number if stored else 0)
                 )
-            self._under_way, stored = stage_run, None
-            self._announce(stage_run)
-            stage_run.play()
+            self._current_stage, stored = stage_run, None
+            self._log_stage(stage_run)
+            stage_run.train()
             self.result = stage_run.final_row() or {}
             winner = stage_run.tournament.leader()
-            restart, carried = winner.restart, winner.grammar
+            restart, previous = winner.restart, winner.grammar
             if self.result:
-                passes = counted(int(self.result["iteration"]), "pass", "passes")
+                passes = plural(int(self.result["iteration"]), "pass", "passes")
                 metrics = summary(self.result, "plain")
                 logger.info(f"Kept start {restart}, after {passes}: {metrics}.")
-            if (side := stage_run.collapse_of(carried)) and self.processes.leads:
-                warnings.warn(collapse_in_words(side), GrammarTorchWarning, stacklevel=1)
+            if (side := stage_run.collapsed_side(previous)) and self.processes.is_rank_zero:
+                warnings.warn(messages.describe_collapse(side), GrammarTorchWarning, stacklevel=1)
             if folder and number < len(stages):
-                carried.save(folder.stage_grammar(number))
-        return carried
+                previous.save(folder.stage_grammar(number))
+        return previous
 
     def _prepare(
         self,
         number: int,
-        carried: Grammar | None,
+        previous: Grammar | None,
         restart: int,
         stored: dict[str, Any] | None,
-        trainers: Trainers,
+        trainers: TrainerFactory,
         journal: Journal,
     ) -> StageRun:
         """The first stage has many starts. A later one goes on with the grammar `carried` over."""
-        plan, stage = self.plan, self.plan.stages[number - 1]
-        data = plan.data(stage, trainers.gpu)
-        like = plan.start(0) if carried is None else copy.deepcopy(carried)
-        numbers, merged = [0 if carried is None else restart], range(0)
-        if carried is None and not plan.init:
-            plain, extra = count_starts(self.settings, stage, data, len(like.symbols))
-            entered = stored["restarts"] if stored else plain + extra
-            merged = range(entered - extra, entered)
-            left = [each["restart"] for each in stored["candidates"]] if stored else None
-            numbers = left or list(range(entered))
+        inputs, stage = self.inputs, self.inputs.stages[number - 1]
+        data = inputs.data(stage, trainers.gpu)
+        template = inputs.start(0) if previous is None else copy.deepcopy(previous)
+        numbers, merged = [0 if previous is None else restart], range(0)
+        if previous is None and not inputs.init:
+            n_random, n_merged = count_starts(self.settings, stage, data, len(template.symbols))
+            n_initial = stored["restarts"] if stored else n_random + n_merged
+            merged = range(n_initial - n_merged, n_initial)
+            surviving = [each["restart"] for each in stored["candidates"]] if stored else None
+            numbers = surviving or list(range(n_initial))
         count, saved = len(numbers), self.folder is not None
-        self.processes.decide(
-            lambda: require_room_for_starts(like, count, len(merged), stage, self.settings, saved)
+        self.processes.on_rank_zero(
+            lambda: check_starts_fit(template, count, len(merged), stage, self.settings, saved)
         )
-        starts = {at: plan.start(at) if at and carried is None else like for at in numbers}
+        starts = {at: inputs.start(at) if at and previous is None else template for at in numbers}
         restarts = [Restart(at, self._module(stage, start)) for at, start in starts.items()]
         if stage.method == "gradient":
             loader, trainer = data.loader_for(restarts[0].module), trainers.create(1, [])
-            sizes = loader, len(like.symbols), stage, self.settings, trainer
-            self.processes.decide(lambda: require_room_for_steps(*sizes))
+            sizes = loader, len(template.symbols), stage, self.settings, trainer
+            self.processes.on_rank_zero(lambda: check_steps_fit(*sizes))
         stage_run = StageRun(number, stage, data, restarts, trainers, journal, merged)
         if stored:
             try:
@@ -244,24 +241,25 @@ class Run:
                 ) from error
         return stage_run
 
-    def _announce(self, stage_run: StageRun) -> None:
-        plan, stage, tournament = self.plan, stage_run.stage, stage_run.tournament
+    def _log_stage(self, stage_run: StageRun) -> None:
+        inputs, stage, tournament = self.inputs, stage_run.stage, stage_run.tournament
         examples, symbols = stage_run.data.examples, len(tournament.current.grammar.symbols)
         tokens = sum(len(example.token_ids) for example in examples)
         logger.info(
-            f"Stage {stage_run.number} of {len(plan.stages)}: learning a grammar of "
-            f"{counted(symbols, 'symbol')} from {len(examples):,} of "
-            f"{counted(len(plan.corpus), 'sentence')} ({tokens:,} {plan.preprocessing.terminals}), "
-            f"by {method_in_words(stage)}."
+            f"Stage {stage_run.number} of {len(inputs.stages)}: learning a grammar of "
+            f"{plural(symbols, 'symbol')} from {len(examples):,} of "
+            f"{plural(len(inputs.corpus), 'sentence')} ({tokens:,} "
+            f"{inputs.preprocessing.terminals}), by {messages.METHODS[str(stage.method)]}."
         )
-        if plan.has_encoder:
-            logger.info(annotation_in_words(sum(e.is_full_tree for e in examples), len(examples)))
-        if plan.prior:
-            logger.info(heads_in_words(plan.prior.heads, self.settings.heads == "auto"))
-        if plan.teachers and stage.focus:
-            logger.info(focus_in_words(len(plan.teachers), stage.focus))
-        starts = tournament.entered, len(stage_run.merged)
-        logger.info(plan_in_words(stage, *starts, tournament.trial_iterations))
+        if inputs.has_encoder:
+            n_full = sum(example.is_full_tree for example in examples)
+            logger.info(messages.describe_annotation(n_full, len(examples)))
+        if inputs.prior:
+            logger.info(messages.describe_heads(inputs.prior.heads, self.settings.heads == "auto"))
+        if inputs.teachers and stage.focus:
+            logger.info(messages.describe_focus(len(inputs.teachers), stage.focus))
+        starts = tournament.n_initial, len(stage_run.merged)
+        logger.info(messages.describe_schedule(stage, *starts, tournament.trial_iterations))
 
     def _module(self, stage: Stage, grammar: Grammar) -> GrammarModule:
         kind = MODULES[str(stage.method)]
@@ -269,7 +267,7 @@ class Run:
             grammar = grammar.double()
         return kind(grammar, **{name: getattr(stage, name) for name in kind.settings_used})
 
-    def _recall(self) -> tuple[Any, Any]:
+    def _load_checkpoint(self) -> tuple[Any, Any]:
         """The checkpoint to resume from, and the grammar that its stage began with, or Nones."""
         if self.folder is None:
             return None, None
@@ -279,7 +277,7 @@ class Run:
             if self.resume:
                 logger.info(f"{self.folder.path} has no checkpoint, so the run starts afresh.")
             return None, None
-        wanted = self.plan.identity()
+        wanted = self.inputs.fingerprint()
         for name, value in stored["identity"].items():
             if wanted.get(name) != value:
                 raise ConfigError(
@@ -295,14 +293,14 @@ class Run:
             checkpoint = partial(stage_run.journal.write_checkpoint, stage_run.state)
             self.folder.begin(self.settings, self.history, resumed, checkpoint)
 
-    def _finish(self, grammar: Grammar, news: str) -> None:
+    def _finish(self, grammar: Grammar, message: str) -> None:
         grammar.zero_grad()
-        self.grammar, self._under_way = grammar.cpu().eval(), None
-        if self.folder and self.processes.leads:
+        self.grammar, self._current_stage = grammar.cpu().eval(), None
+        if self.folder and self.processes.is_rank_zero:
             grammar.save(self.folder.grammar)
-            logger.info(f"{news} {self.folder.grammar}")
+            logger.info(f"{message} {self.folder.grammar}")
             self.folder.draw(self.history)
 
     def __repr__(self) -> str:
         state = summary(self.result) or "not trained"
-        return f"<Run of {len(self.plan.stages)} stage(s) on {self.plan.corpus!r}: {state}>"
+        return f"<Run of {len(self.inputs.stages)} stage(s) on {self.inputs.corpus!r}: {state}>"

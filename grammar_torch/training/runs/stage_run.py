@@ -8,13 +8,13 @@ from grammar_torch.display.metrics import Row
 from grammar_torch.grammar import Grammar
 from grammar_torch.training.data.datamodule import CorpusDataModule
 from grammar_torch.training.data.loader import Batch
-from grammar_torch.training.launch.trainers import Trainers, lightning_errors
+from grammar_torch.training.launch.trainers import TrainerFactory, lightning_errors
 from grammar_torch.training.modules.progress import StepCounter
 from grammar_torch.training.restarts.collapse import CollapseCheck
 from grammar_torch.training.restarts.restart import Restart
 from grammar_torch.training.restarts.starts import merged_grammar
 from grammar_torch.training.restarts.tournament import Tournament
-from grammar_torch.training.runs.callbacks import Checkpoints, Clock, Recorder, Reports, Reseeder
+from grammar_torch.training.runs.callbacks import Checkpoints, Clock, Recorder, Reseeder, Validation
 from grammar_torch.training.runs.journal import Journal
 from grammar_torch.training.runs.progress_display import ProgressDisplay
 from grammar_torch.training.settings import Stage
@@ -33,9 +33,9 @@ class StageRun:
         stage: Stage,
         data: CorpusDataModule,
         restarts: list[Restart],
-        trainers: Trainers,
+        trainers: TrainerFactory,
         journal: Journal,
-        merged: range = range(0),
+        merged: range,
     ) -> None:
         self.number, self.stage, self.data, self.merged = number, stage, data, merged
         self.trainers, self.journal = trainers, journal
@@ -50,16 +50,14 @@ class StageRun:
         is_exempt = self.settings.allow_collapse or self._whole_corpus.has_brackets
         self._collapse = CollapseCheck(() if is_exempt else data.examples)
 
-    def play(self) -> None:
+    def train(self) -> None:
         """Run the rounds. After `restore`, those already played find nothing to do."""
-        wanted, method = self.settings.progress and self.processes.leads, str(self.stage.method)
-        display = ProgressDisplay(
-            self.journal, method, self.tournament, self.merged, self.clock, wanted
-        )
+        enabled = self.settings.progress and self.processes.is_rank_zero
+        display = ProgressDisplay(self.journal, self.tournament, self.merged, self.clock, enabled)
         with display.bar:
             for restart, iterations in self.tournament.turns():
-                with display.counting(len(iterations)):
-                    self._train(restart, iterations.stop, display)
+                with display.advancing(len(iterations)):
+                    self._train_restart(restart, iterations.stop, display)
                 if self.clock.out_of_time:
                     break
         self.journal.checkpoint(self.state)
@@ -68,22 +66,22 @@ class StageRun:
         """The row of the grammar that the stage hands on, with H(W) and validation filled in."""
         winner = self.tournament.leader()
         row = self.journal.find(self.number, winner.restart, winner.kept_iteration)
-        winner.result()
-        reported = self.processes.decide(
+        winner.kept_grammar()
+        reported = self.processes.on_rank_zero(
             lambda: row is None or row.keys() & {"valid_loss", "text_cross_entropy"}
         )
         if not reported and self.stage.report_spans:
             winner.module.held_out = {}
-            trainer = self.trainers.create(0, self._user_callbacks[winner.restart](), exact=True)
+            trainer = self.trainers.create(0, self._user_callbacks[winner.restart](), no_amp=True)
             trainer.limit_val_batches = 1.0
             with lightning_errors():
                 trainer.validate(winner.module, datamodule=self.data, verbose=False)
             self.journal.amend(row, winner.module.held_out)
         return row
 
-    def collapse_of(self, grammar: Grammar) -> str | None:
+    def collapsed_side(self, grammar: Grammar) -> str | None:
         """The side to which `grammar` always branches, if it does and should not."""
-        return self.processes.decide(lambda: self._collapse.side(grammar))
+        return self.processes.on_rank_zero(lambda: self._collapse.side(grammar))
 
     def state(self) -> dict[str, Any]:
         return {"stage": self.number, "seconds": self.clock.elapsed(), **self.tournament.state()}
@@ -93,46 +91,46 @@ class StageRun:
         self.clock.began -= state["seconds"]
         self.clock.check()
 
-    def _train(self, restart: Restart, until: int, display: ProgressDisplay) -> None:
+    def _train_restart(self, restart: Restart, until: int, display: ProgressDisplay) -> None:
         if restart.iteration >= until or restart.stopped or self.clock.out_of_time:
             return
         module = restart.module
         if restart.restart in self.merged and not module.progress.updates:
-            self._merge(restart, display)
+            self._build_merged_start(restart, display)
         module.logs_metrics = bool(self.settings.loggers or self.settings.callbacks)
         module.logs_validation = False
-        exact = self.stage.method != "gradient"
+        no_amp = self.stage.method != "gradient"
         trainer = self.trainers.create(
-            until - restart.iteration, self._callbacks(restart, display), exact
+            until - restart.iteration, self._callbacks(restart, display), no_amp
         )
         with lightning_errors():
             trainer.fit(module, datamodule=self.data)
         restart.stopped |= trainer.should_stop and not self.clock.out_of_time
         if len(self.tournament.restarts) > 1:
-            restart.collapsed = self.collapse_of(restart.grammar) is not None
+            restart.collapsed = self.collapsed_side(restart.grammar) is not None
 
     def _callbacks(self, restart: Restart, display: ProgressDisplay) -> list[Callback]:
         """In the order in which they are called: each builds on what those before it did."""
         stage, journal, clock = self.stage, self.journal, self.clock
-        is_judged = bool(stage.patience) and self.data.corpora[1] is not None
-        place = (self.settings.seed, self.number, restart.restart, self.processes.rank)
+        stops_early = bool(stage.patience) and self.data.corpora[1] is not None
+        keys = (self.settings.seed, self.number, restart.restart, self.processes.rank)
         return [
             StepCounter(),
             clock,
-            Recorder(restart, self.number, stage, is_judged, journal, clock),
+            Recorder(restart, self.number, stage, stops_early, journal, clock),
             display,
             Checkpoints(restart, journal, clock, self.state),
-            *([Reseeder(place)] if stage.method == "gradient" else []),
+            *([Reseeder(keys)] if stage.method == "gradient" else []),
             *self._user_callbacks[restart.restart](),
-            Reports(stage, restart is self.tournament.restarts[0], is_judged),
+            Validation(stage, restart is self.tournament.restarts[0], stops_early),
         ]
 
-    def _merge(self, restart: Restart, display: ProgressDisplay) -> None:
+    def _build_merged_start(self, restart: Restart, display: ProgressDisplay) -> None:
         number, passes = restart.restart, []
 
         def record(symbols: int, loss: float) -> None:
             passes.append((symbols, loss))
-            display.merging_pass(number, symbols, loss)
+            display.on_merging_iteration(number, symbols, loss)
 
         def make() -> dict[str, Any]:
             made = merged_grammar(
@@ -141,4 +139,4 @@ class StageRun:
             self.journal.add_merging(number, passes)
             return made.state_dict()
 
-        restart.grammar.load_state_dict(self.processes.decide(make))
+        restart.grammar.load_state_dict(self.processes.on_rank_zero(make))

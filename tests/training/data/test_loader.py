@@ -46,8 +46,8 @@ def test_processes_take_each_sentence_once_and_name_the_whole_batch(count):
     corpus, taken = toy_corpus(count), []
     for batch in CorpusDataModule(corpus, batch_size=4).train_dataloader():
         for rank in range(3):
-            taken += [example.original for example in batch.share(rank, 3).examples]
-            assert repr(batch.share(rank, 3)) == repr(batch)
+            taken += [example.original for example in batch.shard(rank, 3).examples]
+            assert repr(batch.shard(rank, 3)) == repr(batch)
     assert sorted(sources([taken])) == sorted(sources([corpus]))
 
 

@@ -149,18 +149,18 @@ def test_a_parsers_file_is_read_with_its_failures_and_as_the_corpus_is(tmp_path,
     trees = "(())\n(S (NP (N я) (N b)) (-NONE- *) (V c))\n(NOPARSE)\n(UH d)\n(S (N a)\n"
     (tmp_path / "trees").write_bytes(trees.encode("koi8-r"))
     reading = {"teacher": tmp_path / "trees", "encoding": "koi8-r", "skip_bad": True}
-    plan = Run(text("я b c", "d"), **reading, **SMALL).plan
+    inputs = Run(text("я b c", "d"), **reading, **SMALL).inputs
     recwarn.clear()
-    scores = plan.data(plan.stages[0]).examples[0].span_scores
+    scores = inputs.data(inputs.stages[0]).examples[0].span_scores
     assert (scores[0, 2], scores[1, 3], len(recwarn)) == (0, -3, 0)
 
 
 def test_an_encoder_and_another_kind_teach_each_other(tiny_encoder):
     encoder = {"grammar": "encoder", "encoder": tiny_encoder}
     (teacher,) = Run(RAW, prior=True, teacher=encoder, **SMALL).teacher_runs.values()
-    assert [*teacher.plan.teachers.values()] == [teacher.plan.prior]
+    assert [*teacher.inputs.teachers.values()] == [teacher.inputs.prior]
     (teacher,) = Run(RAW, teacher={"grammar": "table"}, **encoder).teacher_runs.values()
-    assert teacher.plan.stages[0].method == "em"
+    assert teacher.inputs.stages[0].method == "em"
 
 
 def test_a_saved_config_finds_its_teachers_and_can_drop_its_prior(tmp_path, monkeypatch):
@@ -170,8 +170,8 @@ def test_a_saved_config_finds_its_teachers_and_can_drop_its_prior(tmp_path, monk
     Run(LINES, prior=True, **SMALL).settings.save("prior.yaml")
     monkeypatch.chdir(tmp_path.parent)
     teacher = Run(LINES, config=tmp_path / "nested.yaml").teacher_runs[1]
-    assert teacher.plan.teachers[1].productions() == LEFT.productions()
-    assert not Run(LINES, config=tmp_path / "prior.yaml", prior=False).plan.teachers
+    assert teacher.inputs.teachers[1].productions() == LEFT.productions()
+    assert not Run(LINES, config=tmp_path / "prior.yaml", prior=False).inputs.teachers
 
 
 def test_brackets_do_not_make_a_very_long_sentence_cheap_to_teach():

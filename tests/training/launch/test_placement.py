@@ -11,7 +11,7 @@ import torch
 import grammar_torch as gt
 from grammar_torch.errors import ConfigError
 from grammar_torch.training import GradientModule, Settings
-from grammar_torch.training.launch.placement import Placement, announce, keeping_caller_state
+from grammar_torch.training.launch.placement import Placement, keeping_caller_state, log_device
 from grammar_torch.training.launch.slurm import slurm_task
 
 
@@ -78,7 +78,7 @@ def test_the_neural_configs_take_a_gpu_if_there_is_one():
 def test_an_idle_gpu_is_noted(gpus, machine, caplog):
     machine(cuda=gpus)
     with caplog.at_level(logging.INFO, "grammar_torch"):
-        announce(torch.device("cpu"), 1)
+        log_device(torch.device("cpu"), 1)
     assert "Training on cpu" in caplog.text and ("--device cuda" in caplog.text) == bool(gpus)
 
 

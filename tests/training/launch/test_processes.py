@@ -11,7 +11,7 @@ import torch.distributed as distributed
 from grammar_torch.corpus import write_corpus
 from grammar_torch.grammar import load_grammar
 from grammar_torch.training import Run, Settings
-from grammar_torch.training.launch.processes import run_together
+from grammar_torch.training.launch.processes import run_distributed
 from grammar_torch.training.runs.folder import RunFolder
 from tests.training.reference import assert_same_grammar, toy_corpus
 
@@ -100,6 +100,6 @@ def test_a_job_runs_without_torchs_private_get_backend(change, tmp_path, monkeyp
                 patch.delattr(distributed.ProcessGroup, "_get_backend", raising=False)
             else:
                 patch.setattr(distributed.ProcessGroup, "_get_backend", lambda _: 0, raising=False)
-            assert run_together(lambda processes: processes.size, 1) == 1
+            assert run_distributed(lambda processes: processes.size, 1) == 1
     finally:
         distributed.destroy_process_group()

@@ -73,7 +73,7 @@ def test_gradients_reach_the_likelihood_of_em_on_the_palindromes():
     corpus = palindromes(60).filter_length(max_length=8)
     em = Run(corpus, nonterminals=5, restarts=12, iterations=30)
     em.fit()
-    start = em.plan.start(em.result["restart"])
+    start = em.inputs.start(em.result["restart"])
     gradient = Run(corpus, init=start, method="gradient", iterations=120, report_every=120)
     gradient.fit()
     assert gradient.result["loss"] == pytest.approx(em.result["loss"], abs=0.05)

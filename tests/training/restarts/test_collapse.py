@@ -7,7 +7,7 @@ import grammar_torch as gt
 from grammar_torch.grammar.parsing.encoding import encode_all
 from grammar_torch.training import Run
 from grammar_torch.training.restarts.collapse import CollapseCheck
-from grammar_torch.training.runs.plan import Plan
+from grammar_torch.training.runs.inputs import RunInputs
 
 WORDS = "\nW -> 'a' [0.5] | 'b' [0.5]"
 CHANCE = random.Random(0)
@@ -46,7 +46,7 @@ def test_it_is_reported_unless_brackets_or_the_user_ask_for_it():
 @pytest.mark.parametrize(("allowed", "winner"), [(False, 1), (True, 0)])
 def test_it_loses_to_a_less_likely_restart(allowed, winner, monkeypatch):
     starts = [GRAMMARS["right"], GRAMMARS["pairs"]]
-    monkeypatch.setattr(Plan, "start", lambda _, at: gt.from_nltk(starts[at].to_nltk()))
+    monkeypatch.setattr(RunInputs, "start", lambda _, at: gt.from_nltk(starts[at].to_nltk()))
     run = Run(
         TEXT,
         restarts=2,
@@ -55,7 +55,7 @@ def test_it_loses_to_a_less_likely_restart(allowed, winner, monkeypatch):
         learning_rate=1e-9,
         allow_collapse=allowed,
     )
-    run.plan.vocabulary = starts[0].vocabulary
+    run.inputs.vocabulary = starts[0].vocabulary
     run.fit()
     losses = {row["restart"]: row["loss"] for row in run.history}
     assert losses[0] < losses[1]

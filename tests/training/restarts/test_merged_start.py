@@ -78,9 +78,9 @@ def test_a_merged_start_finds_the_palindromes_and_its_iterations_are_plain_em():
     ],
 )
 def test_merging_is_the_default_only_for_a_full_run_on_brackets(settings, expected):
-    plan = Run(CORPUS, **settings).plan
-    stage = plan.stages[0]
-    assert starts.count_starts(plan.settings, stage, plan.data(stage), 15) == expected
+    inputs = Run(CORPUS, **settings).inputs
+    stage = inputs.stages[0]
+    assert starts.count_starts(inputs.settings, stage, inputs.data(stage), 15) == expected
 
 
 def test_ctrl_c_while_merging_keeps_a_grammar_and_the_run_resumes(tmp_path, monkeypatch):

@@ -15,7 +15,7 @@ from grammar_torch.training import Run
 from grammar_torch.training.restarts import starts
 from grammar_torch.training.runs import progress_display
 from grammar_torch.training.runs.folder import RunFolder
-from grammar_torch.training.runs.wording import duration
+from grammar_torch.training.runs.messages import duration
 from tests.training.reference import toy_corpus
 
 CORPUS = toy_corpus(12)
@@ -128,8 +128,8 @@ def test_a_step_is_refused_whose_graphs_fit_only_one_by_one(tmp_path, monkeypatc
 
 
 def test_a_large_table_has_one_start_by_default_however_small_the_corpus():
-    plan = Run(Corpus.from_tokens([["a", "a"]])).plan
-    assert starts.affordable_restarts(plan.data(plan.stages[0]), 220) == 1
+    inputs = Run(Corpus.from_tokens([["a", "a"]])).inputs
+    assert starts.affordable_restarts(inputs.data(inputs.stages[0]), 220) == 1
 
 
 @pytest.mark.parametrize(

@@ -13,25 +13,25 @@ from grammar_torch.grammar import Grammar
 from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
 from grammar_torch.runtime.limits import require_bytes
 from grammar_torch.training.data.loader import Loader
-from grammar_torch.training.runs.wording import counted
+from grammar_torch.training.runs.messages import plural
 from grammar_torch.training.settings import Settings, Stage
 
 # In copies of the weights. A start holds them, its kept ones, and EM's counts or else a gradient,
 # Adam's two moments and the weights that it began with. A step's temporaries exist only once.
-_HELD = {"em": 3, "stepwise": 3, "gradient": 7}
-_TEMPORARY = {"em": 9, "stepwise": 10, "gradient": 10}
-_SAVED = 3  # Copies of all that is held, while a checkpoint is written.
+_HELD_COPIES = {"em": 3, "stepwise": 3, "gradient": 7}
+_STEP_COPIES = {"em": 9, "stepwise": 10, "gradient": 10}
+_CHECKPOINT_COPIES = 3  # Copies of all that is held, while a checkpoint is written.
 # The least that any chart keeps for backward, in numbers a span and symbol. What one keeps beyond
 # that, it asks for as it is made.
-_KEPT = 4
+_SAVED_PER_CELL = 4
 
 
 def refuse_very_long(
-    sentences: Mapping[int, Sentence], preprocessing: Preprocessing, stage: Stage, is_taught: bool
+    sentences: Mapping[int, Sentence], preprocessing: Preprocessing, stage: Stage, has_teacher: bool
 ) -> None:
     """As in parsing, a very long sentence is taken only where `max_length` asks for it."""
     is_cubic = (
-        is_taught
+        has_teacher
         or stage.brackets == "none"
         or stage.objective == "conditional"
         or stage.bracket_penalty is not None
@@ -41,8 +41,8 @@ def refuse_very_long(
     for at, sentence in sentences.items():
         if len(sentence) > DEFAULT_MAX_LENGTH:
             seen = preprocessing.apply(sentence)
-            joins = 0 if is_cubic else len(seen.spans) * (1 - stage.drop_brackets)
-            if len(seen) - joins > DEFAULT_MAX_LENGTH:
+            n_brackets = 0 if is_cubic else len(seen.spans) * (1 - stage.drop_brackets)
+            if len(seen) - n_brackets > DEFAULT_MAX_LENGTH:
                 raise LimitError(
                     f"{sentence.source or f'sentence {at + 1}'} has {len(seen):,} tokens, and "
                     "training time grows with the cube of that. Put one sentence on each line, or "
@@ -51,40 +51,40 @@ def refuse_very_long(
                 )
 
 
-def require_room_for_starts(
-    like: Grammar, starts: int, merged: int, stage: Stage, settings: Settings, saved: bool
+def check_starts_fit(
+    template: Grammar, starts: int, merged: int, stage: Stage, settings: Settings, saved: bool
 ) -> None:
     """`starts` grammars of the size of `like` wait on the host, each for its turn."""
-    weights = sum(each.numel() for each in like.parameters() if each.requires_grad)
-    method, symbols = str(stage.method), len(like.symbols)
-    passing = _TEMPORARY[method] * weights
+    weights = sum(each.numel() for each in template.parameters() if each.requires_grad)
+    method, symbols = str(stage.method), len(template.symbols)
+    temporary = _STEP_COPIES[method] * weights
     if merged:  # Twice the symbols have eight times the binary rules.
-        passing = (_TEMPORARY["em"] + _HELD["em"]) * (2 * weights + 6 * symbols**3)
-    held = _HELD[method] * starts * weights
-    needed = _number_bytes(settings) * (held + max(passing, _SAVED * held * saved))
-    what = f"Training {counted(starts, 'start')} of {symbols:,} symbols"
+        temporary = (_STEP_COPIES["em"] + _HELD_COPIES["em"]) * (2 * weights + 6 * symbols**3)
+    held = _HELD_COPIES[method] * starts * weights
+    needed = _element_size(settings) * (held + max(temporary, _CHECKPOINT_COPIES * held * saved))
+    what = f"Training {plural(starts, 'start')} of {symbols:,} symbols"
     fewer = ["--restarts"] * (starts - merged > 1) + ["--merged-starts"] * bool(merged)
-    cure = f"Give fewer {' or '.join([*fewer, '--nonterminals'])}"
-    require_bytes(needed, torch.device("cpu"), what, cure)
+    hint = f"Give fewer {' or '.join([*fewer, '--nonterminals'])}"
+    require_bytes(needed, torch.device("cpu"), what, hint)
 
 
-def require_room_for_steps(
+def check_steps_fit(
     loader: Loader, symbols: int, stage: Stage, settings: Settings, trainer: Trainer
 ) -> None:
     """A gradient step keeps the graph of each of its sentences. EM frees them as it goes."""
 
     def spans(example: EncodedSentence) -> int:
         length = len(example.token_ids)
-        is_bound = stage.bracket_penalty is None and example.seen.brackets
-        within = length if is_bound else count_cells(length)
+        is_bracketed = stage.bracket_penalty is None and example.seen.brackets
+        within = length if is_bracketed else count_cells(length)
         return within + count_cells(length) * (stage.objective == "conditional")
 
     most, count = max((sum(map(spans, b.examples)), len(b.examples)) for b in loader.batches)
-    needed = _KEPT * _number_bytes(settings) * most * symbols // trainer.world_size
-    what = f"A step over {counted(count, 'sentence')} with {symbols:,} symbols"
-    cure = "Lower --batch-tokens, --batch-size or --max-length"
-    require_bytes(needed, trainer.strategy.root_device, what, cure)
+    needed = _SAVED_PER_CELL * _element_size(settings) * most * symbols // trainer.world_size
+    what = f"A step over {plural(count, 'sentence')} with {symbols:,} symbols"
+    hint = "Lower --batch-tokens, --batch-size or --max-length"
+    require_bytes(needed, trainer.strategy.root_device, what, hint)
 
 
-def _number_bytes(settings: Settings) -> int:
+def _element_size(settings: Settings) -> int:
     return 8 if settings.precision.startswith("64") else 4

@@ -29,13 +29,13 @@ from grammar_torch.training.data.datamodule import CorpusDataModule, ReportingDa
 from grammar_torch.training.data.selection import build_vocabulary, select
 from grammar_torch.training.data.teaching import Teacher, checked_teacher, read_teacher
 from grammar_torch.training.restarts.starts import random_grammar
-from grammar_torch.training.runs.room import refuse_very_long
+from grammar_torch.training.runs.preflight import refuse_very_long
 from grammar_torch.training.settings import PRIOR, Settings, Stage
 
-Text = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
+Source = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
 
 # Settings that may differ when a run is resumed: they leave what was done so far valid.
-_MAY_CHANGE = {
+_MAY_CHANGE_ON_RESUME = {
     *("iterations", "time_limit", "report_every", "report_spans", "stages"),
     *("corpus", "valid", "init", "format", "encoding", "skip_bad", "terminals"),
     *("accelerator", "device", "devices", "kernels"),
@@ -44,19 +44,19 @@ _MAY_CHANGE = {
 }
 
 
-class Plan:
+class RunInputs:
     """`corpus`, `valid` and `init`, as objects or as paths, stand in for those of the settings."""
 
     def __init__(
         self,
         config: PathLike | None,
         overrides: dict[str, Any],
-        corpus: Text,
-        valid: Text,
+        corpus: Source,
+        valid: Source,
         init: Grammar | PathLike | None,
     ) -> None:
         given = {"corpus": corpus, "valid": valid, "init": init}
-        paths = {name: value for name, value in given.items() if _names_files(value)}
+        paths = {name: value for name, value in given.items() if _is_paths(value)}
         objects: dict[str, Any] = {
             name: value for name, value in given.items() if value is not None and name not in paths
         }
@@ -66,7 +66,7 @@ class Plan:
             corpus=tuple(map(_absolute, settings.corpus)),
             valid=tuple(map(_absolute, settings.valid)),
             init=settings.init and _absolute(settings.init),
-            teacher=tuple(map(_located, settings.teacher)),
+            teacher=tuple(map(_absolute_teacher, settings.teacher)),
         )
         if not (settings.corpus or "corpus" in objects):
             raise ConfigError("There is nothing to learn from. Name a corpus.")
@@ -81,18 +81,18 @@ class Plan:
             isinstance(self.init, EncoderGrammar) if self.init else settings.grammar == "encoder"
         )
         if self.has_encoder:
-            self.settings = settings = _for_an_encoder(settings)
-        self.corpus = self._corpus(objects.get("corpus"), settings.corpus, settings.terminals)
+            self.settings = settings = _encoder_settings(settings)
+        self.corpus = self._load_corpus(objects.get("corpus"), settings.corpus, settings.terminals)
         self.valid = None
         if settings.valid or "valid" in objects:
             tags = {tag for sentence in self.corpus for tag in sentence.tags or ()}
-            self.valid = self._corpus(objects.get("valid"), settings.valid, "words", tags)
+            self.valid = self._load_corpus(objects.get("valid"), settings.valid, "words", tags)
 
         self.preprocessing = self._preprocessing()
         self.prior = TextPrior.from_text(self.corpus, settings.heads) if self._has_prior else None
         #: By number. Those that are trained first are added by the run.
         self.teachers: dict[int, Teacher] = {
-            number: self._teacher(each)
+            number: self._load_teacher(each)
             for number, each in enumerate(settings.teacher or (PRIOR,) * settings.prior, start=1)
             if not isinstance(each, dict)
         }
@@ -107,14 +107,14 @@ class Plan:
         # Unpickling the class imports its module, which registers it in a second process too.
         self.kind = type(self.start(0))
         is_table = issubclass(self.kind, TabularGrammar)
-        self.stages = [self._checked(stage.resolved(is_table)) for stage in settings.schedule()]
+        self.stages = [self._check_stage(stage.resolved(is_table)) for stage in settings.schedule()]
 
     def start(self, restart: int) -> Grammar:
         """A new grammar for the first stage to train."""
         if self.init is None:
             kept = self.preprocessing.kept
             trained = (
-                [keep_positions(s, kept(s)) for s in self._trained()] if self.has_encoder else []
+                [keep_positions(s, kept(s)) for s in self._selected()] if self.has_encoder else []
             )
             grammar = random_grammar(
                 self.settings, self.vocabulary, self.preprocessing, restart, trained
@@ -146,40 +146,40 @@ class Plan:
         if max(map(len, self.corpus)) > DEFAULT_MAX_LENGTH:
             for stage in self.stages:
                 chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
-                refuse_very_long(chosen, self.preprocessing, stage, self._is_taught(stage))
+                refuse_very_long(chosen, self.preprocessing, stage, self._has_teacher(stage))
 
-    def identity(self) -> dict[str, str]:
+    def fingerprint(self) -> dict[str, str]:
         """What must be the same for a checkpoint to be of use."""
         digest = hashlib.sha256()
         for sentence in self.corpus:
             edges = [edge for bracket in sentence.brackets for edge in bracket[:2]]
             digest.update(repr((sentence.tokens(self.preprocessing.terminals), edges)).encode())
-        marks = {"the corpus": digest.hexdigest()[:12]}
+        values = {"the corpus": digest.hexdigest()[:12]}
         for name, value in vars(self.settings).items():
-            if name not in _MAY_CHANGE and name not in Stage.__dataclass_fields__:
-                marks[name] = repr(value)
+            if name not in _MAY_CHANGE_ON_RESUME and name not in Stage.__dataclass_fields__:
+                values[name] = repr(value)
         for number, stage in enumerate(self.stages, start=1):
             for name, value in vars(stage).items():
-                if name not in _MAY_CHANGE:
-                    marks[f"{name} of stage {number}"] = repr(value)
-        return marks
+                if name not in _MAY_CHANGE_ON_RESUME:
+                    values[f"{name} of stage {number}"] = repr(value)
+        return values
 
     @property
     def _has_prior(self) -> bool:
         named = (each for each in self.settings.teacher if isinstance(each, str))
         return self.settings.prior or PRIOR in named
 
-    def _is_taught(self, stage: Stage) -> bool:
+    def _has_teacher(self, stage: Stage) -> bool:
         return bool((self.settings.teacher or self.settings.prior) and stage.focus)
 
-    def _teacher(self, given: Any) -> Teacher:
+    def _load_teacher(self, given: Any) -> Teacher:
         if not isinstance(given, str):
             return checked_teacher(given)
         if self.prior and given == PRIOR:
             return self.prior
         return read_teacher(given, self.settings.encoding, self.settings.skip_bad)
 
-    def _corpus(
+    def _load_corpus(
         self,
         sentences: Any,
         sources: tuple[str, ...],
@@ -214,17 +214,17 @@ class Plan:
     def _preprocessing(self) -> Preprocessing:
         """That of the settings, on top of that which `init` brings."""
         settings = self.settings
-        brought = self.init.preprocessing if self.init else Preprocessing()
+        of_init = self.init.preprocessing if self.init else Preprocessing()
         has_prior = self._has_prior or any(isinstance(t, TextPrior) for t in settings.teacher)
-        inherited = settings.terminals == "auto" and brought.terminals != "auto"
+        inherited = settings.terminals == "auto" and of_init.terminals != "auto"
         return Preprocessing(
-            brought.terminals if inherited else self.corpus.terminals,
-            brought.lowercase or settings.lowercase,
-            brought.fold_digits or settings.fold_digits,
-            brought.drop_punctuation or settings.drop_punctuation or has_prior,
+            of_init.terminals if inherited else self.corpus.terminals,
+            of_init.lowercase or settings.lowercase,
+            of_init.fold_digits or settings.fold_digits,
+            of_init.drop_punctuation or settings.drop_punctuation or has_prior,
         )
 
-    def _trained(self) -> Iterable[Sentence]:
+    def _selected(self) -> Iterable[Sentence]:
         """The sentences that some stage trains on."""
         settings = self.settings
         selections = {(s.min_length, s.max_length, s.sample): s for s in settings.schedule()}
@@ -236,14 +236,14 @@ class Plan:
     def _vocabulary(self) -> Vocabulary:
         settings = self.settings
         return build_vocabulary(
-            self._trained(), self.preprocessing, settings.min_count, settings.max_vocabulary
+            self._selected(), self.preprocessing, settings.min_count, settings.max_vocabulary
         )
 
-    def _checked(self, stage: Stage) -> Stage:
+    def _check_stage(self, stage: Stage) -> Stage:
         """Refuse now what would fail only when that stage's turn came."""
         chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
         bracketed = stage.brackets != "keep" or any(each.spans for each in chosen.values())
-        is_guided = self._is_taught(stage) or (bracketed and stage.brackets != "none")
+        is_guided = self._has_teacher(stage) or (bracketed and stage.brackets != "none")
         if stage.objective == "conditional" and not is_guided:
             raise CorpusError("The conditional objective learns from brackets. Give it some.")
         has_gold = any(sentence.brackets for sentence in self.valid or ())
@@ -254,7 +254,7 @@ class Plan:
         return stage
 
 
-def _for_an_encoder(settings: Settings) -> Settings:
+def _encoder_settings(settings: Settings) -> Settings:
     """It reads words, and has only the conditional objective, so neither need be said."""
     if settings.terminals == "tags":
         raise ConfigError("An encoder grammar reads words, and predicts tags. Drop terminals.")
@@ -265,7 +265,7 @@ def _for_an_encoder(settings: Settings) -> Settings:
     return replace(settings, terminals="words", objective="conditional", encoder=encoder)
 
 
-def _names_files(value: Any) -> bool:
+def _is_paths(value: Any) -> bool:
     listed = value if isinstance(value, list | tuple) and value else [value]
     return all(isinstance(item, str | os.PathLike) for item in listed)
 
@@ -276,13 +276,13 @@ def _absolute(source: str) -> str:
     return str(Path(source).absolute()) if found and source != "-" else source
 
 
-def _located(teacher: Any) -> Any:
+def _absolute_teacher(teacher: Any) -> Any:
     """With absolute paths, those among a teacher's own settings too."""
     if isinstance(teacher, dict):
         named = teacher.keys() & {"init", "encoder", "teacher"}
-        return teacher | {name: _located(teacher[name]) for name in named}
+        return teacher | {name: _absolute_teacher(teacher[name]) for name in named}
     if isinstance(teacher, list | tuple):
-        return [*map(_located, teacher)]
+        return [*map(_absolute_teacher, teacher)]
     is_path = isinstance(teacher, str | os.PathLike) and teacher not in (PRIOR, "")
     return _absolute(os.fspath(teacher)) if is_path else teacher
 

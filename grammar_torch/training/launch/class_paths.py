@@ -14,33 +14,34 @@ from grammar_torch.errors import ConfigError
 from grammar_torch.training.fields import refuse_unknown
 
 
-def instance(described: Any, base: type, package: str) -> Any:
+def instantiate(spec: Any, base: type, package: str) -> Any:
     """An object as given, or from {class_path, init_args}. A bare name is one of Lightning's."""
-    if isinstance(described, base):
-        return described
-    entry = described if isinstance(described, dict) else {"class_path": described}
+    if isinstance(spec, base):
+        return spec
+    entry = spec if isinstance(spec, dict) else {"class_path": spec}
     refuse_unknown(entry, ("class_path", "init_args"), f"key of {package}")
     module_name, _, name = str(entry.get("class_path")).rpartition(".")
     try:
         module = import_module(module_name or f"pytorch_lightning.{package}")
         if not hasattr(module, name):
-            refuse_unknown([name], [n for n, x in vars(module).items() if _is(x, base)], "class")
-        if not _is(kind := getattr(module, name), base):
+            classes = [key for key, value in vars(module).items() if _extends(value, base)]
+            refuse_unknown([name], classes, "class")
+        if not _extends(kind := getattr(module, name), base):
             raise TypeError(f"it is not a pytorch_lightning {base.__name__}")
-        return kind(**_arguments(kind, entry.get("init_args") or {}))
+        return kind(**_checked_arguments(kind, entry.get("init_args") or {}))
     except ConfigError as error:
         raise ConfigError(f"{package}: cannot make {name}. {error}") from error
     except (ImportError, AttributeError, TypeError, ValueError, MisconfigurationException) as error:
         raise ConfigError(
-            f"{package}: cannot make {described} ({error}). Mend its class_path or init_args."
+            f"{package}: cannot make {spec} ({error}). Mend its class_path or init_args."
         ) from error
 
 
-def _is(kind: Any, base: type) -> bool:
+def _extends(kind: Any, base: type) -> bool:
     return isinstance(kind, type) and issubclass(kind, base)
 
 
-def _arguments(kind: type, given: Any) -> dict[str, Any]:
+def _checked_arguments(kind: type, given: Any) -> dict[str, Any]:
     """Lightning checks no types, so a wrong one would fail only in the middle of training."""
     if not isinstance(given, dict):
         raise ConfigError(f"init_args must be a mapping of names to values, not {given!r}.")
@@ -50,14 +51,14 @@ def _arguments(kind: type, given: Any) -> dict[str, Any]:
     if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
         refuse_unknown(given, parameters, "argument")
     return {
-        name: _converted(name, value, parameters[name].annotation) if name in parameters else value
+        name: _convert(name, value, parameters[name].annotation) if name in parameters else value
         for name, value in given.items()
     }
 
 
-def _converted(name: str, value: Any, hint: Any) -> Any:
+def _convert(name: str, value: Any, declared: Any) -> Any:
     """Only plain values are judged, and only where a plain value is wanted."""
-    options = set(get_args(hint)) if get_origin(hint) in (Union, UnionType) else {hint}
+    options = set(get_args(declared)) if get_origin(declared) in (Union, UnionType) else {declared}
     options.discard(NoneType)
     if options <= {int, float, bool} and isinstance(value, str | list | dict):
         if options == {bool}:

@@ -2,20 +2,16 @@
 
 from grammar_torch.training.settings import Stage
 
-_METHODS = {
+METHODS = {
     "em": "re-estimating its rules after each pass over them (EM)",
     "stepwise": "re-estimating its rules after each batch (stepwise EM)",
     "gradient": "gradient descent",
 }
 
 
-def method_in_words(stage: Stage) -> str:
-    return _METHODS[str(stage.method)]
-
-
-def plan_in_words(stage: Stage, starts: int, merged: int, trial_iterations: int) -> str:
+def describe_schedule(stage: Stage, starts: int, merged: int, trial_iterations: int) -> str:
     """How many starts and passes a stage has, and how to read its figures."""
-    passes = f"at most {counted(stage.iterations or 0, 'pass', 'passes')}"
+    passes = f"at most {plural(stage.iterations or 0, 'pass', 'passes')}"
     if stage.time_limit:
         passes += f", within {stage.time_limit:g} seconds"
     plan = f"It makes {passes}."
@@ -23,7 +19,7 @@ def plan_in_words(stage: Stage, starts: int, merged: int, trial_iterations: int)
         kinds = f" ({merged} of them merged down from twice the symbols)" if merged else ""
         plan = f"It tries {starts} starting grammars{kinds}, each for {passes}"
         if trial_iterations < (stage.iterations or 0):
-            plan += f". Every {counted(trial_iterations, 'pass', 'passes')}, the best third go on."
+            plan += f". Every {plural(trial_iterations, 'pass', 'passes')}, the best third go on."
         else:
             plan += ", and keeps the best."
     return f"{plan} The fewer bits per token, the better a grammar fits."
@@ -35,37 +31,37 @@ def duration(seconds: float) -> str:
         return "about 1 second"
     for unit, size, most in (("second", 1, 90), ("minute", 60, 90), ("hour", 3600, 48)):
         if seconds < size * most:
-            return f"about {counted(round(seconds / size), unit)}"
-    return f"about {counted(round(seconds / 86400), 'day')}"
+            return f"about {plural(round(seconds / size), unit)}"
+    return f"about {plural(round(seconds / 86400), 'day')}"
 
 
-def counted(count: int, one: str, many: str | None = None) -> str:
+def plural(count: int, one: str, many: str | None = None) -> str:
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
-def annotation_in_words(full: int, sentences: int) -> str:
+def describe_annotation(full: int, sentences: int) -> str:
     kinds = {
         "as full trees, where a span without a bracket is no phrase": full,
         "as partly bracketed, where a missing bracket is unknown": sentences - full,
     }
-    taken = [f"{counted(count, 'sentence')} {kind}" for kind, count in kinds.items() if count]
+    taken = [f"{plural(count, 'sentence')} {kind}" for kind, count in kinds.items() if count]
     return f"Taking {', and '.join(taken)}. --annotation full or partial overrules this."
 
 
-def heads_in_words(heads: str, was_found: bool) -> str:
-    side, like = ("first", "English") if heads == "initial" else ("last", "Japanese")
+def describe_heads(heads: str, was_found: bool) -> str:
+    side, language = ("first", "English") if heads == "initial" else ("last", "Japanese")
     found = " The text suggests this, and --heads overrules it." * was_found
-    return f"The prior takes heads to come {side} in their phrases, as in {like}.{found}"
+    return f"The prior takes heads to come {side} in their phrases, as in {language}.{found}"
 
 
-def focus_in_words(teachers: int, focus: float) -> str:
+def describe_focus(teachers: int, focus: float) -> str:
     return (
-        f"It follows {counted(teachers, 'teacher')}: a phrase costs up to {focus:g} nats, which "
+        f"It follows {plural(teachers, 'teacher')}: a phrase costs up to {focus:g} nats, which "
         "count among the bits per token."
     )
 
 
-def collapse_in_words(side: str) -> str:
+def describe_collapse(side: str) -> str:
     return (
         f"The grammar has collapsed: its trees are purely {side}-branching, so it has found no "
         "phrases. Give --prior, some brackets, or more --restarts. If the language is like that, "
