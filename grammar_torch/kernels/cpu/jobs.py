@@ -132,8 +132,9 @@ class DenseJob(ChartJob):
     word_row: int
     pair_row: int  # the padded size of a cell's matrix of pairs of child symbols
 
-    # A node's inside scores are its row of `values` times exp(scales[node, 0]). scales[node, 1] is
-    # the factor that normalised the row. The two point into the saved chart or the scratch chart.
+    # A node's inside scores under `exp_rules` are its row of `values` times exp(scales[node, 0]).
+    # scales[node, 1] is the factor that normalised the row. `values` and `scales` point into the
+    # chart that is saved for the backward pass, or into the scratch chart.
     saved_values: Floats
     saved_scales: Doubles
     values: Floats

@@ -1,7 +1,8 @@
 """Compile one kernel to an object file: `python -m grammar_torch.kernels.cpu.source VARIANT FILE`.
 
-Numba types and lowers it. The whole is then optimised once, where Numba would optimise each
-function again inside each of its callers. The result needs neither Numba nor Python to run.
+Numba only infers the types and emits LLVM IR, which is then optimised once, as a whole. Left to
+itself, Numba would optimise each function again inside each of its callers. The object file needs
+neither Numba nor Python to run.
 """
 
 import gc
@@ -14,11 +15,12 @@ import llvmlite.binding as llvm
 from grammar_torch.kernels.cpu.jobs import JOBS
 from grammar_torch.kernels.cpu.machine_code import ENTRY, target_machine
 
-# All that a kernel may call outside itself.
-_FROM_C = {"exp", "log", "memset", "memcpy", "memmove"}
+# The only external functions that a kernel may call. Every process has them, from the C library.
+_C_FUNCTIONS = {"exp", "log", "memset", "memcpy", "memmove"}
 
 
 def main(variant: str, output: str) -> None:
+    """Compile `variant`, such as "dense-float32-sum", and write its object code to `output`."""
     from grammar_torch.kernels.cpu.source import language
 
     name, language.PRECISION, semiring = variant.split("-")
@@ -31,16 +33,17 @@ def main(variant: str, output: str) -> None:
             value.name = ENTRY
         elif not value.is_declaration:
             value.linkage = "internal"
+    # The kernels are vectorised explicitly, so these passes would only add to the compile time.
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     tuning.loop_vectorization = tuning.loop_unrolling = tuning.slp_vectorization = False
     passes = llvm.create_pass_builder(machine, tuning)
     passes.getModulePassManager().run(module, passes)
-    wanted = {f.name for f in module.functions if f.is_declaration and "llvm." not in f.name}
-    if wanted - _FROM_C:
-        sys.exit(f"the kernel needs {sorted(wanted - _FROM_C)} at run time")
+    external = {f.name for f in module.functions if f.is_declaration and "llvm." not in f.name}
+    if external - _C_FUNCTIONS:
+        sys.exit(f"the kernel needs {sorted(external - _C_FUNCTIONS)} at run time")
     Path(output).write_bytes(machine.emit_object(module))
 
 
 if __name__ == "__main__":
-    gc.disable()  # The process is short, and the collector would take a fifth of it.
+    gc.disable()  # The process is short, and garbage collection would take a fifth of it.
     main(*sys.argv[1:])

@@ -1,7 +1,7 @@
-"""The dialect that kernels are written in: typed by their annotations, with pointers and jobs.
+"""The subset of Numba in which kernels are written: annotated functions of pointers and jobs.
 
-No arrays are used, so there are no reference counts, bounds or negative indices to pay for.
-Numba cannot type a `:=` inside a comparison, so kernels have none.
+Kernels use no arrays, so they pay for no reference counts, bounds checks or negative indices.
+Numba cannot infer the type of a `:=` inside a comparison, so kernels avoid that operator.
 """
 
 import functools
@@ -20,50 +20,51 @@ from numba.extending import intrinsic, models, overload, register_model
 
 from grammar_torch.kernels.cpu.jobs import Job, fields_of
 
-# The variant being compiled. They are set before any kernel is imported.
+# The variant being compiled. `__main__` sets these before it imports the kernel's module.
 PRECISION = "float64"
 IS_MAX = False
 JOB: type[Job] = Job
 
-_FLUSH_TO_ZERO = 0x8040  # Bits of the x86 register MXCSR.
+_FLUSH_TO_ZERO = 0x8040  # The flush-to-zero and denormals-are-zero bits of x86's MXCSR register.
 
 
 class Pointer(types.CPointer):
-    """Indexed as in C, and `pointer + k` is k elements further on."""
+    """A pointer with C's indexing and arithmetic: `pointer + k` is k elements further on."""
 
 
 register_model(Pointer)(models.PointerModel)
 
 
-class _Fields(types.Record):
-    """A record of pointers, which NumPy has no type for."""
+class _JobRecord(types.Record):
+    """The Numba type of a job. NumPy has no dtype for pointers, so its dtype is opaque bytes."""
 
     @property
     def dtype(self) -> Any:
         return np.dtype((np.void, self.size))
 
 
-register_model(_Fields)(models.RecordModel)
+register_model(_JobRecord)(models.RecordModel)
 
 
 def numba_type(annotation: Any) -> Any:
-    if marks := get_args(annotation):
-        return Pointer(getattr(types, PRECISION if marks[1] == "floats" else marks[1]))
+    """Return the Numba type for an annotation. Every job class stands for the variant's `JOB`."""
+    if metadata := get_args(annotation):
+        return Pointer(getattr(types, PRECISION if metadata[1] == "floats" else metadata[1]))
     plain = {int: types.int64, float: types.float64, bool: types.boolean, None: types.void}
-    return plain[annotation] if annotation in plain else _record()
+    return plain[annotation] if annotation in plain else _job_type()
 
 
 @functools.cache
-def _record() -> Any:
+def _job_type() -> Any:
     fields = [
         (name, {"type": numba_type(kind), "offset": 8 * column})
         for column, (name, kind) in enumerate(fields_of(JOB).items())
     ]
-    return _Fields(fields, 8 * len(fields), aligned=True)
+    return _JobRecord(fields, 8 * len(fields), aligned=True)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile `function` for the types in its annotations. Any job is the variant's own."""
+    """Compile `function` now, for the types in its annotations. Only kernels can call it."""
     signature = inspect.signature(function)
     arguments = [numba_type(each.annotation) for each in signature.parameters.values()]
     return numba.njit(
@@ -93,7 +94,7 @@ def _pointer_plus(pointer, count):  # type: ignore[no-untyped-def]
 
 @intrinsic
 def given(_: Any, pointer: Any) -> Any:
-    """Whether a field holds an address."""
+    """Return whether a pointer is not null, that is, whether the caller supplied the tensor."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return cgutils.is_not_null(builder, arguments[0])
@@ -102,11 +103,16 @@ def given(_: Any, pointer: Any) -> Any:
 
 
 def entry_point(run: Any) -> Any:
-    """The C function that each thread calls: it runs lanes until none is left."""
+    """Return the C function that every thread calls, which claims jobs and `run`s them.
+
+    Its argument is the int64 block that `launch.launch` writes: the index of the next unclaimed
+    job, the number of jobs, their stride, and then the jobs. Jobs are claimed atomically, so all of
+    them run even if OpenMP supplies fewer threads than were asked for.
+    """
     (job_type,) = run.signatures[0]
 
     @intrinsic
-    def take_lane(_: Any, block: Any) -> Any:
+    def claim_job(_: Any, block: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return builder.atomic_rmw("add", arguments[0], ir.IntType(64)(1), "monotonic")
 
@@ -120,28 +126,29 @@ def entry_point(run: Any) -> Any:
         return job_type(fields), emit
 
     def work(block: Any) -> None:
-        before = _float_mode(_FLUSH_TO_ZERO, -1)
-        lane = take_lane(block)
-        while lane < block[1]:
-            run(as_job(block + (3 + lane * block[2])))
-            lane = take_lane(block)
-        _float_mode(before, 0)
+        before = _set_float_mode(_FLUSH_TO_ZERO, -1)
+        index = claim_job(block)
+        while index < block[1]:
+            run(as_job(block + (3 + index * block[2])))
+            index = claim_job(block)
+        _set_float_mode(before, 0)
 
     return numba.cfunc(types.void(Pointer(types.int64)), error_model="numpy", _nrt=False)(work)
 
 
 @intrinsic
-def _float_mode(_: Any, added: Any, kept: Any) -> Any:
-    """Set bits of the thread's floating-point mode, and return the old mode.
+def _set_float_mode(_: Any, set_bits: Any, kept_bits: Any) -> Any:
+    """Set this thread's MXCSR to `old & kept_bits | set_bits`, and return `old`. Only x86 has it.
 
-    On x86 a subnormal number costs a hundred cycles. The passes count what flushing them loses.
+    On x86 an operation on a subnormal number costs about a hundred cycles, so kernels flush those
+    numbers to zero. The underflow upper bound allows for what that loses.
     """
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        word = ir.IntType(32)
+        int32 = ir.IntType(32)
         if platform.machine().lower() not in ("x86_64", "amd64"):
-            return word(0)
-        slot = cgutils.alloca_once(builder, word)
+            return int32(0)
+        slot = cgutils.alloca_once(builder, int32)
 
         def call(name: str) -> None:
             kind = ir.FunctionType(ir.VoidType(), [slot.type])

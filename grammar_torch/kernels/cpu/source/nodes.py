@@ -1,4 +1,4 @@
-"""What the dense and the sparse pass both read of a group's nodes."""
+"""The steps that the dense and the sparse kernels share: words, span scores and tree output."""
 
 import math
 
@@ -18,11 +18,12 @@ from grammar_torch.kernels.cpu.jobs import (
     Ints,
 )
 from grammar_torch.kernels.cpu.source.language import given, kernel
-from grammar_torch.kernels.cpu.source.rows import add_row, fill, write_shares
+from grammar_torch.kernels.cpu.source.rows import add_row, fill, write_softmax
 
 
 @kernel
-def enter(job: ChartJob, group: Ints) -> None:
+def select_group(job: ChartJob, group: Ints) -> None:
+    """Point the job's `nodes` and `runs` at those of `group`, and set their counts."""
     job.nodes = job.all_nodes + group[FIRST_NODE] * NODE_COLUMNS
     job.runs = job.all_runs + group[FIRST_RUN]
     job.word_count, job.node_count = group[WORDS], group[NODES]
@@ -30,7 +31,10 @@ def enter(job: ChartJob, group: Ints) -> None:
 
 @kernel
 def span_score(job: ChartJob, node: Ints) -> float:
-    """What all the symbols of a node have added: -inf under the mask, or an unlabelled score."""
+    """Return the log score common to all symbols of a node: -inf if masked, or its span score.
+
+    Labelled span scores differ by symbol, so they are not included.
+    """
     if given(job.mask) and not job.mask[node[SPAN]]:
         return -math.inf
     return job.span_scores[node[SPAN]] if job.labels == 1 else 0.0
@@ -38,7 +42,11 @@ def span_score(job: ChartJob, node: Ints) -> float:
 
 @kernel
 def read_word(job: ChartJob, node: Ints, logs: Floats) -> float:
-    """Write a word's log weights `[T]`, and return what is to be added to them all."""
+    """Write a word's `terms` plus its labelled span scores to `logs` `[T]`.
+
+    Return its `span_score`, or -inf for a token that no symbol can emit. The sum of the result and
+    `logs` is the logarithm of equation (1).
+    """
     score = span_score(job, node)
     possible = node[LEFT] >= 0 and score != -math.inf
     fill(logs, job.emitters, 0.0 if possible else -math.inf)
@@ -46,38 +54,39 @@ def read_word(job: ChartJob, node: Ints, logs: Floats) -> float:
         return -math.inf
     add_row(logs, job.terms + node[LEFT] * job.emitters, job.emitters)
     if job.labels > 1:
-        add_row(
-            logs, job.span_scores + ((node[SPAN] + 1) * job.labels - job.emitters), job.emitters
-        )
+        label_scores = job.span_scores + ((node[SPAN] + 1) * job.labels - job.emitters)
+        add_row(logs, label_scores, job.emitters)
     return score
 
 
 @kernel
-def credit_span(
-    job: ChartJob, node: Ints, first_symbol: int, marginals: Floats, count: int
-) -> None:
+def add_span_marginals(job: ChartJob, node: Ints, first: int, row: Floats, count: int) -> None:
+    """Add `row`, the marginals of `count` symbols from `first`, to a node's `span_gradients`."""
     if not given(job.span_gradients):
         return
     if job.gradient_labels > 1:
-        add_row(job.span_gradients + (node[SPAN] * job.symbols + first_symbol), marginals, count)
+        add_row(job.span_gradients + (node[SPAN] * job.symbols + first), row, count)
     else:
         total = 0.0
         for symbol in range(count):
-            total += marginals[symbol]
+            total += row[symbol]
         job.span_gradients[node[SPAN]] += total
 
 
 @kernel
-def credit_word(job: ChartJob, node: Ints, marginals: Floats) -> None:
-    """Add a word's marginals `[T]` to the gradients of its weights."""
+def add_word_marginals(job: ChartJob, node: Ints, marginals: Floats) -> None:
+    """Add a word's marginals `[T]` to its `term_gradients` and its `span_gradients`."""
     if node[LEFT] >= 0:
         add_row(job.term_gradients + node[LEFT] * job.emitters, marginals, job.emitters)
-        credit_span(job, node, job.symbols - job.emitters, marginals, job.emitters)
+        add_span_marginals(job, node, job.symbols - job.emitters, marginals, job.emitters)
 
 
 @kernel
-def read_lone_word(job: ChartJob, sentence: Ints) -> float:
-    """`read_word` into `logs`, with the start weights. A sentence of one word needs no chart."""
+def read_root_word(job: ChartJob, sentence: Ints) -> float:
+    """Do `read_word` into `temp_row` for a sentence of one word, and add the `root` weights.
+
+    Such a sentence uses no rule, so its log Z is the result plus the `log_sum` of `temp_row`.
+    """
     score = read_word(job, job.nodes + sentence[ROOT] * NODE_COLUMNS, job.temp_row)
     root = job.root + sentence[BATCH_INDEX] * job.root_stride
     add_row(job.temp_row, root + (job.symbols - job.emitters), job.emitters)
@@ -85,17 +94,22 @@ def read_lone_word(job: ChartJob, sentence: Ints) -> float:
 
 
 @kernel
-def credit_lone_word(job: ChartJob, index: int) -> None:
+def one_word_outside(job: ChartJob, index: int) -> None:
+    """Add the gradients of sentence `index`, which has one word: a softmax over the emitters."""
     sentence = job.sentences + index * SENTENCE_COLUMNS
-    read_lone_word(job, sentence)
+    read_root_word(job, sentence)
     marginals = job.root_gradients + ((index + 1) * job.symbols - job.emitters)
-    write_shares(marginals, job.temp_row, job.emitters, job.grad_output[index])
-    credit_word(job, job.nodes + sentence[ROOT] * NODE_COLUMNS, marginals)
+    write_softmax(marginals, job.temp_row, job.emitters, job.grad_output[index])
+    add_word_marginals(job, job.nodes + sentence[ROOT] * NODE_COLUMNS, marginals)
 
 
 @kernel
-def grow_tree(tree: Ints, slot: int, split_width: int, left: int, right: int) -> None:
-    """Give the node at `slot` of a preorder `[2n-1, 3]` the spans and symbols of its children."""
-    i, j, after = tree[3 * slot], tree[3 * slot + 1], 3 * (slot + 2 * split_width)
-    tree[3 * slot + 3], tree[3 * slot + 4], tree[3 * slot + 5] = i, i + split_width, left
-    tree[after], tree[after + 1], tree[after + 2] = i + split_width, j, right
+def write_children(tree: Ints, slot: int, left_width: int, left: int, right: int) -> None:
+    """Write the children of the constituent at row `slot` of `tree` `[2n-1, 3]`.
+
+    Their symbols are `left` and `right`. The rows are in preorder, and a subtree of w tokens has
+    2w - 1 rows, so the children are at `slot + 1` and `slot + 2 * left_width`.
+    """
+    i, j, at = tree[3 * slot], tree[3 * slot + 1], 3 * (slot + 2 * left_width)
+    tree[3 * slot + 3], tree[3 * slot + 4], tree[3 * slot + 5] = i, i + left_width, left
+    tree[at], tree[at + 1], tree[at + 2] = i + left_width, j, right

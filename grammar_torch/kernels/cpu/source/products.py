@@ -1,4 +1,4 @@
-"""The matrix product in which a dense pass spends its time, over sums or over maxima."""
+"""The matrix product and the transpose of the dense kernel, which spends most of its time here."""
 
 from typing import Any
 
@@ -9,63 +9,63 @@ from numba.extending import intrinsic
 
 from grammar_torch.kernels.cpu.jobs import Floats
 from grammar_torch.kernels.cpu.source.language import IS_MAX, kernel
-from grammar_torch.kernels.cpu.source.rows import LANES, ZERO
-from grammar_torch.kernels.cpu.source.vectors import REGISTERS, Emitter, Vector
+from grammar_torch.kernels.cpu.source.rows import VECTOR_WIDTH, ZERO
+from grammar_torch.kernels.cpu.source.vectors import REGISTERS, Vector, VectorBuilder
 
-# So many steps of the inner axis at a time keep the second matrix in the cache.
+# The inner axis is cut into blocks of this length, so that a block of `b` stays in the cache.
 _INNER_BLOCK = 256
+# A block of this many rows by two vectors keeps its sums in half of the registers.
 _TALL = REGISTERS // 4
 
-_LONG = ir.IntType(64)
+_INT64 = ir.IntType(64)
 
 
-def _tile(height: int, vectors: int) -> Any:
-    """The product's corner of `height` rows by so many vectors, summed in registers."""
+def _block(height: int, vectors: int) -> Any:
+    """Return an intrinsic for `height` rows by `vectors` vectors of `c`, summed in registers."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         c, c_row, a, a_row, a_step, b, b_row, inner, adds = arguments
-        emitter = Emitter(builder, Vector(signature.args[0].dtype))
+        simd = VectorBuilder(builder, Vector(signature.args[0].dtype))
 
         def at(pointer: Any, index: Any, stride: Any, vector: int = 0) -> Any:
-            offset = builder.add(builder.mul(index, stride), _LONG(vector * LANES))
+            offset = builder.add(builder.mul(index, stride), _INT64(vector * VECTOR_WIDTH))
             return builder.gep(pointer, [offset])
 
-        places = [(i, j) for i in range(height) for j in range(vectors)]
-        sums = {place: cgutils.alloca_once(builder, emitter.type) for place in places}
+        positions = [(i, j) for i in range(height) for j in range(vectors)]
+        sums = {position: cgutils.alloca_once(builder, simd.type) for position in positions}
         for slot in sums.values():
-            builder.store(emitter.constant(ZERO), slot)
+            builder.store(simd.constant(ZERO), slot)
         with cgutils.for_range(builder, inner) as loop:
-            columns = [emitter.load(at(b, loop.index, b_row, j)) for j in range(vectors)]
+            columns = [simd.load(at(b, loop.index, b_row, j)) for j in range(vectors)]
             for i in range(height):
-                entry = emitter.splat(builder.load(at(at(a, loop.index, a_step), _LONG(i), a_row)))
+                entry = simd.splat(builder.load(at(at(a, loop.index, a_step), _INT64(i), a_row)))
                 for j, column in enumerate(columns):
                     so_far = builder.load(sums[i, j])
                     if IS_MAX:
-                        so_far = emitter.maximum(builder.fadd(entry, column), so_far)
+                        so_far = simd.maximum(builder.fadd(entry, column), so_far)
                     else:
-                        so_far = emitter.multiply_add(entry, column, so_far)
+                        so_far = simd.multiply_add(entry, column, so_far)
                     builder.store(so_far, sums[i, j])
-        plus = emitter.maximum if IS_MAX else builder.fadd
+        plus = simd.maximum if IS_MAX else builder.fadd
         with builder.if_then(adds):
             for (i, j), slot in sums.items():
-                builder.store(
-                    plus(builder.load(slot), emitter.load(at(c, _LONG(i), c_row, j))), slot
-                )
+                total = plus(builder.load(slot), simd.load(at(c, _INT64(i), c_row, j)))
+                builder.store(total, slot)
         for (i, j), slot in sums.items():
-            emitter.store(at(c, _LONG(i), c_row, j), builder.load(slot))
+            simd.store(at(c, _INT64(i), c_row, j), builder.load(slot))
         return context.get_dummy_value()
 
     @intrinsic
-    def tile(_, c, c_row, a, a_row, a_step, b, b_row, inner, adds):  # type: ignore[no-untyped-def]
+    def block(_, c, c_row, a, a_row, a_step, b, b_row, inner, adds):  # type: ignore[no-untyped-def]
         size = types.int64
         return types.void(c, size, a, size, size, b, size, size, types.boolean), emit
 
-    return tile
+    return block
 
 
 def _strip(vectors: int) -> Any:
-    """All the rows of so many vectors of columns."""
-    tall, four, two, one = (_tile(height, vectors) for height in (_TALL, 4, 2, 1))
+    """Return a function that computes all the rows of `c`, in `vectors` vectors of columns."""
+    tall, four, two, one = (_block(height, vectors) for height in (_TALL, 4, 2, 1))
 
     @kernel
     def strip(
@@ -112,16 +112,22 @@ def multiply(
     b_row: int,
     adds: bool,
 ) -> None:
-    """`c[i, j] = Σ_k a[i, k] · b[k, j]`, added to what `c` holds if `adds`.
+    """Compute c[i, j] = Σ_k a[i, k] · b[k, j], or max_k (a[i, k] + b[k, j]) in the max semiring.
 
-    `a[i, k]` is at `i * a_row + k * a_step`. `columns` is a whole number of vectors.
+    Args:
+        c, c_row: The result `[rows, columns]`, and its row stride.
+        a, a_row, a_step: The left factor `[rows, inner]`, and its strides along i and along k.
+            With `a_row` 1, it is the transpose of a row-major matrix.
+        b, b_row: The right factor `[inner, columns]`, and its row stride.
+        rows, inner, columns: The sizes. `columns` must be a multiple of the vector width.
+        adds: Whether to accumulate into `c`. Otherwise `c` is overwritten, even if `inner` is 0.
     """
     done = 0
     while True:
         steps, column = min(_INNER_BLOCK, inner - done), 0
-        while column + 2 * LANES <= columns:
+        while column + 2 * VECTOR_WIDTH <= columns:
             _wide_strip(c + column, c_row, a, a_row, a_step, b + column, b_row, rows, steps, adds)
-            column += 2 * LANES
+            column += 2 * VECTOR_WIDTH
         if column < columns:
             _narrow_strip(c + column, c_row, a, a_row, a_step, b + column, b_row, rows, steps, adds)
         done += steps
@@ -134,17 +140,17 @@ def multiply(
 def _transpose_square(_: Any, target: Any, source: Any, row: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         target, source, row = arguments
-        emitter, half = Emitter(builder, Vector(signature.args[0].dtype)), LANES // 2
-        offsets = [builder.mul(_LONG(i), row) for i in range(LANES)]
-        rows = [emitter.load(builder.gep(source, [offset])) for offset in offsets]
-        for _ in range(half.bit_length()):  # So many perfect shuffles of the rows transpose them.
+        simd, half = VectorBuilder(builder, Vector(signature.args[0].dtype)), VECTOR_WIDTH // 2
+        offsets = [builder.mul(_INT64(i), row) for i in range(VECTOR_WIDTH)]
+        rows = [simd.load(builder.gep(source, [offset])) for offset in offsets]
+        for _ in range(half.bit_length()):  # log2(width) perfect shuffles make a transpose.
             rows = [
-                emitter.shuffle(a, b, [start + k // 2 + k % 2 * LANES for k in range(LANES)])
+                simd.shuffle(a, b, [start + k // 2 + k % 2 * simd.count for k in range(simd.count)])
                 for a, b in zip(rows[:half], rows[half:], strict=True)
                 for start in (0, half)
             ]
         for offset, values in zip(offsets, rows, strict=True):
-            emitter.store(builder.gep(target, [offset]), values)
+            simd.store(builder.gep(target, [offset]), values)
         return context.get_dummy_value()
 
     return types.void(target, source, types.int64), emit
@@ -152,7 +158,7 @@ def _transpose_square(_: Any, target: Any, source: Any, row: Any) -> Any:
 
 @kernel
 def transpose(target: Floats, source: Floats, size: int) -> None:
-    """Of a square matrix, whose side is a whole number of vectors."""
-    for i in range(0, size, LANES):
-        for j in range(0, size, LANES):
+    """Write the transpose of `source` `[size, size]`. The vector width must divide `size`."""
+    for i in range(0, size, VECTOR_WIDTH):
+        for j in range(0, size, VECTOR_WIDTH):
             _transpose_square(target + (j * size + i), source + (i * size + j), size)
