@@ -1,1 +1,1 @@
-"""The chart's compiled passes, in a folder for each kind of device."""
+"""Compiled kernels for the inside, outside and CKY passes, in a folder for each kind of device."""

@@ -1,4 +1,6 @@
-"""Compiled CPU kernels for the chart. They know addresses and sizes, and nothing of torch.
+"""Compiled CPU kernels for the chart. They take only addresses and sizes, and do not use torch.
 
-`source/` is their Numba code, which only the compiling process imports.
+`plan.py` divides a batch among threads, `workspace.py` sizes their scratch memory, and `launch.py`
+runs a kernel on the jobs that `jobs.py` defines. `cache.py` compiles and loads the kernels.
+`source/` holds their Numba code and its formulas. Only the compiling subprocess imports it.
 """

@@ -113,6 +113,7 @@ def _fingerprint() -> str:
 
 
 def _compile(variant: Variant) -> bytes:
+    """Compile a kernel in a subprocess, and return its object file."""
     if getattr(sys, "frozen", False):
         raise RuntimeError("a frozen program has no Python to compile with")
     _notify(f"Compiling the chart's {variant} kernel for this CPU. It takes a few seconds, once.")

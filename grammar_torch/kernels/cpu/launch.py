@@ -61,6 +61,7 @@ def launch(
 
 
 def _run(address: int, block: int, threads: int) -> None:
+    """Call the kernel at `address` on `block` from this many threads, and wait for them all."""
     if threads == 1:
         _Kernel(address)(block)
     elif parallel := _openmp():
@@ -94,6 +95,7 @@ def _openmp() -> Any:
 
 
 def _memory(size: int) -> np.ndarray:
+    """Return at least `size` uninitialised bytes, reusing the calling thread's last buffer."""
     memory = getattr(_kept, "memory", None)
     if memory is None or len(memory) < size:
         memory = np.empty(size, np.uint8)
@@ -109,4 +111,5 @@ def _padded(size: int) -> int:
 
 @functools.cache
 def _columns(module: str) -> dict[str, int]:
+    """Return the position of each field in the job of a module of `source`, by name."""
     return {name: column for column, name in enumerate(fields_of(JOBS[module]))}
