@@ -180,7 +180,8 @@ def make_plan(
     sentences = list(chain.from_iterable(zip(*columns, strict=False)))
     brackets = list(chain.from_iterable(chain.from_iterable(outline.brackets)))
     listed = (nodes * jobs.NODE_COLUMNS, runs) if with_nodes else (0, 0)
-    table_sizes = *map(len, (first_groups, groups, sentences, outline.tokens, brackets)), *listed
+    tables = first_groups, groups, sentences, outline.tokens, brackets
+    table_sizes = *(len(table) for table in tables), *listed
     sizes = *table_sizes, outline.n_fenceposts, max(lengths), max_words, max_nodes, max_runs, 0
     head = [*sizes, *first_groups, *groups, *sentences]
     array = np.empty(len(Sizes._fields) + sum(table_sizes), np.int32)
