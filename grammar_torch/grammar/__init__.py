@@ -1,4 +1,4 @@
-"""Modules that turn tokens into potentials, and what can be done with them."""
+"""The grammar classes, and the functions that parse with, evaluate, prune and convert them."""
 
 from grammar_torch.evaluation.spans import NO_PARSE
 from grammar_torch.grammar.cfg.productions import Production, Terminal

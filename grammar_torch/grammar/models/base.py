@@ -1,4 +1,4 @@
-"""What every grammar can do, and what those with one table of rules can do besides."""
+"""The base classes: `Grammar`, and `TabularGrammar` for grammars that store explicit rules."""
 
 from __future__ import annotations
 
@@ -36,10 +36,16 @@ if TYPE_CHECKING:
 
 
 class Grammar(Scorer):
-    """A module that gives each sentence a distribution over trees.
+    """The base class of all grammars: a module that gives each sentence a distribution over trees.
 
-    A subclass implements `forward`. To be saved it also names its `kind`, returns its own
-    constructor arguments from `settings`, and is given to `register_grammar`.
+    A subclass implements `forward`. To be saved, it must also set `kind`, return its constructor's
+    arguments from `settings`, and be registered with `register_grammar`.
+
+    Args:
+        vocabulary: The terminals.
+        symbols: The names of the symbols, in the order of the potentials' axes.
+        preprocessing: How a sentence is turned into terminals.
+        decoder: The default decoder: "viterbi", or "mbr" for minimum Bayes risk.
     """
 
     kind: ClassVar[str]
@@ -53,32 +59,48 @@ class Grammar(Scorer):
         decoder: Decoder = "viterbi",
     ) -> None:
         super().__init__(vocabulary, symbols, preprocessing=preprocessing, decoder=decoder)
-        #: Grammars that share this one's file but are not among its parameters.
+        #: Grammars that are saved in this one's file but are not submodules, such as "unpruned".
         self.parts: dict[str, Grammar] = {}
 
     def parse(
         self, tokens: Sequence[str] | Sentence, *, decode: Decoder | None = None
     ) -> nltk.Tree:
-        """The best tree of one sentence. Warns of a fallback; without a tree, `GrammarError`."""
+        """Return the best tree of one sentence, with a warning if it took a fallback.
+
+        Args:
+            tokens: The sentence, as a list of tokens or a `Sentence`.
+            decode: "viterbi" or "mbr". The default is the grammar's `decoder`.
+
+        Raises:
+            GrammarError: The sentence has no tree.
+        """
         (parse,) = self.parse_all([tokens], decode=decode)
         return tree_or_raise(parse)
 
     def parse_all(
         self, sentences: Iterable[Sequence[str] | Sentence], **options: Any
     ) -> list[Parse]:
-        """Parse in batches, and answer in input order. `options` are those of `parse_corpus`."""
+        """Return a `Parse` for each sentence, in input order. `options` go to `parse_corpus`."""
         return parse_corpus(self, sentences, **options)
 
     def confidences(
         self, sentences: Iterable[Sequence[str] | Sentence], **options: Any
     ) -> list[Confidence]:
-        """As `parse_all`, with the posterior probability of each bracket."""
+        """Parse as `parse_all` does, and also return the posterior probability of each bracket."""
         return confidences(self, sentences, **options)
 
     def log_probabilities(
         self, sentences: Iterable[Sequence[str] | Sentence], *, respect_brackets: bool = False
     ) -> Tensor:
-        """Each sentence's natural log probability, in float64; -inf without a derivation."""
+        """Compute the natural log probability of each sentence.
+
+        Args:
+            sentences: Lists of tokens, or `Sentence` objects.
+            respect_brackets: Sum only over the trees that cross none of a sentence's brackets.
+
+        Returns:
+            A float64 tensor `[sentences]`, with -inf where a sentence has no derivation.
+        """
         return log_probabilities(self, sentences, respect_brackets=respect_brackets)
 
     def surprisal(
@@ -89,54 +111,86 @@ class Grammar(Scorer):
         terminals: Terminals = "auto",
         max_length: int = DEFAULT_MAX_LENGTH,
     ) -> list[Surprisal]:
-        """The bits of each token given those before it. `latent` is for a compound PCFG."""
+        """Compute -log₂ P(token | earlier tokens), and return one `Surprisal` for each sentence.
+
+        Args:
+            sentences: Lists of tokens, or `Sentence` objects.
+            latent: A compound PCFG's latent vector, `[Z]` or `[sentences, Z]`.
+            terminals: Read "tags" or "words", overriding the grammar's preprocessing.
+            max_length: Refuse a sentence of more tokens than this.
+        """
         return surprisal(self, sentences, latent, terminals, max_length, self._word_costs)
 
     def prefix_log_probabilities(
         self, tokens: Tensor, lengths: Tensor, *, latent: Latent = None
     ) -> PrefixScores:
-        """The log probability of every prefix of a batch from `encode`, with gradients."""
+        """Compute the log probability of every prefix (Jelinek and Lafferty 1991), with gradients.
+
+        Args:
+            tokens: Vocabulary ids `[B, n]`, from `encode`.
+            lengths: The number of tokens in each sentence, `[B]`.
+            latent: A compound PCFG's latent vector, `[Z]` or `[B, Z]`.
+
+        Returns:
+            The log probabilities of the prefixes `[B, n+1]` and of the whole sentences `[B]`.
+        """
         return prefix_log_probabilities(self, tokens, lengths, latent)
 
     def prefix_state(self, prefix: Sequence[str] = (), *, latent: Latent = None) -> PrefixState:
-        """The state after reading `prefix`, which then takes one token at a time."""
+        """Return the incremental parser's state after `prefix`, to extend one token at a time.
+
+        `latent [Z]` is the latent vector of a compound PCFG.
+        """
         return prefix_state(self, prefix, latent)
 
     def next_token(self, prefix: Sequence[str] = (), *, latent: Latent = None) -> NextToken:
-        """The distribution of the token after `prefix`, or the end."""
+        """Return the distribution over the next token and the sentence's end, given `prefix`.
+
+        `latent [Z]` is the latent vector of a compound PCFG.
+        """
         return prefix_state(self, prefix, latent).next_token()
 
     def _word_costs(self, emissions: Tensor) -> Tensor | None:
-        """-log P(word | preterminal) as `[V, T]`, where the `emissions` do not already say it."""
+        """Return -log P(word | preterminal) as `[V, T]`, or None if `emissions` determine it."""
         return None
 
     def save(self, path: PathLike) -> None:
-        """Write a safetensors file that `load_grammar` reads."""
+        """Write the grammar to `path`, as a safetensors file that `load_grammar` reads."""
         save_grammar(self, path)
 
     def tabular(self) -> TabularGrammar:
-        """This grammar as fixed rules, which can be shown, pruned, sampled and exported."""
+        """Return this grammar as explicit rules, which can be shown, pruned, sampled and exported.
+
+        Raises:
+            GrammarError: The grammar has no rules that are independent of the sentence.
+        """
         raise GrammarError(
             f"{type(self).__name__} has no one table of rules to show, prune, sample or export. "
             "It can still parse and be evaluated."
         )
 
     def settings(self) -> dict[str, Any]:
-        """The JSON values that `from_settings` needs."""
+        """Return the JSON values from which `from_settings` rebuilds this grammar."""
         return {}
 
     @classmethod
     def from_settings(
         cls, vocabulary: Vocabulary, settings: Mapping[str, Any], state: Mapping[str, Tensor]
     ) -> Self:
-        """A grammar of the right shape, into which `state` is then loaded."""
+        """Build a grammar with the saved one's shapes. The caller then loads `state` into it.
+
+        Args:
+            vocabulary: The saved terminals.
+            settings: What the saved grammar's `settings` returned.
+            state: The saved state dict, for a constructor that needs tensors.
+        """
         return cls(vocabulary, **settings)
 
 
 class TabularGrammar(Grammar):
-    """The common face of `PCFG` and `SparsePCFG`.
+    """The base class of `PCFG` and `SparsePCFG`, which store one weight for each rule.
 
-    One step of EM, for either:
+    One step of EM for either class, where the expected counts are the gradient of log Z:
 
         leaves = RuleTables(*(t.detach().requires_grad_() for t in g.tables()))
         log_z = batch.log_partition(leaves.emissions, g.chart_rules(leaves.rules), leaves.root)
@@ -148,11 +202,15 @@ class TabularGrammar(Grammar):
     root: Tensor
 
     def weights(self, *, best_trees: bool = False) -> RuleTables:
-        """What the chart reads. For `best_trees`, merged rules weigh as their best, not the sum."""
+        """Return the log weights that the chart parses with, with the rules as in `chart_rules`.
+
+        One rule in normal form may stand for several of the original rules or unary chains. Its
+        weight is their sum, or with `best_trees` their maximum, as Viterbi decoding needs.
+        """
         raise NotImplementedError
 
     def chart_rules(self, scores: Tensor) -> Tensor | chart.SparseRules:
-        """A tensor shaped like `rules`, in the form that the chart takes."""
+        """Convert `scores`, shaped like `self.rules`, to the `rules` argument of the chart."""
         return scores
 
     def reestimate(
@@ -164,11 +222,25 @@ class TabularGrammar(Grammar):
         pseudo_count: float = 0.0,
         floor: float = 0.0,
     ) -> None:
-        """The M step, in place. Absent rules stay absent, and an unused symbol keeps its rules."""
+        """Run the M step in place: set each rule's probability to its relative frequency.
+
+        A rule of probability 0 stays at 0, and a symbol with no counts keeps its probabilities.
+
+        Args:
+            rule_counts: The expected counts of the binary rules, shaped like `rules`.
+            emission_counts: The expected counts of the lexical rules, `[V, T]`.
+            root_counts: The expected counts of the start symbols, `[S]`.
+            pseudo_count: Add this to the count of every rule.
+            floor: Raise smaller probabilities to this value, and then renormalise.
+        """
         raise NotImplementedError
 
     def productions(self, top: int | None = None) -> list[Production]:
-        """The rules. `top` permits leaving out all but that many of each kind for each parent."""
+        """Return the rules that have a probability above 0.
+
+        With `top`, a subclass may save time by returning only the `top` most probable binary rules
+        and the `top` most probable lexical rules of each parent.
+        """
         raise NotImplementedError
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
@@ -178,13 +250,13 @@ class TabularGrammar(Grammar):
         return self
 
     def tables(self) -> RuleTables:
-        """`emissions`, `rules` and `root` together."""
+        """Return `emissions`, `rules` and `root` as plain tensors, in the shapes of EM's counts."""
         return RuleTables(self.emissions, self.rules, self.root)
 
     def maximise(
         self, counts: RuleTables, *, pseudo_count: float = 0.0, floor: float = 0.0
     ) -> None:
-        """`reestimate`, from counts in the order that the chart takes and gives them."""
+        """Run the M step as `reestimate` does, from `counts` in the shapes of `tables()`."""
         self.reestimate(
             counts.rules, counts.emissions, counts.root, pseudo_count=pseudo_count, floor=floor
         )
@@ -193,7 +265,11 @@ class TabularGrammar(Grammar):
         return FixedWeights(self, self.weights(best_trees=best_trees))
 
     def attempts(self, *, best_trees: bool = False) -> Iterator[tuple[str | None, Scorer]]:
-        """Itself, then the 1993 paper's fallbacks. Only a pruned grammar has the last two."""
+        """Yield this grammar, and then the fallbacks of Schabes, Roth and Osborne (1993).
+
+        The first fallback allows unseen terminals. A pruned grammar then allows any start symbol,
+        and lastly tries the grammar that it was pruned from.
+        """
         yield None, (fixed := self.precomputed(best_trees=best_trees))
         yield FALLBACKS[0], (fixed := fixed.allowing_unseen())
         if unpruned := self.parts.get("unpruned"):
@@ -202,6 +278,7 @@ class TabularGrammar(Grammar):
                 yield FALLBACKS[2], attempt
 
     def to_nltk(self) -> nltk.PCFG:
+        """Return the rules as an `nltk.PCFG`."""
         return nltk_pcfg(self.productions())
 
     def _repr_html_(self) -> str:

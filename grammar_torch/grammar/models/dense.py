@@ -1,4 +1,4 @@
-"""The papers' grammar: a weight for every binary and every lexical rule."""
+"""`PCFG`: a dense table with a weight for every possible binary and lexical rule."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -17,16 +17,25 @@ from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import TabularGrammar
 from grammar_torch.grammar.models.rule_tables import RuleTables
 
+#: The most binary rules, N × S × S, that a dense table may hold.
 MAX_TABLE_RULES = 2**27
 
 
 @register_grammar
 class PCFG(TabularGrammar):
-    """Log weights `rules [N, S, S]`, `emissions [V, T]` and `root [S]`.
+    """A dense grammar in Chomsky normal form, as in Pereira and Schabes (1992).
 
-    This is the grammar of Pereira and Schabes (1992). The first N of the S symbols rewrite to
-    pairs, and the last T emit terminals. While `is_language_model`, each symbol's weights are
-    normalised on use, so that gradient steps leave a PCFG. Otherwise they are free, as in a CRF.
+    The first N of the S symbols have binary rules, and the last T emit terminals. If
+    `is_language_model` is True, each symbol's weights are normalised whenever they are used, so the
+    grammar is still a PCFG after a gradient step. Otherwise they are unnormalised, as in a CRF.
+
+    Args:
+        vocabulary: The V terminals.
+        rules: The log weights of A → B C, `[N, S, S]`.
+        emissions: The log weights of A → w, `[V, T]`.
+        root: The log weights of the start symbols, `[S]`.
+        symbols: S distinct names. The default is X0, X1, ...
+        preprocessing: How a sentence is turned into terminals.
     """
 
     kind = "table"
@@ -68,10 +77,18 @@ class PCFG(TabularGrammar):
         preprocessing: Preprocessing | None = None,
         any_start: bool = False,
     ) -> Self:
-        """Any symbol may do anything: weights exp(normal), half of each symbol's mass lexical.
+        """Return a random grammar in which every symbol has both binary and lexical rules.
 
-        The first symbol is the start, as in the papers, unless `any_start` lets that be learned.
-        It has lexical rules like the others, so sentences of one token have a derivation.
+        The weights are log-normal, and each symbol gives half of its probability to lexical rules.
+        The start symbol has them too, so a sentence of one token has a derivation.
+
+        Args:
+            vocabulary: The terminals.
+            nonterminals: The number of symbols, N = T = S.
+            seed: The seed of the weights.
+            preprocessing: How a sentence is turned into terminals.
+            any_start: Begin with a uniform start distribution, which training can change. Otherwise
+                the first symbol is the only start symbol, as in Pereira and Schabes (1992).
         """
         generator = torch.Generator().manual_seed(seed)
         rules = _random_rules(nonterminals, nonterminals, generator)
@@ -97,9 +114,16 @@ class PCFG(TabularGrammar):
         seed: int = 0,
         preprocessing: Preprocessing | None = None,
     ) -> Self:
-        """The 1993 paper's second start: each terminal has a preterminal that emits nothing else.
+        """Return a random grammar in which each terminal has a preterminal that emits only it.
 
-        The first symbol starts every sentence but those of one token, which a preterminal starts.
+        This is the second initialisation of Schabes, Roth and Osborne (1993). The first symbol is
+        the start symbol, except that a preterminal starts a sentence of one token.
+
+        Args:
+            vocabulary: The V terminals.
+            nonterminals: The number N of symbols with binary rules. There are N + V in all.
+            seed: The seed of the binary rules' weights.
+            preprocessing: How a sentence is turned into terminals.
         """
         terminals = len(vocabulary)
         generator = torch.Generator().manual_seed(seed)
@@ -113,14 +137,14 @@ class PCFG(TabularGrammar):
         if not self.is_language_model:
             return self.tables()
         rules, emissions, first = self.rules, self.emissions, self._first_preterminal
-        # Each symbol's largest weight comes off first, so that `exp` cannot overflow.
+        # Subtract each symbol's largest log weight first, so that `exp` cannot overflow.
         largest = self.root.new_full(self.root.shape, -math.inf)
         largest[: len(rules)] = rules.detach().amax((1, 2))
         largest[first:] = largest[first:].maximum(emissions.detach().amax(0))
-        emissions, rules = self._less(emissions, rules, log_math.shift(largest))
-        totals = self._totals(emissions.exp(), rules.exp())
-        emissions, rules = self._less(emissions, rules, totals.masked_fill(totals == 0, 1).log())
-        return RuleTables(emissions, rules, self.root.log_softmax(0))
+        emissions, rules = self._subtract(emissions, rules, log_math.shift(largest))
+        totals = self._parent_totals(emissions.exp(), rules.exp())
+        log_totals = totals.masked_fill(totals == 0, 1).log()
+        return RuleTables(*self._subtract(emissions, rules, log_totals), self.root.log_softmax(0))
 
     @torch.no_grad()
     def reestimate(
@@ -136,7 +160,7 @@ class PCFG(TabularGrammar):
 
         def normalise(values: Tensor) -> Tensor:
             emissions, rules, root = tables.unflatten(values)
-            totals = self._totals(emissions, rules)
+            totals = self._parent_totals(emissions, rules)
             emissions /= totals[first:]
             rules /= totals[: len(rules), None, None]
             root /= root.sum()
@@ -151,10 +175,10 @@ class PCFG(TabularGrammar):
     def productions(self, top: int | None = None) -> list[Production]:
         emissions, rules, root = self._probabilities()
         names, tokens, size = self.symbols, self.vocabulary.tokens, len(self.symbols)
-        found = [Production(START, (names[a],), p) for _, a, p in _largest(root[None], None)]
-        for a, pair, p in _largest(rules.flatten(1), top):
+        found = [Production(START, (names[a],), p) for _, a, p in _top_entries(root[None], None)]
+        for a, pair, p in _top_entries(rules.flatten(1), top):
             found.append(Production(names[a], (names[pair // size], names[pair % size]), p))
-        for a, token, p in _largest(emissions.T, top):
+        for a, token, p in _top_entries(emissions.T, top):
             parent = names[self._first_preterminal + a]
             found.append(Production(parent, (Terminal(tokens[token]),), p))
         return found
@@ -176,25 +200,29 @@ class PCFG(TabularGrammar):
     def _first_preterminal(self) -> int:
         return len(self.root) - self.emissions.shape[1]
 
-    def _totals(self, emissions: Tensor, rules: Tensor) -> Tensor:
-        """`[S]`: the sum over each symbol's binary and lexical rules."""
+    def _parent_totals(self, emissions: Tensor, rules: Tensor) -> Tensor:
+        """Return `[S]`: the sum over each symbol's binary and lexical rules, in linear space."""
         totals = nn.functional.pad(emissions.sum(0), (self._first_preterminal, 0))
         totals[: len(rules)] += rules.sum((1, 2))
         return totals
 
-    def _less(self, emissions: Tensor, rules: Tensor, amounts: Tensor) -> tuple[Tensor, Tensor]:
-        """The log weights, each less its parent's entry in `amounts [S]`."""
+    def _subtract(self, emissions: Tensor, rules: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+        """Subtract from each rule's log weight the entry of its parent in `shift [S]`."""
         first = self._first_preterminal
-        return emissions - amounts[first:], rules - amounts[: len(rules), None, None]
+        return emissions - shift[first:], rules - shift[: len(rules), None, None]
 
     def _probabilities(self) -> tuple[Tensor, Tensor, Tensor]:
-        """On the CPU, which always has float64."""
+        """Return emissions, rules and root as probabilities, renormalising a CRF's weights.
+
+        The results are in float64 on the CPU, since some devices lack float64.
+        """
         emissions, rules, root = (table.cpu().double().exp() for table in self.weights())
         weights = emissions, rules, root
         return weights if self.is_language_model else as_probabilities(*weights)
 
 
 def check_table_size(nonterminals: int, symbols: int) -> None:
+    """Raise a `LimitError` if a dense table `[N, S, S]` would exceed `MAX_TABLE_RULES`."""
     if nonterminals * symbols**2 > MAX_TABLE_RULES:
         raise LimitError(
             f"A table of {nonterminals:,} × {symbols:,} × {symbols:,} rules is past the limit of "
@@ -203,6 +231,7 @@ def check_table_size(nonterminals: int, symbols: int) -> None:
 
 
 def _random_rules(nonterminals: int, symbols: int, generator: torch.Generator) -> Tensor:
+    """Draw log probabilities `[N, S, S]`: for each parent, the log-softmax of Gaussian noise."""
     if nonterminals < 1:
         raise GrammarError(f"A grammar needs at least 1 nonterminal, not {nonterminals}.")
     check_table_size(nonterminals, symbols)
@@ -210,8 +239,8 @@ def _random_rules(nonterminals: int, symbols: int, generator: torch.Generator) -
     return scores.log_softmax(1).view(nonterminals, symbols, symbols)
 
 
-def _largest(rows: Tensor, top: int | None) -> list[tuple[int, int, float]]:
-    """(row, column, value) of each row's `top` largest values above 0."""
+def _top_entries(rows: Tensor, top: int | None) -> list[tuple[int, int, float]]:
+    """Return (row, column, value) for the `top` largest positive values of each row."""
     values, columns = rows.sort(dim=1, descending=True, stable=True)
     values, columns = values[:, :top], columns[:, :top]
     kept = values > 0

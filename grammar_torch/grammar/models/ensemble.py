@@ -1,4 +1,4 @@
-"""`Ensemble`: the trees that several grammars agree on most."""
+"""`Ensemble`: minimum Bayes risk decoding over the mean span marginals of several grammars."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -18,16 +18,20 @@ from grammar_torch.grammar.parsing.marginals import mean_marginals, member_margi
 from grammar_torch.grammar.prior.text_prior import TextPrior
 from grammar_torch.grammar.scorer import Brackets
 
-# To the decoder, a marginal of 0 forbids a span. But where no member has a binary tree, spans
-# that nobody believes in must fill it out.
-_FLOOR = 1e-9
+# The decoder forbids a span whose marginal is 0. The members' trees may not be binary, so the
+# decoder may need spans to which every member gives 0 in order to complete a binary tree.
+_MIN_MARGINAL = 1e-9
 
 
 class Ensemble(Grammar):
-    """Parses by the mean of its `members`' span marginals, into binary trees with the label X.
+    """A parser that averages its members' span marginals, and gives binary trees labelled X.
 
-    Members are grammars of any kinds, or a `TextPrior`. Each reads a sentence in its own way, and
-    one without a derivation abstains. Punctuation is attached afterwards if any member drops it.
+    Each member applies its own preprocessing, and a member that cannot derive a sentence is left
+    out of that sentence's mean. If any member drops punctuation, the ensemble parses without it and
+    attaches it afterwards.
+
+    Args:
+        members: Grammars of any kind, and `TextPrior` objects.
 
     >>> from grammar_torch import PCFG, Vocabulary
     >>> members = [PCFG.random(Vocabulary(["a", "b"]), 3, seed=seed) for seed in (0, 1)]
@@ -53,10 +57,10 @@ class Ensemble(Grammar):
     def distribution(
         self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any
     ) -> TreeCRF:
-        """All trees weigh the same here. The members speak through `advised`."""
+        """Return the uniform distribution over trees. The members' marginals enter in `advised`."""
         batch, longest = tokens.shape
-        flat = torch.zeros(batch, longest + 1, longest + 1, device=tokens.device)
-        return TreeCRF(flat, lengths, brackets=brackets)
+        span_scores = torch.zeros(batch, longest + 1, longest + 1, device=tokens.device)
+        return TreeCRF(span_scores, lengths, brackets=brackets)
 
     def advisers(self) -> list[Grammar]:
         return [each for each in self.members if isinstance(each, Grammar)]
@@ -64,18 +68,23 @@ class Ensemble(Grammar):
     def advised(
         self, marginals: Tensor, items: Sequence[EncodedSentence], brackets: Brackets
     ) -> Tensor:
-        agreed = torch.zeros_like(marginals, device="cpu")
-        # Unknown words were reported for the whole input. One batch of it is no evidence.
+        """Return the members' mean span marginals `[B, n+1, n+1]`, in place of `marginals`.
+
+        A sentence that no member derives gets all zeros.
+        """
+        means = torch.zeros_like(marginals, device="cpu")
+        # Unknown words were reported for the whole input, and one batch is too small a sample.
         with warnings.catch_warnings(action="ignore", category=GrammarTorchWarning):
             by_member = [
                 member_marginals(member, items, brackets is not None) for member in self.members
             ]
-        for row, mean in zip(agreed, mean_marginals(by_member), strict=True):
+        for row, mean in zip(means, mean_marginals(by_member), strict=True):
             if mean is not None:
-                row[: len(mean), : len(mean)] = mean.clamp_min(_FLOOR).triu(1)
-        return agreed.to(marginals.device)
+                row[: len(mean), : len(mean)] = mean.clamp_min(_MIN_MARGINAL).triu(1)
+        return means.to(marginals.device)
 
     def save(self, path: PathLike) -> None:
+        """Raise a `GrammarError`: an ensemble has no file format, so save its members instead."""
         raise GrammarError(
             "An ensemble is not saved. Save its members, or train one grammar with it as teacher."
         )

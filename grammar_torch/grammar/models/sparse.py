@@ -1,4 +1,4 @@
-"""A grammar kept as a list of rules: written by hand, read off a treebank, or pruned."""
+"""`SparsePCFG`: a list of rules, written by hand, read off a treebank, or left by pruning."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from grammar_torch.runtime.devices import widest_float
 
 #: Up to this many symbols, matrix products over a dense table beat gathering the rules.
 MAX_DENSE_SYMBOLS = 48
-#: Past this many binary rules, best trees are found in float32, which halves the time.
+#: Above this many binary rules, Viterbi decoding runs in float32, which halves its time.
 MAX_DOUBLE_RULES = 5000
 EMPTY_RULE = (
     "derives the empty string, which Chomsky normal form cannot. Remove it, and give each rule "
@@ -38,16 +38,23 @@ EMPTY_RULE = (
 
 @register_grammar
 class SparsePCFG(TabularGrammar):
-    """Rules of any length, with one log weight each in `log_weights`.
+    """A PCFG stored as a list of rules of any length, with one log weight each in `log_weights`.
 
-    `rules [R]`, `emissions [V, T]` and `root [S]` are their Chomsky normal form, worked out on each
-    use. Training therefore changes the weights of the rules as they were written. Unary chains are
-    summed in closed form, as in Stolcke (1995).
+    `rules [R]`, `emissions [V, T]` and `root [S]` are the Chomsky normal form, which is recomputed
+    differentiably on each use. Training therefore updates the weights of the original rules. Unary
+    chains are summed in closed form, as in Stolcke (1995).
+
+    Args:
+        productions: The rules. Without a start rule, the first rule's parent is the start symbol.
+        vocabulary: The terminals. The default is those of the rules, in order of appearance.
+        preprocessing: How a sentence is turned into terminals.
     """
 
     kind = "sparse"
-    parents: Tensor  # [productions]
-    log_mass: Tensor  # [productions]; what the parent's weights add up to, such as 3 × 0.33
+    parents: Tensor  # [productions]: the index of each production's parent
+    # [productions]: the log of the parent's total weight as given, which may be 3 × 0.33 and not 1.
+    # Normalisation preserves that total, until an M step resets it to 1.
+    log_mass: Tensor
 
     def __init__(
         self,
@@ -56,7 +63,7 @@ class SparsePCFG(TabularGrammar):
         vocabulary: Vocabulary | None = None,
         preprocessing: Preprocessing | None = None,
     ) -> None:
-        rules = _checked(list(productions))
+        rules = _checked_productions(list(productions))
         if vocabulary is None:
             tokens = [c.token for rule in rules for c in rule.children if isinstance(c, Terminal)]
             vocabulary = Vocabulary(list(dict.fromkeys(tokens)))
@@ -67,10 +74,10 @@ class SparsePCFG(TabularGrammar):
         self.normal_form, self._productions = normal_form, rules
         weights = torch.tensor([rule.probability for rule in rules], dtype=torch.float64)
         self.log_weights = nn.Parameter(weights.log())
-        numbers: dict[str, int] = {}
-        parents = torch.tensor([numbers.setdefault(rule.parent, len(numbers)) for rule in rules])
-        self.register_buffer("parents", parents, persistent=False)
-        self.register_buffer("log_mass", self._log_totals().detach())
+        parent_ids: dict[str, int] = {}
+        parents = [parent_ids.setdefault(rule.parent, len(parent_ids)) for rule in rules]
+        self.register_buffer("parents", torch.tensor(parents), persistent=False)
+        self.register_buffer("log_mass", self._log_parent_totals().detach())
 
     @property
     def rules(self) -> Tensor:  # type: ignore[override]
@@ -109,14 +116,16 @@ class SparsePCFG(TabularGrammar):
         pseudo_count: float = 0.0,
         floor: float = 0.0,
     ) -> None:
-        # Counts are gradients of log Z, so the chain rule takes them back to the written rules.
+        # Expected counts are gradients of log Z, so backpropagating them through the normal form
+        # gives the expected counts of the original rules.
+        cnf_counts = emission_counts, rule_counts, root_counts
         with torch.inference_mode(False), torch.enable_grad():
             current = self._normalised().detach().requires_grad_()
-            given = [c.to(current).clone() for c in (emission_counts, rule_counts, root_counts)]
-            (counts,) = torch.autograd.grad(self.normal_form(current), current, given)
+            grad_output = [c.to(current).clone() for c in cnf_counts]
+            (counts,) = torch.autograd.grad(self.normal_form(current), current, grad_output)
         with torch.no_grad():
             updated = relative_frequencies(
-                current, counts, lambda values: values / self._totals(values), pseudo_count, floor
+                current, counts, lambda c: c / self._parent_totals(c), pseudo_count, floor
             )
             self.log_weights.copy_(updated)
             self.log_mass.zero_()
@@ -133,22 +142,21 @@ class SparsePCFG(TabularGrammar):
         return [isinstance(symbol, str) for symbol in self.normal_form.symbols]
 
     def to_table(self) -> PCFG:
-        """The normal form as a dense table. Its trees show helper symbols, and no unary chains."""
+        """Return the normal form as a dense `PCFG`.
+
+        Its trees show the symbols that binarisation introduced, and omit unary chains.
+        """
         check_table_size(self.normal_form.nonterminals, len(self.symbols))
         emissions, rules, root = self.tables()
-        # A helper's rules need not sum to 1, so their sum moves to the rules that use the helper.
+        # `PCFG` normalises every symbol, but the rules of a `Rest` symbol need not sum to 1. Move
+        # their sum onto the rules that have that symbol as a child, so no tree changes weight.
         parents, _, rights = self.normal_form.binary
         mass = sum_by(rules.exp(), parents, len(self.symbols))
         is_rest = mass.new_tensor([isinstance(s, Rest) for s in self.normal_form.symbols]).bool()
         log_mass = mass.where(is_rest, 1).log()
         rules = rules + log_mass[rights] - log_mass[parents].nan_to_num(neginf=0)
-        table = PCFG(
-            self.vocabulary,
-            self._dense(rules).float(),
-            emissions.float(),
-            root.float(),
-            symbols=self.symbols,
-        )
+        tensors = self._dense(rules).float(), emissions.float(), root.float()
+        table = PCFG(self.vocabulary, *tensors, symbols=self.symbols)
         table.traits = self.traits
         return table
 
@@ -163,12 +171,10 @@ class SparsePCFG(TabularGrammar):
     def from_settings(
         cls, vocabulary: Vocabulary, settings: Mapping[str, Any], state: Mapping[str, Tensor]
     ) -> Self:
-        # These weights only have to pass the checks: the state replaces them.
-        small = 1 / (1 + len(settings["productions"]))
+        # This weight only has to pass the constructor's checks. Loading `state` replaces it.
+        p = 1 / (1 + len(settings["productions"]))
         rules = [
-            Production(
-                parent, tuple(c if isinstance(c, str) else Terminal(*c) for c in rest), small
-            )
+            Production(parent, tuple(c if isinstance(c, str) else Terminal(*c) for c in rest), p)
             for parent, *rest in settings["productions"]
         ]
         return cls(rules, vocabulary=vocabulary)
@@ -186,30 +192,35 @@ class SparsePCFG(TabularGrammar):
         )
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """float64 was our choice, not the user's, so a device without it gets float32."""
+        """Cast to float32 before a move to a device without float64, such as MPS.
+
+        The constructor chose float64, and the user did not, so the move should not fail over it.
+        """
         destination = fn(self.log_mass.new_empty(0, dtype=torch.float32)).device
         if self.log_mass.dtype == torch.float64 != widest_float(destination):
             super()._apply(lambda part: part.float() if part.is_floating_point() else part)
         return super()._apply(fn, recurse)
 
-    def _totals(self, values: Tensor) -> Tensor:
-        """For each production, the sum over those of its parent."""
+    def _parent_totals(self, values: Tensor) -> Tensor:
+        """Return, for each production, the sum of `values` over all productions of its parent."""
         return sum_by(values, self.parents, len(self.parents))[self.parents]
 
-    def _log_totals(self) -> Tensor:
-        return log_math.log(self._totals(self.log_weights.exp()))
+    def _log_parent_totals(self) -> Tensor:
+        return log_math.log(self._parent_totals(self.log_weights.exp()))
 
     def _normalised(self) -> Tensor:
-        return self.log_weights - self._log_totals() + self.log_mass
+        """Return `log_weights`, shifted so that each parent's weights sum to `exp(log_mass)`."""
+        return self.log_weights - self._log_parent_totals() + self.log_mass
 
     def _dense(self, scores: Tensor) -> Tensor:
+        """Scatter `scores [R]` into a table `[N, S, S]`, with -inf for the absent rules."""
         size = len(self.symbols)
         table = scores.new_full((self.normal_form.nonterminals, size, size), -math.inf)
         return table.index_put(tuple(self.normal_form.binary), scores)
 
 
-def _checked(productions: list[Production]) -> list[Production]:
-    """The rules of weight above 0, headed by a start rule."""
+def _checked_productions(productions: list[Production]) -> list[Production]:
+    """Validate the rules, add a start rule if there is none, and drop the rules of weight 0."""
     for rule in productions:
         if not rule.children:
             raise GrammarError(f"`{rule}` {EMPTY_RULE}")

@@ -1,1 +1,1 @@
-"""What is done to a whole grammar: loading, pruning, sampling, scoring and exchange."""
+"""Functions over a whole grammar: loading, pruning, sampling, evaluation and NLTK conversion."""

@@ -1,4 +1,4 @@
-"""Sentences and trees drawn from a grammar."""
+"""Sample sentences, with their trees, from a grammar."""
 
 import warnings
 from collections.abc import Sequence
@@ -24,9 +24,19 @@ def generate(
     prefix: Sequence[str] = (),
     device: Device | None = None,
 ) -> Corpus:
-    """`count` sentences with their trees. A derivation past `max_length` tokens is drawn again.
+    """Sample `count` sentences, with their trees, from a grammar that is a language model.
 
-    With a `prefix` of tokens, they are drawn from the sentences that start with it.
+    Args:
+        grammar: The grammar to sample from.
+        count: The number of sentences.
+        seed: The seed of the sample.
+        max_length: Reject a derivation of more tokens, and sample again. Rejections favour short
+            sentences, so they raise a warning.
+        prefix: Condition on the sentence starting with these tokens.
+        device: The device to use. The default is the grammar's, and any other gets a copy of it.
+
+    Returns:
+        A corpus whose terminals are words. The preterminals become tags if every token has one.
     """
     grammar = placed(grammar, device)
     if count < 0 or max_length < 1:
@@ -41,21 +51,21 @@ def generate(
     else:
         sampler = Sampler(grammar.tabular().productions(), seed, max_length)
     sentences = []
-    abandoned = 0
+    rejected = 0
     for _ in range(count):
         for _ in range(_MAX_FAILURES_IN_A_ROW):
             if sentence := sampler.draw():
                 sentences.append(_with_tags(sentence))
                 break
-            abandoned += 1
+            rejected += 1
         else:
             raise GrammarError(
                 f"{_MAX_FAILURES_IN_A_ROW:,} derivations in a row did not end within {max_length} "
                 "tokens. Raise --max-length, or give the recursive rules less weight."
             )
-    if abandoned:
+    if rejected:
         warnings.warn(
-            f"{abandoned:,} of {abandoned + count:,} derivations did not end within {max_length} "
+            f"{rejected:,} of {rejected + count:,} derivations did not end within {max_length} "
             "tokens and were drawn again, so the sample favours short sentences.",
             GrammarTorchWarning,
             stacklevel=2,
@@ -64,7 +74,8 @@ def generate(
 
 
 def _with_tags(sentence: Sentence) -> Sentence:
-    """Make the preterminals tags, if every token has one."""
+    """Turn the preterminal brackets into tags, if every token has one."""
+    # Brackets are in preorder, so the last one-token bracket at a position is its preterminal.
     lowest = {i: index for index, (i, j, _) in enumerate(sentence.brackets) if j - i == 1}
     if len(lowest) < len(sentence):
         return sentence

@@ -1,7 +1,7 @@
-"""Count how a treebank labels the nodes of a grammar's binary trees."""
+"""Train a `Labeller`, by counting the treebank's labels on the nodes of a grammar's trees."""
 
 import warnings
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Iterator
 
 import torch
@@ -11,6 +11,7 @@ from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import CorpusError, GrammarError, GrammarTorchWarning
 from grammar_torch.grammar.labeller import LEAF, Label, Labeller, Node, binary_nodes
 from grammar_torch.grammar.models.base import Grammar
+from grammar_torch.grammar.models.encoder.labels import chains_of
 from grammar_torch.grammar.parsing.encoding import encode_all, parsable, refuse_very_long
 from grammar_torch.grammar.parsing.output import over_terminals
 from grammar_torch.grammar.parsing.parse import choose_decoder
@@ -30,10 +31,22 @@ def train_labeller(
     terminals: Terminals = "auto",
     device: Device | None = None,
 ) -> Labeller:
-    """Learn labels for `grammar`'s trees. Set the result as `grammar.labeller` to parse with it.
+    """Learn to put a treebank's labels on an induced grammar's trees.
 
-    The grammar binarises each tree of the treebank by parsing within its brackets. Without
-    `use_symbols` the induced symbols are ignored, as in the paper.
+    The method is that of Schabes, Roth and Osborne (1993, section 6). The grammar binarises each
+    gold tree by parsing under its brackets, and the labels of the resulting nodes are counted.
+
+    Args:
+        grammar: An induced grammar.
+        treebank: Trees with labelled phrases.
+        use_symbols: Condition on the induced symbols too. The paper's model does not.
+        decode: "viterbi" or "mbr". The default is the grammar's `decoder`.
+        max_length: Skip sentences of more tokens than this.
+        terminals: Read "tags" or "words", overriding the grammar's preprocessing.
+        device: The device to use. The default is the grammar's, and any other gets a copy of it.
+
+    Returns:
+        The labeller. Assign it to `grammar.labeller` to parse with it.
     """
     grammar = placed(grammar, device)
     if not grammar.is_induced:
@@ -49,40 +62,39 @@ def train_labeller(
     if max_length is None:
         refuse_very_long(encoded, respect_brackets=True)
     decoder = choose_decoder(grammar, decode)
-    found = search(
+    parses = search(
         grammar, encoded, parsable(encoded), over_terminals, decoder, respect_brackets=True
     )
-    if not found:
+    if not parses:
         raise GrammarError("The grammar derives none of these trees. Give those it was trained on.")
-    if missed := len(encoded) - len(found):
+    if missed := len(encoded) - len(parses):
         message = f"{missed:,} of {len(encoded):,} trees have no derivation, and were left out."
         warnings.warn(message, GrammarTorchWarning, stacklevel=2)
 
     symbols = {name: index for index, name in enumerate(grammar.symbols) if use_symbols}
-    numbers: dict[Label, int] = {}
+    label_ids: dict[Label, int] = {}
     events: Counter[tuple[int, ...]] = Counter()
-    for position, parse in found.items():
+    for position, parse in parses.items():
         item, nodes = encoded[position], binary_nodes(parse.sentence.brackets, symbols)
-        labels = [numbers.setdefault(label, len(numbers)) for label in _gold_labels(item, nodes)]
+        labels = [label_ids.setdefault(gold, len(label_ids)) for gold in _gold_labels(item, nodes)]
         for node, label in zip(nodes, labels, strict=True):
             pair = [labels[child] for child in node.children] or [LEAF, item.token_ids[node.start]]
             events[*pair, *node.context, label] += 1
     rows = torch.tensor([(*event, count) for event, count in events.items()], dtype=torch.int32)
-    return Labeller(list(numbers), list(symbols), rows)
+    return Labeller(list(label_ids), list(symbols), rows)
 
 
 def _gold_labels(item: EncodedSentence, nodes: list[Node]) -> Iterator[Label]:
-    chains: dict[tuple[int, int], tuple[str, ...]] = defaultdict(tuple)
-    for start, end, label in item.seen.brackets:
-        chains[start, end] += (str(label),)
+    """Yield the treebank's label for each of `nodes`, a binarisation of `item` in preorder."""
+    chains = chains_of(item.seen)
     chains.setdefault((0, len(item.token_ids)), (ROOT,))
     tags, kept = item.original.tags, item.kept()
     enclosing = [""] * len(nodes)
-    for place, (start, end, children, _) in enumerate(nodes):
-        phrases = chains[start, end]
+    for index, (start, end, children, _) in enumerate(nodes):
+        phrases = chains.get((start, end), ())
         for child in children:
-            enclosing[child] = phrases[-1] if phrases else enclosing[place]
+            enclosing[child] = phrases[-1] if phrases else enclosing[index]
         if children:
-            yield Label(phrases) if phrases else Label(inside=enclosing[place])
+            yield Label(phrases) if phrases else Label(inside=enclosing[index])
         else:
             yield Label(phrases, tags[kept[start]] if tags else "")

@@ -1,4 +1,4 @@
-"""Grammars to and from NLTK: its `PCFG` and `CFG` objects, and its text."""
+"""Convert grammars to and from NLTK's `PCFG` and `CFG` objects and its grammar text."""
 
 from __future__ import annotations
 
@@ -9,12 +9,7 @@ from typing import TYPE_CHECKING
 from grammar_torch.corpus import read_text
 from grammar_torch.errors import GrammarError, GrammarTorchWarning
 from grammar_torch.files.storage import PathLike
-from grammar_torch.grammar.cfg.nltk_reader import (
-    NOTE,
-    WrittenGrammar,
-    WrittenRule,
-    read_rules,
-)
+from grammar_torch.grammar.cfg.nltk_reader import NOTE, WrittenGrammar, WrittenRule, read_rules
 from grammar_torch.grammar.cfg.nltk_writer import nltk_text
 from grammar_torch.grammar.cfg.productions import START, Children, Production, Terminal
 from grammar_torch.grammar.models.base import Grammar
@@ -29,7 +24,14 @@ TOLERANCE = 0.01
 
 
 def from_nltk(source: nltk.CFG | str) -> SparsePCFG:
-    """Convert an `nltk.PCFG`, an `nltk.CFG`, or the text of either. No weights means equal ones."""
+    """Convert an `nltk.PCFG`, an `nltk.CFG`, or the text of either, to a `SparsePCFG`.
+
+    The rules of a symbol that has no weights get equal probabilities.
+
+    Raises:
+        GrammarError: The text cannot be read, a rule is empty, or a symbol's weights do not sum to
+            1 within `TOLERANCE`.
+    """
     if isinstance(source, str):
         return _build(read_rules(source, "<text>"), "<text>")
     from nltk.grammar import is_nonterminal
@@ -47,27 +49,29 @@ def from_nltk(source: nltk.CFG | str) -> SparsePCFG:
 
 
 def read_grammar_text(path: PathLike, encoding: str | None = None) -> SparsePCFG:
+    """Read a file of NLTK grammar text. By default its `encoding` is detected."""
     return _build(read_rules(read_text(path, encoding), str(path)), str(path))
 
 
 def to_nltk(grammar: Grammar) -> nltk.PCFG:
-    """The grammar's rules, with `TOP` above the start symbols where there are several."""
+    """Convert a grammar to an `nltk.PCFG`, with `TOP` above its start symbols if it has several."""
     return grammar.tabular().to_nltk()
 
 
 def to_nltk_text(grammar: Grammar) -> str:
-    """Text that `nltk.PCFG.fromstring` and `load_grammar` both read.
+    """Return a grammar as text that both `nltk.PCFG.fromstring` and `load_grammar` read.
 
-    NLTK's syntax has no escapes, so a name or terminal that it cannot spell gets a stand-in.
-    A comment records those, and the preprocessing, for `load_grammar`.
+    NLTK's syntax has no escapes, so a symbol or terminal that it cannot spell is replaced by a
+    placeholder. A comment records the originals, and the preprocessing, for `load_grammar`.
     """
     notes = grammar.traits.as_json()
-    del notes["decoder"]  # Written rules give their most probable tree, as they do in NLTK.
+    del notes["decoder"]  # A grammar that is read from text decodes by Viterbi, as in NLTK.
     return nltk_text(grammar.tabular().productions(), grammar.vocabulary.tokens, notes)
 
 
 def _build(written: WrittenGrammar, name: str) -> SparsePCFG:
-    productions = _weighted(written.rules)
+    """Build the grammar from parsed rules. `name` identifies their source in error messages."""
+    productions = _productions(written.rules)
     defined = {rule.parent for rule in written.rules}
     start = written.start or written.rules[0].parent
     if start not in defined:
@@ -80,6 +84,7 @@ def _build(written: WrittenGrammar, name: str) -> SparsePCFG:
         raise GrammarError(f"{name}: its `{NOTE}` line is damaged ({error}). Remove it.") from None
 
     def restore(child: str | Terminal) -> str | Terminal:
+        """Replace a placeholder from `to_nltk_text` by the original symbol or terminal."""
         if isinstance(child, str):
             return str(names.get(child, child))
         return Terminal(str(tokens.get(child.token, child.token)))
@@ -88,10 +93,7 @@ def _build(written: WrittenGrammar, name: str) -> SparsePCFG:
         productions.insert(0, Production(START, (start,), 1.0))
     try:
         grammar = SparsePCFG(
-            (
-                Production(str(restore(a)), tuple(map(restore, rest)), p)
-                for a, rest, p in productions
-            )
+            Production(str(restore(a)), tuple(map(restore, rest)), p) for a, rest, p in productions
         )
     except GrammarError as error:
         raise GrammarError(f"{name}: {error}") from None
@@ -109,8 +111,8 @@ def _build(written: WrittenGrammar, name: str) -> SparsePCFG:
     return grammar
 
 
-def _weighted(rules: list[WrittenRule]) -> list[Production]:
-    """The rules with their weights, which are equal for a parent that was given none."""
+def _productions(rules: list[WrittenRule]) -> list[Production]:
+    """Validate the weights, merge repeated rules, and make an unweighted parent's rules uniform."""
     groups = defaultdict(list)
     for rule in rules:
         groups[rule.parent].append(rule)
@@ -118,13 +120,13 @@ def _weighted(rules: list[WrittenRule]) -> list[Production]:
     for parent, group in groups.items():
         given = [rule.weight for rule in group if rule.weight is not None]
         for rule in group:
-            shown = f"{rule.place}: `{Production(parent, rule.children, 0)}`"
+            where = f"{rule.place}: `{Production(parent, rule.children, 0)}`"
             if not rule.children:
-                raise GrammarError(f"{shown} {EMPTY_RULE}")
+                raise GrammarError(f"{where} {EMPTY_RULE}")
             if given and rule.weight is None:
-                raise GrammarError(f"{shown} has no weight. Weight all rules of {parent}, or none.")
+                raise GrammarError(f"{where} has no weight. Weight all rules of {parent}, or none.")
             if rule[:2] in weights:
-                message = f"{shown} is given twice, and its weights are added."
+                message = f"{where} is given twice, and its weights are added."
                 warnings.warn(message, GrammarTorchWarning, stacklevel=2)
             weight = 1 / len(group) if rule.weight is None else rule.weight
             weights[rule[:2]] = weights.get(rule[:2], 0) + weight

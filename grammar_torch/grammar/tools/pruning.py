@@ -1,4 +1,4 @@
-"""Keep a grammar's likeliest rules (Schabes, Roth and Osborne 1993, section 4)."""
+"""Prune a grammar to its most probable rules (Schabes, Roth and Osborne 1993, section 4)."""
 
 import copy
 import warnings
@@ -15,7 +15,7 @@ from grammar_torch.grammar.cfg.productions import (
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.sparse import SparsePCFG
 
-_LIKELY_STARTS = 0.1  # Losing this share of the start probability earns a warning.
+_LOST_START_WARNING = 0.1  # Warn if pruning removes at least this much start probability.
 
 
 def prune(
@@ -25,14 +25,16 @@ def prune(
     top_binary: int | None = None,
     top_lexical: int | None = None,
 ) -> SparsePCFG:
-    """The rules that pass every limit given, renormalised, without symbols left useless.
-
-    The result carries the unpruned grammar, as its last fallback.
+    """Keep the rules that pass every given limit, remove useless symbols, and renormalise.
 
     Args:
-        threshold: The least probability of a rule.
-        top_binary: How many rules to keep for each symbol, of those that are not lexical.
-        top_lexical: How many lexical rules to keep for each symbol.
+        grammar: Any grammar that has a `tabular` form. It is not modified.
+        threshold: The minimum probability of a rule.
+        top_binary: The number of non-lexical rules to keep for each symbol.
+        top_lexical: The number of lexical rules to keep for each symbol.
+
+    Returns:
+        The pruned grammar, which holds the unpruned one in `parts` as its last fallback.
     """
     _check_limits(threshold, top_binary, top_lexical)
     table = grammar.tabular()
@@ -59,13 +61,16 @@ def prune(
 
 
 def _warn_of_lost_starts(kept: list[Production], alive: list[Production]) -> None:
-    """Renormalising hands a dead start symbol's share to the others, however unlikely they were."""
+    """Warn if probable start symbols became useless.
+
+    Renormalisation gives their probability to the remaining start symbols, however improbable.
+    """
     starts = set(by_parent(alive)[START])
     lost = [rule for rule in by_parent(kept)[START] if rule not in starts]
-    if (share := sum(rule.probability for rule in lost)) >= _LIKELY_STARTS:
+    if (mass := sum(rule.probability for rule in lost)) >= _LOST_START_WARNING:
         names = ", ".join(str(rule.children[0]) for rule in likeliest(lost, 5))
         warnings.warn(
-            f"Start symbols with {share:.0%} of the probability derive nothing after pruning, and "
+            f"Start symbols with {mass:.0%} of the probability derive nothing after pruning, and "
             f"are gone. The likeliest: {names}. Lower --threshold, or keep more rules.",
             GrammarTorchWarning,
             stacklevel=3,

@@ -1,4 +1,4 @@
-"""A grammar scored against a treebank."""
+"""Evaluate a grammar against a treebank: bracket scores, cross-entropy and baselines."""
 
 import math
 import warnings
@@ -29,15 +29,16 @@ from grammar_torch.runtime.devices import Device, placed
 
 @dataclass(frozen=True)
 class Likelihood:
-    """The log probability of the sentences that have a derivation, and how many have none."""
+    """The total log probability of a corpus, over the sentences that have a derivation."""
 
-    nats: float
+    nats: float  # the sum of the natural log probabilities
     sentences: int
     tokens: int
-    impossible: int
+    impossible: int  # the number of sentences without a derivation, which the other fields omit
 
     @classmethod
     def of(cls, scores: Sequence[float | None], lengths: Sequence[int]) -> "Likelihood":
+        """Sum the sentences' log probabilities, skipping those that are None or have no tokens."""
         pairs = [(s, n) for s, n in zip(scores, lengths, strict=True) if s is not None and n]
         possible = [(score, length) for score, length in pairs if score > -math.inf]
         nats, tokens = math.fsum(s for s, _ in possible), sum(n for _, n in possible)
@@ -45,16 +46,32 @@ class Likelihood:
 
     @property
     def bits_per_token(self) -> float | None:
+        """The cross-entropy in bits per token, or None if there are no tokens."""
+        # `0 - x` is 0.0 where `-x` would be -0.0.
         return (0 - self.nats) / self.tokens / math.log(2) if self.tokens else None
 
     def perplexity(self, ends_per_sentence: int) -> float | None:
+        """Return exp(-nats / events), where events = tokens + ends_per_sentence × sentences."""
         events = self.tokens + ends_per_sentence * self.sentences
         return math.exp(-self.nats / events) if events else None
 
 
 @dataclass(frozen=True, repr=False)
 class GrammarReport(TableReport):
-    """What `evaluate` found. A figure that does not apply is None."""
+    """The result of `evaluate`. A figure that does not apply is None.
+
+    Attributes:
+        decoder: The decoder that produced the trees.
+        brackets: The unlabelled bracket scores, with their baselines.
+        fallbacks: The number of sentences that each fallback parsed.
+        left_out: The number of sentences longer than `max_length`.
+        unseen_tokens: The number of tokens that are not in the vocabulary.
+        raw: The likelihood, summed over all trees.
+        bracketed: The likelihood, summed over the trees that cross no gold bracket.
+        likelihood_is_bound: Whether those two are lower bounds, as for a compound PCFG.
+        labelled: EVALB's scores, if the grammar predicts the treebank's labels.
+        treebank: The report of the treebank grammar, if `evaluate` was given a `treebank`.
+    """
 
     decoder: Decoder
     brackets: BracketReport
@@ -69,58 +86,64 @@ class GrammarReport(TableReport):
 
     @property
     def sentences(self) -> int:
+        """The number of sentences that were scored."""
         return self.brackets.sentences
 
     @property
     def unparsed(self) -> int:
+        """The number of sentences without a parse."""
         return self.brackets.unparsed
 
     @property
     def bracketing_accuracy(self) -> float:
+        """The percentage of predicted brackets that cross no gold bracket."""
         return self.brackets.bracketing_accuracy
 
     @property
     def sentence_accuracy(self) -> float:
+        """The percentage of sentences with no crossing bracket."""
         return self.brackets.sentence_accuracy
 
     @property
     def sentence_f1(self) -> float:
+        """The unlabelled F1, averaged over the sentences."""
         return self.brackets.sentence_f1
 
     @property
     def corpus_f1(self) -> float:
+        """The unlabelled F1 of the bracket counts summed over the corpus."""
         return self.brackets.corpus_f1
 
     @property
     def labelled_f1(self) -> float | None:
-        """EVALB's, for a grammar that gives the treebank's labels."""
+        """EVALB's labelled F1, if the grammar predicts the treebank's labels."""
         return self.labelled.f1 if self.labelled else None
 
     @property
     def cross_entropy(self) -> float | None:
-        """H(W): bits per token, over all trees."""
+        """H(W) of Pereira and Schabes (1992): bits per token, summing over all trees."""
         return self.raw.bits_per_token if self.raw else None
 
     @property
     def bracketed_cross_entropy(self) -> float | None:
-        """H(C): bits per token, over the trees that cross no gold bracket."""
+        """H(C): bits per token, summing over the trees that cross no gold bracket."""
         return self.bracketed.bits_per_token if self.bracketed else None
 
     @property
     def perplexity(self) -> float | None:
-        """2 ** H(W)."""
+        """The perplexity per token, 2 ** H(W)."""
         return self.raw.perplexity(0) if self.raw else None
 
     @property
     def perplexity_with_end(self) -> float | None:
-        """Dividing by length + 1, as the papers on neural grammars do."""
+        """The perplexity with each sentence's end counted as a token, as in neural PCFG papers."""
         return self.raw.perplexity(1) if self.raw else None
 
     def __getitem__(self, name: str) -> Any:
         return self.as_dict()[name]
 
     def as_dict(self) -> dict[str, Any]:
-        """Every figure, ready for strict JSON."""
+        """Return every figure by name, as values that strict JSON can hold."""
         names = ["decoder", "cross_entropy", "bracketed_cross_entropy", "perplexity"]
         names += ["perplexity_with_end", "likelihood_is_bound", "labelled_f1", "fallbacks"]
         names += ["left_out", "unseen_tokens"]
@@ -134,6 +157,7 @@ class GrammarReport(TableReport):
         return figures
 
     def tables(self) -> list[Table]:
+        """Return the tables of the printed report: brackets, baseline, likelihood and counts."""
         tables = self.brackets.tables()
         if self.treebank or self.labelled:
             tables.append(self._comparison())
@@ -154,6 +178,7 @@ class GrammarReport(TableReport):
         return tables
 
     def _comparison(self) -> Table:
+        """Return the table that compares this grammar with the treebank grammar, if any."""
         rows = [
             [f"{name} ({r.decoder})", r.unparsed, r.bracketing_accuracy, r.corpus_f1, r.labelled_f1]
             for name, r in [("this grammar", self), ("treebank grammar", self.treebank)]
@@ -180,14 +205,19 @@ def evaluate(
     """Parse `corpus` without its brackets, and score the trees against them.
 
     Args:
-        decode: "viterbi" or "mbr"; by default the grammar's own.
-        max_length: Leave longer sentences out.
-        treebank: Labelled training trees. The grammar read off them is decoded in the same way, and
-            scored as a baseline.
-        fallback: Where there is no derivation, try the grammar's fallbacks.
-        likelihood: Also find the cross-entropies, if the grammar is a language model.
-        terminals: Read tags or words, whatever the grammar says.
-        device: Where to work, on a copy if the grammar is elsewhere; by default where it is.
+        grammar: The grammar to evaluate.
+        corpus: The gold trees.
+        decode: "viterbi" or "mbr". The default is the grammar's `decoder`.
+        max_length: Skip sentences of more tokens than this.
+        treebank: Labelled training trees. Their `treebank_grammar` is scored as a baseline, with
+            the same decoder.
+        fallback: Try the grammar's fallbacks on a sentence that has no derivation.
+        likelihood: Also compute the cross-entropies, if the grammar is a language model.
+        terminals: Read "tags" or "words", overriding the grammar's preprocessing.
+        device: The device to use. The default is the grammar's, and any other gets a copy of it.
+
+    Returns:
+        The report, which prints as tables and gives its figures by name.
     """
     grammar = placed(grammar, device)
     gold = [s for s in corpus if max_length is None or len(s) <= max_length]
@@ -199,15 +229,15 @@ def evaluate(
             "The corpus has no brackets, so no tree can be wrong. Give a treebank for accuracy."
         )
         warnings.warn(message, GrammarTorchWarning, stacklevel=2)
-    rival = None
+    baseline = None
     if treebank is not None:
-        rival = treebank_grammar(treebank, min_count=1 if treebank.terminals == "tags" else 2)
-        rival = rival.to(grammar.device)
+        baseline = treebank_grammar(treebank, min_count=1 if treebank.terminals == "tags" else 2)
+        baseline = baseline.to(grammar.device)
     decoder = choose_decoder(grammar, decode)
     options: dict[str, Any] = {"decode": decoder, "max_length": max_length, "fallback": fallback}
     likelihood = likelihood and grammar.is_language_model
     with warnings.catch_warnings(action="ignore", category=GrammarTorchWarning):
-        encoded = encode_all(grammar, gold, terminals)  # Parsing gives the same warnings.
+        encoded = encode_all(grammar, gold, terminals)  # `parse_corpus` repeats its warnings.
     parses = parse_corpus(
         grammar, gold, log_probabilities=likelihood, terminals=terminals, **options
     )
@@ -226,23 +256,27 @@ def evaluate(
         bracketed=bracketed,
         likelihood_is_bound=grammar.likelihood_is_bound,
         labelled=_labelled_scores(grammar, gold, parses),
-        treebank=evaluate(rival, gold, likelihood=False, **options) if rival else None,
+        treebank=evaluate(baseline, gold, likelihood=False, **options) if baseline else None,
     )
 
 
 def _labelled_scores(
     grammar: Grammar, gold: list[Sentence], parses: list[Parse]
 ) -> EvalbReport | None:
+    """Run EVALB if the parses have the treebank's labels, from a labeller or the grammar."""
     labels = {bracket.label for sentence in gold for bracket in sentence.brackets}
     if grammar.labeller or (not grammar.is_induced and labels.intersection(grammar.symbols)):
         pairs = zip(gold, parses, strict=True)
-        return evalb(gold, [_like(truth, parse.sentence, labels) for truth, parse in pairs])
+        return evalb(gold, [_match_tagging(truth, p.sentence, labels) for truth, p in pairs])
     return None
 
 
-def _like(gold: Sentence, tree: Sentence, labels: set[str | None]) -> Sentence:
-    """An untagged treebank has its preterminals as phrases, so the tree's must be phrases too."""
+def _match_tagging(gold: Sentence, tree: Sentence, labels: set[str | None]) -> Sentence:
+    """Turn the tags of `tree` that are among `labels` into brackets, if `gold` has no tags.
+
+    An untagged treebank stores its preterminals as brackets, so the parse must do the same.
+    """
     if gold.tags is not None or tree.tags is None:
         return tree
-    lowest = [Bracket(at, at + 1, tag) for at, tag in enumerate(tree.tags) if tag in labels]
-    return Sentence(tree.words, None, in_preorder([*tree.brackets, *lowest]), tree.source)
+    leaves = [Bracket(at, at + 1, tag) for at, tag in enumerate(tree.tags) if tag in labels]
+    return Sentence(tree.words, None, in_preorder([*tree.brackets, *leaves]), tree.source)

@@ -1,4 +1,4 @@
-"""A grammar's summary, with the yields that its symbols have in a corpus."""
+"""Summarise a grammar: each symbol's most probable rules and most frequent yields."""
 
 from grammar_torch.corpus import Terminals
 from grammar_torch.errors import ConfigError
@@ -19,7 +19,20 @@ def summarise(
     terminals: Terminals = "auto",
     device: Device | None = None,
 ) -> GrammarSummary:
-    """The `top` rules and yields of each symbol, in the parses of `corpus` or else in a sample."""
+    """Summarise each symbol of a grammar by its `top` rules and yields.
+
+    Args:
+        grammar: Any grammar that has a `tabular` form.
+        corpus: Sentences whose Viterbi parses supply the yields. The default is a sample from the
+            grammar.
+        top: The number of rules, and of yields, to list for each symbol.
+        max_length: Skip sentences of more tokens than this.
+        terminals: Read "tags" or "words", overriding the grammar's preprocessing.
+        device: The device to use. The default is the grammar's, and any other gets a copy of it.
+
+    Returns:
+        The summary, which prints as text and displays as HTML in a notebook.
+    """
     grammar = placed(grammar, device)
     if top < 1:
         raise ConfigError(f"top is {top}. Give 1 or more.")

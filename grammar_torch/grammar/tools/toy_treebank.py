@@ -1,4 +1,4 @@
-"""A small made-up treebank, for trying things out when no real one is at hand."""
+"""A small synthetic treebank, for examples and for trying the package without real data."""
 
 from dataclasses import replace
 
@@ -28,9 +28,9 @@ _PENN_TAGS = {"COMMA": ",", "STOP": "."}  # NLTK's grammar text cannot spell the
 
 
 def toy_treebank(count: int = 1000, seed: int = 0) -> Corpus:
-    """Tagged, labelled trees drawn from `TOY_ENGLISH`. The terminals are the tags.
+    """Sample `count` tagged, labelled trees from `TOY_ENGLISH`. The terminals are the tags.
 
-    As in English, a preposition may attach to a noun or a verb, so no parser gets every tree.
+    As in English, PP attachment is ambiguous, so no parser can recover every tree.
 
     >>> sentence = toy_treebank(3)[0]
     >>> sentence.brackets[0].label, sentence.tags[-1]

@@ -1,4 +1,4 @@
-"""The grammar that a treebank's labelled trees spell out."""
+"""The treebank grammar: the maximum-likelihood PCFG of a set of labelled trees (Charniak 1996)."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -8,14 +8,21 @@ from grammar_torch.errors import CorpusError
 from grammar_torch.grammar.cfg.productions import START, Children, Production, Terminal, normalised
 from grammar_torch.grammar.models.sparse import SparsePCFG
 
-#: The label of a sentence that no one bracket covers.
+#: The label of the root that is added to a sentence if no bracket covers all of it.
 ROOT = "ROOT"
 
 
 def treebank_grammar(corpus: Corpus, *, min_count: int = 1) -> SparsePCFG:
     """Read the rules off labelled trees, weighted by relative frequency.
 
-    Tags are preterminals. Terminals seen fewer than `min_count` times become the unknown token.
+    P(A → α) = count(A → α) / count(A). Tags, if the corpus has them, become the preterminals.
+
+    Args:
+        corpus: Trees in which every bracket has a label.
+        min_count: Replace terminals that occur fewer times than this by the unknown token.
+
+    Returns:
+        A grammar whose rules are as long as in the trees, and whose parses have the same labels.
     """
     if not corpus:
         raise CorpusError("There are no trees to read a grammar off.")
@@ -35,6 +42,7 @@ def treebank_grammar(corpus: Corpus, *, min_count: int = 1) -> SparsePCFG:
 
 
 def require_labels(sentence: Sentence) -> None:
+    """Raise a `CorpusError` if any bracket of `sentence` has no label."""
     for start, end, label in sentence.brackets:
         if not label:
             raise CorpusError(
@@ -46,19 +54,23 @@ def require_labels(sentence: Sentence) -> None:
 def _phrase_rules(
     sentence: Sentence, leaves: Sequence[str | Terminal]
 ) -> Iterator[tuple[str, Children]]:
+    """Yield (parent, children) for each bracket, bottom-up, and then the start rule.
+
+    `leaves` has each token's tag, or its terminal if there are no tags.
+    """
     require_labels(sentence)
     brackets = sentence.brackets
     if not brackets or brackets[0][:2] != (0, len(leaves)):
         brackets = (Bracket(0, len(leaves), ROOT), *brackets)
-    # The widest finished piece that starts at each position, and where it ends.
-    pieces = [(leaf, position + 1) for position, leaf in enumerate(leaves)]
+    # The label and the end of the widest subtree built so far that starts at each position.
+    subtrees = [(leaf, position + 1) for position, leaf in enumerate(leaves)]
     for start, end, label in reversed(brackets):
         children, position = [], start
         while position < end:
-            child, position = pieces[position]
+            child, position = subtrees[position]
             children.append(child)
         if position > end:
             raise CorpusError(f"{sentence.source}: brackets cross. Give a treebank of trees.")
         yield str(label), tuple(children)
-        pieces[start] = (str(label), end)
-    yield START, (pieces[0][0],)
+        subtrees[start] = (str(label), end)
+    yield START, (subtrees[0][0],)

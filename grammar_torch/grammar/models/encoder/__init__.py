@@ -1,1 +1,1 @@
-"""A parser over a pretrained encoder."""
+"""`EncoderGrammar`: a span-based CRF parser over a pretrained transformer, and its parts."""

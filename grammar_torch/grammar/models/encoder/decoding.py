@@ -1,4 +1,4 @@
-"""From span scores to Penn trees."""
+"""Decode an encoder grammar's span scores into labelled, tagged trees."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,14 +14,23 @@ from grammar_torch.grammar.models.encoder.labels import EMPTY, Labels
 from grammar_torch.grammar.models.encoder.network import Scores
 from grammar_torch.grammar.scorer import Brackets, PhraseMarginals, Posterior, Scorer
 
-#: The label of every phrase, and the tag of every word, where training had none.
+#: The label of every phrase if training had no labels, and the tag of every word if it had no tags.
 NAMELESS = "X"
 
 
 def tree_crf(
     scores: Scores, lengths: Tensor, labels: Labels, brackets: Brackets, **constraints: Any
 ) -> TreeCRF:
-    """The trees of a batch. With labels, each of `brackets` must be a phrase."""
+    """Build the CRF over the trees of a batch.
+
+    Args:
+        scores: The span scores.
+        lengths: The number of words in each sentence, `[B]`.
+        labels: The grammar's labels.
+        brackets: For each sentence, the spans that its trees must not cross. If the grammar has
+            labels, these spans also cannot take the empty label.
+        **constraints: `mask`, and `span_scores` to add, `[B, n+1, n+1]` or with an axis of labels.
+    """
     chart = scores.chart()
     if (added := constraints.pop("span_scores", None)) is not None:
         chart = chart + (added if added.ndim == 4 else added[..., None])
@@ -34,7 +43,17 @@ def tree_crf(
 
 
 class SpanParser(Scorer):
-    """An encoder grammar for a run of batches. The pass that scores spans also finds the tags."""
+    """The scorer with which an `EncoderGrammar` parses.
+
+    One forward pass scores both spans and tags. The latest batch's best tags are cached, so that
+    `reader` can attach them without a second pass.
+
+    Args:
+        source: The grammar, which supplies the vocabulary, the symbols and the device.
+        score: The grammar's forward pass, from tokens and lengths to `Scores`.
+        labels: The grammar's labels.
+        tags: The names of its tags.
+    """
 
     def __init__(
         self,
@@ -45,7 +64,7 @@ class SpanParser(Scorer):
     ) -> None:
         super().__init__(source.vocabulary, source.symbols)
         self.source, self.score, self.labels, self.tags = source, score, labels, tags
-        self._tags_of_batch: dict[tuple[int, ...], list[str]] = {}
+        self._batch_tags: dict[tuple[int, ...], list[str]] = {}
 
     @property
     def device(self) -> torch.device:
@@ -54,26 +73,31 @@ class SpanParser(Scorer):
     def distribution(
         self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any
     ) -> TreeCRF:
-        """Normalised, so that the weight of a tree is its probability given the sentence."""
-        scores = self._scores(tokens, lengths)
+        """Return the CRF, normalised so that a tree's weight is P(tree | sentence)."""
+        scores = self._score_and_tag(tokens, lengths)
         log_z = TreeCRF(scores.spans.logsumexp(-1)[scores.places], lengths).log_partition
-        roots = scores.places[torch.arange(len(lengths), device=lengths.device), 0, lengths]
-        scores.spans[roots] -= log_z[:, None]
+        scores.spans[scores.root_rows(lengths)] -= log_z[:, None]  # Every tree has the root span.
         return tree_crf(scores, lengths, self.labels, brackets, **constraints)
 
     def posterior(self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None) -> Posterior:
-        """Gains under which the best tree has the fewest expected wrong and missing brackets."""
+        """Return, in place of span marginals, the gains of labelled MBR decoding.
+
+        The gain of a unary chain on a span is Σ (P(label on that span) - 1/2) over its labels. The
+        tree of the highest total gain has the fewest expected wrong plus missing brackets. A
+        grammar without labels returns the plain marginals.
+        """
         if not self.labels.names:
             return super().posterior(tokens, lengths, brackets)
-        crf = tree_crf(self._scores(tokens, lengths), lengths, self.labels, brackets)
+        crf = tree_crf(self._score_and_tag(tokens, lengths), lengths, self.labels, brackets)
         marginals = crf.label_marginals
         membership = marginals.new_tensor(self.labels.membership())
-        gains = (marginals @ membership - 0.5) @ membership.T  # A bracket pays above one half.
-        # The whole sentence and the given brackets are phrases, however unsure their labels.
+        gains = (marginals @ membership - 0.5) @ membership.T
+        # The root span and the given brackets must take a label, even one with a negative gain.
         assert crf.span_scores is not None
         gains.masked_fill_(crf.span_scores.isneginf(), -torch.inf)
         gain, chains = gains.max(-1)
-        # All binary trees have as many spans, so adding 1 to each changes no choice.
+        # The decoder forbids spans of value 0, so add 1. All binary trees of a sentence have the
+        # same number of spans, so the best tree is unchanged.
         return Posterior(crf.log_partition, (1 + gain.clamp_min(0)) * crf.allowed, chains)
 
     def phrase_marginals(
@@ -83,7 +107,7 @@ class SpanParser(Scorer):
             return super().phrase_marginals(tokens, lengths, brackets)
         crf = self.distribution(tokens, lengths, brackets)
         marginals = crf.label_marginals
-        if not by_name:  # A sum over names would count a unary chain twice.
+        if not by_name:  # Summing over names would count a unary chain once for each of its labels.
             phrases = marginals.sum(-1) - marginals[..., EMPTY]
             return PhraseMarginals(crf.log_partition, phrases[..., None])
         named = marginals @ marginals.new_tensor(self.labels.membership())
@@ -96,23 +120,20 @@ class SpanParser(Scorer):
                 phrases = [Bracket(i, j, name) for i, j, chain in nodes for name in chains[chain]]
             else:
                 phrases = [Bracket(i, j, NAMELESS) for i, j, _ in nodes if j - i > 1]
-            if tuple(ids) not in self._tags_of_batch:
-                self._scores(*self.pad([ids]))
-            tags = self._tags_of_batch[tuple(ids)]
+            if tuple(ids) not in self._batch_tags:
+                self._score_and_tag(*self.pad([ids]))
+            tags = self._batch_tags[tuple(ids)]
             brackets = phrases or [Bracket(0, 1, NAMELESS)]
             brackets += [Bracket(at, at + 1, tag) for at, tag in enumerate(tags)]
             return [Reading(in_preorder(brackets), weight)]
 
         return read
 
-    def _scores(self, tokens: Tensor, lengths: Tensor) -> Scores:
+    def _score_and_tag(self, tokens: Tensor, lengths: Tensor) -> Scores:
+        """Score a batch, and cache each sentence's best tags under its token ids."""
         scores = self.score(tokens, lengths)
         best = scores.tags.argmax(-1) if self.tags else torch.zeros_like(tokens)
         names = self.tags or [NAMELESS]
-        self._tags_of_batch = {
-            tuple(ids[:length]): [names[tag] for tag in tags[:length]]
-            for ids, tags, length in zip(
-                tokens.tolist(), best.tolist(), lengths.tolist(), strict=True
-            )
-        }
+        rows = zip(tokens.tolist(), best.tolist(), lengths.tolist(), strict=True)
+        self._batch_tags = {tuple(ids[:n]): [names[t] for t in tags[:n]] for ids, tags, n in rows}
         return scores

@@ -1,4 +1,4 @@
-"""An encoder that is never trained: one copy serves every grammar, and its states are kept."""
+"""A frozen pretrained encoder, which grammars share, and which caches its hidden states."""
 
 import functools
 import hashlib
@@ -16,10 +16,14 @@ from grammar_torch.runtime.devices import plain_arithmetic
 
 
 class FrozenEncoder:
-    """It is no module, so a grammar's parameters, files and copies are all without it."""
+    """An `Encoder` with fixed weights and a cache of its hidden states.
+
+    It is not an `nn.Module`, so its weights stay out of a grammar's parameters and state dict. A
+    deep copy of the grammar shares it, and a pickle stores only its name and layers.
+    """
 
     def __init__(self, name: str, layers: Sequence[int] | None) -> None:
-        self.name, self._asked = name, layers
+        self.name, self._requested_layers = name, layers
         self.encoder = Encoder.fetch(name, layers).requires_grad_(False)
         self.fingerprint = self.encoder.fingerprint()
         self.layers, self.width = self.encoder.layers, self.encoder.width
@@ -29,42 +33,56 @@ class FrozenEncoder:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return frozen_encoder, (self.name, self._asked)
+        return frozen_encoder, (self.name, self._requested_layers)
 
     def states(
         self, sentences: Sequence[Sequence[str]], device: torch.device, keep: bool
     ) -> list[Tensor]:
-        """bfloat16 `[words, width]` for each sentence, on the CPU. `keep` is for training."""
+        """Return each sentence's hidden states `[words, width]`, in bfloat16 on the CPU.
+
+        Args:
+            sentences: The words of each sentence.
+            device: Where to run the encoder on the sentences that are not cached.
+            keep: Never evict these sentences from the cache. Training sets this.
+        """
         windows = [self.encoder.cutter.windows(words) for words in sentences]
         keys = [
             hashlib.sha256(repr([tuple(window) for window in each]).encode()).digest()
             for each in windows
         ]
         found = self._cache.get(keys, keep)
-        if new := {key: each for key, each in zip(keys, windows, strict=True) if key not in found}:
-            with torch.inference_mode(False):  # The weights must serve outside a parse too.
-                self.encoder.to(device, _precision(device))
+        if misses := {key: w for key, w in zip(keys, windows, strict=True) if key not in found}:
+            # Weights converted in inference mode would be inference tensors in later calls too.
+            with torch.inference_mode(False):
+                self.encoder.to(device, _compute_dtype(device))
             with torch.no_grad(), plain_arithmetic(device):
-                computed = self.encoder(list(new.values()))
-            fresh = {key: each.bfloat16().cpu() for key, each in zip(new, computed, strict=True)}
-            self._cache.put(fresh, keep)
-            found |= fresh
+                computed = self.encoder(list(misses.values()))
+            new = {key: each.bfloat16().cpu() for key, each in zip(misses, computed, strict=True)}
+            self._cache.put(new, keep)
+            found |= new
         return [found[key].view(-1, self.width) for key in keys]
 
 
 def frozen_encoder(name: str, layers: Sequence[int] | None = None) -> FrozenEncoder:
-    """That encoder, loaded anew only if its folder has changed."""
+    """Return the frozen encoder with this Hugging Face name or folder, reading these `layers`.
+
+    The latest encoder is reused, unless the files in its folder or `STATES_FOLDER` have changed.
+    """
     files = sorted(Path(name).iterdir()) if Path(name).is_dir() else []
-    state = os.environ.get(STATES_FOLDER), *((f, f.stat().st_mtime_ns) for f in files if f.exists())
-    return _loaded(name, tuple(layers) if isinstance(layers, list) else layers, state)
+    stamp = os.environ.get(STATES_FOLDER), *((f, f.stat().st_mtime_ns) for f in files if f.exists())
+    return _load_cached(name, tuple(layers) if isinstance(layers, list) else layers, stamp)
 
 
 @functools.lru_cache(maxsize=1)
-def _loaded(name: str, layers: Sequence[int] | None, state: object) -> FrozenEncoder:
+def _load_cached(name: str, layers: Sequence[int] | None, stamp: object) -> FrozenEncoder:
+    """Load the encoder. `stamp` serves only as part of the cache key."""
     return FrozenEncoder(name, layers)
 
 
-def _precision(device: torch.device) -> torch.dtype:
-    """On a CPU without the instructions, bfloat16 is many times slower than float32."""
+def _compute_dtype(device: torch.device) -> torch.dtype:
+    """Return bfloat16 on a CPU with AVX-512 BF16, and float32 on any other device.
+
+    On a CPU without those instructions, bfloat16 is many times slower than float32.
+    """
     is_fast = device.type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
     return torch.bfloat16 if is_fast else torch.float32

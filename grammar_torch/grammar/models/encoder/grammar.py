@@ -1,4 +1,4 @@
-"""`EncoderGrammar`: a span parser over a pretrained encoder."""
+"""`EncoderGrammar`: a span-based CRF parser over a pretrained encoder."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -28,33 +28,35 @@ from grammar_torch.grammar.models.encoder.labels import (
 )
 from grammar_torch.grammar.models.encoder.network import Scores, SpanNetwork
 from grammar_torch.grammar.models.encoder.pretrained import Encoder
-from grammar_torch.grammar.models.encoder.spelling import tag_leanings
+from grammar_torch.grammar.models.encoder.spelling import tag_biases
 from grammar_torch.grammar.models.neural.base import checked_size
 from grammar_torch.grammar.models.neural.layers import normalised
 from grammar_torch.grammar.scorer import Brackets
 
 DEFAULT_ENCODER = "FacebookAI/roberta-base"
-#: The environment variable that says where a saved grammar's frozen encoder is now.
+#: This environment variable overrides the name or folder of a saved grammar's frozen encoder.
 MOVED_ENCODER = "GRAMMAR_TORCH_ENCODER"
 
 
 @register_grammar
 class EncoderGrammar(Grammar):
-    """A `TreeCRF` whose span scores come from a Hugging Face encoder. It reads any word.
+    """A `TreeCRF` whose span scores come from a Hugging Face encoder. Its vocabulary is open.
 
-    It learns from full trees, partial brackets and chunks, with labels or without, and gives
-    P(tree | sentence). `for_corpus` finds the labels and tags in the sentences to be learned.
+    It models P(tree | sentence), and learns from full trees, partial brackets or chunks, with or
+    without labels. `for_corpus` collects the labels and tags from the training sentences.
 
     Args:
         encoder: A Hugging Face name, or a folder.
-        labels: The unary chains that a span may bear, each from the top down. With none, the
-            trees are binary and unlabelled.
-        tags: The tags to predict.
-        rootless: Training shows no sentence's own label, so `TOP` stands there and nowhere else.
-        layers: The encoder's layers that are read; by default four from the middle.
+        labels: The unary chains that can label a span, each listed from the top down. Without any,
+            the trees are binary and unlabelled.
+        tags: The part-of-speech tags to predict.
+        rootless: The training data has no root labels, as with chunks. The label `TOP` is then
+            allowed only on the whole sentence.
+        layers: The encoder's layers to read. The default is four from the middle.
         fine_tune: Train the encoder too, and store it in the grammar's file.
-        hidden: The width of the span network, and of each direction of the BiLSTM.
-        depth: The BiLSTM's layers.
+        hidden: The hidden size of the span classifier, and of each direction of the BiLSTM.
+        depth: The number of BiLSTM layers.
+        dropout: The dropout probability in the span network.
     """
 
     kind = "encoder"
@@ -92,20 +94,25 @@ class EncoderGrammar(Grammar):
             self.encoder = encoder
         else:
             name = str(Path(encoder).absolute() if Path(encoder).is_dir() else encoder)
-            with torch.random.fork_rng(devices=[]):  # Loading draws numbers, the first time only.
+            # Loading draws random numbers, but reusing a loaded encoder does not. Fork the RNG,
+            # so that a seed gives the same span network either way.
+            with torch.random.fork_rng(devices=[]):
                 self.encoder = (Encoder.fetch if fine_tune else frozen_encoder)(name, layers)
         self.network = SpanNetwork(self.encoder.width, len(symbols), len(tags), **self.sizes)
 
     @classmethod
     def for_corpus(cls, sentences: Sequence[Sentence], **options: Any) -> Self:
-        """An untrained grammar with the labels and tags of `sentences`."""
+        """Return an untrained grammar with the labels and tags that occur in `sentences`.
+
+        `options` go to the constructor, and override what was collected.
+        """
         tags = sorted({tag for sentence in sentences for tag in sentence.tags or ()})
         found = {"labels": collect_chains(sentences), "rootless": are_rootless(sentences)}
         arguments: dict[str, Any] = {**found, "tags": tags, **options}
         return cls(**arguments)
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Scores:  # type: ignore[override]
-        """The scores of the spans and tags of a batch from `encode`."""
+        """Compute the span and tag scores of `tokens [B, n]` and `lengths [B]`, from `encode`."""
         return self._scores(tokens, lengths, keep=self.training)
 
     def distribution(
@@ -114,13 +121,13 @@ class EncoderGrammar(Grammar):
         return tree_crf(self(tokens, lengths), lengths, self.labels, brackets, **constraints)
 
     def log_likelihoods(self, examples: Sequence[EncodedSentence]) -> Tensor:
-        """`[B]`: log P(what is known of the tree and the tags | words)."""
+        """Return `[B]`: log P(the annotated brackets, labels and tags | words) for each example."""
         tokens, lengths = self.pad([example.token_ids for example in examples])
         scores = self._scores(tokens, lengths, keep=True)
         total = likelihood.of_brackets(scores, lengths, examples, self.labels)
         if self.tags:
-            numbers = {tag: number for number, tag in enumerate(self.tags)}
-            total = total + likelihood.of_tags(scores, examples, numbers)
+            tag_ids = {tag: number for number, tag in enumerate(self.tags)}
+            total = total + likelihood.of_tags(scores, examples, tag_ids)
         return total
 
     def precomputed(self, *, best_trees: bool = False) -> SpanParser:
@@ -158,6 +165,7 @@ class EncoderGrammar(Grammar):
         return grammar
 
     def _scores(self, tokens: Tensor, lengths: Tensor, keep: bool) -> Scores:
+        """Score a batch. `keep` stops a frozen encoder's cache from evicting these sentences."""
         rows = zip(tokens.tolist(), lengths.tolist(), strict=True)
         sentences = [self.vocabulary.decode(ids[:length]) for ids, length in rows]
         if isinstance(self.encoder, Encoder):
@@ -166,15 +174,15 @@ class EncoderGrammar(Grammar):
             states = self.encoder.states(sentences, self.device, keep)
         padded = pad_sequence(states, batch_first=True).to(self.network.edge)
         scores: Scores = self.network(padded, lengths)
-        if self.labels.names:  # The whole sentence is a phrase.
-            roots = scores.places[torch.arange(len(lengths), device=lengths.device), 0, lengths]
+        if self.labels.names:  # The root span must be a phrase.
+            roots = scores.root_rows(lengths)
             scores.spans[roots, EMPTY] = -torch.inf
             if self.rootless:
                 is_inner = roots.new_ones(len(scores.spans)).index_fill(0, roots, 0).bool()
                 scores.spans[is_inner, self.labels.chains.index(TOP)] = -torch.inf
-        leanings = [
-            scores.tags.new_tensor([tag_leanings(word, self.tags) for word in words])
+        biases = [
+            scores.tags.new_tensor([tag_biases(word, self.tags) for word in words])
             for words in sentences
         ]
-        tags = scores.tags + pad_sequence(leanings, batch_first=True)
+        tags = scores.tags + pad_sequence(biases, batch_first=True)
         return scores._replace(tags=normalised(tags, -1) if self.tags else tags)

@@ -1,4 +1,4 @@
-"""The log probability of whatever is known of a sentence: brackets, labels and tags."""
+"""The encoder grammar's objective: the log likelihood of partial brackets, labels and tags."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,51 +15,69 @@ from grammar_torch.grammar.models.encoder.network import Scores
 def of_brackets(
     scores: Scores, lengths: Tensor, examples: Sequence[EncodedSentence], labels: Labels
 ) -> Tensor:
-    """`[B]`: the log share of the trees that agree with each sentence's brackets.
+    """Compute log P(annotation | sentence) = log Z(compatible trees) - log Z(all trees).
 
-    A span's label bears on no other span, so labels are summed out before the chart is filled.
+    Given the tree, the spans' labels are independent, so they are summed out before the chart.
+
+    Args:
+        scores: The span scores of the batch.
+        lengths: The number of words in each sentence, `[B]`.
+        examples: The B sentences, with their full or partial brackets.
+        labels: The grammar's labels.
+
+    Returns:
+        The log likelihoods, `[B]`.
     """
     brackets = [example.seen.spans for example in examples]
     free = scores.spans.logsumexp(-1)
-    known = _as_far_as_known(scores, free, examples, labels) if labels.names else free
-    agreeing = TreeCRF(known[scores.places], lengths, brackets=brackets)
-    return agreeing.log_partition - TreeCRF(free[scores.places], lengths).log_partition
+    constrained = _constrained_scores(scores, free, examples, labels) if labels.names else free
+    compatible = TreeCRF(constrained[scores.places], lengths, brackets=brackets)
+    return compatible.log_partition - TreeCRF(free[scores.places], lengths).log_partition
 
 
 def of_tags(
-    scores: Scores, examples: Sequence[EncodedSentence], numbers: Mapping[str, int]
+    scores: Scores, examples: Sequence[EncodedSentence], tag_ids: Mapping[str, int]
 ) -> Tensor:
-    """`[B]`. A word with no tag, or with one that training never saw, adds nothing."""
-    wanted = torch.full(scores.tags.shape[:2], -1, device="cpu")
-    for row, example in zip(wanted, examples, strict=True):
+    """Return `[B]`: the sum of log P(gold tag) over each sentence's words.
+
+    `tag_ids` maps a tag to its index in `scores.tags`. A word with no tag, or with a tag that is
+    not in `tag_ids`, adds 0.
+    """
+    gold = torch.full(scores.tags.shape[:2], -1, device="cpu")
+    for row, example in zip(gold, examples, strict=True):
         if tags := example.original.tags:
-            own = [numbers.get(tags[at], -1) for at in example.kept()]
-            row[: len(own)] = row.new_tensor(own)
-    wanted = wanted.to(scores.tags.device)
-    found = scores.tags.gather(-1, wanted.clamp_min(0)[..., None])[..., 0]
-    return found.where(wanted >= 0, 0).sum(-1)
+            ids = [tag_ids.get(tags[at], -1) for at in example.kept()]
+            row[: len(ids)] = row.new_tensor(ids)
+    gold = gold.to(scores.tags.device)
+    log_probs = scores.tags.gather(-1, gold.clamp_min(0)[..., None])[..., 0]
+    return log_probs.where(gold >= 0, 0).sum(-1)
 
 
-def _as_far_as_known(
+def _constrained_scores(
     scores: Scores, free: Tensor, examples: Sequence[EncodedSentence], labels: Labels
 ) -> Tensor:
-    """`[spans]`: each span's score, summed over the labels that the annotation leaves it."""
+    """Return `[spans]`: each span's logsumexp over the labels that the annotation allows.
+
+    A bracket allows the chains that are compatible with its labels. In a full tree, a span without
+    a bracket allows only the empty label. Any other span keeps its `free` score, which is the
+    logsumexp over all labels.
+    """
     is_empty = torch.zeros(scores.places.shape, dtype=torch.bool, device="cpu")
-    bracketed, left_open = [], []
+    bracketed, allowed = [], []
     for row, example in enumerate(examples):
         chains = chains_of(example.seen)
         if example.is_full_tree:
-            # Trees without labels seldom mark the phrases of one word.
+            # Unlabelled trees seldom bracket one-word phrases, so leave spans of width 1 free.
             is_empty[row] = torch.ones_like(is_empty[row]).triu(1 if all(chains.values()) else 2)
         chains.setdefault((0, len(example.seen)), TOP if TOP in labels.chains else ())
         for span, chain in chains.items():
             bracketed.append((row, *span))
-            left_open.append(labels.open_to(chain, example.is_full_tree))
+            allowed.append(labels.compatible(chain, example.is_full_tree))
     device = free.device
-    emptied = scores.places[is_empty.to(device)]
-    is_known_empty = torch.zeros_like(free, dtype=torch.bool).index_fill(0, emptied, True)
-    is_known_empty[0] = bool(is_empty[0, 0, 1])  # Row 0 also stands in for what is no span.
+    empty_rows = scores.places[is_empty.to(device)]
+    is_known_empty = torch.zeros_like(free, dtype=torch.bool).index_fill(0, empty_rows, True)
+    is_known_empty[0] = bool(is_empty[0, 0, 1])  # Invalid spans also map to row 0, so reset it.
     rows = scores.places[torch.tensor(bracketed, device=device).unbind(1)]
-    given = scores.spans[rows].where(torch.tensor(left_open, device=device), -math.inf)
-    known = scores.spans[:, EMPTY].where(is_known_empty, free)
-    return known.index_put((rows,), given.logsumexp(-1))
+    allowed_scores = scores.spans[rows].where(torch.tensor(allowed, device=device), -math.inf)
+    constrained = scores.spans[:, EMPTY].where(is_known_empty, free)
+    return constrained.index_put((rows,), allowed_scores.logsumexp(-1))

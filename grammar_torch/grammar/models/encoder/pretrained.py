@@ -1,4 +1,4 @@
-"""Hugging Face encoders: fetching one by name, and rebuilding one from a grammar's file."""
+"""Load a Hugging Face encoder by name, or rebuild a fine-tuned one from a grammar's file."""
 
 import hashlib
 import json
@@ -16,26 +16,42 @@ from grammar_torch.grammar.models.encoder.pieces import Cutter, Window
 
 # A configuration may name code to fetch, as a model or as an attention kernel. Neither is run.
 _NO_REMOTE_CODE = {"trust_remote_code": False, "attn_implementation": "eager"}
-_LONGEST_WINDOW = 512
-_PIECES_A_BATCH = 2048
+_MAX_WINDOW = 512
+_PIECES_PER_BATCH = 2048
 
 
 class Encoder(nn.Module):
-    """A transformer that gives each word the states of its last piece, at some `layers`."""
+    """A transformer that represents each word by the hidden states of its last subword piece.
+
+    Args:
+        model: A Hugging Face model. Of an encoder-decoder, only the encoder is kept.
+        cutter: The tokeniser, which splits sentences into windows of pieces.
+        layers: The layers whose states are concatenated. Layer 0 is the embeddings.
+    """
 
     def __init__(self, model: Any, cutter: Cutter, layers: Sequence[int]) -> None:
         super().__init__()
         self.config = json.loads(model.config.to_json_string(use_diff=False))
         self.config.pop("_name_or_path", None)
         if getattr(model, "pooler", None) is not None and model.config.model_type != "albert":
-            model.pooler = None  # It is unused, and random where a checkpoint has none.
+            model.pooler = (
+                None  # It is unused, and randomly initialised if the checkpoint has none.
+            )
         self.model = model.get_encoder() if model.config.is_encoder_decoder else model
         self.cutter, self.layers = cutter, list(layers)
         self.width = len(self.layers) * model.config.hidden_size
 
     @classmethod
     def fetch(cls, name: str, layers: Sequence[int] | None = None) -> "Encoder":
-        """The encoder of that name or folder, without the layers above those that are read."""
+        """Load a pretrained encoder, without the layers above the highest of `layers`.
+
+        Args:
+            name: A Hugging Face name, or a folder from `save_pretrained`.
+            layers: The layers to read. The default is up to four from the middle.
+
+        Raises:
+            ConfigError: The model or its tokeniser cannot be loaded, or needs code of its own.
+        """
         with _transformers() as library:
             try:
                 if (name.startswith(".") or Path(name).is_absolute()) and not Path(name).is_dir():
@@ -58,12 +74,12 @@ class Encoder(nn.Module):
                 )
                 if missing := sorted(key for key in loading["missing_keys"] if "pooler" not in key):
                     raise ValueError(f"it has no weights for {missing[0]}")
-                # RoBERTa's first two positions are not for pieces.
+                # RoBERTa reserves its first two position embeddings.
                 positions = getattr(config, "max_position_embeddings", 0) - 2
-                window = min(tokeniser.model_max_length, _LONGEST_WINDOW)
+                window = min(tokeniser.model_max_length, _MAX_WINDOW)
                 window = min(window, positions) if positions > 0 else window
                 cutter = Cutter(tokeniser.backend_tokenizer, window, tokeniser.unk_token_id or 0)
-            except Exception as error:  # Each library under transformers has classes of its own.
+            except Exception as error:  # transformers' dependencies each raise their own classes.
                 if isinstance(error, ConfigError) or is_out_of_memory(error):
                     raise
                 reason = str(error).strip().partition("\n")[0]
@@ -76,7 +92,7 @@ class Encoder(nn.Module):
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any], layers: Sequence[int]) -> "Encoder":
-        """The encoder that `describe` described, with random weights."""
+        """Rebuild an encoder, with random weights, from the result of `describe`."""
         with _transformers() as library:
             from tokenizers import Tokenizer
 
@@ -84,41 +100,48 @@ class Encoder(nn.Module):
             model = library.AutoModel.from_config(config, **_NO_REMOTE_CODE)
         try:
             tokeniser = Tokenizer.from_str(description["tokeniser"])
-        except Exception as error:  # It raises no narrower class.
+        except Exception as error:  # `tokenizers` raises plain `Exception`.
             raise ValueError(f"the tokeniser cannot be read: {error}") from error
         return cls(model, Cutter(tokeniser, description["window"], description["unknown"]), layers)
 
     def describe(self) -> dict[str, Any]:
-        """All but the weights, as JSON values."""
+        """Return the model's configuration and the tokeniser, without weights, as JSON values."""
         cutter = self.cutter
         sizes = {"window": cutter.window, "unknown": cutter.unknown}
         return {"config": self.config, "tokeniser": cutter.tokeniser.to_str(), **sizes}
 
     def fingerprint(self) -> str:
-        """A digest of the weights and pieces. Names are left out, since libraries change them."""
-        parts = sorted(
+        """Return a hash of the weights and the tokeniser's vocabulary.
+
+        The parameters' names are left out, because they change between versions of transformers.
+        """
+        digests = sorted(
             hashlib.sha256(weights.detach().contiguous().numpy().data).hexdigest()
             for name, weights in self.named_parameters()
             if "pooler" not in name
         )
         pieces = sorted(self.cutter.tokeniser.get_vocab().items())
-        return hashlib.sha256(json.dumps([parts, pieces]).encode()).hexdigest()[:32]
+        return hashlib.sha256(json.dumps([digests, pieces]).encode()).hexdigest()[:32]
 
     def forward(self, sentences: Sequence[Sequence[Window]]) -> list[Tensor]:
-        """`[words, width]` for each sentence."""
+        """Return the hidden states `[words, width]` of each sentence, given its windows.
+
+        Windows are batched by length, so that padding is at most a fifth of any row.
+        """
         windows = [window for sentence in sentences for window in sentence]
         waiting = sorted(range(len(windows)), key=lambda at: -len(windows[at].pieces))
         states: dict[int, Tensor] = {}
         while waiting:
             longest = len(windows[waiting[0]].pieces)
-            fitting = waiting[: max(1, _PIECES_A_BATCH // longest)]
-            batch = [at for at in fitting if len(windows[at].pieces) >= 0.8 * longest]
-            states.update(zip(batch, self._states([windows[at] for at in batch]), strict=True))
+            candidates = waiting[: max(1, _PIECES_PER_BATCH // longest)]
+            batch = [at for at in candidates if len(windows[at].pieces) >= 0.8 * longest]
+            states.update(zip(batch, self._run_batch([windows[at] for at in batch]), strict=True))
             waiting = waiting[len(batch) :]
         in_order = (states[at] for at in range(len(windows)))
         return [torch.cat([next(in_order) for _ in sentence]) for sentence in sentences]
 
-    def _states(self, windows: Sequence[Window]) -> list[Tensor]:
+    def _run_batch(self, windows: Sequence[Window]) -> list[Tensor]:
+        """Run one batch of windows, and return the states `[words, width]` of each one's words."""
         device = next(self.parameters()).device
         rows = [torch.tensor(window.pieces) for window in windows]
         pieces = pad_sequence(rows, batch_first=True, padding_value=-1).to(device)
@@ -127,12 +150,13 @@ class Encoder(nn.Module):
             attention_mask=(pieces >= 0).long(),
             output_hidden_states=True,
         ).hidden_states
-        read = torch.cat([hidden[layer] for layer in self.layers], -1)
-        return [row[window.words] for row, window in zip(read, windows, strict=True)]
+        states = torch.cat([hidden[layer] for layer in self.layers], -1)
+        return [row[window.words] for row, window in zip(states, windows, strict=True)]
 
 
 def _checked_layers(layers: Sequence[int] | None, depth: int) -> list[int]:
-    if layers is None:  # The middle ones hold the most syntax.
+    """Validate `layers` for a model of `depth` layers, or choose the default ones."""
+    if layers is None:  # The middle layers encode the most syntax.
         return sorted({max(1, round(depth * sixths / 6)) for sixths in (2, 3, 4, 5)})
     is_listed = isinstance(layers, list | tuple) and layers
     if not is_listed or not all(type(layer) is int and 0 <= layer <= depth for layer in layers):
@@ -142,7 +166,10 @@ def _checked_layers(layers: Sequence[int] | None, depth: int) -> list[int]:
 
 @contextmanager
 def _transformers() -> Iterator[Any]:
-    """The library, kept from listing the weights that we leave out on purpose."""
+    """Import transformers, and silence its progress bars and its warnings for the duration.
+
+    It would otherwise list the weights of the upper layers, which are left out on purpose.
+    """
     try:
         import transformers
     except ImportError as error:

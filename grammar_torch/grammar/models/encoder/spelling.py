@@ -1,7 +1,7 @@
-"""What a word's spelling says of its tag, before any training.
+"""A fixed bias on the tag scores, which tells punctuation from words by their spelling.
 
-A few trees show too little punctuation to learn it from, and EVALB leaves out a sentence in which
-a mark is taken for a word, or a word for a mark.
+A small treebank has too little punctuation to learn this from. It matters because EVALB skips a
+sentence in which a punctuation mark is tagged as a word, or a word as punctuation.
 """
 
 import functools
@@ -9,13 +9,17 @@ import re
 
 from grammar_torch.corpus.tagsets import PARENTHESIS_NAMES, PUNCTUATION_TAGS
 
-_MARK = re.compile(r"[,.:;?!“”]+|--+|``|''|-[LR][RSC]B-")
-_NATS = 6.0  # It is part of the trained score, so a corpus that disagrees can overrule it.
+_PUNCTUATION = re.compile(r"[,.:;?!“”]+|--+|``|''|-[LR][RSC]B-")
+_BIAS = 6.0  # In nats. Training includes the bias, so a corpus that disagrees can override it.
 
 
 @functools.lru_cache(maxsize=2**14)
-def tag_leanings(word: str, tags: tuple[str, ...]) -> list[float]:
-    """To add to each tag's score. A mark leans to punctuation, and most to a tag of its name."""
+def tag_biases(word: str, tags: tuple[str, ...]) -> list[float]:
+    """Return the bias to add to the score of each of `tags`, for `word`.
+
+    Only punctuation tags are biased: up if the word is punctuation, down if it has a letter or a
+    digit, and further up if the tag is spelt like the word.
+    """
     word = PARENTHESIS_NAMES.get(word, word)
-    leaning = 1 if _MARK.fullmatch(word) else -1 if any(map(str.isalnum, word)) else 0
-    return [_NATS * (leaning + (tag == word)) if tag in PUNCTUATION_TAGS else 0.0 for tag in tags]
+    sign = 1 if _PUNCTUATION.fullmatch(word) else -1 if any(map(str.isalnum, word)) else 0
+    return [_BIAS * (sign + (tag == word)) if tag in PUNCTUATION_TAGS else 0.0 for tag in tags]

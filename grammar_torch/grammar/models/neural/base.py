@@ -1,7 +1,6 @@
-"""What the neural grammars share: embeddings, the start and lexical rules, and files."""
+"""`NeuralGrammar`: the symbol embeddings, start rules and lexical rules of the neural PCFGs."""
 
 import copy
-import math
 from typing import Any
 
 from torch import Tensor, nn
@@ -11,21 +10,28 @@ from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.cfg.rule_summary import summarise_rules
 from grammar_torch.grammar.models.base import Grammar, TabularGrammar
-from grammar_torch.grammar.models.neural.layers import Choice, embeddings, require_room
+from grammar_torch.grammar.models.neural.layers import Choice, check_memory, embeddings
 from grammar_torch.grammar.models.neural.tabulate import as_table
 from grammar_torch.grammar.models.rule_tables import RuleTables
 from grammar_torch.grammar.scorer import Potentials, Scorer
 
 
 class NeuralGrammar(Grammar):
-    """N nonterminals that rewrite to pairs, then T preterminals that emit terminals.
+    """The base class of PCFGs whose rule probabilities are computed from symbol embeddings.
 
-    Any of the S = N + T symbols may start a sentence, so one of a single token has a derivation.
-    A subclass passes on its sizes by name, and sets `rule_network` to a module that takes the
-    embeddings `[N, width]` and `[S, width]` and gives the log probabilities of the binary rules.
+    N nonterminals have binary rules, and T further preterminals emit terminals. Any of the S = N +
+    T symbols may be the start symbol, so a sentence of one token has a derivation.
+
+    A subclass sets `rule_network` to a module that maps the embeddings of the parents
+    `[N, embedding]` and of all symbols `[S, embedding]` to the binary rules' log probabilities.
 
     Args:
-        preterminals: By default twice `nonterminals`, as in all the papers.
+        vocabulary: The V terminals.
+        preprocessing: How a sentence is turned into terminals.
+        nonterminals: N.
+        preterminals: T. None means 2N, as in Kim, Dyer and Rush (2019) and the later papers.
+        embedding: The size of a symbol's embedding.
+        **other_sizes: The subclass's own sizes, which are validated and saved in `settings`.
     """
 
     rule_network: nn.Module
@@ -45,7 +51,7 @@ class NeuralGrammar(Grammar):
         sizes = {name: checked_size(name, size) for name, size in (sizes | other_sizes).items()}
         if not len(vocabulary):
             raise GrammarError("The vocabulary is empty. Give at least one terminal.")
-        require_room(nonterminals + preterminals, max(nonterminals, embedding, len(vocabulary)))
+        check_memory(nonterminals + preterminals, max(nonterminals, embedding, len(vocabulary)))
         symbols = [f"X{a}" for a in range(nonterminals)] + [f"T{a}" for a in range(preterminals)]
         super().__init__(vocabulary, symbols, preprocessing=preprocessing, decoder="mbr")
         self.sizes, self.nonterminals = sizes, nonterminals
@@ -54,10 +60,10 @@ class NeuralGrammar(Grammar):
         self.start = embeddings(1, embedding)
         self.root_network = Choice(embedding, latent, len(symbols))
         self.emission_network = Choice(embedding, latent, len(vocabulary))
-        self._fixed: RuleTables | None = None
+        self._fixed: RuleTables | None = None  # Cached tables, set only on `precomputed`'s copy.
 
     def probabilities(self) -> RuleTables:
-        """The log probabilities of all rules: emissions `[V, T]`, binary rules, and root `[S]`."""
+        """Compute the log probabilities of the lexical `[V, T]`, binary and start `[S]` rules."""
         return RuleTables(
             self.emission_network(self.embeddings[self.nonterminals :], None).T,
             self.rule_network(self.embeddings[: self.nonterminals], self.embeddings),
@@ -65,10 +71,11 @@ class NeuralGrammar(Grammar):
         )
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
-        return RuleTables(*(self._fixed or self.probabilities())).potentials(tokens)
+        # A user's override of `probabilities` may return a plain tuple.
+        return (self._fixed or RuleTables(*self.probabilities())).potentials(tokens)
 
     def precomputed(self, *, best_trees: bool = False) -> Scorer:
-        fixed = copy.copy(self)  # A copy, so that whatever a subclass overrides still holds.
+        fixed = copy.copy(self)  # Unlike `FixedWeights`, a copy keeps a subclass's overrides.
         emissions, rules, root = self.probabilities()
         if best_trees and isinstance(rules, chart.Rules):
             rules = rules.as_products()
@@ -76,7 +83,11 @@ class NeuralGrammar(Grammar):
         return fixed
 
     def tabular(self) -> TabularGrammar:
-        """A `PCFG` of the same rules; past `tabulate.MAX_RULES`, the likeliest, with a warning."""
+        """Return a `PCFG` with the same rule probabilities.
+
+        Factored rules that would expand to more than `tabulate.MAX_RULES` give a `SparsePCFG` of
+        the most probable rules instead, with a warning.
+        """
         with self.evaluating():
             table = as_table(self.vocabulary, self.symbols, *self.probabilities())
         table.traits = self.traits
@@ -86,24 +97,21 @@ class NeuralGrammar(Grammar):
         return dict(self.sizes)
 
     def __repr__(self) -> str:
-        weights = sum(parameter.numel() for parameter in self.parameters())
-        sizes = self.sizes | {"terminals": len(self.vocabulary), "parameters": weights}
+        n_parameters = sum(parameter.numel() for parameter in self.parameters())
+        sizes = self.sizes | {"terminals": len(self.vocabulary), "parameters": n_parameters}
         return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in sizes.items())})"
 
     def _repr_html_(self) -> str:
         return summarise_rules(type(self).__name__, self.tabular())._repr_html_()
 
 
-def without_unseen(terms: Tensor, tokens: Tensor) -> Tensor:
-    """No symbol emits token -1, which a vocabulary without an unknown token gives."""
-    return terms.masked_fill(tokens.unsqueeze(-1) < 0, -math.inf)
-
-
 def checked_size(name: str, size: object) -> int:
+    """Return `size` if it is a positive integer, and raise a `GrammarError` otherwise."""
     if isinstance(size, bool) or not isinstance(size, int) or size < 1:
         raise GrammarError(f"The size {name} is {size!r}. Give a whole number, 1 or more.")
     return size
 
 
 def size_or_double(size: int | None, nonterminals: int) -> int:
+    """Return `size`, or twice `nonterminals` if `size` is None."""
     return 2 * checked_size("nonterminals", nonterminals) if size is None else size

@@ -12,28 +12,33 @@ from grammar_torch import chart
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import TabularGrammar
-from grammar_torch.grammar.models.neural.base import NeuralGrammar, without_unseen
-from grammar_torch.grammar.models.neural.layers import LSTM, embeddings, linear, require_room
+from grammar_torch.grammar.models.neural.base import NeuralGrammar
+from grammar_torch.grammar.models.neural.layers import LSTM, check_memory, embeddings, linear
 from grammar_torch.grammar.models.neural.rule_networks import PairNetwork
-from grammar_torch.grammar.scorer import Brackets, Potentials, Scorer
+from grammar_torch.grammar.scorer import Brackets, Potentials, Scorer, mask_unseen
 from grammar_torch.runtime.limits import numbers_at_once
 
 logger = logging.getLogger(__name__)
 
-#: Each sentence has a softmax `[T, V]` of its own. A CPU works out this many numbers at a time.
+#: Each sentence has its own emission table, so a CPU computes them in chunks of this many elements.
 _EMISSIONS_AT_ONCE = 2**20
 
 
 @register_grammar
 class CompoundPCFG(NeuralGrammar):
-    """The neural PCFG with a vector z ~ N(0, I) joined to every symbol's embedding.
+    """A neural PCFG conditioned on a latent vector z ~ N(0, I) (Kim, Dyer and Rush 2019).
 
-    This is the model of Kim, Dyer and Rush (2019). An encoder gives q(z | sentence). Training draws
-    z from it, and parsing takes its mean.
+    z is concatenated to every symbol's embedding. An inference network gives the variational
+    posterior q(z | sentence). Training samples z from q, and parsing uses the mean of q.
 
     Args:
-        latent: The size of z.
-        encoder: The size of the encoder's word embeddings, and of each direction of its LSTM.
+        vocabulary: The terminals.
+        nonterminals: The number of symbols with binary rules.
+        preterminals: The number of symbols that emit terminals. The default is 2 × `nonterminals`.
+        embedding: The size of a symbol's embedding.
+        latent: The size Z of z.
+        encoder: The size of the inference network's word embeddings, and of each LSTM direction.
+        preprocessing: How a sentence is turned into terminals.
     """
 
     kind = "compound"
@@ -60,19 +65,17 @@ class CompoundPCFG(NeuralGrammar):
         return self.given(q.rsample() if self.training else q.mean, tokens)
 
     def given(self, latent: Tensor, tokens: Tensor) -> Potentials:
-        """The potentials of `tokens [B, n]` under the grammars of the vectors `latent [B, Z]`."""
-        parents, emitters = (
-            self.embeddings[: self.nonterminals],
-            self.embeddings[self.nonterminals :],
-        )
-        at_once = numbers_at_once(latent.device, _EMISSIONS_AT_ONCE)
-        step = max(1, at_once // (len(emitters) * len(self.vocabulary)))
+        """Compute the potentials of `tokens [B, n]`, given each sentence's z in `latent [B, Z]`."""
+        parents = self.embeddings[: self.nonterminals]
+        preterminals = self.embeddings[self.nonterminals :]
+        budget = numbers_at_once(latent.device, _EMISSIONS_AT_ONCE)
+        chunk = max(1, budget // (len(preterminals) * len(self.vocabulary)))
         terms = [
-            self.emission_network(emitters, z).take_along_dim(ids.unsqueeze(1), -1).mT
-            for z, ids in zip(latent.split(step), tokens.clamp_min(0).split(step), strict=True)
+            self.emission_network(preterminals, z).take_along_dim(ids.unsqueeze(1), -1).mT
+            for z, ids in zip(latent.split(chunk), tokens.clamp_min(0).split(chunk), strict=True)
         ]
         return Potentials(
-            without_unseen(torch.cat(terms), tokens),
+            mask_unseen(torch.cat(terms), tokens),
             self.rule_network(parents, self.embeddings, latent),
             self.root_network(self.start, latent).squeeze(1),
         )
@@ -80,28 +83,28 @@ class CompoundPCFG(NeuralGrammar):
     def log_probability(
         self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any
     ) -> Tensor:
-        """The lower bound E_q log P(sentence | z) - KL(q ‖ prior), from one draw of z.
+        """Estimate the ELBO `[B]`, E_q[log P(sentence | z)] - KL(q ‖ N(0, I)), from one sample.
 
-        Evaluation draws too, since at the mean this would be no bound. Its draw is fixed by the
-        sentence, so a figure depends neither on the run nor on the rest of the batch.
+        The arguments are as in `distribution`. Evaluation mode samples z too, because the value at
+        the mean of q is not a lower bound. There the sentence seeds the sample, so the result
+        depends on neither the run nor the rest of the batch.
         """
         q = self.encoder(tokens, lengths)
-        noise = torch.randn_like(q.mean) if self.training else self._noise(tokens, lengths)
-        terms, rules, root = self.given(q.mean + q.stddev * noise.to(q.mean), tokens)
-        trees = chart.ParseDistribution(
-            terms, rules, root, lengths, brackets=brackets, **constraints
-        )
+        noise = torch.randn_like(q.mean) if self.training else self._fixed_noise(tokens, lengths)
+        potentials = self.given(q.mean + q.stddev * noise.to(q.mean), tokens)
+        trees = chart.ParseDistribution(*potentials, lengths, brackets=brackets, **constraints)
         return trees.log_partition - kl_divergence(q, Normal(0.0, 1.0)).sum(-1)
 
     def precomputed(self, *, best_trees: bool = False) -> Scorer:
-        return self  # Sentences share no rules.
+        return self  # The rules depend on the sentence, so there is nothing to cache.
 
     def tabular(self) -> TabularGrammar:
-        """The grammar at the prior's mean, z = 0, as are `probabilities`."""
+        """Return the rules at the prior's mean, z = 0, which `probabilities` also uses."""
         logger.info("A compound PCFG has rules for each latent vector. These are for the vector 0.")
         return super().tabular()
 
-    def _noise(self, tokens: Tensor, lengths: Tensor) -> Tensor:
+    def _fixed_noise(self, tokens: Tensor, lengths: Tensor) -> Tensor:
+        """Draw standard normal noise `[B, Z]`, seeding each row by a hash of its sentence."""
         rows = zip(tokens.tolist(), lengths.tolist(), strict=True)
         seeds = [zlib.crc32(repr(ids[:length]).encode()) for ids, length in rows]
         generators = map(torch.Generator().manual_seed, seeds)
@@ -112,11 +115,11 @@ class CompoundPCFG(NeuralGrammar):
 
 
 class Encoder(nn.Module):
-    """q(z | sentence), a diagonal Gaussian: a bidirectional LSTM, max-pooled over the tokens."""
+    """The inference network: a BiLSTM, max-pooled over the tokens, that gives q(z | sentence)."""
 
     def __init__(self, terminals: int, width: int, latent: int) -> None:
         super().__init__()
-        require_room(8 * width, 2 * width)
+        check_memory(8 * width, 2 * width)
         self.words = embeddings(terminals, width)
         self.lstm = LSTM(width, width, batch_first=True, bidirectional=True)
         for weights in self.lstm.parameters():
@@ -125,11 +128,12 @@ class Encoder(nn.Module):
         self.moments = linear(2 * width, 2 * latent)
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Normal:
+        """Return q for `tokens [B, n]` and `lengths [B]`, as a diagonal Gaussian `[B, Z]`."""
         words = nn.functional.embedding(tokens.clamp_min(0), self.words)
         packed = nn.utils.rnn.pack_padded_sequence(
             words, lengths.cpu(), batch_first=True, enforce_sorted=False
         )
         states, _ = nn.utils.rnn.pad_packed_sequence(self.lstm(packed)[0], padding_value=-torch.inf)
         mean, log_variance = self.moments(states.amax(0)).to(words.dtype).chunk(2, -1)
-        # Unchecked, so that a NaN reaches the training loop, which names the batch.
+        # Skip validation, so that a NaN reaches the training loop, whose error names the batch.
         return Normal(mean, (log_variance / 2).exp(), validate_args=False)

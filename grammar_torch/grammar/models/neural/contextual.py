@@ -1,4 +1,4 @@
-"""A grammar for parsing alone: a table of binary rules, and lexical weights read from context."""
+"""`ContextualGrammar`: a CRF parser with a table of binary rules and BiLSTM token scores."""
 
 from typing import Any
 
@@ -9,25 +9,32 @@ from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import Grammar
-from grammar_torch.grammar.models.neural.base import checked_size, without_unseen
-from grammar_torch.grammar.models.neural.layers import LSTM, normalised, require_room
-from grammar_torch.grammar.scorer import Potentials
+from grammar_torch.grammar.models.neural.base import checked_size
+from grammar_torch.grammar.models.neural.layers import LSTM, bidirectional, check_memory, normalised
+from grammar_torch.grammar.scorer import Potentials, mask_unseen
 
-# Adam moves every weight at one pace, and a table wants larger steps than an LSTM does.
-_TABLE_PACE = 10.0
-_CONTEXT_SPREAD = 2.0  # nats
+# Adam takes steps of about one size for all parameters, but the rule table needs larger steps than
+# the LSTM. Multiplying the table by this factor multiplies its effective learning rate.
+_RULE_SCALE = 10.0
+_CONTEXT_STD = 2.0  # The standard deviation of the BiLSTM's scores after batch norm, in nats.
 
 
 @register_grammar
 class ContextualGrammar(Grammar):
-    """A weighted CFG in which a BiLSTM over the whole sentence weighs each token's symbols.
+    """A weighted CFG in which a BiLSTM over the sentence scores each token under each symbol.
 
-    As in the table of Pereira and Schabes (1992), any symbol may emit a token or rewrite to a pair.
-    As in the neural CRF parser of Durrett and Klein (2015), it gives P(tree | sentence) and no
-    probability to the sentence, so its objective is the conditional one.
+    As in Pereira and Schabes (1992), every symbol has both lexical and binary rules. As in the
+    neural CRF parser of Durrett and Klein (2015), the model defines P(tree | sentence) but not
+    P(sentence), so it is trained with the conditional objective.
 
     Args:
-        hidden: The width of each direction of each of the `layers`.
+        vocabulary: The terminals.
+        nonterminals: The number of symbols.
+        embedding: The size of a token's embedding.
+        hidden: The hidden size of each direction of the BiLSTM.
+        layers: The number of BiLSTM layers.
+        dropout: The dropout probability after each layer.
+        preprocessing: How a sentence is turned into terminals.
     """
 
     kind = "contextual"
@@ -53,8 +60,8 @@ class ContextualGrammar(Grammar):
         self.sizes = {name: checked_size(name, size) for name, size in sizes.items()}
         if not 0 <= dropout < 1:
             raise GrammarError(f"dropout is {dropout!r}. Give a share from 0 to below 1.")
-        require_room(nonterminals, nonterminals**2)
-        require_room(len(vocabulary) + 24 * layers * hidden, max(hidden, embedding))
+        check_memory(nonterminals, nonterminals**2)
+        check_memory(len(vocabulary) + 24 * layers * hidden, max(hidden, embedding))
         symbols = [f"X{index}" for index in range(nonterminals)]
         super().__init__(vocabulary, symbols, preprocessing=preprocessing, decoder="mbr")
         self.is_language_model = False
@@ -66,7 +73,7 @@ class ContextualGrammar(Grammar):
             nn.LayerNorm(2 * hidden), nn.Linear(2 * hidden, nonterminals), _Spread(nonterminals)
         )
         self.from_token = nn.Embedding(len(vocabulary), nonterminals)
-        self.rules = nn.Parameter(torch.randn([nonterminals] * 3) / _TABLE_PACE)
+        self.rules = nn.Parameter(torch.randn([nonterminals] * 3) / _RULE_SCALE)
         self.root = nn.Parameter(torch.zeros(nonterminals))
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
@@ -76,18 +83,21 @@ class ContextualGrammar(Grammar):
             states = self.dropout(layer(states, lengths))
         is_token = torch.arange(ids.shape[1], device=ids.device) < lengths[:, None]
         scores = self.from_token(ids)
-        from_context = _CONTEXT_SPREAD * self.from_context(states[is_token]).to(scores.dtype)
+        from_context = _CONTEXT_STD * self.from_context(states[is_token]).to(scores.dtype)
         terms = normalised(scores.index_put((is_token,), from_context, accumulate=True), -1)
-        return Potentials(
-            without_unseen(terms, tokens), _TABLE_PACE * self.rules, _TABLE_PACE * self.root
-        )
+        rules, root = _RULE_SCALE * self.rules, _RULE_SCALE * self.root
+        return Potentials(mask_unseen(terms, tokens), rules, root)
 
     def settings(self) -> dict[str, Any]:
         return {**self.sizes, "dropout": self.dropout.p}
 
 
+# Grammars that were pickled with `torch.save` refer to the next two classes by name.
 class _Spread(nn.BatchNorm1d):
-    """Keeps every symbol in use. Without it one symbol takes all tokens, and learning stops."""
+    """Batch normalisation of each symbol's scores over the tokens, which keeps all symbols in use.
+
+    Without it, one symbol takes every token and learning stops.
+    """
 
     def __init__(self, symbols: int) -> None:
         super().__init__(symbols, affine=False, momentum=0.02)
@@ -95,11 +105,12 @@ class _Spread(nn.BatchNorm1d):
     def forward(self, scores: Tensor) -> Tensor:
         if len(scores) > 1:
             return super().forward(scores)
+        # A single token has no batch variance, so use the running statistics.
         return nn.functional.batch_norm(scores, self.running_mean, self.running_var)
 
 
 class _BothWays(nn.Module):
-    """A BiLSTM layer that ignores padding. Packed sequences would too, but slowly on a CPU."""
+    """One BiLSTM layer that ignores padding, from `[B, n, width]` to `[B, n, 2 * hidden]`."""
 
     def __init__(self, width: int, hidden: int) -> None:
         super().__init__()
@@ -107,8 +118,4 @@ class _BothWays(nn.Module):
         self.leftward = LSTM(width, hidden, batch_first=True)
 
     def forward(self, states: Tensor, lengths: Tensor) -> Tensor:
-        batch, longest, _ = states.shape
-        sentence = torch.arange(batch, device=states.device)[:, None]
-        mirror = (lengths[:, None] - 1 - torch.arange(longest, device=states.device)) % longest
-        from_right = self.leftward(states[sentence, mirror])[0][sentence, mirror]
-        return torch.cat([self.rightward(states)[0], from_right], -1)
+        return bidirectional(self.rightward, self.leftward, states, lengths)

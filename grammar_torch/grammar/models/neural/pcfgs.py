@@ -1,4 +1,4 @@
-"""The neural grammars that give every sentence the same rules. Default sizes are the papers'."""
+"""The neural PCFGs whose rules do not depend on the sentence. Default sizes follow the papers."""
 
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.grammar.file_format.registry import register_grammar
@@ -8,7 +8,9 @@ from grammar_torch.grammar.models.neural.rule_networks import ChildNetwork, Pair
 
 @register_grammar
 class NeuralPCFG(NeuralGrammar):
-    """A full table of rules, computed from symbol embeddings (Kim, Dyer and Rush 2019).
+    """A PCFG whose dense rule table is computed from symbol embeddings (Kim, Dyer and Rush 2019).
+
+    The arguments are those of `NeuralGrammar`.
 
     >>> grammar = NeuralPCFG(Vocabulary(["a", "b"]), nonterminals=2, embedding=8)
     >>> grammar.parse(["a", "b", "a"]).leaves()
@@ -34,7 +36,8 @@ class NeuralPCFG(NeuralGrammar):
 class LowRankPCFG(NeuralGrammar):
     """The TN-PCFG (Yang, Zhao and Tu 2021): P(A → B C) = Σ_r P(r | A) · P(B | r) · P(C | r).
 
-    `rank` is by default twice `nonterminals`.
+    `rank` is the number of values of r, by default twice `nonterminals`. The other arguments are
+    those of `NeuralGrammar`.
     """
 
     kind = "low-rank"
@@ -58,7 +61,11 @@ class LowRankPCFG(NeuralGrammar):
 
 @register_grammar
 class SimplePCFG(NeuralGrammar):
-    """Independent children (Liu, Yang, Kim and Tu 2023): P(A → B C) = P(B | A) · P(C | A)."""
+    """The simple PCFG (Liu, Yang, Kim and Tu 2023): P(A → B C) = P(B | A) · P(C | A).
+
+    The left and right children are independent given the parent, and each side has its own
+    distribution. The arguments are those of `NeuralGrammar`.
+    """
 
     kind = "simple"
 

@@ -1,4 +1,8 @@
-"""Three ways from the embeddings of N parents and S children to P(A → B C), in logs."""
+"""Three parameterisations of log P(A → B C).
+
+Each network takes the embeddings of the N `parents [N, width]` and of the S possible
+`children [S, width]`.
+"""
 
 from torch import Tensor, nn
 
@@ -8,7 +12,10 @@ from grammar_torch.grammar.models.neural.layers import JointLinear, Residual, li
 
 
 class PairNetwork(nn.Module):
-    """One softmax over all pairs of children: `[..., N, S, S]`."""
+    """Dense rules `[..., N, S, S]`, by a softmax over pairs of children (Kim, Dyer and Rush 2019).
+
+    The leading axes are those of the compound PCFG's `latent [..., Z]`.
+    """
 
     def __init__(self, nonterminals: int, symbols: int, width: int, latent: int = 0) -> None:
         super().__init__()
@@ -20,7 +27,10 @@ class PairNetwork(nn.Module):
 
 
 class RankNetwork(nn.Module):
-    """The parent chooses one of R ranks, and the rank chooses each child."""
+    """Low-rank rules (Yang, Zhao and Tu 2021).
+
+    The factors are log P(r | A) as `[N, rank]`, and log P(B | r) and log P(C | r) as `[S, rank]`.
+    """
 
     def __init__(self, width: int, rank: int) -> None:
         super().__init__()
@@ -37,7 +47,11 @@ class RankNetwork(nn.Module):
 
 
 class ChildNetwork(nn.Module):
-    """The parent chooses each child by itself, by the product of their vectors."""
+    """Rules with independent children (Liu, Yang, Kim and Tu 2023).
+
+    The factors log P(B | A) and log P(C | A) are `[S, N]`. Each is a softmax over the dot products
+    of the parent's vector with the children's vectors.
+    """
 
     def __init__(self, width: int) -> None:
         super().__init__()

@@ -8,7 +8,7 @@ import torch
 from grammar_torch.errors import ConfigError, LimitError
 from grammar_torch.grammar.models.encoder import state_cache
 from grammar_torch.grammar.models.encoder.frozen import FrozenEncoder
-from grammar_torch.grammar.models.encoder.pieces import printed
+from grammar_torch.grammar.models.encoder.pieces import detokenise
 from grammar_torch.grammar.models.encoder.pretrained import Encoder
 from tests.tiny_encoder import WINDOW
 
@@ -38,8 +38,8 @@ def test_states_are_those_that_transformers_gives_for_the_printed_text(encoder, 
 
 def test_words_are_spaced_as_in_print():
     line = "He said , `` I do n't owe $ 3 -LRB- Ada 's 1\\/2 % -RRB- . ''"
-    assert "".join(printed(line.split())) == """ He said, "I don't owe $3 (Ada's 1/2%).\""""
-    assert printed(["n't", "."]) == [" n't", "."] and printed(["."]) == [" ."]
+    assert "".join(detokenise(line.split())) == """ He said, "I don't owe $3 (Ada's 1/2%).\""""
+    assert detokenise(["n't", "."]) == [" n't", "."] and detokenise(["."]) == [" ."]
 
 
 def test_odd_words_each_have_a_piece(encoder):
