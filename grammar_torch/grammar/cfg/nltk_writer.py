@@ -49,10 +49,8 @@ def nltk_text(
     symbols = _symbols(productions)
     bad_symbols = [name for name in symbols if not re.fullmatch(NAME, name)]
     bad_tokens = [t for t in tokens if {"'", '"'} <= set(t) or _UNWRITABLE.search(t)]
-    names = _aliases(bad_symbols, symbols, lambda s: re.sub(r"\W", _escape, s) or "TOP")
-    spellings = _aliases(
-        bad_tokens, tokens, lambda t: _UNWRITABLE.sub(_escape, t).replace('"', "''")
-    )
+    names = _aliases(bad_symbols, symbols, lambda s: re.sub(r"\W", _hex, s) or "TOP")
+    spellings = _aliases(bad_tokens, tokens, lambda t: _UNWRITABLE.sub(_hex, t).replace('"', "''"))
 
     def spell(child: str | Terminal) -> str:
         if isinstance(child, str):
@@ -99,6 +97,6 @@ def _aliases(names: list[str], taken: Iterable[str], spell: Callable[[str], str]
     return aliases
 
 
-def _escape(match: re.Match[str]) -> str:
+def _hex(match: re.Match[str]) -> str:
     """Escape the matched character as an underscore and its code point in hexadecimal."""
     return f"_{ord(match[0]):02X}"

@@ -58,11 +58,9 @@ class UnaryChains(nn.Module):
         links, productions = self.rules
         unary = sum_by(weights[productions], links, self.links.shape[1])
         identity = (self.links[0] == self.links[1]).to(unary.dtype)
-        return (
-            self._max_closure(unary.maximum(identity))
-            if best
-            else self._sum_closure(identity, unary)
-        )
+        if best:
+            return self._max_closure(unary.maximum(identity))
+        return self._sum_closure(identity, unary)
 
     def _sum_closure(self, total: Tensor, power: Tensor) -> Tensor:
         """Compute I + U + U² + ... as (I + U)(I + U²)(I + U⁴)..., from `total` = I, `power` = U.
