@@ -25,7 +25,7 @@ from grammar_torch.cli.grammar_options import (
     suited_to,
 )
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, reading_keywords
-from grammar_torch.corpus.io.streaming import stream_corpus
+from grammar_torch.corpus.io.reading import stream_corpus
 from grammar_torch.display.tables import json_number
 from grammar_torch.errors import GrammarTorchWarning
 

@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from grammar_torch.corpus import Preprocessing, Vocabulary
-from grammar_torch.corpus.io import streaming
+from grammar_torch.corpus.io import reading
 from grammar_torch.grammar import PCFG, load_grammar
 
 CONLLU = "1\ta\t_\tDET\tDT\t_\t2\tdet\t_\t_\n2\tbell\t_\tNOUN\tNN\t_\t0\troot\t_\t_\n"
@@ -29,7 +29,7 @@ def test_a_grammar_of_penn_tags_finds_xpos(cli):
 
 
 def test_words_given_to_a_grammar_of_tags_get_one_example(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(streaming, "PART_SENTENCES", 2)
+    monkeypatch.setattr(reading, "PART_SENTENCES", 2)
     (tmp_path / "words").write_text("a bell rang\nit fell\nwe left\nso\nyes")
     _, out, err = cli("parse", "tags.safetensors", "words", "--max-length", 1)
     assert len(out.splitlines()) == 5

@@ -1,26 +1,50 @@
-"""Read a corpus: list the files, decode each, find its format, and parse it."""
+"""Read a corpus: list the files, decode each, detect its format, and parse its sentences.
+
+A `_FileReader` takes the text of one file in pieces. `read_corpus` gives it the whole file as one
+piece, and detects every file's format before it parses any. `stream_corpus` parses each piece as
+it arrives, so that a pipe is answered at once and memory does not grow with the input.
+"""
 
 import logging
+import re
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
 from reprlib import repr as brief
 from typing import Any
 
+from grammar_torch.corpus import limits
 from grammar_torch.corpus.corpus import Corpus
 from grammar_torch.corpus.detection.cascade import ambiguity, plausible_formats
 from grammar_torch.corpus.detection.foreign import remark_on_annotation
 from grammar_torch.corpus.formats import READERS
 from grammar_torch.corpus.formats.document import Document, ForeignFormat, ReadOptions, Remarks
-from grammar_torch.corpus.formats.table import Column, find_column, is_named_as_table
+from grammar_torch.corpus.formats.table import Column, find_column, is_named_as_table, rows
 from grammar_torch.corpus.formats.tokens import split_lines
-from grammar_torch.corpus.io.byte_decoding import read_text, source_name
-from grammar_torch.corpus.io.sources import Source, list_files
+from grammar_torch.corpus.io.boundaries import lines_for_detection, n_complete_lines
+from grammar_torch.corpus.io.byte_decoding import (
+    PIECE_BYTES,
+    STANDARD_INPUT,
+    Source,
+    is_live,
+    source_name,
+    text_pieces,
+)
+from grammar_torch.corpus.io.sources import list_files
 from grammar_torch.corpus.preprocessing import check_terminals
 from grammar_torch.corpus.sentence import Sentence, Terminals
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
 from grammar_torch.runtime.gc_pause import collector_paused
+
+#: Enough sentences to fill batches of equal length, and few enough that their parses are small.
+PART_SENTENCES = 2048
+_CONTEXT_LINES = 200
+_MAY_BE_A_ROW = re.compile(r"\t|^\w+([,;]\w+)+$")
 
 logger = logging.getLogger(__name__)
 
@@ -63,7 +87,7 @@ def read_corpus(
         expects_text: Take a file for text if its parentheses may be asides and not bare brackets.
     """
     check_terminals(terminals)
-    options = read_options(
+    options = _read_options(
         format=format,
         skip_bad=skip_bad,
         keep_function_tags=keep_function_tags,
@@ -76,59 +100,208 @@ def read_corpus(
         known_tags=known_tags,
         expects_text=expects_text,
     )
-    remarks = Remarks()
-    parsers: dict[Hashable, object] = {}
-    files = list_files(sources)
-    sentences: list[Sentence] = []
-    examples: dict[str, str] = {}
+    reading = _Reading(list_files(sources), encoding, options, whole=True)
     with collector_paused():
-        waiting = []
-        for file in files:
-            lines = split_lines(read_text(file, encoding))
-            document = Document(source_name(file), lines, options, remarks, parsers)
-            with skipping_foreign(document, len(files)):
-                if table_column := chosen_column(document):
-                    document = table_column.cells(document)
-                waiting.append((document, candidate_formats(document)))
-        certain = Counter(formats[0] for _, formats in waiting if len(formats) == 1)
-        waiting.reverse()
-        while waiting:
-            document, formats = waiting.pop()
-            chosen = choose_format(document, formats, lambda: certain)
-            examples[chosen] = document.name
-            found = read_document(document, chosen)
-            if not found and not document.rejected:
-                note_empty(document)
-            sentences += found
-    for message in remarks.messages():
-        warnings.warn(message, GrammarTorchWarning, stacklevel=2)
-    corpus = Corpus(sentences, terminals, "+".join(examples))
-    report_reading(files, examples, len(corpus))
+        readers = [reader for file in reading.files for reader in _FileReader(reading, file)]
+        certain = _count_certain(reader.formats for reader in readers)
+        sentences = [sentence for reader in readers for sentence in reader.parse(lambda: certain)]
+    reading.warn(is_last=True)
+    corpus = Corpus(sentences, terminals, "+".join(reading.file_by_format))
+    reading.report()
     return corpus
 
 
-def read_options(*, format: str | None = None, column: object = None, **others: Any) -> ReadOptions:
+def stream_corpus(
+    sources: Source | Iterable[Source],
+    *,
+    encoding: str | None = None,
+    terminals: Terminals = "auto",
+    **keywords: Any,
+) -> Iterator[Corpus]:
+    """Yield the sentences of `read_corpus`, whose arguments this takes, in parts.
+
+    A part has `PART_SENTENCES` sentences, except that what a pipe has sent is yielded at once.
+    """
+    check_terminals(terminals)
+    options = _read_options(**keywords)
+    reading = _Reading(list_files(sources), encoding, options, whole=False)
+    certain = cache(lambda: _count_certain(map(reading.first_piece_formats, reading.files)))
+    sentences: list[Sentence] = []
+
+    def parts(*, flush: bool) -> Iterator[Corpus]:
+        while len(sentences) >= (1 if flush else PART_SENTENCES):
+            reading.warn(is_last=False)
+            yield Corpus(sentences[:PART_SENTENCES], terminals, "+".join(reading.file_by_format))
+            del sentences[:PART_SENTENCES]
+
+    for file in reading.files:
+        yield from parts(flush=is_live(file))
+        for reader in _FileReader(reading, file):
+            sentences += reader.parse(certain)
+            yield from parts(flush=is_live(file))
+    yield from parts(flush=True)
+    reading.warn(is_last=True)
+    reading.report()
+
+
+def _read_options(format: str | None = None, column: object = None, **others: Any) -> ReadOptions:
     if format not in (None, "auto", *READERS):
         raise ConfigError(f"--format {format} is unknown. Choose from {', '.join(READERS)}.")
     name = None if column is None else str(column)
     return ReadOptions(None if format == "auto" else format, column=name, **others)
 
 
-@contextmanager
-def skipping_foreign(document: Document, files: int) -> Iterator[None]:
-    """With `skip_bad`, pass over one file of several that is of a kind which cannot be read."""
-    try:
-        yield
-    except ForeignFormat as refusal:
-        if files == 1 or not document.options.skip_bad:
-            raise
-        document.remarks.add("Skipped {} file(s)", str(refusal).rpartition(". ")[0])
+class _Reading:
+    """What the files of one call share: its settings, and what there is to tell the user."""
+
+    def __init__(
+        self, files: list[Source], encoding: str | None, options: ReadOptions, *, whole: bool
+    ) -> None:
+        self.files, self.encoding, self.options, self.whole = files, encoding, options, whole
+        self.remarks, self.n_sentences = Remarks(), 0
+        self.parsers: dict[Hashable, object] = {}
+        self.file_by_format: dict[str, str] = {}
+
+    def first_piece_formats(self, file: Source) -> list[str]:
+        """Look ahead at a file's candidate formats. A pipe has none: it cannot be read twice."""
+        if isinstance(file, Path) and not is_live(file):
+            with suppress(CorpusError), warnings.catch_warnings(action="ignore"):
+                lines = split_lines(next(text_pieces(file, self.encoding, whole=False)).text)
+                return _candidate_formats(Document("", lines, self.options, Remarks()))
+        return []
+
+    def warn(self, *, is_last: bool) -> None:
+        for message in self.remarks.messages(is_last=is_last):
+            warnings.warn(message, GrammarTorchWarning, stacklevel=3)
+
+    def report(self) -> None:
+        """Log what was read. Raise if that is nothing, and warn if it is in several formats."""
+        first, formats = source_name(self.files[0]), self.file_by_format
+        if not self.n_sentences:
+            raise CorpusError(f"{first}: no sentence could be read. Check the file and --format.")
+        if len(formats) > 1:
+            listing = ", ".join(f"{name} is {format}" for format, name in formats.items())
+            change = f"The files differ in format: {listing}"
+            if len(self.files) == 1:  # The format changed from one piece to the next.
+                change = f"{first} was read as {', then as '.join(formats)}"
+            message = f"{change}. If that is wrong, give --format."
+            warnings.warn(message, GrammarTorchWarning, stacklevel=3)
+        origin = first if len(self.files) == 1 else f"{len(self.files):,} files"
+        count = f"{self.n_sentences:,}"
+        logger.info("Read %s as %s: %s sentence(s).", origin, "+".join(formats), count)
 
 
-def chosen_column(document: Document) -> Column | None:
-    """The column that was asked for. A file that is no table may stand beside one that is."""
-    name = document.options.column
-    if name is None or not any(map(str.strip, document.lines)):
+class _FileReader:
+    """The state of one file. Iterate to take in each piece, and call `parse` for its sentences.
+
+    The lines of an incomplete sentence stay pending until a later piece completes it.
+    """
+
+    def __init__(self, reading: _Reading, file: Source) -> None:
+        self._reading, self._file = reading, file
+        self._is_terminal = not reading.whole and file == STANDARD_INPUT and sys.stdin.isatty()
+        self._pending = Document(source_name(file), [], reading.options, reading.remarks)
+        self._column: Column | None = None
+        self._seeks_column = self._is_empty = True
+        self._format: str | None = None
+
+    def __iter__(self) -> Iterator["_FileReader"]:
+        """Yield this reader after each piece, with the candidate formats in `formats`."""
+        reading, whole = self._reading, self._reading.whole
+        try:
+            for text, is_last in text_pieces(self._file, reading.encoding, whole=whole):
+                lines = self._pending.lines + split_lines(text)[: None if is_last else -1]
+                parsers = reading.parsers if whole else {}  # Their caches grow with the input.
+                self._pending = replace(self._pending, lines=lines, parsers=parsers)
+                self._size = 0 if is_last else sum(map(len, lines))
+                self._is_last, self._may_continue = is_last, bool(text) and not self._is_terminal
+                # No sentence is this long, so stop waiting and let the parser say what is wrong.
+                self._is_complete = is_last or self._size > limits.MAX_LINE_BYTES
+                self._document = self._select_column()
+                self.formats = _candidate_formats(self._document) if whole else self._detect_early()
+                yield self
+        except ForeignFormat as refusal:
+            if len(reading.files) == 1 or not reading.options.skip_bad:
+                raise
+            reading.remarks.add("Skipped {} file(s)", str(refusal).rpartition(". ")[0])
+
+    def parse(self, certain: Callable[[], Counter[str]]) -> list[Sentence]:
+        """Return the sentences that the latest piece completes. See `_choose_format`."""
+        reading, document, pending = self._reading, self._document, self._pending
+        sentences, end = [], len(document.lines)
+        if self.formats or reading.whole:
+            format = _choose_format(document, self.formats, certain)
+            # Prose that stops in mid-sentence is answered too, if no more is on its way.
+            if not self._is_complete and (format != "text" or self._may_continue):
+                end = n_complete_lines(document, format)
+                document = replace(document, lines=document.lines[:end])
+            sentences = _parse(document, format) if end else []
+            self._is_empty &= not (sentences or document.rejected)
+            if sentences or reading.whole:
+                self._format, reading.file_by_format[format] = format, document.name
+            if sentences and (len(pending.context) < _CONTEXT_LINES or format == "text"):
+                earlier = pending.context[-_CONTEXT_LINES:]
+                pending.context = earlier + document.lines[:_CONTEXT_LINES]
+        elif not document.are_cells and _has_text(document.lines):
+            end = 0
+        self._document = self._pending = replace(
+            pending, lines=pending.lines[end:], lines_before=pending.lines_before + end
+        )
+        if self._is_last and self._is_empty:
+            if not reading.options.skip_bad:
+                raise CorpusError(
+                    f"{document.name} holds no sentences. Give a file that does, "
+                    "or pass over empty ones with --skip-bad."
+                )
+            reading.remarks.add("Skipped {} empty file(s)", document.name)
+        reading.n_sentences += len(sentences)
+        return sentences
+
+    def _select_column(self) -> Document:
+        """Return the pending lines or, for a table, the chosen cell of each complete row."""
+        document, lines = self._pending, self._pending.lines
+        if self._seeks_column and _has_text(lines):
+            self._seeks_column = False
+            if column := _chosen_column(document):
+                self._column = column._replace(first=column.first + document.lines_before)
+        if self._column is None:
+            return document
+        cut_short = (row.start for row in rows(lines, self._column.delimiter) if row.is_cut_short)
+        end = None if self._is_complete else next(cut_short, None)
+        return self._column.cells(replace(document, lines=lines[:end]))
+
+    def _detect_early(self) -> list[str]:
+        """Return the candidate formats of a stream so far, or none while it is too early to tell.
+
+        An annotated format holds for the rest of the stream. Plain text does not, since brackets
+        may come on a later line. At a terminal, each line may be in another format.
+        """
+        document, lines, format = self._document, self._document.lines, self._format
+        if format and format != "text" and not self._is_terminal:
+            return [format] if _has_text(self._pending.lines) else []
+        if not (self._is_complete or document.options.format or document.are_cells):
+            lines = lines_for_detection(document)
+        if not _has_text(lines):
+            return []
+        earlier = [] if self._is_terminal else document.context
+        formats = _candidate_formats(replace(document, lines=earlier + lines, context=[]))
+        if len(formats) > 1 and format in formats:
+            if not self._is_terminal:
+                kind = "Went on reading plain text, although later lines may be annotated"
+                document.remarks.add(kind, document.name, count=0)
+            return [format]
+        is_doubtful = len(formats) > 1 or (not format and all(map(_MAY_BE_A_ROW.search, lines)))
+        may_wait = self._may_continue and not self._is_complete and self._size < PIECE_BYTES
+        return [] if is_doubtful and may_wait and not document.are_cells else formats
+
+
+def _has_text(lines: list[str]) -> bool:
+    return any(map(str.strip, lines))
+
+
+def _chosen_column(document: Document) -> Column | None:
+    """Return the column that was asked for. Return None if there is none, or no table."""
+    if (name := document.options.column) is None:
         return None
     if column := find_column(document, name):
         return column
@@ -142,14 +315,22 @@ def chosen_column(document: Document) -> Column | None:
     return None
 
 
-def candidate_formats(document: Document) -> list[str]:
+def _candidate_formats(document: Document) -> list[str]:
     return [document.options.format] if document.options.format else plausible_formats(document)
 
 
-def choose_format(
+def _count_certain(candidates: Iterable[list[str]]) -> Counter[str]:
+    """Count, by format, the files that have exactly one candidate."""
+    return Counter(formats[0] for formats in candidates if len(formats) == 1)
+
+
+def _choose_format(
     document: Document, formats: list[str], certain: Callable[[], Counter[str]]
 ) -> str:
-    """A file that reads two ways follows the files that are `certain` to read only one way."""
+    """Return the only candidate, or else the one that is commonest among the `certain` files.
+
+    `certain` is a function because a stream must open its other files to count them.
+    """
     if len(formats) == 1:
         return formats[0]
     others = [name for name, _ in certain().most_common()]
@@ -159,35 +340,10 @@ def choose_format(
     return (supported or [*others, "text"])[0]
 
 
-def read_document(document: Document, format: str) -> list[Sentence]:
+def _parse(document: Document, format: str) -> list[Sentence]:
     if format == "text" and not document.options.format:
         remark_on_annotation(document)
     if format != "text" and document.options.tokenise:
         kind = "--tokenise was not used on annotated text, which has its own tokens"
         document.remarks.add(kind, document.name, count=0)
     return READERS[format](document)
-
-
-def note_empty(document: Document) -> None:
-    if not document.options.skip_bad:
-        raise CorpusError(
-            f"{document.name} holds no sentences. Give a file that does, "
-            "or pass over empty ones with --skip-bad."
-        )
-    document.remarks.add("Skipped {} empty file(s)", document.name)
-
-
-def report_reading(files: list[Source], examples: dict[str, str], sentences: int) -> None:
-    """Say what was read. `examples` has the name of a file in each format."""
-    first = source_name(files[0])
-    if not sentences:
-        raise CorpusError(f"{first}: no sentence could be read. Check the file and --format.")
-    if len(examples) > 1:
-        listing = ", ".join(f"{name} is {chosen}" for chosen, name in examples.items())
-        change = f"The files differ in format: {listing}"
-        if len(files) == 1:  # Only a stream can change on the way.
-            change = f"{first} was read as {', then as '.join(examples)}"
-        message = f"{change}. If that is wrong, give --format."
-        warnings.warn(message, GrammarTorchWarning, stacklevel=3)
-    origin = first if len(files) == 1 else f"{len(files):,} files"
-    logger.info("Read %s as %s: %s sentence(s).", origin, "+".join(examples), f"{sentences:,}")

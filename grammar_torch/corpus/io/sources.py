@@ -1,4 +1,4 @@
-"""From paths, globs, folders and the names of samples to a list of files."""
+"""Expand paths, globs, folders and the names of sample corpora into a list of files."""
 
 import glob
 import io
@@ -8,20 +8,17 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
-from grammar_torch.corpus.io.byte_decoding import STANDARD_INPUT
+from grammar_torch.corpus.io.byte_decoding import STANDARD_INPUT, Source
 from grammar_torch.corpus.io.writing import write_corpus
 from grammar_torch.corpus.palindromes import palindromes
 from grammar_torch.errors import CorpusError
-from grammar_torch.files.storage import PathLike
-
-Source = PathLike | IO[Any]
 
 NLTK_TREEBANK = "nltk:treebank"
 _PALINDROMES = re.compile(r"palindromes:([0-9]{1,18})")
 
-_ABOUT_THE_CORPUS = re.compile(
+_DOCUMENTATION = re.compile(
     r"(readme|licen[cs]e|copying|copyright|notice|citation|changelog|contributing)(\..*)?"
     r"|thumbs\.db|desktop\.ini",
     re.IGNORECASE,
@@ -31,24 +28,24 @@ logger = logging.getLogger(__name__)
 
 
 def list_files(sources: Source | Iterable[Source]) -> list[Source]:
-    """The files and streams to read, in the order given; within a folder or glob, by name."""
+    """Return the files and streams to read, in the order given. A folder or glob is sorted."""
     is_one = isinstance(sources, str | os.PathLike) or hasattr(sources, "read")
     named: Any = [sources] if is_one else sources
     passed_over: list[Path] = []
     files = [file for source in named for file in _expand(source, passed_over)]
     if not files:
         raise CorpusError("No corpus was named. Give a file, a glob, a folder or -.")
-    if len(files) > 1 and not all(map(_is_about_the_corpus, files)):
-        passed_over += [file for file in files if _is_about_the_corpus(file)]
-        files = [file for file in files if not _is_about_the_corpus(file)]
+    if len(files) > 1 and not all(map(_is_documentation, files)):
+        passed_over += [file for file in files if _is_documentation(file)]
+        files = [file for file in files if not _is_documentation(file)]
     if passed_over:
         names = ", ".join(map(str, passed_over[:5])) + (", …" if len(passed_over) > 5 else "")
         logger.info("Passed over %d hidden or documentation file(s): %s", len(passed_over), names)
     return files
 
 
-def _is_about_the_corpus(file: Source) -> bool:
-    return isinstance(file, Path) and bool(_ABOUT_THE_CORPUS.fullmatch(file.name))
+def _is_documentation(file: Source) -> bool:
+    return isinstance(file, Path) and bool(_DOCUMENTATION.fullmatch(file.name))
 
 
 def _expand(source: Source, passed_over: list[Path]) -> list[Any]:
@@ -76,7 +73,7 @@ def _expand(source: Source, passed_over: list[Path]) -> list[Any]:
         )
     # `**` matches both a folder and the files in it.
     files = list(dict.fromkeys(file for match in matches for file in _walk(match, passed_over)))
-    if not files or (files != [path] and all(map(_is_about_the_corpus, files))):
+    if not files or (files != [path] and all(map(_is_documentation, files))):
         raise CorpusError(f"{source} holds no corpus files. Name the folder that does.")
     return files
 
@@ -104,7 +101,7 @@ def _palindromes(name: str, seed: int) -> io.StringIO:
 
 
 def _nltk_treebank() -> list[Any]:
-    """The trees of NLTK's sample of the Penn Treebank, downloaded if they are absent."""
+    """Return the files of NLTK's sample of the Penn Treebank, downloading them if need be."""
     files = _installed_treebank()
     if not files:
         import nltk
@@ -124,7 +121,7 @@ def _nltk_treebank() -> list[Any]:
 
 
 def _nltk_folders() -> Iterator[str]:
-    """NLTK takes a second to import, so the two places where it would look first come before."""
+    """Yield NLTK's data folders. The usual ones come before its import, which takes a second."""
     if "nltk" not in sys.modules:
         named = filter(None, os.environ.get("NLTK_DATA", "").split(os.pathsep))
         yield from map(os.path.expanduser, [*named, "~/nltk_data"])

@@ -38,6 +38,12 @@ def test_globs_and_lists(folder):
     assert words(read_corpus(folder / "LICENSE", format="text")) == ["not (text"]
 
 
+def test_a_tilde_that_names_no_user_is_part_of_the_name(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "~$a.mrg").write_text(tree("a"))
+    assert words(read_corpus(".")) == ["a"]
+
+
 def test_standard_input(monkeypatch):
     monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(tree("é").encode("utf-16"))))
     (sentence,) = read_corpus("-")
@@ -89,7 +95,7 @@ def test_the_nltk_sample_is_fetched_once(nltk_data, monkeypatch):
     assert fetched == ["treebank"]
 
 
-def test_a_failed_download_names_the_cure(nltk_data, monkeypatch):
+def test_a_failed_download_gives_a_hint(nltk_data, monkeypatch):
     monkeypatch.setattr(nltk, "download", lambda *_, **__: False)
     with pytest.raises(CorpusError, match="NLTK_DATA"):
         read_corpus("nltk:treebank")

@@ -1,4 +1,5 @@
 import gzip
+import io
 import os
 import random
 import tracemalloc
@@ -6,14 +7,20 @@ import tracemalloc
 import pytest
 
 from grammar_torch.corpus import read_corpus
-from grammar_torch.corpus.io import live_text, streaming
-from grammar_torch.corpus.io.live_text import Piece
-from grammar_torch.corpus.io.streaming import stream_corpus
+from grammar_torch.corpus.io import byte_decoding, reading
+from grammar_torch.corpus.io.reading import stream_corpus
 from grammar_torch.errors import CorpusError, GrammarTorchWarning
 from tests.corpus.helpers import words
 from tests.corpus.layouts import LAYOUTS, file_of, random_tree
 
 pytestmark = pytest.mark.filterwarnings("ignore::grammar_torch.errors.GrammarTorchWarning")
+
+
+class LineByLine(io.BufferedReader):
+    """A stream on which one line arrives at a time."""
+
+    def read1(self, size=-1):
+        return self.readline()
 
 
 def placed(sentences):
@@ -26,15 +33,15 @@ def streamed(sources, **options):
 
 @pytest.fixture
 def small_pieces(monkeypatch):
-    monkeypatch.setattr(live_text, "PIECE_BYTES", 601)
+    monkeypatch.setattr(byte_decoding, "PIECE_BYTES", 601)
 
 
 @pytest.fixture
 def pipe(monkeypatch):
     """Standard input as a pipe, and the function that writes to it."""
-    monkeypatch.setattr(live_text, "_PAUSE_SECONDS", 0.01)
-    reading, writing = os.pipe()
-    with os.fdopen(reading) as stdin, os.fdopen(writing, "wb", buffering=0) as stream:
+    monkeypatch.setattr(byte_decoding, "PAUSE_SECONDS", 0.01)
+    read_end, write_end = os.pipe()
+    with os.fdopen(read_end) as stdin, os.fdopen(write_end, "wb", buffering=0) as stream:
         monkeypatch.setattr("sys.stdin", stdin)
         yield lambda text: stream.write(text.encode())
 
@@ -47,9 +54,9 @@ def test_pieces_give_what_the_whole_file_gives(name, tmp_path, small_pieces, mon
     whole = placed(read_corpus(path, column=layout.column))
     assert placed(streamed(path, column=layout.column)) == whole
 
-    by_line = [*(Piece([line]) for line in text.split("\n")), Piece([], is_last=True)]
-    monkeypatch.setattr(streaming, "text_pieces", lambda *_: by_line)
-    assert placed(streamed(path, column=layout.column)) == whole
+    monkeypatch.setattr(byte_decoding, "PIECE_BYTES", 1)
+    with LineByLine(io.FileIO(path)) as stream:
+        assert placed(streamed(stream, column=layout.column)) == whole
 
 
 @pytest.mark.parametrize(
@@ -57,7 +64,7 @@ def test_pieces_give_what_the_whole_file_gives(name, tmp_path, small_pieces, mon
     ["formats/*.psd", "formats/*.ptb", "nltk_data/corpora/treebank/[pt]a*", "ud-atis/*dev.conllu"],
 )
 def test_real_corpora_in_pieces(data, name, monkeypatch):
-    monkeypatch.setattr(live_text, "PIECE_BYTES", 4001)
+    monkeypatch.setattr(byte_decoding, "PIECE_BYTES", 4001)
     whole = read_corpus(data / name, skip_bad=True)
     assert placed(streamed(data / name, skip_bad=True)) == placed(whole)
 
@@ -79,6 +86,21 @@ def test_bytes_may_be_cut_anywhere(save, tmp_path, small_pieces):
     sentences = streamed(path)
     assert words(sentences) == lines
     assert sentences[-1].source.endswith(":1500")
+
+
+@pytest.mark.parametrize("read", [read_corpus, streamed])
+@pytest.mark.parametrize("codec", ["utf-16", "utf-32"])
+def test_a_named_encoding_needs_no_byte_order_mark(read, codec, tmp_path):
+    mark = "".encode(codec)
+    (path := tmp_path / "text").write_bytes("the café\n".encode(codec).removeprefix(mark))
+    assert words(read(path, encoding=codec)) == ["the café"]
+
+
+def test_a_late_byte_that_windows_1252_lacks_gives_no_second_warning(tmp_path, small_pieces):
+    (path := tmp_path / "text").write_bytes(b"caf\xe9\n" + b"a b\n" * 500 + b"a\x81")
+    with pytest.warns(GrammarTorchWarning, match="text:1: .* cp1252") as caught:
+        assert words(streamed(path))[::501] == ["café", "a\x81"]
+    assert len(caught) == 1
 
 
 @pytest.mark.parametrize("damage", [b"\xff", b"\0"])
@@ -118,8 +140,8 @@ def test_an_ambiguous_file_follows_a_later_one(tmp_path):
 
 
 def test_memory_is_flat(tmp_path, monkeypatch):
-    monkeypatch.setattr(live_text, "PIECE_BYTES", 2**13)
-    monkeypatch.setattr(streaming, "PART_SENTENCES", 100)
+    monkeypatch.setattr(byte_decoding, "PIECE_BYTES", 2**13)
+    monkeypatch.setattr(reading, "PART_SENTENCES", 100)
 
     def peak(count):
         trees = (f"(S (NP (NN w{n})) (VP (VBD fell)))\n(X (-NONE- *))\n" for n in range(count))
