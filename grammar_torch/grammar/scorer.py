@@ -167,7 +167,7 @@ class Scorer(nn.Module):
             brackets: For each sentence, the (start, end) spans that its trees must not cross.
             **constraints: `mask` and `span_scores`, as `ParseDistribution` takes them.
         """
-        potentials = self(tokens, lengths)
+        potentials: Potentials = self(tokens, lengths)
         return chart.ParseDistribution(*potentials, lengths, brackets=brackets, **constraints)
 
     def log_probability(self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None) -> Tensor:
