@@ -1,6 +1,13 @@
 """Lightning modules for EM and gradient training, and `induce`, which runs them.
 
-Names load on first use, so that reading `Settings` costs neither torch's nor Lightning's start-up.
+A run is a sequence of stages. A stage trains one or more restarts, each from its own initial
+grammar, and passes the best to the next stage. An iteration is one pass over the corpus, which
+Lightning calls an epoch. A step processes one batch.
+
+Losses are in bits per token. As in Pereira and Schabes (1992), H(C) is the cross-entropy of the
+text together with its brackets, and H(W) that of the text alone.
+
+Names are imported lazily, so that using `Settings` imports neither torch nor Lightning.
 """
 
 from grammar_torch.runtime.lazy import lazy_names

@@ -1,4 +1,4 @@
-"""Reading a YAML file of settings, as people and their editors write one."""
+"""Reading a YAML config file, with clear errors for the mistakes that editors introduce."""
 
 import json
 import re
@@ -14,9 +14,10 @@ import yaml
 from grammar_torch.errors import ConfigError, GrammarTorchWarning
 from grammar_torch.files.storage import PathLike
 
-# What a web page or a word processor puts in place of a space. To YAML it is part of a word.
+# Characters that web pages and word processors substitute for a space. YAML treats them as letters.
 _UNICODE_SPACE = r"[\u00a0\u1680\u2000-\u200d\u202f\u205f\u2060\u3000\ufeff]"
-# Inside a word it may be meant, as in the name of a file. Beside punctuation it never is.
+# Such a space next to YAML punctuation, or a curly quote that opens a value. Inside a word, as in a
+# file name, either may be intended.
 _LOOKALIKE = re.compile(
     rf"(?:^|[\s:,\[{{'\"-])({_UNICODE_SPACE})|({_UNICODE_SPACE})(?:$|[\s:,#\]}}])"
     r"|(?:^|:\s+|-\s+|[\[{,]\s*)([“”‘’„])",
@@ -25,7 +26,12 @@ _LOOKALIKE = re.compile(
 
 
 def read_config(path: PathLike) -> dict[str, Any]:
-    """The mapping in the file. A `ConfigError` names the line, but not the path."""
+    """Return the mapping in the YAML file at `path`. An empty file gives {} and a warning.
+
+    Raises:
+        ConfigError: If the file is unreadable or invalid. The message gives the line number, and
+            the caller adds the path.
+    """
     try:
         text = _decode(Path(path).read_bytes())
     except OSError as error:
@@ -46,7 +52,8 @@ def read_config(path: PathLike) -> dict[str, Any]:
 
 
 def _decode(data: bytes) -> str:
-    codec = json.detect_encoding(data).removesuffix("-sig")  # YAML's rule is JSON's.
+    """Decode UTF-8, UTF-16 or UTF-32, normalise line ends, and strip a BOM and a DOS end mark."""
+    codec = json.detect_encoding(data).removesuffix("-sig")  # YAML is detected like JSON.
     try:
         text = data.decode(codec)
     except UnicodeDecodeError as error:
@@ -60,6 +67,7 @@ def _decode(data: bytes) -> str:
 
 
 def _refuse_lookalikes(text: str) -> None:
+    """Raise ConfigError for a Unicode space or curly quote outside quoted strings and comments."""
     masked = list(text)
     for start, end in _quoted_ranges(text):
         masked[start:end] = re.sub(r"[^\n]", "x", text[start:end])
@@ -75,7 +83,7 @@ def _refuse_lookalikes(text: str) -> None:
 
 
 def _quoted_ranges(text: str) -> Iterator[tuple[int, int]]:
-    """Where the quoted values lie, as far as the text can be scanned."""
+    """Yield the (start, end) offsets of quoted and block scalars, up to the first syntax error."""
     with suppress(yaml.YAMLError):
         for token in yaml.scan(text):
             if isinstance(token, yaml.ScalarToken) and not token.plain:
@@ -83,6 +91,7 @@ def _quoted_ranges(text: str) -> Iterator[tuple[int, int]]:
 
 
 def _error_message(error: Exception, text: str) -> str:
+    """Rephrase a PyYAML error as a message with the line number and a hint."""
     if isinstance(error, yaml.reader.ReaderError):
         line = text.count("\n", 0, error.position) + 1
         return f"line {line} has the control character U+{error.character:04X}. Remove it."
@@ -98,7 +107,7 @@ def _error_message(error: Exception, text: str) -> str:
 
 
 class _UniqueKeyLoader(yaml.SafeLoader):
-    """PyYAML would silently keep the last of two equal keys."""
+    """A safe loader that rejects duplicate keys. PyYAML would silently keep the last value."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()

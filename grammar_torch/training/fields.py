@@ -31,7 +31,10 @@ def setting(
     above: float = -math.inf,
     most: float = math.inf,
 ) -> Any:
-    """A field with a line of help, and the range that its numbers must lie in."""
+    """Return a dataclass field with a line of `help` and a valid range.
+
+    Every number in the value must satisfy `least <= x <= most` and `x > above`.
+    """
     metadata = {"help": help, "least": least, "above": above, "most": most}
     return field(default_factory=lambda: copy.copy(default), metadata=metadata)
 
@@ -51,7 +54,10 @@ def check_fields(instance: Any) -> None:
 
 
 def refuse_unknown(names: Iterable[Any], known: Collection[str], what: str = "setting") -> None:
-    """Raise ConfigError at the first of `names` that is not `known`, and offer the nearest."""
+    """Raise ConfigError for the first of `names` that is not `known`, suggesting the closest match.
+
+    `what` is the noun that the message uses for such a name.
+    """
     for name in names:
         if name not in known:
             close = difflib.get_close_matches(str(name), known, n=1)
@@ -60,14 +66,14 @@ def refuse_unknown(names: Iterable[Any], known: Collection[str], what: str = "se
 
 
 def required_type(type_hint: Any) -> Any:
-    """`X` for `X | None`."""
+    """Return `X` for the type hint `X | None`, and any other type hint unchanged."""
     if get_origin(type_hint) in (Union, UnionType):
         return next(option for option in get_args(type_hint) if option is not NoneType)
     return type_hint
 
 
 def _convert(value: Any, type_hint: Any) -> Any:
-    """`value` as the type `hint`. A ValueError says what was wanted."""
+    """Convert `value` to `type_hint`, or raise a ValueError that describes the expected type."""
     if type_hint is Any or (value is None and NoneType in get_args(type_hint)):
         return value
     type_hint = required_type(type_hint)
@@ -84,7 +90,7 @@ def _convert(value: Any, type_hint: Any) -> Any:
     if kind is str and isinstance(value, os.PathLike):
         return os.fspath(value)
     if kind is float and not isinstance(value, bool):
-        with suppress(TypeError, ValueError):  # YAML reads 1e-3 as text.
+        with suppress(TypeError, ValueError):  # PyYAML reads 1e-3 as a string.
             if math.isfinite(float(value)):
                 return float(value)
     elif kind is int:

@@ -19,7 +19,7 @@ Objective = Literal["likelihood", "conditional"]
 Decoder = Literal["viterbi", "mbr"]
 Precision = Literal["32-true", "64-true", "bf16-mixed", "16-mixed", "32", "64"]
 
-# What a setting left at None means under each method.
+# For each method, the values of the settings that are left at None.
 METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "em": {"iterations": 150, "tolerance": 1e-5, "report_every": 15},
     "stepwise": {"iterations": 10, "batch_tokens": 2000, "report_every": 1},
@@ -27,13 +27,13 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
 }
 _READER_SETTINGS = {"format", "encoding", "skip_bad", "tokenise", "column", "xpos"}
 _SHARED_WITH_TEACHERS = {"corpus", "valid", "devices", *_READER_SETTINGS}
-PRIOR = "prior"  # As a teacher.
-_TEACHER_SEED_STRIDE = 1000  # So the teachers of seeds 0, 1, 2 … are all different.
+PRIOR = "prior"  # The value of `teacher` that names the text prior.
+_TEACHER_SEED_STRIDE = 1000  # Runs with seeds 0, 1, 2, ... get distinct teacher seeds.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Stage:
-    """One spell of training: which sentences, which brackets, which method, and for how long."""
+    """The settings of one stage of training: its sentences, brackets, method and duration."""
 
     method: Method | None = setting(
         None,
@@ -130,7 +130,15 @@ class Stage:
             )
 
     def resolved(self, is_table: bool) -> "Stage":
-        """This stage with the defaults of its method filled in, for a table or a neural grammar."""
+        """Return a copy with the method chosen and that method's defaults filled in.
+
+        Args:
+            is_table: Whether the grammar is a table of rules. Any other kind needs gradient
+                training.
+
+        Raises:
+            ConfigError: If the method cannot train this grammar or objective.
+        """
         conditional = self.objective == "conditional"
         method = self.method or ("em" if is_table and not conditional else "gradient")
         if method != "gradient" and (conditional or not is_table):
@@ -141,7 +149,8 @@ class Stage:
         unset = {name: value for name, value in defaults.items() if getattr(self, name) is None}
         if self.batch_size:
             unset.pop("batch_tokens", None)
-        if method == "em":  # It updates once a pass. Set at the top, these are for other stages.
+        # Full EM has one batch. Batch settings of the run apply to its other stages.
+        if method == "em":
             unset |= dict.fromkeys(
                 ["batch_tokens", "batch_size", "min_batches", "curriculum_start"]
             )
@@ -150,7 +159,7 @@ class Stage:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Stage):
-    """A whole run. The fields of `Stage` hold for each of `stages` that does not set its own."""
+    """The settings of a whole run. The inherited fields are the defaults of each of `stages`."""
 
     corpus: tuple[str, ...] = setting((), "files, globs or folders to learn from")
     valid: tuple[str, ...] = setting((), "held-out sentences, scored as training goes")
@@ -255,16 +264,21 @@ class Settings(Stage):
 
     @property
     def starts_from_random_table(self) -> bool:
+        """Whether the initial grammar is a random table of rules, as merged starts require."""
         return self.grammar == "table" and self.start == "random" and self.init is None
 
     @classmethod
     def create(cls, config: PathLike | None = None, /, **overrides: Any) -> "Settings":
-        """The settings in the YAML file `config`, with `overrides` in force in every stage."""
+        """Return the settings of the YAML file `config`, or the defaults, with `overrides` applied.
+
+        An override also replaces the value that a stage in the file sets. `sizes` is merged key by
+        key.
+        """
         refuse_unknown(overrides, cls.__dataclass_fields__)
         if overrides.get("device") is not None:
             overrides["device"] = str(overrides["device"])  # It may be a torch.device.
         elif "accelerator" in overrides:
-            overrides["device"] = None  # One in the file would win.
+            overrides["device"] = None  # Otherwise a `device` in the file would take precedence.
         if config is None:
             return cls(**overrides)
         try:
@@ -283,7 +297,7 @@ class Settings(Stage):
         return replace(settings, **changes)
 
     def schedule(self) -> list[Stage]:
-        """The stages to run, in order: one, unless `stages` lists several."""
+        """Return the stages to run, in order. Without `stages` there is exactly one."""
         shared = {field.name: getattr(self, field.name) for field in fields(Stage)}
         schedule = []
         for number, own in enumerate(self.stages or ({},), start=1):
@@ -299,7 +313,11 @@ class Settings(Stage):
         return schedule
 
     def teachers_to_train(self) -> dict[int, "Settings"]:
-        """By number, the runs that `teacher` asks for. What they do not set is as in this one."""
+        """Return the settings of each teacher that must be trained first, by its number from 1.
+
+        A teacher inherits this run's settings, except its teachers, `init`, loggers, callbacks and
+        seed.
+        """
         runs = {}
         for number, own in enumerate(self.teacher, start=1):
             if not isinstance(own, dict):
@@ -318,16 +336,16 @@ class Settings(Stage):
         return runs
 
     def _overrides_for_kind(self, kind: str) -> dict[str, Any]:
-        """What a teacher of another `kind` has in place of these settings."""
+        """Return the inherited settings to reset for a teacher of a different `kind` of grammar."""
         changes: dict[str, Any] = {"sizes": {}, "encoder": None, "fine_tune": False}
         if self.grammar == "encoder":
             changes["objective"] = "likelihood"
-        if kind == "encoder":  # It can follow a prior, but not store one.
+        if kind == "encoder":  # An encoder can learn from a prior, but cannot store one.
             changes |= {"nonterminals": None, "prior": False, "teacher": (PRIOR,) * self.prior}
         return changes
 
     def as_dict(self) -> dict[str, Any]:
-        """Plain data. Loggers, callbacks and teachers given as objects are left out."""
+        """Return the settings as plain data, omitting loggers, callbacks and teacher objects."""
         plain = {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in vars(self).items()
@@ -338,6 +356,6 @@ class Settings(Stage):
         return {name: plain[name] for name in run_first}
 
     def save(self, path: PathLike) -> None:
-        """Write YAML that `create` reads back as these settings."""
+        """Write the settings to `path` as YAML, which `create` reads back."""
         with atomic_path(path) as scratch:
             scratch.write_text(yaml.safe_dump(self.as_dict(), sort_keys=False), encoding="utf-8")

@@ -1,1 +1,1 @@
-"""From corpora to batches."""
+"""Training data: sentence selection, teachers, batching and the LightningDataModule."""

@@ -1,4 +1,4 @@
-"""The LightningDataModule: from corpora to the batches of each phase."""
+"""The LightningDataModule, which encodes corpora and batches them for each Trainer phase."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -25,18 +25,21 @@ Sentences = Iterable[Sentence] | PathLike
 
 
 class CorpusDataModule(LightningDataModule):
-    """Corpora, or their files, for `fit`, `validate`, `test` and `predict`.
+    """A LightningDataModule over corpora or their files, for all four phases of a Trainer.
 
-    A phase without a corpus of its own uses the one before it, but `fit` validates only if `valid`
-    is given. `settings` are those of `settings_used`, as `Stage` describes them; without a batch
-    size, the module being trained chooses one.
+    A phase without a corpus falls back on the previous phase's, except that `fit` validates only if
+    `valid` is given.
 
     Args:
-        vocabulary: By default the training terminals, less the words that are seen only once.
-        preprocessing: By default the corpus's terminals as they are.
-        teachers: Grammars, priors or corpora of trees, towards whose mean span marginals to train.
-        seed: Of the order of batches.
-        corpus_seed: Of `sample`, `drop_brackets` and `displace_brackets`.
+        train: The training sentences, or their path. `valid`, `test` and `predict` take the same.
+        vocabulary: By default, the training terminals without the words that occur only once.
+        preprocessing: By default, the corpus's terminals are used unchanged.
+        teachers: Grammars, priors or corpora of trees. Their mean span marginals become soft
+            brackets on the training sentences.
+        seed: Seeds the order of batches.
+        corpus_seed: Seeds `sample`, `drop_brackets` and `displace_brackets`.
+        settings: The fields of `Stage` that `settings_used` lists. Without a batch size, the module
+            being trained supplies its default.
     """
 
     settings_used = (
@@ -82,7 +85,10 @@ class CorpusDataModule(LightningDataModule):
         return self.loader_for(self.trainer.lightning_module if self.trainer else None)
 
     def loader_for(self, module: Any) -> Loader:
-        """The training batches, cut as suits `module`. All restarts share them and their plans."""
+        """Return the training loader for `module`, which supplies its order and default batch size.
+
+        Loaders are cached, so that all restarts share the batches and their chart schedules.
+        """
         stage = self.stage
         order: Order = "length" if stage.curriculum_start else getattr(module, "order", "length")
         tokens = stage.batch_tokens
@@ -105,7 +111,7 @@ class CorpusDataModule(LightningDataModule):
 
     def val_dataloader(self) -> Any:
         if self.corpora[1] is None and self.trainer and self.trainer.state.fn == "fit":
-            return iter(())  # An empty list would draw a warning.
+            return iter(())  # Lightning warns about an empty list.
         return self._scoring_loader(self._held_out(1))
 
     def test_dataloader(self) -> Loader:
@@ -115,14 +121,16 @@ class CorpusDataModule(LightningDataModule):
         return Loader(self._held_out(3), "input", batch_tokens=SCORING_BATCH_TOKENS)
 
     def _length_limit(self, iteration: int) -> int:
+        """Return the curriculum's maximum sentence length at `iteration`, counted from 0."""
         return (self.stage.curriculum_start or 0) + iteration * self.stage.curriculum_step
 
     def _held_out(self, phase: int) -> list[EncodedSentence]:
+        """Encode the corpus of `phase` (1 valid, 2 test, 3 predict), or the nearest earlier one."""
         corpus = next((each for each in self.corpora[phase:0:-1] if each is not None), None)
         return self.examples if corpus is None else self._encode(corpus)
 
     def _check_terminals(self, corpus: Corpus) -> None:
-        """Untagged text may well be written in tags, but if it is not, every token is unknown."""
+        """Reject an untagged corpus for a grammar over tags, unless its tokens are mostly tags."""
         if self.preprocessing.terminals == "tags" and corpus[0].tags is None:
             tokens = {token for sentence in corpus for token in sentence.words}
             if sum(token in self.vocabulary for token in tokens) < len(tokens) / 2:
@@ -143,6 +151,7 @@ class CorpusDataModule(LightningDataModule):
     def _encode(
         self, sentences: Sequence[Sentence], noise_seed: int | None = None
     ) -> list[EncodedSentence]:
+        """Preprocess and encode `sentences`. Bracket noise is added only with a `noise_seed`."""
         stage = self.stage
         seen = Corpus(map(self.preprocessing.apply, sentences), "words").with_brackets(
             stage.brackets
@@ -164,11 +173,16 @@ class CorpusDataModule(LightningDataModule):
     def __repr__(self) -> str:
         return f"<CorpusDataModule of {len(self.examples):,} training sentences>"
 
-    __str__ = __repr__  # Lightning's takes every loader for a DataLoader, and fails.
+    __str__ = __repr__  # Lightning's __str__ fails on a loader that is not a DataLoader.
 
 
 class ReportingDataModule(CorpusDataModule):
-    """The data of a run, which validates on a sample and measures H(W) of the training text too."""
+    """The data module of a `Run`, which validates on samples to bound the cost of a report.
+
+    Args:
+        report_spans: The maximum number of spans in each sample.
+        with_text: Whether to add a sample of the training sentences, on which H(W) is measured.
+    """
 
     def __init__(self, *corpora: Any, report_spans: int, with_text: bool, **options: Any) -> None:
         super().__init__(*corpora, **options)

@@ -1,4 +1,4 @@
-"""Batches, and the share of each that a process takes."""
+"""Batches, their shards for distributed training, and the loader that orders them."""
 
 import math
 import random
@@ -17,11 +17,14 @@ Order = Literal["input", "length", "random"]
 
 
 class Batch:
-    """The sentences of one step, or one process's share of them, which may be empty.
+    """The sentences of one step, or one rank's shard of them, which may be empty.
 
-    `penalty` is the cost of crossing a bracket, or None where that is forbidden. The whole corpus
-    has `steps` batches, of `mean_size` sentences each when all processes' shares are added up, and
-    a pass deals each `repeats` times.
+    Args:
+        examples: The encoded sentences.
+        penalty: The cost in nats of crossing a bracket, or None if crossing is forbidden.
+        n_batches: The number of batches that the corpus is split into.
+        mean_size: The mean number of sentences in those batches, before sharding.
+        repeats: How many times an iteration uses each batch.
     """
 
     def __init__(
@@ -37,18 +40,18 @@ class Batch:
         self.lengths = np.array([len(example.seen) for example in examples], dtype=int)
         self.has_brackets = any(example.seen.brackets for example in self.examples)
         self.has_teacher = any(example.span_scores is not None for example in self.examples)
-        #: In validation, such a batch counts towards H(W) of the training text, and nothing else.
+        #: Marks a validation batch that only counts towards H(W) of the training text.
         self.is_training_text = False
         self._plans: dict[tuple[int, bool, torch.device], list[chart.CorpusBatch]] = {}
         self._shards: dict[tuple[int, int], Batch] = {}
         self._all_examples = examples
 
     def shard(self, rank: int, world_size: int) -> "Batch":
-        """The part that falls to one process. No sentence is padded in or dropped."""
+        """Return the shard of `rank`. No sentence is duplicated or dropped to even out shards."""
         if world_size == 1:
             return self
         if (rank, world_size) not in self._shards:
-            by_length = self.lengths.argsort(kind="stable")  # Dealt so, the work is even.
+            by_length = self.lengths.argsort(kind="stable")  # Round-robin balances the work.
             examples = [self.examples[at] for at in sorted(by_length[rank::world_size])]
             shard = Batch(examples, self.penalty, self.n_batches, self.mean_size, self.repeats)
             shard._all_examples, shard.is_training_text = self._all_examples, self.is_training_text
@@ -57,11 +60,16 @@ class Batch:
 
     @property
     def has_gold(self) -> bool:
-        """Whether any sentence was read with brackets, in this share or in another process's."""
+        """Whether the unsharded batch has any gold brackets. All ranks get the same answer."""
         return any(example.original.brackets for example in self._all_examples)
 
     def span_scores(self, group: Sequence[int]) -> torch.Tensor:
-        """`[group, n+1, n+1]` on the CPU: the teacher's soft brackets, or 0 where it has none."""
+        """Return the teachers' soft brackets for the sentences at the indices `group`.
+
+        Returns:
+            A CPU tensor `[len(group), n + 1, n + 1]`, where n is the longest length. It is 0 in the
+            padding and for sentences without teacher scores.
+        """
         n_fenceposts = self.lengths[group].max() + 1
         scores = np.zeros((len(group), n_fenceposts, n_fenceposts), np.float32)
         for row, at in zip(scores, group, strict=True):
@@ -70,7 +78,13 @@ class Batch:
         return torch.from_numpy(scores)
 
     def plans(self, symbols: int, bracketed: bool, device: torch.device) -> list[chart.CorpusBatch]:
-        """The schedule of spans and splits. It is built once, and serves every pass and restart."""
+        """Return the chart's schedules of spans and splits, cached for all iterations and restarts.
+
+        Args:
+            symbols: The number of grammar symbols, which determines how much fits in memory.
+            bracketed: Whether to omit the spans that cross a bracket.
+            device: Where the schedules are stored.
+        """
         bracketed &= self.has_brackets
         key = (symbols, bracketed, device)
         if key not in self._plans:
@@ -81,24 +95,30 @@ class Batch:
         return self._plans[key]
 
     def __repr__(self) -> str:
-        """Names the whole batch: a fault that one process reports may lie in another's share."""
+        """Describe the unsharded batch: the cause of an error may lie in another rank's shard."""
         sources = [example.original.source or "?" for example in self._all_examples[:4]]
         more = f" and {len(self._all_examples) - 4:,} more" if len(self._all_examples) > 4 else ""
         return f"<Batch of {', '.join(sources) or 'no sentences'}{more}>"
 
 
 class Loader:
-    """The batches of a pass. Every process gets them all, and takes its `share` of each.
+    """An iterable over the batches of an iteration. Each rank gets every batch and takes its shard.
 
-    So unequal shares cannot hang, and the number of processes changes nothing but rounding. Not
-    being a DataLoader, it gets no DistributedSampler.
+    All ranks therefore make the same number of steps and cannot deadlock, and the world size
+    affects only rounding. It is not a DataLoader, so Lightning adds no DistributedSampler.
 
     Args:
-        order: "length" puts sentences of similar length together, so that little is padding.
-        min_batches: A corpus that has fewer is dealt several times a pass.
-        position: Gives the pass to deal and how many of its steps are done. With it, each pass
-            takes the batches in a seeded order of its own.
-        length_limit: Gives the greatest sentence length of a pass.
+        examples: The encoded sentences.
+        order: "input" keeps their order, "random" shuffles them, and "length" groups similar
+            lengths to reduce padding.
+        batch_tokens: The maximum number of tokens in a batch.
+        batch_size: The maximum number of sentences in a batch.
+        min_batches: A corpus with fewer batches is repeated within each iteration.
+        penalty: The cost of crossing a bracket, as in `Batch`.
+        seed: Seeds the shuffling of sentences and of batches.
+        position: Returns the current iteration and its number of completed steps. If given, batches
+            are reshuffled for each iteration, and the completed ones are skipped.
+        length_limit: Maps an iteration to its maximum sentence length, for a curriculum.
     """
 
     def __init__(
@@ -120,7 +140,7 @@ class Loader:
             random.Random(seed).shuffle(ordered)
             if order == "length":
                 ordered.sort(key=_length)
-        # Under a curriculum no batch may straddle a limit, so each holds one length only.
+        # With a curriculum each batch has a single length, so that none straddles a limit.
         runs = [list(run) for _, run in groupby(ordered, _length)] if length_limit else [ordered]
         groups = [group for run in runs for group in _pack(run, batch_tokens, batch_size)]
         repeats = math.ceil(min_batches / max(1, len(groups)))
@@ -131,7 +151,7 @@ class Loader:
 
     def __len__(self) -> int:
         if self.length_limit or (self.position and self.position()[1]):
-            raise TypeError("the passes differ in length")  # Lightning then reads to the end.
+            raise TypeError("the passes differ in length")  # Lightning iterates to the end.
         return len(self.batches)
 
     def __iter__(self) -> Iterator[Batch]:
@@ -154,7 +174,10 @@ def _length(example: EncodedSentence) -> int:
 def _pack(
     examples: list[EncodedSentence], tokens: int | None, size: int | None
 ) -> list[list[EncodedSentence]]:
-    """Consecutive groups within both budgets. A sentence longer than `tokens` goes alone."""
+    """Split `examples` into consecutive groups of at most `tokens` tokens and `size` sentences.
+
+    A sentence longer than `tokens` forms a group of its own.
+    """
     groups: list[list[EncodedSentence]] = []
     used = 0
     for example in examples:

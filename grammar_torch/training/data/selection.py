@@ -1,4 +1,4 @@
-"""Which sentences a stage trains and reports on, and the vocabulary that they give."""
+"""Selecting the sentences that a stage trains and reports on, and building their vocabulary."""
 
 import logging
 import random
@@ -19,7 +19,10 @@ MAX_REPORT_LENGTH = 100
 def select(
     corpus: Corpus, preprocessing: Preprocessing, stage: Stage, seed: int
 ) -> dict[int, Sentence]:
-    """The sentences that a stage trains on, by position. Lengths are those after preprocessing."""
+    """Return the sentences that `stage` trains on, keyed by their index in `corpus`.
+
+    The length limits apply after `preprocessing`. `seed` seeds the draw of `stage.sample`.
+    """
     if not corpus:
         raise CorpusError("The corpus has no sentences. Give one that has.")
     lengths = [len(preprocessing.kept(sentence)) for sentence in corpus]
@@ -42,7 +45,11 @@ def build_vocabulary(
     min_count: int | None = None,
     max_size: int | None = None,
 ) -> Vocabulary:
-    """By default, words seen once become the unknown token: they stand in for unseen ones."""
+    """Return the vocabulary of the preprocessed `sentences`, limited to the `max_size` commonest.
+
+    Terminals that occur fewer than `min_count` times become the unknown token. The default is 1 for
+    tags and 2 for words, so that singletons train the grammar for unseen words.
+    """
     min_count = min_count or (2 if preprocessing.terminals == "words" else 1)
     vocabulary = Vocabulary.build(
         (preprocessing.apply(each).words for each in sentences), min_count, max_size
@@ -56,7 +63,11 @@ def build_vocabulary(
 def sample_for_report(
     examples: Sequence[EncodedSentence], spans: int, purpose: str
 ) -> list[EncodedSentence]:
-    """A seeded sample that a cubic pass can afford."""
+    """Return a fixed random sample of `examples` with at most `spans` spans in total.
+
+    Parsing without brackets takes cubic time, so sentences over MAX_REPORT_LENGTH tokens are left
+    out. `purpose` completes the message that is logged if any sentence is left out.
+    """
     short = [example for example in examples if len(example.token_ids) <= MAX_REPORT_LENGTH]
     random.Random(0).shuffle(short)
     chosen, remaining = [], spans

@@ -1,4 +1,4 @@
-"""Focusing: a teacher's span marginals become soft brackets on the training sentences."""
+"""Training with teachers: their span marginals become soft brackets on the training sentences."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -29,12 +29,16 @@ _TEACHER_HINT = (
     "A teacher is `prior`, {settings}, a saved grammar, NLTK text named .cfg or .pcfg, or trees. "
     "--format and --column do not reach those, so `convert` them first if need be."
 )
-# A tree is its sentence's if they have the same tokens, or else the same words.
+# A tree is matched to a sentence by all its tokens or, failing that, ignoring punctuation.
 _MATCH_KEYS = Preprocessing("words"), Preprocessing("words", drop_punctuation=True)
 
 
 def read_teacher(source: str, encoding: str | None = None, skip_bad: bool = False) -> Teacher:
-    """A grammar or a file of trees, told apart by what the file holds."""
+    """Load the teacher at `source`: a saved grammar, NLTK grammar text, or a file of trees.
+
+    A saved grammar is recognised by its content, and NLTK text by its suffix. `encoding` and
+    `skip_bad` are as in `read_corpus`.
+    """
     path = Path(source)
     is_saved = any(path.glob("*.safetensors")) if path.is_dir() else stored_kind(path) is not None
     if is_saved or path.suffix.lower() in _GRAMMAR_SUFFIXES:
@@ -48,6 +52,10 @@ def read_teacher(source: str, encoding: str | None = None, skip_bad: bool = Fals
 
 
 def checked_teacher(teacher: object, name: str = "A teacher") -> Teacher:
+    """Return a grammar or prior as it is, and trees as a list. Raise an error for anything else.
+
+    `name` is what the error message calls the teacher.
+    """
     if isinstance(teacher, Grammar | TextPrior):
         return teacher
     if isinstance(teacher, Sentence):
@@ -65,7 +73,13 @@ def checked_teacher(teacher: object, name: str = "A teacher") -> Teacher:
 def with_teacher_scores(
     examples: Sequence[EncodedSentence], teachers: Sequence[Teacher], focus: float
 ) -> list[EncodedSentence]:
-    """A span costs `focus` nats, times the teachers' mean probability that it is no phrase."""
+    """Return `examples` with their `span_scores`, `[n + 1, n + 1]`, set from the teachers.
+
+        score(i, j) = focus · (mean marginal of span (i, j) - 1)    for j - i >= 2
+
+    A span that every teacher rules out thus costs `focus` nats. The mean is over the teachers that
+    cover the sentence. If none does, its `span_scores` is None.
+    """
     means = mean_marginals(_teacher_marginals(teacher, examples) for teacher in teachers)
     taught = []
     for example, mean in zip(examples, means, strict=True):
@@ -75,6 +89,7 @@ def with_teacher_scores(
 
 
 def _teacher_marginals(teacher: Teacher, examples: Sequence[EncodedSentence]) -> SpanMarginals:
+    """Return one teacher's span marginals. Warn if it misses some sentences, and raise if all."""
     teacher = checked_teacher(teacher)
     if isinstance(teacher, Grammar | TextPrior):
         found, what = member_marginals(teacher, examples), "derivation"
@@ -94,6 +109,7 @@ def _teacher_marginals(teacher: Teacher, examples: Sequence[EncodedSentence]) ->
 
 
 def _from_trees(trees: Iterable[Sentence], examples: Sequence[EncodedSentence]) -> SpanMarginals:
+    """Return 0/1 span marginals for each example that matches one of `trees`, and else None."""
     parsed = [_comparable(tree) for tree in trees if _is_parsed(tree)]
     by_words = [{seen.words: seen for seen in map(each.apply, parsed)} for each in _MATCH_KEYS]
     found: SpanMarginals = [None] * len(examples)
@@ -110,10 +126,10 @@ def _from_trees(trees: Iterable[Sentence], examples: Sequence[EncodedSentence]) 
 
 
 def _is_parsed(tree: Sentence) -> bool:
-    """A tree of one word needs no bracket."""
+    """Return whether `tree` is a parse and not a placeholder. One word needs no bracket."""
     return not is_placeholder(tree) if tree.brackets else len(tree) == 1
 
 
 def _comparable(sentence: Sentence) -> Sentence:
-    """As a parser writes it, and without the tags, on which two parsers may differ."""
+    """Spell parentheses as parsers write them, and drop the tags, on which parsers may differ."""
     return with_named_parentheses(Sentence(sentence.words, None, sentence.brackets))

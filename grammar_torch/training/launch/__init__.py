@@ -1,1 +1,1 @@
-"""Processes, Trainers and signals."""
+"""Launching a run: its processes, devices, Trainers and signal handling."""

@@ -1,4 +1,4 @@
-"""Loggers and callbacks that a config describes as {class_path, init_args}."""
+"""Instantiating the loggers and callbacks that a config gives as {class_path, init_args}."""
 
 import inspect
 import os
@@ -15,7 +15,13 @@ from grammar_torch.training.fields import refuse_unknown
 
 
 def instantiate(spec: Any, base: type, package: str) -> Any:
-    """An object as given, or from {class_path, init_args}. A bare name is one of Lightning's."""
+    """Return the instance of `base` that `spec` describes, or raise ConfigError.
+
+    Args:
+        spec: An instance, which is returned as it is, a class path, or {class_path, init_args}.
+        base: The required base class.
+        package: The submodule of `pytorch_lightning` in which a bare class name is looked up.
+    """
     if isinstance(spec, base):
         return spec
     entry = spec if isinstance(spec, dict) else {"class_path": spec}
@@ -42,11 +48,14 @@ def _extends(kind: Any, base: type) -> bool:
 
 
 def _checked_arguments(kind: type, given: Any) -> dict[str, Any]:
-    """Lightning checks no types, so a wrong one would fail only in the middle of training."""
+    """Check and convert the `init_args` in `given` against the signature of `kind`.
+
+    Lightning checks no types, so a wrong one would otherwise fail in the middle of training.
+    """
     if not isinstance(given, dict):
         raise ConfigError(f"init_args must be a mapping of names to values, not {given!r}.")
     parameters = inspect.signature(kind).parameters
-    with suppress(NameError, TypeError):  # A hint that only a type checker can read.
+    with suppress(NameError, TypeError):  # Some annotations resolve only in a type checker.
         parameters = inspect.signature(kind, eval_str=True).parameters
     if not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
         refuse_unknown(given, parameters, "argument")
@@ -57,13 +66,16 @@ def _checked_arguments(kind: type, given: Any) -> dict[str, Any]:
 
 
 def _convert(name: str, value: Any, declared: Any) -> Any:
-    """Only plain values are judged, and only where a plain value is wanted."""
+    """Convert or reject a YAML value if `declared` is a number, bool, string or path type.
+
+    Values for parameters of any other type are returned unchanged.
+    """
     options = set(get_args(declared)) if get_origin(declared) in (Union, UnionType) else {declared}
     options.discard(NoneType)
     if options <= {int, float, bool} and isinstance(value, str | list | dict):
         if options == {bool}:
             raise ConfigError(f"{name} must be true or false, not {value!r}.")
-        with suppress(TypeError, ValueError):  # YAML reads 1e-3 as text.
+        with suppress(TypeError, ValueError):  # PyYAML reads 1e-3 as a string.
             number = float(value)  # type: ignore[arg-type]
             return int(number) if int in options and number.is_integer() else number
         raise ConfigError(f"{name} must be a number, not {value!r}.")

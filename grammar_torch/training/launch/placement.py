@@ -1,4 +1,4 @@
-"""Where a run takes place: its devices in Lightning's terms, and the caller's state on them."""
+"""Choosing a run's devices, and preserving the caller's random state and current GPU."""
 
 import logging
 from collections.abc import Iterator
@@ -15,20 +15,23 @@ logger = logging.getLogger(__name__)
 
 
 class Placement(NamedTuple):
-    """A Trainer's arguments of these names."""
+    """The `accelerator` and `devices` arguments of a Trainer."""
 
     accelerator: str
     devices: int | list[int]
 
     @classmethod
     def of(cls, settings: Settings, processes: int) -> "Placement":
-        """For that many `processes` on this machine. From `cuda:1` they take 1, 2 and so on."""
+        """Return the placement that `settings` ask for, with `processes` processes on this machine.
+
+        A device index is the first of a range: `cuda:1` with two processes uses GPUs 1 and 2.
+        """
         name, is_double = settings.device or settings.accelerator, settings.precision[:2] == "64"
         if name == "auto":
             kind = available_accelerator() or "cpu"
             is_usable = count_devices(kind) >= processes and not (kind == "mps" and is_double)
             return cls(kind if is_usable else "cpu", processes)
-        if name == "tpu":  # Lightning knows it, and torch does not.
+        if name == "tpu":  # A Lightning accelerator, but not a torch device type.
             return cls(name, processes)
         device = choose_device(name)
         if device.type == "mps" and is_double:
@@ -41,7 +44,7 @@ class Placement(NamedTuple):
 
 
 def log_device(device: torch.device, processes: int) -> None:
-    """Name the device that a run has, and a better one that it leaves idle."""
+    """Log the training device and number of processes, and mention a GPU that is left idle."""
     name = f"{device} ({torch.cuda.get_device_name(device)})" if device.type == "cuda" else device
     message = f"Training on {name}" + (f", the first of {processes} processes" * (processes > 1))
     if device.type == "cpu" and (idle := available_accelerator()):
@@ -51,7 +54,7 @@ def log_device(device: torch.device, processes: int) -> None:
 
 @contextmanager
 def keeping_caller_state(placement: Placement) -> Iterator[None]:
-    """A run seeds torch's generators and picks the current GPU. Put them back as they were."""
+    """Restore torch's random state and the current GPU on exit, since a run changes both."""
     with ExitStack() as stack:
         stack.callback(torch.set_rng_state, torch.get_rng_state())
         if placement.accelerator == "cuda":

@@ -1,4 +1,4 @@
-"""Several processes that run one job in step: started here, by torchrun, or by SLURM."""
+"""Running one job on several ranks, which are spawned here or started by torchrun or SLURM."""
 
 import atexit
 import os
@@ -24,13 +24,13 @@ from grammar_torch.training.launch.slurm import slurm_task
 Result = TypeVar("Result")
 
 _WORKER_COMMAND = "from grammar_torch.training.launch.processes import worker_main; worker_main()"
-# By default group: one beside it for messages between hosts, which NCCL alone cannot carry.
+# Maps a default group that cannot send CPU tensors, such as NCCL's, to a Gloo group that can.
 _host_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class Processes:
-    """This process's place among those that train together."""
+    """This process's rank, the world size, and the collectives that a run needs."""
 
     rank: int = 0
     size: int = 1
@@ -38,11 +38,14 @@ class Processes:
 
     @property
     def is_rank_zero(self) -> bool:
-        """Only the leader reads checkpoints, writes files and prints."""
+        """Whether this is rank 0, which alone reads checkpoints, writes files and prints."""
         return self.rank == 0
 
     def on_rank_zero(self, function: Callable[[], Result]) -> Result:
-        """Call `decision` on the leader. Every process gets its result, or its complaint."""
+        """Call `function` on rank 0 only, and return its result on every rank.
+
+        All ranks must call this. A GrammarTorchError or OSError is raised on every rank too.
+        """
         if self.size == 1:
             return function()
         outcome: list[Any] = [None]
@@ -57,7 +60,10 @@ class Processes:
         return outcome[0]
 
     def require_same(self, describe: Callable[[], dict[str, str]]) -> None:
-        """Refuse to go on where the processes were given different work, as in a sweep."""
+        """Raise ConfigError unless `describe()` is the same on all ranks.
+
+        This catches tasks that were meant as separate runs, as in a hyperparameter sweep.
+        """
         if self.size == 1:
             return
         descriptions: list[Any] = [None] * self.size
@@ -73,7 +79,7 @@ class Processes:
 
 
 def require_cpu_backend(processes: Processes) -> None:
-    """For a run on the CPU, whose counts and gradients go through the default group."""
+    """Raise ConfigError if the default process group cannot all-reduce CPU tensors."""
     if processes.size > 1 and _host_group() is not None:
         raise ConfigError(
             f"The process group ({distributed.get_backend()}) cannot carry CPU tensors. "
@@ -82,7 +88,7 @@ def require_cpu_backend(processes: Processes) -> None:
 
 
 class ProcessesEnvironment(LightningEnvironment):
-    """Tells each Trainer of a run that its processes already exist."""
+    """A cluster environment that tells each Trainer of a run that its processes already exist."""
 
     def __init__(self, processes: Processes) -> None:
         super().__init__()
@@ -99,17 +105,19 @@ class ProcessesEnvironment(LightningEnvironment):
         return self.processes.rank // self.processes.devices
 
     def teardown(self) -> None:
-        """The environment outlives each Trainer."""
+        """Do nothing: the next Trainer uses the same environment variables."""
 
 
 def run_distributed(job: Callable[[Processes], Result], devices: int) -> Result:
-    """Run `job` here and in `devices - 1` new processes, or as one of those already started.
+    """Call `job` on every rank, and return this process's result.
 
-    Lightning's own launcher would run the user's whole script again for each of a run's Trainers.
+    If the ranks were started externally, join them. Otherwise become rank 0 and spawn `devices - 1`
+    workers, for which `job` must be picklable. Lightning's own launcher is not used, because it
+    would rerun the user's whole script for each of a run's Trainers.
     """
     if launched := _external_launch(devices):
-        # torchrun's store outlives a group, so a second one would read the first's addresses.
-        # The group therefore lasts as long as the script, for any further runs.
+        # Keep the group until exit, for later runs. torchrun's store outlives a group, so a second
+        # group would read the stale addresses of the first.
         until_exit = ExitStack()
         atexit.register(until_exit.close)
         return job(until_exit.enter_context(_process_group(*launched)))
@@ -127,7 +135,7 @@ def run_distributed(job: Callable[[Processes], Result], devices: int) -> Result:
 
 
 def _external_launch(devices: int) -> tuple[Processes, str] | None:
-    """Our place and where to meet, if torchrun, SLURM or the caller has started the processes."""
+    """Return the rank and rendezvous URL if torchrun, SLURM or the caller started the processes."""
     if not distributed.is_available():
         return None
     if distributed.is_torchelastic_launched():
@@ -150,7 +158,7 @@ def _external_launch(devices: int) -> tuple[Processes, str] | None:
 
 
 def _host_group() -> Any:
-    """A group that can carry CPU tensors; None where the default one can."""
+    """Return a Gloo group for CPU tensors, or None if the default group can send them."""
     if "cpu:" in distributed.get_backend_config():
         return None
     world = distributed.group.WORLD
@@ -161,13 +169,15 @@ def _host_group() -> Any:
 
 @contextmanager
 def _process_group(processes: Processes, rendezvous: str) -> Iterator[Processes]:
+    """Join the default process group. If it must be created here, destroy it on exit."""
     with ExitStack() as stack:
         if processes.size == processes.devices and sys.platform == "linux":
-            # One machine needs no network, and its own name may not even resolve.
+            # Use the loopback interface on a single machine, whose host name may not resolve.
             if "GLOO_SOCKET_IFNAME" not in os.environ:
                 stack.callback(os.environ.pop, "GLOO_SOCKET_IFNAME")
             os.environ.setdefault("GLOO_SOCKET_IFNAME", "lo")
-        if not distributed.is_initialized():  # The user's script or an earlier run may have.
+        # The user's script or an earlier run may have done so.
+        if not distributed.is_initialized():
             nccl = torch.cuda.is_available() and distributed.is_nccl_available()
             backend = "cpu:gloo,cuda:nccl" if nccl else "gloo"
             distributed.init_process_group(
@@ -179,25 +189,27 @@ def _process_group(processes: Processes, rendezvous: str) -> Iterator[Processes]
 
 
 def _let_backend_outlive(group: Any) -> None:
-    """Keep a group from hanging when it is destroyed just after a message.
+    """Prevent a deadlock when `group` is destroyed just after a collective.
 
-    Gloo's threads need the GIL to free a message's tensors, and torch 2.6 holds it while a dying
-    group waits for them. A backend that dies after its group lets the GIL go.
+    Gloo's threads need the GIL to free the collective's tensors, and torch 2.6 holds the GIL while
+    the group's destructor joins them. The back end's own destructor releases the GIL, so keep the
+    back end alive until the group is gone.
     """
-    # `_get_backend` is private and has no public equivalent. The releases known to hang have it,
-    # so a release that drops or changes it goes without. A group written in Python has no backend.
+    # `_get_backend` is private and has no public equivalent. The releases known to deadlock have
+    # it, so skip the workaround if it is missing or changed. A group written in Python has no back
+    # end.
     with suppress(AttributeError, TypeError, RuntimeError):
         finalize(group, lambda backend: None, group._get_backend(torch.device("cpu")))
 
 
 def _destroy_group() -> None:
-    if distributed.is_initialized():  # The user's script may have ended the group itself.
+    if distributed.is_initialized():  # The user's script may have destroyed it already.
         distributed.destroy_process_group()
 
 
 @contextmanager
 def _worker() -> Iterator[subprocess.Popen[bytes]]:
-    """A process in its own session, so that Ctrl-C reaches the leader alone."""
+    """Spawn a worker, and kill it on exit. Its own session shields it from Ctrl-C."""
     with subprocess.Popen(
         [sys.executable, "-c", _WORKER_COMMAND],
         stdin=subprocess.PIPE,
@@ -212,7 +224,7 @@ def _worker() -> Iterator[subprocess.Popen[bytes]]:
 
 
 def _send_job(worker: subprocess.Popen[bytes], payload: tuple[Any, ...]) -> None:
-    """Hand over the job, and wait until it is understood: joining a dead worker would hang."""
+    """Send `payload` and await a reply, because a rendezvous with a dead worker would hang."""
     assert worker.stdin is not None and worker.stdout is not None
     try:
         pickle.dump(payload, worker.stdin)
@@ -227,7 +239,7 @@ def _send_job(worker: subprocess.Popen[bytes], payload: tuple[Any, ...]) -> None
 
 
 def worker_main() -> None:
-    """A worker's life: take the job from the leader's pipe, and end when that pipe closes."""
+    """Run the job that rank 0 sends on standard input, and exit if that pipe closes."""
     job, processes, rendezvous, threads = pickle.load(sys.stdin.buffer)
     os.write(sys.stdout.fileno(), b".")
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
@@ -243,5 +255,5 @@ def worker_main() -> None:
         with _process_group(processes, rendezvous):
             job(processes)
     except (GrammarTorchError, OSError, RuntimeError):
-        watch.join(timeout=2)  # If the leader met the same fault, or caused it, it will say so.
+        watch.join(timeout=2)  # If rank 0 hit or caused this error, let it report it and kill us.
         raise

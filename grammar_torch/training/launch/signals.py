@@ -1,4 +1,4 @@
-"""Ctrl-C and SIGTERM, as an exception that lets a run save what it has."""
+"""Turning Ctrl-C and SIGTERM into KeyboardInterrupt, so that a run can save its best grammar."""
 
 import signal
 import threading
@@ -11,7 +11,7 @@ from pytorch_lightning import Callback
 
 @contextmanager
 def keeping_ctrl_c() -> Iterator[None]:
-    """Let Ctrl-C in a Trainer stay a KeyboardInterrupt, where Lightning would exit."""
+    """Re-raise a KeyboardInterrupt that Lightning turned into SystemExit, and restore SIGINT."""
     handler = signal.getsignal(signal.SIGINT)
     try:
         yield
@@ -23,7 +23,7 @@ def keeping_ctrl_c() -> Iterator[None]:
 
 
 class SigtermAsCtrlC(Callback):
-    """Lightning puts its own handler in as a Trainer starts. This takes the signal back."""
+    """A callback that reinstalls our SIGTERM handler, which Lightning replaces on starting."""
 
     def on_train_start(self, *_: Any) -> None:
         interrupt_on_sigterm()
@@ -33,7 +33,7 @@ class SigtermAsCtrlC(Callback):
 
 
 class _Terminated(KeyboardInterrupt):
-    """SIGTERM, in the form in which a run saves what it has."""
+    """Raised on SIGTERM, so that a run saves its grammar as it does on Ctrl-C."""
 
 
 def _terminate(*_: Any) -> None:
@@ -41,7 +41,7 @@ def _terminate(*_: Any) -> None:
 
 
 def interrupt_on_sigterm() -> Any:
-    """Let a scheduler's SIGTERM stop the run as Ctrl-C does. Returns the handler it replaced."""
+    """Make SIGTERM raise `_Terminated`. Return the old handler, or None off the main thread."""
     if threading.current_thread() is threading.main_thread():
         return signal.signal(signal.SIGTERM, _terminate)
     return None
@@ -49,7 +49,7 @@ def interrupt_on_sigterm() -> Any:
 
 @contextmanager
 def exiting_on_sigterm() -> Iterator[None]:
-    """The block sees SIGTERM as Ctrl-C. Then the caller's own handler runs, and Python exits."""
+    """Treat SIGTERM as Ctrl-C inside the block, then call the previous handler and exit."""
     handler = interrupt_on_sigterm()
     try:
         yield

@@ -1,4 +1,4 @@
-"""The Trainers of a run: built from its settings, quiet, and leaving no files of their own."""
+"""Building a run's Lightning Trainers, and filtering their messages and errors."""
 
 import copy
 import logging
@@ -26,9 +26,9 @@ from grammar_torch.training.launch.processes import (
 from grammar_torch.training.launch.signals import SigtermAsCtrlC, exiting_on_sigterm, keeping_ctrl_c
 from grammar_torch.training.settings import Settings
 
-# Lightning's advice that does not apply to a run, by how each message starts.
+# Lightning warnings that do not apply to a run, as patterns for the start of the message.
 _IGNORED_WARNINGS = (
-    r"The number of training batches .* is smaller than the logging interval",  # Rows are by epoch.
+    r"The number of training batches .* is smaller than the logging interval",  # Logged per epoch.
     r"You defined a `validation_step` but have no `val_dataloader`",
     r"You have overridden `on_before_batch_transfer` in `LightningModule`",
     r"Total length of .* across ranks is zero",  # A stage may have nothing to report on.
@@ -36,7 +36,7 @@ _IGNORED_WARNINGS = (
     r"Checkpoint directory .* exists and is not empty",  # The Trainers of a run share it.
     r"Experiment logs directory .* exists and is not empty",
     r"You called `self.log\(.*` but have no logger configured",
-    r"Using `DistributedSampler` with the dataloaders",  # Loaders get none, and repeat nothing.
+    r"Using `DistributedSampler` with the dataloaders",  # Our loaders use no sampler.
     r"[GM]P[US] available but not used",
 )
 _VALID_METRICS_HINT = (
@@ -46,19 +46,30 @@ _VALID_METRICS_HINT = (
 
 
 class TrainerFactory:
-    """Makes a Trainer for each spell of training. All share the loggers."""
+    """Creates a Trainer for each restart in each round. All of them share the run's loggers.
+
+    Args:
+        settings: The run's settings.
+        processes: This process's rank and the world size.
+        folder: The Trainers' `default_root_dir`. They write nothing unless a logger or callback
+            does.
+    """
 
     def __init__(self, settings: Settings, processes: Processes, folder: Path | None) -> None:
         self.settings, self.processes, self.folder = settings, processes, folder
         self.loggers = [instantiate(each, Logger, "loggers") for each in settings.loggers]
         self.placement = Placement.of(settings, processes.devices)
-        self.gpu: torch.device | None = None  # This process's own, once `on_devices` finds it.
+        self.gpu: torch.device | None = None  # This rank's GPU, set by `on_devices`.
         if self.placement.accelerator == "cpu":
             require_cpu_backend(processes)
 
     @contextmanager
     def on_devices(self) -> Iterator[None]:
-        """Around a whole run. Lightning's complaints come first, before anything is written."""
+        """Wrap a whole run: find its device, and restore the caller's device state on exit.
+
+        A trial Trainer is built first, so that Lightning rejects bad settings before any file is
+        written.
+        """
         with keeping_caller_state(self.placement):
             trial = self.create(1, self.user_callbacks([0])[0]())
             log_device(device := trial.strategy.root_device, self.processes.size)
@@ -66,10 +77,11 @@ class TrainerFactory:
             yield
 
     def user_callbacks(self, restarts: Sequence[int]) -> dict[int, Callable[[], list[Callback]]]:
-        """For each restart of a stage, what gives the user's callbacks to each of its Trainers.
+        """Return, for each number in `restarts`, a function that gives the user's callbacks.
 
-        One described in the settings is made anew every time. An object serves the first restart,
-        and each of the others has a copy of its own, so that none is stopped by another's losses.
+        A callback given by class path is instantiated for each Trainer. One given as an object is
+        used by the first restart and copied for each of the others, so that early stopping does not
+        compare the losses of different restarts.
         """
         given = self.settings.callbacks
 
@@ -82,7 +94,10 @@ class TrainerFactory:
         }
 
     def create(self, epochs: int, callbacks: Sequence[Callback], no_amp: bool = False) -> Trainer:
-        """`exact` turns mixed precision off: EM has no network for it to speed up."""
+        """Return a Trainer that runs `epochs` epochs with `callbacks`, and with validation off.
+
+        `no_amp` disables mixed precision, which does not help EM, as it has no network.
+        """
         settings, processes = self.settings, self.processes
         mixed = settings.precision.endswith("mixed")
         try:
@@ -100,7 +115,7 @@ class TrainerFactory:
                 enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
                 enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
                 enable_model_summary=False,
-                limit_val_batches=0,  # Until a report is due.
+                limit_val_batches=0,  # The `Validation` callback enables it when a report is due.
                 num_sanity_val_steps=0,
             )
         except (MisconfigurationException, ValueError) as error:
@@ -109,7 +124,7 @@ class TrainerFactory:
 
 @contextmanager
 def lightning_errors() -> Iterator[None]:
-    """Around a Trainer's work: its complaints become ours, and Ctrl-C stays an exception."""
+    """Turn Lightning's configuration errors into ConfigError, and keep Ctrl-C an exception."""
     try:
         with keeping_ctrl_c():
             yield
@@ -124,7 +139,10 @@ def lightning_errors() -> Iterator[None]:
 
 @contextmanager
 def quietly(processes: Processes) -> Iterator[None]:
-    """Silence Lightning's banners and idle advice, and all that a follower would repeat."""
+    """Silence Lightning's banners and irrelevant warnings, and our own messages off rank 0.
+
+    Inside the block, SIGTERM is also handled as `exiting_on_sigterm` describes.
+    """
     names = ["pytorch_lightning", "lightning_fabric"] + (
         [] if processes.is_rank_zero else ["grammar_torch"]
     )
@@ -144,6 +162,7 @@ def quietly(processes: Processes) -> Iterator[None]:
 
 
 def _copy_or_share(callback: Any) -> Any:
+    """Return a deep copy of `callback` or, with a warning, the object itself if that fails."""
     try:
         return copy.deepcopy(callback)
     except (TypeError, RuntimeError, copy.Error) as error:

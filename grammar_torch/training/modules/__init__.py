@@ -1,1 +1,1 @@
-"""The LightningModules: what one step of each method does."""
+"""The LightningModules, which implement one step of each training method."""

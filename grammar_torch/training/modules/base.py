@@ -1,4 +1,4 @@
-"""What EM and gradient training share: the tally of a pass, validation, testing and prediction."""
+"""The base of the EM and gradient modules: loss bookkeeping, validation, testing and prediction."""
 
 import math
 import warnings
@@ -25,11 +25,16 @@ from grammar_torch.training.settings import Method, Stage
 
 
 class GrammarModule(LightningModule):
-    """A grammar under training. An epoch is one pass over the corpus.
+    """The base LightningModule for training a grammar. An epoch is one pass over the corpus.
 
-    Each epoch logs `loss` and, for a language model, the same figure as `cross_entropy`: H(C) in
-    bits per token. `validate` and `test` log `valid_` or `test_` + `loss`, `cross_entropy` (H(W)),
-    `accuracy` and `sentence_accuracy`. `predict` gives each batch's trees, as Sentences.
+    Each epoch logs `loss`, in bits per token. A language model logs the same value, H(C), as
+    `cross_entropy`. `validate` and `test` log `loss`, `cross_entropy` (here H(W)), `accuracy` and
+    `sentence_accuracy`, prefixed with `valid_` or `test_`. `predict` returns each batch's trees as
+    Sentences.
+
+    Args:
+        grammar: The module to train, in place.
+        settings: The fields of `Stage` that the subclass lists in `settings_used`.
     """
 
     method: ClassVar[Method]
@@ -47,18 +52,19 @@ class GrammarModule(LightningModule):
         self.grammar = grammar.train()
         self.conditional = self.stage.objective == "conditional"
         self.progress = Progress()
-        #: Off, nothing goes through `self.log`, which costs a fair part of a small EM iteration.
+        #: If False, `self.log` is skipped. It takes a noticeable part of a small EM iteration.
         self.logs_metrics = True
-        #: Off, validation's figures reach callbacks but no logger. A run logs them in its own rows.
+        #: If False, validation metrics reach callbacks but not loggers. A `Run` logs them itself,
+        #: with the rest of the iteration's row.
         self.logs_validation = True
-        self.held_out: dict[str, float] = {}  # The figures of the last validation or test.
+        self.held_out: dict[str, float] = {}  # The metrics of the last validation or test.
 
     def position(self) -> tuple[int, int]:
-        """Where a loader is to go on: the pass, and the number of its batches that are done."""
+        """Return (completed epochs, completed steps of this epoch), from which a loader resumes."""
         return self.progress.iteration, self.progress.step
 
     def metrics(self) -> dict[str, float]:
-        """The figures of the last whole pass."""
+        """Return the training metrics of the last completed epoch, or {} if there is none."""
         if self.progress.loss is None:
             return {}
         names = ["loss"] if self.conditional else ["loss", "cross_entropy"]
@@ -67,7 +73,10 @@ class GrammarModule(LightningModule):
         }
 
     def shard(self, batch: Batch) -> Batch:
-        """By the Trainer: torch.distributed's group outlives one, and the next may work alone."""
+        """Return this rank's shard of `batch`.
+
+        Use the Trainer's rank: the process group may be left from an earlier Trainer.
+        """
         return batch.shard(self.trainer.global_rank, self.trainer.world_size)
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Batch:
@@ -79,7 +88,7 @@ class GrammarModule(LightningModule):
         return self.shard(batch)
 
     def all_reduce(self, values: Tensor) -> Tensor:
-        """`values` added up over the processes."""
+        """Return the sum of `values` over all ranks, on the device of `values`."""
         if self.trainer.world_size == 1:
             return values
         total = values.to(self.device, copy=True)
@@ -87,20 +96,21 @@ class GrammarModule(LightningModule):
         return total.to(values.device)
 
     def accumulate(self, totals: Tensor, batch: Batch) -> None:
-        """Add a batch's `tally`, already summed over the processes, to that of the pass."""
+        """Add the all-reduced `loss_totals` of `batch` to the epoch's. Raise if not finite."""
         nats, *_ = values = totals.tolist()
         if not math.isfinite(nats):
             raise self.divergence_error(f"The loss is {nats}", batch)
         self.progress.totals = [a + b for a, b in zip(self.progress.totals, values, strict=True)]
 
     def divergence_error(self, what: str, batch: Batch) -> TrainingError:
+        """Return the error for a non-finite loss or gradient, which `what` describes."""
         return TrainingError(
             f"{what} at batch {self.progress.step + 1} of iteration {self.progress.iteration + 1}, "
             f"{batch!r}. No update was made. Lower the learning rate or raise the precision."
         )
 
     def finish_epoch(self) -> None:
-        """Turn the totals into the loss, and see whether it has stopped changing."""
+        """Compute the epoch's loss, test for convergence, and reset the running totals."""
         progress = self.progress
         nats, tokens, missing = progress.totals
         if not tokens:
@@ -121,10 +131,14 @@ class GrammarModule(LightningModule):
 
     @property
     def scales_loss(self) -> bool:
-        """Whether Lightning trains in float16, with a scaled loss."""
+        """Whether Lightning uses a gradient scaler, as it does for float16."""
         return getattr(self.trainer.precision_plugin, "scaler", None) is not None
 
     def setup(self, stage: str) -> None:
+        """Check the precision, and that grammar and data agree on vocabulary and preprocessing.
+
+        A grammar with the default preprocessing adopts that of the data.
+        """
         if stage == "fit" and self.method != "gradient" and self.scales_loss:
             raise ConfigError("EM has no loss for float16 to scale. Drop the Trainer's precision.")
         data = getattr(self.trainer, "datamodule", None)
@@ -148,7 +162,7 @@ class GrammarModule(LightningModule):
         self.log_epoch(self.metrics())
 
     def log_epoch(self, metrics: dict[str, float], to_loggers: bool = True) -> None:
-        """Show an epoch's figures to Lightning's callbacks and loggers."""
+        """Pass `metrics` to Lightning's callbacks and, if `to_loggers`, to its loggers."""
         for name, value in metrics.items() if self.logs_metrics else ():
             self.log(
                 name,
@@ -160,7 +174,8 @@ class GrammarModule(LightningModule):
 
     def on_validation_epoch_start(self) -> None:
         self._totals = HeldOutTotals(self.conditional, self.stage.decode)
-        if self.trainer.world_size > 1:  # Running statistics differ, and the first's are saved.
+        # Running statistics differ by rank, and rank 0's are saved.
+        if self.trainer.world_size > 1:
             for buffer in filter(torch.is_floating_point, self.grammar.buffers()):
                 distributed.broadcast(buffer, 0)
 
@@ -188,7 +203,10 @@ class GrammarModule(LightningModule):
 
     @contextmanager
     def _scoring(self) -> Iterator[None]:
-        """Score as `evaluate` does. Decoding takes gradients, which inference mode forbids."""
+        """Disable gradients and autocast, as `evaluate` does.
+
+        Inference mode is also disabled, because decoding differentiates the chart.
+        """
         with torch.inference_mode(False), torch.no_grad(), plain_arithmetic(self.device):
             yield
 
@@ -201,5 +219,5 @@ class GrammarModule(LightningModule):
 
 @torch.no_grad()
 def normalise(grammar: TabularGrammar) -> None:
-    """Make the stored weights themselves log probabilities: an M step without counts."""
+    """Normalise the weights in place to log probabilities, by an M step with zero counts."""
     grammar.maximise(RuleTables(*map(torch.zeros_like, grammar.tables())))

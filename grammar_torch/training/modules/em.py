@@ -1,4 +1,4 @@
-"""Inside-outside re-estimation: once a pass, or stepwise after each mini-batch."""
+"""Expectation-maximisation (inside-outside), with one update per epoch or per mini-batch."""
 
 from collections.abc import Callable, Iterator
 from itertools import islice
@@ -18,25 +18,30 @@ from grammar_torch.training.settings import Method
 
 
 def expected_counts(grammar: TabularGrammar, batch: Batch) -> tuple[Tensor, RuleTables]:
-    """Each sentence's log Z, and the counts: its gradients."""
+    """Compute the E step: the expected count of a rule is d log Z / d log weight.
+
+    Returns:
+        The log Z of each sentence under its brackets, `[batch]`, and the counts summed over the
+        batch, in the shapes of `grammar.tables()`.
+    """
     leaves = RuleTables(*(table.detach().requires_grad_() for table in grammar.tables()))
     weights, device = leaves._replace(rules=grammar.chart_rules(leaves.rules)), leaves.root.device
 
     def differentiated() -> Iterator[Piece]:
         for positions, log_partition in table_pieces(grammar, weights, batch):
-            # All pieces share the graph of `chart_rules`, so it is retained. Detaching then
-            # frees this piece's chart before the next is made.
+            # Retain the graph of `chart_rules`, which all pieces share. Detaching the result frees
+            # this piece's chart before the next one is built.
             log_partition.sum().backward(retain_graph=weights.rules is not leaves.rules)
             log_partition = log_partition.detach()
             yield positions, log_partition
 
-    with plain_arithmetic(device):  # A Trainer's autocast would reach into backward.
+    with plain_arithmetic(device):  # The Trainer's autocast would also affect backward.
         scores = assemble(differentiated(), batch, device)
     return scores, RuleTables(*(torch.zeros_like(t) if t.grad is None else t.grad for t in leaves))
 
 
 class MStep(torch.optim.Optimizer):
-    """The M step as an optimiser. Lightning counts steps, and so checkpoints, only through one."""
+    """The M step as an optimiser, since Lightning checkpoints by counting optimiser steps."""
 
     def __init__(self, module: "EMModule") -> None:
         super().__init__(module.parameters(), {})
@@ -49,11 +54,15 @@ class MStep(torch.optim.Optimizer):
 
 
 class EMModule(GrammarModule):
-    """EM for a table of rules, dense or sparse. `settings`: pseudo_count, floor, tolerance, decode.
+    """Inside-outside EM for a dense or sparse table of rules (Pereira and Schabes 1992).
 
-    It is the inside-outside algorithm with brackets, of Pereira and Schabes (1992). An epoch is an
-    M step and then the E step that scores its result, so the logged cross-entropy is that of the
-    weights a checkpoint holds. The first counts are taken as training starts.
+    The counts are taken over the trees that cross no bracket. An epoch runs the M step first and
+    then the E step, so the logged cross-entropy is that of the weights in the checkpoint. An extra
+    E step at the start of training supplies the first counts.
+
+    Args:
+        grammar: The grammar to train, in place.
+        settings: `pseudo_count`, `floor`, `tolerance` and `decode`, as in `Stage`.
     """
 
     method: ClassVar[Method] = "em"
@@ -66,9 +75,9 @@ class EMModule(GrammarModule):
         self.automatic_optimization = False
         normalise(grammar)
         grammar.is_language_model = True
-        scalar = torch.zeros((), device="cpu")  # Only the shapes are wanted.
+        scalar = torch.zeros((), device="cpu")  # Only the shapes of `_layout` are used.
         self._layout = RuleTables(*(scalar.expand(table.shape) for table in grammar.tables()))
-        self.counts = torch.zeros(0)  # As `RuleTables.flat` lays them out.
+        self.counts = torch.zeros(0)  # The expected counts, in the layout of `RuleTables.flat`.
 
     def configure_optimizers(self) -> MStep:
         return MStep(self)
@@ -91,17 +100,18 @@ class EMModule(GrammarModule):
             self.counts = self.counts + self.e_step(batch)
 
     def step_optimizer(self) -> None:
+        """Run the M step through Lightning's optimiser wrapper, so that it counts as a step."""
         optimizer: Any = self.optimizers()
         optimizer.step()
 
     def e_step(self, batch: Batch) -> Tensor:
-        """The E step, over all the processes' shares."""
+        """Record the loss of `batch`, and return its flat expected counts, summed over ranks."""
         scores, counts = expected_counts(self.grammar, batch)
         self.accumulate(self.all_reduce(loss_totals(scores, batch)), batch)
         return self.all_reduce(counts.flat())
 
     def m_step(self) -> None:
-        """The M step: relative frequencies of `counts`."""
+        """Set the rule probabilities to the relative frequencies of `counts`."""
         counts = self._layout.unflatten(self.counts)
         self.grammar.maximise(counts, pseudo_count=self.stage.pseudo_count, floor=self.stage.floor)
 
@@ -114,10 +124,12 @@ class EMModule(GrammarModule):
 
 
 class StepwiseEMModule(EMModule):
-    """Stepwise EM: each mini-batch's counts are blended into a running mean, which is maximised.
+    """Stepwise EM (Liang and Klein 2009): an M step on running mean counts after each mini-batch.
 
-    Update k has the weight (k + 2) ** -step_decay, as in Liang and Klein (2009). An epoch's
-    cross-entropy scores each batch before learning from it.
+        counts ← (1 - η) · counts + η · batch counts,    η = (k + 2) ** -step_decay at update k
+
+    An epoch's cross-entropy scores each batch before the update on that batch. The arguments are
+    those of `EMModule`, and the setting `step_decay`.
     """
 
     method: ClassVar[Method] = "stepwise"
@@ -127,10 +139,11 @@ class StepwiseEMModule(EMModule):
         self.counts = self.counts.to(self.device)
 
     def training_step(self, batch: Batch, batch_idx: int) -> None:
-        # Scaled up to the corpus, counts weigh against a pseudo-count as they do in full EM.
+        # Scale to the corpus size, so that a pseudo-count has the same effect as in full EM.
         counts = self.e_step(batch) * batch.n_batches
         if not len(self.counts):
-            # The start stands in for earlier batches, so that a rule this one lacks lives on.
+            # Initialise from the current probabilities, so that rules absent from the first batch
+            # do not drop to zero.
             start = self.grammar.tables().flat().detach().exp()
             self.counts = start * counts.sum() / start.sum()
         self.counts = self.counts.lerp(

@@ -1,4 +1,4 @@
-"""Gradient training of any module that turns tokens into potentials."""
+"""Gradient training of any module that maps tokens to potentials."""
 
 import copy
 import math
@@ -20,12 +20,16 @@ from grammar_torch.training.settings import Method
 
 
 class GradientModule(GrammarModule):
-    """Adam on the likelihood of the bracketed text, or on log Z(brackets) - log Z(all).
+    """Adam on the likelihood of the bracketed text, or of the brackets given the text.
 
-    `grammar(tokens [B, n], lengths [B])` returns the `terms, rules, root` of a ParseDistribution,
-    and optionally a fourth item `[B]`: a penalty in nats, such as a latent vector's KL. `settings`:
-    objective, learning_rate, encoder_learning_rate, learning_rate_decay, betas, clip, tolerance,
-    decode.
+    The conditional objective is log Z(trees that fit the brackets) - log Z(all trees).
+
+    Args:
+        grammar: The module to train, in place. `grammar(tokens [B, n], lengths [B])` returns the
+            `terms, rules, root` of a ParseDistribution. An optional fourth item `[B]` is a penalty
+            in nats, such as the KL term of an ELBO.
+        settings: `objective`, `learning_rate`, `encoder_learning_rate`, `learning_rate_decay`,
+            `betas`, `clip`, `tolerance` and `decode`, as in `Stage`.
     """
 
     method: ClassVar[Method] = "gradient"
@@ -39,19 +43,19 @@ class GradientModule(GrammarModule):
     def __init__(self, grammar: nn.Module, **settings: Any) -> None:
         super().__init__(grammar, **settings)
         if isinstance(grammar, TabularGrammar) and grammar.is_language_model:
-            normalise(grammar)  # Conditional training will use the stored weights as they are.
+            normalise(grammar)  # Conditional training uses the weights unnormalised.
         if isinstance(grammar, Grammar):
             if grammar.only_parses and not self.conditional:
                 raise ConfigError(
                     f"This {grammar.kind} grammar only parses. Set objective to conditional."
                 )
             grammar.is_language_model = not self.conditional
-        self._start = [copy.deepcopy(grammar).eval()]  # In a list, it is no submodule.
+        self._start = [copy.deepcopy(grammar).eval()]  # The list avoids registering a submodule.
         self._batch = Batch([])
 
     @property
     def learning_rate(self) -> float | None:
-        """Adam's, before any decay. Lightning's `lr_find` sets it."""
+        """Adam's learning rate before decay. Lightning's `lr_find` sets this property."""
         return self.stage.learning_rate
 
     @learning_rate.setter
@@ -64,7 +68,8 @@ class GradientModule(GrammarModule):
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
         if not trained:
             raise GrammarError("The grammar has no weights to train. Call requires_grad_() on it.")
-        # For a fused optimiser Lightning neither unscales gradients, which we clip, nor clips them.
+        # With a fused optimiser, Lightning neither unscales the gradients before
+        # `on_before_optimizer_step` clips them, nor supports its own clipping.
         may_fuse = not self.scales_loss and not self.trainer.gradient_clip_val
         fused = (may_fuse and self.device.type in ("cpu", "cuda")) or None
         groups: list[dict[str, Any]] = [{"params": trained}]
@@ -79,7 +84,7 @@ class GradientModule(GrammarModule):
         return torch.optim.Adam(groups, self.stage.learning_rate, self.stage.betas, fused=fused)
 
     def on_train_epoch_start(self) -> None:
-        scheduled = self.trainer.lr_scheduler_configs  # As it is during `lr_find`.
+        scheduled = self.trainer.lr_scheduler_configs  # `lr_find` installs a scheduler.
         if self.stage.learning_rate and self.stage.learning_rate_decay < 1 and not scheduled:
             decay = self.stage.learning_rate_decay**self.progress.iteration
             rates = self.stage.learning_rate, self.stage.encoder_learning_rate
@@ -97,7 +102,8 @@ class GradientModule(GrammarModule):
         self.accumulate(totals, batch)
         if self.logs_metrics and totals[1]:
             self.log("batch_loss", bits_per_token(*totals[:2].tolist()), prog_bar=True)
-        # DDP averages gradients, and waits for one from every parameter, even on an empty share.
+        # Multiply by the world size, because DDP averages gradients. DDP also needs a gradient for
+        # every parameter, even from an empty shard, so add a zero that depends on all of them.
         loss = -scores.where(derived, 0).sum() * self.trainer.world_size / batch.mean_size
         if self.trainer.world_size > 1 or not loss.requires_grad:
             loss = loss + sum(parameter.flatten()[:0].sum() for parameter in self.parameters())
@@ -105,13 +111,17 @@ class GradientModule(GrammarModule):
 
     @torch.no_grad()
     def _had_derivation(self, batch: Batch, underived: Tensor) -> bool:
-        """Tell an infinite loss from a sentence that the grammar's rules never allowed."""
+        """Return whether the initial grammar derives a sentence in the mask `underived`, `[batch]`.
+
+        If it does, a log-likelihood of -inf means divergence, and not a sentence outside the
+        language.
+        """
         suspects = list(compress(batch.examples, underived.tolist()))
         start = moved(self._start[0], self.device)
         return bool(log_likelihoods(start, Batch(suspects, batch.penalty)).isfinite().any())
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         norm = nn.utils.clip_grad_norm_(self.parameters(), self.stage.clip or math.inf)
-        # float16 training overflows by design, and its scaler then skips the step.
+        # Overflow is routine in float16, where the gradient scaler skips the step.
         if not norm.isfinite() and not self.scales_loss:
             raise self.divergence_error(f"The gradient's norm is {float(norm)}", self._batch)

@@ -1,4 +1,4 @@
-"""Validation, testing and prediction: what a batch adds to the figures, and its trees."""
+"""Metrics for validation and testing, and the decoding of trees for prediction."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -22,14 +22,17 @@ from grammar_torch.training.modules.progress import bits_per_token, loss_totals
 
 
 class Trees(list[Sentence | None]):
-    """A batch's predictions. Lightning would take a plain list apart in search of tensors."""
+    """A batch's predicted trees. `to` stops Lightning from searching each Sentence for tensors."""
 
     def to(self, *_: Any, **__: Any) -> "Trees":
         return self
 
 
 def best_trees(grammar: nn.Module, batch: Batch, decode: Decoder | None) -> Trees:
-    """A tree for each of `batch.examples`, over its original words; None without a derivation."""
+    """Decode a tree over the original words of each of `batch.examples`, ignoring its brackets.
+
+    `decode` defaults to the grammar's own decoder. A sentence without a derivation gives None.
+    """
     scorer, examples = as_scorer(grammar), batch.examples
     make_tree = labelled_tree_maker(scorer) if scorer is grammar else _tree_with_all_nodes
     refuse_very_long(examples, respect_brackets=False)
@@ -38,14 +41,18 @@ def best_trees(grammar: nn.Module, batch: Batch, decode: Decoder | None) -> Tree
 
 
 def _tree_with_all_nodes(item: EncodedSentence, brackets: Sequence[Bracket]) -> Sentence:
-    """A plain module does not say which symbols are preterminals, so all stay brackets."""
+    """Build a tree with a bracket for every node: a plain module does not mark its preterminals."""
     placed = at_original_positions(item, brackets)
     placed[0] = placed[0]._replace(start=0, end=len(item.original))
     return replace(item.original, brackets=tuple(placed))
 
 
 class HeldOutTotals:
-    """The sums behind one validation or test, in one tensor that processes can add up."""
+    """The running sums of one validation or test, in one tensor that can be all-reduced.
+
+    `sums` holds three `loss_totals` (the objective, the held-out text without brackets, and the
+    training text without brackets), followed by the fields of `BracketingScores`.
+    """
 
     def __init__(self, conditional: bool, decode: Decoder) -> None:
         self.conditional, self.decode = conditional, decode
@@ -55,6 +62,7 @@ class HeldOutTotals:
             )
 
     def add(self, grammar: nn.Module, batch: Batch) -> None:
+        """Score `batch` with `grammar`, and add the results to `sums`."""
         objective, text, training_text, spans = self.sums.tensor_split([3, 6, 9])
         if batch.is_training_text:
             training_text += loss_totals(log_likelihoods(grammar, batch, bracketed=False), batch)
@@ -70,7 +78,7 @@ class HeldOutTotals:
             spans += spans.new_tensor(list(vars(counts).values()))
 
     def metrics(self, sums: Tensor, prefix: str) -> dict[str, float]:
-        """The figures that `sums`, laid out as our own, give."""
+        """Return the metrics of the all-reduced `sums`. Held-out ones are named `{prefix}_...`."""
         objective, text, training_text, spans = (s.tolist() for s in sums.tensor_split([3, 6, 9]))
         metrics: dict[str, float] = {}
         if any(objective):

@@ -1,4 +1,7 @@
-"""A batch through the chart: each sentence's log-likelihood, with or without its brackets."""
+"""The log-likelihood of each sentence in a batch, with or without its brackets.
+
+A batch is scored in pieces that each fit in memory, and `assemble` restores its order.
+"""
 
 import math
 from collections.abc import Iterator
@@ -18,15 +21,20 @@ from grammar_torch.runtime.devices import HOST, upload
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.modules.plain_module import as_scorer, potentials_and_penalty
 
-Piece = tuple[Tensor, Tensor]  # Positions in `batch.examples`, and those sentences' log weights.
+Piece = tuple[Tensor, Tensor]  # Indices into `batch.examples`, and those sentences' log scores.
 
 
 def log_likelihoods(
     grammar: nn.Module, batch: Batch, *, conditional: bool = False, bracketed: bool = True
 ) -> Tensor:
-    """log P(text, brackets), or log P(brackets | text), for each of `batch.examples`.
+    """Return each sentence's log-likelihood, `[batch]`, which is -inf without a derivation.
 
-    A teacher's soft brackets count among the brackets.
+    Args:
+        grammar: A grammar, or any module that `GradientModule` accepts. An encoder grammar always
+            gives its conditional likelihood.
+        batch: The sentences. A teacher's soft brackets count as brackets.
+        conditional: Return log P(brackets | text) instead of log P(text, brackets).
+        bracketed: If False, ignore the brackets and return log P(text).
     """
     scorer = as_scorer(grammar)
     device = scorer.device
@@ -44,7 +52,11 @@ def log_likelihoods(
 def table_pieces(
     grammar: TabularGrammar, weights: RuleTables, batch: Batch, bracketed: bool = True
 ) -> Iterator[Piece]:
-    """log Z under weights that all sentences share, in pieces that each fit in memory."""
+    """Yield the log Z of the sentences of `batch`, piece by piece, under the tables `weights`.
+
+    If `bracketed`, Z respects the brackets. Hard brackets use the batch's cached schedules, and
+    soft brackets need a padded chart.
+    """
     if bracketed and (batch.penalty is not None or batch.has_teacher):
         yield from _padded_pieces(FixedWeights(grammar, weights), batch, bracketed=True)
         return
@@ -53,7 +65,7 @@ def table_pieces(
 
 
 def assemble(pieces: Iterator[Piece], batch: Batch, device: torch.device) -> Tensor:
-    """The pieces' values, in the order of `batch.examples`."""
+    """Concatenate the values of `pieces` into a tensor `[batch]`, ordered as `batch.examples`."""
     if not batch.examples:
         return torch.zeros(0, device=device)
     positions, values = map(torch.cat, zip(*pieces, strict=True))
@@ -61,17 +73,19 @@ def assemble(pieces: Iterator[Piece], batch: Batch, device: torch.device) -> Ten
 
 
 def _log_ratio(joint: Tensor, text: Tensor) -> Tensor:
-    """joint - text, which stays -inf where both are."""
+    """Return joint - text, with -inf instead of NaN where both are -inf."""
     return joint - text.masked_fill(joint == -math.inf, 0)
 
 
 def _encoder_pieces(grammar: EncoderGrammar, batch: Batch) -> Iterator[Piece]:
+    """Yield an encoder grammar's conditional log-likelihoods, for groups of similar length."""
     if batch.penalty is not None:
         raise ConfigError("An encoder grammar takes no soft brackets. Drop bracket_penalty.")
     for group in chart.length_batches(batch.lengths.tolist(), 1, grammar.device):
         examples = [batch.examples[at] for at in group]
         scores = grammar.log_likelihoods(examples)
-        if batch.has_teacher:  # Among the trees that the brackets leave, the teacher chooses.
+        # Add log E[exp(teacher's score)] over the trees that fit the brackets.
+        if batch.has_teacher:
             brackets = [example.seen.spans for example in examples]
             trees = partial(grammar.distribution, *grammar.pad([e.token_ids for e in examples]))
             with_teacher = trees(brackets, span_scores=batch.span_scores(group).to(scores))
@@ -82,6 +96,7 @@ def _encoder_pieces(grammar: EncoderGrammar, batch: Batch) -> Iterator[Piece]:
 def _padded_pieces(
     scorer: Scorer, batch: Batch, bracketed: bool, conditional: bool = False
 ) -> Iterator[Piece]:
+    """Yield the log-likelihoods under any scorer, for padded groups of similar length."""
     has_teacher = bracketed and batch.has_teacher
     bracketed &= batch.has_brackets
     groups = chart.length_batches(batch.lengths.tolist(), len(scorer.symbols), scorer.device)

@@ -1,4 +1,4 @@
-"""A user's `nn.Module` that is no `Grammar`, made to look like one for the parser and the chart."""
+"""An adapter that lets the parser and the chart use an `nn.Module` that is not a `Grammar`."""
 
 from collections.abc import Sequence
 
@@ -10,11 +10,15 @@ from grammar_torch.grammar import Potentials
 from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
 from grammar_torch.grammar.scorer import Scorer
 
-ASSUMED_SYMBOLS = 64  # Only for the memory budget: such a module does not list its symbols.
+ASSUMED_SYMBOLS = 64  # Such a module lists no symbols. This only sizes the memory budget.
 
 
 class PlainModule(Scorer):
-    """It is made for each use and is no part of the LightningModule, whose state keeps its keys."""
+    """A Scorer that wraps a user's module, and names its symbols X0, X1 and so on.
+
+    It is created for each use and never registered in the LightningModule, so the keys of the state
+    dict do not change.
+    """
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__(Vocabulary([]), [""] * ASSUMED_SYMBOLS)
@@ -31,13 +35,18 @@ class PlainModule(Scorer):
 
 
 def as_scorer(module: nn.Module) -> Scorer:
+    """Return `module` if it is a Scorer, and otherwise wrap it in one."""
     return module if isinstance(module, Scorer) else PlainModule(module)
 
 
 def potentials_and_penalty(
     scorer: Scorer, tokens: Tensor, lengths: Tensor
 ) -> tuple[Potentials, Tensor | int]:
-    """What `forward` returns, checked. The penalty is `[B]`, or 0 where there is none."""
+    """Call the scorer on `tokens` `[B, n]` and `lengths` `[B]`, and check what it returns.
+
+    Returns:
+        The potentials, and the penalty in nats, `[B]`, or 0 if the module returns none.
+    """
     module = scorer.module if isinstance(scorer, PlainModule) else scorer
     given, name = module(tokens, lengths), type(module).__name__
     if not isinstance(given, tuple | list) or len(given) not in (3, 4):

@@ -1,4 +1,4 @@
-"""How far training has come, and the loss of the pass under way."""
+"""The counters and running loss of a training module, and the callback that advances them."""
 
 import math
 from dataclasses import dataclass, field
@@ -13,32 +13,42 @@ from grammar_torch.training.data.loader import Batch
 
 
 def loss_totals(scores: Tensor, batch: Batch) -> Tensor:
-    """[nats, tokens] of the sentences that have a derivation, and the number that have none."""
-    values = scores.detach().cpu().double().numpy()  # On so few numbers, numpy is the quicker.
+    """Sum the log-likelihoods `scores`, `[batch]`, into a float64 CPU tensor `[3]`.
+
+    Returns:
+        The loss in nats and the number of tokens, over the sentences with a derivation, and then
+        the number of sentences without one.
+    """
+    values = scores.detach().cpu().double().numpy()  # NumPy is faster on such small arrays.
     derived = values != -math.inf
     totals = [-values[derived].sum(), batch.lengths[derived].sum(), (~derived).sum()]
     return torch.from_numpy(np.array(totals))
 
 
 def bits_per_token(nats: float, tokens: float) -> float:
+    """Convert a total loss in nats to bits per token. Without tokens, return infinity."""
     return nats / tokens / math.log(2) if tokens else math.inf
 
 
 @dataclass
 class Progress:
-    """How far training has come. It is the same in every process, and is part of a checkpoint."""
+    """The state of training, identical on all ranks. The field names are checkpoint keys."""
 
-    iteration: int = 0  # Whole passes.
-    step: int = 0  # Batches of the pass under way.
-    updates: int = 0  # Batches of all passes.
-    totals: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0])  # The pass's `tally`.
-    loss: float | None = None  # Bits per token over the last whole pass.
+    iteration: int = 0  # Completed epochs.
+    step: int = 0  # Completed steps of the current epoch.
+    updates: int = 0  # Completed steps of all epochs.
+    totals: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0])  # Summed `loss_totals`.
+    loss: float | None = None  # Bits per token over the last completed epoch.
     no_derivation: int = 0  # Sentences left out of that loss.
     converged: bool = False
 
 
 class StepCounter(Callback):
-    """Lightning saves a checkpoint after other callbacks, but before the module's own hooks."""
+    """A callback that advances the module's `Progress`.
+
+    Lightning saves a checkpoint after the other callbacks but before the module's own hooks, so a
+    hook of the module would update the counters too late.
+    """
 
     def on_train_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Batch, batch_idx: int
@@ -49,7 +59,7 @@ class StepCounter(Callback):
             self._end_epoch(trainer, module)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        # A pass that was told to stop counts as a whole one. One that ran out of steps can go on.
+        # An epoch ended by `should_stop` counts as complete. One cut off by `max_steps` can resume.
         if module.progress.step and trainer.should_stop:
             self._end_epoch(trainer, module)
 

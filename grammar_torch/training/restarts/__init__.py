@@ -1,1 +1,1 @@
-"""Where each restart begins, and which of them is kept."""
+"""Restarts: their initial grammars, and the selection of the best one."""

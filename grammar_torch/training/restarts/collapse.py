@@ -1,4 +1,4 @@
-"""Noticing, without gold trees, that a grammar only ever branches to one side."""
+"""Detecting, without gold trees, that a grammar has collapsed to left or right branching."""
 
 import random
 from collections import Counter
@@ -11,15 +11,18 @@ from grammar_torch.evaluation.spans import word_positions
 from grammar_torch.grammar import Grammar
 from grammar_torch.grammar.parsing.encoding import padded_batches
 
-#: A grammar has collapsed if so many of its phrases reach the same end of their sentences.
+#: A grammar has collapsed if this fraction of its phrases touch the same end of the sentence.
 COLLAPSE_THRESHOLD = 0.9
-# In a shorter sentence, most phrases of any tree reach an end.
+# The sentence lengths that are sampled. In shorter ones, most phrases of any tree touch an end.
 _LENGTHS = range(8, 41)
 _MIN_SENTENCES, _MAX_SENTENCES = 10, 50
 
 
 class CollapseCheck:
-    """Judges grammars by their own trees, without any prior, of a sample of `examples`."""
+    """A test for collapse, on the minimum-risk trees of a fixed sample of `examples`.
+
+    The trees are decoded without the grammar's prior, which could hide a collapse.
+    """
 
     def __init__(self, examples: Sequence[EncodedSentence]) -> None:
         shuffled = random.Random(0).sample(examples, len(examples))
@@ -27,7 +30,10 @@ class CollapseCheck:
         self.sample = [*islice(eligible, _MAX_SENTENCES)]
 
     def side(self, grammar: Grammar) -> str | None:
-        """`left` or `right` if the grammar is purely left- or right-branching."""
+        """Return "left" or "right" if `grammar` branches only that way, and otherwise None.
+
+        The result is also None if the sample is too small to tell.
+        """
         if len(self.sample) < _MIN_SENTENCES:
             return None
         counts = self._count_sides(grammar)
@@ -35,6 +41,10 @@ class CollapseCheck:
         return next((side for side in ("left", "right") if counts[side] >= threshold), None)
 
     def _count_sides(self, grammar: Grammar) -> Counter[str | None]:
+        """Count the phrases that touch the "left" end, the "right" end, or neither (None).
+
+        Single tokens and spans that cover all the words are not counted.
+        """
         counts = Counter[str | None]()
         with grammar.evaluating():
             scorer, indices = grammar.precomputed(), range(len(self.sample))

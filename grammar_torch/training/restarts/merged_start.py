@@ -1,7 +1,7 @@
-"""A start made by training twice the symbols, and then merging them pair by pair.
+"""Merged starts: train a PCFG with twice the symbols, then merge symbols down to the target.
 
-With symbols to spare, EM seldom has to make one of them do two jobs, which is what most of its poor
-local optima come to.
+In most poor local optima of EM, one symbol covers two unrelated categories. Spare symbols make that
+rare.
 """
 
 import math
@@ -19,16 +19,19 @@ from grammar_torch.training.modules.progress import bits_per_token, loss_totals
 WIDE_ITERATIONS = 50
 MERGE_ROUNDS, ROUND_ITERATIONS = 5, 4
 MERGING_ITERATIONS = WIDE_ITERATIONS + MERGE_ROUNDS * ROUND_ITERATIONS
-MERGING_COST = 3  # Of one such iteration, in those of the grammar that it leads to.
+MERGING_COST = 3  # The cost of a merging iteration, in iterations at the final size.
 MERGE_PSEUDO_COUNT = 1e-3  # Added after each round of merges, so that dead rules can return.
 FLOOR = 1e-12
 
-#: Is told the number of symbols and the loss of each pass.
+#: Called after each E step with the number of symbols and the loss in bits per token.
 LossHook = Callable[[int, float], None]
 
 
 def merge(counts: RuleTables, kept: int, dropped: int) -> RuleTables:
-    """The counts of the same trees, with the symbol `dropped` renamed to `kept`."""
+    """Return the counts of the same trees after symbol `dropped` is renamed to `kept`.
+
+    `counts` has emissions `[V, S]`, rules `[S, S, S]` and root `[S]`. The result has S - 1 symbols.
+    """
     emissions, rules, root = counts
     renaming = torch.eye(len(root), dtype=root.dtype)
     renaming[dropped] = renaming[kept]
@@ -38,9 +41,11 @@ def merge(counts: RuleTables, kept: int, dropped: int) -> RuleTables:
 
 
 def best_merge(counts: RuleTables) -> tuple[int, int]:
-    """The two symbols, in order, whose merging leaves the counted trees likeliest.
+    """Return the symbols (a, b), a < b, whose merge loses the least log-likelihood of `counts`.
 
-    That is an estimate where a rule holds the pair more than once.
+    Under relative frequencies, that log-likelihood is Σ_rules n log n - Σ_symbols N log N, where N
+    is a symbol's total count as a parent. The loss is approximate if a rule contains a or b more
+    than once in all.
     """
     emissions, rules, root = counts
     by_position = [rules.movedim(axis, 0).flatten(1) for axis in range(3)]
@@ -55,7 +60,14 @@ def best_merge(counts: RuleTables) -> tuple[int, int]:
 def merged_start(
     random_table: Callable[[int], PCFG], symbols: int, batch: Batch, record: LossHook
 ) -> PCFG:
-    """A grammar of `symbols` symbols, from `random_table(2 * symbols)` trained on `batch`."""
+    """Train a PCFG of `2 * symbols` symbols by EM, and merge it down to `symbols` in rounds.
+
+    Args:
+        random_table: Returns a random PCFG with the given number of symbols.
+        symbols: The number of symbols of the result.
+        batch: The whole training corpus.
+        record: Called after each E step.
+    """
     grammar = random_table(2 * symbols)
     counts = _train(grammar, batch, WIDE_ITERATIONS, record)
     while excess := len(counts.root) - symbols:
@@ -68,7 +80,7 @@ def merged_start(
 
 
 def _train(grammar: PCFG, batch: Batch, iterations: int, record: LossHook) -> RuleTables:
-    """Plain EM, in place. Returns the counts behind the last update."""
+    """Run EM on `grammar` in place, and return the counts of the last E step."""
     for _ in range(iterations):
         scores, counts = expected_counts(grammar, batch)
         record(len(counts.root), bits_per_token(*loss_totals(scores, batch)[:2].tolist()))
@@ -77,7 +89,10 @@ def _train(grammar: PCFG, batch: Batch, iterations: int, record: LossHook) -> Ru
 
 
 def _pooling_gains(rows: Tensor) -> Tensor:
-    """[S, S], above the diagonal: how the counts' sum of n log n grows if two rows are added."""
+    """Return how much Σ n log n grows when two of `rows`, `[S, K]`, are added together.
+
+    The result is `[S, S]`, and is valid only above the diagonal.
+    """
     rows = rows.double()
     alone = rows.xlogy(rows).sum(1)
     pooled = rows.new_zeros(len(rows), len(rows))

@@ -1,4 +1,4 @@
-"""One restart: its module, and all that must outlive a Trainer for it to go on later."""
+"""The state of one restart, which persists across the Trainers that train it."""
 
 import math
 from dataclasses import dataclass, field
@@ -12,18 +12,18 @@ from grammar_torch.training.modules.base import GrammarModule
 
 @dataclass
 class Restart:
-    """The names of the fields are keys in a checkpoint."""
+    """A restart's number, module and selection state. The field names are checkpoint keys."""
 
     restart: int
     module: GrammarModule
     optimizer: dict[int, Any] = field(default_factory=dict)  # Adam's moments, by parameter.
     stopped: bool = False  # By the tolerance, by patience, or by a callback.
-    #: The weights to keep: those of the last pass or, with patience, of the best validation.
+    #: The weights to return: those of the last iteration or, with patience, of the best validation.
     kept: dict[str, Tensor] | None = None
     kept_iteration: int = 0
-    kept_score: float | None = None  # Lower is better.
-    waited: int = 0  # Validations since the last gain.
-    collapsed: bool = False  # Into purely left- or right-branching trees.
+    kept_score: float | None = None  # The best validation score. Lower is better.
+    waited: int = 0  # Validations since the last improvement.
+    collapsed: bool = False  # Whether its trees are purely left- or right-branching.
 
     @property
     def grammar(self) -> Grammar:
@@ -35,18 +35,23 @@ class Restart:
         return self.module.progress.iteration
 
     def sort_key(self) -> tuple[float, bool, float, int]:
-        """Sorts the likeliest first. Neither underived sentences nor a collapse is a way to win."""
+        """Return a key that sorts the best restart first, and untrained ones last.
+
+        Failing to derive sentences, or collapsing, can lower the loss, so both take precedence over
+        it.
+        """
         progress = self.module.progress
         if progress.loss is None:
             return math.inf, True, math.inf, self.restart
         return progress.no_derivation, self.collapsed, progress.loss, self.restart
 
     def keep_weights(self) -> None:
+        """Snapshot the current weights as the ones to return."""
         self.kept = {name: value.clone() for name, value in self.grammar.state_dict().items()}
         self.kept_iteration = self.iteration
 
     def check_early_stopping(self, score: float, patience: int) -> None:
-        """Early stopping: keep the weights if their validation score is the best so far."""
+        """Keep the weights if `score` is the lowest yet. Stop after `patience` misses in a row."""
         if self.kept_score is None or score < self.kept_score:
             self.kept_score, self.waited = score, 0
             self.keep_weights()
@@ -55,13 +60,14 @@ class Restart:
             self.stopped |= self.waited >= patience
 
     def kept_grammar(self) -> Grammar:
-        """The grammar, set back to the kept weights."""
+        """Load the kept weights into the grammar, and return the grammar."""
         if self.kept is not None:
             self.grammar.load_state_dict(self.kept)
         return self.grammar
 
     def state(self) -> dict[str, Any]:
-        pairs = list(self.optimizer.items())  # JSON would turn the keys into text.
+        """Return the state to checkpoint, which `restore` reads back."""
+        pairs = list(self.optimizer.items())  # JSON would turn integer keys into strings.
         return vars(self) | {"module": self.module.state_dict(), "optimizer": pairs}
 
     def restore(self, state: dict[str, Any]) -> None:

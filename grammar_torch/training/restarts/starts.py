@@ -1,4 +1,4 @@
-"""The grammars that a run starts from, and how many of them it can afford."""
+"""The initial grammars of a run, and the default number of restarts."""
 
 import inspect
 import random
@@ -23,9 +23,9 @@ TABLE_NONTERMINALS = 15
 MAX_RESTARTS = 48
 RESTART_BUDGET = 750_000  # Restarts × chart cells, at 16 symbols.
 RULE_BUDGET = 2**23  # Restarts × binary rules: each restart holds several copies of its table.
-# Of every dozen affordable starts, ten give way to a merged one, which costs about five.
+# For every 12 affordable random starts, one merged start replaces 10. It costs as much as about 5.
 STARTS_PER_MERGED, STARTS_REPLACED = 12, 10
-MAX_MERGED_SYMBOLS = 20  # Doubling more than these costs too much for a default.
+MAX_MERGED_SYMBOLS = 20  # Above this, doubling the symbols is too slow for a default.
 
 
 def random_grammar(
@@ -35,9 +35,17 @@ def random_grammar(
     restart: int,
     trained: Sequence[Sentence] = (),
 ) -> Grammar:
-    """A kind is built by its `random` class method if it has one, else by its constructor.
+    """Return a random grammar of the kind and sizes that `settings` name.
 
-    An encoder grammar takes its labels and tags from the sentences that are to be `trained` on.
+    The grammar is built by its class's `random` method if there is one, and else by the
+    constructor. The global random state is left unchanged.
+
+    Args:
+        settings: The run's settings.
+        vocabulary: The grammar's terminals.
+        preprocessing: Stored in the grammar.
+        restart: The restart's number. With `settings.seed`, it determines the weights.
+        trained: The training sentences, from which an encoder grammar takes its labels and tags.
     """
     build = _builder(settings)
     accepted = inspect.signature(build).parameters
@@ -70,6 +78,7 @@ def random_grammar(
 
 
 def _builder(settings: Settings) -> Callable[..., Grammar]:
+    """Return the function or class that creates the initial grammar for `settings`."""
     kinds = grammar_kinds()
     if settings.grammar not in kinds:
         try:
@@ -89,7 +98,11 @@ def _builder(settings: Settings) -> Callable[..., Grammar]:
 def count_starts(
     settings: Settings, stage: Stage, data: CorpusDataModule, symbols: int
 ) -> tuple[int, int]:
-    """How many random starts the first stage has, and how many merged ones."""
+    """Return the numbers of random and merged starts for the first `stage`.
+
+    Unless `settings` give them, only full EM has several starts, and they depend on the cost of
+    training `symbols` symbols on `data`.
+    """
     if settings.restarts or stage.method != "em":
         return settings.restarts or 1, settings.merged_starts or 0
     affordable, merged = affordable_restarts(data, symbols), settings.merged_starts
@@ -104,7 +117,10 @@ def count_starts(
 def merged_grammar(
     settings: Settings, batch: Batch, model: Grammar, restart: int, record: LossHook
 ) -> PCFG:
-    """The merged start `restart`, with the symbols and terminals of `like`."""
+    """Train merged start number `restart` on `batch`, with the size and terminals of `model`.
+
+    `record` is called after each E step.
+    """
 
     def random_table(symbols: int) -> PCFG:
         sized = replace(settings, nonterminals=symbols)
@@ -114,7 +130,11 @@ def merged_grammar(
 
 
 def affordable_restarts(data: CorpusDataModule, symbols: int) -> int:
-    """As many as a fixed amount of work buys. No clock is read, so every machine agrees."""
+    """Return how many restarts of `symbols` symbols fit in fixed budgets of work and memory.
+
+    The work is estimated from the chart cells of a sample of `data`. Nothing is timed, so every
+    machine gets the same answer.
+    """
     stride = max(1, sum(len(example.token_ids) for example in data.examples) // 2000)
     sample = data.examples[::stride]
     hard = data.stage.bracket_penalty is None

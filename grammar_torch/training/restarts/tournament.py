@@ -1,4 +1,4 @@
-"""Rounds and ranking: restarts train side by side, and at intervals the likeliest third go on."""
+"""Successive halving of restarts: they train in rounds, and the best third survive each round."""
 
 import math
 from collections.abc import Iterator
@@ -8,7 +8,13 @@ from grammar_torch.training.restarts.restart import Restart
 
 
 class Tournament:
-    """Says whose turn it is among `restarts`, and which of them is ahead."""
+    """The schedule of rounds, and the restarts that survive.
+
+    Args:
+        restarts: The initial restarts or, when resuming, the surviving ones.
+        iterations: The number of iterations that the winner trains for.
+        trial_iterations: The length of a round while more than one restart survives.
+    """
 
     def __init__(self, restarts: list[Restart], iterations: int, trial_iterations: int) -> None:
         self.restarts, self.n_initial = restarts, len(restarts)
@@ -16,7 +22,10 @@ class Tournament:
         self.current = restarts[0]
 
     def turns(self) -> Iterator[tuple[Restart, range]]:
-        """Each restart in play, with the iterations of the round. It may have done some already."""
+        """Yield each surviving restart with the iterations of its round, round by round.
+
+        After a resume, a restart may already have completed some of those iterations.
+        """
         for size, iterations in self._rounds():
             if size < len(self.restarts):
                 self.restarts = sorted(self.restarts, key=Restart.sort_key)[:size]
@@ -25,10 +34,11 @@ class Tournament:
                 yield restart, iterations
 
     def total_iterations(self) -> int:
+        """Return the number of iterations over all rounds and restarts, if none stops early."""
         return sum(size * len(iterations) for size, iterations in self._rounds())
 
     def iterations_left(self) -> int:
-        """The most that are still to be done, over all restarts."""
+        """Return an upper bound on the remaining iterations, summed over all restarts."""
         remaining, active = 0, [each for each in self.restarts if not each.stopped]
         for size, iterations in self._rounds():
             if size == len(self.restarts):
@@ -39,9 +49,11 @@ class Tournament:
         return remaining
 
     def leader(self) -> Restart:
+        """Return the best restart so far."""
         return min(self.restarts, key=Restart.sort_key)
 
     def state(self) -> dict[str, Any]:
+        """Return the state to checkpoint, which `restore` reads back."""
         return {"restarts": self.n_initial, "candidates": [each.state() for each in self.restarts]}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -50,7 +62,7 @@ class Tournament:
             restart.restore(stored)
 
     def _rounds(self) -> Iterator[tuple[int, range]]:
-        """For each round, how many restarts take part, and its iterations."""
+        """Yield each round's number of restarts and range of iterations."""
         size, reached = self.n_initial, 0
         while reached < self.iterations:
             until = (

@@ -1,1 +1,1 @@
-"""A whole run: its plan, its stages and restarts, and its files."""
+"""A whole run: its inputs, stages, callbacks, progress messages and files."""

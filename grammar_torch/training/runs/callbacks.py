@@ -1,4 +1,4 @@
-"""What a stage does around each restart's training, as one small callback a job."""
+"""The Lightning callbacks that a stage attaches to each of its Trainers."""
 
 import math
 import time
@@ -16,7 +16,7 @@ from grammar_torch.training.settings import Stage
 
 
 class Clock(Callback):
-    """Times each iteration, and stops the stage at its time limit."""
+    """Times each iteration, and stops the stage after `limit` seconds."""
 
     def __init__(self, limit: float | None, processes: Processes) -> None:
         self.limit, self.processes = limit, processes
@@ -27,16 +27,17 @@ class Clock(Callback):
         return time.perf_counter() - self.began
 
     def check(self) -> None:
+        """Update `out_of_time` by the clock of rank 0, so that all ranks stop at the same step."""
         if limit := self.limit:
             self.out_of_time = self.processes.on_rank_zero(lambda: self.elapsed() >= limit)
 
     def lap(self) -> float:
-        """The seconds of the iteration that has just ended."""
+        """Return the duration in seconds of the iteration that just ended, and start the next."""
         started, self._lap = self._lap, time.perf_counter()
         return self._lap - started
 
     def pause(self) -> None:
-        """Reports and checkpoints are no part of an iteration's seconds."""
+        """Exclude the time until `resume` from the iteration, as for validation and checkpoints."""
         self._paused = time.perf_counter()
 
     def resume(self) -> None:
@@ -46,7 +47,7 @@ class Clock(Callback):
         self._lap = math.nan
 
     def on_train_epoch_start(self, *_: Any) -> None:
-        if math.isnan(self._lap):  # Scheduling and EM's first counts belong to no iteration.
+        if math.isnan(self._lap):  # Exclude chart scheduling and EM's initial E step.
             self._lap = time.perf_counter()
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
@@ -61,21 +62,30 @@ class Clock(Callback):
 
 
 class Reseeder(Callback):
-    """Seeds each step by its `place` in the run, so that dropout draws the same after a resume."""
+    """Seeds torch before each step, so that dropout draws the same masks after a resume.
+
+    The seed is a hash of the step's number and `keys`: the run's seed, stage, restart and rank.
+    """
 
     def __init__(self, keys: tuple[int, ...]) -> None:
         self.keys = keys
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
-        on_cpu = module.device.type == "cpu"  # Then the caller's GPU generators are left alone.
+        on_cpu = module.device.type == "cpu"  # A CPU run must not reseed the caller's GPUs.
         seed = torch.default_generator.manual_seed if on_cpu else torch.manual_seed
         seed(hash((*self.keys, module.progress.updates)))
 
 
 class Validation(Callback):
-    """Turns Lightning's validation loop on for the passes that are reported.
+    """Enables Lightning's validation loop every `stage.report_every` iterations.
 
-    Lightning's own interval counts the epochs of one Trainer, and a restart has several.
+    Lightning's own interval counts the epochs of one Trainer, but a restart spans several Trainers.
+
+    Args:
+        stage: The stage's settings.
+        is_reported: Whether this is the one restart that is validated for progress reports.
+        stops_early: Whether early stopping is on. Then every restart is validated, also after its
+            last iteration.
     """
 
     def __init__(self, stage: Stage, is_reported: bool, stops_early: bool) -> None:
@@ -93,7 +103,10 @@ class Validation(Callback):
 
 
 class Recorder(Callback):
-    """Gives each iteration its row in the journal, and has the restart keep its weights or stop."""
+    """After each iteration, records its metrics, keeps the weights, and applies early stopping.
+
+    `number` is the number of the stage.
+    """
 
     def __init__(
         self,
@@ -124,7 +137,7 @@ class Recorder(Callback):
 
 
 class Checkpoints(Callback):
-    """Carries a restart's optimiser from Trainer to Trainer, and writes `state` when it is due."""
+    """Carries a restart's optimiser state between Trainers, and checkpoints `state()` when due."""
 
     def __init__(
         self, restart: Restart, journal: Journal, clock: Clock, state: Callable[[], dict[str, Any]]

@@ -1,4 +1,4 @@
-"""The checkpoint file: a run's state as safetensors and JSON."""
+"""The checkpoint file, which stores a run's state as safetensors with JSON metadata."""
 
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ CHECKPOINT_VERSION = 1
 
 
 def write_checkpoint(path: Path, state: dict[str, Any]) -> None:
-    """Store nested dicts and lists of tensors and JSON values, with no pickle."""
+    """Write `state`, nested dicts and lists of tensors and JSON values, without pickle."""
     arrays: dict[str, Any] = {}
 
     def extract_tensors(value: Any) -> Any:
@@ -29,6 +29,7 @@ def write_checkpoint(path: Path, state: dict[str, Any]) -> None:
 
 
 def read_checkpoint(path: Path) -> dict[str, Any]:
+    """Return the state that `write_checkpoint` stored at `path`, with its tensors on the CPU."""
     stored = load_model(path, "checkpoint", CHECKPOINT_VERSION)
 
     def insert_tensors(value: Any) -> Any:

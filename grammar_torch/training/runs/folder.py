@@ -1,4 +1,4 @@
-"""The folder of a run: its configuration, metrics, checkpoint, curves and grammar."""
+"""The output folder of a run: its configuration, metrics, checkpoint, curves and grammar."""
 
 import logging
 from collections.abc import Callable, Collection, Sequence
@@ -31,14 +31,15 @@ from grammar_torch.training.settings import Settings
 
 logger = logging.getLogger(__name__)
 
-# A run records every setting, these among them. A person writes only a few.
+# A config saved by a run has every setting, including these. One written by a user has only a few.
 _SAVED_CONFIG_KEYS = {"corpus", "corpus_seed", "step_decay", "report_spans", "checkpoint_seconds"}
 
 
 class RunFolder:
-    """The files of one run. The metrics grow by rows; the others are replaced atomically.
+    """The files of one run. Rows are appended to the metrics, and other writes are atomic.
 
-    The folder may hold the user's own files too, even under the usual names of a run's.
+    The folder may also hold the user's files, even under the names that a run would use. Those are
+    never overwritten: the run writes `NAME-run.EXT` instead, or raises ConfigError.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -47,7 +48,8 @@ class RunFolder:
         self.grammar = self.path / "grammar.safetensors"
         self.metrics = own_path(self.path / METRICS_FILE, _is_metrics)
         self.merging = own_path(self.path / MERGING_FILE, _is_merging)
-        # These two are unmistakable. Only beside one can another file be a run's.
+        # Only the metrics and the checkpoint identify a run for certain. Without either, a config
+        # or a picture is taken to be the user's.
         self._is_run = self.metrics.exists() or stored_kind(self.checkpoint) == "checkpoint"
         self.config = own_path(
             self.path / "config.yaml", lambda at: self._is_run and _is_config(at)
@@ -55,18 +57,18 @@ class RunFolder:
         self.curves = own_path(self.path / "curves.png", lambda at: self._is_run and _is_curves(at))
 
     def stage_grammar(self, stage: int) -> Path:
-        """What a stage before the last hands on."""
+        """Return the path of the grammar that `stage` passes to the next stage."""
         return self.path / f"stage-{stage}.safetensors"
 
     def teacher(self, number: int) -> Path:
-        """The folder of a teacher that the run trains first."""
+        """Return the folder of the run that trains teacher `number`."""
         return self.path / f"teacher-{number}"
 
     def saved_config(self) -> Path | None:
-        """The settings to resume with: the run's record, or one that the user has edited."""
+        """Return the config to resume with: the run's own or an edited one, whichever is newer."""
         usual = self.path / "config.yaml"
         found = list(filter(Path.is_file, (self.config, usual, spare_path(usual))))
-        # Once it is edited, the record is the user's, who may edit it again after a resume.
+        # An edited config counts as the user's file, and may be edited again after a resume.
         edited = [path for path in found[1:] if _holds_every_setting(path)]
         return max(found[:1] + edited, key=lambda path: path.stat().st_mtime_ns, default=None)
 
@@ -74,14 +76,14 @@ class RunFolder:
         return self.checkpoint.exists() or self.grammar.exists()
 
     def check(self, resume: bool, overwrite: bool) -> None:
-        """Refuse to lose an earlier run unasked."""
+        """Raise ConfigError if starting would overwrite a run or a user's file unasked."""
         if resume and overwrite:
             raise ConfigError(
                 "resume goes on with a run, and overwrite replaces it. Give only one."
             )
         if self.path.exists() and not self.path.is_dir():
             raise ConfigError(f"{self.path} is a file. Give a folder for the run.")
-        if not self._is_run:  # In a run, a damaged file is still the run's.
+        if not self._is_run:  # In a run's folder, even a damaged file belongs to the run.
             require_own_model(self.checkpoint, "checkpoint")
             require_own_model(self.grammar, "grammar")
         resumable = self.checkpoint.exists()
@@ -95,11 +97,17 @@ class RunFolder:
     def begin(
         self, settings: Settings, history: History, resumed: int, checkpoint: Callable[[], None]
     ) -> None:
-        """Write a run's first files. If that fails, an earlier run is left as it was.
+        """Write a run's first files. If that fails, an earlier run is left unchanged.
 
-        `resumed` is the stage that goes on, or 0 for a new run. `checkpoint` writes one.
-        The earlier grammar stays until a new one replaces it, and the earlier checkpoint gives way
-        to one of the new run's start. So at any moment the folder can parse, and can resume.
+        An earlier run's grammar stays until the new one replaces it, and its checkpoint is replaced
+        by one of the new run's initial state. The folder can thus be used to parse or resume at any
+        moment.
+
+        Args:
+            settings: Saved as the config.
+            history: The rows of metrics so far.
+            resumed: The number of the stage being resumed, or 0 for a new run.
+            checkpoint: Writes a checkpoint of the new run.
         """
         earlier = self._stage_grammars()
         for path in map(self.stage_grammar, range(resumed or 1, len(settings.stages))):
@@ -121,7 +129,7 @@ class RunFolder:
                     path.unlink()
 
     def reserve(self, settings: Settings, overwrite: bool) -> None:
-        """Record the settings while teachers train. An empty checkpoint replaces an earlier one."""
+        """Save `settings` before teachers train, and empty an overwritten run's checkpoint."""
         if overwrite or not self.holds_run():
             self.begin(settings, History(), 0, lambda: write_checkpoint(self.checkpoint, {}))
 
@@ -139,18 +147,19 @@ class RunFolder:
             raise write_error(self.metrics, error) from error
 
     def read_rows(self, count: int) -> History:
-        """The first `count` rows: those that were written before a checkpoint."""
+        """Return the first `count` rows of metrics, which are those that a checkpoint covers."""
         merging = _read(self.merging, None) if self.merging.exists() else []
         return History(_read(self.metrics, count), merging)
 
     def draw(self, rows: History) -> None:
+        """Save the learning curves of `rows`, or warn if they cannot be drawn."""
         from grammar_torch.plots.canvas import save_or_warn
         from grammar_torch.plots.curves import plot_curves
 
         save_or_warn(lambda: plot_curves(rows), self.curves)
 
     def _stage_grammars(self) -> list[Path]:
-        """Those that the run in the folder has written, by its own count of its stages."""
+        """Return the stage grammars of the run in the folder, going by the stages in its config."""
         config = self.saved_config() if self._is_run else None
         try:
             stages = len(yaml.safe_load(config.read_bytes())["stages"]) if config else 0
@@ -169,11 +178,12 @@ def _is_merging(path: Path) -> bool:
 
 
 def _is_curves(path: Path) -> bool:
-    return is_drawn_picture(path, range(780, 2**16, 600))  # A column for each stage.
+    # The width depends on the number of stages.
+    return is_drawn_picture(path, range(780, 2**16, 600))
 
 
 def _is_config(path: Path) -> bool:
-    """Whether it is just as `Settings.save` writes. One with a comment added is the user's."""
+    """Return whether the file is exactly as `Settings.save` writes, without even a comment."""
     if not _holds_every_setting(path):
         return False
     text = path.read_text(encoding="utf-8")

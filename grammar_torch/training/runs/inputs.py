@@ -1,4 +1,4 @@
-"""What a run works from, read and checked before any training: settings, corpora, first grammar."""
+"""A run's settings, corpora, teachers and initial grammar, loaded and checked before training."""
 
 import copy
 import glob
@@ -34,7 +34,7 @@ from grammar_torch.training.settings import PRIOR, Settings, Stage
 
 Source = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
 
-# Settings that may differ when a run is resumed: they leave what was done so far valid.
+# These settings may change on resuming, since they do not invalidate the training done so far.
 _MAY_CHANGE_ON_RESUME = {
     *("iterations", "time_limit", "report_every", "report_spans", "stages"),
     *("corpus", "valid", "init", "format", "encoding", "skip_bad", "terminals"),
@@ -45,7 +45,16 @@ _MAY_CHANGE_ON_RESUME = {
 
 
 class RunInputs:
-    """`corpus`, `valid` and `init`, as objects or as paths, stand in for those of the settings."""
+    """Everything that a run trains from.
+
+    Args:
+        config: A YAML file of settings, or None.
+        overrides: Settings that override the file's.
+        corpus: Sentences or paths. Unless None, it replaces the setting of the same name, as do
+            `valid` and `init`.
+        valid: Held-out sentences or their paths.
+        init: A grammar to refine, or its path.
+    """
 
     def __init__(
         self,
@@ -90,7 +99,7 @@ class RunInputs:
 
         self.preprocessing = self._preprocessing()
         self.prior = TextPrior.from_text(self.corpus, settings.heads) if self._has_prior else None
-        #: By number. Those that are trained first are added by the run.
+        #: The teachers by number, from 1. `Run` adds those that it trains first.
         self.teachers: dict[int, Teacher] = {
             number: self._load_teacher(each)
             for number, each in enumerate(settings.teacher or (PRIOR,) * settings.prior, start=1)
@@ -104,13 +113,14 @@ class RunInputs:
                 _warn("init is the one start, so nonterminals, sizes and restarts go unused.")
             if settings.encoder or settings.fine_tune:
                 _warn("init brings its own encoder, so encoder and fine_tune go unused.")
-        # Unpickling the class imports its module, which registers it in a second process too.
+        # Storing the class makes a worker import its module on unpickling, which registers the
+        # kind.
         self.kind = type(self.start(0))
         is_table = issubclass(self.kind, TabularGrammar)
         self.stages = [self._check_stage(stage.resolved(is_table)) for stage in settings.schedule()]
 
     def start(self, restart: int) -> Grammar:
-        """A new grammar for the first stage to train."""
+        """Return a new initial grammar for restart number `restart` of the first stage."""
         if self.init is None:
             kept = self.preprocessing.kept
             trained = (
@@ -127,7 +137,7 @@ class RunInputs:
         return grammar
 
     def data(self, stage: Stage, device: Device | None = None) -> CorpusDataModule:
-        """Grammars that teach are asked on `device`."""
+        """Return the data module of `stage`. Teacher grammars are run on `device`."""
         teachers = self.teachers.values() if stage.focus else ()
         return ReportingDataModule(
             self.corpus,
@@ -143,13 +153,14 @@ class RunInputs:
         )
 
     def refuse_very_long(self) -> None:
+        """Raise LimitError if any stage would train on a sentence that is too long to parse."""
         if max(map(len, self.corpus)) > DEFAULT_MAX_LENGTH:
             for stage in self.stages:
                 chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
                 refuse_very_long(chosen, self.preprocessing, stage, self._has_teacher(stage))
 
     def fingerprint(self) -> dict[str, str]:
-        """What must be the same for a checkpoint to be of use."""
+        """Return the corpus's hash and the settings that must match on resuming, by name."""
         digest = hashlib.sha256()
         for sentence in self.corpus:
             edges = [edge for bracket in sentence.brackets for edge in bracket[:2]]
@@ -186,6 +197,7 @@ class RunInputs:
         terminals: Terminals,
         known_tags: Collection[str] = (),
     ) -> Corpus:
+        """Return `sentences` as a Corpus or, if it is None, read one from `sources`."""
         if isinstance(sentences, Corpus) and terminals == "auto":
             return sentences
         if sentences is not None:
@@ -212,7 +224,7 @@ class RunInputs:
         )
 
     def _preprocessing(self) -> Preprocessing:
-        """That of the settings, on top of that which `init` brings."""
+        """Return the preprocessing that the settings ask for, combined with that of `init`."""
         settings = self.settings
         of_init = self.init.preprocessing if self.init else Preprocessing()
         has_prior = self._has_prior or any(isinstance(t, TextPrior) for t in settings.teacher)
@@ -225,7 +237,7 @@ class RunInputs:
         )
 
     def _selected(self) -> Iterable[Sentence]:
-        """The sentences that some stage trains on."""
+        """Return the sentences that at least one stage trains on."""
         settings = self.settings
         selections = {(s.min_length, s.max_length, s.sample): s for s in settings.schedule()}
         trained: dict[int, Sentence] = {}
@@ -240,7 +252,7 @@ class RunInputs:
         )
 
     def _check_stage(self, stage: Stage) -> Stage:
-        """Refuse now what would fail only when that stage's turn came."""
+        """Return `stage`, after raising now the errors that it would only hit when it starts."""
         chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
         bracketed = stage.brackets != "keep" or any(each.spans for each in chosen.values())
         is_guided = self._has_teacher(stage) or (bracketed and stage.brackets != "none")
@@ -255,13 +267,14 @@ class RunInputs:
 
 
 def _encoder_settings(settings: Settings) -> Settings:
-    """It reads words, and has only the conditional objective, so neither need be said."""
+    """Return `settings` with word terminals and the conditional objective, as encoders need."""
     if settings.terminals == "tags":
         raise ConfigError("An encoder grammar reads words, and predicts tags. Drop terminals.")
     if settings.prior:
         raise ConfigError("An encoder grammar stores no prior. Give prior as its teacher instead.")
     encoder = settings.encoder and _absolute(settings.encoder)
-    settings = replace(settings, min_batches=settings.min_batches or 30)  # Few trees, few steps.
+    # A small treebank would otherwise give too few updates.
+    settings = replace(settings, min_batches=settings.min_batches or 30)
     return replace(settings, terminals="words", objective="conditional", encoder=encoder)
 
 
@@ -271,13 +284,13 @@ def _is_paths(value: Any) -> bool:
 
 
 def _absolute(source: str) -> str:
-    """So that the saved configuration works from any folder."""
+    """Make an existing path or glob absolute, so that the saved config works from any folder."""
     found = Path(source).exists() or next(glob.iglob(source, recursive=True), None)  # noqa: PTH207
     return str(Path(source).absolute()) if found and source != "-" else source
 
 
 def _absolute_teacher(teacher: Any) -> Any:
-    """With absolute paths, those among a teacher's own settings too."""
+    """Make a teacher's path absolute, or the paths in a teacher's own settings."""
     if isinstance(teacher, dict):
         named = teacher.keys() & {"init", "encoder", "teacher"}
         return teacher | {name: _absolute_teacher(teacher[name]) for name in named}

@@ -1,4 +1,4 @@
-"""The record of a run: a row for each iteration, and a checkpoint from time to time."""
+"""Recording a run: a row of metrics for each iteration, and periodic checkpoints."""
 
 import math
 import time
@@ -9,14 +9,18 @@ from grammar_torch.display.metrics import History, Row
 from grammar_torch.training.runs.checkpoint import write_checkpoint
 from grammar_torch.training.runs.folder import RunFolder
 
-CHECKPOINT_FRACTION = 0.02  # Of the run's time.
+CHECKPOINT_FRACTION = 0.02  # By default, checkpoints take at most this fraction of the time.
 MIN_CHECKPOINT_SECONDS = 1.0
 
 
 class Journal:
-    """Keeps the rows, and writes them and the checkpoints if it has a folder.
+    """Collects a run's metrics, and writes them and the checkpoints to its folder.
 
-    `identity` goes into each checkpoint, to tell later whether it belongs to the same run.
+    Args:
+        folder: Where to write. With None, as on ranks other than 0, nothing is written.
+        rows: The metrics so far, which are extended in place.
+        fingerprint: Stored in each checkpoint, to verify on resuming that the run is the same.
+        checkpoint_seconds: The interval between checkpoints. None adapts it to their cost.
     """
 
     def __init__(
@@ -36,21 +40,23 @@ class Journal:
             self.folder.add_row(row)
 
     def add_merging(self, restart: int, passes: Sequence[tuple[int, float]]) -> None:
-        """Record the symbols and the loss of each pass that made a merged start."""
+        """Record the (symbols, loss) of each EM iteration that built the merged start `restart`."""
         rows = self.rows.merging
-        rows[:] = [row for row in rows if row["restart"] != restart]  # From before a resume.
+        rows[:] = [row for row in rows if row["restart"] != restart]  # Stale after a resume.
         for iteration, (symbols, loss) in enumerate(passes, start=1 - len(passes)):
             rows += [{"restart": restart, "iteration": iteration, "symbols": symbols, "loss": loss}]
         if self.folder:
             self.folder.write_merging(rows)
 
     def find(self, stage: int, restart: int, iteration: int) -> Row | None:
+        """Return the latest row with these numbers, or None."""
         for row in reversed(self.rows):
             if (row["stage"], row["restart"], row["iteration"]) == (stage, restart, iteration):
                 return row
         return None
 
     def amend(self, row: Row | None, metrics: Row) -> None:
+        """Add `metrics` to `row`, and rewrite the metrics file."""
         if row is not None:
             row |= metrics
         if self.folder:
@@ -60,6 +66,7 @@ class Journal:
         return time.perf_counter() >= self.next_checkpoint
 
     def checkpoint(self, state: Callable[[], dict[str, Any]]) -> None:
+        """Write a checkpoint of `state()`, and schedule the next one."""
         if self.folder is None:
             return
         start = time.perf_counter()
@@ -71,6 +78,7 @@ class Journal:
         )
 
     def write_checkpoint(self, state: Callable[[], dict[str, Any]]) -> None:
+        """Write `state()`, the number of rows and the fingerprint, without rescheduling."""
         if self.folder:
             own = {"rows": len(self.rows), "identity": self.fingerprint}
             write_checkpoint(self.folder.checkpoint, state() | own)

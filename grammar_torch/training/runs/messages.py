@@ -1,4 +1,4 @@
-"""What a run says of its plan and its figures, for someone who has not read the papers."""
+"""The log messages that describe a run, worded for users who have not read the papers."""
 
 from grammar_torch.training.settings import Stage
 
@@ -10,7 +10,7 @@ METHODS = {
 
 
 def describe_schedule(stage: Stage, starts: int, merged: int, trial_iterations: int) -> str:
-    """How many starts and passes a stage has, and how to read its figures."""
+    """Describe a stage's iterations and its `starts` restarts, of which `merged` are merged."""
     passes = f"at most {plural(stage.iterations or 0, 'pass', 'passes')}"
     if stage.time_limit:
         passes += f", within {stage.time_limit:g} seconds"
@@ -26,7 +26,7 @@ def describe_schedule(stage: Stage, starts: int, merged: int, trial_iterations: 
 
 
 def duration(seconds: float) -> str:
-    """Rounded as far as a forecast deserves."""
+    """Format an estimated time, rounded to whole seconds, minutes, hours or days."""
     if seconds < 1.5:
         return "about 1 second"
     for unit, size, most in (("second", 1, 90), ("minute", 60, 90), ("hour", 3600, 48)):
@@ -36,10 +36,12 @@ def duration(seconds: float) -> str:
 
 
 def plural(count: int, one: str, many: str | None = None) -> str:
+    """Return `count` with the noun `one` or its plural `many`, which by default adds an s."""
     return f"{count:,} {one if count == 1 else many or one + 's'}"
 
 
 def describe_annotation(full: int, sentences: int) -> str:
+    """Say that `full` of the `sentences` count as full trees, and the rest as partial."""
     kinds = {
         "as full trees, where a span without a bracket is no phrase": full,
         "as partly bracketed, where a missing bracket is unknown": sentences - full,
@@ -49,12 +51,14 @@ def describe_annotation(full: int, sentences: int) -> str:
 
 
 def describe_heads(heads: str, was_found: bool) -> str:
+    """Describe the prior's head direction. `was_found` means that it was inferred from the text."""
     side, language = ("first", "English") if heads == "initial" else ("last", "Japanese")
     found = " The text suggests this, and --heads overrules it." * was_found
     return f"The prior takes heads to come {side} in their phrases, as in {language}.{found}"
 
 
 def describe_focus(teachers: int, focus: float) -> str:
+    """Say how many teachers there are, and that a phrase costs up to `focus` nats."""
     return (
         f"It follows {plural(teachers, 'teacher')}: a phrase costs up to {focus:g} nats, which "
         "count among the bits per token."
@@ -62,6 +66,7 @@ def describe_focus(teachers: int, focus: float) -> str:
 
 
 def describe_collapse(side: str) -> str:
+    """Return the warning for a grammar that branches only to `side`."""
     return (
         f"The grammar has collapsed: its trees are purely {side}-branching, so it has found no "
         "phrases. Give --prior, some brackets, or more --restarts. If the language is like that, "

@@ -1,4 +1,4 @@
-"""Refusing, before it starts, a stage that would stall or run out of memory."""
+"""Checks that reject a stage before it starts, if it would take too long or run out of memory."""
 
 from collections.abc import Mapping
 
@@ -16,20 +16,30 @@ from grammar_torch.training.data.loader import Loader
 from grammar_torch.training.runs.messages import plural
 from grammar_torch.training.settings import Settings, Stage
 
-# In copies of the weights. A start holds them, its kept ones, and EM's counts or else a gradient,
-# Adam's two moments and the weights that it began with. A step's temporaries exist only once.
+# Memory by method, in copies of the weights. Each restart holds its weights and its kept weights,
+# plus either EM's counts or a gradient, Adam's two moments and the initial weights. The temporaries
+# of a step exist for only one restart at a time.
 _HELD_COPIES = {"em": 3, "stepwise": 3, "gradient": 7}
 _STEP_COPIES = {"em": 9, "stepwise": 10, "gradient": 10}
-_CHECKPOINT_COPIES = 3  # Copies of all that is held, while a checkpoint is written.
-# The least that any chart keeps for backward, in numbers a span and symbol. What one keeps beyond
-# that, it asks for as it is made.
+_CHECKPOINT_COPIES = 3  # Copies of all held tensors while a checkpoint is written.
+# A lower bound on the elements that a chart saves for backward, per span and symbol. A chart that
+# needs more checks for that memory when it is built.
 _SAVED_PER_CELL = 4
 
 
 def refuse_very_long(
     sentences: Mapping[int, Sentence], preprocessing: Preprocessing, stage: Stage, has_teacher: bool
 ) -> None:
-    """As in parsing, a very long sentence is taken only where `max_length` asks for it."""
+    """Raise LimitError for a sentence too long for cubic time, unless `max_length` is set.
+
+    Hard brackets make the chart sparse, so each one is subtracted from the sentence's length.
+
+    Args:
+        sentences: The training sentences, by their index in the corpus.
+        preprocessing: Applied before lengths are measured.
+        stage: The stage's settings.
+        has_teacher: Whether a teacher's soft brackets are used, which need the full chart.
+    """
     is_cubic = (
         has_teacher
         or stage.brackets == "none"
@@ -54,7 +64,16 @@ def refuse_very_long(
 def check_starts_fit(
     template: Grammar, starts: int, merged: int, stage: Stage, settings: Settings, saved: bool
 ) -> None:
-    """`starts` grammars of the size of `like` wait on the host, each for its turn."""
+    """Raise LimitError unless host memory can hold all restarts of a stage at once.
+
+    Args:
+        template: A grammar of the size of each restart's.
+        starts: The number of restarts.
+        merged: How many of them are merged starts.
+        stage: The stage's settings, which give the method.
+        settings: The run's settings, which give the precision.
+        saved: Whether checkpoints are written.
+    """
     weights = sum(each.numel() for each in template.parameters() if each.requires_grad)
     method, symbols = str(stage.method), len(template.symbols)
     temporary = _STEP_COPIES[method] * weights
@@ -71,7 +90,11 @@ def check_starts_fit(
 def check_steps_fit(
     loader: Loader, symbols: int, stage: Stage, settings: Settings, trainer: Trainer
 ) -> None:
-    """A gradient step keeps the graph of each of its sentences. EM frees them as it goes."""
+    """Raise LimitError unless the charts of the largest batch fit on the device of `trainer`.
+
+    Only gradient training needs this check. It keeps the graph of the whole batch until backward,
+    whereas EM frees each piece as it goes.
+    """
 
     def spans(example: EncodedSentence) -> int:
         length = len(example.token_ids)

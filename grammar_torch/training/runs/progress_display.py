@@ -1,4 +1,4 @@
-"""A stage's progress: a bar where someone is watching, and elsewhere a note now and then."""
+"""A stage's progress: a bar in a terminal or notebook, and periodic log messages elsewhere."""
 
 import logging
 import math
@@ -23,16 +23,23 @@ from grammar_torch.training.runs.messages import duration
 
 logger = logging.getLogger(__name__)
 
-# The first note comes as soon as there is a pace. The pauses then double, up to NOTE_SECONDS.
+# The first message is logged as soon as the speed is known. The interval then starts at this value
+# and doubles, up to NOTE_SECONDS.
 FIRST_PAUSE_SECONDS = 2.0
-# EM makes one step a pass. On more tokens than this, a sample is timed beforehand.
+# Full EM has one step per iteration, so its first estimate would come late. Above this many tokens,
+# one sentence in SAMPLE_EVERY is timed first.
 LONG_PASS_TOKENS, SAMPLE_EVERY = 100_000, 100
 
 
 class ProgressDisplay(Callback):
-    """Shows the journal's last row, and the time left at the pace so far.
+    """Shows the latest metrics, and the time left at the speed measured so far.
 
-    `merged` are the restarts that are made by merging, when their turn comes.
+    Args:
+        journal: Supplies the metrics.
+        tournament: Supplies the number of iterations left.
+        merged: The numbers of the merged starts, whose construction adds to the time left.
+        clock: Supplies the stage's time limit.
+        enabled: If False, nothing is shown.
     """
 
     def __init__(
@@ -47,18 +54,19 @@ class ProgressDisplay(Callback):
         self._pause = FIRST_PAUSE_SECONDS
         pending = [r for r in tournament.restarts if r.restart in merged and not r.iteration]
         self._merging_left = len(pending) * MERGING_ITERATIONS
-        # The pace is `_passes` since `_began`, which leaves out what is done only once.
+        # The speed is `_passes` iterations since `_began`, which excludes one-off set-up costs.
         self._began, self._passes = math.nan, 0.0
         self._is_warm = False
 
     @contextmanager
     def advancing(self, iterations: int) -> Iterator[None]:
-        """Move the bar by so many iterations, even if the block stops early."""
+        """Advance the bar by `iterations` in total over the block, even if training stops early."""
         target = self.bar.n + iterations
         yield
         self.bar.update(target - self.bar.n)
 
     def on_merging_iteration(self, restart: int, symbols: int, loss: float) -> None:
+        """Show one EM iteration, at `symbols` symbols, of building the merged start `restart`."""
         self._merging_left = max(0, self._merging_left - 1)
         self._passes += MERGING_COST
         self.bar.set_postfix_str(f"restart {restart}: merging, {symbols} symbols", refresh=False)
@@ -82,7 +90,7 @@ class ProgressDisplay(Callback):
         self, trainer: Trainer, module: Any, _: Any, batch: Batch, *__: Any
     ) -> None:
         steps = batch.n_batches * batch.repeats
-        if steps > 1 and not self._is_warm:  # The first batch also plans and allocates.
+        if steps > 1 and not self._is_warm:  # The first batch includes set-up costs.
             self._began, self._is_warm = _now(), True
             return
         self._passes += 1 / steps
@@ -106,7 +114,13 @@ class ProgressDisplay(Callback):
             self._log(f"Start {row['restart']}, pass {row['iteration']}: {summary(row, 'plain')}")
 
     def _log(self, message: str, per_pass: float | None = None, done: float = 0.0) -> None:
-        """`pace` is the seconds of a pass, and `begun` the share done of the one under way."""
+        """Log `message` with the estimated time left.
+
+        Args:
+            message: The text before the estimate.
+            per_pass: The seconds per iteration. By default, the mean so far.
+            done: The completed fraction of the current iteration.
+        """
         now = _now()
         passes = self.tournament.iterations_left() + MERGING_COST * self._merging_left - done
         seconds = passes * ((now - self._began) / self._passes if per_pass is None else per_pass)
@@ -117,15 +131,15 @@ class ProgressDisplay(Callback):
 
 
 def _now() -> float:
-    """A clock that stands still while a kernel is compiled, which says nothing of the pace."""
+    """Return the time in seconds, excluding kernel compilation, which would distort estimates."""
     return time.perf_counter() - seconds_waited()
 
 
 def _sampled_seconds(module: Any, corpus: Batch) -> float:
-    """The time of one E step over `corpus`, from sentences spread evenly over its lengths."""
+    """Estimate the seconds of one E step over `corpus`, from a sample stratified by length."""
     chosen = corpus.lengths.argsort()[SAMPLE_EVERY // 2 :: SAMPLE_EVERY].tolist() or [0]
     sample = Batch([corpus.examples[at] for at in chosen], corpus.penalty)
-    expected_counts(module.grammar, sample)  # Once for what is planned and compiled.
+    expected_counts(module.grammar, sample)  # Warm up the schedules and kernels.
     start = _now()
     expected_counts(module.grammar, sample)
     return (_now() - start) * len(corpus.examples) / len(chosen)

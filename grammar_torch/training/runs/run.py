@@ -1,4 +1,4 @@
-"""A whole run: its stages in turn, and its files. `induce` and `grammar-torch train` are this."""
+"""`Run` and `induce`, which train the stages in order. `grammar-torch train` calls `Run`."""
 
 import copy
 import logging
@@ -43,7 +43,7 @@ from grammar_torch.training.settings import Settings, Stage
 logger = logging.getLogger(__name__)
 
 _CORPORA = ("corpus", "valid")
-#: A stage hands its grammar to one of these, and takes `module.grammar` back when it is trained.
+#: The LightningModule of each method. A stage reads the trained grammar from `module.grammar`.
 MODULES: dict[str, type[GrammarModule]] = {
     module.method: module for module in (EMModule, StepwiseEMModule, GradientModule)
 }
@@ -52,10 +52,19 @@ MODULES: dict[str, type[GrammarModule]] = {
 def induce(
     corpus: Source = None, nonterminals: int | None = None, seed: int | None = None, **options: Any
 ) -> Grammar:
-    """Learn a grammar: by default a `PCFG`, by EM from the likeliest of many starts.
+    """Learn a grammar from a corpus: by default a `PCFG`, by EM with many restarts.
 
-    `options` are those of `Run`, and so any field of `Settings`. Ctrl-C returns the best grammar
-    so far, with a warning. SIGTERM writes it to `out`, and exits.
+    Ctrl-C returns the best grammar so far, with a warning. SIGTERM writes that grammar to `out`,
+    and exits.
+
+    Args:
+        corpus: A corpus, or anything that `read_corpus` takes.
+        nonterminals: The number of symbols.
+        seed: Seeds the initial weights and the order of batches.
+        options: The keyword arguments of `Run`, which include every field of `Settings`.
+
+    Returns:
+        The trained grammar, on the CPU and in evaluation mode.
 
     >>> from grammar_torch import palindromes
     >>> grammar = induce(palindromes(20), nonterminals=5, restarts=2, iterations=3, max_length=8)
@@ -76,17 +85,19 @@ def induce(
 
 
 class Run:
-    """A run that is checked as it is made. After `fit`, it has its `grammar` and `history`.
+    """A training run. The constructor checks the inputs, and `fit` sets `grammar` and `history`.
 
     Args:
-        corpus: A corpus, or what `read_corpus` takes.
-        valid: Held-out sentences, in either form.
-        init: A grammar to refine (a copy of it), or its file.
-        config: A YAML file of settings, which `settings` override.
+        corpus: A corpus, or anything that `read_corpus` takes.
+        valid: Held-out sentences, in the same forms.
+        init: A grammar to refine, which is copied, or its file.
+        config: A YAML file of settings.
         out: A folder for the grammar, configuration, metrics, curves and checkpoint. Without it,
             nothing is written.
-        resume: Go on from the checkpoint in `out`, by default with the configuration saved there.
+        resume: Continue from the checkpoint in `out`, by default with the configuration saved
+            there.
         overwrite: Replace the run in `out`. Its grammar stays until the new one is written.
+        settings: Fields of `Settings`, which override those in `config`.
     """
 
     def __init__(
@@ -107,14 +118,14 @@ class Run:
             raise ConfigError("resume needs the folder of the run. Give out.")
         if self.folder and resume and config is None:
             config = self.folder.saved_config()
-        if self.folder and "RANK" not in os.environ:  # Under torchrun, the leader checks later.
+        if self.folder and "RANK" not in os.environ:  # Under torchrun, rank 0 checks later.
             self.folder.check(resume, overwrite)
         self.inputs = RunInputs(config, settings, corpus, valid, init)
         self.settings = self.inputs.settings
         if not (self.folder and resume and self.folder.checkpoint.exists()):
             self.inputs.refuse_very_long()
         if self.folder and self.inputs.init:
-            describe(self.inputs.init)  # Refuses now a grammar that could not be saved.
+            describe(self.inputs.init)  # Fail before training if the grammar cannot be saved.
         self.teacher_runs = {
             number: self._teacher_run(number, own)
             for number, own in self.settings.teachers_to_train().items()
@@ -122,18 +133,23 @@ class Run:
         self.processes = Processes()
         self.grammar: Grammar | None = None
         self.history = History()  # The rows of metrics.csv.
-        self.result: Row = {}  # The one that scores `grammar`.
+        self.result: Row = {}  # The row of `history` that belongs to `grammar`.
         self._current_stage: StageRun | None = None
 
     def fit(self) -> Grammar:
-        """Train. Ctrl-C (KeyboardInterrupt) and SIGTERM (SystemExit) keep the best so far."""
+        """Train all stages and return the grammar.
+
+        On Ctrl-C (KeyboardInterrupt), SIGTERM (SystemExit) or divergence (TrainingError), the best
+        grammar so far is stored in `self.grammar` and in `out` before the exception propagates.
+        """
         return run_distributed(self._fit, self.settings.devices)
 
     def _fit(self, processes: Processes) -> Grammar:
         self.processes = processes
         processes.require_same(self.inputs.fingerprint)
         self._train_teachers()
-        trainers = TrainerFactory(self.settings, processes, self.folder and self.folder.path)
+        root = self.folder.path if self.folder else None
+        trainers = TrainerFactory(self.settings, processes, root)
         kernels = use_kernels(self.settings.kernels)
         with kernels, quietly(processes), trainers.on_devices(), recording():
             try:
@@ -148,6 +164,7 @@ class Run:
         return grammar
 
     def _teacher_run(self, number: int, settings: Settings) -> "Run":
+        """Return the run that trains teacher `number` on the same corpora, in a subfolder."""
         own = {name: value for name, value in vars(settings).items() if name not in _CORPORA}
         out = self.folder.teacher(number) if self.folder else None
         own |= {"out": out, "resume": self.resume, "overwrite": self.overwrite}
@@ -157,7 +174,7 @@ class Run:
             raise type(error)(f"teacher {number}: {error}") from error
 
     def _reserve(self) -> None:
-        """So that, from now on, `resume` finds this run in every folder and no earlier one."""
+        """Claim this run's and its teachers' folders, so that `resume` cannot find an older run."""
         if self.folder:
             self.folder.reserve(self.settings, self.overwrite)
         for run in self.teacher_runs.values():
@@ -172,6 +189,7 @@ class Run:
             self.inputs.teachers[number] = run._fit(self.processes)
 
     def _run_stages(self, trainers: TrainerFactory) -> Grammar:
+        """Train the stages in order, from the checkpoint if any, and return the last grammar."""
         stages = self.inputs.stages
         stored, previous = self.processes.on_rank_zero(self._load_checkpoint)
         restart = stored["candidates"][0]["restart"] if stored else 0
@@ -210,7 +228,11 @@ class Run:
         trainers: TrainerFactory,
         journal: Journal,
     ) -> StageRun:
-        """The first stage has many starts. A later one goes on with the grammar `carried` over."""
+        """Build stage `number`, check that it fits in memory, and restore the checkpoint `stored`.
+
+        The first stage may have many restarts. A later stage has one, which starts from a copy of
+        the `previous` stage's grammar and keeps the number `restart`.
+        """
         inputs, stage = self.inputs, self.inputs.stages[number - 1]
         data = inputs.data(stage, trainers.gpu)
         template = inputs.start(0) if previous is None else copy.deepcopy(previous)
@@ -268,7 +290,7 @@ class Run:
         return kind(grammar, **{name: getattr(stage, name) for name in kind.settings_used})
 
     def _load_checkpoint(self) -> tuple[Any, Any]:
-        """The checkpoint to resume from, and the grammar that its stage began with, or Nones."""
+        """Return the checkpoint to resume and the previous stage's grammar. Each may be None."""
         if self.folder is None:
             return None, None
         self.folder.check(self.resume, self.overwrite)
@@ -289,11 +311,13 @@ class Run:
         return stored, load_grammar(self.folder.stage_grammar(before)) if before else None
 
     def _begin_files(self, stage_run: StageRun, resumed: int) -> None:
+        """Write the run's first files. `resumed` is the stage being resumed, or 0 for a new run."""
         if self.folder:
             checkpoint = partial(stage_run.journal.write_checkpoint, stage_run.state)
             self.folder.begin(self.settings, self.history, resumed, checkpoint)
 
     def _finish(self, grammar: Grammar, message: str) -> None:
+        """Set `self.grammar` and, on rank 0, save the grammar and the learning curves."""
         grammar.zero_grad()
         self.grammar, self._current_stage = grammar.cpu().eval(), None
         if self.folder and self.processes.is_rank_zero:

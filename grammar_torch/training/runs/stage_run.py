@@ -1,4 +1,4 @@
-"""One stage of a run: a Trainer for each turn of its tournament, and the winner's final report."""
+"""One stage of a run: training its restarts round by round, and scoring the winner."""
 
 from typing import Any
 
@@ -21,10 +21,17 @@ from grammar_torch.training.settings import Stage
 
 
 class StageRun:
-    """Trains `restarts` as stage `number` says.
+    """The training of one stage, with a new Trainer for each restart in each round.
 
-    The restarts in `merged` get their weights only when their turn comes. That takes a while, and
-    by then the random starts have given Ctrl-C a grammar to keep.
+    Args:
+        number: The stage's number, from 1.
+        stage: Its resolved settings.
+        data: Its data module.
+        restarts: The restarts to train.
+        trainers: Creates the Trainers.
+        journal: Records the metrics and writes the checkpoints.
+        merged: The numbers of the merged starts. Building one is slow, so it is put off until its
+            first round. By then the random starts have given Ctrl-C a grammar to save.
     """
 
     def __init__(
@@ -46,12 +53,12 @@ class StageRun:
         self.clock = Clock(stage.time_limit, self.processes)
         self._user_callbacks = trainers.user_callbacks([each.restart for each in restarts])
         self._whole_corpus = Batch(data.examples, stage.bracket_penalty)
-        # With brackets, branching one way may be just what they ask for.
+        # Brackets may legitimately call for one-sided branching.
         is_exempt = self.settings.allow_collapse or self._whole_corpus.has_brackets
         self._collapse = CollapseCheck(() if is_exempt else data.examples)
 
     def train(self) -> None:
-        """Run the rounds. After `restore`, those already played find nothing to do."""
+        """Train all rounds and write a checkpoint. After `restore`, skip completed rounds."""
         enabled = self.settings.progress and self.processes.is_rank_zero
         display = ProgressDisplay(self.journal, self.tournament, self.merged, self.clock, enabled)
         with display.bar:
@@ -63,7 +70,10 @@ class StageRun:
         self.journal.checkpoint(self.state)
 
     def final_row(self) -> Row | None:
-        """The row of the grammar that the stage hands on, with H(W) and validation filled in."""
+        """Load the winner's kept weights, and return their row of metrics, or None if untrained.
+
+        H(W) and the validation metrics are computed now if that iteration was not reported.
+        """
         winner = self.tournament.leader()
         row = self.journal.find(self.number, winner.restart, winner.kept_iteration)
         winner.kept_grammar()
@@ -80,10 +90,11 @@ class StageRun:
         return row
 
     def collapsed_side(self, grammar: Grammar) -> str | None:
-        """The side to which `grammar` always branches, if it does and should not."""
+        """Return "left" or "right" if `grammar` has collapsed and may not, and else None."""
         return self.processes.on_rank_zero(lambda: self._collapse.side(grammar))
 
     def state(self) -> dict[str, Any]:
+        """Return the state to checkpoint, which `restore` reads back."""
         return {"stage": self.number, "seconds": self.clock.elapsed(), **self.tournament.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -92,6 +103,7 @@ class StageRun:
         self.clock.check()
 
     def _train_restart(self, restart: Restart, until: int, display: ProgressDisplay) -> None:
+        """Train `restart` up to iteration `until`, unless it has stopped or time is up."""
         if restart.iteration >= until or restart.stopped or self.clock.out_of_time:
             return
         module = restart.module
@@ -110,7 +122,7 @@ class StageRun:
             restart.collapsed = self.collapsed_side(restart.grammar) is not None
 
     def _callbacks(self, restart: Restart, display: ProgressDisplay) -> list[Callback]:
-        """In the order in which they are called: each builds on what those before it did."""
+        """Return the callbacks for `restart`, in order: each relies on the earlier ones."""
         stage, journal, clock = self.stage, self.journal, self.clock
         stops_early = bool(stage.patience) and self.data.corpora[1] is not None
         keys = (self.settings.seed, self.number, restart.restart, self.processes.rank)
@@ -126,6 +138,7 @@ class StageRun:
         ]
 
     def _build_merged_start(self, restart: Restart, display: ProgressDisplay) -> None:
+        """Build the merged start on rank 0, and load its weights into `restart` on every rank."""
         number, passes = restart.restart, []
 
         def record(symbols: int, loss: float) -> None:
