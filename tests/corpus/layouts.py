@@ -83,10 +83,10 @@ def subtrees(tree):
 
 def rows(template, gap="\t"):
     def write(tree):
-        lines = []
+        lines, phrases, chunks = [], tree.phrases, tree.chunks
         for at, (leaf, head) in enumerate(zip(tree.leaves, heads(tree), strict=True)):
-            opens = "".join(f"({p.label}" for p in tree.phrases if p.start == at)
-            inside = [chunk for chunk in tree.chunks if chunk.start <= at < chunk.end]
+            opens = "".join(f"({p.label}" for p in phrases if p.start == at)
+            inside = [chunk for chunk in chunks if chunk.start <= at < chunk.end]
             cells = {
                 "n": at + 1,
                 "at": at,
@@ -94,7 +94,7 @@ def rows(template, gap="\t"):
                 "t": leaf.label,
                 "h": head,
                 "r": "dep" if head else "ROOT",
-                "part": opens + "*" + ")" * sum(p.end == at + 1 for p in tree.phrases),
+                "part": opens + "*" + ")" * sum(p.end == at + 1 for p in phrases),
                 "bio": "O" if not inside else "B" if inside[0].start == at else "I",
             }
             cells["ner"] = cells["bio"] + "-ORG" * bool(inside)

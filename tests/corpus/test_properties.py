@@ -50,23 +50,20 @@ def held_by(format, sentence):
 
 
 @pytest.mark.filterwarnings("ignore:Chunks cannot nest")
-@pytest.mark.parametrize("format", WRITE_FORMATS)
 @settings(max_examples=120)
 @given(corpus=CORPORA)
-def test_what_is_written_reads_back(format, corpus):
-    again = read(written(corpus, format), format=format)
-    assert list(again) == [held_by(format, sentence) for sentence in corpus]
+def test_what_is_written_reads_back(corpus):
+    # Drawing a corpus costs more than checking it, so each one serves every format.
+    for format in WRITE_FORMATS:
+        again = read(written(corpus, format), format=format)
+        assert list(again) == [held_by(format, sentence) for sentence in corpus], format
 
 
 @given(sentences(TOKENS, LABELS, TAGS))
-def test_nltk_reads_our_trees(sentence):
+def test_nltk_reads_our_trees_and_its_trees_convert_back(sentence):
     tree = nltk.Tree.fromstring(format_sentence(sentence, "penn"))
     assert len(tree.leaves()) == len(sentence)
     assert Sentence.from_tree(tree).spans == sentence.spans
-
-
-@given(sentences(TOKENS, LABELS, TAGS))
-def test_nltk_trees_convert_back(sentence):
     assert Sentence.from_tree(sentence.to_tree()) == sentence
 
 

@@ -2,6 +2,7 @@
 
 import io
 import random
+from functools import cache
 
 import pytest
 
@@ -22,6 +23,7 @@ SAVED_AS = [
 ]
 
 
+@cache
 def drawn(seed):
     generator = random.Random(seed)
     treebank = [random_tree(generator) for _ in range(generator.choice([1, 2, 2, 3, 5, 15]))]

@@ -140,8 +140,8 @@ def test_an_ambiguous_file_follows_a_later_one(tmp_path):
 
 
 def test_memory_is_flat(tmp_path, monkeypatch):
-    monkeypatch.setattr(byte_decoding, "PIECE_BYTES", 2**13)
-    monkeypatch.setattr(reading, "PART_SENTENCES", 100)
+    monkeypatch.setattr(byte_decoding, "PIECE_BYTES", 2**11)
+    monkeypatch.setattr(reading, "PART_SENTENCES", 25)
 
     def peak(count):
         trees = (f"(S (NP (NN w{n})) (VP (VBD fell)))\n(X (-NONE- *))\n" for n in range(count))
@@ -152,4 +152,4 @@ def test_memory_is_flat(tmp_path, monkeypatch):
         tracemalloc.stop()
         return most
 
-    assert peak(4000) < 1.5 * peak(800)
+    assert peak(1000) < 1.5 * peak(200)
