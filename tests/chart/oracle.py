@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import random
+from collections import defaultdict
 from dataclasses import dataclass
 
 import pytest
@@ -147,8 +148,8 @@ def random_problem(
         problem.terms[sentence, length:] = math.nan
         if span_axis:
             problem.span_scores[sentence, :, length + 1 :] = math.nan
-            for post in range(longest + 1):
-                problem.span_scores[sentence, post, : post + 1] = math.nan
+    if span_axis:
+        problem.span_scores[:, *torch.tril_indices(*chart[1:])] = math.nan
     return problem
 
 
@@ -169,7 +170,11 @@ class Enumeration:
         self.first_emitter = self.symbols - len(self.terms[0])
         root = (problem.root[sentence] if problem.root.ndim == 2 else problem.root).tolist()
         self.root = root + [-math.inf] * (self.symbols - len(root))
-        self.subtrees = functools.cache(self._subtrees)
+        self.span_scores = None
+        if problem.span_scores is not None:
+            spans = torch.atleast_3d(problem.span_scores[sentence])
+            self.span_scores = spans.expand(-1, -1, self.symbols).tolist()
+        self._known = {}
         self.scores = self._whole(None)
         self.log_z = log_sum(self.scores.values())
         self.probabilities = {tree: math.exp(s - self.log_z) for tree, s in self.scores.items()}
@@ -183,8 +188,16 @@ class Enumeration:
 
     def outside(self, i, j, symbol):
         """The weight of the trees that have a hole of weight one at this node."""
-        hole = (i, j, symbol)
-        return log_sum(score for tree, score in self._whole(hole).items() if hole in tree)
+        return log_sum(self._whole((i, j, symbol)).values())
+
+    @functools.cached_property
+    def marginals(self):
+        """The probability of each node `(i, j, symbol)`."""
+        totals = defaultdict(float)
+        for tree, probability in self.probabilities.items():
+            for node in tree:
+                totals[node] += probability
+        return totals
 
     def _whole(self, hole):
         return {
@@ -194,21 +207,33 @@ class Enumeration:
             if weight > -math.inf
         }
 
+    def subtrees(self, *node_and_hole):
+        if node_and_hole not in self._known:
+            self._known[node_and_hole] = self._subtrees(*node_and_hole)
+        return self._known[node_and_hole]
+
     def _subtrees(self, i, j, symbol, hole):
+        """The subtrees under a node, with their scores. Given a `hole`, only those that have it."""
         node = (i, j, symbol)
         if not self.may_stand(*node):
             return {}
-        if node == hole:
-            return {(node,): 0.0}
-        own = 0.0
-        if self.problem.span_scores is not None:
-            own = self.problem.span_scores[self.sentence, i, j].expand(self.symbols)[symbol].item()
+        if hole and hole[:2] == (i, j):
+            return {(node,): 0.0} if node == hole else {}
+        own = self.span_scores[i][j][symbol] if self.span_scores else 0.0
         found = {(node,): own + self.terms[i][symbol - self.first_emitter]} if j - i == 1 else {}
-        for split, q, r in itertools.product(range(i + 1, j), *[range(self.symbols)] * 2):
-            for left, left_score in self.subtrees(i, split, q, hole).items():
-                for right, right_score in self.subtrees(split, j, r, hole).items():
-                    rule = self.rules[symbol][q][r]
-                    found[node, *left, *right] = own + rule + left_score + right_score
+        for split in range(i + 1, j):
+            if hole and hole[0] < split < hole[1]:
+                continue
+            holes = (hole, None) if hole and hole[1] <= split else (None, hole)
+            lefts = [self.subtrees(i, split, q, holes[0]) for q in range(self.symbols)]
+            rights = [self.subtrees(split, j, r, holes[1]) for r in range(self.symbols)]
+            found |= {
+                (node, *left, *right): own + rule + left_score + right_score
+                for q, row in enumerate(self.rules[symbol])
+                for r, rule in enumerate(row)
+                for left, left_score in lefts[q].items()
+                for right, right_score in rights[r].items()
+            }
         return {tree: score for tree, score in found.items() if score > -math.inf}
 
 
@@ -216,6 +241,7 @@ def enumerations(problem):
     return [Enumeration(problem, sentence) for sentence in range(len(problem.lengths))]
 
 
+@functools.cache
 def rules_of(tree):
     """The `(parent, left, right)` symbols of a preorder tree."""
     symbol_at = {(i, j): symbol for i, j, symbol in tree}
@@ -229,4 +255,6 @@ def rules_of(tree):
 def assert_close(actual, expected, tolerance=1e-9):
     expected = torch.as_tensor(expected, dtype=torch.float64).cpu()
     actual = actual.detach().double().cpu()
-    torch.testing.assert_close(actual, expected, atol=tolerance, rtol=tolerance)
+    # `allclose` is the same test at a tenth of the cost, but it broadcasts and explains nothing.
+    if actual.shape != expected.shape or not actual.allclose(expected, tolerance, tolerance):
+        torch.testing.assert_close(actual, expected, atol=tolerance, rtol=tolerance)

@@ -2,8 +2,10 @@
 
 import itertools
 import math
+from collections import Counter
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings, strategies as st
@@ -40,10 +42,9 @@ each_variant = given(variant=variants)
 quick = settings(max_examples=25)
 
 
-def chart_of(problem, value, fill):
-    listed = enumerations(problem)
-    posts = problem.terms.shape[1] + 1
-    chart = torch.full((len(listed), posts, posts, listed[0].symbols), fill, dtype=torch.float64)
+def chart_of(listed, value, fill):
+    n_fenceposts = max(sentence.length for sentence in listed) + 1
+    chart = np.full((len(listed), n_fenceposts, n_fenceposts, listed[0].symbols), fill)
     for b, sentence in enumerate(listed):
         for i, j in itertools.combinations(range(sentence.length + 1), 2):
             for symbol in range(sentence.symbols):
@@ -52,7 +53,7 @@ def chart_of(problem, value, fill):
 
 
 def marginal(sentence, *node):
-    return sum(p for tree, p in sentence.probabilities.items() if node in tree)
+    return sentence.marginals[node]
 
 
 @quick
@@ -73,9 +74,9 @@ def test_partition_count_and_entropy(variant, rule_kind, device):
 @each_variant
 def test_inside_and_outside(variant, rule_kind, device):
     problem = random_problem(**variant, rule_kind=rule_kind, device=device)
-    dist = problem.distribution()
-    assert_close(dist.inside, chart_of(problem, lambda s, *node: s.inside(*node), -math.inf))
-    assert_close(dist.outside, chart_of(problem, lambda s, *node: s.outside(*node), -math.inf))
+    dist, listed = problem.distribution(), enumerations(problem)
+    assert_close(dist.inside, chart_of(listed, lambda s, *node: s.inside(*node), -math.inf))
+    assert_close(dist.outside, chart_of(listed, lambda s, *node: s.outside(*node), -math.inf))
 
 
 @quick
@@ -83,13 +84,14 @@ def test_inside_and_outside(variant, rule_kind, device):
 def test_marginals_in_both_precisions(variant, rule_kind, device):
     single = random_problem(**variant, rule_kind=rule_kind, device=device).map(torch.Tensor.float)
     double = single.map(torch.Tensor.double)
-    expected = chart_of(double, marginal, 0.0)
+    listed = enumerations(double)
+    expected = chart_of(listed, marginal, 0.0)
     for problem, tolerance in (double, 1e-9), (single, 1e-4):
         dist = problem.distribution()
         assert dist.label_marginals.dtype == dist.log_partition.dtype == problem.terms.dtype
         assert_close(dist.label_marginals, expected, tolerance)
         assert_close(dist.span_marginals, expected.sum(-1), tolerance)
-        assert_close(dist.log_partition, [s.log_z for s in enumerations(double)], tolerance)
+        assert_close(dist.log_partition, [s.log_z for s in listed], tolerance)
 
 
 @quick
@@ -97,17 +99,18 @@ def test_marginals_in_both_precisions(variant, rule_kind, device):
 def test_expected_counts(variant, rule_kind, device):
     problem = random_problem(**variant, rule_kind=rule_kind, device=device)
     counts, listed = problem.distribution().expected_counts, enumerations(problem)
-    terms = torch.zeros(problem.terms.shape, dtype=torch.float64)
-    rules = terms.new_zeros(len(listed), *problem.dense_rules(0).shape)
-    root = terms.new_zeros(len(listed), problem.root.shape[-1])
+    terms = np.zeros(problem.terms.shape)
+    rules = np.zeros((len(listed), *problem.dense_rules(0).shape))
+    root = np.zeros((len(listed), problem.root.shape[-1]))
     for b, sentence in enumerate(listed):
         for tree, probability in sentence.probabilities.items():
             root[b, tree[0][2]] += probability
             for rule in rules_of(tree):
                 rules[b, *rule] += probability
-            for i, j, symbol in tree:
-                if j - i == 1:
-                    terms[b, i, symbol - sentence.first_emitter] += probability
+        for (i, j, symbol), probability in sentence.marginals.items():
+            if j - i == 1:
+                terms[b, i, symbol - sentence.first_emitter] = probability
+    rules, root = torch.from_numpy(rules), torch.from_numpy(root)
     assert_close(counts.terms, terms)
     assert_close(counts.root, root.sum_to_size(problem.root.shape))
     shared = rules.sum(0)
@@ -150,9 +153,10 @@ def test_best_trees(variant, rule_kind, device):
 @each_variant
 def test_minimum_risk_tree_has_the_most_expected_spans(variant, rule_kind, device):
     problem = random_problem(**variant, rule_kind=rule_kind, device=device)
-    marginals = chart_of(problem, marginal, 0.0)
+    listed = enumerations(problem)
+    marginals = chart_of(listed, marginal, 0.0)
     for b, (tree, sentence) in enumerate(
-        zip(problem.distribution().mbr.spans, enumerations(problem), strict=True)
+        zip(problem.distribution().mbr.spans, listed, strict=True)
     ):
         gain = marginals[b].sum(-1).tolist()
         best = max((sum(gain[i][j] for i, j, _ in t) for t in sentence.scores), default=0.0)
@@ -192,11 +196,11 @@ def test_sample_frequencies(variant, rule_kind, device):
     generator = torch.Generator(device).manual_seed(variant["seed"])
     samples = problem.distribution().sample((draws,), generator=generator)
     for b, sentence in enumerate(enumerations(problem)):
-        trees, counts = samples.nodes[:, b].unique(dim=0, return_counts=True)
-        seen = {
-            tuple(tuple(node) for node in tree if node[0] >= 0): count
-            for tree, count in zip(trees.tolist(), counts.tolist(), strict=True)
-        }
+        drawn = samples.nodes[:, b].cpu().numpy()
+        seen = {}
+        for raw, count in Counter(map(np.ndarray.tobytes, drawn)).items():
+            tree = np.frombuffer(raw, drawn.dtype).reshape(-1, 3).tolist()
+            seen[tuple(tuple(node) for node in tree if node[0] >= 0)] = count
         assert set(seen) <= (set(sentence.scores) or {()})
         for tree, p in sentence.probabilities.items():
             assert abs(seen.get(tree, 0) - draws * p) <= 5 * math.sqrt(draws * p * abs(1 - p)) + 4
