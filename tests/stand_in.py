@@ -5,16 +5,16 @@ refuses operands from two devices and `.numpy()`, and it can lack float64, as MP
 """
 
 import copy
+import functools
 from collections import Counter
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.accelerators import CPUAccelerator
 from pytorch_lightning.strategies import SingleDeviceStrategy
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE, HOST = torch.device("meta"), torch.device("cpu")
 # The host needs their values, if only to know the shape of the result.
@@ -27,16 +27,25 @@ class OnDevice(torch.Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl
 
     def __new__(cls, numbers):
-        layout = {"strides": numbers.stride(), "storage_offset": numbers.storage_offset()}
-        tensor = cls._make_wrapper_subclass(
-            cls, numbers.shape, dtype=numbers.dtype, device=DEVICE, **layout
-        )
+        layout = numbers.shape, numbers.stride(), numbers.storage_offset()
+        tensor = cls._make_wrapper_subclass(cls, *layout, dtype=numbers.dtype, device=DEVICE)
         tensor.numbers = numbers
         return tensor
 
     @classmethod
     def __torch_dispatch__(cls, operation, types, arguments=(), options=None):
         return StandIn().__torch_dispatch__(operation, types, arguments, options)
+
+    # Python's numbers and lists become tensors below the dispatcher, where `meta` would drop them.
+    def __getitem__(self, index):
+        return super().__getitem__(_without_lists(index))
+
+    def __setitem__(self, index, value):
+        value = value if torch.is_tensor(value) else self.new_full((), value)
+        super().__setitem__(_without_lists(index), value)
+
+    def new_tensor(self, data):
+        return torch.tensor(data, dtype=self.dtype).to(DEVICE)
 
     def tolist(self):
         return self.detach().cpu().tolist()
@@ -50,6 +59,34 @@ class OnDevice(torch.Tensor):
         return f"OnDevice({self.numbers})"
 
 
+def _unwrapped(values, there, here):
+    """Replace device tensors by their numbers, and sort all tensors into `there` and `here`.
+
+    This runs for every operation, and torch's pytree would take longer than all the rest.
+    """
+    plain = []
+    for value in values:
+        if isinstance(value, OnDevice):
+            there.append(value)
+            value = value.numbers
+        elif isinstance(value, torch.Tensor):
+            here.append(value)
+        elif isinstance(value, (list, tuple)):
+            value = _unwrapped(value, there, here)
+        plain.append(value)
+    return plain
+
+
+@functools.cache
+def _traits(operation):
+    """The operation's name, and whether it indexes, waits, launches a kernel and writes."""
+    name = operation.overloadpacket.__name__
+    indexes = name.strip("_").removesuffix("_impl") in ("index", "index_put")
+    waits = name in _WAITING or "unique" in name
+    launches = not (operation.is_view or "empty" in name or name in _NO_KERNEL)
+    return name, indexes, waits, launches, operation._schema.is_mutable
+
+
 class StandIn(TorchDispatchMode):
     """`counts` has the `launches`, `uploads` and `waits` since it was last cleared."""
 
@@ -57,46 +94,46 @@ class StandIn(TorchDispatchMode):
         super().__init__()
         self.float64, self.counts = float64, Counter()
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing is compiled here, and torch's guard would wrap every operation.
+
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
-        options = dict(options or {})
-        operands = [x for x in tree_leaves((arguments, options)) if isinstance(x, torch.Tensor)]
-        there = [x for x in operands if isinstance(x, OnDevice)]
-        here = [x for x in operands if not isinstance(x, OnDevice)]
+        options, there, here = options or {}, [], []
         named = options.get("device")
+        plain = _unwrapped(arguments, there, here)
+        if options:
+            options = dict(zip(options, _unwrapped(options.values(), there, here), strict=True))
         if not there and named != DEVICE:
             return operation(*arguments, **options)
-        name = operation.overloadpacket.__name__
+        name, indexes, waits, launches, writes = _traits(operation)
         stays = named in (None, DEVICE) and not (name == "copy_" and arguments[0].is_cpu)
-        self._account(operation, name, arguments, there, here, stays)
+
+        strays = there and here and [x for x in here if x.ndim]
+        if strays and name not in _ACROSS_DEVICES:
+            is_on_device = indexes and not arguments[0].is_cpu
+            if not is_on_device or any(map(torch.is_floating_point, strays)):
+                raise RuntimeError(f"{operation} has operands on both the device and the host.")
+        by_mask = indexes and any(getattr(i, "dtype", None) == torch.bool for i in arguments[1])
+        if not stays or by_mask or waits:
+            self.counts["waits"] += 1
+        elif strays or (name == "_to_copy" and not there):
+            self.counts["uploads"] += 1
+        elif launches:
+            self.counts["launches"] += 1
 
         if named is not None:
             options["device"] = HOST
-        arguments, options = tree_map_only(OnDevice, lambda x: x.numbers, (arguments, options))
-        results = operation(*arguments, **options)
+        results = operation(*plain, **options)
         if name == "_pack_padded_sequence":  # Its batch sizes belong to the host.
             return self._wrapped(results[0], []), results[1]
-        written = there if operation._schema.is_mutable else []
-        if not stays:
-            return results
-        return tree_map_only(torch.Tensor, lambda result: self._wrapped(result, written), results)
-
-    def _account(self, operation, name, arguments, there, here, stays):
-        indexes = name.strip("_").removesuffix("_impl") in ("index", "index_put")
-        strays = [x for x in here if x.ndim]
-        may_mix = (
-            indexes and not arguments[0].is_cpu and not any(map(torch.is_floating_point, strays))
-        )
-        if there and strays and not may_mix and name not in _ACROSS_DEVICES:
-            raise RuntimeError(f"{operation} has operands on both the device and the host.")
-        by_mask = indexes and any(getattr(i, "dtype", None) == torch.bool for i in arguments[1])
-        if not stays or by_mask or name in _WAITING or "unique" in name:
-            self.counts["waits"] += 1
-        elif (there and strays) or (name == "_to_copy" and not there):
-            self.counts["uploads"] += 1
-        elif not (operation.is_view or "empty" in name or name in _NO_KERNEL):
-            self.counts["launches"] += 1
+        return self._wrapped(results, there if writes else []) if stays else results
 
     def _wrapped(self, numbers, written):
+        if isinstance(numbers, (list, tuple)):
+            return type(numbers)(self._wrapped(each, written) for each in numbers)
+        if not isinstance(numbers, torch.Tensor):
+            return numbers
         if numbers.dtype == torch.float64 and not self.float64:
             raise TypeError("This device has no float64.")
         for tensor in written:
@@ -117,27 +154,22 @@ def _without_lists(index):
     return index
 
 
-class _FromPython(TorchFunctionMode):
-    """Python's numbers become a tensor below the dispatcher, where `meta` would drop them."""
+def _by_way_of_the_host(name):
+    """Patch a function that makes a tensor of Python's numbers, which `meta` would drop."""
+    make = getattr(torch, name)
 
-    def __torch_function__(self, function, types, arguments=(), options=None):
-        options, first = options or {}, arguments[0] if arguments else None
-        if isinstance(first, OnDevice):
-            if function in (torch.Tensor.__getitem__, torch.Tensor.__setitem__):
-                arguments = (first, _without_lists(arguments[1]), *arguments[2:])
-            if function is torch.Tensor.new_tensor:
-                return torch.tensor(arguments[1], dtype=first.dtype).to(DEVICE)
-            if function is torch.Tensor.__setitem__ and not torch.is_tensor(arguments[2]):
-                return function(*arguments[:2], first.new_full((), arguments[2]))
-        elif function in (torch.tensor, torch.as_tensor) and str(options.get("device")) == "meta":
-            return function(*arguments, **options | {"device": HOST}).to(DEVICE)
-        return function(*arguments, **options)
+    def made(data, *arguments, **options):
+        if isinstance(data, OnDevice) or str(options.get("device")) != "meta":
+            return make(data, *arguments, **options)
+        return make(data, *arguments, **options | {"device": HOST}).to(DEVICE)
+
+    return patch.object(torch, name, made)
 
 
 @contextmanager
 def stand_in(float64=True):
     """Within the block `DEVICE` works. It gives the counts, which a test may clear."""
-    with _FromPython(), StandIn(float64) as mode:
+    with _by_way_of_the_host("tensor"), _by_way_of_the_host("as_tensor"), StandIn(float64) as mode:
         yield mode.counts
 
 
