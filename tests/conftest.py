@@ -1,5 +1,8 @@
+import functools
 import gc
 import os
+import sys
+from importlib.metadata import entry_points
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,12 +25,27 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-# torch and Lightning import a million objects, which the collector would scan again and again.
-gc.set_threshold(50_000)
+# The collector would scan the million objects of torch and Lightning, or of a corpus, again and
+# again. So it runs only between tests, when most of what a test made has been freed.
+gc.disable()
 
 
 def pytest_collection_finish():
     gc.freeze()
+
+
+def pytest_runtest_logfinish():
+    if gc.get_count()[0] > 20_000:
+        gc.collect(0)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def entry_points_read_once():
+    """Each Trainer would search the metadata of every installed package for callbacks."""
+    with pytest.MonkeyPatch.context() as patch:
+        if registry := sys.modules.get("lightning_fabric.utilities.registry"):
+            patch.setattr(registry, "entry_points", functools.cache(entry_points), raising=False)
+        yield
 
 
 @pytest.fixture(scope="session")
