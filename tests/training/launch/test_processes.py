@@ -1,20 +1,23 @@
 """Two processes against one. All traffic is on loopback."""
 
-import os
 import socket
-import subprocess
 import sys
+from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 import torch.distributed as distributed
+from torch.distributed.run import main as torchrun
 
 from grammar_torch.corpus import write_corpus
 from grammar_torch.grammar import load_grammar
 from grammar_torch.training import Run, Settings
 from grammar_torch.training.launch.processes import run_distributed
 from grammar_torch.training.runs.folder import RunFolder
+from tests.forking import START_METHOD, child
 from tests.training.reference import assert_same_grammar, toy_corpus
 
+NODE = Path(__file__).parents[1] / "node.py"
 # Five sentences, all 101, and then batches so small that a process often has no share.
 SETTINGS = {
     "nonterminals": 3,
@@ -60,31 +63,27 @@ def test_two_torchrun_nodes_do_too_and_only_the_first_writes(alone, tmp_path):
         probe.bind(("127.0.0.1", 0))
         second.bind(("127.0.0.1", 0))
         port, spare_port = probe.getsockname()[1], second.getsockname()[1]
-    launch = f"-m torch.distributed.run --nnodes 2 --master-addr 127.0.0.1 --master-port {port}"
-    train = ["-m", "tests.training.node", "train", "--config", alone.folder.config]
+    launch = f"--nnodes 2 --master-addr 127.0.0.1 --master-port {port} --run-path"
+    launch = [*launch.split(), f"--start-method={START_METHOD}"]
+    train = [str(NODE), "train", f"--config={alone.folder.config}"]
     environment = {
         "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0",
-        "PYTHONPATH": os.pathsep.join(sys.path),
         "SPARE_PORT": str(spare_port),
     }
-    nodes = [
-        subprocess.Popen(
-            [sys.executable, *launch.split(), f"--node-rank={n}", *train, f"--out=node{n}"],
-            cwd=tmp_path,
-            env=os.environ | environment,
-            stdout=subprocess.PIPE,
-        )
-        for n in range(2)
-    ]
-    try:
-        printed = [node.communicate(timeout=600)[0] for node in nodes]
-    finally:
+    (folder := tmp_path / "work").mkdir()
+    outputs = [tmp_path / f"printed{n}" for n in range(2)]
+    with ExitStack() as stack:
+        nodes = []
+        for n, output in enumerate(outputs):
+            words = [*launch, f"--node-rank={n}", *train, f"--out=node{n}"]
+            node = child(torchrun, words, folder=folder, environment=environment, output=output)
+            nodes.append(stack.enter_context(node))
         for node in nodes:
-            node.terminate()
-    assert [node.returncode for node in nodes] == [0, 0]
-    assert printed[0] and not printed[1]
-    assert [path.name for path in tmp_path.iterdir()] == ["node0"]
-    assert_same_run(tmp_path / "node0", alone)
+            node.join(600)
+        assert [node.exitcode for node in nodes] == [0, 0]
+    assert outputs[0].read_text() and not outputs[1].read_text()
+    assert [path.name for path in folder.iterdir()] == ["node0"]
+    assert_same_run(folder / "node0", alone)
 
 
 @pytest.mark.parametrize("change", ["removed", "new signature"])

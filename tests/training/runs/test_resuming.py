@@ -1,18 +1,18 @@
 import itertools
 import signal
-import subprocess
-import sys
 import time
 
 import pytest
 from pytorch_lightning import Callback
 
+from grammar_torch.cli.main import main
 from grammar_torch.corpus import write_corpus
 from grammar_torch.errors import ConfigError, GrammarTorchWarning, ModelFileError
 from grammar_torch.grammar import evaluate, load_grammar
 from grammar_torch.training import Run, induce
 from grammar_torch.training.runs.checkpoint import read_checkpoint
 from grammar_torch.training.runs.folder import RunFolder
+from tests.forking import child
 from tests.training.reference import assert_same_grammar, toy_corpus
 
 CORPUS = toy_corpus(20)
@@ -119,10 +119,10 @@ def test_sigkill_in_mid_epoch(tmp_path):
     flags = (
         "--method gradient --nonterminals 3 --batch-size 2 --iterations 2 --checkpoint-seconds 0"
     )
-    command = [sys.executable, "-m", "grammar_torch", "train", "c.jsonl", "--out", "run"]
+    command = ["train", "c.jsonl", "--out", "run", *flags.split()]
     folder = RunFolder(tmp_path / "run")
-    with subprocess.Popen([*command, *flags.split()], cwd=tmp_path) as process:
-        while process.poll() is None and not folder.checkpoint.exists():
+    with child(main, command, folder=tmp_path) as process:
+        while process.is_alive() and not folder.checkpoint.exists():
             time.sleep(0.005)
         process.kill()
     assert read_checkpoint(folder.checkpoint)["candidates"][0]["module"]["_extra_state"][
