@@ -30,6 +30,28 @@ settings.load_profile("seeded")
 gc.disable()
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick",
+        action="store_true",
+        help="run the first case of each test, and no test that is slow or needs real corpora",
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("quick"):
+        return
+    firsts = {}
+    for item in items:
+        if "data" not in item.fixturenames and not item.get_closest_marker("slow"):
+            # A test of the chart keeps one case for each of its paths.
+            path = item.callspec.params.get("path") if hasattr(item, "callspec") else None
+            firsts.setdefault((item.parent, item.originalname, path), item)
+    kept = set(firsts.values())
+    config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+    items[:] = firsts.values()
+
+
 def pytest_collection_finish():
     gc.freeze()
 
@@ -71,6 +93,18 @@ def tiny_encoder(tmp_path_factory):
     from tests.tiny_encoder import save_tiny_encoder
 
     return save_tiny_encoder(tmp_path_factory.mktemp("encoder"))
+
+
+@pytest.fixture
+def no_curves(monkeypatch):
+    """Drawing takes longer than a small run does. The tests of `train` look at the picture."""
+    monkeypatch.setattr("grammar_torch.training.runs.folder.RunFolder.draw", lambda *_: None)
+
+
+@pytest.fixture
+def limit_memory(monkeypatch):
+    """Call it with the bytes that the machine is to have."""
+    return lambda size: monkeypatch.setattr("grammar_torch.runtime.limits.host_limit", lambda: size)
 
 
 class Outcome(NamedTuple):

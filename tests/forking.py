@@ -1,5 +1,6 @@
 """Child processes that start from a copy of this one, so they need not import torch again."""
 
+import asyncio
 import gc
 import multiprocessing
 import os
@@ -30,8 +31,17 @@ def child(function, *arguments, folder, environment=None, output=os.devnull):
         process.kill()
 
 
+def serve_kernel(connection_file):
+    """Run a Jupyter kernel. It is here so that a spawned child can import it."""
+    from ipykernel.kernelapp import IPKernelApp
+
+    asyncio.set_event_loop(asyncio.new_event_loop())  # The parent may be using the inherited one.
+    IPKernelApp.launch_instance(["-f", connection_file])
+
+
 def _run(function, arguments, folder, environment, output):
     gc.freeze()  # A collection would copy every page that is shared with the parent.
+    gc.set_threshold(50_000)
     gc.enable()
     torch.set_num_threads(1)  # OpenMP's threads do not survive a fork.
     os.chdir(folder)

@@ -5,9 +5,10 @@ from pathlib import Path
 import nbformat
 import pytest
 from jupyter_client import AsyncKernelManager
-from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
 from nbformat.v4 import new_code_cell
+
+from tests.forking import child, serve_kernel
 
 NOTEBOOKS = {path.name[0]: path for path in Path(__file__).parents[1].glob("notebooks/*.ipynb")}
 
@@ -41,26 +42,36 @@ assert prior.heads == "initial" and not any(each.tags or each.brackets for each 
 assert f1(grammar) > right_branching + 5
 """,
 }
-# Freezing spares the reset a search of all torch's objects for garbage.
 FRESH_START = """
-import gc; gc.freeze()
 %reset -f
+%matplotlib inline
 __import__("os").chdir({folder!r})
 __import__("os").environ["GRAMMAR_TORCH_DATA"] = {data!r}
 """
 
 
+class ChildKernel(AsyncKernelManager):
+    """The manager of a kernel that runs in `process`, and that it did not start."""
+
+    has_kernel = True
+
+    async def _async_is_alive(self):
+        return self.process.is_alive()
+
+    is_alive = _async_is_alive
+
+
 @pytest.fixture(scope="module")
 def kernel(tmp_path_factory, tiny_encoder):
-    """One kernel serves every notebook, since importing Lightning takes as long as running one."""
-    manager = AsyncKernelManager(kernel_name="python3")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.delenv("MPLBACKEND", raising=False)
-        patch.setenv("GRAMMAR_TORCH_ENCODER", tiny_encoder)
-        patch.setenv("IPYTHONDIR", str(tmp_path_factory.mktemp("ipython")))
-        run_sync(manager.start_kernel)()
-    yield manager
-    run_sync(manager.shutdown_kernel)(now=True)
+    """One kernel serves every notebook. It is forked, since its imports take as long as three."""
+    folder = tmp_path_factory.mktemp("ipython")
+    manager = ChildKernel(connection_file=str(folder / "kernel.json"))
+    manager.write_connection_file()
+    environment = {"GRAMMAR_TORCH_ENCODER": tiny_encoder, "IPYTHONDIR": str(folder)}
+    with child(
+        serve_kernel, manager.connection_file, folder=folder, environment=environment
+    ) as manager.process:
+        yield manager
 
 
 def check(kernel, number, folder, data=""):
@@ -79,6 +90,7 @@ def check(kernel, number, folder, data=""):
     assert list(folder.iterdir()) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", sorted(NOTEBOOKS))
 def test_runs_on_generated_data(kernel, number, tmp_path):
     check(kernel, number, tmp_path)

@@ -19,7 +19,10 @@ import grammar_torch as gt
 ROOT = Path(__file__).parents[1]
 
 QUIET_IMPORT = """
+import gc
 import sys
+
+gc.disable()  # It would take a fifth of the time.
 import grammar_torch as gt
 
 gt.read_corpus, gt.evalb, gt.cluster_brackets, gt.train_chunker, gt.plots, dir(gt)
@@ -48,6 +51,7 @@ gt.ParseDistribution, gt.PCFG, gt.NeuralPCFG, gt.compat.SentCFG, gt.plots.plot_s
 assert not {"pytorch_lightning", "matplotlib.pyplot"} & set(sys.modules)
 gt.induce
 assert settings() == before
+gc.freeze()
 """
 
 
@@ -55,6 +59,7 @@ def python(*arguments):
     return subprocess.run([sys.executable, *arguments], cwd=ROOT, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 def test_importing_is_lazy_and_silent_and_leaves_torch_as_it_was():
     result = python("-c", QUIET_IMPORT)
     assert (result.returncode, result.stdout, result.stderr) == (0, "", "")

@@ -8,6 +8,7 @@ import pytest
 from grammar_torch.training import Settings
 
 
+@pytest.mark.slow
 def test_brackets_recover_the_generating_grammar(cli):
     outcome = cli("demo", "--sentences", 40)
     rows = {line.split()[0]: line.split()[1:] for line in outcome.out.splitlines()[-3:]}

@@ -51,6 +51,7 @@ def assert_same_run(path, alone):
         assert row | {"seconds": 0} == pytest.approx(expected | {"seconds": 0}, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_grammar_and_scores_of_one(alone, tmp_path, cli):
     outcome = cli("train", "--config", alone.folder.config, "--devices", 2, "--out", tmp_path)
     assert outcome.status == 0
@@ -58,6 +59,7 @@ def test_two_processes_give_the_grammar_and_scores_of_one(alone, tmp_path, cli):
     assert_same_run(tmp_path, alone)
 
 
+@pytest.mark.slow
 def test_two_torchrun_nodes_do_too_and_only_the_first_writes(alone, tmp_path):
     with socket.socket() as probe, socket.socket() as second:
         probe.bind(("127.0.0.1", 0))
