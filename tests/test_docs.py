@@ -59,7 +59,7 @@ def empty_folder(tmp_path, monkeypatch):
     monkeypatch.delenv("GRAMMAR_TORCH_DATA", raising=False)
 
 
-@pytest.mark.usefixtures("empty_folder")
+@pytest.mark.usefixtures("empty_folder", "no_curves")
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_a_page_runs_from_top_to_bottom(page, cli, monkeypatch, tiny_encoder):
     module, shell = ModuleType("__main__"), Shell(cli, monkeypatch, tiny_encoder)

@@ -4,6 +4,7 @@ import gzip
 import shutil
 import subprocess
 import zipfile
+from functools import partial
 
 import pytest
 
@@ -40,6 +41,7 @@ def pack(folder, target):
 def out(tmp_path, monkeypatch):
     monkeypatch.setenv("GRAMMAR_TORCH_DATA", str(tmp_path / "data"))
     monkeypatch.setattr(get_data, "HOST", (tmp_path / "host").as_uri())
+    monkeypatch.setattr(gzip, "compress", partial(gzip.compress, compresslevel=1))  # It is quicker.
     return tmp_path / "data"
 
 

@@ -95,9 +95,8 @@ def test_batches_do_not_change_the_result(toy, toy_test, monkeypatch):
     monkeypatch.setattr(candidates, "_BATCH_CELLS", 500)
     assert chunker.chunk_corpus(toy_test) == together
     assert len(chunker.chunk_corpus([])) == 0
-    monkeypatch.setattr(candidates, "_MAX_CELLS", 500)
     with pytest.raises(LimitError, match="Split it"):
-        chunker.chunk(["NN"] * 100)
+        chunker.chunk(["NN"] * 2_000_000)
 
 
 def test_unseen_tags_and_single_tokens(toy):
@@ -196,12 +195,17 @@ def test_missing_words_are_noticed(toy):
         train_chunker(toy, frequent_words=9).chunk(replace(toy[0], words=toy[0].tags, tags=None))
 
 
+@pytest.fixture(scope="module")
+def base_np(data):
+    return [read_corpus(data / f"base-np/{part}.txt") for part in ("train", "test")]
+
+
 @pytest.mark.parametrize(
     ("options", "least"), [({}, 91.3), ({"learn_weights": True, "frequent_words": 500}, 92.5)]
 )
-def test_base_noun_phrases(data, options, least):
-    chunker = train_chunker(read_corpus(data / "base-np/train.txt"), **options)
-    scores = chunker.evaluate(read_corpus(data / "base-np/test.txt"))
+def test_base_noun_phrases(base_np, options, least):
+    train, test = base_np
+    scores = train_chunker(train, **options).evaluate(test)
     assert scores.overall.gold == 12_335
     assert scores.f1 >= least
 

@@ -1,4 +1,5 @@
 import sys
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -64,7 +65,7 @@ def test_a_first_version_cgroup_is_found_on_a_host_and_in_a_container(system, ro
 def test_the_limit_on_address_space_counts_what_is_mapped_already():
     import resource
 
-    mapped = int((host_memory._PROC / "self/statm").read_text().split()[0]) * resource.getpagesize()
+    mapped = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     before = resource.getrlimit(resource.RLIMIT_AS)
     resource.setrlimit(resource.RLIMIT_AS, (mapped + 200 * MB, before[1]))
     try:
@@ -85,7 +86,7 @@ def test_a_gpu_offers_what_is_free_and_what_torch_can_reuse_and_is_seldom_asked(
     }
     for name, answer in answers.items():
         monkeypatch.setattr(torch.cuda, name, answer)
-    monkeypatch.setattr(limits, "_GRANT_SECONDS", 3600)
+    monkeypatch.setattr(limits, "time", SimpleNamespace(monotonic=lambda: 0.0))
     for size in (1, 20, 20, 30):
         limits.require_bytes(size * MB, GPU, "It", "Shrink it")
     assert len(asked) == 1
@@ -95,7 +96,7 @@ def test_a_gpu_offers_what_is_free_and_what_torch_can_reuse_and_is_seldom_asked(
 
 def test_requests_that_each_fit_are_refused_once_they_are_all_kept(monkeypatch):
     kept = []
-    monkeypatch.setattr(limits, "_free_memory", lambda _: 1000 * MB - sum(kept))
+    monkeypatch.setattr(limits, "host_free", lambda: 1000 * MB - sum(kept))
     with pytest.raises(LimitError):
         for _ in range(100):
             limits.require_bytes(30 * MB, CPU, "It", "Shrink it")
@@ -103,8 +104,8 @@ def test_requests_that_each_fit_are_refused_once_they_are_all_kept(monkeypatch):
     assert sum(kept) == 990 * MB
 
 
-def test_too_many_trees_are_refused_and_many_are_found_a_sentence_at_a_time(monkeypatch):
-    monkeypatch.setattr(limits, "_device_memory", lambda _: 10 * MB)
+def test_too_many_trees_are_refused_and_many_are_found_a_sentence_at_a_time(limit_memory):
+    limit_memory(10 * MB)
     grammar = PCFG.random(Vocabulary(["a"]), 8)
     with pytest.raises(LimitError, match=r"1,000,000 tree.*--k-best"):
         grammar.parse_all([["a"] * 3], k_best=10**6)

@@ -53,7 +53,6 @@ class Devices(Callback):
     [(kind, wide) for kind in KINDS for wide in (False, True) if not (wide and "," in kind)],
 )
 def test_it_trains_resumes_parses_and_is_saved(kind, float64, tmp_path, monkeypatch, tiny_encoder):
-    monkeypatch.setattr("grammar_torch.training.runs.folder.RunFolder.draw", lambda *_: None)
     settings = {"nonterminals": 2, "restarts": 1, "report_every": 9, "tolerance": 0} | KINDS[kind]
     if "encoder" in kind:
         settings["encoder"] = tiny_encoder

@@ -214,9 +214,9 @@ def test_a_grammar_learned_from_lines_of_tags_reads_the_tags_of_a_treebank():
     )
 
 
-def test_a_very_long_sentence_is_parsed_within_its_brackets(monkeypatch):
+def test_a_very_long_sentence_is_parsed_within_its_brackets(limit_memory):
     # Room for the brackets' chart, and not for a full one.
-    monkeypatch.setattr("grammar_torch.runtime.limits._device_memory", lambda _: 10**8)
+    limit_memory(10**8)
     [gold] = Corpus.from_tokens([["a"] * 600]).with_brackets("right")
     grammar = PCFG.random(Vocabulary(["a"]), 3)
     long, short = grammar.parse_all([gold, ["a", "a"]], respect_brackets=True)

@@ -54,6 +54,7 @@ def test_every_kind_follows_its_teacher(kind, request):
     settings = SMALL | {"iterations": 15, "focus": 8, "report_spans": 0} | kind
     if kind["grammar"] == "encoder":
         settings["encoder"] = request.getfixturevalue("tiny_encoder")
+        settings["sizes"] = {"hidden": 16, "depth": 1}
     # The two teachers share no phrase but the whole sentence, which F1 leaves out.
     for teacher, wanted in [(RIGHT_TREES, RIGHT_TREES), (LEFT, gt.baseline(LINES, "left"))]:
         parses = gt.induce(LINES, teacher=[teacher], **settings).parse_all(LINES, decode="mbr")
@@ -185,7 +186,6 @@ def test_an_overwrite_that_is_stopped_among_the_teachers_resumes_as_itself(tmp_p
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("grammar_torch.training.runs.folder.RunFolder.draw", lambda *_: None)
     settings = SMALL | {"teacher": [{}, {}]}
     earlier = gt.induce(LINES, out=tmp_path, **settings)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -10,7 +10,6 @@ from grammar_torch.grammar.models.rule_tables import RuleTables
 from grammar_torch.training import Run, induce
 from grammar_torch.training.restarts import starts
 from grammar_torch.training.restarts.merged_start import best_merge, merge
-from grammar_torch.training.runs.folder import RunFolder
 from tests.training.reference import assert_same_grammar, toy_corpus
 
 CORPUS = toy_corpus(12)
@@ -87,7 +86,6 @@ def test_ctrl_c_while_merging_keeps_a_grammar_and_the_run_resumes(tmp_path, monk
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(RunFolder, "draw", lambda *_: None)
     run = Run(CORPUS, out=tmp_path, checkpoint_seconds=0, **QUICK)
     with monkeypatch.context() as patch:
         patch.setattr(starts, "merged_start", interrupt)

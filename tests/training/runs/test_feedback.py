@@ -9,12 +9,10 @@ from pytorch_lightning import Callback
 
 from grammar_torch.corpus import Corpus
 from grammar_torch.errors import ConfigError, LimitError
-from grammar_torch.kernels.cpu import cache
 from grammar_torch.plots.curves import plot_curves
 from grammar_torch.training import Run
 from grammar_torch.training.restarts import starts
 from grammar_torch.training.runs import progress_display
-from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.messages import duration
 from tests.training.reference import toy_corpus
 
@@ -25,7 +23,7 @@ LONG = Corpus.from_tokens([["a", "b"], ["a"] * 900])
 def minutes_left(caplog, monkeypatch, compiling_step=None, **settings):
     """What a run forecasts when each of its steps takes two minutes."""
     now, steps, waits = [0.0], count(1), []
-    monkeypatch.setattr(cache, "_waits", waits)
+    monkeypatch.setattr(progress_display, "seconds_waited", lambda: sum(waits))
 
     class Slow(Callback):
         def on_train_batch_start(self, *_):
@@ -35,7 +33,6 @@ def minutes_left(caplog, monkeypatch, compiling_step=None, **settings):
                 waits.append(3000)
 
     monkeypatch.setattr(progress_display, "time", SimpleNamespace(perf_counter=lambda: now[0]))
-    monkeypatch.setattr(cache, "time", progress_display.time)
     with caplog.at_level(logging.INFO, "grammar_torch"):
         Run(CORPUS, nonterminals=2, tolerance=0, callbacks=[Slow()], **settings).fit()
     return [int(x) for x in re.findall(r"Time left in this stage: about (\d+) min", caplog.text)]
@@ -74,8 +71,7 @@ def test_durations_are_rounded():
     assert told == ["1 second", "45 seconds", "2 minutes", "2 hours", "3 days"]
 
 
-def test_the_curves_hold_every_pass_of_a_merged_start_even_after_a_resume(tmp_path, monkeypatch):
-    monkeypatch.setattr(RunFolder, "draw", lambda *_: None)
+def test_the_curves_hold_every_pass_of_a_merged_start_even_after_a_resume(tmp_path):
     Run(CORPUS, nonterminals=2, restarts=1, merged_starts=1, iterations=2, out=tmp_path).fit()
     run = Run(CORPUS, iterations=3, out=tmp_path, resume=True)
     run.fit()
@@ -112,15 +108,15 @@ def test_a_very_long_sentence_may_be_left_out_or_bracketed(settings):
     assert run.result["no_derivation"] == 0
 
 
-def test_starts_that_cannot_fit_are_refused_before_anything_is_written(tmp_path, monkeypatch):
-    monkeypatch.setattr("grammar_torch.runtime.limits._device_memory", lambda _: 10**8)
+def test_starts_that_cannot_fit_are_refused_before_anything_is_written(tmp_path, limit_memory):
+    limit_memory(10**8)
     with pytest.raises(LimitError, match=r"40 starts of 64 symbols .* fewer --restarts"):
         Run(CORPUS, nonterminals=64, restarts=40, out=tmp_path).fit()
     assert not list(tmp_path.iterdir())
 
 
-def test_a_step_is_refused_whose_graphs_fit_only_one_by_one(tmp_path, monkeypatch):
-    monkeypatch.setattr("grammar_torch.runtime.limits._device_memory", lambda _: 10**8)
+def test_a_step_is_refused_whose_graphs_fit_only_one_by_one(tmp_path, limit_memory):
+    limit_memory(10**8)
     corpus = Corpus.from_tokens([["a"] * 40] * 1000)
     with pytest.raises(LimitError, match=r"A step over 1,000 sentences .* --batch-size"):
         Run(corpus, method="gradient", batch_size=1000, out=tmp_path).fit()

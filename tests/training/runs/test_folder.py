@@ -3,8 +3,7 @@ from grammar_torch.training.runs.folder import RunFolder
 from tests.training.reference import toy_corpus
 
 
-def test_each_edit_of_the_saved_config_is_heeded_by_the_next_resume(tmp_path, monkeypatch):
-    monkeypatch.setattr(RunFolder, "draw", lambda *_: None)
+def test_each_edit_of_the_saved_config_is_heeded_by_the_next_resume(tmp_path):
     corpus, config = toy_corpus(12), tmp_path / "config.yaml"
     Run(corpus, nonterminals=2, restarts=1, iterations=1, tolerance=0, out=tmp_path).fit()
     record = config.read_text()

@@ -188,6 +188,7 @@ def test_a_fine_tuned_encoder_has_its_own_rate_and_is_stored_whole(tiny_encoder,
     assert gt.load_grammar(tmp_path / "run").confidences(WORDS) == tuned.confidences(WORDS)
 
 
+@pytest.mark.usefixtures("no_curves")
 def test_the_commands_train_resume_parse_and_score(cli, trained, tiny_encoder, tmp_path):
     gold, partial, out = tmp_path / "gold.mrg", tmp_path / "partial.txt", tmp_path / "run"
     gt.write_corpus(TRAIN[:20], gold, "penn")

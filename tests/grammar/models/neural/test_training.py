@@ -60,6 +60,7 @@ def test_the_brackets_decide_which_trees_the_same_text_gets(kind, shape, objecti
 
 
 @pytest.mark.parametrize("kind", CLASSES)
+@pytest.mark.usefixtures("no_curves")
 def test_every_command_takes_a_grammar_trained_from_its_config(kind, cli, tmp_path):
     trees, out = treebank(tmp_path), tmp_path / "run"
 
