@@ -116,11 +116,15 @@ def test_changing_an_answer_in_place_changes_no_other():
 class HostReads(TorchDispatchMode):
     """Counts the operations whose result the host must wait for."""
 
-    WAITING = ("_local_scalar_dense", "nonzero", "masked_select", "unique", "equal", "is_nonzero")
+    WAITING = ("local_scalar_dense", "nonzero", "masked_select", "unique", "equal", "is_nonzero")
 
     def __init__(self):
         super().__init__()
         self.count = 0
+
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # Nothing is compiled here, and torch's guard would wrap every operation.
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
         name = operation.__name__
@@ -128,9 +132,7 @@ class HostReads(TorchDispatchMode):
             getattr(index, "dtype", None) == torch.bool
             for index in (arguments[1] if isinstance(arguments[1], list) else ())
         )
-        self.count += by_mask or name.lstrip("_").startswith(
-            tuple(w.lstrip("_") for w in self.WAITING)
-        )
+        self.count += by_mask or name.lstrip("_").startswith(self.WAITING)
         return operation(*arguments, **(options or {}))
 
 

@@ -1,5 +1,6 @@
 """What each torchrun node runs: the command, and then more work in the same script."""
 
+import atexit
 import os
 import sys
 from pathlib import Path
@@ -15,6 +16,8 @@ from grammar_torch.training import CorpusDataModule, EMModule, GradientModule, R
 from grammar_torch.training.launch.processes import run_distributed
 from tests.training.reference import QUIET, assert_same_grammar, toy_corpus
 
+# A forked process runs no exit handlers. The last line runs those of this script, and no others.
+atexit._clear()
 assert main(sys.argv[1:]) == 0
 
 corpus = toy_corpus(9)
@@ -61,3 +64,5 @@ distributed.init_process_group("cuda:gloo", store, world_size=2, rank=rank)
 assert run_distributed(lambda processes: processes.on_rank_zero(lambda: f"by {rank}"), 2) == "by 0"
 with pytest.raises(ConfigError, match="cannot carry CPU tensors"):
     Run(corpus, devices=2, **small).fit()
+
+atexit._run_exitfuncs()
