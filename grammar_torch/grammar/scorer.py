@@ -17,9 +17,8 @@ from torch import Tensor, nn
 
 from grammar_torch import chart
 from grammar_torch.chart.toolkit import pad_tokens
-from grammar_torch.corpus import Bracket, Preprocessing, Vocabulary
+from grammar_torch.corpus import Bracket, Preprocessing, Span, Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence
-from grammar_torch.corpus.sentence import Span
 from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
 from grammar_torch.grammar.labeller import Labeller
 from grammar_torch.grammar.prior.text_prior import SHARE, TextPrior

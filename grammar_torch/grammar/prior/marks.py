@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from grammar_torch.corpus.sentence import Span
+from grammar_torch.corpus import Span
 
 # Alone between two words, one of these joins them into a compound, as in `wild - type`.
 _JOINERS = frozenset("-‐‑/・′")

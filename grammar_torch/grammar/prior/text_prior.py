@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart import TreeCRF
-from grammar_torch.corpus import Preprocessing, Sentence
+from grammar_torch.corpus import Preprocessing, Sentence, Span
 from grammar_torch.corpus.encoded import EncodedSentence
-from grammar_torch.corpus.sentence import Span
 from grammar_torch.errors import ConfigError, CorpusError
 from grammar_torch.grammar.prior.cues import EDGE_WEIGHTS, SPAN_WEIGHTS, Cues, Weights
 from grammar_torch.grammar.prior.habits import WordHabits
