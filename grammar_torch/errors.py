@@ -1,5 +1,21 @@
 """The errors and the warning that bad input raises. Each message names the place and the cure."""
 
+import warnings
+from contextlib import AbstractContextManager
+
+__all__ = [
+    "ChartError",
+    "ConfigError",
+    "CorpusError",
+    "GrammarError",
+    "GrammarTorchError",
+    "GrammarTorchWarning",
+    "LimitError",
+    "ModelFileError",
+    "TrainingError",
+    "is_out_of_memory",
+]
+
 # How torch's allocators, C++, the dynamic loader and the system say it.
 _NO_MEMORY = (
     *("out of memory", "allocate memory", "not enough memory", "bad_alloc", "alloc_failed"),
@@ -49,3 +65,13 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, MemoryError) or (
         is_worded and any(words in str(error).lower() for words in _NO_MEMORY)
     )
+
+
+def warn(message: str, stacklevel: int = 2) -> None:
+    """Issue a `GrammarTorchWarning`. `stacklevel` counts from the caller, as in `warnings.warn`."""
+    warnings.warn(message, GrammarTorchWarning, stacklevel=stacklevel + 1)
+
+
+def ignoring_warnings() -> AbstractContextManager[None]:
+    """Return a context that suppresses this package's warnings, for work that would repeat them."""
+    return warnings.catch_warnings(action="ignore", category=GrammarTorchWarning)

@@ -1,7 +1,6 @@
 """Memory-based sequence learning (Argamon, Dagan and Krymolowski 1998)."""
 
 import copy
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
 from functools import cached_property
@@ -29,7 +28,7 @@ from grammar_torch.chunking.settings import (
     label_tuple,
 )
 from grammar_torch.corpus import Bracket, Corpus, Sentence
-from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, CorpusError, warn
 from grammar_torch.evaluation import Table
 from grammar_torch.files.storage import PathLike
 from grammar_torch.runtime.gc_pause import collector_paused
@@ -217,7 +216,7 @@ class Chunker:
         if self.settings.frequent_words and any(sentence.tags is None for sentence in corpus):
             notes.append("This chunker uses words beside tags, and does worse without both.")
         for note in notes:
-            warnings.warn(note, GrammarTorchWarning, stacklevel=3)
+            warn(note, stacklevel=3)
 
     def _summary(self) -> dict[str, object]:
         return {

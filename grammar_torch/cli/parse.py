@@ -27,7 +27,7 @@ from grammar_torch.cli.grammar_options import (
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, reading_keywords
 from grammar_torch.corpus.io.reading import stream_corpus
 from grammar_torch.display.tables import json_number
-from grammar_torch.errors import GrammarTorchWarning
+from grammar_torch.errors import warn
 
 if TYPE_CHECKING:
     from grammar_torch.grammar import Confidence, Grammar, Parse
@@ -177,9 +177,8 @@ class _Tally:
             counts = ", ".join(f"{name} {count:,}" for name, count in self._fallbacks.items())
             logger.info("Sentences that needed a fallback: %s.", counts)
         for failure, count in self._failures.items():
-            warnings.warn(
+            warn(
                 f"{count:,} of {self._sentences:,} sentence(s) not parsed ({failure}), the first "
                 f"at {self._first_places[failure]}. Each keeps its line, as a flat NOPARSE tree.",
-                GrammarTorchWarning,
                 stacklevel=1,
             )

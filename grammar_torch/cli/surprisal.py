@@ -6,7 +6,6 @@ import csv
 import json
 import math
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,7 +16,7 @@ from grammar_torch.cli.grammar_options import add_device_option, add_grammar_arg
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options
 from grammar_torch.cli.outputs import add_overwrite_option, check_image, check_output
 from grammar_torch.display.tables import json_number
-from grammar_torch.errors import GrammarTorchWarning
+from grammar_torch.errors import warn
 
 if TYPE_CHECKING:
     from grammar_torch.corpus import Corpus
@@ -107,10 +106,9 @@ def _warn_of_impossible(corpus: Corpus, sentences: list[Surprisal]) -> None:
         first = sentences[failed[0]]
         place = [*first.surprisal, first.end].index(math.inf)
         where = f"token {place + 1}, {first.words[place]!r}" if first.words[place:] else "its end"
-        warnings.warn(
+        warn(
             f"{len(failed):,} of {len(sentences):,} sentence(s) have no probability under the "
             f"grammar, the first at {corpus[failed[0]].source} ({where}). Each keeps its rows, "
             "with infinite surprisal from there on.",
-            GrammarTorchWarning,
             stacklevel=1,
         )

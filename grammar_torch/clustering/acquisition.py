@@ -1,7 +1,6 @@
 """From unlabelled brackets to labelled ones (Theeramunkong and Okumura 1996)."""
 
 import math
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
@@ -15,7 +14,7 @@ from grammar_torch.clustering.reference import Grouping, read_grouping
 from grammar_torch.clustering.result import Clustering, Group
 from grammar_torch.clustering.rounds import Grouper, Round
 from grammar_torch.corpus import Bracket, Corpus, Sentence
-from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, CorpusError, warn
 from grammar_torch.files.storage import PathLike
 from grammar_torch.runtime.gc_pause import collector_paused
 
@@ -57,10 +56,9 @@ def cluster_brackets(
     grouper.run(rounds)
     labelling = grouper.labelling
     if groups is not None and len(labelling.clustered) < groups:
-        warnings.warn(
+        warn(
             f"{groups} groups were asked for, but there are sequences for only "
             f"{len(labelling.clustered)}. Lower --min-count from {min_count} to get more.",
-            GrammarTorchWarning,
             stacklevel=3,
         )
 
@@ -98,10 +96,9 @@ class _Judge:
         labels = [self.label(sequence, brackets) for (_, sequence), brackets in members.items()]
         missing = [s for (_, s), label in zip(members, labels, strict=True) if label is None]
         if self.grouping is not None and missing:
-            warnings.warn(
+            warn(
                 f"The reference lacks {len(missing)} of the {len(labels)} clustered sequences, "
                 f"such as ({' '.join(missing[0])}). They are left out of the scores.",
-                GrammarTorchWarning,
                 stacklevel=4,
             )
         return _scores([name for name, _ in members], labels)

@@ -1,7 +1,6 @@
 """An immutable sequence of sentences, and the transforms that give a new one."""
 
 import random
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, overload
@@ -13,7 +12,7 @@ from grammar_torch.corpus.transforms import noise
 from grammar_torch.corpus.transforms.editing import binarise
 from grammar_torch.corpus.validation import Malformed, checked_sentence
 from grammar_torch.corpus.vocabulary import UNKNOWN, Vocabulary
-from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, CorpusError, warn
 from grammar_torch.runtime.gc_pause import collector_paused
 
 if TYPE_CHECKING:
@@ -198,8 +197,10 @@ class Corpus(Sequence[Sentence]):
 
 def _without_empty(sentences: list[Sentence]) -> list[Sentence]:
     if empty := [sentence.source for sentence in sentences if not sentence.words]:
-        message = f"Dropped {len(empty):,} sentence(s) with no words, the first being {empty[0]}."
-        warnings.warn(message, GrammarTorchWarning, stacklevel=3)
+        warn(
+            f"Dropped {len(empty):,} sentence(s) with no words, the first being {empty[0]}.",
+            stacklevel=3,
+        )
     return [sentence for sentence in sentences if sentence.words]
 
 
@@ -230,5 +231,5 @@ def _resolve_terminals(
     )
     if terminals == "tags":
         raise CorpusError(f"{problem}. Use --terminals words, or auto.")
-    warnings.warn(f"{problem}, so the terminals are words.", GrammarTorchWarning, stacklevel=3)
+    warn(f"{problem}, so the terminals are words.", stacklevel=3)
     return "words"

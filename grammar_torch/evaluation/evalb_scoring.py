@@ -2,14 +2,13 @@
 
 import logging
 import re
-import warnings
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from grammar_torch.corpus import Bracket, Sentence
 from grammar_torch.corpus.sentence import keep_positions
-from grammar_torch.errors import CorpusError, GrammarTorchWarning
+from grammar_torch.errors import CorpusError, warn
 from grammar_torch.evaluation.evalb_params import Equivalence, EvalbParams
 from grammar_torch.evaluation.evalb_report import EvalbReport, SentenceCounts, Status
 from grammar_torch.evaluation.spans import (
@@ -50,8 +49,7 @@ def evalb(
     elif not isinstance(params, EvalbParams):
         params = EvalbParams.read(params)
     if own_labels and params.labelled:
-        message = "The test trees do not use the gold's labels. Score with --unlabelled."
-        warnings.warn(message, GrammarTorchWarning, stacklevel=2)
+        warn("The test trees do not use the gold's labels. Score with --unlabelled.")
     elif own_labels:
         logger.info("The test trees do not use the gold's labels: scoring is unlabelled.")
 
@@ -190,7 +188,7 @@ def _report_left_out(
             f"are left out of the scores. The first is sentence {skipped[0]}."
         )
     for message in messages:
-        warnings.warn(message, GrammarTorchWarning, stacklevel=3)
+        warn(message, stacklevel=3)
 
 
 def _with_top_for_root(sentence: Sentence) -> tuple[Bracket, ...]:

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from grammar_torch.display.markup import visible
-from grammar_torch.errors import GrammarTorchWarning, LimitError
+from grammar_torch.errors import LimitError, warn
 from grammar_torch.files.own_files import PICTURE_DPI, PICTURE_SOFTWARE
 from grammar_torch.files.storage import atomic_path
 from grammar_torch.plots.fonts import families_for, missing_font
@@ -44,7 +44,7 @@ def lettered(figure: Figure) -> Figure:
     for text in texts:
         text.set_fontfamily(families_for(text.get_text()))
     if message := missing_font("".join(text.get_text() for text in texts)):
-        warnings.warn(message, GrammarTorchWarning, stacklevel=3)
+        warn(message, stacklevel=3)
     return figure
 
 
@@ -66,7 +66,7 @@ def save_or_warn(draw: Callable[[], Figure], path: Path, dpi: int = PICTURE_DPI)
     except Exception as error:
         is_write = isinstance(error, OSError)
         problem = getattr(error, "strerror", "") if is_write else f"cannot be drawn ({error!r})"
-        warnings.warn(f"{path} {problem}. The other results stand.", GrammarTorchWarning, 2)
+        warn(f"{path} {problem}. The other results stand.")
 
 
 def shortened(text: str) -> str:

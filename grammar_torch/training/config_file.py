@@ -3,7 +3,6 @@
 import json
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from grammar_torch.errors import ConfigError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, warn
 from grammar_torch.files.storage import PathLike
 
 # Characters that web pages and word processors substitute for a space. YAML treats them as letters.
@@ -46,8 +45,7 @@ def read_config(path: PathLike) -> dict[str, Any]:
     if not isinstance(stored, dict | None):
         raise ConfigError("expected lines of `setting: value`, with a space after each colon.")
     if not stored:
-        message = f"{path} holds no settings, so the defaults are used."
-        warnings.warn(message, GrammarTorchWarning, stacklevel=1)
+        warn(f"{path} holds no settings, so the defaults are used.", stacklevel=1)
     return stored or {}
 
 

@@ -12,7 +12,6 @@ import os
 import re
 import select
 import sys
-import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
@@ -20,7 +19,7 @@ from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 from grammar_torch.corpus import limits
-from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning, LimitError
+from grammar_torch.errors import ConfigError, CorpusError, LimitError, warn
 from grammar_torch.files.storage import PathLike
 
 Source = PathLike | IO[Any]
@@ -224,8 +223,10 @@ class _Decoder:
             codec, text = "latin-1", data.decode("latin-1")
         self._codec, self._decoder = codec, codecs.getincrementaldecoder(codec)()
         if not has_warned and "\0" not in text:  # Binary data is about to be refused.
-            message = f"{problem}, so the file was read as {codec}. If it is not, give --encoding."
-            warnings.warn(message, GrammarTorchWarning, stacklevel=6)
+            warn(
+                f"{problem}, so the file was read as {codec}. If it is not, give --encoding.",
+                stacklevel=6,
+            )
         return text
 
     def _place_after(self, text: str) -> str:

@@ -38,7 +38,7 @@ from grammar_torch.corpus.io.byte_decoding import (
 from grammar_torch.corpus.io.sources import list_files
 from grammar_torch.corpus.preprocessing import check_terminals
 from grammar_torch.corpus.sentence import Sentence, Terminals
-from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, CorpusError, warn
 from grammar_torch.runtime.gc_pause import collector_paused
 
 #: Enough sentences to fill batches of equal length, and few enough that their parses are small.
@@ -172,7 +172,7 @@ class _Reading:
 
     def warn(self, *, is_last: bool) -> None:
         for message in self.remarks.messages(is_last=is_last):
-            warnings.warn(message, GrammarTorchWarning, stacklevel=3)
+            warn(message, stacklevel=3)
 
     def report(self) -> None:
         """Log what was read. Raise if that is nothing, and warn if it is in several formats."""
@@ -184,8 +184,7 @@ class _Reading:
             change = f"The files differ in format: {listing}"
             if len(self.files) == 1:  # The format changed from one piece to the next.
                 change = f"{first} was read as {', then as '.join(formats)}"
-            message = f"{change}. If that is wrong, give --format."
-            warnings.warn(message, GrammarTorchWarning, stacklevel=3)
+            warn(f"{change}. If that is wrong, give --format.", stacklevel=3)
         origin = first if len(self.files) == 1 else f"{len(self.files):,} files"
         count = f"{self.n_sentences:,}"
         logger.info("Read %s as %s: %s sentence(s).", origin, "+".join(formats), count)

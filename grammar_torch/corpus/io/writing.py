@@ -2,7 +2,6 @@
 
 import gzip
 import os
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import IO
@@ -12,7 +11,7 @@ from grammar_torch.corpus.formats import WRITERS
 from grammar_torch.corpus.formats.conll import base_chunks
 from grammar_torch.corpus.sentence import Sentence, Terminals
 from grammar_torch.corpus.tagsets import NO_TAG
-from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, CorpusError, warn
 from grammar_torch.files.storage import PathLike, atomic_path
 
 
@@ -56,10 +55,9 @@ def _check_format(format: str) -> None:
 def _fit_columns(sentences: list[Sentence]) -> list[Sentence]:
     """Give every sentence the same columns, and say how many brackets they cannot hold."""
     if lost := sum(len(s.brackets) - len(base_chunks(s)) for s in sentences):
-        warnings.warn(
+        warn(
             f"Chunks cannot nest, so {lost:,} bracket(s) that hold others were left out. "
             "penn and jsonl keep them all.",
-            GrammarTorchWarning,
             stacklevel=3,
         )
     if not any(sentence.tags for sentence in sentences):

@@ -1,6 +1,5 @@
 """`Ensemble`: minimum Bayes risk decoding over the mean span marginals of several grammars."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from grammar_torch.chart import TreeCRF
 from grammar_torch.corpus import Preprocessing
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.vocabulary import OpenVocabulary
-from grammar_torch.errors import GrammarError, GrammarTorchWarning
+from grammar_torch.errors import GrammarError, ignoring_warnings
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.parsing.marginals import mean_marginals, member_marginals
@@ -74,7 +73,7 @@ class Ensemble(Grammar):
         """
         means = torch.zeros_like(marginals, device="cpu")
         # Unknown words were reported for the whole input, and one batch is too small a sample.
-        with warnings.catch_warnings(action="ignore", category=GrammarTorchWarning):
+        with ignoring_warnings():
             by_member = [
                 member_marginals(member, items, brackets is not None) for member in self.members
             ]

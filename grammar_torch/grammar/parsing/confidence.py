@@ -1,7 +1,6 @@
 """Posterior probabilities of the brackets of a parse, and a ranking of sentences by uncertainty."""
 
 import heapq
-import warnings
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from grammar_torch.corpus import Bracket, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
-from grammar_torch.errors import ConfigError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, ignoring_warnings
 from grammar_torch.grammar.parsing.encoding import Sentences, encode_all
 from grammar_torch.grammar.parsing.marginals import phrase_marginals
 from grammar_torch.grammar.parsing.parse import parse_corpus
@@ -68,7 +67,7 @@ def confidences(grammar: Scorer, sentences: Sentences, **options: Any) -> list[C
     sentences = sentences if isinstance(sentences, str) else list(sentences)
     parses = parse_corpus(grammar, sentences, **options)
     # `parse_corpus` has already issued these warnings.
-    with warnings.catch_warnings(action="ignore", category=GrammarTorchWarning):
+    with ignoring_warnings():
         encoded = encode_all(grammar, sentences, options.get("terminals", "auto"), allow_empty=True)
     found = [Confidence(parse) for parse in parses]
     parsed = [at for at, parse in enumerate(parses) if not parse.failure]

@@ -1,6 +1,5 @@
 """Validate, preprocess and encode input sentences, and group them into padded batches."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from grammar_torch.corpus import Sentence, Terminals
 from grammar_torch.corpus.encoded import EncodedSentence, encode
 from grammar_torch.corpus.tagsets import is_tag, tagged_example
 from grammar_torch.corpus.vocabulary import OpenVocabulary
-from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning, LimitError
+from grammar_torch.errors import ConfigError, CorpusError, LimitError, warn
 from grammar_torch.grammar.scorer import Brackets, Scorer
 from grammar_torch.runtime.limits import require_bytes
 from grammar_torch.runtime.progress import progress
@@ -193,9 +192,8 @@ def _warn_of_mismatch(
         if 2 * sum(map(is_tag, known)) > len(known):  # It was trained on tags written as words.
             terminals = "tags"
         hint = tagged_example(known) if terminals == "tags" else "words like those"
-        warnings.warn(
+        warn(
             f"The grammar has never seen {unseen:,} of the {total:,} tokens, such as {example!r}. "
             f"It reads {terminals} ({' '.join(known[:6])} …): give it {hint}.",
-            GrammarTorchWarning,
             stacklevel=4,
         )

@@ -1,13 +1,12 @@
 """The result of parsing one sentence."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 from grammar_torch.corpus import Sentence
-from grammar_torch.errors import CorpusError, GrammarError, GrammarTorchWarning
+from grammar_torch.errors import CorpusError, GrammarError, warn
 from grammar_torch.grammar.parsing.output import format_tree
 from grammar_torch.grammar.scorer import FALLBACKS
 
@@ -62,10 +61,9 @@ def tree_or_raise(parse: Parse) -> "nltk.Tree":
     if parse.failure:
         raise GrammarError(f"No tree for {words!r}: {parse.failure}.")
     if parse.fallback:
-        warnings.warn(
+        warn(
             f"The grammar has no derivation of {words!r}, so its tree is a guess, by the fallback "
             f"{parse.fallback!r}. To get no guesses, use parse_all(..., fallback=False).",
-            GrammarTorchWarning,
             stacklevel=3,
         )
     return parse.sentence.to_tree()

@@ -3,7 +3,6 @@
 The algorithm (Jelinek and Lafferty 1991; Stolcke 1995) is in `chart.queries.prefix`.
 """
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,7 +17,7 @@ from grammar_torch.chart.toolkit import (
     checked_lengths,
     log_prefixes,
 )
-from grammar_torch.errors import ChartError, GrammarError, GrammarTorchWarning
+from grammar_torch.errors import ChartError, GrammarError, warn
 from grammar_torch.grammar.parsing.likelihood import require_language_model
 from grammar_torch.grammar.scorer import Scorer
 from grammar_torch.runtime.devices import plain_arithmetic
@@ -135,10 +134,9 @@ def checked_latent(grammar: Scorer, latent: Latent, sentences: int | None = None
         return None
     if latent is None:
         # The inference network cannot supply one: it would see the tokens to be predicted.
-        warnings.warn(
+        warn(
             "A compound PCFG has rules for each latent vector. None was given, so these are for "
             "the vector 0.",
-            GrammarTorchWarning,
             stacklevel=4,
         )
         latent = torch.zeros(size)

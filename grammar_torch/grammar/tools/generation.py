@@ -1,10 +1,9 @@
 """Sample sentences, with their trees, from a grammar."""
 
-import warnings
 from collections.abc import Sequence
 
 from grammar_torch.corpus import Corpus, Sentence
-from grammar_torch.errors import ConfigError, GrammarError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, GrammarError, warn
 from grammar_torch.grammar.cfg.sampling import MAX_LENGTH, Sampler
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.parsing.likelihood import require_language_model
@@ -64,11 +63,9 @@ def generate(
                 "tokens. Raise --max-length, or give the recursive rules less weight."
             )
     if rejected:
-        warnings.warn(
+        warn(
             f"{rejected:,} of {rejected + count:,} derivations did not end within {max_length} "
-            "tokens and were drawn again, so the sample favours short sentences.",
-            GrammarTorchWarning,
-            stacklevel=2,
+            "tokens and were drawn again, so the sample favours short sentences."
         )
     return Corpus(sentences, "words")
 

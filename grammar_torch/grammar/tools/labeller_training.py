@@ -1,6 +1,5 @@
 """Train a `Labeller`, by counting the treebank's labels on the nodes of a grammar's trees."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
@@ -8,7 +7,7 @@ import torch
 
 from grammar_torch.corpus import Sentence, Terminals
 from grammar_torch.corpus.encoded import EncodedSentence
-from grammar_torch.errors import CorpusError, GrammarError, GrammarTorchWarning
+from grammar_torch.errors import CorpusError, GrammarError, warn
 from grammar_torch.grammar.labeller import LEAF, Label, Labeller, Node, binary_nodes
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.encoder.labels import chains_of
@@ -68,8 +67,7 @@ def train_labeller(
     if not parses:
         raise GrammarError("The grammar derives none of these trees. Give those it was trained on.")
     if missed := len(encoded) - len(parses):
-        message = f"{missed:,} of {len(encoded):,} trees have no derivation, and were left out."
-        warnings.warn(message, GrammarTorchWarning, stacklevel=2)
+        warn(f"{missed:,} of {len(encoded):,} trees have no derivation, and were left out.")
 
     symbols = {name: index for index, name in enumerate(grammar.symbols) if use_symbols}
     label_ids: dict[Label, int] = {}

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import defaultdict
 from typing import TYPE_CHECKING
 
 from grammar_torch.corpus import read_text
-from grammar_torch.errors import GrammarError, GrammarTorchWarning
+from grammar_torch.errors import GrammarError, warn
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar.cfg.nltk_reader import NOTE, WrittenGrammar, WrittenRule, read_rules
 from grammar_torch.grammar.cfg.nltk_writer import nltk_text
@@ -106,8 +105,7 @@ def _build(written: WrittenGrammar, name: str) -> SparsePCFG:
     }
     if undefined:
         listed = ", ".join(f"{child} ({place})" for child, place in list(undefined.items())[:5])
-        message = f"No rule rewrites {listed}. Terminals are written in quotes."
-        warnings.warn(message, GrammarTorchWarning, stacklevel=2)
+        warn(f"No rule rewrites {listed}. Terminals are written in quotes.")
     return grammar
 
 
@@ -126,8 +124,7 @@ def _productions(rules: list[WrittenRule]) -> list[Production]:
             if given and rule.weight is None:
                 raise GrammarError(f"{where} has no weight. Weight all rules of {parent}, or none.")
             if rule[:2] in weights:
-                message = f"{where} is given twice, and its weights are added."
-                warnings.warn(message, GrammarTorchWarning, stacklevel=2)
+                warn(f"{where} is given twice, and its weights are added.")
             weight = 1 / len(group) if rule.weight is None else rule.weight
             weights[rule[:2]] = weights.get(rule[:2], 0) + weight
         if given and not abs(sum(given) - 1) <= TOLERANCE + 1e-9:

@@ -1,9 +1,8 @@
 """Prune a grammar to its most probable rules (Schabes, Roth and Osborne 1993, section 4)."""
 
 import copy
-import warnings
 
-from grammar_torch.errors import ConfigError, GrammarError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, GrammarError, warn
 from grammar_torch.grammar.cfg.productions import (
     START,
     Production,
@@ -69,10 +68,9 @@ def _warn_of_lost_starts(kept: list[Production], alive: list[Production]) -> Non
     lost = [rule for rule in by_parent(kept)[START] if rule not in starts]
     if (mass := sum(rule.probability for rule in lost)) >= _LOST_START_WARNING:
         names = ", ".join(str(rule.children[0]) for rule in likeliest(lost, 5))
-        warnings.warn(
+        warn(
             f"Start symbols with {mass:.0%} of the probability derive nothing after pruning, and "
             f"are gone. The likeliest: {names}. Lower --threshold, or keep more rules.",
-            GrammarTorchWarning,
             stacklevel=3,
         )
 

@@ -1,14 +1,13 @@
 """Evaluate a grammar against a treebank: bracket scores, cross-entropy and baselines."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from grammar_torch.corpus import Bracket, Corpus, Sentence, Terminals
 from grammar_torch.corpus.brackets import in_preorder
-from grammar_torch.errors import CorpusError, GrammarTorchWarning
+from grammar_torch.errors import CorpusError, ignoring_warnings, warn
 from grammar_torch.evaluation import (
     BracketReport,
     EvalbReport,
@@ -225,10 +224,7 @@ def evaluate(
         limit = f" of at most {max_length} tokens. Raise --max-length" if len(corpus) else ""
         raise CorpusError(f"There are no sentences to evaluate{limit}.")
     if not any(s.brackets for s in gold) and any(len(s) > 2 for s in gold):
-        message = (
-            "The corpus has no brackets, so no tree can be wrong. Give a treebank for accuracy."
-        )
-        warnings.warn(message, GrammarTorchWarning, stacklevel=2)
+        warn("The corpus has no brackets, so no tree can be wrong. Give a treebank for accuracy.")
     baseline = None
     if treebank is not None:
         baseline = treebank_grammar(treebank, min_count=1 if treebank.terminals == "tags" else 2)
@@ -236,7 +232,7 @@ def evaluate(
     decoder = choose_decoder(grammar, decode)
     options: dict[str, Any] = {"decode": decoder, "max_length": max_length, "fallback": fallback}
     likelihood = likelihood and grammar.is_language_model
-    with warnings.catch_warnings(action="ignore", category=GrammarTorchWarning):
+    with ignoring_warnings():
         encoded = encode_all(grammar, gold, terminals)  # `parse_corpus` repeats its warnings.
     parses = parse_corpus(
         grammar, gold, log_probabilities=likelihood, terminals=terminals, **options

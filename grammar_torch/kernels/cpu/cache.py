@@ -12,13 +12,12 @@ import sys
 import tempfile
 import threading
 import time
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
-from grammar_torch.errors import GrammarTorchWarning
+from grammar_torch.errors import warn
 from grammar_torch.files.storage import atomic_path
 from grammar_torch.kernels.cpu import machine_code
 from grammar_torch.kernels.cpu.jobs import Variant
@@ -48,12 +47,10 @@ def available(*variants: Variant) -> bool:
                     _addresses[variant] = machine_code.load(code)
         except (ImportError, OSError, RuntimeError, AttributeError, ValueError) as error:
             _failures.append(str(error))
-            warnings.warn(
+            warn(
                 f"The compiled chart is not available ({error}), so the slower torch one is used. "
                 "Run `pip install --upgrade numba`, or set GRAMMAR_TORCH_KERNELS=0 to do without "
-                "it in silence.",
-                GrammarTorchWarning,
-                stacklevel=2,
+                "it in silence."
             )
         _waits.append(time.perf_counter() - began)
     return not _failures

@@ -2,12 +2,11 @@
 
 import logging
 import random
-import warnings
 from collections.abc import Iterable, Sequence
 
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence
-from grammar_torch.errors import CorpusError, GrammarTorchWarning
+from grammar_torch.errors import CorpusError, warn
 from grammar_torch.runtime.gc_pause import collector_paused
 from grammar_torch.training.settings import Stage
 
@@ -55,8 +54,7 @@ def build_vocabulary(
         (preprocessing.apply(each).words for each in sentences), min_count, max_size
     )
     if len(vocabulary) == 1:
-        message = f"No terminal occurs {min_count} times, so all are unknown. Lower min_count."
-        warnings.warn(message, GrammarTorchWarning, stacklevel=2)
+        warn(f"No terminal occurs {min_count} times, so all are unknown. Lower min_count.")
     return vocabulary
 
 

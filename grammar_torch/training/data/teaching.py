@@ -1,6 +1,5 @@
 """Training with teachers: their span marginals become soft brackets on the training sentences."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,7 +9,7 @@ import torch
 from grammar_torch.corpus import Preprocessing, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.transforms.editing import with_named_parentheses
-from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, CorpusError, warn
 from grammar_torch.evaluation.spans import is_placeholder
 from grammar_torch.evaluation.tree_files import read_trees
 from grammar_torch.files.storage import stored_kind
@@ -104,7 +103,7 @@ def _teacher_marginals(teacher: Teacher, examples: Sequence[EncodedSentence]) ->
         )
         if len(missed) == len(examples):
             raise CorpusError(f"{message} Give a teacher of this text, with the same tokens.")
-        warnings.warn(f"{message} It has no say in those.", GrammarTorchWarning, stacklevel=2)
+        warn(f"{message} It has no say in those.")
     return found
 
 

@@ -1,13 +1,12 @@
 """Reading the rank, world size and rendezvous address from SLURM's environment variables."""
 
 import os
-import warnings
 from typing import NamedTuple
 
 import torch
 from pytorch_lightning.plugins.environments import SLURMEnvironment
 
-from grammar_torch.errors import ConfigError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, warn
 
 _FIRST_PORT, _PORTS = 15_000, 10_000
 
@@ -54,11 +53,10 @@ def _is_under_a_shell() -> bool:
     if name not in ("bash", "interactive") or _slurm_int("TASK_PID") == os.getpid():
         return False
     if (tasks := _slurm_int("STEP_NUM_TASKS")) > 1:
-        warnings.warn(
+        warn(
             f"The SLURM job is named {name}, so this process trains alone, and not as one of "
             f"{tasks} tasks. To train together, give salloc a --job-name, or let srun start "
             "the program with no wrapper around it.",
-            GrammarTorchWarning,
             stacklevel=1,
         )
     return True

@@ -15,7 +15,7 @@ from pytorch_lightning.callbacks import Checkpoint, ProgressBar
 from pytorch_lightning.loggers import Logger
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
-from grammar_torch.errors import ConfigError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, GrammarTorchWarning, warn
 from grammar_torch.training.launch.class_paths import instantiate
 from grammar_torch.training.launch.placement import Placement, keeping_caller_state, log_device
 from grammar_torch.training.launch.processes import (
@@ -166,9 +166,8 @@ def _copy_or_share(callback: Any) -> Any:
     try:
         return copy.deepcopy(callback)
     except (TypeError, RuntimeError, copy.Error) as error:
-        message = (
+        warn(
             f"{type(callback).__name__} cannot be copied ({error}), so the restarts share it. "
             "Give it as {class_path, init_args} for each to have its own."
         )
-        warnings.warn(message, GrammarTorchWarning, stacklevel=2)
         return callback

@@ -1,7 +1,6 @@
 """The base of the EM and gradient modules: loss bookkeeping, validation, testing and prediction."""
 
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
@@ -12,7 +11,7 @@ from pytorch_lightning import Callback, LightningModule
 from torch import Tensor, nn
 
 from grammar_torch.corpus import Preprocessing
-from grammar_torch.errors import ConfigError, GrammarError, GrammarTorchWarning, TrainingError
+from grammar_torch.errors import ConfigError, GrammarError, TrainingError, warn
 from grammar_torch.grammar import Grammar, TabularGrammar
 from grammar_torch.grammar.models.rule_tables import RuleTables
 from grammar_torch.runtime.devices import plain_arithmetic
@@ -119,10 +118,10 @@ class GrammarModule(LightningModule):
                 "has the corpus's terminals (tags or words), and that its rules allow the brackets."
             )
         if missing > progress.no_derivation:
-            message = (
-                f"{missing:,.0f} sentence(s) have no derivation, and are left out of training."
+            warn(
+                f"{missing:,.0f} sentence(s) have no derivation, and are left out of training.",
+                stacklevel=1,
             )
-            warnings.warn(message, GrammarTorchWarning, stacklevel=1)
         loss = bits_per_token(nats, tokens)
         change = math.inf if progress.loss is None else abs(progress.loss - loss)
         progress.converged = change < (self.stage.tolerance or 0)

@@ -4,7 +4,6 @@ import copy
 import glob
 import hashlib
 import os
-import warnings
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Terminals, Vocabulary, read_corpus
 from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.corpus.vocabulary import OpenVocabulary
-from grammar_torch.errors import ConfigError, CorpusError, GrammarError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, CorpusError, GrammarError, warn
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import (
     EncoderGrammar,
@@ -110,9 +109,9 @@ class RunInputs:
         else:
             self.vocabulary = self.init.vocabulary
             if settings.nonterminals or settings.sizes or (settings.restarts or 1) > 1:
-                _warn("init is the one start, so nonterminals, sizes and restarts go unused.")
+                warn("init is the one start, so nonterminals, sizes and restarts go unused.")
             if settings.encoder or settings.fine_tune:
-                _warn("init brings its own encoder, so encoder and fine_tune go unused.")
+                warn("init brings its own encoder, so encoder and fine_tune go unused.")
         # Storing the class makes a worker import its module on unpickling, which registers the
         # kind.
         self.kind = type(self.start(0))
@@ -260,7 +259,7 @@ class RunInputs:
             raise CorpusError("The conditional objective learns from brackets. Give it some.")
         has_gold = any(sentence.brackets for sentence in self.valid or ())
         if stage.patience and not (self.valid and stage.report_spans):
-            _warn("patience goes unused, since nothing is validated. Give valid.")
+            warn("patience goes unused, since nothing is validated. Give valid.")
         elif stage.patience and stage.monitor == "valid_accuracy" and not has_gold:
             raise CorpusError("valid has no brackets to measure accuracy by. Monitor the loss.")
         return stage
@@ -298,7 +297,3 @@ def _absolute_teacher(teacher: Any) -> Any:
         return [*map(_absolute_teacher, teacher)]
     is_path = isinstance(teacher, str | os.PathLike) and teacher not in (PRIOR, "")
     return _absolute(os.fspath(teacher)) if is_path else teacher
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, GrammarTorchWarning, stacklevel=3)

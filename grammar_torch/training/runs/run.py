@@ -3,20 +3,13 @@
 import copy
 import logging
 import os
-import warnings
 from functools import partial
 from typing import Any
 
 from grammar_torch.chart import use_kernels
 from grammar_torch.chart.toolkit import recording
 from grammar_torch.display.metrics import History, Row, summary
-from grammar_torch.errors import (
-    ConfigError,
-    GrammarTorchError,
-    GrammarTorchWarning,
-    ModelFileError,
-    TrainingError,
-)
+from grammar_torch.errors import ConfigError, GrammarTorchError, ModelFileError, TrainingError, warn
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import Grammar, load_grammar
 from grammar_torch.grammar.file_format.writing import describe
@@ -33,10 +26,7 @@ from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.inputs import RunInputs, Source
 from grammar_torch.training.runs.journal import Journal
 from grammar_torch.training.runs.messages import plural
-from grammar_torch.training.runs.preflight import (
-    check_starts_fit,
-    check_steps_fit,
-)
+from grammar_torch.training.runs.preflight import check_starts_fit, check_steps_fit
 from grammar_torch.training.runs.stage_run import StageRun
 from grammar_torch.training.settings import Settings, Stage
 
@@ -80,7 +70,7 @@ def induce(
     except KeyboardInterrupt:
         if run.grammar is None:
             raise
-        warnings.warn("Interrupted: this is the best grammar so far.", GrammarTorchWarning, 2)
+        warn("Interrupted: this is the best grammar so far.")
         return run.grammar
 
 
@@ -214,7 +204,7 @@ class Run:
                 metrics = summary(self.result, "plain")
                 logger.info(f"Kept start {restart}, after {passes}: {metrics}.")
             if (side := stage_run.collapsed_side(previous)) and self.processes.is_rank_zero:
-                warnings.warn(messages.describe_collapse(side), GrammarTorchWarning, stacklevel=1)
+                warn(messages.describe_collapse(side), stacklevel=1)
             if folder and number < len(stages):
                 previous.save(folder.stage_grammar(number))
         return previous

@@ -1,7 +1,6 @@
 """Convert a neural grammar to explicit rules, which can be shown, pruned, sampled or exported."""
 
 import math
-import warnings
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from grammar_torch.chart import LowRankRules
 from grammar_torch.corpus import Vocabulary
-from grammar_torch.errors import GrammarTorchWarning
+from grammar_torch.errors import warn
 from grammar_torch.grammar.cfg.productions import START, Production, Terminal
 from grammar_torch.grammar.models.base import TabularGrammar
 from grammar_torch.grammar.models.dense import PCFG
@@ -67,11 +66,10 @@ def _truncated(
         words = [Terminal(vocabulary.tokens[token]) for token in ids]
         kept += [Production(name, (w,), math.exp(s)) for w, s in zip(words, row, strict=True)]
     mass = sum(rule.probability for rule in kept) / len(symbols)
-    warnings.warn(
+    warn(
         f"The grammar has {rules.nonterminals * rules.symbols**2:,} binary rules, too many to "
         f"write out. This uses each symbol's {top:,} likeliest rules, which hold {mass:.1%} of "
         "its probability on average.",
-        GrammarTorchWarning,
         stacklevel=4,
     )
     starts = zip(symbols, root.cpu().double().exp().tolist(), strict=True)
