@@ -10,7 +10,7 @@ from grammar_torch.chunking.covers import CoverStatistics
 from grammar_torch.chunking.explanation import Explanation, best_cover, list_tiles, situate
 from grammar_torch.chunking.files import Ranking, read_chunker, write_chunker
 from grammar_torch.chunking.memory import Memory, build_memories
-from grammar_torch.chunking.patterns import as_corpus, labels_of, select_patterns
+from grammar_torch.chunking.patterns import labels_of, select_patterns
 from grammar_torch.chunking.precision_recall import ChunkScores
 from grammar_torch.chunking.ranking import (
     TILE_THRESHOLD,
@@ -28,6 +28,7 @@ from grammar_torch.chunking.settings import (
     label_tuple,
 )
 from grammar_torch.corpus import Bracket, Corpus, Sentence
+from grammar_torch.corpus.corpus import as_corpus
 from grammar_torch.errors import ConfigError, CorpusError, warn
 from grammar_torch.evaluation import Table
 from grammar_torch.files.storage import PathLike

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from grammar_torch.chunking.settings import Pattern, check_pattern
 from grammar_torch.corpus import Bracket, Corpus, Sentence, Span
 from grammar_torch.corpus.brackets import walk
+from grammar_torch.corpus.corpus import as_corpus
 from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.corpus.tagsets import EMPTY_TAG, category
 from grammar_torch.errors import CorpusError
@@ -49,7 +50,7 @@ def extract_patterns(treebank: Iterable[Sentence], pattern: Pattern) -> Corpus:
     """
     check_pattern(pattern)
     label, find = _EXTRACTORS[pattern]
-    treebank = treebank if isinstance(treebank, Corpus) else Corpus(treebank)
+    treebank = as_corpus(treebank)
     sentences = []
     for sentence in treebank:
         if sentence.tags is None and pattern != "base-np":

@@ -12,10 +12,6 @@ from grammar_torch.errors import CorpusError
 _ROOTS = frozenset(["S", "TOP", "ROOT"])
 
 
-def as_corpus(sentences: Iterable[Sentence]) -> Corpus:
-    return sentences if isinstance(sentences, Corpus) else Corpus(sentences)
-
-
 def labels_of(sentences: Iterable[Sentence]) -> list[str | None]:
     """The distinct labels in alphabetical order. Unlabelled patterns have None."""
     labels = {bracket.label for sentence in sentences for bracket in sentence.brackets}

@@ -14,6 +14,7 @@ from grammar_torch.clustering.reference import Grouping, read_grouping
 from grammar_torch.clustering.result import Clustering, Group
 from grammar_torch.clustering.rounds import Grouper, Round
 from grammar_torch.corpus import Bracket, Corpus, Sentence
+from grammar_torch.corpus.corpus import as_corpus
 from grammar_torch.errors import ConfigError, CorpusError, warn
 from grammar_torch.files.storage import PathLike
 from grammar_torch.runtime.gc_pause import collector_paused
@@ -43,7 +44,7 @@ def cluster_brackets(
     grouping = None
     if reference is not None:
         grouping = {s: name for name, group in read_grouping(reference).items() for s in group}
-    corpus = corpus if isinstance(corpus, Corpus) else Corpus(corpus)
+    corpus = as_corpus(corpus)
     corpus_brackets = CorpusBrackets(corpus, corpus.terminals)
     if not corpus_brackets:
         raise CorpusError(

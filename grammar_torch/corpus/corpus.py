@@ -195,6 +195,11 @@ class Corpus(Sequence[Sentence]):
         return self.summary()._repr_html_()
 
 
+def as_corpus(sentences: Iterable[Sentence]) -> Corpus:
+    """Return `sentences` if it is a Corpus, which keeps its terminals, and otherwise wrap it."""
+    return sentences if isinstance(sentences, Corpus) else Corpus(sentences)
+
+
 def _without_empty(sentences: list[Sentence]) -> list[Sentence]:
     if empty := [sentence.source for sentence in sentences if not sentence.words]:
         warn(

@@ -28,7 +28,7 @@ def palindromes(count: int = 100, seed: int = 0) -> Corpus:
         s_spans = [(depth, length - depth) for depth in range(len(half))]
         c_and_d_spans = [(start + 1, end) for start, end in s_spans[:-1]]
         sentences.append(half + half[::-1])
-        brackets.append(sorted(s_spans + c_and_d_spans, key=lambda span: (span[0], -span[1])))
+        brackets.append(s_spans + c_and_d_spans)
     return Corpus.from_tokens(sentences, brackets)
 
 

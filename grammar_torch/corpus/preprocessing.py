@@ -4,8 +4,7 @@ import re
 from dataclasses import dataclass
 from typing import get_args
 
-from grammar_torch.corpus.punctuation import is_punctuation
-from grammar_torch.corpus.sentence import Sentence, Terminals, keep_positions
+from grammar_torch.corpus.sentence import Sentence, Terminals, keep_positions, word_positions
 from grammar_torch.errors import ConfigError
 
 _DIGITS = re.compile(r"\d+")
@@ -37,10 +36,7 @@ class Preprocessing:
 
     def kept(self, sentence: Sentence) -> list[int]:
         """The positions of the tokens that survive."""
-        if not self.drop_punctuation:
-            return list(range(len(sentence)))
-        marks = map(is_punctuation, sentence.words, sentence.tags or [None] * len(sentence))
-        return [position for position, is_mark in enumerate(marks) if not is_mark]
+        return word_positions(sentence) if self.drop_punctuation else list(range(len(sentence)))
 
     def apply(self, sentence: Sentence) -> Sentence:
         """An untagged sentence whose words are the terminals. It is empty if all were dropped."""

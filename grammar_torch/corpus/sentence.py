@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal
 
 from grammar_torch.corpus import nltk_trees
 from grammar_torch.corpus.brackets import Bracket, first_crossing, in_preorder
+from grammar_torch.corpus.punctuation import is_punctuation
 from grammar_torch.corpus.tagsets import EMPTY_TAG
 
 if TYPE_CHECKING:
@@ -55,10 +56,7 @@ class Sentence:
     ) -> "Sentence":
         """Read an `nltk.Tree` whose leaves are tagged words, bare words or `(word, tag)` pairs."""
         sentence = Sentence(*nltk_trees.from_tree(tree, keep_function_tags))
-        if keep_empty_elements or sentence.tags is None:
-            return sentence
-        spoken = [at for at, tag in enumerate(sentence.tags) if tag != EMPTY_TAG]
-        return keep_positions(sentence, spoken)
+        return sentence if keep_empty_elements else without_empty_elements(sentence)
 
 
 def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
@@ -74,3 +72,17 @@ def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
         in_preorder(bracket for bracket in brackets if bracket.start < bracket.end),
         sentence.source,
     )
+
+
+def without_empty_elements(sentence: Sentence) -> Sentence:
+    """Remove the tokens that are tagged as empty elements, such as traces."""
+    if sentence.tags is None:
+        return sentence
+    spoken = [at for at, tag in enumerate(sentence.tags) if tag != EMPTY_TAG]
+    return keep_positions(sentence, spoken)
+
+
+def word_positions(sentence: Sentence) -> list[int]:
+    """Return the positions of the tokens that are not punctuation."""
+    marks = map(is_punctuation, sentence.words, sentence.tags or [None] * len(sentence))
+    return [position for position, is_mark in enumerate(marks) if not is_mark]

@@ -31,6 +31,8 @@ _EXAMPLES = (
     {"The": "DT", "dog": "NN", "barked": "VBD"},
     {"The": "DET", "dog": "NOUN", "barked": "VERB"},
 )
+#: The shape of a tag of any tag set: a capital and no lower case, or only punctuation.
+LIKE_A_TAG = re.compile(r"[A-Z][^a-z]*|[\W_]+")
 _CATEGORY = re.compile(r"[^-=]+")
 
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 from typing import Literal
 
 from grammar_torch.corpus import Bracket, Sentence
+from grammar_torch.corpus.sentence import word_positions
 from grammar_torch.errors import ConfigError
-from grammar_torch.evaluation.spans import word_positions
 
 BaselineKind = Literal["right", "left", "random"]
 BASELINES: dict[BaselineKind, str] = {

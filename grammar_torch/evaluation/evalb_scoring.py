@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from grammar_torch.corpus import Bracket, Sentence
-from grammar_torch.corpus.sentence import keep_positions
+from grammar_torch.corpus.sentence import keep_positions, without_empty_elements
 from grammar_torch.errors import CorpusError, warn
 from grammar_torch.evaluation.evalb_params import Equivalence, EvalbParams
 from grammar_torch.evaluation.evalb_report import EvalbReport, SentenceCounts, Status
@@ -17,7 +17,6 @@ from grammar_torch.evaluation.spans import (
     first_difference,
     place,
     require_same_number,
-    without_empty_elements,
 )
 from grammar_torch.files.storage import PathLike
 

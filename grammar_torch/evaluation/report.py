@@ -7,10 +7,11 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 from grammar_torch.corpus import Sentence
+from grammar_torch.corpus.sentence import word_positions
 from grammar_torch.display.tables import Table, TableReport
 from grammar_torch.evaluation.baselines import BASELINES, baseline
 from grammar_torch.evaluation.bracketing import BracketingScores
-from grammar_torch.evaluation.spans import Parses, paired, word_positions
+from grammar_torch.evaluation.spans import Parses, paired
 from grammar_torch.evaluation.unlabelled import (
     F1_CONVENTION,
     LabelRecall,

@@ -1,10 +1,9 @@
-"""What the scores share: pairing sentences, counting crossings, and deleting tokens."""
+"""What the scores share: pairing sentences, and counting crossings."""
 
 from collections.abc import Iterable, Sequence
 
-from grammar_torch.corpus import Sentence, Span, is_punctuation
-from grammar_torch.corpus.sentence import keep_positions
-from grammar_torch.corpus.tagsets import EMPTY_TAG
+from grammar_torch.corpus import Sentence, Span
+from grammar_torch.corpus.sentence import without_empty_elements
 from grammar_torch.errors import CorpusError
 
 Parses = Sequence[Sentence | None]
@@ -40,12 +39,6 @@ def _latest_starts(spans: Sequence[Span], length: int) -> list[int]:
     return starts
 
 
-def word_positions(sentence: Sentence) -> list[int]:
-    """The positions of the tokens that are not punctuation."""
-    tokens = zip(sentence.words, sentence.tags or [None] * len(sentence), strict=True)
-    return [position for position, token in enumerate(tokens) if not is_punctuation(*token)]
-
-
 def place(number: int, *sentences: Sentence | None) -> str:
     """`sentence 3 (gold.mrg:7, test.mrg:3)`, with as many sources as are known."""
     sources = dict.fromkeys(s.source for s in sentences if s is not None and s.source)
@@ -79,15 +72,6 @@ def same_tokens(gold: Sentence, test: Sentence) -> bool:
     """Whether `test` is over the words of `gold`, or over its tags."""
     spoken = without_empty_elements(gold)
     return without_empty_elements(test).words in (spoken.words, spoken.tags)
-
-
-def without_empty_elements(sentence: Sentence) -> Sentence:
-    """The sentence as a parser sees it: no traces, and no brackets that held only traces."""
-    if sentence.tags is None:
-        return sentence
-    return keep_positions(
-        sentence, [at for at, tag in enumerate(sentence.tags) if tag != EMPTY_TAG]
-    )
 
 
 def paired(gold: Sequence[Sentence], predicted: Parses) -> list[tuple[Sentence, Sentence | None]]:

@@ -11,10 +11,11 @@ from typing import Any
 from grammar_torch.corpus import Bracket, Corpus, Sentence, read_corpus, read_text
 from grammar_torch.corpus.formats.document import ForeignFormat
 from grammar_torch.corpus.io.byte_decoding import STANDARD_INPUT, source_name
+from grammar_torch.corpus.sentence import without_empty_elements
 from grammar_torch.corpus.tagsets import category
 from grammar_torch.corpus.transforms.editing import with_named_parentheses
 from grammar_torch.errors import ConfigError, CorpusError
-from grammar_torch.evaluation.spans import Parses, without_empty_elements
+from grammar_torch.evaluation.spans import Parses
 from grammar_torch.files.storage import PathLike
 
 logger = logging.getLogger(__name__)

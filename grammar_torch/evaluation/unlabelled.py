@@ -10,8 +10,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from grammar_torch.corpus import Sentence
+from grammar_torch.corpus.sentence import word_positions
 from grammar_torch.display.tables import Table, TableReport, json_number, percent
-from grammar_torch.evaluation.spans import Parses, paired, word_positions
+from grammar_torch.evaluation.spans import Parses, paired
 
 F1_CONVENTION = "without punctuation, one-token spans or the whole sentence"
 

@@ -5,10 +5,10 @@ from itertools import pairwise
 
 from grammar_torch.corpus.formats.conll import CHUNK_TAG, Columns
 from grammar_torch.corpus.formats.document import Document, ForeignFormat, share
-from grammar_torch.corpus.tagsets import is_tag
+from grammar_torch.corpus.tagsets import LIKE_A_TAG, is_tag
 
 _LINES_OF_A_TABLE = 10  # Fewer sentences may have equal lengths by chance.
-_LIKE_A_TAG = re.compile(r"[A-Z][^a-z]*|[\W_]+")
+
 _NUMBER = re.compile(r"[-+]?[0-9][0-9.:,-]*")
 _FILLER = re.compile(r"_|--?|\*")
 _QUOTED_CELLS = re.compile(r'"[^\t]*"(\t"[^\t]*")+')
@@ -53,8 +53,8 @@ def column_formats(document: Document, sample: list[str]) -> list[str]:
     is_regular = layout.regularity > 0.95
     is_neat = is_padded or layout.width == 1 or layout.word > 0
     is_table = is_regular and (is_neat or filled >= _LINES_OF_A_TABLE)
-    are_words = share(words, _LIKE_A_TAG.fullmatch) < 0.7 and not has_ids
-    are_tags = [share(column, _LIKE_A_TAG.fullmatch) > 0.95 for column in others]
+    are_words = share(words, LIKE_A_TAG.fullmatch) < 0.7 and not has_ids
+    are_tags = [share(column, LIKE_A_TAG.fullmatch) > 0.95 for column in others]
     if is_regular and are_words and are_tags == [True] and _vary(others[0]) and len(words) > 2:
         return ["conll"]
     if is_regular and len(words) > 1 and _holds_annotation(layout, is_padded or has_runs):
@@ -74,7 +74,7 @@ def _holds_annotation(layout: Columns, is_set_out: bool) -> bool:
     kinds = [
         share(column, _NUMBER.fullmatch) > 0.95
         or share(column, _FILLER.fullmatch) > 0.6
-        or (share(column, _LIKE_A_TAG.fullmatch) > 0.95 and _vary(column))
+        or (share(column, LIKE_A_TAG.fullmatch) > 0.95 and _vary(column))
         for column in layout.columns
     ]
     has_words = any(share(column, str.islower) > 0.3 for column in layout.columns)

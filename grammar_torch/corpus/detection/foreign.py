@@ -3,7 +3,7 @@
 import re
 from typing import NamedTuple
 
-from grammar_torch.corpus.formats.document import Document, ForeignFormat, share
+from grammar_torch.corpus.formats.document import Document, ForeignFormat, even_sample, share
 from grammar_torch.corpus.formats.tree_lines import TYPED_DEPENDENCY
 
 _CONVERT = "Convert it to Penn trees, CoNLL-U or JSON Lines"
@@ -83,7 +83,7 @@ def refuse_foreign(document: Document, sample: list[str]) -> None:
     """Stop if the document is of a kind that is known and not read."""
     has_trees = any(map(_TREE_START.match, sample))
     first = next(filter(None, map(str.strip, document.lines)), "")
-    lines = sample[:: len(sample) // 200 + 1]
+    lines = even_sample(sample, 200)
     for kind in _KINDS if has_trees else (*_KINDS, *_KINDS_WITHOUT_TREES):
         is_usual = share(lines, kind.sign.search) >= _USUAL
         # An element that wraps the whole file may hold many lines of plain words.

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from grammar_torch.corpus.formats.blocks import balance
-from grammar_torch.corpus.formats.document import Document
+from grammar_torch.corpus.formats.document import Document, even_sample
 from grammar_torch.corpus.formats.penn import TRACE, node_fields, without_code
 from grammar_torch.corpus.tagsets import NO_TAG, PHRASE_LABELS, category, is_tag
 
@@ -26,7 +26,7 @@ _SYMBOL = re.compile(r"[()]|[^\s()]+")
 def evident_treebank(document: Document) -> str | None:
     """The format, if a few trees from across the file are full of labels such as NP and VP."""
     blocks = document.tree_blocks
-    census = _Census([text.strip() for _, text in blocks[:: len(blocks) // 5 + 1]])
+    census = _Census([text.strip() for _, text in even_sample(blocks, 5)])
     is_evident = census.phrase_heads.total() >= _AMPLE and census.has_known_labels()
     return census.labelled_format() if is_evident else None
 
@@ -61,7 +61,7 @@ def plausible_tree_formats(document: Document) -> list[str]:
 
 def _roots_fork(trees: list[str]) -> bool:
     """Whether many trees open as `((the dog) (sees (a cat)))` does, with no label above a fork."""
-    sample = trees[:: len(trees) // 200 + 1]
+    sample = even_sample(trees, 200)
     return sum(_unlabelled_children(tree) in (2, 3) for tree in sample) >= 0.2 * len(sample)
 
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 from reprlib import repr as brief
 
 from grammar_torch.corpus.brackets import Bracket, first_crossing, in_preorder, require_nesting
-from grammar_torch.corpus.formats.document import Document, share
+from grammar_torch.corpus.formats.document import Document, even_sample, share
 from grammar_torch.corpus.formats.tokens import code, escape_spaces, split_fields, unescape_spaces
 from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.tagsets import NO_TAG, PHRASE_LABELS, is_tag
@@ -25,7 +25,7 @@ def read_conll(document: Document) -> list[Sentence]:
     layout = Columns(document.evidence)
     if layout.heads:
         kind = "A column looks like dependency heads, which are read only from CoNLL-U and its kin"
-        document.remarks.add(kind, document.name, count=0)
+        document.remark_on_file(kind)
     first = int(document.may_have_header and _has_header(document.lines))
     if first:
         document.remark("Skipped {} row(s) of column names", 1)
@@ -56,7 +56,7 @@ class Columns:
         lines = lines[1:] if _has_header(lines) else lines
         filled = [line for line in lines if line.strip() and not line.startswith(DOCUMENT_START)]
         filled = [line for line in filled if not line.lstrip().startswith("#")] or filled
-        sample = filled[:: len(filled) // 2000 + 1]
+        sample = even_sample(filled, 2000)
         widths = Counter(len(split_fields(line)) for line in sample)
         self.width = widths.most_common(1)[0][0] if widths else 1
         rows = [row for row in map(self._split, sample) if len(row) == self.width]

@@ -10,7 +10,7 @@ from reprlib import repr as brief
 from typing import NamedTuple
 
 from grammar_torch.corpus.brackets import Bracket, in_preorder
-from grammar_torch.corpus.formats.document import Document, sample_lines, share
+from grammar_torch.corpus.formats.document import Document, even_sample, sample_lines, share
 from grammar_torch.corpus.formats.tokens import split_fields
 from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.validation import Malformed
@@ -107,7 +107,7 @@ def dependency_format(sample: list[str]) -> str | None:
     """The format whose rows most of the lines are."""
     if share(sample, lambda line: line[0].isdigit()) < 0.5:
         return None
-    lines = sample[:: len(sample) // 500 + 1]
+    lines = even_sample(sample, 500)
     shares = {name: share(lines, layout.has_row) for name, layout in _LAYOUTS.items()}
     best = max(shares, key=shares.__getitem__)
     # A sentence may start with a number, and have another in the place of a head.

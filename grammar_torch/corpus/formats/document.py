@@ -127,6 +127,10 @@ class Document:
     def remark(self, kind: str, line: int) -> None:
         self.remarks.add(kind, self.place(line))
 
+    def remark_on_file(self, kind: str) -> None:
+        """Record a remark about the file as a whole, which has no line and no count."""
+        self.remarks.add(kind, self.name, count=0)
+
     def parse(self, blocks: Iterable[Block], parse_block: BlockParser) -> list[Sentence]:
         """The sentences that `parse_block(text, source)` finds in each block."""
         sentences: list[Sentence] = []
@@ -172,7 +176,12 @@ def sample_lines(lines: Sequence[str]) -> list[str]:
     """An even sample of the filled lines, stripped and without comments: enough to tell a shape."""
     filled = [text for line in lines if (text := line.strip())]
     filled = [line for line in filled if line[0] != "#" or line[1:2] in ("/", "_")] or filled
-    return [line[:_SAMPLED_CHARACTERS] for line in filled[:: len(filled) // _SAMPLED_LINES + 1]]
+    return [line[:_SAMPLED_CHARACTERS] for line in even_sample(filled, _SAMPLED_LINES)]
+
+
+def even_sample(items: list[Item], limit: int) -> list[Item]:
+    """Return at most `limit` evenly spaced items, starting with the first."""
+    return items[:: len(items) // limit + 1]
 
 
 def share(items: Sequence[Item], test: Callable[[Item], object]) -> float:

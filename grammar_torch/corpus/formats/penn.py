@@ -12,7 +12,13 @@ from typing import Any
 from grammar_torch.corpus import limits
 from grammar_torch.corpus.brackets import Bracket, has_labelled_root, walk
 from grammar_torch.corpus.formats.blocks import Block, balance, require_balance
-from grammar_torch.corpus.formats.document import Document, ReadOptions, Remarks, check_depth
+from grammar_torch.corpus.formats.document import (
+    Document,
+    ReadOptions,
+    Remarks,
+    check_depth,
+    even_sample,
+)
 from grammar_torch.corpus.formats.tokens import (
     code,
     escape_for_penn,
@@ -222,7 +228,7 @@ def node_fields(inside: str) -> list[str]:
 
 
 def _has_lemmas(blocks: list[Block]) -> bool:
-    sample = "".join(text[:5000] for _, text in blocks[:: len(blocks) // 5 + 1])
+    sample = "".join(text[:5000] for _, text in even_sample(blocks, 5))
     leaves = [piece.partition(")")[0] for piece in sample.split("(") if ")" in piece]
     leaves = [leaf for leaf in leaves if "*" not in leaf and any(map(str.isalnum, leaf))]
     leaves = [leaf for leaf in leaves if not leaf.startswith("CODE ")]

@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import Any
 
 from grammar_torch.corpus.formats.blocks import Block
-from grammar_torch.corpus.formats.document import Document, share
+from grammar_torch.corpus.formats.document import Document, even_sample, share
 from grammar_torch.corpus.sentence import Sentence
 
 _ABBREVIATIONS = frozenset(
@@ -53,7 +53,7 @@ def read_prose(document: Document, first: int) -> list[Sentence]:
 
 def looks_untokenised(sample: list[str]) -> bool:
     """Whether many lines have punctuation joined to their words."""
-    return share(sample[:: len(sample) // 200 + 1], _UNTOKENISED.search) >= 0.2
+    return share(even_sample(sample, 200), _UNTOKENISED.search) >= 0.2
 
 
 def ends_sentence(line: str) -> bool:

@@ -12,8 +12,8 @@ from grammar_torch.corpus.formats.blocks import TreeBlocks, balance
 from grammar_torch.corpus.formats.document import Document, ReadOptions, sample_lines, share
 from grammar_torch.corpus.formats.text import skip_header
 from grammar_torch.corpus.formats.tokens import code
-from grammar_torch.corpus.sentence import Sentence, keep_positions
-from grammar_torch.corpus.tagsets import EMPTY_TAG, PHRASE_LABELS, category
+from grammar_torch.corpus.sentence import Sentence, without_empty_elements
+from grammar_torch.corpus.tagsets import PHRASE_LABELS, category
 from grammar_torch.corpus.validation import Malformed
 
 _OPENER = re.compile(r"(?<![^\s\[\]])\[")
@@ -128,6 +128,4 @@ def _parse_labelled(options: ReadOptions, has_tags: bool, text: str, source: str
     if not options.keep_function_tags:
         brackets = [Bracket(i, j, label and category(label)) for i, j, label in brackets]
     sentence = Sentence(tuple(words), tags, tuple(brackets), source)
-    if tags and not options.keep_empty_elements:
-        return [keep_positions(sentence, [at for at, tag in enumerate(tags) if tag != EMPTY_TAG])]
-    return [sentence]
+    return [sentence if options.keep_empty_elements else without_empty_elements(sentence)]

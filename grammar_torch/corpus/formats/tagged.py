@@ -8,11 +8,17 @@ from reprlib import repr as brief
 
 from grammar_torch.corpus.brackets import Bracket, in_preorder
 from grammar_torch.corpus.formats.blocks import Block
-from grammar_torch.corpus.formats.document import Document, ForeignFormat, sample_lines, share
+from grammar_torch.corpus.formats.document import (
+    Document,
+    ForeignFormat,
+    even_sample,
+    sample_lines,
+    share,
+)
 from grammar_torch.corpus.formats.text import COMMENT, header_length, skip_header
 from grammar_torch.corpus.formats.tokens import split_fields
 from grammar_torch.corpus.sentence import Sentence
-from grammar_torch.corpus.tagsets import is_tag
+from grammar_torch.corpus.tagsets import LIKE_A_TAG, is_tag
 from grammar_torch.corpus.validation import Malformed
 
 SEPARATORS = "/_|"
@@ -23,7 +29,6 @@ _CLOSER = r"""[^\s/]+[/_|](?:''|\)|-RRB-)(?!\S)"""
 _CLOSERS = re.compile(rf"\s*(?:{_CLOSER}\s*)++")
 _FULL_STOP = re.compile(rf"[/_|]\.(?:\s+{_CLOSER})*+\s*$")
 _FIRST_WORD = re.compile(r"[\s\[]*[A-Z]\S*[/_|](?!NNP)")
-_LIKE_A_TAG = re.compile(r"[A-Z][^a-z]*|[\W_]+")
 _CLOSES_BRACKET = re.compile(r".\)$")
 _OTHER_SEPARATORS = "\\#^"
 
@@ -47,7 +52,7 @@ def split_tag(token: str, separator: str = "/") -> tuple[str, str] | None:
 def tagged_formats(file: str, sample: list[str]) -> list[str]:
     """The readings of lines whose tokens mostly carry a tag; none if they do not."""
     lines = [line for line in sample if not RULE.match(line)]
-    separator = _separator(lines[:: len(lines) // 200 + 1], SEPARATORS + _OTHER_SEPARATORS)
+    separator = _separator(even_sample(lines, 200), SEPARATORS + _OTHER_SEPARATORS)
     if not any(separator in line for line in lines):
         return []
     tokens = [
@@ -64,7 +69,7 @@ def tagged_formats(file: str, sample: list[str]) -> list[str]:
     )
     if is_tree or len(tags) <= 0.7 * len(tokens) or share(tags, str.isdigit) >= 0.5:
         return []
-    are_tags = share(tags, lambda tag: _LIKE_A_TAG.fullmatch(tag) or is_tag(tag.upper())) > 0.7
+    are_tags = share(tags, lambda tag: LIKE_A_TAG.fullmatch(tag) or is_tag(tag.upper())) > 0.7
     # In names such as OPEN_FILE, capitals set no tag apart from its word.
     if share(pairs, lambda pair: pair[0].isupper()) > 0.7 and share(tags, is_tag) < 0.3:
         are_tags = False

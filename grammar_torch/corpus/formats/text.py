@@ -18,11 +18,9 @@ def read_plain(document: Document) -> list[Sentence]:
     if document.options.tokenise:
         return read_prose(document, first)
     if looks_untokenised(sample_lines(document.lines[first:])):
-        document.remarks.add(
+        document.remark_on_file(
             "Punctuation is joined to the words, and each line was taken for a sentence. "
-            "If this is prose, give --tokenise",
-            document.name,
-            count=0,
+            "If this is prose, give --tokenise"
         )
     return document.parse(document.filled_lines(first), _parse)
 

@@ -287,7 +287,7 @@ class _FileReader:
         if len(formats) > 1 and format in formats:
             if not self._is_terminal:
                 kind = "Went on reading plain text, although later lines may be annotated"
-                document.remarks.add(kind, document.name, count=0)
+                document.remark_on_file(kind)
             return [format]
         is_doubtful = len(formats) > 1 or (not format and all(map(_MAY_BE_A_ROW.search, lines)))
         may_wait = self._may_continue and not self._is_complete and self._size < PIECE_BYTES
@@ -344,5 +344,5 @@ def _parse(document: Document, format: str) -> list[Sentence]:
         remark_on_annotation(document)
     if format != "text" and document.options.tokenise:
         kind = "--tokenise was not used on annotated text, which has its own tokens"
-        document.remarks.add(kind, document.name, count=0)
+        document.remark_on_file(kind)
     return READERS[format](document)

@@ -8,15 +8,16 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart import TreeCRF
-from grammar_torch.corpus import Preprocessing, Sentence, Span
+from grammar_torch.corpus import Sentence, Span
 from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.corpus.sentence import word_positions
 from grammar_torch.errors import ConfigError, CorpusError
 from grammar_torch.grammar.prior.cues import EDGE_WEIGHTS, SPAN_WEIGHTS, Cues, Weights
 from grammar_torch.grammar.prior.habits import WordHabits
 from grammar_torch.grammar.prior.marks import MarkedWords
 
 Heads = Literal["auto", "initial", "final"]
-_WORDS = Preprocessing("words", drop_punctuation=True)
+
 #: The prior's weight when its span marginals are interpolated with a grammar's.
 SHARE = 0.5
 
@@ -58,7 +59,7 @@ class TextPrior:
             raise CorpusError(
                 "A prior counts Sentences. Give a corpus from read_corpus or Corpus.from_tokens."
             )
-        text = [MarkedWords.of(s.words, kept) for s in listed if (kept := _WORDS.kept(s))]
+        text = [MarkedWords.of(s.words, kept) for s in listed if (kept := word_positions(s))]
         if not text:
             raise CorpusError("The text has only punctuation. Give sentences of words.")
         return cls(WordHabits.count(text), heads)
@@ -66,7 +67,7 @@ class TextPrior:
     def cues(self, items: Sequence[EncodedSentence]) -> Cues:
         """Return the cues of a batch. Tokens that preprocessing dropped count as punctuation."""
         undropped = (item.original for item in items if not item.preprocessing.drop_punctuation)
-        if any(len(_WORDS.kept(sentence)) < len(sentence) for sentence in undropped):
+        if any(len(word_positions(sentence)) < len(sentence) for sentence in undropped):
             raise ConfigError(
                 "A prior reads the punctuation, so the grammar must not. Give the grammar a "
                 "Preprocessing with drop_punctuation=True."

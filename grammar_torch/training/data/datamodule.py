@@ -9,6 +9,7 @@ from pytorch_lightning import LightningDataModule
 
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary, read_corpus
 from grammar_torch.corpus.annotation import full_trees
+from grammar_torch.corpus.corpus import as_corpus
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import ConfigError, CorpusError
 from grammar_torch.files.storage import PathLike
@@ -205,6 +206,4 @@ class ReportingDataModule(CorpusDataModule):
 
 
 def _as_corpus(source: Sentences) -> Corpus:
-    if isinstance(source, str | os.PathLike):
-        return read_corpus(source)
-    return source if isinstance(source, Corpus) else Corpus(source)
+    return read_corpus(source) if isinstance(source, str | os.PathLike) else as_corpus(source)

@@ -7,7 +7,7 @@ from itertools import islice
 
 from grammar_torch.chart.toolkit import minimum_risk
 from grammar_torch.corpus.encoded import EncodedSentence
-from grammar_torch.evaluation.spans import word_positions
+from grammar_torch.corpus.sentence import word_positions
 from grammar_torch.grammar import Grammar
 from grammar_torch.grammar.parsing.encoding import padded_batches
 
