@@ -1,15 +1,15 @@
 """Bracketing and sentence accuracy (Pereira and Schabes 1992; Schabes, Roth and Osborne 1993)."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from grammar_torch.corpus import Sentence
-from grammar_torch.display.tables import Table, TableReport, json_number, percent
-from grammar_torch.evaluation.spans import Parses, count_crossing, paired
+from grammar_torch.display.tables import Table, json_number, percent
+from grammar_torch.evaluation.spans import AdditiveScores, Parses, count_crossing, paired
 
 
 @dataclass(frozen=True, repr=False)
-class BracketingScores(TableReport):
+class BracketingScores(AdditiveScores):
     """Counts of predicted spans, and of sentences, that cross no gold bracket.
 
     Spans have two or more tokens; the whole sentence and punctuation count. An unparsed sentence
@@ -30,11 +30,6 @@ class BracketingScores(TableReport):
         spans = parse.spans
         crossing = count_crossing(spans, gold.spans, len(gold))
         return cls(1, int(crossing == 0), 0, len(spans), len(spans) - crossing)
-
-    @classmethod
-    def total(cls, parts: Iterable["BracketingScores"]) -> "BracketingScores":
-        """The counts of `parts`, added up."""
-        return cls(*map(sum, zip(*(vars(part).values() for part in parts), strict=True)))
 
     @property
     def bracketing_accuracy(self) -> float:

@@ -1,6 +1,7 @@
 """Every unlabelled score of a set of parses, by sentence length and beside the baselines."""
 
 import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
@@ -35,8 +36,46 @@ class RangeScores(NamedTuple):
         return self.bracketing.as_dict() | self.f1.as_dict()
 
 
+class OverallScores(TableReport):
+    """A report that offers its bracket scores over all sentences as properties."""
+
+    @property
+    @abstractmethod
+    def _overall(self) -> RangeScores: ...
+
+    @property
+    def sentences(self) -> int:
+        """The number of sentences that were scored."""
+        return self._overall.bracketing.sentences
+
+    @property
+    def unparsed(self) -> int:
+        """The number of sentences without a parse."""
+        return self._overall.bracketing.unparsed
+
+    @property
+    def bracketing_accuracy(self) -> float:
+        """The percentage of predicted brackets that cross no gold bracket."""
+        return self._overall.bracketing.bracketing_accuracy
+
+    @property
+    def sentence_accuracy(self) -> float:
+        """The percentage of sentences with no crossing bracket."""
+        return self._overall.bracketing.sentence_accuracy
+
+    @property
+    def sentence_f1(self) -> float:
+        """The unlabelled F1, averaged over the sentences."""
+        return self._overall.f1.sentence_f1
+
+    @property
+    def corpus_f1(self) -> float:
+        """The unlabelled F1 of the bracket counts summed over the corpus."""
+        return self._overall.f1.corpus_f1
+
+
 @dataclass(frozen=True, repr=False)
-class BracketReport(TableReport):
+class BracketReport(OverallScores):
     """Scores by range of lengths. The properties give those over all sentences."""
 
     by_length: dict[str, RangeScores]
@@ -44,28 +83,8 @@ class BracketReport(TableReport):
     recall_by_label: dict[str, LabelRecall]
 
     @property
-    def sentences(self) -> int:
-        return self.by_length["all"].bracketing.sentences
-
-    @property
-    def unparsed(self) -> int:
-        return self.by_length["all"].bracketing.unparsed
-
-    @property
-    def bracketing_accuracy(self) -> float:
-        return self.by_length["all"].bracketing.bracketing_accuracy
-
-    @property
-    def sentence_accuracy(self) -> float:
-        return self.by_length["all"].bracketing.sentence_accuracy
-
-    @property
-    def sentence_f1(self) -> float:
-        return self.by_length["all"].f1.sentence_f1
-
-    @property
-    def corpus_f1(self) -> float:
-        return self.by_length["all"].f1.corpus_f1
+    def _overall(self) -> RangeScores:
+        return self.by_length["all"]
 
     def as_dict(self) -> dict[str, Any]:
         """The overall figures, `by_length`, `baselines` and `recall_by_label`, for strict JSON."""

@@ -1,9 +1,11 @@
 """What the scores share: pairing sentences, and counting crossings."""
 
 from collections.abc import Iterable, Sequence
+from typing import Self
 
 from grammar_torch.corpus import Sentence, Span
 from grammar_torch.corpus.sentence import without_empty_elements
+from grammar_torch.display.tables import TableReport
 from grammar_torch.errors import CorpusError
 
 Parses = Sequence[Sentence | None]
@@ -11,6 +13,15 @@ Parses = Sequence[Sentence | None]
 
 #: The label of the flat tree that keeps the place of a sentence without a parse.
 NO_PARSE = "NOPARSE"
+
+
+class AdditiveScores(TableReport):
+    """A report whose dataclass fields are all sums over sentences."""
+
+    @classmethod
+    def total(cls, parts: Iterable[Self]) -> Self:
+        """Add up `parts`, field by field."""
+        return cls(*map(sum, zip(*(vars(part).values() for part in parts), strict=True)))
 
 
 def is_placeholder(tree: Sentence) -> bool:

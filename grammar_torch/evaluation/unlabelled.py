@@ -5,20 +5,20 @@ Punctuation is deleted, then one-token spans and the whole sentence; what is lef
 
 from bisect import bisect_left
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from grammar_torch.corpus import Sentence
 from grammar_torch.corpus.sentence import word_positions
-from grammar_torch.display.tables import Table, TableReport, json_number, percent
-from grammar_torch.evaluation.spans import Parses, paired
+from grammar_torch.display.tables import Table, json_number, percent
+from grammar_torch.evaluation.spans import AdditiveScores, Parses, paired
 
 F1_CONVENTION = "without punctuation, one-token spans or the whole sentence"
 
 
 @dataclass(frozen=True, repr=False)
-class UnlabelledF1(TableReport):
+class UnlabelledF1(AdditiveScores):
     """Counts of spans. A sentence of fewer than two words is left out."""
 
     sentences: int = 0
@@ -39,11 +39,6 @@ class UnlabelledF1(TableReport):
         matched = len(wanted & found)
         f1 = 2 * matched / (len(wanted) + len(found)) if wanted or found else 1.0
         return cls(1, f1, matched, len(wanted), len(found))
-
-    @classmethod
-    def total(cls, parts: Iterable["UnlabelledF1"]) -> "UnlabelledF1":
-        """The counts of `parts`, added up."""
-        return cls(*map(sum, zip(*(vars(part).values() for part in parts), strict=True)))
 
     @property
     def sentence_f1(self) -> float:

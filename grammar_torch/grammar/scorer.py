@@ -21,7 +21,7 @@ from grammar_torch.corpus import Bracket, Preprocessing, Span, Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
 from grammar_torch.grammar.labeller import Labeller
-from grammar_torch.grammar.prior.text_prior import SHARE, TextPrior
+from grammar_torch.grammar.prior.text_prior import PRIOR_WEIGHT, TextPrior
 from grammar_torch.runtime.devices import HOST, upload
 
 Decoder = Literal["viterbi", "mbr"]
@@ -210,7 +210,7 @@ class Scorer(nn.Module):
     def advised(
         self, marginals: Tensor, items: Sequence[EncodedSentence], brackets: Brackets
     ) -> Tensor:
-        """Interpolate the span marginals with the prior's, at weight `SHARE`, if there is a prior.
+        """Interpolate the span marginals with the prior's, if there is one, at `PRIOR_WEIGHT`.
 
         Args:
             marginals: The span marginals of a batch, `[B, n+1, n+1]`.
@@ -223,7 +223,7 @@ class Scorer(nn.Module):
         if self.prior is None:
             return marginals
         from_prior = self.prior.span_marginals(items, brackets).to(marginals)
-        return marginals.lerp(from_prior, SHARE).where(marginals > 0, 0)
+        return marginals.lerp(from_prior, PRIOR_WEIGHT).where(marginals > 0, 0)
 
     def own_symbols(self) -> list[bool]:
         """Return a flag for each of `symbols`, which is False if binarisation introduced it."""
@@ -258,10 +258,15 @@ class Scorer(nn.Module):
         """Return the function that converts a derivation from the chart into labelled brackets."""
 
         def read(derivation: Derivation, _: Sequence[int], weight: float, __: int) -> list[Reading]:
-            brackets = tuple(Bracket(i, j, self.symbols[symbol]) for i, j, symbol in derivation)
+            brackets = tuple(
+                Bracket(i, j, self._symbol_name(symbol)) for i, j, symbol in derivation
+            )
             return [Reading(brackets, weight)]
 
         return read
+
+    def _symbol_name(self, symbol: int) -> str:
+        return self.symbols[symbol]
 
     @property
     def device(self) -> torch.device:

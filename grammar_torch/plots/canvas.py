@@ -7,8 +7,10 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from matplotlib.ticker import MaxNLocator
 
 from grammar_torch.display.markup import visible
 from grammar_torch.errors import LimitError, warn
@@ -67,6 +69,12 @@ def save_or_warn(draw: Callable[[], Figure], path: Path, dpi: int = PICTURE_DPI)
         is_write = isinstance(error, OSError)
         problem = getattr(error, "strerror", "") if is_write else f"cannot be drawn ({error!r})"
         warn(f"{path} {problem}. The other results stand.")
+
+
+def label_steps(axes: Axes, label: str) -> None:
+    """Label an x axis that counts steps, and tick it only at whole numbers."""
+    axes.set_xlabel(label)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
 def shortened(text: str) -> str:

@@ -5,12 +5,11 @@ from collections.abc import Sequence
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
 from grammar_torch.clustering import Clustering, Round
 from grammar_torch.clustering.agglomeration import partition
 from grammar_torch.errors import ConfigError
-from grammar_torch.plots.canvas import lettered, new_figure, shortened
+from grammar_torch.plots.canvas import label_steps, lettered, new_figure, shortened
 
 _MAX_LEAVES = 80
 _COLOURS = [f"C{index}" for index in (0, 1, 2, 3, 4, 5, 6, 8, 9)]  # Grey is for merges not made.
@@ -71,7 +70,7 @@ def plot_dendrogram(clustering: Clustering, round_number: int | None = 1) -> Fig
     cut = f"\n(the {len(leaves)} groups with the most brackets)" * (len(leaves) < len(parts))
     figure.suptitle(_title(clustering, round_number) + cut)
     _mark_stop(axes, one)
-    _label_steps(axes)
+    label_steps(axes, "merge step")
     not_made = Line2D([], [], color="0.6", label="merges not made")
     figure.legend(
         handles=[axes.lines[-1], not_made], loc="outside lower right", ncols=2, frameon=False
@@ -103,7 +102,7 @@ def plot_merge_curves(clustering: Clustering, round_number: int | None = 1) -> F
     for axes in column:
         _mark_stop(axes, one)
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    _label_steps(column[-1])
+    label_steps(column[-1], "merge step")
     return figure
 
 
@@ -190,8 +189,3 @@ def _leaf_label(name: str, size: int) -> str:
 def _mark_stop(axes: Axes, one: Round) -> None:
     label = f"stop: {one.group_count} group{'s' * (one.group_count > 1)}"
     axes.axvline(one.stop + 0.5, color="black", linestyle="--", linewidth=1, label=label)
-
-
-def _label_steps(axes: Axes) -> None:
-    axes.set_xlabel("merge step")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

@@ -9,7 +9,6 @@ from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from grammar_torch.display.metrics import (
     MERGING_COLUMNS,
@@ -21,7 +20,7 @@ from grammar_torch.display.metrics import (
 )
 from grammar_torch.files.own_files import has_header, spare_path
 from grammar_torch.files.storage import PathLike
-from grammar_torch.plots.canvas import new_figure
+from grammar_torch.plots.canvas import label_steps, new_figure
 
 Row = Mapping[str, Any]
 
@@ -60,8 +59,7 @@ def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
             column[1].plot(*_points(best, "valid_accuracy"), "s-", color="C2", markersize=3)
             column[1].set_ylabel("validation bracketing accuracy (%)")
     for axes in grid[-1]:
-        axes.set_xlabel("iteration (passes over the corpus)")
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        label_steps(axes, "iteration (passes over the corpus)")
     return figure
 
 

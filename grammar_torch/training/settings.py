@@ -25,8 +25,8 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "stepwise": {"iterations": 10, "batch_tokens": 2000, "report_every": 1},
     "gradient": {"iterations": 10, "batch_tokens": 500, "report_every": 1},
 }
-_READER_SETTINGS = {"format", "encoding", "skip_bad", "tokenise", "column", "xpos"}
-_SHARED_WITH_TEACHERS = {"corpus", "valid", "devices", *_READER_SETTINGS}
+READER_SETTINGS = {"format", "encoding", "skip_bad", "tokenise", "column", "xpos"}
+_SHARED_WITH_TEACHERS = {"corpus", "valid", "devices", *READER_SETTINGS}
 PRIOR = "prior"  # The value of `teacher` that names the text prior.
 _TEACHER_SEED_STRIDE = 1000  # Runs with seeds 0, 1, 2, ... get distinct teacher seeds.
 

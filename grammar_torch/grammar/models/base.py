@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from torch import Tensor
@@ -17,7 +17,7 @@ from grammar_torch.grammar.cfg.rule_summary import summarise_rules
 from grammar_torch.grammar.file_format.writing import save_grammar
 from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
 from grammar_torch.grammar.parsing.confidence import Confidence, confidences
-from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
+from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH, Sentences
 from grammar_torch.grammar.parsing.likelihood import log_probabilities
 from grammar_torch.grammar.parsing.parse import parse_corpus
 from grammar_torch.grammar.parsing.results import Parse, tree_or_raise
@@ -77,21 +77,15 @@ class Grammar(Scorer):
         (parse,) = self.parse_all([tokens], decode=decode)
         return tree_or_raise(parse)
 
-    def parse_all(
-        self, sentences: Iterable[Sequence[str] | Sentence], **options: Any
-    ) -> list[Parse]:
+    def parse_all(self, sentences: Sentences, **options: Any) -> list[Parse]:
         """Return a `Parse` for each sentence, in input order. `options` go to `parse_corpus`."""
         return parse_corpus(self, sentences, **options)
 
-    def confidences(
-        self, sentences: Iterable[Sequence[str] | Sentence], **options: Any
-    ) -> list[Confidence]:
+    def confidences(self, sentences: Sentences, **options: Any) -> list[Confidence]:
         """Parse as `parse_all` does, and also return the posterior probability of each bracket."""
         return confidences(self, sentences, **options)
 
-    def log_probabilities(
-        self, sentences: Iterable[Sequence[str] | Sentence], *, respect_brackets: bool = False
-    ) -> Tensor:
+    def log_probabilities(self, sentences: Sentences, *, respect_brackets: bool = False) -> Tensor:
         """Compute the natural log probability of each sentence.
 
         Args:
@@ -105,7 +99,7 @@ class Grammar(Scorer):
 
     def surprisal(
         self,
-        sentences: Iterable[Sequence[str] | Sentence],
+        sentences: Sentences,
         *,
         latent: Latent = None,
         terminals: Terminals = "auto",

@@ -19,7 +19,7 @@ from grammar_torch.chart.toolkit import (
 )
 from grammar_torch.errors import ChartError, GrammarError, warn
 from grammar_torch.grammar.parsing.likelihood import require_language_model
-from grammar_torch.grammar.scorer import Scorer
+from grammar_torch.grammar.scorer import Scorer, mask_unseen
 from grammar_torch.runtime.devices import plain_arithmetic
 
 Latent = Tensor | Sequence[float] | Sequence[Sequence[float]] | None
@@ -118,7 +118,7 @@ def look_up(table: Tensor, tokens: Tensor) -> Tensor:
         rows = table[tokens]
     else:
         rows = table[torch.arange(len(table), device=table.device)[:, None], tokens]
-    return rows.masked_fill(tokens[..., None] < 0, -torch.inf)
+    return mask_unseen(rows, tokens)
 
 
 def checked_latent(grammar: Scorer, latent: Latent, sentences: int | None = None) -> Tensor | None:

@@ -19,7 +19,7 @@ from grammar_torch.grammar.prior.marks import MarkedWords
 Heads = Literal["auto", "initial", "final"]
 
 #: The prior's weight when its span marginals are interpolated with a grammar's.
-SHARE = 0.5
+PRIOR_WEIGHT = 0.5
 
 
 class TextPrior:

@@ -8,14 +8,8 @@ from typing import Any
 from grammar_torch.corpus import Bracket, Corpus, Sentence, Terminals
 from grammar_torch.corpus.brackets import in_preorder
 from grammar_torch.errors import CorpusError, ignoring_warnings, warn
-from grammar_torch.evaluation import (
-    BracketReport,
-    EvalbReport,
-    Table,
-    TableReport,
-    compare_brackets,
-    evalb,
-)
+from grammar_torch.evaluation import BracketReport, EvalbReport, Table, compare_brackets, evalb
+from grammar_torch.evaluation.report import OverallScores, RangeScores
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.parsing.encoding import count_unseen, encode_all
 from grammar_torch.grammar.parsing.likelihood import score_encoded
@@ -56,7 +50,7 @@ class Likelihood:
 
 
 @dataclass(frozen=True, repr=False)
-class GrammarReport(TableReport):
+class GrammarReport(OverallScores):
     """The result of `evaluate`. A figure that does not apply is None.
 
     Attributes:
@@ -84,34 +78,8 @@ class GrammarReport(TableReport):
     treebank: "GrammarReport | None"
 
     @property
-    def sentences(self) -> int:
-        """The number of sentences that were scored."""
-        return self.brackets.sentences
-
-    @property
-    def unparsed(self) -> int:
-        """The number of sentences without a parse."""
-        return self.brackets.unparsed
-
-    @property
-    def bracketing_accuracy(self) -> float:
-        """The percentage of predicted brackets that cross no gold bracket."""
-        return self.brackets.bracketing_accuracy
-
-    @property
-    def sentence_accuracy(self) -> float:
-        """The percentage of sentences with no crossing bracket."""
-        return self.brackets.sentence_accuracy
-
-    @property
-    def sentence_f1(self) -> float:
-        """The unlabelled F1, averaged over the sentences."""
-        return self.brackets.sentence_f1
-
-    @property
-    def corpus_f1(self) -> float:
-        """The unlabelled F1 of the bracket counts summed over the corpus."""
-        return self.brackets.corpus_f1
+    def _overall(self) -> RangeScores:
+        return self.brackets.by_length["all"]
 
     @property
     def labelled_f1(self) -> float | None:

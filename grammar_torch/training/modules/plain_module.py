@@ -1,13 +1,10 @@
 """An adapter that lets the parser and the chart use an `nn.Module` that is not a `Grammar`."""
 
-from collections.abc import Sequence
-
 from torch import Tensor, nn
 
-from grammar_torch.corpus import Bracket, Vocabulary
+from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar import Potentials
-from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
 from grammar_torch.grammar.scorer import Scorer
 
 ASSUMED_SYMBOLS = 64  # Such a module lists no symbols. This only sizes the memory budget.
@@ -27,11 +24,8 @@ class PlainModule(Scorer):
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
         return potentials_and_penalty(self, tokens, lengths)[0]
 
-    def reader(self) -> Reader:
-        def read(derivation: Derivation, _: Sequence[int], weight: float, __: int) -> list[Reading]:
-            return [Reading(tuple(Bracket(i, j, f"X{s}") for i, j, s in derivation), weight)]
-
-        return read
+    def _symbol_name(self, symbol: int) -> str:
+        return f"X{symbol}"
 
 
 def as_scorer(module: nn.Module) -> Scorer:

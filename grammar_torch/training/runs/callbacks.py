@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -61,14 +62,14 @@ class Clock(Callback):
         self.resume()
 
 
+@dataclass(eq=False)
 class Reseeder(Callback):
     """Seeds torch before each step, so that dropout draws the same masks after a resume.
 
     The seed is a hash of the step's number and `keys`: the run's seed, stage, restart and rank.
     """
 
-    def __init__(self, keys: tuple[int, ...]) -> None:
-        self.keys = keys
+    keys: tuple[int, ...]
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, *_: Any) -> None:
         on_cpu = module.device.type == "cpu"  # A CPU run must not reseed the caller's GPUs.
@@ -76,6 +77,7 @@ class Reseeder(Callback):
         seed(hash((*self.keys, module.progress.updates)))
 
 
+@dataclass(eq=False)
 class Validation(Callback):
     """Enables Lightning's validation loop every `stage.report_every` iterations.
 
@@ -88,9 +90,10 @@ class Validation(Callback):
             last iteration.
     """
 
-    def __init__(self, stage: Stage, is_reported: bool, stops_early: bool) -> None:
-        self.stage, self.is_reported, self.stops_early = stage, is_reported, stops_early
-        self._iteration = 0
+    stage: Stage
+    is_reported: bool
+    stops_early: bool
+    _iteration: int = 0
 
     def on_train_epoch_start(self, trainer: Trainer, module: Any) -> None:
         module.held_out, self._iteration = {}, module.progress.iteration + 1
@@ -102,23 +105,19 @@ class Validation(Callback):
         trainer.limit_val_batches = 1.0 if wanted else 0
 
 
+@dataclass(eq=False)
 class Recorder(Callback):
     """After each iteration, records its metrics, keeps the weights, and applies early stopping.
 
     `number` is the number of the stage.
     """
 
-    def __init__(
-        self,
-        restart: Restart,
-        number: int,
-        stage: Stage,
-        stops_early: bool,
-        journal: Journal,
-        clock: Clock,
-    ) -> None:
-        self.restart, self.number, self.stage = restart, number, stage
-        self.stops_early, self.journal, self.clock = stops_early, journal, clock
+    restart: Restart
+    number: int
+    stage: Stage
+    stops_early: bool
+    journal: Journal
+    clock: Clock
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         restart, stage = self.restart, self.stage
@@ -136,13 +135,14 @@ class Recorder(Callback):
         module.log_epoch(keys | module.held_out | {"step": len(self.journal.rows)})
 
 
+@dataclass(eq=False)
 class Checkpoints(Callback):
     """Carries a restart's optimiser state between Trainers, and checkpoints `state()` when due."""
 
-    def __init__(
-        self, restart: Restart, journal: Journal, clock: Clock, state: Callable[[], dict[str, Any]]
-    ) -> None:
-        self.restart, self.journal, self.clock, self.state = restart, journal, clock, state
+    restart: Restart
+    journal: Journal
+    clock: Clock
+    state: Callable[[], dict[str, Any]]
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         if self.restart.optimizer:

@@ -29,17 +29,17 @@ from grammar_torch.training.data.selection import build_vocabulary, select
 from grammar_torch.training.data.teaching import Teacher, checked_teacher, read_teacher
 from grammar_torch.training.restarts.starts import random_grammar
 from grammar_torch.training.runs.preflight import refuse_very_long
-from grammar_torch.training.settings import PRIOR, Settings, Stage
+from grammar_torch.training.settings import PRIOR, READER_SETTINGS, Settings, Stage
 
 Source = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
 
 # These settings may change on resuming, since they do not invalidate the training done so far.
 _MAY_CHANGE_ON_RESUME = {
     *("iterations", "time_limit", "report_every", "report_spans", "stages"),
-    *("corpus", "valid", "init", "format", "encoding", "skip_bad", "terminals"),
+    *("corpus", "valid", "init", "terminals"),
     *("accelerator", "device", "devices", "kernels"),
     *("loggers", "callbacks", "checkpoint_seconds", "progress"),
-    *("tokenise", "column", "xpos"),
+    *READER_SETTINGS,
 }
 
 
@@ -204,12 +204,7 @@ class RunInputs:
         settings = self.settings
         return read_corpus(
             sources,
-            format=settings.format,
-            encoding=settings.encoding,
-            skip_bad=settings.skip_bad,
-            tokenise=settings.tokenise,
-            column=settings.column,
-            xpos=settings.xpos,
+            **{name: getattr(settings, name) for name in READER_SETTINGS},
             known_tags=self.init.vocabulary.tokens if self.init else known_tags,
             terminals=terminals,
             parentheses_are_tokens=self.init is not None

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from grammar_torch.display.metrics import History, Row
@@ -13,6 +14,7 @@ CHECKPOINT_FRACTION = 0.02  # By default, checkpoints take at most this fraction
 MIN_CHECKPOINT_SECONDS = 1.0
 
 
+@dataclass(eq=False)
 class Journal:
     """Collects a run's metrics, and writes them and the checkpoints to its folder.
 
@@ -23,16 +25,13 @@ class Journal:
         checkpoint_seconds: The interval between checkpoints. None adapts it to their cost.
     """
 
-    def __init__(
-        self,
-        folder: RunFolder | None,
-        rows: History,
-        fingerprint: dict[str, Any],
-        checkpoint_seconds: float | None,
-    ) -> None:
-        self.folder, self.rows, self.fingerprint = folder, rows, fingerprint
-        self.checkpoint_seconds = checkpoint_seconds
-        self.next_checkpoint = -math.inf if folder else math.inf
+    folder: RunFolder | None
+    rows: History
+    fingerprint: dict[str, Any]
+    checkpoint_seconds: float | None
+
+    def __post_init__(self) -> None:
+        self.next_checkpoint = -math.inf if self.folder else math.inf
 
     def add(self, row: Row) -> None:
         self.rows.append(row)
