@@ -6,16 +6,21 @@ from typing import get_args
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli import options
+from grammar_torch.cli.options import (
+    SOURCES_HELP,
+    add_corpus_options,
+    add_switch,
+    read_from_options,
+)
 from grammar_torch.cli.outputs import add_overwrite_option, check_output
-from grammar_torch.corpus import WRITE_FORMATS, BracketMode, write_corpus
+from grammar_torch.corpus import WRITE_FORMATS, BracketMode, Preprocessing, write_corpus
 from grammar_torch.errors import CorpusError
 
 logger = logging.getLogger(__name__)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("corpus", nargs="+", metavar="CORPUS", help=options.SOURCES_HELP)
+    parser.add_argument("corpus", nargs="+", metavar="CORPUS", help=SOURCES_HELP)
     parser.add_argument("--to", required=True, choices=WRITE_FORMATS, help="the format to write")
     parser.add_argument("--out", metavar="FILE", help="write here, not to standard output")
     add_overwrite_option(parser)
@@ -30,23 +35,28 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--sample", type=int, help="write only this many, chosen at random")
     parser.add_argument("--seed", type=int, default=0, help="seeds the sample")
     parser.add_argument("--max-vocabulary", type=int, help="write all rarer words as <unk>")
-    parser.add_argument("--keep-function-tags", action="store_true", help="keep NP-SBJ-1 whole")
-    parser.add_argument("--keep-empty-elements", action="store_true", help="keep traces as tokens")
-    parser.add_argument("--allow-crossing", action="store_true", help="accept crossing brackets")
-    options.add_corpus_options(parser)
-    options.add_preprocessing_options(parser)
+    add_switch(parser, "--keep-function-tags", "keep NP-SBJ-1 whole")
+    add_switch(parser, "--keep-empty-elements", "keep traces as tokens")
+    add_switch(parser, "--allow-crossing", "accept crossing brackets")
+    add_corpus_options(parser)
+    group = parser.add_argument_group("preprocessing")
+    add_switch(group, "--lowercase", "lower-case the tokens")
+    add_switch(group, "--fold-digits", "write each run of digits as N")
+    add_switch(group, "--drop-punctuation", "leave punctuation out")
 
 
 def run(arguments: Namespace) -> None:
     check_output(arguments.out, arguments.corpus, arguments.overwrite)
-    whole = options.read_from_options(
+    whole = read_from_options(
         arguments.corpus,
         arguments,
         keep_function_tags=arguments.keep_function_tags,
         keep_empty_elements=arguments.keep_empty_elements,
         allow_crossing=arguments.allow_crossing,
     )
-    preprocessing = options.preprocessing_from_options(arguments, whole.terminals)
+    preprocessing = Preprocessing(
+        whole.terminals, arguments.lowercase, arguments.fold_digits, arguments.drop_punctuation
+    )
     corpus = whole.normalised(preprocessing, arguments.max_vocabulary)
     corpus = corpus.filter_length(arguments.min_length, arguments.max_length)
     if arguments.sample is not None:

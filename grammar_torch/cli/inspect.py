@@ -7,14 +7,15 @@ from jsonargparse import ArgumentParser, Namespace
 from grammar_torch.cli.options import (
     SOURCES_HELP,
     add_corpus_options,
+    add_switch,
     read_from_options,
 )
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("corpus", nargs="+", metavar="CORPUS", help=SOURCES_HELP)
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
-    parser.add_argument("--allow-crossing", action="store_true", help="accept crossing brackets")
+    add_switch(parser, "--json", "print one JSON object")
+    add_switch(parser, "--allow-crossing", "accept crossing brackets")
     add_corpus_options(parser)
 
 

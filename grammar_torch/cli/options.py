@@ -1,14 +1,20 @@
 """The flags that every command which reads a corpus shares."""
 
+from argparse import _ActionsContainer
 from collections.abc import Iterable
 from typing import Any, get_args
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.corpus import READ_FORMATS, Corpus, Preprocessing, Terminals, read_corpus
+from grammar_torch.corpus import READ_FORMATS, Corpus, Terminals, read_corpus
 from grammar_torch.files.storage import PathLike
 
 SOURCES_HELP = "files, globs, folders, nltk:treebank, palindromes:SEED, or - for standard input"
+
+
+def add_switch(parser: _ActionsContainer, flag: str, help: str) -> None:
+    """Add a flag that takes no value, and is false unless given, to a parser or a group."""
+    parser.add_argument(flag, action="store_true", help=help)
 
 
 def add_corpus_options(parser: ArgumentParser) -> None:
@@ -19,16 +25,12 @@ def add_corpus_options(parser: ArgumentParser) -> None:
         help="the format of the files (default: detected)",
     )
     group.add_argument("--encoding", help="their encoding, such as cp1252 (default: detected)")
-    group.add_argument(
-        "--skip-bad", action="store_true", help="drop malformed sentences, and say how many"
-    )
-    group.add_argument(
-        "--tokenise", action="store_true", help="cut prose into sentences and Penn tokens"
-    )
+    add_switch(group, "--skip-bad", "drop malformed sentences, and say how many")
+    add_switch(group, "--tokenise", "cut prose into sentences and Penn tokens")
     group.add_argument(
         "--column", metavar="NAME", help="the column of a CSV or TSV file, by name or number"
     )
-    group.add_argument("--xpos", action="store_true", help="take CoNLL-U's XPOS tags, not UPOS")
+    add_switch(group, "--xpos", "take CoNLL-U's XPOS tags, not UPOS")
     group.add_argument(
         "--terminals",
         choices=get_args(Terminals),
@@ -48,17 +50,3 @@ def read_from_options(
 ) -> Corpus:
     """Read as the flags of `add_corpus_options` say. `options` go on to `read_corpus`."""
     return read_corpus(sources, **reading_keywords(arguments), **options)
-
-
-def add_preprocessing_options(parser: ArgumentParser) -> None:
-    group = parser.add_argument_group("preprocessing")
-    group.add_argument("--lowercase", action="store_true", help="lower-case the tokens")
-    group.add_argument("--fold-digits", action="store_true", help="write each run of digits as N")
-    group.add_argument("--drop-punctuation", action="store_true", help="leave punctuation out")
-
-
-def preprocessing_from_options(arguments: Namespace, terminals: Terminals) -> Preprocessing:
-    """What the flags of `add_preprocessing_options` say."""
-    return Preprocessing(
-        terminals, arguments.lowercase, arguments.fold_digits, arguments.drop_punctuation
-    )

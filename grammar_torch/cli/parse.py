@@ -24,7 +24,7 @@ from grammar_torch.cli.grammar_options import (
     load_for_parsing,
     suited_to,
 )
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, reading_keywords
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_switch, reading_keywords
 from grammar_torch.corpus.io.reading import stream_corpus
 from grammar_torch.display.tables import json_number
 from grammar_torch.errors import warn
@@ -41,24 +41,22 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_device_option(parser)
     parser.add_argument("corpus", nargs="*", metavar="FILE", help=f"{SOURCES_HELP} (the default)")
     add_decoding_options(parser, "give longer sentences a flat NOPARSE tree")
-    parser.add_argument(
-        "--respect-brackets", action="store_true", help="cross none of the file's own brackets"
-    )
+    add_switch(parser, "--respect-brackets", "cross none of the file's own brackets")
     parser.add_argument(
         "--k-best",
         type=int,
         metavar="K",
         help="print K trees a sentence, each after its log probability, then an empty line",
     )
-    parser.add_argument(
+    add_switch(
+        parser,
         "--log-probabilities",
-        action="store_true",
-        help="start each line with the natural log of the sentence's probability, and a tab",
+        "start each line with the natural log of the sentence's probability, and a tab",
     )
-    parser.add_argument(
+    add_switch(
+        parser,
         "--json",
-        action="store_true",
-        help="print one JSON object a sentence, with each bracket's posterior probability",
+        "print one JSON object a sentence, with each bracket's posterior probability",
     )
     parser.add_argument(
         "--least-sure",
@@ -66,9 +64,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="N",
         help="print only the N sentences most worth bracketing next, the least sure first",
     )
-    parser.add_argument(
-        "--no-labels", action="store_true", help="print induced symbols, ignoring a labeller"
-    )
+    add_switch(parser, "--no-labels", "print induced symbols, ignoring a labeller")
     add_fallback_option(parser)
     add_corpus_options(parser)
 
