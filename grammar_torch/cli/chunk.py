@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import add_corpus_options, add_switch, read_from_options
+from grammar_torch.cli.options import add_corpus_options, add_flag, read_from_options
 from grammar_torch.cli.outputs import (
     add_overwrite_option,
     check_image,
@@ -52,9 +52,9 @@ def _train_flags(parser: ArgumentParser) -> None:
     add("--pattern", choices=_PATTERNS, help="extract these patterns from a treebank")
     add("--labels", nargs="+", help="learn only the brackets with these labels")
     _add_reading_flags(parser, "3", "0.6, or 0.25 with --learn-weights")
-    add_switch(parser, "--learn-weights", "rank by weights fitted to the corpus")
+    add_flag(parser, "--learn-weights", "rank by weights fitted to the corpus")
     add("--frequent-words", type=int, default=0, metavar="N", help="use N words beside their tags")
-    add_switch(parser, "--cross-validate", "choose --context and --threshold, unless given")
+    add_flag(parser, "--cross-validate", "choose --context and --threshold, unless given")
     add("--folds", type=int, default=5, help="parts that --cross-validate cuts the corpus into")
 
 
@@ -101,7 +101,7 @@ def _evaluate_flags(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("gold", nargs="+", help="text with its patterns bracketed, or a treebank")
     add("--labels", nargs="+", help="score only the patterns with these labels")
-    add_switch(parser, "--json", "print JSON")
+    add_flag(parser, "--json", "print JSON")
     add("--recall-precision", metavar="IMAGE", help="also score every threshold, and draw them")
     add("--learning-curve", metavar="IMAGE", help="also score smaller memories, and draw them")
     add_overwrite_option(parser)
@@ -142,7 +142,7 @@ def _explain_flags(parser: ArgumentParser) -> None:
         help="the start and end of a span to explain (default: each pattern found)",
     )
     add("--label", help="the label to explain (default: the span's likeliest)")
-    add_switch(parser, "--json", "print JSON")
+    add_flag(parser, "--json", "print JSON")
 
 
 def _explain(arguments: Namespace) -> None:

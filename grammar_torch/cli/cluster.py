@@ -8,12 +8,7 @@ from pathlib import Path
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import (
-    SOURCES_HELP,
-    add_corpus_options,
-    add_switch,
-    read_from_options,
-)
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag, read_from_options
 from grammar_torch.corpus import Corpus
 from grammar_torch.errors import ConfigError
 from grammar_torch.files.own_files import announce_spares, require_own_model
@@ -44,8 +39,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--rounds", type=int, metavar="N", help="after N rounds, the rest join their nearest group")
     add("--groups", type=int, metavar="N", help="stop at N groups, and not by the entropy")
     add("--reference", metavar="FILE", help="score against this grouping, not the corpus's labels")
-    add_switch(parser, "--overwrite", "replace the results that --out holds")
-    add_switch(parser, "--json", "print one JSON object")
+    add_flag(parser, "--overwrite", "replace the results that --out holds")
+    add_flag(parser, "--json", "print one JSON object")
     add_corpus_options(parser)
 
 

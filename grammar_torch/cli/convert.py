@@ -6,12 +6,7 @@ from typing import get_args
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import (
-    SOURCES_HELP,
-    add_corpus_options,
-    add_switch,
-    read_from_options,
-)
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag, read_from_options
 from grammar_torch.cli.outputs import add_overwrite_option, check_output
 from grammar_torch.corpus import WRITE_FORMATS, BracketMode, Preprocessing, write_corpus
 from grammar_torch.errors import CorpusError
@@ -35,14 +30,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--sample", type=int, help="write only this many, chosen at random")
     parser.add_argument("--seed", type=int, default=0, help="seeds the sample")
     parser.add_argument("--max-vocabulary", type=int, help="write all rarer words as <unk>")
-    add_switch(parser, "--keep-function-tags", "keep NP-SBJ-1 whole")
-    add_switch(parser, "--keep-empty-elements", "keep traces as tokens")
-    add_switch(parser, "--allow-crossing", "accept crossing brackets")
+    add_flag(parser, "--keep-function-tags", "keep NP-SBJ-1 whole")
+    add_flag(parser, "--keep-empty-elements", "keep traces as tokens")
+    add_flag(parser, "--allow-crossing", "accept crossing brackets")
     add_corpus_options(parser)
     group = parser.add_argument_group("preprocessing")
-    add_switch(group, "--lowercase", "lower-case the tokens")
-    add_switch(group, "--fold-digits", "write each run of digits as N")
-    add_switch(group, "--drop-punctuation", "leave punctuation out")
+    add_flag(group, "--lowercase", "lower-case the tokens")
+    add_flag(group, "--fold-digits", "write each run of digits as N")
+    add_flag(group, "--drop-punctuation", "leave punctuation out")
 
 
 def run(arguments: Namespace) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import add_switch
+from grammar_torch.cli.options import add_flag
 from grammar_torch.corpus.palindromes import (
     PALINDROME_GRAMMAR,
     palindrome_cross_entropy,
@@ -34,8 +34,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--sentences", type=int, default=100, help="palindromes to learn from")
     parser.add_argument("--out", metavar="DIR", help="keep the runs, in DIR/raw and DIR/bracketed")
-    add_switch(parser, "--overwrite", "replace the runs in DIR")
-    add_switch(parser, "--json", "print the figures as JSON")
+    add_flag(parser, "--overwrite", "replace the runs in DIR")
+    add_flag(parser, "--json", "print the figures as JSON")
 
 
 def run(arguments: Namespace) -> None:

@@ -13,12 +13,7 @@ from grammar_torch.cli.grammar_options import (
     load_for_parsing,
     read_for,
 )
-from grammar_torch.cli.options import (
-    SOURCES_HELP,
-    add_corpus_options,
-    add_switch,
-    read_from_options,
-)
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag, read_from_options
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -32,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="TREES",
         help="labelled training trees; the grammar read off them is scored as a baseline",
     )
-    add_switch(parser, "--json", "print the figures as JSON")
+    add_flag(parser, "--json", "print the figures as JSON")
     add_fallback_option(parser)
     add_corpus_options(parser)
 

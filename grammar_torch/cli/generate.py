@@ -3,7 +3,7 @@
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.grammar_options import add_device_option, add_grammar_argument
-from grammar_torch.cli.options import add_switch
+from grammar_torch.cli.options import add_flag
 from grammar_torch.corpus import format_sentence
 
 
@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="TOKENS",
         help="draw from the sentences that start with these tokens, given with spaces between them",
     )
-    add_switch(parser, "--trees", "print Penn trees, not sentences")
+    add_flag(parser, "--trees", "print Penn trees, not sentences")
     parser.add_argument(
         "--max-length",
         type=int,

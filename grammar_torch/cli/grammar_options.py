@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import add_switch, read_from_options
+from grammar_torch.cli.options import add_flag, read_from_options
 from grammar_torch.corpus import Corpus
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def add_decoding_options(parser: ArgumentParser, max_length_help: str) -> None:
 
 
 def add_fallback_option(parser: ArgumentParser) -> None:
-    add_switch(parser, "--no-fallback", "leave a sentence with no derivation unparsed")
+    add_flag(parser, "--no-fallback", "leave a sentence with no derivation unparsed")
 
 
 def suited_to(grammar: Grammar, wants_brackets: bool = False) -> dict[str, Any]:

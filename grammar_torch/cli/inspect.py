@@ -4,18 +4,13 @@ import json
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import (
-    SOURCES_HELP,
-    add_corpus_options,
-    add_switch,
-    read_from_options,
-)
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag, read_from_options
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("corpus", nargs="+", metavar="CORPUS", help=SOURCES_HELP)
-    add_switch(parser, "--json", "print one JSON object")
-    add_switch(parser, "--allow-crossing", "accept crossing brackets")
+    add_flag(parser, "--json", "print one JSON object")
+    add_flag(parser, "--allow-crossing", "accept crossing brackets")
     add_corpus_options(parser)
 
 

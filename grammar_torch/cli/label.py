@@ -9,12 +9,7 @@ from grammar_torch.cli.grammar_options import (
     add_device_option,
     add_grammar_argument,
 )
-from grammar_torch.cli.options import (
-    SOURCES_HELP,
-    add_corpus_options,
-    add_switch,
-    read_from_options,
-)
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag, read_from_options
 from grammar_torch.cli.outputs import add_overwrite_option, check_model_output
 
 logger = logging.getLogger(__name__)
@@ -28,7 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--out", required=True, metavar="FILE", help="where to save the grammar with its labeller"
     )
     add_overwrite_option(parser)
-    add_switch(
+    add_flag(
         parser,
         "--ignore-symbols",
         "use the 1993 paper's model, in which only the children's labels count",

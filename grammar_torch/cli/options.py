@@ -12,7 +12,7 @@ from grammar_torch.files.storage import PathLike
 SOURCES_HELP = "files, globs, folders, nltk:treebank, palindromes:SEED, or - for standard input"
 
 
-def add_switch(parser: _ActionsContainer, flag: str, help: str) -> None:
+def add_flag(parser: _ActionsContainer, flag: str, help: str) -> None:
     """Add a flag that takes no value, and is false unless given, to a parser or a group."""
     parser.add_argument(flag, action="store_true", help=help)
 
@@ -25,12 +25,12 @@ def add_corpus_options(parser: ArgumentParser) -> None:
         help="the format of the files (default: detected)",
     )
     group.add_argument("--encoding", help="their encoding, such as cp1252 (default: detected)")
-    add_switch(group, "--skip-bad", "drop malformed sentences, and say how many")
-    add_switch(group, "--tokenise", "cut prose into sentences and Penn tokens")
+    add_flag(group, "--skip-bad", "drop malformed sentences, and say how many")
+    add_flag(group, "--tokenise", "cut prose into sentences and Penn tokens")
     group.add_argument(
         "--column", metavar="NAME", help="the column of a CSV or TSV file, by name or number"
     )
-    add_switch(group, "--xpos", "take CoNLL-U's XPOS tags, not UPOS")
+    add_flag(group, "--xpos", "take CoNLL-U's XPOS tags, not UPOS")
     group.add_argument(
         "--terminals",
         choices=get_args(Terminals),

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jsonargparse import ArgumentParser
 
-from grammar_torch.cli.options import add_switch
+from grammar_torch.cli.options import add_flag
 from grammar_torch.errors import ConfigError
 from grammar_torch.files.own_files import require_own_model
 
@@ -14,7 +14,7 @@ _CURE = "Name another file, or give --overwrite"
 
 
 def add_overwrite_option(parser: ArgumentParser) -> None:
-    add_switch(parser, "--overwrite", "write even over an input, or over a file of another kind")
+    add_flag(parser, "--overwrite", "write even over an input, or over a file of another kind")
 
 
 def check_model_output(out: str, kind: str, overwrite: bool) -> None:

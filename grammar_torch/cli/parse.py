@@ -24,7 +24,7 @@ from grammar_torch.cli.grammar_options import (
     load_for_parsing,
     suited_to,
 )
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_switch, reading_keywords
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag, reading_keywords
 from grammar_torch.corpus.io.reading import stream_corpus
 from grammar_torch.display.tables import json_number
 from grammar_torch.errors import warn
@@ -41,19 +41,19 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_device_option(parser)
     parser.add_argument("corpus", nargs="*", metavar="FILE", help=f"{SOURCES_HELP} (the default)")
     add_decoding_options(parser, "give longer sentences a flat NOPARSE tree")
-    add_switch(parser, "--respect-brackets", "cross none of the file's own brackets")
+    add_flag(parser, "--respect-brackets", "cross none of the file's own brackets")
     parser.add_argument(
         "--k-best",
         type=int,
         metavar="K",
         help="print K trees a sentence, each after its log probability, then an empty line",
     )
-    add_switch(
+    add_flag(
         parser,
         "--log-probabilities",
         "start each line with the natural log of the sentence's probability, and a tab",
     )
-    add_switch(
+    add_flag(
         parser,
         "--json",
         "print one JSON object a sentence, with each bracket's posterior probability",
@@ -64,7 +64,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="N",
         help="print only the N sentences most worth bracketing next, the least sure first",
     )
-    add_switch(parser, "--no-labels", "print induced symbols, ignoring a labeller")
+    add_flag(parser, "--no-labels", "print induced symbols, ignoring a labeller")
     add_fallback_option(parser)
     add_corpus_options(parser)
 

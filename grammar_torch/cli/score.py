@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import add_corpus_options, add_switch, reading_keywords
+from grammar_torch.cli.options import add_corpus_options, add_flag, reading_keywords
 from grammar_torch.evaluation import EvalbParams, compare_brackets, evalb, read_pair
 from grammar_torch.evaluation.tree_files import without_annotation
 
@@ -15,14 +15,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("gold", metavar="GOLD", help="the right trees: a file, a glob, a folder or -")
     add("test", metavar="TEST", help="a parse for each, in order; a blank line where it failed")
     add("--params", metavar="FILE", help="an EVALB .prm file; by default COLLINS.prm's settings")
-    add_switch(parser, "--unlabelled", "compare spans alone, whatever --params says")
-    add_switch(parser, "--by-sentence", "also print each sentence's counts")
-    add_switch(
+    add_flag(parser, "--unlabelled", "compare spans alone, whatever --params says")
+    add_flag(parser, "--by-sentence", "also print each sentence's counts")
+    add_flag(
         parser,
         "--baselines",
         "also print bracketing accuracy, unlabelled F1 and recall by label, with baselines",
     )
-    add_switch(parser, "--json", "print one JSON object")
+    add_flag(parser, "--json", "print one JSON object")
     add_corpus_options(parser)
 
 

@@ -5,7 +5,7 @@ import json
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.grammar_options import add_device_option, add_grammar_argument, read_for
-from grammar_torch.cli.options import add_corpus_options, add_switch
+from grammar_torch.cli.options import add_corpus_options, add_flag
 from grammar_torch.errors import ConfigError
 
 
@@ -21,8 +21,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--top", type=int, default=8, help="rules and yields for each symbol")
     parser.add_argument("--max-length", type=int, metavar="TOKENS", help="skip longer sentences")
     form = parser.add_mutually_exclusive_group()
-    add_switch(form, "--json", "print the same as JSON")
-    add_switch(form, "--nltk", "print every rule, as NLTK grammar text")
+    add_flag(form, "--json", "print the same as JSON")
+    add_flag(form, "--nltk", "print every rule, as NLTK grammar text")
     add_corpus_options(parser)
 
 

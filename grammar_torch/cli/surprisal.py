@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.grammar_options import add_device_option, add_grammar_argument, read_for
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_switch
+from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag
 from grammar_torch.cli.outputs import add_overwrite_option, check_image, check_output
 from grammar_torch.display.tables import json_number
 from grammar_torch.errors import warn
@@ -31,8 +31,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_device_option(parser)
     add = parser.add_argument
     add("corpus", nargs="*", metavar="FILE", help=f"{SOURCES_HELP} (the default)")
-    add_switch(parser, "--json", "print one JSON object a sentence")
-    add_switch(parser, "--end", f"give the end of each sentence a row too, as {END}")
+    add_flag(parser, "--json", "print one JSON object a sentence")
+    add_flag(parser, "--end", f"give the end of each sentence a row too, as {END}")
     add("--plot", metavar="IMAGE", help="also draw the sentences, in a .png, .svg or .pdf file")
     add(
         "--latent",

@@ -11,7 +11,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import SOURCES_HELP, add_switch
+from grammar_torch.cli.options import SOURCES_HELP, add_flag
 from grammar_torch.display.metrics import summary
 from grammar_torch.errors import ConfigError
 from grammar_torch.training.fields import required_type
@@ -40,9 +40,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("sources", nargs="*", default=[], metavar="CORPUS", help=SOURCES_HELP)
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder of the run")
     parser.add_argument("--config", metavar="FILE", help="settings in YAML, which flags override")
-    add_switch(parser, "--resume", "go on from the checkpoint in DIR")
-    add_switch(parser, "--overwrite", "replace the run in DIR")
-    add_switch(parser, "--json", "print the final figures as JSON")
+    add_flag(parser, "--resume", "go on from the checkpoint in DIR")
+    add_flag(parser, "--overwrite", "replace the run in DIR")
+    add_flag(parser, "--json", "print the final figures as JSON")
     for field in fields(Settings):
         if field.name in _HEADINGS:
             group = parser.add_argument_group(_HEADINGS[field.name])

@@ -202,10 +202,8 @@ def as_corpus(sentences: Iterable[Sentence]) -> Corpus:
 
 def _without_empty(sentences: list[Sentence]) -> list[Sentence]:
     if empty := [sentence.source for sentence in sentences if not sentence.words]:
-        warn(
-            f"Dropped {len(empty):,} sentence(s) with no words, the first being {empty[0]}.",
-            stacklevel=3,
-        )
+        message = f"Dropped {len(empty):,} sentence(s) with no words, the first being {empty[0]}."
+        warn(message, stacklevel=3)
     return [sentence for sentence in sentences if sentence.words]
 
 

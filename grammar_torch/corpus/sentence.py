@@ -75,7 +75,7 @@ def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
 
 
 def without_empty_elements(sentence: Sentence) -> Sentence:
-    """Remove the tokens that are tagged as empty elements, such as traces."""
+    """Remove the empty elements, such as traces, and the brackets that held only those."""
     if sentence.tags is None:
         return sentence
     spoken = [at for at, tag in enumerate(sentence.tags) if tag != EMPTY_TAG]

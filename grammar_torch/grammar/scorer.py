@@ -258,9 +258,7 @@ class Scorer(nn.Module):
         """Return the function that converts a derivation from the chart into labelled brackets."""
 
         def read(derivation: Derivation, _: Sequence[int], weight: float, __: int) -> list[Reading]:
-            brackets = tuple(
-                Bracket(i, j, self._symbol_name(symbol)) for i, j, symbol in derivation
-            )
+            brackets = tuple(Bracket(i, j, self._symbol_name(at)) for i, j, at in derivation)
             return [Reading(brackets, weight)]
 
         return read

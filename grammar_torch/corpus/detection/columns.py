@@ -8,7 +8,6 @@ from grammar_torch.corpus.formats.document import Document, ForeignFormat, share
 from grammar_torch.corpus.tagsets import LIKE_A_TAG, is_tag
 
 _LINES_OF_A_TABLE = 10  # Fewer sentences may have equal lengths by chance.
-
 _NUMBER = re.compile(r"[-+]?[0-9][0-9.:,-]*")
 _FILLER = re.compile(r"_|--?|\*")
 _QUOTED_CELLS = re.compile(r'"[^\t]*"(\t"[^\t]*")+')

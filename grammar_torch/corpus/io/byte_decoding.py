@@ -223,10 +223,8 @@ class _Decoder:
             codec, text = "latin-1", data.decode("latin-1")
         self._codec, self._decoder = codec, codecs.getincrementaldecoder(codec)()
         if not has_warned and "\0" not in text:  # Binary data is about to be refused.
-            warn(
-                f"{problem}, so the file was read as {codec}. If it is not, give --encoding.",
-                stacklevel=6,
-            )
+            message = f"{problem}, so the file was read as {codec}. If it is not, give --encoding."
+            warn(message, stacklevel=6)
         return text
 
     def _place_after(self, text: str) -> str:
