@@ -17,7 +17,7 @@ from statistics import fmean
 import grammar_torch as gt
 from benchmarks.accuracy.raw_text_corpora import CORPORA, LONGEST_SCORED, Splits, words_only
 from benchmarks.harness import print_table
-from grammar_torch.evaluation.spans import word_positions
+from grammar_torch.corpus.sentence import word_positions
 from grammar_torch.training import Settings
 
 CONFIG = Path(__file__).parents[2] / "configs" / "raw-text.yaml"

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import grammar_torch as gt
 from benchmarks.harness import data_path
-from grammar_torch.evaluation.spans import word_positions
+from grammar_torch.corpus.sentence import word_positions
 
 LONGEST_SCORED = 40
 
