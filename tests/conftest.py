@@ -107,6 +107,42 @@ def limit_memory(monkeypatch):
     return lambda size: monkeypatch.setattr("grammar_torch.runtime.limits.host_limit", lambda: size)
 
 
+class Pass(NamedTuple):
+    backend: str
+    name: str
+    dtype: str
+    sentences: int
+
+
+@pytest.fixture
+def passes(monkeypatch):
+    """Every pass that a back end has run in this test, in order."""
+    from grammar_torch.chart.backends.selection import BACKENDS
+
+    made, running = [], []
+
+    def spy_on(backend, name, method):
+        def spy(plan, weights, *rest):
+            running.append(name)
+            try:
+                result = method(plan, weights, *rest)
+            finally:
+                running.pop()
+            if not running:  # One pass may be built from another.
+                found = rest[0].value if name == "outside" else getattr(result, "value", result)
+                sentences = len(found[-1] if isinstance(found, tuple) else found)
+                made.append(Pass(backend.name, name, str(weights.terms.dtype)[6:], sentences))
+            return result
+
+        monkeypatch.setitem(vars(backend), name, spy)
+
+    names = "inside outside viterbi derivable log_chart max_chart exact_inside exact_chart"
+    for backend in BACKENDS:
+        for name in filter(functools.partial(hasattr, backend), names.split()):
+            spy_on(backend, name, getattr(backend, name))
+    return made
+
+
 class Outcome(NamedTuple):
     status: int
     out: str

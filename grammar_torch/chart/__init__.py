@@ -1,6 +1,6 @@
 """The chart: schedules, semirings, the inside pass, and the distribution over derivations."""
 
-from grammar_torch.chart.backends.passes import use_kernels
+from grammar_torch.chart.backends.selection import use_kernels
 from grammar_torch.chart.batch import ExpectedCounts
 from grammar_torch.chart.corpus_plan import CorpusBatch, plan_batches
 from grammar_torch.chart.crf import TreeCRF, bracket_loss

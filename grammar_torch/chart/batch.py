@@ -1,22 +1,21 @@
-"""A caller's scores and restrictions: checked once, and laid out afresh for each query."""
+"""Check a caller's arguments once, and turn them into a forest and weights for each query."""
 
-import copy
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.backends import passes
 from grammar_torch.chart.inputs import arguments
 from grammar_torch.chart.inputs.derivations import Derivations
-from grammar_torch.chart.inputs.forest import Forest, Weights
+from grammar_torch.chart.inputs.forest import Forest
+from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.interop import expanded_rules
 from grammar_torch.chart.interop.expanded import Expandable
-from grammar_torch.chart.interop.transforms import is_transforming, opaque
+from grammar_torch.chart.interop.transforms import opaque
 from grammar_torch.chart.queries.labels import warn_of_ignored_symbols
 from grammar_torch.chart.rules import DenseRules, Rules
 from grammar_torch.chart.schedule.brackets import Brackets, Lengths, listed_brackets, nested_spans
@@ -24,18 +23,19 @@ from grammar_torch.chart.schedule.lengths import lengths_on, unread_lengths
 from grammar_torch.runtime.devices import plain_arithmetic
 from grammar_torch.runtime.eager import Function, eager
 from grammar_torch.runtime.nesting import map_tensors
+from grammar_torch.runtime.torch_internals import is_transforming
 
 
 class ExpectedCounts(NamedTuple):
-    """Each is shaped like that argument: counts of shared weights are summed over the batch."""
+    """Expected counts in the shapes of the arguments. Shared weights sum over the batch."""
 
     terms: Tensor
-    rules: Any  # a tensor, or rules of the kind given that hold counts in place of log weights
+    rules: Any  # A tensor, or rules of the kind given that hold counts in place of log weights.
     root: Tensor
 
 
 def query(method: Function, *, random: bool = False) -> Function:
-    """A method of a `ScoredBatch` that gives the same under autocast, a compiler or a transform."""
+    """Make a method of `ScoredBatch` work under autocast, `torch.compile` and `torch.func`."""
 
     @functools.wraps(method)
     def ask(self: "ScoredBatch", *given: Any, **options: Any) -> Any:
@@ -57,7 +57,7 @@ def _without_stand_in(answer: Any) -> Any:
 
 
 class ScoredBatch(Expandable):
-    """What a `ParseDistribution` is made from.
+    """The base of `ParseDistribution`, which holds and checks its arguments.
 
     No pass takes an empty batch, so one sentence that has no derivation stands in for it.
     """
@@ -92,7 +92,7 @@ class ScoredBatch(Expandable):
             batch = max(arguments.count_entries(each) or 1 for each in (lengths, brackets))
         super().__init__(torch.Size([batch]))
         self._restrictions: Any = lengths, brackets, mask, batch
-        if is_transforming():  # They may have no values yet, so each query reads them itself.
+        if is_transforming():  # The tensors may have no values yet, so each query reads them.
             self._restrictions = map_tensors(lambda tensor: tensor, self._restrictions)
         else:
             self._restrictions = self._forest
@@ -118,7 +118,7 @@ class ScoredBatch(Expandable):
     @functools.cached_property
     def _forest(self) -> Forest:
         forest, sentences = self._restrictions, self.batch_shape[0]
-        with torch.inference_mode(False):  # Backward could not keep tensors made under it.
+        with torch.inference_mode(False):  # Autograd cannot save tensors made in that mode.
             if not isinstance(forest, Forest):
                 forest = self._checked_forest(*forest)
             if len(forest.host_lengths) >= sentences:
@@ -146,19 +146,17 @@ class ScoredBatch(Expandable):
         if not batch:
             lengths, spans = [longest], [[]]
             mask = torch.zeros(1, longest + 1, longest + 1, dtype=torch.bool, device=device)
-        rules, on_device = arguments.as_rules(self.rules), lengths_on(device, given, lengths)
-        shared = all(t.ndim == rules.axes or len(t) <= 1 for t in rules.tensors)
-        return Forest(lengths, on_device, longest, spans, mask, rules.symbols, shared)
+        return Forest(lengths, lengths_on(device, given, lengths), longest, spans, mask)
 
     @property
     def _weights(self) -> Weights:
-        """Made anew for each query: from the scores as they are, with a graph if it wants one."""
+        """The scores as they are now, in one dtype, and broadcast as a pass needs them."""
         rules, spans = arguments.as_rules(self.rules), self._span_weights()
         weights = Weights(self.terms, rules, self.root, spans)
         tensors = weights.tensors
         dtype = arguments.summing_dtype(tensors)
         if any(tensor.dtype != dtype for tensor in tensors):
-            weights = weights.map(lambda tensor: tensor.to(dtype))
+            weights = weights.to(dtype)
         terms, rules, root, spans = weights
         batch = self.batch_shape[0] or 1
         if any(tensor.ndim > rules.axes and len(tensor) <= 1 for tensor in rules.tensors):
@@ -175,18 +173,18 @@ class ScoredBatch(Expandable):
         rules = arguments.as_rules(self.rules)
         return Weights(self.terms, rules, self.root, self.span_scores).tensors
 
-    def _repeated(self, sentences: int) -> "ScoredBatch":
-        twin = copy.copy(self)
-        twin._batch_shape = torch.Size([sentences])
+    def _repeated(self, sentences: int) -> Self:
+        twin = super()._repeated(sentences)
         vars(twin).pop("_forest", None)
         return twin
 
     def _for_decoding(self) -> tuple[Forest, Weights]:
+        """Detach the weights and collapse batch-expanded rules, for decoding."""
         with torch.no_grad():
-            return for_decoding(self._forest, self._weights)
+            return self._forest, expanded_rules.as_shared(self._weights.map(Tensor.detach))
 
     def _as_counts(self, gradients: Sequence[Tensor]) -> ExpectedCounts:
-        """Gradients by the terms, rules and root of `_weights`, in the shapes that were given."""
+        """Reshape the gradients for the terms, rules and root of `_weights` as they were given."""
         kind = arguments.as_rules(self.rules)
         *others, root = gradients
         given = self.terms, *kind.tensors, self.root
@@ -199,27 +197,8 @@ class ScoredBatch(Expandable):
         )
 
 
-def log_partition(forest: Forest, weights: Weights) -> Tensor:
-    """`passes.log_partition`, taking expanded rules as shared where it may."""
-    return expanded_rules.total_as_shared(
-        lambda w: passes.log_partition(_suited(forest, w), w), weights
-    )
-
-
-def for_decoding(forest: Forest, weights: Weights) -> tuple[Forest, Weights]:
-    """The two as they suit work that takes no gradients."""
-    weights = expanded_rules.as_shared(weights.map(Tensor.detach))
-    return _suited(forest, weights), weights
-
-
-def _suited(forest: Forest, weights: Weights) -> Forest:
-    if forest.may_list or weights.rules.per_sentence:
-        return forest
-    return replace(forest, may_list=True)
-
-
 def _shared(tensor: Tensor, axes: int) -> Tensor:
-    """Without a batch axis that holds one sentence, or none."""
+    """Remove a batch axis of length one or zero. Without it the tensor has `axes` axes."""
     if tensor.ndim == axes or len(tensor) > 1:
         return tensor
     return tensor.squeeze(0) if len(tensor) else tensor.sum(0)

@@ -7,50 +7,52 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.backends import passes
-from grammar_torch.chart.definition import inside
-from grammar_torch.chart.definition.cells import CellScores
+from grammar_torch.chart.backends.torch_path import DEFINITION
+from grammar_torch.chart.definition.layout import CorpusLayout
 from grammar_torch.chart.inputs.arguments import checked_grammar
-from grammar_torch.chart.inputs.forest import Weights
+from grammar_torch.chart.inputs.forest import CorpusForest
+from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.interop.transforms import opaque
 from grammar_torch.chart.rules import Rules
 from grammar_torch.chart.schedule.blocks import Schedule, full_schedule
-from grammar_torch.chart.schedule.brackets import Brackets, nested_spans
+from grammar_torch.chart.schedule.brackets import Brackets, Span, nested_spans
 from grammar_torch.chart.schedule.budgets import length_batches, require_chart
 from grammar_torch.chart.schedule.listing import BracketTrees, Listing
 from grammar_torch.errors import ChartError
-from grammar_torch.kernels.cpu.plan import Outline
 from grammar_torch.runtime.devices import HOST, plain_arithmetic
 from grammar_torch.runtime.limits import numbers_at_once
 
-# Numbers in the children of all the splits of one batch, on a CPU.
+# On a CPU, the most numbers that the children of all the splits of one batch may hold.
 _LISTED_BATCH = 2**24
-# Short raw sentences share many runs of words. Longer ones are quicker width by width.
+# Short unbracketed sentences share many n-grams. Longer ones are faster on the full schedule.
 _LONGEST_LISTED_RAW = 16
 
 
 @dataclass(frozen=True)
 class CorpusBatch:
-    """Some `sentences` of a corpus, by their positions in it, with their schedule."""
+    """Some sentences of a corpus, with the schedule of their inside pass. See `plan_batches`."""
 
-    sentences: Tensor
-    tokens: Tensor  # the token of each of the schedule's words, -1 for padding
+    sentences: Tensor  # [B]: their indices in the corpus.
+    tokens: Tensor  # The token of each of the schedule's words, or -1 for padding.
     schedule: Schedule
     listing: Listing | None
-    planner: passes.Planner | None = None  # The same sentences, for the kernels.
+    planner: CorpusForest | None = None  # The same sentences, as any back end takes them.
 
     @property
     def lengths(self) -> Tensor:
+        """`[B]`: the number of tokens in each sentence."""
         return self.schedule.lengths
 
     @property
     def cells(self) -> int:
-        """The distinct spans of two or more tokens that a pass computes."""
+        """The number of distinct spans of two or more tokens that a pass computes."""
         return self.schedule.cells
 
     def __len__(self) -> int:
         return len(self.sentences)
 
     def to(self, device: torch.device | str, non_blocking: bool = False) -> "CorpusBatch":
+        """Return the batch on `device`."""
         tokens = self.tokens.to(device, non_blocking=non_blocking)
         if tokens is self.tokens:
             return self
@@ -62,21 +64,24 @@ class CorpusBatch:
 
     @opaque
     def log_partition(self, emissions: Tensor, rules: Tensor | Rules, root: Tensor) -> Tensor:
-        """log Z of each sentence. Its gradients are the expected counts of the three arguments.
+        """Return log Z of each sentence. Its gradients are the expected counts of the arguments.
 
-        `emissions [V, T]` scores each token under each emitting symbol. A token id of -1 is
-        emitted by none.
+        Args:
+            emissions: `[V, T]`, the log weight of each token under each symbol that emits. A token
+                id of -1 is emitted by none.
+            rules: `[N, S, S]`, `LowRankRules` or `SparseRules`, shared by all the sentences.
+            root: `[N]` or `[S]`.
         """
         with plain_arithmetic(emissions.device):
-            emissions, checked, root = checked_grammar(emissions, rules, root, sentences=None)
-            weights = Weights(emissions, checked, root, None)
-            return passes.shared_log_partition(self.planner, weights, self._by_definition)
-
-    def _by_definition(self, weights: Weights) -> Tensor:
-        words = weights.terms.index_select(0, self.tokens.clamp_min(0).flatten())
-        words = words.unflatten(0, self.tokens.shape)
-        words = words.masked_fill(self.tokens.unsqueeze(-1) < 0, -torch.inf)
-        return inside.log_partition(self.schedule, CellScores(words, weights.rules, weights.root))
+            weights = Weights(*checked_grammar(emissions, rules, root, sentences=None))
+            layout = CorpusLayout(self.schedule, self.tokens)
+            if self.planner is None:  # Without its sentences, a batch could not redo any of them.
+                return DEFINITION.exact_inside(layout, weights).to(weights.terms.dtype)
+            if (greatest := int(self.planner.tokens.max())) >= len(emissions):
+                raise ChartError(
+                    f"emissions has {len(emissions)} rows: expected one for token {greatest}."
+                )
+            return passes.log_partition(replace(self.planner, scheduled=layout), weights)
 
 
 @torch.inference_mode(False)
@@ -88,7 +93,11 @@ def plan_batches(
 ) -> list[CorpusBatch]:
     """Cut a corpus into batches of bounded memory. Equal subtrees in a batch are computed once.
 
-    The batches are sized for `device`, and stay on the CPU until they are moved.
+    Args:
+        token_ids: The tokens of each sentence, as rows of the emissions that will score them.
+        brackets: For each sentence, the spans that no constituent may cross; or None.
+        symbols: S, the number of symbols in the grammar.
+        device: The device that the batches are sized for. They stay on the CPU until moved.
     """
     lengths = [len(tokens) for tokens in token_ids]
     if 0 in lengths:
@@ -102,29 +111,16 @@ def plan_batches(
     return batches
 
 
-def pad_tokens(
-    token_ids: Sequence[Sequence[int]], fill: int, device: torch.device
-) -> tuple[Tensor, Tensor]:
-    """`tokens [B, n]`, with `fill` past each sentence's end, and `lengths [B]`."""
-    lengths = [len(ids) for ids in token_ids]
-    longest = max(lengths)
-    rows = [[*ids, *[fill] * (longest - len(ids))] for ids in token_ids]
-    return torch.tensor(rows, device=device), torch.tensor(lengths, device=device)
-
-
 def _full_batch(sentences: list[int], token_ids: Sequence[Sequence[int]]) -> CorpusBatch:
-    tokens, lengths = pad_tokens([token_ids[k] for k in sentences], -1, HOST)
-    schedule = full_schedule(lengths, tokens.shape[1])
-    outline = Outline.of_corpus(
-        [token_ids[k] for k in sentences], [()] * len(sentences), share_subtrees=False
-    )
-    return CorpusBatch(_on_host(sentences), tokens, schedule, None, passes.Planner(outline))
+    forest = CorpusForest.of([token_ids[k] for k in sentences], [[]] * len(sentences), False)
+    schedule, tokens = CorpusLayout.of(forest, 1, HOST)
+    return CorpusBatch(_on_host(sentences), tokens, schedule, None, forest)
 
 
 def _listed_batches(
     sentences: list[int],
     token_ids: Sequence[Sequence[int]],
-    spans: Sequence[Sequence[tuple[int, int]]],
+    spans: Sequence[list[Span]],
     symbols: int,
     device: torch.device,
 ) -> Iterator[CorpusBatch]:
@@ -139,13 +135,11 @@ def _listed_batches(
             require_chart(trees.cells, 8 * trees.splits, symbols, len(token_ids[k]), device)
             listing = Listing.of(trees, symbols, device)
             chosen = sentences[first:count]
-            outline = Outline.of_corpus(
-                [token_ids[k] for k in chosen], [spans[k] for k in chosen], share_subtrees=True
-            )
+            ids, brackets = [token_ids[k] for k in chosen], [spans[k] for k in chosen]
             batch = _on_host(chosen), _on_host([*tokens, -1]), listing.schedule(HOST)
-            yield CorpusBatch(*batch, listing, passes.Planner(outline))
+            yield CorpusBatch(*batch, listing, CorpusForest.of(ids, brackets, shares_subtrees=True))
             trees, first = BracketTrees(len(tokens)), count
 
 
-def _on_host(integers: Sequence[int] | Sequence[Sequence[int]]) -> Tensor:
+def _on_host(integers: Sequence[int]) -> Tensor:
     return torch.tensor(integers, dtype=torch.long, device=HOST)

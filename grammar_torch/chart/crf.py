@@ -12,9 +12,13 @@ from grammar_torch.runtime.eager import eager
 
 
 class TreeCRF(ParseDistribution):
-    """Trees weighted by their spans alone: `[B, n+1, n+1]`, or `[B, n+1, n+1, labels]`.
+    """A span CRF: the score of a tree is the sum of its spans' scores.
 
-    They are binary, unless an `empty_label` marks the spans that are there only to make them so.
+    It answers all the queries of `ParseDistribution`, and takes its other arguments. Trees are
+    binary, unless an `empty_label` marks the spans that are there only to make them so.
+
+    Args:
+        span_scores: `[B, n+1, n+1]` or `[B, n+1, n+1, labels]`, indexed by fenceposts `(i, j)`.
 
     >>> import torch
     >>> TreeCRF(torch.zeros(1, 5, 5)).count.tolist()
@@ -40,9 +44,8 @@ class TreeCRF(ParseDistribution):
         scores = checked_scores("span_scores", span_scores, layout, 3, 4, axes=2)
         if not 1 < (shape := scores.shape)[1] == shape[2]:
             raise ChartError(f"span_scores has shape {list(shape)}: expected {layout}.")
-        terms, rules, root, _ = span_only(
-            scores if scores.ndim == 4 else scores.detach()[..., None]
-        )
+        labelled = scores if scores.ndim == 4 else scores.detach()[..., None]
+        terms, rules, root, _ = span_only(labelled)
         super().__init__(
             *(terms, rules, root, lengths),
             brackets=brackets,
@@ -64,10 +67,11 @@ def bracket_loss(
     labelled: bool = False,
     empty_label: int | None = None,
 ) -> Tensor:
-    """`[B]`: log Z(all) - log Z(brackets), for the arguments of `ParseDistribution`.
+    """Return `log Z(all) - log Z(brackets)`, `[B]`: the loss of a partial bracketing.
 
-    That is minus the log-probability that a derivation respects the `brackets` and the `mask`.
-    If `labelled`, a bracket `(i, j, symbol)` must be a constituent with that symbol.
+    That is minus the log probability that a derivation respects the `brackets` and the `mask`.
+    If `labelled`, a bracket `(i, j, symbol)` must be a constituent with that symbol. The other
+    arguments are those of `ParseDistribution`.
     """
     everything = ParseDistribution(
         terms, rules, root, lengths, span_scores=span_scores, empty_label=empty_label

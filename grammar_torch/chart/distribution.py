@@ -1,28 +1,22 @@
 """`ParseDistribution`: every query about the derivations of a batch of sentences."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.distributions import register_kl
 
-from grammar_torch.chart.backends import passes
-from grammar_torch.chart.batch import (
-    ExpectedCounts,
-    ScoredBatch,
-    for_decoding,
-    log_partition,
-    query,
-    random_query,
-)
+from grammar_torch.chart.backends import extremes, passes
+from grammar_torch.chart.batch import ExpectedCounts, ScoredBatch, query, random_query
 from grammar_torch.chart.definition.outside import log_outside
 from grammar_torch.chart.inputs import arguments
 from grammar_torch.chart.inputs.derivations import Derivations
-from grammar_torch.chart.inputs.forest import Weights
 from grammar_torch.chart.inputs.gradients import total_and_gradients, wants_graph
-from grammar_torch.chart.interop.query_cache import remembered
+from grammar_torch.chart.inputs.weights import Weights
+from grammar_torch.chart.interop.expanded_rules import as_shared, log_partition
+from grammar_torch.chart.interop.query_cache import cached
 from grammar_torch.chart.queries import decoding, expectations, given_trees
 from grammar_torch.chart.queries.given_trees import AnyDerivations, log_share
 from grammar_torch.chart.queries.labels import warn_of_ignored_symbols, with_symbols
@@ -67,56 +61,59 @@ class ParseDistribution(ScoredBatch):
 
     @property
     @query
-    @remembered
+    @cached
     def log_partition(self) -> Tensor:
         """`[B]`: log Z, the summed weight of all derivations; -inf where there is none."""
         return log_partition(self._forest, self._weights)
 
     @property
     @query
-    @remembered
+    @cached
     def max(self) -> Tensor:
-        """`[B]`: the log weight of the best derivation."""
+        """`[B]`: the log weight of the best derivation, its Viterbi score."""
         weights = self._weights
-        forest, plain = for_decoding(self._forest, weights)
-        best = decoding.weight_of(self._forest, weights, decoding.best(forest, plain, 1)[0])
-        if plain.spans is not None:  # A sum shows a NaN far sooner than a search does.
+        forest, plain = self._forest, as_shared(weights.map(Tensor.detach))
+        best = decoding.weight_of(forest, weights, decoding.best(forest, plain, 1)[0])
+        if plain.spans is not None:  # Summing the labels finds a NaN faster than `isnan` does.
             plain = plain._replace(spans=plain.spans.sum(-1, keepdim=True))
         return best.masked_fill(forest.holds_nan(plain), torch.nan)
 
     @property
     @query
-    @remembered
+    @cached
     def inside(self) -> Tensor:
-        """`[B, n+1, n+1, S]`: log weight of a symbol's subtrees, its own span score included."""
+        """`[B, n+1, n+1, S]`: the log inside scores, which include each span's own score."""
         weights = self._weights
-        rows, row_of_span = decoding.inside_chart(self._forest, weights)
+        extremes.require_bounded(self._forest, weights)
+        rows, row_of_span = passes.log_chart(self._forest, weights)
         return rows.to(weights.terms.dtype)[row_of_span]
 
     @property
     @query
-    @remembered
+    @cached
     def outside(self) -> Tensor:
         """`[B, n+1, n+1, S]`: `log ∂Z/∂inside`, -inf where a span is not valid. It has no graph."""
-        return log_outside(*self._for_decoding())
+        forest, weights = self._for_decoding()
+        extremes.require_bounded(forest, weights)
+        return log_outside(forest, weights)
 
     @property
     @query
-    @remembered
+    @cached
     def span_marginals(self) -> Tensor:
         """`[B, n+1, n+1]`: the probability that a span is a constituent."""
         return self._marginals(1).sum(-1)
 
     @property
     @query
-    @remembered
+    @cached
     def label_marginals(self) -> Tensor:
         """`[B, n+1, n+1, S]`: the probability that a span is a constituent with that symbol."""
-        return self._marginals(self._forest.symbols)
+        return self._marginals(self._n_symbols)
 
     @property
     @query
-    @remembered
+    @cached
     def expected_counts(self) -> ExpectedCounts:
         """How often a derivation is expected to use each term, rule and root symbol."""
         weights = self._weights
@@ -124,7 +121,7 @@ class ParseDistribution(ScoredBatch):
 
     @property
     @query
-    @remembered
+    @cached
     def log_count(self) -> Tensor:
         """`[B]`, float64: the logarithm of the number of derivations."""
         with torch.no_grad():
@@ -139,9 +136,9 @@ class ParseDistribution(ScoredBatch):
 
     @property
     @query
-    @remembered
+    @cached
     def argmax(self) -> Derivations:
-        """The best derivation of each sentence (Viterbi)."""
+        """`[B]`: the best derivation of each sentence, its Viterbi tree."""
         return self._best(1)[0]
 
     @property
@@ -150,12 +147,15 @@ class ParseDistribution(ScoredBatch):
 
     @property
     @query
-    @remembered
+    @cached
     def mbr(self) -> Derivations:
-        """The tree with the most expected correct spans, each under its likeliest symbol."""
+        """`[B]`: the tree with the most expected correct spans, each under its likeliest symbol.
+
+        This is minimum Bayes risk decoding (Goodman 1996).
+        """
         with torch.no_grad():
             forest = self._forest
-            marginals = self._marginals(forest.symbols)
+            marginals = self._marginals(self._n_symbols)
             trees = decoding.minimum_risk(
                 marginals.sum(-1), marginals.argmax(-1), forest.host_lengths, forest.brackets
             )
@@ -163,34 +163,40 @@ class ParseDistribution(ScoredBatch):
 
     @query
     def topk(self, k: int) -> Derivations:
-        """`[k, B]`: the best derivations, best first. `found` is False past the last one."""
+        """Return the k best derivations `[k, B]`, best first. `found` is False past the last."""
         return self._best(arguments.checked_count("k", k))
 
     @random_query
     def sample(  # type: ignore[override]
         self, sample_shape: Sequence[int] = (), *, generator: torch.Generator | None = None
     ) -> Derivations:
-        """`[*sample_shape, B]`: exact, independent draws."""
+        """Draw exact, independent derivations `[*sample_shape, B]`, with torch's `generator`."""
         shape = arguments.checked_shape("sample_shape", sample_shape)
         nodes = decoding.samples(*self._for_decoding(), shape.numel(), generator).nodes
         return Derivations(nodes.reshape(*shape, *nodes.shape[1:]), self.empty_label)
 
     @query
     def straight_through(self, derivations: Derivations | None = None) -> Tensor:
-        """`[..., B, n+1, n+1, S]`: one-hot trees, with the gradient of `label_marginals`.
+        """Return one-hot trees `[..., B, n+1, n+1, S]`, with the gradient of `label_marginals`.
 
-        The trees are `argmax`, unless others are given, as from `sample`.
+        Args:
+            derivations: `[..., B]`, as from `sample`. The default is `argmax`.
         """
         trees = self.argmax if derivations is None else derivations
         return given_trees.straight_through(trees, self.label_marginals)
 
     @query
     def score(self, derivations: AnyDerivations) -> Tensor:
-        """`[..., B]`: the log weight of `Derivations`, or of lists of `(i, j, symbol)`.
+        """Return the log weight of each derivation, `[..., B]`.
 
-        With an `empty_label`, a tree has any arity, and its binarisations are summed.
+        Args:
+            derivations: `Derivations [..., B]`, or a list of `(i, j, symbol)` for each sentence.
+                With an `empty_label` a tree may have any arity, and its binarisations are summed.
         """
-        forest, weights = self._forest, self._weights
+        return self._score(derivations, self._weights)
+
+    def _score(self, derivations: AnyDerivations, weights: Weights) -> Tensor:
+        forest = self._forest
         if not self.batch_shape[0]:
             leading = derivations.shape[:-1] if isinstance(derivations, Derivations) else ()
             return self.log_partition.expand(*leading, 0)
@@ -205,49 +211,59 @@ class ParseDistribution(ScoredBatch):
 
     @query
     def log_prob(self, value: AnyDerivations) -> Tensor:  # type: ignore[override]
-        """`[..., B]`: `score` less log Z; -inf for a tree that is missing or impossible."""
-        return log_share(self.score(value), self.log_partition)
+        """Return `score(value)` minus log Z, `[..., B]`. A missing or impossible tree has -inf."""
+        return self._log_probability(functools.partial(self._score, value))
 
     @query
     def bracket_loss(
         self, brackets: Brackets | None, *, mask: Tensor | None = None, labelled: bool = False
     ) -> Tensor:
-        """`[B]`: minus the log-probability that a derivation respects `brackets` and `mask`.
+        """Return minus the log probability that a derivation respects `brackets` and `mask`.
 
-        If `labelled`, a bracket `(i, j, symbol)` must be a constituent with that symbol; None is
-        any but the `empty_label`. Where no derivation fits, the loss is inf and its gradient zero.
+        Args:
+            brackets: For each sentence, the spans that no constituent may cross.
+            mask: bool `[B, n+1, n+1]`, True where a span is allowed.
+            labelled: Whether a bracket `(i, j, symbol)` must be a constituent with that symbol. A
+                symbol of None stands for any but the `empty_label`.
+
+        Returns:
+            `[B]`. Where no derivation fits, the loss is inf and its gradient is zero.
         """
-        forest, weights, batch = self._forest, self._weights, self.batch_shape[0]
+        batch = self.batch_shape[0]
         listed = listed_brackets([()] * batch if brackets is None else brackets, batch)
         if not batch:
             return self.log_partition
-        within = given_trees.restricted(forest, listed, mask)
-        if labelled:
-            weights = with_symbols(weights, listed, self.empty_label, whole_tree=False)
-        else:
+        within = given_trees.restricted(self._forest, listed, mask)
+        if not labelled:
             warn_of_ignored_symbols(listed)
-        return 0 - log_share(log_partition(within, weights), self.log_partition)
+
+        def weigh(weights: Weights) -> Tensor:
+            if labelled:
+                weights = with_symbols(weights, listed, self.empty_label, whole_tree=False)
+            return log_partition(within, weights)
+
+        return 0 - self._log_probability(weigh)
 
     @query
     def entropy(self) -> Tensor:
-        """`[B]`, in nats; zero for an impossible sentence."""
+        """Return the entropy `[B]` in nats. It is zero for a sentence with no derivation."""
         return self.cross_entropy(self)
 
     @query
     def cross_entropy(self, other: "ParseDistribution") -> Tensor:
-        """`[B]`: `-E log other`, in nats; infinite where `other` forbids one of our derivations."""
+        """Return `-E log other` in nats, `[B]`. It is inf if `other` forbids one of our trees."""
         return self._cross_entropy(other).to(self._dtype)
 
     @query
     def kl(self, other: "ParseDistribution") -> Tensor:
-        """`[B]`: KL(self ‖ other), in nats. `torch.distributions.kl_divergence` calls this."""
+        """Return KL(self ‖ other) in nats, `[B]`. torch's `kl_divergence` calls this."""
         return (self._cross_entropy(other) - self._cross_entropy(self)).to(self._dtype)
 
     @random_query
     def with_semiring(self, semiring: Any) -> SemiringResult:
-        """Run a `Semiring` of ours, or one of torch-struct's classes, such as sparsemax."""
+        """Run the inside pass over a `Semiring`, or over one of torch-struct's semiring classes."""
         total_of = functools.partial(total_under(semiring), self._forest)
-        weights = self._weights.with_span_axis(self._forest.symbols)
+        weights = self._weights.with_span_axis(self._n_symbols)
         total, (*counts, labels) = total_and_gradients(total_of, weights)
         total, labels = total[..., : self.batch_shape[0]], labels[: self.batch_shape[0]]
         return SemiringResult(total, labels.sum(-1), labels, self._as_counts(counts))
@@ -255,6 +271,23 @@ class ParseDistribution(ScoredBatch):
     @property
     def _dtype(self) -> torch.dtype:
         return arguments.summing_dtype(self._scores())
+
+    @property
+    def _n_symbols(self) -> int:
+        return arguments.as_rules(self.rules).symbols
+
+    def _log_probability(self, weigh: Callable[[Weights], Tensor]) -> Tensor:
+        """Return `weigh(weights)` minus log Z, where `weigh` gives the log weight of some trees."""
+        forest, given = self._forest, self._weights
+
+        def share(weights: Weights) -> tuple[Tensor, Tensor]:
+            part = weigh(weights)
+            whole = self.log_partition if weights is given else log_partition(forest, weights)
+            return log_share(part, whole), whole
+
+        if not self.batch_shape[0]:
+            return share(given)[0]
+        return extremes.within_range(forest, given, share).to(given.terms.dtype)
 
     def _best(self, count: int) -> Derivations:
         return Derivations(decoding.best(*self._for_decoding(), count).nodes, self.empty_label)
@@ -277,6 +310,8 @@ class ParseDistribution(ScoredBatch):
             raise ChartError(
                 f"other is {other!r}: expected the lengths, padding and symbols of {self!r}."
             )
+        if other is self:
+            return expectations.entropy(self._forest, self._weights)
         return expectations.cross_entropy(
             self._forest, self._weights, other._forest, other._weights
         )

@@ -1,48 +1,63 @@
-"""The arithmetic that the inside pass is written over."""
+"""The arithmetic that the inside pass is written over (Goodman 1999, "Semiring parsing")."""
 
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from grammar_torch.chart.numerics import log_math, products
-from grammar_torch.runtime.synchronisation import deferred_checks
+from grammar_torch.chart.numerics.retry import Attempt, Result, retry_underflow
+from grammar_torch.runtime.synchronisation import DeferredChecks
 
-Result = TypeVar("Result")
+# Up to this many summands, an `exp` for each costs less than shifting and checking does.
+_FEW_SUMMANDS = 2**14
 
 
 class Semiring(ABC):
-    """Sums and products of tensors. Axes count from the end, so values may add leading ones."""
+    """Sums and products of tensors.
+
+    A subclass defines `plus` and `matmul`. The other methods default to those of log weights. Axes
+    are counted from the end, so a semiring may give its values extra leading axes.
+    """
 
     zero = -torch.inf
-    log_gradients = False
+    log_gradients = False  # Whether backward carries the logarithms of gradients.
 
     def lift(self, log_weights: Tensor) -> Tensor:
-        """Log weights as values of this semiring."""
+        """Convert log weights to values of this semiring."""
         return log_weights
 
+    def as_constant(self, matrix: Tensor) -> Any:
+        """Prepare a matrix that will be the second argument of `matmul` many times."""
+        return matrix
+
     def times(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return the elementwise product `a · b`, with broadcasting."""
         return a + b
 
     @abstractmethod
-    def plus(self, a: Tensor, b: Tensor) -> Tensor: ...
+    def plus(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return the elementwise sum of two tensors of one shape."""
 
     @abstractmethod
-    def matmul(self, a: Tensor, b: Tensor) -> Tensor: ...
+    def matmul(self, a: Tensor, b: Tensor) -> Tensor:
+        """Return `Σ_k a[..., i, k] · b[..., k, j]` as `[..., i, j]`."""
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
-        """`Σ_j left[..., j, r] · right[..., j, r]`."""
+        """Return `Σ_j left[..., j, r] · right[..., j, r]` as `[..., r]`."""
         return self.matmul(left.mT.unsqueeze(-2), right.mT.unsqueeze(-1)).flatten(-3)
 
     def contract(self, left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
-        """`Σ_q,r rules[(q, r), p] · Σ_j left[..., j, q] · right[..., j, r]`.
+        """Return `Σ_q,r rules[(q, r), p] · Σ_j left[..., j, q] · right[..., j, r]` as `[..., p]`.
 
-        Summing over the splits j first means that spans × splits × rules is never built. `folded`
-        adds the splits that have one child in the rules already: the other children `[..., 1, K]`,
-        and what remains of the rules, `[K, p]` in any last two axes.
+        The sum over the splits j comes first, so no tensor of spans × splits × rules is built.
+
+        `folded` is empty, or adds the splits in which one child is a word that has already been
+        multiplied into the rules. It holds the other children `[..., 1, K]`, and those products,
+        whose last two axes reshape to `[K, p]`.
         """
         parts = []
         if folded:
@@ -54,15 +69,15 @@ class Semiring(ABC):
         return functools.reduce(self.plus, parts)
 
     def select(self, values: Tensor, index: Tensor) -> Tensor:
-        """`values[..., index]`."""
+        """Return `values[..., index]`."""
         return values.gather(-1, index.expand(*values.shape[:-1], -1))
 
     def collect(self, values: Tensor, index: Tensor, size: int) -> Tensor:
-        """The transpose of `select`: sum `values[..., k]` into place `index[k]` of `size`."""
+        """Sum each `values[..., k]` into entry `index[k]` of a new last axis of length `size`."""
         raise NotImplementedError(f"{type(self).__name__} does not take SparseRules")
 
     def pad(self, values: Tensor, before: int, after: int) -> Tensor:
-        """Add zeros to both ends of the last axis."""
+        """Pad the last axis with the semiring's zero."""
         if not before and not after:
             return values
         return torch.nn.functional.pad(values, (before, after), value=self.zero)
@@ -101,7 +116,7 @@ class Real(Semiring):
 
 
 class Boolean(Real):
-    """Above zero where there is a derivation. Each sum over splits is capped, so none overflows."""
+    """A value is positive where a derivation exists. Sums are clipped to 1, so none overflows."""
 
     def lift(self, log_weights: Tensor) -> Tensor:
         return (log_weights > -torch.inf).to(log_weights.dtype)
@@ -117,7 +132,7 @@ class Boolean(Real):
 
 
 class Max(Semiring):
-    """The log weight of the best derivation. It has no gradients: `descend` finds the tree."""
+    """The Viterbi semiring, which makes the inside pass CKY. A backtrace finds the best tree."""
 
     def plus(self, a: Tensor, b: Tensor) -> Tensor:
         return torch.maximum(a, b)
@@ -146,33 +161,70 @@ class Log(Semiring):
 
     def collect(self, values: Tensor, index: Tensor, size: int) -> Tensor:
         largest = log_math.shift(Max().collect(values.detach(), index, size))
-        shares = (values - self.select(largest, index)).exp()
-        return log_math.log(Real().collect(shares, index, size)) + largest
+        weights = (values - self.select(largest, index)).exp()
+        return log_math.log(Real().collect(weights, index, size)) + largest
 
 
-class _ShiftedLog(Log):
-    """Log space by way of real matrix products, noting on the device whether any underflowed."""
+class _Exponentiated:
+    """A matrix of log weights `[..., inner, columns]`, whose `exp` is computed at most once."""
 
-    def __init__(self) -> None:
-        self.underflowed: Tensor | bool = False
+    def __init__(self, logs: Tensor) -> None:
+        self.logs = logs
 
-    def matmul(self, a: Tensor, b: Tensor) -> Tensor:
-        a_shift = log_math.shift(a.amax(-1, keepdim=True))
-        b_shift = log_math.shift(b.amax(-2, keepdim=True))
-        product = (a - a_shift).exp() @ (b - b_shift).exp()
-        has_summands = (a > self.zero).float() @ (b > self.zero).float() > 0
-        too_small = product < log_math.smallest_exact(product.dtype)
-        self.underflowed = (too_small & has_summands).any() | self.underflowed
-        return product.log() + a_shift + b_shift
+    @functools.cached_property
+    def shift(self) -> Tensor:
+        return log_math.shift(self.logs.detach().amax(-2, keepdim=True))
+
+    @functools.cached_property
+    def weights(self) -> Tensor:
+        return (self.logs - self.shift).exp()
+
+    @functools.cached_property
+    def support(self) -> Tensor:
+        return (self.logs > -torch.inf).float()
+
+
+class ShiftedLog(Log):
+    """The log semiring by real matrix products: `log(exp(a - m) @ exp(b - m')) + m + m'`.
+
+    A product that underflows is redone in true log space, or else recorded in `deferred`.
+    """
+
+    def __init__(self, deferred: DeferredChecks | None = None) -> None:
+        self.deferred = deferred
+
+    def as_constant(self, matrix: Tensor) -> Any:
+        return _Exponentiated(matrix)
+
+    def matmul(self, a: Tensor, b: Tensor | _Exponentiated) -> Tensor:
+        logs = b if isinstance(b, Tensor) else b.logs
+        attempts = [lambda _: _shifted_matmul(a, b)] * (a.numel() * logs.shape[-1] > _FEW_SUMMANDS)
+        return retry_underflow(attempts, lambda _: log_math.log_matmul(a, logs), self.deferred)
+
+
+def _shifted_matmul(a: Tensor, b: Tensor | _Exponentiated) -> Attempt[Tensor]:
+    if isinstance(b, Tensor):
+        # Over the splits of a span one child grows as the other shrinks, so balance them first.
+        level = b.detach().amax(-1, keepdim=True)
+        a, b = a + level.mT, _Exponentiated(b - log_math.shift(level))
+    shift = log_math.shift(a.detach().amax(-1, keepdim=True))
+    product = products.matmul((a - shift).exp(), b.weights)
+    is_small = product < log_math.smallest_exact(product.dtype)
+    return Attempt(
+        log_math.log(product) + shift + b.shift,
+        is_small.any(),
+        lambda: (is_small & ((a > -torch.inf).float() @ b.support > 0)).any(),
+    )
 
 
 def in_log_space(work: Callable[[Log], Result]) -> Result:
-    """Run `work` with the quickest log arithmetic that is exact for it. It gets no gradients."""
-    shifted, deferred = _ShiftedLog(), deferred_checks()
-    if deferred and deferred.exact:
-        return work(Log())
-    result = work(shifted)
-    if deferred and isinstance(shifted.underflowed, Tensor):
-        deferred.note(shifted.underflowed)
-        return result
-    return work(Log()) if shifted.underflowed else result
+    """Run `work` over `ShiftedLog`, and again over `Log` if any of its products underflowed.
+
+    The check comes once, at the end, so that the host waits for the device only once.
+    """
+
+    def shifted(_: object) -> Attempt[Result]:
+        checks = DeferredChecks(exact=False)
+        return Attempt(work(ShiftedLog(checks)), True, checks.as_tensor)
+
+    return retry_underflow([shifted], lambda _: work(Log()))

@@ -3,7 +3,7 @@
 These names are not public, and may change in any release.
 """
 
-from grammar_torch.chart.corpus_plan import pad_tokens
+from grammar_torch.chart.definition.layout import pad_tokens
 from grammar_torch.chart.inputs.arguments import as_tensor, checked_grammar, checked_lengths
 from grammar_torch.chart.inputs.gradients import recording
 from grammar_torch.chart.numerics import log_math
@@ -12,21 +12,6 @@ from grammar_torch.chart.queries.prefix.batch import Prefixes, log_prefixes
 from grammar_torch.chart.queries.prefix.completion import Completer
 from grammar_torch.chart.queries.prefix.incremental import PrefixChart
 from grammar_torch.chart.queries.prefix.prediction import PrefixGrammar, closure
+from grammar_torch.chart.queries.prefix.totals import least_fixed_point
 from grammar_torch.chart.schedule.blocks import count_cells
-
-__all__ = [
-    "Completer",
-    "PrefixChart",
-    "PrefixGrammar",
-    "Prefixes",
-    "as_tensor",
-    "checked_grammar",
-    "checked_lengths",
-    "closure",
-    "count_cells",
-    "log_math",
-    "log_prefixes",
-    "minimum_risk",
-    "pad_tokens",
-    "recording",
-]
+from grammar_torch.kernels.cpu.cache import seconds_waited

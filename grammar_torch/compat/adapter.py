@@ -1,6 +1,5 @@
 """What every class here has in common: a `ParseDistribution`, shown in a peer's shapes."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -9,9 +8,7 @@ from torch import Tensor
 from torch.distributions import register_kl
 
 from grammar_torch.chart import ParseDistribution
-from grammar_torch.chart.inputs.arguments import as_tensor, summing_dtype
-from grammar_torch.chart.interop.expanded import Expandable
-from grammar_torch.chart.schedule.brackets import span_mask
+from grammar_torch.chart.extending import Expandable, as_tensor, span_mask, summing_dtype
 from grammar_torch.errors import ChartError
 
 
@@ -44,9 +41,8 @@ class Adapter(Expandable):
         return self.distribution._scores()
 
     def _repeated(self, sentences: int) -> Self:
-        twin = copy.copy(self)
+        twin = super()._repeated(sentences)
         twin.distribution = self.distribution.expand([sentences])
-        twin._batch_shape = twin.distribution.batch_shape
         return twin
 
     def _spans(self) -> tuple[Tensor, Tensor]:

@@ -8,11 +8,7 @@ import torch_struct
 from torch import Tensor
 
 from grammar_torch.chart import Derivations, ParseDistribution
-from grammar_torch.chart.inputs.arguments import summing_dtype
-from grammar_torch.chart.interop.transforms import opaque
-from grammar_torch.chart.queries.given_trees import log_share
-from grammar_torch.chart.rules.base import pick
-from grammar_torch.chart.schedule.brackets import Brackets, Lengths
+from grammar_torch.chart.extending import Brackets, Lengths, Weights, opaque, pick, summing_dtype
 from grammar_torch.chart.semirings import Log
 from grammar_torch.compat.adapter import checked_event, products, scattered
 from grammar_torch.compat.structs import Struct, StructDistribution
@@ -123,8 +119,13 @@ class SentCFG(StructDistribution):
         if self.brackets is not None:
             crossed = value[3] * _by_width(crossing.unsqueeze(-1), self._narrowest)
             impossible = impossible | crossed.bool().flatten(-3).any(-1)
-        score = CKY().score(weights, counts).masked_fill(impossible, -torch.inf)
-        return log_share(score, self.partition)
+
+        def weigh(scores: Weights) -> Tensor:
+            terms, rules, root = scores.tensors
+            parts = terms[: len(crossing)], rules, root[..., : counts[2].shape[-1]]
+            return CKY().score(parts, counts).masked_fill(impossible, -torch.inf)
+
+        return self.distribution._log_probability(weigh)
 
     def _ranked(self, events: Parts) -> Parts:
         """As in torch-struct, only the spans have an axis for k; the rest are summed over it."""

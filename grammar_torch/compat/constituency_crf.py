@@ -6,10 +6,13 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart import Derivations, TreeCRF
-from grammar_torch.chart.inputs.arguments import checked_scores
-from grammar_torch.chart.interop.transforms import opaque, opaque_and_random
-from grammar_torch.chart.queries.given_trees import log_share
-from grammar_torch.chart.schedule.brackets import Brackets, Lengths
+from grammar_torch.chart.extending import (
+    Brackets,
+    Lengths,
+    checked_scores,
+    opaque,
+    opaque_and_random,
+)
 from grammar_torch.compat.adapter import Adapter, checked_event, products
 from grammar_torch.runtime.eager import eager
 
@@ -79,15 +82,20 @@ class ConstituencyCRF(Adapter):
     @opaque
     def score(self, value: Tensor) -> Tensor:
         """`[..., B]`: the summed scores of the spans that `value [..., B, n+1, n+1]` marks."""
+        return self._score(value, self.scores)
+
+    def _score(self, value: Tensor, scores: Tensor) -> Tensor:
         real, crossing = self._spans()
         value = checked_event("value", value, self.batch_shape[0], self.event_shape) * real
-        total = products(self._scores()[-1], value).sum((-2, -1))
+        total = products(scores[: len(real)], value).sum((-2, -1))
         return total.masked_fill((value.bool() & crossing).any((-2, -1)), -torch.inf)
 
     @opaque
     def log_prob(self, value: Tensor) -> Tensor:
         """`[..., B]`: `score` less log Z."""
-        return log_share(self.score(value), self.log_partition)
+        return self.distribution._log_probability(
+            lambda scores: self._score(value, scores.tensors[-1][..., 0])
+        )
 
 
 def _as_lists(trees: Derivations) -> list[list[list[int]]]:

@@ -8,19 +8,20 @@ import torch_struct
 from torch import Tensor
 
 from grammar_torch.chart import Derivations, ParseDistribution
-from grammar_torch.chart.interop.query_cache import remembered
-from grammar_torch.chart.interop.transforms import (
-    is_transforming,
+from grammar_torch.chart.extending import (
+    Brackets,
+    GumbelCRF,
+    Lengths,
+    cached,
+    log_math,
     opaque,
     opaque_and_random,
     sealed,
 )
-from grammar_torch.chart.numerics import log_math
-from grammar_torch.chart.queries.other_semirings import GumbelCRF
-from grammar_torch.chart.schedule.brackets import Brackets, Lengths
 from grammar_torch.compat.adapter import Adapter
 from grammar_torch.errors import ChartError
 from grammar_torch.runtime.nesting import map_tensors
+from grammar_torch.runtime.torch_internals import is_transforming
 
 
 class StructDistribution(Adapter):
@@ -48,13 +49,13 @@ class StructDistribution(Adapter):
 
     @property
     @opaque
-    @remembered
+    @cached
     def marginals(self) -> Any:
         return self._marginals()
 
     @property
     @opaque
-    @remembered
+    @cached
     def argmax(self) -> Any:
         return self._best()
 

@@ -1,7 +1,6 @@
 """torch-struct's `TreeCRF`, whose span `[i, j]` holds the tokens i to j inclusive."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,13 +8,17 @@ from torch import Tensor
 
 from grammar_torch import chart
 from grammar_torch.chart import Derivations
-from grammar_torch.chart.batch import query
-from grammar_torch.chart.inputs.arguments import checked_scores, summing_dtype
-from grammar_torch.chart.interop.transforms import opaque
-from grammar_torch.chart.queries import decoding
-from grammar_torch.chart.queries.given_trees import log_share
-from grammar_torch.chart.rules.base import pick
-from grammar_torch.chart.schedule.brackets import Brackets, Lengths
+from grammar_torch.chart.extending import (
+    Brackets,
+    Lengths,
+    Weights,
+    checked_scores,
+    decoding,
+    opaque,
+    pick,
+    query,
+    summing_dtype,
+)
 from grammar_torch.compat.adapter import checked_event, products, scattered
 from grammar_torch.compat.structs import Struct, StructDistribution
 from grammar_torch.errors import ChartError
@@ -86,9 +89,14 @@ class TreeCRF(StructDistribution):
         value = checked_event("value", value, self.batch_shape[0], self.event_shape)
         real, crossing = (_inclusive(spans.unsqueeze(-1)) for spans in self._spans())
         value = value * real
-        score, used = products(self._scores()[-1], value).sum((-3, -2, -1)), value != 0
+        used = value != 0
         impossible = (used & crossing).any((-3, -2, -1)) | ~used.any((-3, -2, -1))
-        return log_share(score.masked_fill(impossible, -torch.inf), self.partition)
+
+        def weigh(scores: Weights) -> Tensor:
+            total = products(_inclusive(scores.tensors[-1][: len(real)]), value).sum((-3, -2, -1))
+            return total.masked_fill(impossible, -torch.inf)
+
+        return self.distribution._log_probability(weigh)
 
     def _marginals(self) -> Tensor:
         return _inclusive(self.distribution.label_marginals).contiguous()
@@ -126,7 +134,7 @@ class _InclusiveCRF(chart.TreeCRF):
     @query
     def max(self) -> Tensor:
         """A best tree gives each span its best label, so only that one's score need be shifted."""
-        scores, forest = self.span_scores, replace(self._forest, symbols=1)
+        scores, forest = self.span_scores, self._forest
         if not 0 < len(scores) == self.batch_shape[0]:
             return super().max
         best_labels = scores.detach().amax(-1, keepdim=True).to(self._dtype)

@@ -20,7 +20,7 @@ _ACCELERATORS = ("cuda", "mps")  # The better one first.
 
 
 def count_devices(kind: str) -> int:
-    """How many devices of a type, such as `cuda`, torch can use here."""
+    """Count the devices of a type, such as `cuda`, that torch can use here."""
     backend = getattr(torch, kind, None)
     is_available = getattr(backend, "is_available", None)
     return backend.device_count() if backend and is_available and is_available() else 0
@@ -31,7 +31,7 @@ def available_accelerator() -> str | None:
 
 
 def choose_device(name: Device) -> torch.device:
-    """The device that `auto`, `cpu`, `cuda`, `cuda:1` or `mps` names, if this machine has it."""
+    """Return the device that `auto`, `cpu`, `cuda`, `cuda:1` or `mps` names, if it exists."""
     if name == "auto":
         return torch.device(available_accelerator() or "cpu")
     if name == "gpu":  # Lightning's word for either.
@@ -67,6 +67,11 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float64
 
 
+def widening_floats(like: Tensor) -> list[torch.dtype]:
+    """Return the dtype of `like`, and then its device's widest float if that is another."""
+    return list(dict.fromkeys([like.dtype, widest_float(like.device)]))
+
+
 def plain_arithmetic(device: torch.device) -> AbstractContextManager[Any]:
     """Switch autocast off on `device`. The eight bits of a bfloat16 are too few for a chart."""
     kind = device.type
@@ -75,14 +80,14 @@ def plain_arithmetic(device: torch.device) -> AbstractContextManager[Any]:
 
 
 def moved(module: Module, device: torch.device) -> Module:
-    """`module.to(device)`, in float32 where the device has no float64."""
+    """Return `module.to(device)`, in float32 where the device has no float64."""
     is_double = any(parameter.dtype == torch.float64 for parameter in module.parameters())
     narrows = is_double and widest_float(device) != torch.float64
     return (module.float() if narrows else module).to(device)
 
 
 def placed(module: Module, name: Device | None) -> Module:
-    """`module` if it is on the named device or none is named. Otherwise a copy of it that is."""
+    """Return a copy of `module` on the named device, or itself if it is there or none is named."""
     if name is None:
         return module
     device = torch.empty(0, device=choose_device(name)).device  # `cuda` gains its number.
@@ -107,7 +112,7 @@ def upload(value: Value, device: torch.device) -> Value:
 
 
 def _holds_numbers(device: torch.device) -> bool:
-    """`meta` does only where a simulated accelerator has taken its name."""
+    """Return whether tensors on `device` have values. On `meta` they do only under a simulator."""
     try:
         return bool(torch.ones((), device=device))
     except RuntimeError:

@@ -1,7 +1,7 @@
 """Keep `torch.compile` out of a function.
 
 `torch.compiler.disable` does this too, but it imports the compiler, which would add seconds to
-every program that never compiles.
+every program that never compiles. So private names are tried first, and that is the fallback.
 """
 
 import functools
@@ -11,29 +11,46 @@ from typing import Any, TypeVar, cast
 import torch
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_frames: Any = torch._C._dynamo.eval_frame
+AnyFunction = Callable[..., Any]
 
 
-def eager(function: Function, in_compiled_code: Callable[..., Any] | None = None) -> Function:
+def eager(function: Function, in_compiled_code: AnyFunction | None = None) -> Function:
     """Break the compiler's graph at `function`, and let it trace nothing inside.
 
-    `in_compiled_code`, if given, runs in its place when the caller is compiled.
+    `in_compiled_code`, if given, runs in place of `function` when the caller is compiled.
     """
+    try:
+        call = _without_frame_evaluation(function, in_compiled_code or function)
+    except (AttributeError, TypeError):
+        call = _disabled_on_demand(function, in_compiled_code or function)
+    return cast(Function, functools.update_wrapper(call, function))
+
+
+def _without_frame_evaluation(function: AnyFunction, compiled: AnyFunction) -> AnyFunction:
+    frames: Any = torch._C._dynamo.eval_frame
+    set_eval_frame = frames.set_eval_frame
 
     def call(*arguments: Any, **options: Any) -> Any:
-        compiler = _frames.set_eval_frame(None)
+        compiler = set_eval_frame(None)
         try:
-            chosen = function if compiler is None else in_compiled_code or function
-            return chosen(*arguments, **options)
+            return (function if compiler is None else compiled)(*arguments, **options)
         finally:
-            _frames.set_eval_frame(compiler)
+            set_eval_frame(compiler)
 
-    functools.update_wrapper(call, function)
     # The first mark keeps it out of its caller's graph, and the second from having one of its own.
     vars(call)["_torchdynamo_disable"] = True
-    if hasattr(_frames, "set_code_exec_strategy"):
-        skip = _frames._FrameExecStrategy(_frames._FrameAction.SKIP, _frames._FrameAction.DEFAULT)
-        _frames.set_code_exec_strategy(call.__code__, skip)
+    if hasattr(frames, "set_code_exec_strategy"):
+        skip = frames._FrameExecStrategy(frames._FrameAction.SKIP, frames._FrameAction.DEFAULT)
+        frames.set_code_exec_strategy(call.__code__, skip)
     else:
-        _frames.skip_code(call.__code__)
-    return cast(Function, call)
+        frames.skip_code(call.__code__)
+    return call
+
+
+def _disabled_on_demand(function: AnyFunction, compiled: AnyFunction) -> AnyFunction:
+    def call(*arguments: Any, **options: Any) -> Any:
+        if torch.compiler.is_dynamo_compiling():
+            return torch.compiler.disable(compiled)(*arguments, **options)
+        return function(*arguments, **options)
+
+    return call

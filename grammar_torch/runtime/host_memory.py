@@ -13,18 +13,18 @@ _CGROUP_NAMES = {
     "cgroup2": ("memory.max", "anon"),
     "cgroup": ("memory.limit_in_bytes", "total_rss"),
 }
-# Past its limit a cgroup kills without a word, so one part in so many is left untouched.
+# A cgroup kills a process that passes its limit, so leave one tenth of the limit unused.
 _CGROUP_RESERVE = 10
 
 
 def host_limit() -> float:
-    """The most bytes that this process could ever hold."""
+    """Return the most bytes that this process could ever hold."""
     cgroups = [limit for limit, _, _ in _cgroup_limits(_PROC)]
     return min([_physical_bytes(), *cgroups, *(limit for limit, _ in _resource_limits())])
 
 
 def host_free() -> float:
-    """The bytes that it could take now. This reads a few files, in about 0.2 ms."""
+    """Return the bytes that this process could take now. This takes about 0.2 ms."""
     machine, own = _figures(_PROC / "meminfo"), _figures(_PROC / "self/status")
     free = [machine.get("MemAvailable", float("inf")) + machine.get("SwapFree", 0)]
     free += [limit - own.get(used, 0) for limit, used in _resource_limits()]
@@ -40,7 +40,7 @@ def _physical_bytes() -> float:
 
 
 def _resource_limits() -> Iterator[tuple[int, str]]:
-    """`ulimit -v` and `ulimit -d`, each with the line of /proc/self/status that it bounds."""
+    """Yield `ulimit -v` and `ulimit -d`, each with the line of /proc/self/status that it bounds."""
     if sys.platform == "win32":
         return
     import resource
@@ -52,7 +52,7 @@ def _resource_limits() -> Iterator[tuple[int, str]]:
 
 @functools.cache
 def _cgroup_limits(proc: Path) -> list[tuple[int, Path, str]]:
-    """Each limit on the process's own cgroup or on one above it, and where its use is counted."""
+    """Return each limit on the process's cgroup or its ancestors, and where use is counted."""
     limits = []
     for folder, kind in _cgroups(proc):
         name, used = _CGROUP_NAMES[kind]
@@ -78,7 +78,7 @@ def _cgroups(proc: Path) -> Iterator[tuple[Path, str]]:
 
 
 def _figures(path: Path) -> dict[str, int]:
-    """Lines of `name number` or `name: number kB`, in bytes."""
+    """Parse lines of `name number` or `name: number kB`, in bytes."""
     return {
         words[0].rstrip(":"): int(words[1]) * (1024 if words[-1] == "kB" else 1)
         for words in map(str.split, _read(path).splitlines())

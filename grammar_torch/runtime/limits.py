@@ -43,7 +43,7 @@ def require_bytes(needed: int, device: torch.device, what: str, hint: str) -> No
 
 
 def room_on(device: torch.device) -> float:
-    """The bytes that new work may take now, beside all that is held already."""
+    """Return the bytes that new work may take now, beside all that is held already."""
     return min(_USABLE_SHARE * _device_memory(device), _free_memory(device))
 
 

@@ -51,3 +51,10 @@ def with_tensors(value: Value, tensors: Iterable[Tensor]) -> Value:
     """Return a copy of `value` that holds `tensors`, given in the order of `tensors_in`."""
     remaining = iter(tensors)
     return map_tensors(lambda _: next(remaining), value)
+
+
+def without_broadcast(tensor: Tensor) -> Tensor:
+    """Return a detached view in which each axis that `expand` made has length one."""
+    if 0 not in tensor.stride():
+        return tensor.detach()
+    return tensor.detach()[tuple(slice(None if stride else 1) for stride in tensor.stride())]

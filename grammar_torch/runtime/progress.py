@@ -1,4 +1,4 @@
-"""Signs of life from long work: a bar where someone is watching, or else a note now and then."""
+"""Report the progress of long work: as a bar on a terminal, or else as occasional log lines."""
 
 import logging
 import sys
@@ -10,20 +10,20 @@ from tqdm import tqdm
 
 logger = logging.getLogger(__name__)
 
-#: Work that is over within so many seconds shows nothing.
+#: Work that ends within this many seconds shows nothing.
 QUIET_SECONDS = 3.0
 NOTE_SECONDS = 15.0
 
 
 def is_watched() -> bool:
-    """On a terminal, or in a running notebook: having imported its kernel is not enough."""
+    """Return whether standard error is a terminal, or this is a running notebook."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return sys.stderr.isatty() or hasattr(shell, "kernel")
 
 
 @contextmanager
 def progress(doing: str, total: int, things: str) -> Iterator[Callable[[int], object]]:
-    """Gives the function to call with the number of `things` that each step has done."""
+    """Yield the function to call with the number of `things` that each step has done."""
     if is_watched():
         with tqdm(
             desc=doing, total=total, unit=f" {things}", delay=QUIET_SECONDS, leave=False

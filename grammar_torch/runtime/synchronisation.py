@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 
@@ -17,7 +18,12 @@ class DeferredChecks:
     """On the device: whether a result of the block may be wrong, and must be computed again."""
 
     def note(self, failures: Tensor) -> None:
+        """Set `failed` if any of these flags is set, without waiting for the device."""
         self.failed = failures.any() | self.failed
+
+    def as_tensor(self) -> Tensor:
+        """Return `failed` as a tensor, even if nothing has been noted."""
+        return torch.tensor(False, device="cpu") if isinstance(self.failed, bool) else self.failed
 
 
 _deferred: ContextVar[DeferredChecks | None] = ContextVar("deferred_checks", default=None)
@@ -27,8 +33,11 @@ _deferred: ContextVar[DeferredChecks | None] = ContextVar("deferred_checks", def
 def without_sync(*, exact: bool = False) -> Iterator[DeferredChecks]:
     """Let the chart read nothing back from the device. The caller must then read `failed`.
 
-    It is set where underflow could have changed a result, or a length on the device is out of
-    range. With `exact`, sums run in true log space, which is slower and cannot underflow.
+    That flag is set if underflow or an extreme score could have changed a result, or if a length on
+    the device is out of range.
+
+    Args:
+        exact: Run the sums in true log space, which is slower and cannot underflow.
 
     >>> import torch, grammar_torch as gt
     >>> with without_sync() as checks:
@@ -46,5 +55,12 @@ def without_sync(*, exact: bool = False) -> Iterator[DeferredChecks]:
 
 
 def deferred_checks() -> DeferredChecks | None:
-    """Those of the enclosing `without_sync` block, if there is one."""
+    """Return the checks of the enclosing `without_sync` block, if there is one."""
     return _deferred.get()
+
+
+def must_raise(failures: Tensor) -> bool:
+    """Return whether any flag is set. Under `without_sync`, record the flags and return False."""
+    if deferred := deferred_checks():
+        deferred.note(failures)
+    return not deferred and bool(failures.any())

@@ -1,10 +1,14 @@
 import pytest
+import torch
 
-import grammar_torch as gt
+
+@pytest.fixture(autouse=True, params=["numba", "torch"])
+def path(request, monkeypatch):
+    """Every test of the chart runs on each back end. A forced one that cannot compile raises."""
+    monkeypatch.setenv("GRAMMAR_TORCH_BACKEND", request.param)
+    return request.param
 
 
-@pytest.fixture(autouse=True, params=["kernels", "torch"])
-def path(request):
-    """Every test of the chart runs on the compiled kernels, and on the definition alone."""
-    with gt.use_kernels(request.param == "kernels"):
-        yield request.param
+@pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])
+def device(request):
+    return request.param

@@ -15,7 +15,6 @@ import grammar_torch as gt
 # For what no kernel ever does: the inside and outside charts, and all work on an accelerator.
 torch_path_only = pytest.mark.parametrize("path", ["torch"], indirect=True)
 
-DEVICES = ["cpu", *(["cuda"] if torch.cuda.is_available() else [])]
 # (N, T, S): the papers' layout, torch-struct's, and a mixture.
 LAYOUTS = {"shared": (2, 2, 2), "disjoint": (2, 2, 4), "overlapping": (2, 2, 3)}
 RULE_KINDS = ["dense", "per_sentence", "low_rank", "low_rank_per_sentence", "headless", "sparse"]

@@ -11,7 +11,6 @@ import torch
 from hypothesis import given, settings, strategies as st
 
 from tests.chart.oracle import (
-    DEVICES,
     LAYOUTS,
     RULE_KINDS,
     assert_close,
@@ -23,7 +22,6 @@ from tests.chart.oracle import (
 
 pytestmark = [
     pytest.mark.parametrize("rule_kind", RULE_KINDS),
-    pytest.mark.parametrize("device", DEVICES),
 ]
 
 variants = st.fixed_dictionaries(

@@ -10,7 +10,7 @@ import torch
 import grammar_torch as gt
 from grammar_torch.chart import corpus_plan, crossing_counts, length_batches, plan_batches
 from grammar_torch.errors import LimitError
-from tests.chart.oracle import DEVICES, assert_close, crosses, random_brackets
+from tests.chart.oracle import assert_close, crosses, random_brackets
 
 SYMBOLS, WORDS = 3, 2
 
@@ -51,7 +51,6 @@ def explicit_inside_outside(tokens, brackets, emissions, rules, root):
     return math.log(z), word_counts / z, rule_counts / z, start * inside[0, n] / z
 
 
-@pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("share", [0.0, 0.4, 1.0])
 @pytest.mark.parametrize("batch_budget", [2**24, 30])
 @pytest.mark.parametrize("lengths", [[11, 1, 2, 11, 5, 2, 18, 19, 5, 1], [1, 1]])

@@ -13,7 +13,6 @@ import grammar_torch as gt
 from grammar_torch.chart import Derivations, bracket_loss
 from grammar_torch.errors import ChartError, LimitError
 from tests.chart.oracle import (
-    DEVICES,
     RULE_KINDS,
     assert_close,
     enumerations,
@@ -49,7 +48,6 @@ def scattered(tensor):
     return torch.stack([tensor, tensor], -1)[..., 0]
 
 
-@pytest.mark.parametrize("device", DEVICES)
 @pytest.mark.parametrize("rule_kind", RULE_KINDS)
 @pytest.mark.parametrize("restriction", ["brackets", "mask"])
 def test_every_query_in_every_mode_leaves_its_inputs_alone(restriction, rule_kind, device):

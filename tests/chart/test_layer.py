@@ -10,6 +10,7 @@ from torch.func import grad, hessian, jacrev, vmap
 
 import grammar_torch as gt
 from grammar_torch import compat
+from grammar_torch.chart.backends.selection import BACKENDS
 from grammar_torch.errors import ChartError
 from grammar_torch.runtime.nesting import map_tensors, tensors_in
 from tests.chart.oracle import RULE_KINDS, assert_close, random_problem
@@ -277,11 +278,7 @@ def test_answers_follow_the_scores_and_nothing_else(shape, make, mode):
             scores.numpy()[:] = randn(2, *shape, seed=1)  # No version counter sees this.
 
 
-def test_a_repeated_query_is_kept_until_backward_frees_it(monkeypatch):
-    passes, run = [], gt.chart.passes.log_partition
-    monkeypatch.setattr(
-        gt.chart.passes, "log_partition", lambda *given: passes.append(1) or run(*given)
-    )
+def test_a_repeated_query_is_kept_until_backward_frees_it(passes):
     scores = randn(1, 5, 5).requires_grad_()
     crf = gt.TreeCRF(scores)
     assert len({crf.log_partition.item() for _ in range(5)}) == 1 and len(passes) == 2
@@ -299,18 +296,21 @@ def test_a_log_probability_is_never_above_zero(shape, make):
 
 
 @pytest.mark.parametrize("brackets", [None, [[(0, 2), (0, 3)], [], [(1, 3)]]])
-def test_expanded_rules_are_shared_yet_keep_a_gradient_for_each_sentence(brackets, monkeypatch):
+def test_expanded_rules_are_shared_yet_keep_a_gradient_for_each_sentence(
+    brackets, path, monkeypatch
+):
     terms, table, shares = randn(3, 4, 2), RULES[0].clone().requires_grad_(), randn(3)
 
     def total(rules):
         return gt.ParseDistribution(terms, rules, ROOT, brackets=brackets).log_partition @ shares
 
     expected = gradient_of(total, torch.stack([RULES[0]] * 3))
-    seen, run = [], gt.chart.passes.log_partition
-    monkeypatch.setattr(
-        gt.chart.passes,
-        "log_partition",
-        lambda f, w: seen.append(w.rules.per_sentence) or run(f, w),
+    seen, backend = [], next(each for each in BACKENDS if each.name == path)
+    inside = backend.inside
+    monkeypatch.setitem(
+        vars(backend),
+        "inside",
+        lambda p, w, b: seen.append(w.rules.per_sentence) or inside(p, w, b),
     )
     total(table.expand(3, -1, -1, -1)).backward()
     assert_close(table.grad, expected.sum(0))
@@ -334,3 +334,25 @@ def test_a_planned_corpus_batch_is_opaque_too():
         return batch.log_partition(emissions, RULES[0], ROOT[0]).sum()
 
     assert_close(grad(total)(randn(2, 2)), gradient_of(total, randn(2, 2)))
+
+
+class Layer(torch.nn.Module):
+    def __init__(self, kind, query=log_z):
+        super().__init__()
+        self.make, self.query = KINDS[kind][1], query
+
+    def forward(self, scores):
+        return self.query(self.make(scores, [4, 3]))
+
+
+@pytest.mark.parametrize("path", ["numba"], indirect=True)
+@pytest.mark.parametrize("kind", ["grammar", "spans"])
+def test_an_exported_chart_has_the_right_value_and_refuses_what_it_cannot_do(kind):
+    layer, shape = Layer(kind), (2, *KINDS[kind][0])
+    exported = torch.export.export(layer, (randn(*shape),)).module()
+    scores = (300 * randn(*shape, seed=1)).requires_grad_()
+    assert_close(exported(scores), layer(scores).detach())
+    with pytest.raises(ChartError, match="no gradients"):
+        exported(scores).sum().backward()
+    with pytest.raises(ChartError, match="extreme scores"):
+        exported(torch.full(shape, torch.inf, dtype=torch.float64))

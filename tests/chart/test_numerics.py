@@ -6,7 +6,6 @@ import pytest
 import torch
 
 import grammar_torch as gt
-from grammar_torch.chart.definition import inside
 from tests.chart.oracle import LAYOUTS, RULE_KINDS, assert_close, random_problem
 
 
@@ -57,10 +56,10 @@ def test_the_gradient_of_an_impossible_symbol_does_not_overflow():
     assert_close(dist.expected_counts.rules[:, [0, 1], [0, 1]], [[0, 0], [0, 29]], 1e-5)
 
 
-def test_absent_rules_alone_keep_the_fast_arithmetic():
+def test_absent_rules_alone_keep_the_fast_arithmetic(passes):
     dist = gt.ParseDistribution(torch.randn(2, 9, 1), two_languages(), torch.zeros(2))
-    chart = inside.log_inside(dist._forest.schedule, dist._forest.arrange(dist._weights))
-    assert chart.cells.dtype == torch.float32
+    assert dist.inside[:, 0, 9].isinf().tolist() == [[True, False]] * 2
+    assert passes == [("torch", "log_chart", "float32", 2)]
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

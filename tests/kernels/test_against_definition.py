@@ -7,8 +7,9 @@ import pytest
 import torch
 
 import grammar_torch as gt
-from grammar_torch.chart.backends import passes
 from tests.chart.oracle import assert_close, random_brackets, random_problem
+
+pytestmark = pytest.mark.usefixtures("on_kernels")
 
 LENGTHS = (13, 1, 9, 2, 20, 11, 17)
 # (N, T, S): the papers' layout; torch-struct's, whose words are folded; and mixtures.
@@ -114,31 +115,17 @@ def test_a_scaled_loss_scales_the_counts(factor):
         assert_close(found.double() / factor, expected, 1e-5)
 
 
-@pytest.fixture
-def passes_made(monkeypatch):
-    """The dtype and the number of sentences of each try."""
-    made, settled = [], passes._settled
-
-    def counted(kind, planner, operands):
-        made.append((operands.words.dtype, len(planner.outline.lengths)))
-        return settled(kind, planner, operands)
-
-    monkeypatch.setattr(passes, "_settled", counted)
-    monkeypatch.delattr(passes, "by_definition")
-    return made
-
-
-def test_a_finite_mask_is_not_done_again(passes_made):
+def test_a_finite_mask_is_not_done_again(passes):
     terms, rules, root = torch.randn(3, 9, 6), torch.randn(3, 9, 9), torch.randn(3)
     totals = []
     for fill in (-math.inf, -1e9):
         rules[0, 3:, 3:] = fill
         totals.append(gt.ParseDistribution(terms, rules, root).log_partition)
     assert torch.equal(*totals)
-    assert passes_made == [(torch.float32, 3)] * 2
+    assert passes == [("numba", "inside", "float32", 3)] * 2
 
 
-def test_only_the_sentence_whose_z_underflowed_is_done_again(passes_made):
+def test_only_the_sentence_whose_z_underflowed_is_done_again(passes):
     rules = torch.full((2, 2, 2), -math.inf)
     rules[0, 0, 0] = rules[1, 1, 1] = 0
     terms = torch.zeros(3, 4, 2)
@@ -146,4 +133,7 @@ def test_only_the_sentence_whose_z_underflowed_is_done_again(passes_made):
     terms[2, 0, 0] = terms[2, 1, 1] = -math.inf
     log_z = gt.ParseDistribution(terms, rules, torch.zeros(2)).log_partition
     assert_close(log_z, [math.log(10), math.log(5) - 200, -math.inf], 1e-6)
-    assert passes_made == [(torch.float32, 3), (torch.float64, 1)]
+    assert [each for each in passes if each.name != "derivable"] == [
+        ("numba", "inside", "float32", 3),
+        ("numba", "inside", "float64", 1),
+    ]

@@ -8,8 +8,7 @@ import pytest
 import torch
 
 import grammar_torch as gt
-from grammar_torch.chart.backends import passes
-from grammar_torch.chart.backends.cpu import kernel_calls
+from grammar_torch.errors import ConfigError
 from grammar_torch.kernels.cpu import cache, launch
 from grammar_torch.kernels.cpu.plan import GRAPH
 
@@ -65,29 +64,21 @@ def test_a_compile_says_so_and_a_broken_numba_is_named(tmp_path, monkeypatch, ca
     assert "Compiling" in capsys.readouterr().err
 
 
-def test_the_setting_overrides_the_environment(monkeypatch):
-    launches = []
-    monkeypatch.setattr(kernel_calls, "launch", lambda *a: launches.append(launch.launch(*a)))
-
-    def uses_kernels(work=lambda: gt.ParseDistribution(*ONE_SYMBOL).log_partition):
-        launches.clear()
-        work()
-        return bool(launches)
-
-    monkeypatch.delenv(passes.SWITCH, raising=False)
-    assert uses_kernels() and "numba" not in sys.modules
-    with gt.use_kernels(False):
-        assert not uses_kernels()
-    quick = {"restarts": 1, "iterations": 1}
-    assert uses_kernels(lambda: gt.induce(gt.toy_treebank(5), 2, **quick))
-    assert not uses_kernels(lambda: gt.induce(gt.toy_treebank(5), 2, kernels=False, **quick))
-    monkeypatch.setenv(passes.SWITCH, "0")
-    assert not uses_kernels()
-    with gt.use_kernels(True):
-        assert uses_kernels()
+def test_a_forced_back_end_that_cannot_compile_is_an_error(compiled, monkeypatch):
+    monkeypatch.setitem(sys.modules, "numba", None)
+    monkeypatch.setenv("GRAMMAR_TORCH_BACKEND", "numba")
+    with pytest.warns(gt.GrammarTorchWarning), pytest.raises(ConfigError, match="cannot run here"):
+        _ = gt.ParseDistribution(*ONE_SYMBOL).count
 
 
-def test_python_threads_give_the_same_bits_as_torchs_and_may_call_at_once(monkeypatch):
+def test_a_pass_launches_a_compiled_kernel_without_importing_numba(on_kernels):
+    with torch.profiler.profile() as profile:
+        assert gt.ParseDistribution(*ONE_SYMBOL).count.tolist() == [5, 5]
+    assert "grammar_torch::dense_inside" in {event.name for event in profile.events()}
+    assert "numba" not in sys.modules
+
+
+def test_python_threads_give_the_same_bits_as_torchs_and_may_call_at_once(on_kernels, monkeypatch):
     terms, rules, root = torch.randn(6, 15, 5), torch.randn(5, 5, 5), torch.randn(5)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     results = []

@@ -1,8 +1,8 @@
 """Write-once tables whose gradients cost no more than their values.
 
 Under plain autograd, each read from a table makes a gradient as large as the whole table, so a
-pass that should be linear becomes quadratic. Here the table is handed from each access to the
-next. Backward then hands a single gradient buffer down the same chain, last block first.
+pass that should be linear becomes quadratic. Here each access takes the table as an input and gives
+it as an output. Backward then passes one gradient buffer along that chain, last block first.
 """
 
 from collections.abc import Sequence
@@ -15,12 +15,12 @@ from grammar_torch.chart.schedule.rows import Rows
 
 
 class Access(NamedTuple):
-    """Some `rows` of one `table`, scaled on the way in or out by constant `weights`."""
+    """A read or a write of some `rows` of one `table`, multiplied by constant `weights`."""
 
     table: int
     rows: Rows
     weights: Tensor | None = None
-    columns: int | None = None  # The first so many, where not all.
+    columns: int | None = None  # The number of leading columns to use, or None for all.
 
     def take(self, tables: Sequence[Tensor]) -> Tensor:
         return self.rows.take(self.within(tables), self.weights)
@@ -31,7 +31,7 @@ class Access(NamedTuple):
 
 
 class Tables:
-    """Tables `[..., rows, width]`. A write adds to its rows, and waits for the next read."""
+    """Tables `[..., rows, width]`. A write adds to its rows, and is delayed until the next read."""
 
     def __init__(self, tables: Sequence[Tensor], log_gradients: bool = False) -> None:
         self.tables = tuple(tables)
@@ -45,25 +45,30 @@ class Tables:
         self._values.append(values)
 
     def read(self, reads: Sequence[Access]) -> tuple[Tensor, ...]:
-        plan = _Plan(self._shapes, self._writes, reads, self._log_gradients)
-        outputs = _exchange(plan, *self.tables, *self._values)
+        transfer = _Transfer(self._shapes, self._writes, reads, self._log_gradients)
+        outputs = _exchange(transfer, *self.tables, *self._values)
         self._writes, self._values = [], []
         self.tables = outputs[: len(self.tables)]
         return outputs[len(self.tables) :]
 
 
-class _Plan(NamedTuple):
+class _Transfer(NamedTuple):
+    """Some writes and then some reads, which autograd sees as one operation."""
+
     shapes: tuple[torch.Size, ...]
     writes: Sequence[Access]
     reads: Sequence[Access]
     log_gradients: bool
     sums_logs: bool = False
 
-    def transposed(self) -> "_Plan":
-        return _Plan(self.shapes, self.reads, self.writes, False, self.log_gradients)
+    def transposed(self) -> "_Transfer":
+        return _Transfer(self.shapes, self.reads, self.writes, False, self.log_gradients)
 
     def run(self, *inputs: Tensor | None) -> tuple[Tensor, ...]:
-        """Add values into the tables, then copy rows out. `None` stands for all zeros."""
+        """Take the tables and the values to write, and return the tables and the rows read.
+
+        An input of None stands for all zeros.
+        """
         like = next(tensor for tensor in inputs if tensor is not None)
         zero = -torch.inf if self.sums_logs else 0.0
         tables = [
@@ -82,22 +87,22 @@ class _Plan(NamedTuple):
 
 
 class _Exchange(torch.autograd.Function):
-    """Writing and reading are each other's transpose, so one function serves every order."""
+    """A read is the transpose of a write, so this one Function gives derivatives of any order."""
 
     @staticmethod
-    def forward(ctx: Any, plan: _Plan, *inputs: Tensor | None) -> tuple[Tensor, ...]:
-        ctx.plan = plan
+    def forward(ctx: Any, transfer: _Transfer, *inputs: Tensor | None) -> tuple[Tensor, ...]:
+        ctx.transfer = transfer
         ctx.set_materialize_grads(False)
-        return plan.run(*inputs)
+        return transfer.run(*inputs)
 
     @staticmethod
-    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grad_outputs: Tensor | None) -> tuple[Tensor | None, ...]:
         needed = ctx.needs_input_grad
-        if all(gradient is None for gradient in gradients):
+        if all(gradient is None for gradient in grad_outputs):
             return (None,) * len(needed)
-        results = (None, *_exchange(ctx.plan.transposed(), *gradients))
+        results = (None, *_exchange(ctx.transfer.transposed(), *grad_outputs))
         return tuple(result if need else None for result, need in zip(results, needed, strict=True))
 
 
-def _exchange(plan: _Plan, *inputs: Tensor | None) -> tuple[Tensor, ...]:
-    return _Exchange.apply(plan, *inputs) if torch.is_grad_enabled() else plan.run(*inputs)
+def _exchange(transfer: _Transfer, *inputs: Tensor | None) -> tuple[Tensor, ...]:
+    return _Exchange.apply(transfer, *inputs) if torch.is_grad_enabled() else transfer.run(*inputs)

@@ -1,14 +1,15 @@
-"""Where the cells of an inside pass are kept between being written and being read."""
+"""The chart of one inside pass. A *cell* holds the weight of each symbol over one span."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from grammar_torch.chart.definition.cell_store import Access, Tables
+from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import Rules
 from grammar_torch.chart.schedule.blocks import Block, Schedule
 from grammar_torch.chart.schedule.budgets import CHART_HINT
@@ -16,33 +17,19 @@ from grammar_torch.chart.schedule.rows import Window
 from grammar_torch.chart.semirings import Semiring
 from grammar_torch.runtime.limits import numbers_at_once, require_memory
 
-# Past this many numbers, and past what an accelerator can spare, backward
-# reads the children again instead of keeping copies of them.
+# If the children at all splits hold more numbers than this, and more than an accelerator can spare,
+# backward reads them from the tables again instead of saving copies of them.
 _MOST_KEPT_CHILDREN = 2**25
 
 
-class CellScores(NamedTuple):
-    """Log weights in the order of a schedule."""
-
-    words: Tensor  # [*schedule.words.shape, T]
-    rules: Rules
-    root: Tensor  # [S] or [B, S]
-    spans: Tensor | None = None  # [..., cells, 1] or [..., cells, N]; -inf where not valid
-
-    def to(self, dtype: torch.dtype) -> "CellScores":
-        spans = None if self.spans is None else self.spans.to(dtype)
-        rules = self.rules.map(lambda tensor: tensor.to(dtype))
-        return CellScores(self.words.to(dtype), rules, self.root.to(dtype), spans)
-
-
 class Chart:
-    """The cells of one pass, as values of one semiring."""
+    """The cells of one pass, as values of one semiring. `scores` follow the schedule's order."""
 
-    def __init__(self, semiring: Semiring, schedule: Schedule, scores: CellScores) -> None:
+    def __init__(self, semiring: Semiring, schedule: Schedule, scores: Weights) -> None:
         self.semiring, self.schedule = semiring, schedule
-        self._require_room(scores)
+        self._require_memory(scores)
         self.words, rules, spans = self._lift(scores)
-        self.rules = rules.combiner(semiring, schedule, self.words.shape[-1])
+        self.rules = rules.inside_algebra(semiring, schedule, self.words.shape[-1])
         self.span_scores = self._by_block(spans)
         self.blocks: list[Tensor] = []
 
@@ -63,7 +50,7 @@ class Chart:
 
     @contextmanager
     def children(self, block: Block) -> Iterator[Sequence[Tensor]]:
-        """The children of a block's cells at all their splits, as the rules want them."""
+        """Read the children of a block's cells at all their splits, for `rules.combine`."""
         accesses = self._accesses(block)
         children = self.tables.read(accesses)
         if self._rereads and children[0].requires_grad:
@@ -73,6 +60,7 @@ class Chart:
             yield children
 
     def write(self, block: Block, parents: Tensor) -> None:
+        """Record the cells `[..., cells, N]` of a block."""
         self.blocks.append(parents)
         self._store(block, parents)
 
@@ -82,19 +70,20 @@ class Chart:
         return torch.cat(self.blocks, -2)
 
     def values(self, index: tuple[Tensor, ...] = ()) -> Tensor:
-        """The cells at `index`, or all of them."""
+        """Return the cells at `index`, or all of them."""
         return cells_at(self.cells, index)
 
-    def _lift(self, scores: CellScores) -> tuple[Tensor, Rules, Tensor | None]:
+    def _lift(self, scores: Weights) -> tuple[Tensor, Rules, Tensor | None]:
+        """Convert the words, the rules and the span scores to values of the semiring."""
         lift = self.semiring.lift
         spans = None if scores.spans is None else lift(scores.spans)
-        return lift(scores.words), scores.rules.map(lift), spans
+        return lift(scores.terms), scores.rules.map(lift), spans
 
     def _accesses(self, block: Block) -> list[Access]:
         return [Access(read.table, read.rows) for read in self.rules.reads(block)]
 
     def _store(self, block: Block, phrases: Tensor, weights: Tensor | None = None) -> None:
-        """Keep `phrases`, times constant `weights` if there are any, for later blocks to read."""
+        """Store `phrases`, times constant `weights` if there are any, for later blocks to read."""
         if self.rules.stores_phrases_as_given:
             self.tables.write(Access(0, block.parents, weights, phrases.shape[-1]), phrases)
             return
@@ -106,7 +95,7 @@ class Chart:
         sizes = [block.parents.shape[-1] for block in self.schedule.blocks]
         return [None] * len(sizes) if cells is None else cells.split(sizes, -2)
 
-    def _require_room(self, scores: CellScores) -> None:
+    def _require_memory(self, scores: Weights) -> None:
         schedule, rules = self.schedule, scores.rules
         widest = max(torch.Size(block.left.shape).numel() for block in schedule.blocks)
         numbers = 4 * (schedule.rows + widest) * rules.stored_width
@@ -114,7 +103,7 @@ class Chart:
         if torch.is_grad_enabled():
             numbers += schedule.splits
         what = f"A chart of {schedule.cells:,} spans and {rules.symbols:,} symbols"
-        require_memory(numbers, scores.words, what, CHART_HINT)
+        require_memory(numbers, scores.terms, what, CHART_HINT)
 
 
 def cells_at(cells: Tensor, index: tuple[Tensor, ...]) -> Tensor:
@@ -125,7 +114,7 @@ def cells_at(cells: Tensor, index: tuple[Tensor, ...]) -> Tensor:
 def _rereading(
     tables: Sequence[Tensor], accesses: Sequence[Access], children: Sequence[Tensor]
 ) -> torch.autograd.graph.saved_tensors_hooks:
-    """Make autograd keep the tables, which are quadratic, in place of the cubic children."""
+    """Make autograd save the tables, of O(n²) numbers, in place of the children, of O(n³)."""
     values = [table.detach() for table in tables]
     access_by_address = {
         child.untyped_storage().data_ptr(): access

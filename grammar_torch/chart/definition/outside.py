@@ -11,10 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.definition.cells import CellScores, Chart
+from grammar_torch.chart.definition.cells import Chart
 from grammar_torch.chart.definition.inside import inside
-from grammar_torch.chart.inputs.forest import Forest, Weights
-from grammar_torch.chart.inputs.gradients import recording, usable
+from grammar_torch.chart.definition.layout import Layout
+from grammar_torch.chart.inputs.forest import Forest
+from grammar_torch.chart.inputs.gradients import recording, saveable
+from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.schedule.blocks import Schedule
 from grammar_torch.chart.semirings import Log, Semiring, in_log_space
 from grammar_torch.runtime.devices import widest_float
@@ -23,22 +25,22 @@ Transpose = Callable[[Tensor], tuple[Tensor, ...]]
 
 
 def log_outside(forest: Forest, weights: Weights) -> Tensor:
-    """`[B, n+1, n+1, S]`, -inf at spans that are not valid."""
-    widest, forest = widest_float(weights.terms.device), forest.full()
+    """Return the log outside scores `[B, n+1, n+1, S]`, -inf at the spans that are not allowed."""
+    widest, layout = widest_float(weights.terms.device), Layout.of(forest, weights.rules, full=True)
     with recording():
-        scores = forest.arrange(weights.map(lambda part: usable(part.detach()).to(widest)))
-        words, cells = in_log_space(lambda log: _log_gradients(log, forest.schedule, scores))
-    rows, row_of_span = forest.by_span(words, cells, weights.rules.symbols)
+        scores = layout.arrange(weights.map(lambda part: saveable(part.detach()).to(widest)))
+        words, cells = in_log_space(lambda log: _log_gradients(log, layout.schedule, scores))
+    rows, row_of_span = layout.by_span(words, cells, weights.rules.symbols)
     outside = rows[row_of_span].masked_fill(~forest.allowed.unsqueeze(-1), -torch.inf)
     return outside.to(weights.terms.dtype)
 
 
-def _log_gradients(
-    log: Log, schedule: Schedule, scores: CellScores
-) -> tuple[Tensor, Tensor | None]:
-    words = scores.words.detach().requires_grad_()
+def _log_gradients(log: Log, schedule: Schedule, scores: Weights) -> tuple[Tensor, Tensor | None]:
+    """Return the log outside scores of the words, and of the cells if there are any."""
+    words = scores.terms.detach().requires_grad_()
 
     def from_root(width: int, cells: Tensor) -> Tensor:
+        """Return the root's weights at the spans that are whole sentences, and -inf elsewhere."""
         size = cells.shape[-1]
         root = scores.root[..., -size:] if width == 1 else scores.root[..., :size]
         seeds = torch.full_like(cells, -torch.inf)
@@ -47,7 +49,7 @@ def _log_gradients(
 
     if not schedule.blocks:
         return from_root(1, words), None
-    chart = inside(Chart(_LogGradients(log), schedule, scores._replace(words=words)))
+    chart = inside(Chart(_LogGradients(log), schedule, scores._replace(terms=words)))
     by_width = [words, *chart.blocks]
     outsides = [from_root(width, cells) for width, cells in enumerate(by_width, start=1)]
 
@@ -62,7 +64,7 @@ def _log_gradients(
 
 
 class _Linear(torch.autograd.Function):
-    """An operation given with its transpose in log space."""
+    """An operation that is linear in real numbers. Its backward is its transpose, in log space."""
 
     @staticmethod
     def forward(
@@ -72,12 +74,15 @@ class _Linear(torch.autograd.Function):
         return operation(*inputs)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, *ctx.transpose(gradient)
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, *ctx.transpose(grad_output)
 
 
 class _LogGradients(Semiring):
-    """The log semiring, for passes that use each value once: autograd cannot add up logarithms."""
+    """The log semiring, whose backward carries the logarithms of gradients.
+
+    A pass must use each value only once, since autograd would add two such gradients as numbers.
+    """
 
     log_gradients = True
 
@@ -85,21 +90,21 @@ class _LogGradients(Semiring):
         self.log = log
 
     def plus(self, a: Tensor, b: Tensor) -> Tensor:
-        return _Linear.apply(self.log.plus, lambda above: (above, above), a, b)
+        return _Linear.apply(self.log.plus, lambda grad: (grad, grad), a, b)
 
     def times(self, a: Tensor, b: Tensor) -> Tensor:
-        return self._product(torch.add, a, b, lambda above: above + b, lambda above: above + a)
+        return self._product(torch.add, a, b, lambda grad: grad + b, lambda grad: grad + a)
 
     def matmul(self, a: Tensor, b: Tensor) -> Tensor:
         matmul = self.log.matmul
         return self._product(
-            matmul, a, b, lambda above: matmul(above, b.mT), lambda above: matmul(a.mT, above)
+            matmul, a, b, lambda grad: matmul(grad, b.mT), lambda grad: matmul(a.mT, grad)
         )
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         return _Linear.apply(
             self.log.dot,
-            lambda above: (above.unsqueeze(-2) + right, above.unsqueeze(-2) + left),
+            lambda grad: (grad.unsqueeze(-2) + right, grad.unsqueeze(-2) + left),
             left,
             right,
         )
@@ -107,14 +112,14 @@ class _LogGradients(Semiring):
     def select(self, values: Tensor, index: Tensor) -> Tensor:
         return _Linear.apply(
             lambda _: self.log.select(values, index),
-            lambda above: (self.log.collect(above, index, values.shape[-1]),),
+            lambda grad: (self.log.collect(grad, index, values.shape[-1]),),
             values,
         )
 
     def collect(self, values: Tensor, index: Tensor, size: int) -> Tensor:
         return _Linear.apply(
             lambda _: self.log.collect(values, index, size),
-            lambda above: (self.log.select(above, index),),
+            lambda grad: (self.log.select(grad, index),),
             values,
         )
 
@@ -126,9 +131,8 @@ class _LogGradients(Semiring):
         for_a: Callable[[Tensor], Tensor],
         for_b: Callable[[Tensor], Tensor],
     ) -> Tensor:
-        def transpose(above: Tensor) -> tuple[Any, ...]:
-            return for_a(above) if a.requires_grad else None, for_b(
-                above
-            ) if b.requires_grad else None
+        def transpose(grad: Tensor) -> tuple[Any, ...]:
+            grad_a = for_a(grad) if a.requires_grad else None
+            return grad_a, for_b(grad) if b.requires_grad else None
 
         return _Linear.apply(operation, transpose, a, b)

@@ -1,4 +1,4 @@
-"""The log semiring for span scores alone, at one number a cell."""
+"""The inside pass of a span CRF in the log semiring, with one number in each cell."""
 
 import copy
 from collections.abc import Callable
@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.definition.cell_store import Access, Tables
-from grammar_torch.chart.definition.cells import CellScores, Chart, cells_at
+from grammar_torch.chart.definition.cells import Chart, cells_at
+from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.numerics import log_math
 from grammar_torch.chart.rules import Rules, SpanRules
 from grammar_torch.chart.schedule.blocks import Schedule
@@ -23,32 +24,30 @@ class SpanOnlyChart(Chart):
     With no rules to multiply by, that takes fewer operations than scaling, and cannot underflow.
     """
 
-    def __init__(self, schedule: Schedule, scores: CellScores) -> None:
+    def __init__(self, schedule: Schedule, scores: Weights) -> None:
         self._labels, self._rows = scores.rules.symbols, _rows_of_cells(schedule)
-        spans = scores.words.new_zeros(1) if scores.spans is None else scores.spans
+        spans = scores.terms.new_zeros(1) if scores.spans is None else scores.spans
         self._spans = spans.expand(*self._rows.shape, self._labels)
         self._span_totals = _over_labels(self._spans)
         super().__init__(Log(), schedule, scores)
-        # Writes add up, so the span scores can all go into the table at once, ahead of the sums.
+        # A write adds to its row, so all the span scores can be written now, before the pass.
         self.tables.write(_at(self._rows), self._span_totals)
 
     def filled_by(self, inside: Callable[[Chart], Chart]) -> "SpanOnlyChart":
-        """`inside(self)`, as one step for autograd, whose work for each block exceeds the sums."""
+        """Run `inside(self)` as one autograd node. A node for each block would be slower."""
         self.tables.read([])
         empty = copy.copy(self)
 
         def fill(table: Tensor, semiring: Log) -> Tensor:
             chart = copy.copy(empty)
-            chart.tables, chart.blocks = Tables([_private(table)]), []
-            chart.rules = SpanRules(1, table).combiner(semiring, chart.schedule, 1)
+            chart.tables, chart.blocks = Tables([_writable_copy(table)]), []
+            chart.rules = SpanRules(1, table).algebra(semiring)
             inside(chart).tables.read([])
             return chart.tables.tables[0]
 
         (table,) = self.tables.tables
-        filled = (
-            _Fill.apply(fill, self.schedule, table) if table.requires_grad else fill(table, Log())
-        )
-        self.tables = Tables([filled])
+        run = _Fill.apply if table.requires_grad else lambda *_: fill(table, Log())
+        self.tables = Tables([run(fill, self.schedule, table)])
         return self
 
     def values(self, index: tuple[Tensor, ...] = ()) -> Tensor:
@@ -58,55 +57,55 @@ class SpanOnlyChart(Chart):
         span_totals = log_math.shift(cells_at(self._span_totals, index))
         return totals + (cells_at(self._spans, index) - span_totals)
 
-    def _lift(self, scores: CellScores) -> tuple[Tensor, Rules, Tensor | None]:
-        words = _over_labels(scores.words)
+    def _lift(self, scores: Weights) -> tuple[Tensor, Rules, Tensor | None]:
+        words = _over_labels(scores.terms)
         return words, SpanRules(1, words), None
 
 
-class _KeepingShares(Log):
+class _SavingLog(Log):
+    """Saves, for each block, the probability of each split given its span."""
+
     def __init__(self) -> None:
-        self.shares: list[
-            Tensor
-        ] = []  # For each block: the probability of a split, given its span.
+        self.softmaxes: list[Tensor] = []
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
-        total, shares = log_math.sum_and_shares(-2, left.dtype, left, right)
-        self.shares.append(shares)
+        total, softmax = log_math.log_sum_and_softmax(-2, left.dtype, left, right)
+        self.softmaxes.append(softmax)
         return total
 
 
 class _Fill(torch.autograd.Function):
-    """Backward hands each cell's gradient to its children, in the shares of its splits."""
+    """Backward is the outside pass: each split gets its span's gradient times its probability."""
 
     @staticmethod
     def forward(
         ctx: Any, fill: Callable[[Tensor, Log], Tensor], schedule: Schedule, table: Tensor
     ) -> Tensor:
-        ctx.fill, ctx.blocks, semiring = fill, schedule.blocks, _KeepingShares()
+        ctx.fill, ctx.blocks, semiring = fill, schedule.blocks, _SavingLog()
         filled = fill(table, semiring)
-        ctx.save_for_backward(table, *semiring.shares)
+        ctx.save_for_backward(table, *semiring.softmaxes)
         return filled
 
     @staticmethod
-    def backward(ctx: Any, above: Tensor) -> tuple[Tensor | None, ...]:
-        (table, *shares), gradient = ctx.saved_tensors, _private(above)
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        (table, *softmaxes), gradient = ctx.saved_tensors, _writable_copy(grad_output)
         if torch.is_grad_enabled():  # For a higher derivative, autograd follows the pass itself.
             filled = ctx.fill(table, Log())
             return None, None, *torch.autograd.grad(filled, table, gradient, create_graph=True)
-        for (parents, left, right), share in zip(ctx.blocks[::-1], shares[::-1], strict=True):
-            by_split = share * parents.peek(gradient).unsqueeze(-2)
+        for (parents, left, right), softmax in zip(ctx.blocks[::-1], softmaxes[::-1], strict=True):
+            by_split = softmax * parents.peek(gradient).unsqueeze(-2)
             left.add(gradient, by_split, None)
             right.add(gradient, by_split, None)
         return None, None, gradient
 
 
-def _private(table: Tensor) -> Tensor:
-    """A copy to write into. Unlike a clone's, its gradients of every order are copies too."""
+def _writable_copy(table: Tensor) -> Tensor:
+    """Return a copy to write into. Unlike a clone's, its gradients are copies too."""
     return table * 1
 
 
 def _over_labels(scores: Tensor) -> Tensor:
-    """In the widest float: sums grow with the sentence, and would lose their decimals."""
+    """Sum out the labels, in the widest float, because the scores grow with the sentence."""
     return log_math.log_sum(-1, widest_float(scores.device), scores).unsqueeze(-1)
 
 
@@ -115,8 +114,9 @@ def _at(rows: Tensor) -> Access:
 
 
 def _rows_of_cells(schedule: Schedule) -> Tensor:
+    """Return the row of the chart's table that holds each cell."""
     if not schedule.is_full:
         return torch.arange(schedule.words.shape[0], schedule.rows, device=schedule.lengths.device)
     assert schedule.places is not None
-    (sentence, start, end), posts = schedule.places, schedule.words.shape[1] + 1
-    return end.add(start, alpha=posts).add(sentence, alpha=posts**2)
+    (sentence, start, end), n_fenceposts = schedule.places, schedule.words.shape[1] + 1
+    return end.add(start, alpha=n_fenceposts).add(sentence, alpha=n_fenceposts**2)

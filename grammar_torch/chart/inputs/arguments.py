@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.rules import DenseRules, Rules
+from grammar_torch.chart.rules.base import require_scores
 from grammar_torch.chart.schedule.brackets import Lengths, listed_lengths
 from grammar_torch.errors import ChartError
 
 
 def as_tensor(name: str, value: Any) -> Any:
-    """A NumPy array as a tensor of its own, and anything else as it is."""
+    """Copy a NumPy array into a tensor, and return anything else as it is."""
     if not isinstance(value, np.ndarray):
         return value
     try:
@@ -25,21 +26,14 @@ def as_tensor(name: str, value: Any) -> Any:
 
 
 def checked_scores(name: str, value: Any, layout: str, *ndims: int, axes: int) -> Tensor:
-    """A floating-point tensor with one of the `ndims`, whose last `axes` are not empty."""
+    """Convert a NumPy array, check the scores as `require_scores` does, and return them."""
     value = as_tensor(name, value)
-    if not isinstance(value, Tensor):
-        raise ChartError(f"{name} is a {type(value).__name__}: expected a tensor {layout}.")
-    if value.is_nested or value.layout != torch.strided:
-        raise ChartError(f"{name} is sparse or nested: expected a plain, padded tensor {layout}.")
-    if not value.is_floating_point() or value.element_size() < 2:
-        raise ChartError(f"{name} is {value.dtype}: expected floating-point log weights.")
-    if value.ndim not in ndims or 0 in value.shape[-axes:]:
-        raise ChartError(f"{name} has shape {list(value.shape)}: expected {layout}.")
+    require_scores(name, value, layout, *ndims, axes=axes)
     return value
 
 
 def checked_rules(terms: Tensor, rules: Any, root: Any) -> tuple[Tensor | Rules, Tensor]:
-    """`rules` and `root`, once they are known to have the symbols and the device of `terms`."""
+    """Check that `rules` and `root` have the symbols and the device of `terms`, and return them."""
     if not isinstance(rules, Rules):
         layout = "[N, S, S], [B, N, S, S] or LowRankRules, with N <= S"
         rules = checked_scores("rules", rules, layout, 3, 4, axes=3)
@@ -69,7 +63,7 @@ def as_rules(rules: Tensor | Rules) -> Rules:
 
 
 def per_sentence(rules: Rules, root: Tensor) -> list[tuple[str, Tensor]]:
-    """Those tensors of a grammar that have a batch axis, each under its argument's name."""
+    """Return the tensors of a grammar that have a batch axis, each with its argument's name."""
     named = [("rules", tensor) for tensor in rules.tensors if tensor.ndim > rules.axes]
     return [*named, ("root", root)] if root.ndim > 1 else named
 
@@ -77,9 +71,9 @@ def per_sentence(rules: Rules, root: Tensor) -> list[tuple[str, Tensor]]:
 def checked_grammar(
     terms: Tensor, rules: Tensor | Rules, root: Tensor, sentences: int | None
 ) -> tuple[Tensor, Rules, Tensor]:
-    """The three in float32 or float64, with `root` over all S symbols.
+    """Check the weights, and return them in float32 or float64, with `root` over all S symbols.
 
-    `sentences` is None where nothing may be given per sentence.
+    `sentences` is the length that a batch axis must have, or None if there must be no such axis.
     """
     rules, root = checked_rules(terms, rules, root)
     rules = as_rules(rules)
@@ -93,17 +87,18 @@ def checked_grammar(
 
 
 def summing_dtype(tensors: Sequence[Tensor]) -> torch.dtype:
-    """The widest of their types, and float32 at least."""
+    """Return the widest of the tensors' dtypes, and at least float32."""
     return functools.reduce(torch.promote_types, {t.dtype for t in tensors}, torch.float32)
 
 
 def over_all_symbols(root: Tensor, symbols: int) -> Tensor:
+    """Pad root weights `[..., N]` with -inf to `[..., S]`."""
     missing = symbols - root.shape[-1]
     return torch.nn.functional.pad(root, (0, missing), value=-torch.inf) if missing else root
 
 
 def common_batch(named: Sequence[tuple[str, Any]]) -> int:
-    """The size that the first axes of these arrays broadcast to."""
+    """Return the size that the first axes of these arrays broadcast to."""
     batch, source = 1, ""
     for name, array in named:
         if batch == 1:
@@ -116,7 +111,7 @@ def common_batch(named: Sequence[tuple[str, Any]]) -> int:
 
 
 def count_entries(listed: Any) -> int | None:
-    """How many sentences `lengths` or `brackets` speak of, if that can be told."""
+    """Return the number of sentences in `lengths` or `brackets`, or None if it has no `len`."""
     is_scalar = getattr(listed, "ndim", None) == 0
     return len(listed) if isinstance(listed, Sized) and not is_scalar else None
 
@@ -159,7 +154,7 @@ def checked_symbol(name: str, symbol: object, symbols: int) -> int | None:
 
 
 def checked_mask(mask: Any, chart_shape: tuple[int, int, int]) -> Tensor:
-    """Expanded to `chart_shape`."""
+    """Check a mask of spans, and return it expanded to `chart_shape`."""
     mask, shapes = as_tensor("mask", mask), (chart_shape, (1, *chart_shape[1:]))
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool or mask.shape not in shapes:
         is_tensor = isinstance(mask, Tensor)
@@ -171,13 +166,10 @@ def checked_mask(mask: Any, chart_shape: tuple[int, int, int]) -> Tensor:
 
 
 def checked_span_scores(scores: Any, terms: Tensor, symbols: int) -> Tensor:
-    posts = terms.shape[1] + 1
-    layout = (
-        f"[B, n+1, n+1] = {[terms.shape[0], posts, posts]}, with or without a last axis of "
-        f"S = {symbols}"
-    )
+    spans = (terms.shape[1] + 1,) * 2
+    layout = f"[B, n+1, n+1] = {[len(terms), *spans]}, with or without a last axis of S = {symbols}"
     scores = checked_scores("span_scores", scores, layout, 3, 4, axes=2)
-    if scores.shape[1:] not in ((posts, posts), (posts, posts, symbols)):
+    if scores.shape[1:] not in (spans, (*spans, symbols)):
         raise ChartError(f"span_scores has shape {list(scores.shape)}: expected {layout}.")
     require_device("span_scores", scores, terms.device)
     return scores

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree as pytree
 
 from grammar_torch.errors import ChartError
 from grammar_torch.runtime.nesting import TensorHolder
+from grammar_torch.runtime.torch_internals import register_pytree
 
 if TYPE_CHECKING:
     import nltk
@@ -22,10 +22,13 @@ LabelledSpan = tuple[int, int, int]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Derivations(TensorHolder):
-    """`nodes [..., B, 2n-1, 3]`: each tree's `(i, j, symbol)` in preorder, padded with -1.
+    """A batch of labelled binary trees.
 
-    Leading axes count the samples, or the k best. A missing tree is all padding. The nodes that
-    bear the `empty_label` are left out of `spans` and `to_trees`, which are then of any arity.
+    Args:
+        nodes: `[..., B, 2n-1, 3]`, each tree's `(i, j, symbol)` in preorder, padded with -1.
+            Leading axes count the samples, or the k best. A missing tree is all padding.
+        empty_label: The symbol whose nodes `spans` and `to_trees` leave out, so that their trees
+            may have any arity.
 
     >>> tree = Derivations.from_spans([[(0, 2, 0), (0, 1, 1), (1, 2, 2)]])
     >>> print(tree.to_trees([["dogs", "bark"]], ["S", "N", "V"])[0])
@@ -39,7 +42,7 @@ class Derivations(TensorHolder):
 
     @classmethod
     def from_spans(cls, spans: Sequence[Any], device: torch.device | str = "cpu") -> "Derivations":
-        """From lists like `spans`. A tree's nodes may come in any order."""
+        """Build trees on `device` from nested lists like `spans`, whose nodes are in any order."""
         trees, shape = list(spans), [len(spans)]
         try:
             while any(tree and not _is_node(tree[0]) for tree in trees):
@@ -82,10 +85,13 @@ class Derivations(TensorHolder):
     def to_trees(
         self, tokens: Sequence[Sequence[str]] | None = None, symbols: Sequence[str] | None = None
     ) -> list[Any]:
-        """Nested lists `[..., B]` of `nltk.Tree`, None for a missing tree.
+        """Return nested lists `[..., B]` of `nltk.Tree`, with None for a missing tree.
 
-        Without `tokens` the leaves are positions, and without `symbols` the labels are numbers.
         The root stays even if it bears the empty label, since a tree needs one.
+
+        Args:
+            tokens: The words of each sentence. Without them the leaves are positions.
+            symbols: The name of each symbol. Without them the labels are numbers.
         """
         if len(self.shape) > 1:
             return [part.to_trees(tokens, symbols) for part in self]
@@ -104,7 +110,7 @@ class Derivations(TensorHolder):
         ]
 
     def rules(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """`[..., B, 2n-1]`: each node's symbol, its children's, and whether it has children."""
+        """Return `[..., B, 2n-1]`: each node's symbol, its children's, and whether it has any."""
         start, end, symbol = self.nodes.clamp_min(0).unbind(-1)
         width, last = end - start, symbol.shape[-1] - 1
         slot = torch.arange(last + 1, device=symbol.device).expand_as(symbol)
@@ -113,12 +119,12 @@ class Derivations(TensorHolder):
         return symbol, symbol.gather(-1, left), symbol.gather(-1, right), width > 1
 
     def to_chart(self, symbols: int) -> Tensor:
-        """`[..., B, n+1, n+1, S]`, True at each node. Over samples it averages to the marginals."""
-        posts = (self.nodes.shape[-2] + 1) // 2 + 1
+        """Return a chart `[..., B, n+1, n+1, S]` of S = `symbols`, which is True at each node."""
+        size = (self.nodes.shape[-2] + 1) // 2 + 1
         start, end, symbol = self.nodes.unbind(-1)
-        place = ((start * posts + end) * symbols + symbol).clamp_min(0)
-        chart = self.nodes.new_zeros(*self.shape, posts * posts * symbols, dtype=torch.bool)
-        return chart.scatter(-1, place, start >= 0).unflatten(-1, (posts, posts, symbols))
+        place = ((start * size + end) * symbols + symbol).clamp_min(0)
+        chart = self.nodes.new_zeros(*self.shape, size * size * symbols, dtype=torch.bool)
+        return chart.scatter(-1, place, start >= 0).unflatten(-1, (size, size, symbols))
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -136,11 +142,7 @@ class Derivations(TensorHolder):
 
 
 # So that `torch.func` can map over trees, and return them.
-pytree.register_pytree_node(
-    Derivations,
-    lambda trees: ([trees.nodes], trees.empty_label),
-    lambda nodes, empty_label: Derivations(next(iter(nodes)), empty_label),
-)
+register_pytree(Derivations)
 
 
 def _is_node(item: Sequence[Any]) -> bool:
@@ -167,7 +169,7 @@ def _tree(
 ) -> "nltk.Tree":
     from nltk import Tree
 
-    finished: list[list[Any]] = []  # What each node hands to its parent.
+    finished: list[list[Any]] = []  # For each finished node, the subtrees that it gives its parent.
     for i, j, symbol in reversed(preorder):
         if j - i == 1:
             children = [str(i) if tokens is None else tokens[i]]

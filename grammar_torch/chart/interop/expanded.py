@@ -1,8 +1,9 @@
-"""`Distribution.expand`: one sentence as many, and a batch under further axes."""
+"""`Distribution.expand`: repeat one sentence over a batch, or add axes in front of the batch."""
 
+import copy
 import functools
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -10,34 +11,32 @@ from torch.distributions import Distribution, constraints, kl_divergence, regist
 
 from grammar_torch.chart.inputs.arguments import checked_shape
 from grammar_torch.chart.inputs.derivations import Derivations
-from grammar_torch.chart.interop.query_cache import Remembering
+from grammar_torch.chart.interop.query_cache import CachingDistribution
 from grammar_torch.errors import ChartError
 from grammar_torch.runtime.nesting import TensorHolder, map_tensors
 
-_TOTALS = (
-    "score",
-    "bracket_loss",
-    "entropy",
-    "cross_entropy",
-    "kl",
-)  # Methods that give `[..., B]`.
+# The methods that give one number for each sentence.
+_TOTALS = "score", "bracket_loss", "entropy", "cross_entropy", "kl"
 
 
-class Expandable(Remembering):
+class Expandable(CachingDistribution):
     """A distribution whose `batch_shape` is `[B]`."""
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Any:
-        """The same distribution for `[..., B]`, or for any B if there is one sentence."""
+        """Return the distribution with a `batch_shape` of `[..., B]`. A B of 1 may grow too."""
         shape = _checked_expansion(self.batch_shape, batch_shape)
         flat = self if shape[-1:] == self.batch_shape else self._repeated(shape[-1])
         return Expanded(flat, shape[:-1]) if len(shape) > 1 else flat
 
-    def _repeated(self, sentences: int) -> "Expandable":
-        raise NotImplementedError
+    def _repeated(self, sentences: int) -> Self:
+        """Return a copy whose one sentence is repeated. A subclass updates its own attributes."""
+        twin = copy.copy(self)
+        Distribution.__init__(twin, torch.Size([sentences]), self.event_shape, validate_args=False)
+        return twin
 
 
 class Expanded(TensorHolder, Distribution):
-    """Equal copies of a batch. An answer is worked out once; each copy draws its own samples."""
+    """Equal copies of a batch. Each answer is computed once, but samples are independent."""
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.dependent

@@ -1,27 +1,32 @@
-"""Rules that are one table `expand`ed over the batch, which a pass can take as shared."""
+"""Treat rules that are one table `expand`ed over the batch as shared, which is much faster."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.inputs.forest import Weights
+from grammar_torch.chart.backends import passes
+from grammar_torch.chart.inputs.forest import Forest
 from grammar_torch.chart.inputs.gradients import probe, pull_back, wants_graph
+from grammar_torch.chart.inputs.weights import Weights
+from grammar_torch.runtime.torch_internals import gradient_may_be_seen, shape_before_expand
 
 Total = Callable[[Weights], Tensor]
 
 
 def as_shared(weights: Weights) -> Weights:
-    """With the one table in place of expanded rules, for work that takes no gradients."""
+    """Replace expanded rules by their one table. This loses each sentence's own gradient."""
     rules = weights.rules
     if not _are_expanded(weights):
         return weights
     return weights._replace(rules=rules.map(lambda t: t[0] if t.ndim > rules.axes else t))
 
 
-def total_as_shared(total_of: Total, weights: Weights) -> Tensor:
-    """`total_of(weights)`, from the one table wherever the gradients allow it."""
+def log_partition(forest: Forest, weights: Weights) -> Tensor:
+    """Return `passes.log_partition`, from the one table wherever the gradients allow that."""
+    total_of = partial(passes.log_partition, forest)
     if not _are_expanded(weights):
         return total_of(weights)
     learned = [tensor for tensor in _per_sentence(weights) if tensor.requires_grad]
@@ -41,19 +46,16 @@ def _are_expanded(weights: Weights) -> bool:
 
 
 def _sums_its_gradient(tensor: Tensor) -> bool:
-    """Whether it was `expand` itself that made the batch axis, and so will sum over it."""
-    node: Any = tensor.grad_fn
-    if node is None or node.name() != "ExpandBackward0":
-        return False
-    before = node._saved_self_sym_sizes
-    return len(before) < tensor.ndim or before[0] == 1
+    """Return whether `expand` itself made the batch axis, so that its backward sums over it."""
+    before = shape_before_expand(tensor)
+    return before is not None and (len(before) < tensor.ndim or before[0] == 1)
 
 
 class _SharedTotal(torch.autograd.Function):
     """A pass over the one table, which finds only the sum of the sentences' gradients.
 
-    That is all that the `expand` behind the rules hands on, so each sentence is given an equal
-    share. Where the caller could see those shares, the pass is done again for each sentence.
+    The backward of `expand` needs only that sum, so each sentence is given an equal part of it. If
+    the caller could see those parts, backward repeats the pass with rules per sentence.
     """
 
     @staticmethod
@@ -62,32 +64,24 @@ class _SharedTotal(torch.autograd.Function):
         pairs = zip(tables, ctx.needs_input_grad[2:], strict=True)
         leaves = [table.detach().requires_grad_(need) for table, need in pairs]
         with torch.enable_grad():
-            total = total_of(weights.with_tensors(leaves))
+            total = total_of(Weights.from_tensors(leaves, weights.rules))
         ctx.total_of, ctx.weights = total_of, weights
         ctx.save_for_backward(total, *leaves)
         return total.detach().clone()
 
     @staticmethod
-    def backward(ctx: Any, above: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
         (total, *by), weights, needed = ctx.saved_tensors, ctx.weights, ctx.needs_input_grad[2:]
         differentiable = torch.is_grad_enabled()
-        if differentiable or _is_watched(weights):
+        if differentiable or any(map(gradient_may_be_seen, _per_sentence(weights))):
             with torch.enable_grad():
                 by = [probe(t) if t.requires_grad else t for t in weights.tensors]
-                total = ctx.total_of(weights.with_tensors(by))
+                total = ctx.total_of(Weights.from_tensors(by, weights.rules))
         wanted = [tensor for tensor, need in zip(by, needed, strict=True) if need]
-        gradients, results = iter(pull_back([total], wanted, [above], differentiable)), []
+        gradients, results = iter(pull_back([total], wanted, [grad_output], differentiable)), []
         for tensor, need in zip(weights.tensors, needed, strict=True):
             gradient = next(gradients) if need else None
             if gradient is not None and gradient.ndim < tensor.ndim:
                 gradient = (gradient / len(tensor)).expand_as(tensor)
             results.append(gradient)
         return None, None, *results
-
-
-def _is_watched(weights: Weights) -> bool:
-    """Whether this backward pass may report the gradient of the expanded rules themselves."""
-    names_its_inputs = not torch.autograd._is_checkpoint_valid()  # As `autograd.grad` does.
-    return names_its_inputs or any(
-        tensor.retains_grad or tensor._backward_hooks for tensor in _per_sentence(weights)
-    )

@@ -1,4 +1,4 @@
-"""Let `torch.compile` and `torch.func` treat a whole query as one opaque operation.
+"""Let `torch.compile`, `torch.func` and `torch.export` treat a query as one opaque operation.
 
 A pass reads lengths on the host, writes its tables in place and may call compiled kernels. No
 tracer can follow that, so none is asked to: the query always runs eagerly, on plain tensors.
@@ -13,17 +13,19 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.inputs.gradients import probe, pull_back, recording
+from grammar_torch.errors import ChartError
 from grammar_torch.runtime.eager import Function, eager
 from grammar_torch.runtime.nesting import map_tensors, tensors_in, with_tensors
+from grammar_torch.runtime.synchronisation import deferred_checks, without_sync
+from grammar_torch.runtime.torch_internals import is_transforming
 
 Flat = Callable[..., tuple[Tensor, ...]]
 
-#: Whether a transform of `torch.func` is running, whose tensors may be wrappers without values.
-is_transforming = torch._C._are_functorch_transforms_active
+_library = torch.library.Library("grammar_torch", "FRAGMENT")
 
 
 def sealed(function: Function) -> Function:
-    """Make `function` eager, and its backward pass too."""
+    """Keep `torch.compile` from tracing `function`, or its backward pass."""
 
     def compiled(*arguments: Any, **options: Any) -> Any:
         if is_transforming() or not torch.is_grad_enabled():
@@ -36,16 +38,18 @@ def sealed(function: Function) -> Function:
 def opaque(function: Function, *, random: bool = False) -> Function:
     """Seal `function`, and give it a rule for each transform of `torch.func`.
 
-    Its derivatives run it again. A `random` one is seeded, so that it draws the same noise then.
+    Each derivative runs `function` again. If it is `random`, it is seeded to draw the same noise.
     """
 
     def transformed(*arguments: Any, **options: Any) -> Any:
-        # Drawn out here, the seed obeys the `randomness` that was given to `vmap`.
+        # The seed is drawn under the transform, so that it obeys `vmap`'s `randomness`.
         seed = torch.randint(2**62, (), device="cpu") if random else None
         return _as_one_operation(_Opaque, function, seed, arguments, options)
 
     @functools.wraps(function)
     def plain(*arguments: Any, **options: Any) -> Any:
+        if torch.compiler.is_exporting() and not deferred_checks():
+            return _exported(function, arguments, options)
         return (transformed if is_transforming() else function)(*arguments, **options)
 
     return sealed(cast(Function, plain))
@@ -55,19 +59,52 @@ def opaque_and_random(function: Function) -> Function:
     return opaque(function, random=True)
 
 
+def _exported(function: Callable[..., Any], arguments: Any, options: Any) -> Any:
+    """Trace a query for `torch.export`, which records the forward pass but no custom backward.
+
+    An exported program cannot retry, so it runs in true log space, and raises if a check fails.
+    """
+    with without_sync(exact=True) as checks:
+        answer = function(*arguments, **options)
+    inputs, failed = tensors_in((arguments, options)), checks.as_tensor()
+    return map_tensors(lambda part: torch.ops.grammar_torch.exported(part, failed, inputs), answer)
+
+
+def _checked_answer(answer: Tensor, failed: Tensor, inputs: list[Tensor]) -> Tensor:
+    if failed:
+        raise ChartError(
+            "An exported chart got extreme scores, or lengths out of range. Run the original "
+            "module on this batch, which will answer or name the fault."
+        )
+    return answer.clone()
+
+
+def _refuse_backward(*_: object) -> None:
+    raise ChartError("An exported chart has no gradients. Train the original module instead.")
+
+
+_library.define("exported(Tensor answer, Tensor failed, Tensor[] inputs) -> Tensor")
+_library.impl("exported", _checked_answer, "CompositeExplicitAutograd")
+_library.impl("exported", lambda answer, *_: torch.empty_like(answer), "Meta")
+torch.library.register_autograd("grammar_torch::exported", _refuse_backward, lib=_library)
+
+
 def _as_one_operation(operation: Any, function: Callable[..., Any], *given: Any) -> Any:
-    """`operation` applied to `function`, with a seed, arguments and options as flat tensors."""
-    given, outlines = map_tensors(lambda tensor: tensor, given), []
+    """Call `function` through the autograd Function `operation`, which needs flat tensors.
+
+    `given` holds a seed or None, the arguments, and the keyword arguments.
+    """
+    given, structures = map_tensors(lambda tensor: tensor, given), []
 
     def flat(*tensors: Tensor) -> tuple[Tensor, ...]:
         seed, arguments, options = with_tensors(given, tensors)
         with _seeded(seed):
             answer = function(*arguments, **options)
-        outlines.append(map_tensors(lambda _: torch.empty(0), answer))
+        structures.append(map_tensors(lambda _: torch.empty(0), answer))
         return tuple(tensors_in(answer))
 
     outputs = operation.apply(flat, *tensors_in(given))
-    return with_tensors(outlines[0], outputs)
+    return with_tensors(structures[0], outputs)
 
 
 @contextmanager
@@ -99,9 +136,11 @@ class _Sealed(torch.autograd.Function):
 
     @staticmethod
     @eager
-    def backward(ctx: Any, *above: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grad_outputs: Tensor) -> tuple[Tensor | None, ...]:
         saved, count = ctx.saved_tensors, sum(ctx.needs_input_grad)
-        gradients = iter(pull_back(saved[count:], saved[:count], above, torch.is_grad_enabled()))
+        gradients = iter(
+            pull_back(saved[count:], saved[:count], grad_outputs, torch.is_grad_enabled())
+        )
         return tuple(next(gradients) if need else None for need in ctx.needs_input_grad)
 
 
@@ -122,14 +161,14 @@ class _Opaque(torch.autograd.Function):
 
     @staticmethod
     @eager
-    def backward(ctx: Any, *above: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, *grad_outputs: Tensor) -> tuple[Tensor | None, ...]:
         inputs, needed = ctx.saved_tensors, ctx.needs_input_grad[1:]
-        gradients = iter(_Opaque.apply(_pullback(ctx.function, needed), *inputs, *above))
+        gradients = iter(_Opaque.apply(_pullback(ctx.function, needed), *inputs, *grad_outputs))
         return None, *(next(gradients) if need else None for need in needed)
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        """A pullback is linear in what it pulls back, so its own pullback pushes forward."""
+        """Compute `J · tangent` as the gradient of `Jᵀ · v` by v, in which it is linear."""
         inputs = ctx.saved_tensors
         moving = [tensor.is_floating_point() for tensor in inputs]
         zeros = [torch.zeros(shape, dtype=dtype, device=at) for shape, dtype, at in ctx.outputs]
@@ -141,7 +180,7 @@ class _Opaque(torch.autograd.Function):
 
     @staticmethod
     def vmap(info: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[Any, int]:
-        """One call for each entry, since they may differ in lengths, brackets and rules."""
+        """Call the function once for each entry, since their lengths and brackets may differ."""
 
         def entry(index: int) -> list[Any]:
             pairs = zip(inputs, axes, strict=True)
@@ -152,7 +191,7 @@ class _Opaque(torch.autograd.Function):
 
 
 def _pullback(function: Flat, needed: Sequence[bool]) -> Flat:
-    """From the inputs of `function` and a gradient for each output, those of `needed` inputs."""
+    """Return the map from the inputs and grad_outputs of `function` to the `needed` gradients."""
 
     def pulled(*tensors: Tensor) -> tuple[Tensor, ...]:
         differentiable = torch.is_grad_enabled()

@@ -1,6 +1,7 @@
-"""The real products that a pass spends its time in, each with a backward that is lean and quick.
+"""The real matrix products in which an inside pass spends most of its time.
 
-Every backward is written in differentiable operations, so derivatives of any order work.
+Each has a custom backward that saves less and runs faster than autograd's own. Every backward is
+written in differentiable operations, so derivatives of any order work.
 """
 
 import functools
@@ -21,7 +22,7 @@ _LEAST_ONEDNN_MULTIPLICATIONS = 2**23
 
 
 def matmul(a: Tensor, b: Tensor) -> Tensor:
-    """`a @ b`."""
+    """Return `a @ b`, through oneDNN where that is faster."""
     if torch.is_grad_enabled() and (a.requires_grad or b.requires_grad):
         return _Matmul.apply(a, b)
     if _suits_onednn(a, b):
@@ -30,7 +31,7 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
 
 
 def contract(left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
-    """`Semiring.contract`: children `[..., cells, splits, S]` give parents `[..., cells, N]`."""
+    """Compute `Semiring.contract` on real numbers."""
     return _Contraction.apply(left, right, rules, *folded)
 
 
@@ -40,7 +41,7 @@ def _onednn_matmul(a: Tensor, b: Tensor) -> Tensor:
 
 @functools.cache
 def _onednn_works() -> bool:
-    """The operator is private to torch, so any release may drop it or change what it means."""
+    """Test the oneDNN operator. It is private to torch, so any release may drop or change it."""
     numbers = torch.arange(-12, 12, dtype=torch.float32, device="cpu")
     a, b = numbers.view(2, 3, 4), numbers.view(4, 6)
     try:
@@ -64,25 +65,26 @@ def _suits_onednn(a: Tensor, b: Tensor) -> bool:
     )
 
 
-def _gradient_of_second(a: Tensor, b: Tensor, gradient: Tensor) -> Tensor:
-    """For `a @ b`. The gradient goes on the left, which is the faster way when it is narrow."""
+def _gradient_of_second(a: Tensor, b: Tensor, grad_output: Tensor) -> Tensor:
+    """Return the gradient of `a @ b` for b. `(grad_outputᵀ a)ᵀ` is faster than `aᵀ grad_output`."""
     if b.ndim == 2:
-        a, gradient = a.flatten(0, -2), gradient.flatten(0, -2)
-    return matmul(gradient.mT, a).mT
+        a, grad_output = a.flatten(0, -2), grad_output.flatten(0, -2)
+    return matmul(grad_output.mT, a).mT
 
 
 def _pairs(left: Tensor, right: Tensor) -> Tensor:
+    """Return `Σ_j left[..., j, q] · right[..., j, r]` as `[..., (q, r)]`."""
     # With one split, a batched matrix product takes several times as long as a broadcast.
     return (left.mT * right if left.shape[-2] == 1 else left.mT @ right).flatten(-2)
 
 
 def _without_autocast(backward: Callable[[Any, Tensor], Any]) -> Callable[[Any, Tensor], Any]:
-    """For callers who run backward inside their autocast block."""
+    """Switch autocast off in `backward`, which a caller may run inside an autocast block."""
 
     @functools.wraps(backward)
-    def exact(ctx: Any, gradient: Tensor) -> Any:
-        with plain_arithmetic(gradient.device):
-            return backward(ctx, gradient)
+    def exact(ctx: Any, grad_output: Tensor) -> Any:
+        with plain_arithmetic(grad_output.device):
+            return backward(ctx, grad_output)
 
     return exact
 
@@ -95,16 +97,16 @@ class _Matmul(torch.autograd.Function):
 
     @staticmethod
     @_without_autocast
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, Tensor | None]:
         (a, b), (needs_a, needs_b) = ctx.saved_tensors, ctx.needs_input_grad
         return (
-            matmul(gradient, b.mT) if needs_a else None,
-            _gradient_of_second(a, b, gradient) if needs_b else None,
+            matmul(grad_output, b.mT) if needs_a else None,
+            _gradient_of_second(a, b, grad_output) if needs_b else None,
         )
 
 
 class _Contraction(torch.autograd.Function):
-    """Plain autograd would keep S² numbers for every cell, which is most of a pass's memory."""
+    """Backward recomputes the pairs of children, which would take S² numbers a cell to save."""
 
     @staticmethod
     def forward(ctx: Any, left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
@@ -120,13 +122,13 @@ class _Contraction(torch.autograd.Function):
 
     @staticmethod
     @_without_autocast
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
         left, right, rules, *folded = ctx.saved_tensors
-        for_rules, size = None, gradient.shape[-1]
+        for_rules, size = None, grad_output.shape[-1]
         if ctx.needs_input_grad[2]:
-            for_rules = _gradient_of_second(_pairs(left, right), rules, gradient)
-        for_pairs = matmul(gradient, rules.mT).view(*gradient.shape[:-1], left.shape[-1], -1)
-        if left.shape[-2] == 1 and left.shape[-1] < 20:  # Too small for BLAS to take over.
+            for_rules = _gradient_of_second(_pairs(left, right), rules, grad_output)
+        for_pairs = matmul(grad_output, rules.mT).view(*grad_output.shape[:-1], left.shape[-1], -1)
+        if left.shape[-2] == 1 and left.shape[-1] < 20:  # BLAS does not pay at this size.
             for_right = (left.mT * for_pairs).sum(-2, keepdim=True)
         else:
             for_right = left @ for_pairs
@@ -134,7 +136,7 @@ class _Contraction(torch.autograd.Function):
         if not folded:
             return for_left, for_right, for_rules
 
-        (children, rest), rows = folded, gradient.reshape(-1, 1, size)
+        (children, rest), rows = folded, grad_output.reshape(-1, 1, size)
         inner, for_rest = children.shape[-1], None
         for_children = torch.bmm(rows, rest.reshape(-1, inner, size).mT).view(children.shape)
         if ctx.needs_input_grad[4]:

@@ -1,14 +1,14 @@
-"""Best trees, samples and minimum-risk trees of a forest, and the weight of any tree."""
+"""Viterbi trees, the k best, samples and minimum-risk trees, and the weight of any tree."""
 
 import torch
 from torch import Tensor
 
 from grammar_torch.chart.backends import passes
-from grammar_torch.chart.definition.cells import Chart
-from grammar_torch.chart.definition.inside import inside, log_inside
+from grammar_torch.chart.backends.extremes import within_range
+from grammar_torch.chart.definition.backtrace import Best, Random, backtrace
 from grammar_torch.chart.inputs.derivations import Derivations
-from grammar_torch.chart.inputs.forest import Forest, SpanChart, Weights
-from grammar_torch.chart.queries.backtrace import Best, Random, descend
+from grammar_torch.chart.inputs.forest import Forest
+from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import SpanRules
 from grammar_torch.chart.rules.base import pick
 from grammar_torch.chart.schedule.brackets import Brackets, nested_spans
@@ -17,43 +17,44 @@ from grammar_torch.errors import ChartError
 from grammar_torch.runtime.devices import widest_float
 
 
-def inside_chart(forest: Forest, weights: Weights) -> SpanChart:
-    """Log inside scores, in the widest float."""
-    schedule, widest = forest.schedule, widest_float(weights.terms.device)
-    cells = log_inside(schedule, forest.arrange(weights)).values() if schedule.blocks else None
-    return forest.by_span(forest.words(weights).to(widest), cells, weights.rules.symbols)
-
-
 @torch.no_grad()
 def best(forest: Forest, weights: Weights, count: int) -> Derivations:
-    """The `[count, B]` derivations of greatest weight, best first."""
-    weights = weights._replace(rules=weights.rules.as_products())
-    if count == 1 and (nodes := passes.best_nodes(forest, weights)) is not None:
-        return Derivations(nodes.unsqueeze(0))
-    schedule, cells = forest.schedule, None
-    if schedule.blocks:
-        cells = inside(Chart(Max(), schedule, forest.arrange(weights))).values()
-    chart = forest.by_span(forest.words(weights), cells, weights.rules.symbols)
-    return descend(Max(), forest, chart, weights, Best(count))
+    """Return the `[count, B]` derivations of greatest weight, best first, by CKY."""
+
+    def decode(weights: Weights) -> tuple[Tensor, Tensor]:
+        weights = weights._replace(rules=weights.rules.as_products())
+        if count == 1:
+            nodes, scores = passes.viterbi(forest, weights)
+            return nodes.unsqueeze(0), scores
+        chart = passes.max_chart(forest, weights)
+        nodes = backtrace(Max(), forest, chart, weights, Best(count))
+        return nodes, chart.best_at_root(forest.lengths, weights.root)
+
+    return Derivations(within_range(forest, weights, decode))
 
 
 @torch.no_grad()
 def samples(
     forest: Forest, weights: Weights, count: int, generator: torch.Generator | None
 ) -> Derivations:
-    """`[count, B]` independent draws."""
-    chart = inside_chart(forest, weights)
-    weights = weights.map(lambda part: part.to(chart.rows.dtype))
-    # Drawn beforehand: fresh noise for a second, exact try would count against unlikely trees.
+    """Return `[count, B]` independent draws from the distribution over derivations."""
+    device, widest = weights.terms.device, widest_float(weights.terms.device)
+    # A retry must reuse the noise. Fresh noise would bias the draws against unlikely trees.
     shape = (3 * max(forest.host_lengths), len(forest.lengths), count)
-    noise = torch.rand(shape, dtype=chart.rows.dtype, device=chart.rows.device, generator=generator)
-    return in_log_space(lambda log: descend(log, forest, chart, weights, Random(noise)))
+    noise = torch.rand(shape, dtype=widest, device=device, generator=generator)
+
+    def draw(weights: Weights) -> tuple[Tensor, Tensor]:
+        chart, weights = passes.log_chart(forest, weights), weights.to(widest)
+        nodes = in_log_space(lambda log: backtrace(log, forest, chart, weights, Random(noise)))
+        return nodes, chart.best_at_root(forest.lengths, weights.root)
+
+    return Derivations(within_range(forest, weights, draw))
 
 
 def span_only(span_scores: Tensor) -> Weights:
-    """A grammar under which a tree weighs the sum of its `span_scores [B, n+1, n+1, labels]`."""
-    batch, posts, _, labels = span_scores.shape
-    terms = span_scores.new_zeros(batch, posts - 1, labels)
+    """Return weights under which a tree scores the sum of `span_scores [B, n+1, n+1, labels]`."""
+    batch, n_fenceposts, _, labels = span_scores.shape
+    terms = span_scores.new_zeros(batch, n_fenceposts - 1, labels)
     return Weights(terms, SpanRules(labels, terms), terms.new_zeros(labels), span_scores)
 
 
@@ -61,23 +62,26 @@ def span_only(span_scores: Tensor) -> Weights:
 def minimum_risk(
     span_marginals: Tensor, symbols: Tensor, host_lengths: list[int], brackets: Brackets | None
 ) -> Derivations:
-    """The trees with the most expected correct spans, each span under its entry in `symbols`.
+    """Return the `[B]` trees with the most expected correct spans (Goodman 1996).
 
-    Both tensors are `[B, n+1, n+1]`. `brackets` that the marginals already respect only save time.
+    Args:
+        span_marginals: `[B, n+1, n+1]`.
+        symbols: `[B, n+1, n+1]`, the symbol to put on each span.
+        host_lengths: The number of tokens in each sentence.
+        brackets: Brackets that the marginals already respect. They only save time.
     """
-    longest = span_marginals.shape[-1] - 1
     spans = nested_spans(brackets or [()] * len(host_lengths), host_lengths)
     lengths = torch.tensor(host_lengths, device=symbols.device)
-    forest = Forest(host_lengths, lengths, longest, spans, None, symbols=1, may_list=True)
-    # A span that no derivation has, such as one across a bracket, must not fill out the tree.
+    forest = Forest(host_lengths, lengths, span_marginals.shape[-1] - 1, spans)
+    # A span that no derivation has, such as one across a bracket, must not complete the tree.
     gains = span_marginals.where(span_marginals > 0, -torch.inf)
-    start, end, _ = best(forest, span_only(gains.unsqueeze(-1)), 1).nodes[0].unbind(-1)
+    start, end, _ = passes.viterbi(forest, span_only(gains.unsqueeze(-1)))[0].unbind(-1)
     labels = pick(symbols, 2, start, end).masked_fill(start < 0, -1)
     return Derivations(torch.stack([start, end, labels], -1))
 
 
 def weight_of(forest: Forest, weights: Weights, derivations: Derivations) -> Tensor:
-    """The log weight of each derivation, `[..., B]`; -inf if it is missing or not allowed."""
+    """Return the log weight of each derivation, `[..., B]`, or -inf for an impossible one."""
     rules, (batch, _, emitters) = weights.rules, weights.terms.shape
     nodes = _checked_nodes(forest, rules.symbols, derivations)  # [B, K, nodes, 3]
     symbol, left, right, is_phrase = (part.flatten(1) for part in Derivations(nodes).rules())

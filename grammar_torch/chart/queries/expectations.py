@@ -1,82 +1,106 @@
-"""Entropy and cross-entropy, from expected counts."""
+"""Entropy and cross-entropy, from expected counts (Li and Eisner 2009).
+
+H(p, q) = -E_p log q(derivation) = log Z_q - Σ_parts count_p(part) · log weight_q(part)
+"""
 
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.inputs.forest import Forest, Weights
-from grammar_torch.chart.inputs.gradients import probe, recording, usable, wants_graph
+from grammar_torch.chart.backends.extremes import within_range
+from grammar_torch.chart.backends.passes import log_partition
+from grammar_torch.chart.backends.protocol import Query
+from grammar_torch.chart.inputs.forest import Forest
+from grammar_torch.chart.inputs.gradients import probe, recording, saveable, wants_graph
+from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import DenseRules
 from grammar_torch.runtime.devices import widest_float
 
 
+def entropy(forest: Forest, weights: Weights) -> Tensor:
+    """Return H(p, p) in nats, `[B]`, in the widest float, since its two terms nearly cancel."""
+
+    def of(p: Weights) -> tuple[Tensor, Tensor]:
+        p = p._replace(rules=p.rules.as_products())
+        log_z, expected = _expectation(forest, p, _as_values(forest, p))
+        return (log_z - expected).masked_fill(log_z == -torch.inf, 0.0), log_z
+
+    return within_range(forest, weights.to(widest_float(weights.terms.device)), of)
+
+
 def cross_entropy(forest: Forest, p: Weights, other_forest: Forest, q: Weights) -> Tensor:
-    """`-E_p log q(derivation)` in nats, `[B]`, in the widest float.
+    """Return H(p, q) in nats, `[B]`, in the widest float.
 
-    It is log Z of q less the expected weight of a derivation under q: two large numbers that
-    nearly cancel. It is zero where p has no derivation, and infinite where q forbids one of p's.
+    It is zero where p has no derivation, and infinite where q forbids one of p's derivations.
     """
-    widest = widest_float(p.terms.device)
-    p, q = (weights.map(lambda tensor: tensor.to(widest)) for weights in (p, q))
-    log_z_of_q = other_forest.log_partition(q)
-    is_entropy = other_forest is forest
-    p, q = _lined_up(p, q)
-    if not is_entropy:
-        p, q = _with_restrictions(forest, p, q), _with_restrictions(other_forest, q, p)
-    if p.rules.per_sentence and forest.may_list:
-        forest = forest.full()
 
-    # No derivation that counts uses a -inf weight, or the junk in the padding.
-    q = _without_padding(forest, q)
-    log_z, expected = _expectation(forest, p, q.map(lambda part: part.where(part != -torch.inf, 0)))
-    result = log_z_of_q - expected
-    if not is_entropy:
-        result = result.masked_fill(_uses_forbidden_parts(forest, p, q), torch.inf)
-    return result.masked_fill(log_z == -torch.inf, 0.0)
+    def against(q: Weights) -> tuple[Tensor, Tensor]:
+        def of(p: Weights) -> tuple[Tensor, Tensor]:
+            p, theirs = _lined_up(p, q)
+            p = _with_restrictions(forest, p, theirs)
+            theirs = _with_restrictions(other_forest, theirs, p)
+            log_z, expected = _expectation(forest, p, _as_values(forest, theirs))
+            is_infinite = _uses_forbidden_parts(forest, p, theirs)
+            result = (log_z_of_q - expected).masked_fill(is_infinite, torch.inf)
+            return result.masked_fill(log_z == -torch.inf, 0.0), log_z
+
+        log_z_of_q = log_partition(other_forest, q, Query.SECOND_ORDER)
+        return within_range(forest, p.to(widest), of), log_z_of_q
+
+    widest = widest_float(p.terms.device)
+    return within_range(other_forest, q.to(widest), against)
 
 
 def uniform(weights: Weights) -> Weights:
-    """Weights under which every possible derivation counts as one."""
+    """Return log weights under which every possible derivation has a weight of one."""
     widest = widest_float(weights.terms.device)
     return weights.map(lambda part: (part.detach() != -torch.inf).to(widest).log())
 
 
-def _expectation(forest: Forest, weights: Weights, values: Weights) -> tuple[Tensor, Tensor]:
-    """log Z, and each sentence's expected sum of `values` over the parts of a derivation.
+def _as_values(forest: Forest, weights: Weights) -> Weights:
+    """Replace -inf and the padding by 0. Their counts are zero, and 0 · inf would be NaN."""
+    return forest.without_padding(weights).map(lambda part: part.where(part != -torch.inf, 0))
 
-    Counts of shared rules come summed over the batch. They are linear in the weight that each
-    sentence's log Z is given, so a second derivative, by that weight, separates them again.
+
+def _expectation(forest: Forest, weights: Weights, values: Weights) -> tuple[Tensor, Tensor]:
+    """Return log Z, and each sentence's expected sum of `values` over the parts of a derivation.
+
+    Autograd sums the counts of shared rules over the batch. They are linear in each sentence's
+    `grad_output`, so a second derivative, by `grad_output`, separates the sentences again.
     """
     differentiable = wants_graph(weights, values)
     with recording():
         weights, values = (
-            each.map(lambda part: usable(part if differentiable else part.detach()))
+            each.map(lambda part: saveable(part if differentiable else part.detach()))
             for each in (weights, values)
         )
         probes = weights.map(probe)
-        log_z = forest.log_partition(probes)
-        shares = torch.ones_like(log_z, requires_grad=True)
+        log_z = log_partition(forest, probes, Query.SECOND_ORDER)
+        grad_output = torch.ones_like(log_z, requires_grad=True)
         counts = torch.autograd.grad(
-            log_z, probes.tensors, shares, create_graph=True, materialize_grads=True
+            log_z, probes.tensors, grad_output, create_graph=True, materialize_grads=True
         )
         totals = [(n * value).sum() for n, value in zip(counts, values.tensors, strict=True)]
         (expected,) = torch.autograd.grad(
-            torch.stack(totals).sum(), shares, create_graph=differentiable
+            torch.stack(totals).sum(), grad_output, create_graph=differentiable
         )
-    return log_z.detach(), expected
+    return log_z if differentiable else log_z.detach(), expected
 
 
 def _uses_forbidden_parts(forest: Forest, p: Weights, q: Weights) -> Tensor:
-    """Counted under uniform weights, where no use is so unlikely that it rounds to zero."""
+    """Return `[B]`: whether some derivation of p has a part that weighs -inf under q.
+
+    The parts are counted under uniform weights, where no count is so small that it rounds to zero.
+    """
     p = uniform(p)
     forbidden = q.map(lambda part: (part == -torch.inf).to(p.terms.dtype))
-    pairs = zip(_without_padding(forest, p, -torch.inf).tensors, forbidden.tensors, strict=True)
+    pairs = zip(forest.without_padding(p).tensors, forbidden.tensors, strict=True)
     if not torch.stack([((ours == 0) * theirs).any() for ours, theirs in pairs]).any():
         return torch.zeros_like(forest.lengths, dtype=torch.bool)
     return _expectation(forest, p, forbidden)[1] > 0
 
 
 def _lined_up(p: Weights, q: Weights) -> tuple[Weights, Weights]:
-    """Both with rules of one kind, and with p given per sentence wherever q is."""
+    """Give p and q rules of one kind, and give p a batch axis wherever q has one."""
     ours, theirs = p.rules.as_products(), q.rules.as_products()
     if not ours.lines_up_with(theirs):
         ours, theirs = DenseRules(ours.to_dense()), DenseRules(theirs.to_dense())
@@ -87,14 +111,7 @@ def _lined_up(p: Weights, q: Weights) -> tuple[Weights, Weights]:
 
 
 def _with_restrictions(forest: Forest, weights: Weights, other: Weights) -> Weights:
-    """With the brackets and the mask as span scores, as wide as the other's."""
+    """Write the brackets and the mask into the span scores, with as many labels as `other` has."""
     spans = weights.with_span_axis(1 if other.spans is None else other.spans.shape[-1]).spans
     assert spans is not None
     return weights._replace(spans=spans.where(forest.allowed.unsqueeze(-1), -torch.inf))
-
-
-def _without_padding(forest: Forest, weights: Weights, fill: float = 0.0) -> Weights:
-    terms, spans = weights.terms.where(forest.is_word.unsqueeze(-1), fill), weights.spans
-    if spans is not None:
-        spans = spans.where(forest.allowed.unsqueeze(-1), fill)
-    return weights._replace(terms=terms, spans=spans)

@@ -1,4 +1,4 @@
-"""What a forest makes of the trees and brackets that a caller brings to it."""
+"""The weight and the probability of the trees and brackets that a caller gives."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.batch import log_partition
 from grammar_torch.chart.inputs.arguments import checked_mask
 from grammar_torch.chart.inputs.derivations import Derivations, LabelledSpan
-from grammar_torch.chart.inputs.forest import Forest, Weights
+from grammar_torch.chart.inputs.forest import Forest
+from grammar_torch.chart.inputs.weights import Weights
+from grammar_torch.chart.interop.expanded_rules import log_partition
 from grammar_torch.chart.queries.labels import with_symbols
 from grammar_torch.chart.schedule.brackets import ListedBrackets, listed_brackets, nested_spans
 from grammar_torch.errors import ChartError
@@ -19,17 +20,17 @@ AnyDerivations = Derivations | Sequence[Sequence[LabelledSpan]]
 
 
 def log_share(part: Tensor, whole: Tensor) -> Tensor:
-    """`part - whole` for the log weight of some derivations and of all; -inf if there are none.
+    """Return `part - whole`, the log probability of some derivations, or -inf if there are none.
 
     The two are summed in different orders, so rounding can put the part above the whole. That
-    excess is taken off as a constant, which leaves the gradient as it was.
+    excess is subtracted as a constant, which leaves the gradient as it was.
     """
     share, is_none = part - whole, torch.minimum(part, whole) == -torch.inf
     return (share - share.detach().clamp_min(0)).masked_fill(is_none, -torch.inf)
 
 
 def restricted(forest: Forest, brackets: ListedBrackets, mask: Tensor | None = None) -> Forest:
-    """The derivations of `forest` that also respect `brackets` and `mask`."""
+    """Return the derivations of `forest` that also respect `brackets` and `mask`."""
     if mask is not None:
         mask = checked_mask(mask, forest.chart_shape).to(forest.lengths.device, copy=True)
     if forest.mask is not None or any(forest.brackets):
@@ -38,7 +39,10 @@ def restricted(forest: Forest, brackets: ListedBrackets, mask: Tensor | None = N
 
 
 def summed_weight(forest: Forest, weights: Weights, trees: Any, empty_label: int) -> Tensor:
-    """`[..., B]`: the log weight of all the derivations that are each tree, less `empty_label`."""
+    """Return `[..., B]`: the log weight of each tree, summed over all its binarisations.
+
+    A binarisation adds spans that bear the `empty_label`, and no others.
+    """
     if isinstance(trees, Derivations):
         ends = trees.nodes[..., 0, 1].to(forest.lengths.device)
         if (
@@ -65,9 +69,9 @@ def _axes(nested: Any) -> int:
 
 
 def straight_through(trees: Derivations, marginals: Tensor) -> Tensor:
-    """The trees' one-hot chart, exactly, with the gradient of `marginals [B, n+1, n+1, S]`."""
-    batch, posts, _, symbols = marginals.shape
-    if not isinstance(trees, Derivations) or trees.nodes.shape[-3:-1] != (batch, 2 * posts - 3):
+    """Return the trees' one-hot chart, with the gradient of `marginals [B, n+1, n+1, S]`."""
+    batch, size, _, symbols = marginals.shape
+    if not isinstance(trees, Derivations) or trees.nodes.shape[-3:-1] != (batch, 2 * size - 3):
         raise ChartError(
             f"derivations is {trees!r}: expected this distribution's argmax, mbr, topk or sample."
         )

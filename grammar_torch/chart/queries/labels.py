@@ -1,4 +1,4 @@
-"""Symbols in brackets: the symbols that each span is left with."""
+"""Labelled brackets `(i, j, symbol)`, which restrict the symbols that a span may bear."""
 
 import operator
 import warnings
@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.inputs.forest import Weights
+from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.schedule.brackets import ListedBrackets
 from grammar_torch.errors import ChartError, GrammarTorchWarning
 
-_ANY = -1  # How a padded tensor says None.
+_ANY = -1  # Stands for None in a tensor of brackets.
 
 
 def warn_of_ignored_symbols(brackets: ListedBrackets) -> None:
-    """A name is only a treebank's note, but a number was surely meant as a symbol."""
+    """Warn if a bracket has a number as its label. A string is taken for a treebank's category."""
     labels = (bracket[2] for row in brackets for bracket in row if len(bracket) > 2)
     if any(isinstance(label, Number | Tensor) and label != _ANY for label in labels):
         # The text never varies, so that a training loop shows it once.
@@ -32,39 +32,41 @@ def warn_of_ignored_symbols(brackets: ListedBrackets) -> None:
 def with_symbols(
     weights: Weights, brackets: ListedBrackets, empty_label: int | None, *, whole_tree: bool
 ) -> Weights:
-    """`weights`, with each bracketed span held to its symbol, or else to any but the empty one.
+    """Return weights in which each bracketed span may bear only its own symbol.
 
-    Under `whole_tree`, every other span is held to the empty one.
+    A bracket without a symbol allows any but the `empty_label`. If the brackets are a `whole_tree`,
+    every other span must bear the `empty_label`.
     """
     symbols, device = weights.rules.symbols, weights.terms.device
-    demands = _demands(brackets, symbols)
-    if not demands and not whole_tree:
+    required = _required(brackets, symbols)
+    if not required and not whole_tree:
         return weights
-    rows = [(*place, symbol) for place, symbol in demands.items()]
+    rows = [(*place, symbol) for place, symbol in required.items()]
     *places, wanted = torch.tensor(rows, dtype=torch.long, device=device).view(-1, 4).unbind(1)
     every, wanted = torch.arange(symbols, device=device), wanted.unsqueeze(1)
     is_empty = every == (_ANY if empty_label is None else empty_label)
     spans = weights.with_span_axis(symbols).spans
     assert spans is not None
-    left = (is_empty if whole_tree else torch.ones_like(is_empty)).repeat(*spans.shape[:3], 1)
-    left[tuple(places)] = (every == wanted) | ((wanted == _ANY) & ~is_empty)
-    return weights._replace(spans=spans.where(left, -torch.inf))
+    allowed = (is_empty if whole_tree else torch.ones_like(is_empty)).repeat(*spans.shape[:3], 1)
+    allowed[tuple(places)] = (every == wanted) | ((wanted == _ANY) & ~is_empty)
+    return weights._replace(spans=spans.where(allowed, -torch.inf))
 
 
-def _demands(brackets: ListedBrackets, symbols: int) -> dict[tuple[int, int, int], int]:
-    demands: dict[tuple[int, int, int], int] = {}
+def _required(brackets: ListedBrackets, symbols: int) -> dict[tuple[int, int, int], int]:
+    """Return the symbol that each `(sentence, i, j)` must bear."""
+    required: dict[tuple[int, int, int], int] = {}
     for sentence, row in enumerate(brackets):
         for bracket in row:
             symbol = _symbol_of(sentence, bracket, symbols)
             place = sentence, bracket[0], bracket[1]
-            earlier = demands.setdefault(place, symbol)
+            earlier = required.setdefault(place, symbol)
             if _ANY != earlier != symbol != _ANY:
                 raise ChartError(
                     f"brackets[{sentence}] gives {place[1:]} both symbol {earlier} and {symbol}: "
                     "expected one symbol a span. Make a unary chain one symbol of its own."
                 )
-            demands[place] = max(earlier, symbol)
-    return demands
+            required[place] = max(earlier, symbol)
+    return required
 
 
 def _symbol_of(sentence: int, bracket: Sequence[Any], symbols: int) -> int:

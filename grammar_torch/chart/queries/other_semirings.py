@@ -12,21 +12,23 @@ from torch import Tensor
 
 from grammar_torch.chart.backends import passes
 from grammar_torch.chart.definition.cells import Chart
-from grammar_torch.chart.definition.inside import inside
-from grammar_torch.chart.inputs.forest import Forest, Weights
+from grammar_torch.chart.definition.inside import inside, root_cells
+from grammar_torch.chart.definition.layout import Layout
+from grammar_torch.chart.inputs.forest import Forest
+from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import DenseRules, SpanRules
 from grammar_torch.chart.semirings import Log, Max, Semiring
 from grammar_torch.errors import ChartError
 from grammar_torch.runtime.devices import widest_float
-from grammar_torch.runtime.nesting import map_tensors
+from grammar_torch.runtime.synchronisation import must_raise
 
-# A plain logsumexp turns -inf into NaN gradients. In float64 this stands for it and still leaves
-# real scores their decimals; sentences that it would hide as merely unlikely are found separately.
+# A plain logsumexp turns -inf into NaN gradients, so this stands for -inf. In float64 it leaves
+# real scores their decimals. A separate pass finds the sentences that have no derivation.
 _STAND_IN_FOR_ZERO = -1e9
 
 
 def total_under(semiring: Any) -> Callable[[Forest, Weights], Tensor]:
-    """The function that gives each sentence's sum over its derivations in `semiring`."""
+    """Return the function that sums each sentence's derivations in `semiring`."""
     if inspect.isclass(semiring) and issubclass(semiring, Semiring):
         try:
             semiring = semiring()
@@ -58,30 +60,33 @@ def _own_total(semiring: Semiring, forest: Forest, weights: Weights) -> Tensor:
 
 
 def _total(semiring: Semiring, forest: Forest, weights: Weights, floor: float) -> Tensor:
-    """The sum as a value of `semiring`, from log weights that are raised to `floor`."""
-    schedule, rules = forest.schedule, weights.rules
+    """Return the sum as a value of `semiring`, from log weights that are clamped at `floor`."""
     # Factors and lists hide sums of their own, which the semiring must not take over.
+    rules = weights.rules
     rules = rules if isinstance(rules, SpanRules) else DenseRules(rules.to_dense())
-    scores = forest.arrange(weights._replace(rules=rules))
-    scores = scores.to(widest_float(weights.terms.device))
-    scores = map_tensors(lambda tensor: tensor.clamp_min(floor), scores)
-    word = semiring.lift(scores.words[schedule.first_words])
-    whole = semiring.pad(word, rules.symbols - word.shape[-1], 0)
-    if schedule.blocks:
-        phrase = inside(Chart(semiring, schedule, scores)).values(schedule.root_cells)
-        phrase = semiring.pad(phrase, 0, rules.symbols - phrase.shape[-1])
-        whole = phrase.where(schedule.lengths[:, None] > 1, whole)
+    layout, widest = Layout.of(forest, rules), widest_float(weights.terms.device)
+    scores = layout.arrange(weights._replace(rules=rules).to(widest))
+    schedule, scores = layout.schedule, scores.map(lambda tensor: tensor.clamp_min(floor))
+    chart = inside(Chart(semiring, schedule, scores)) if schedule.blocks else None
+    whole = root_cells(semiring, schedule, scores, chart)
     root = semiring.lift(scores.root.expand(len(forest.lengths), -1))
     return semiring.matmul(whole.unsqueeze(-2), root.unsqueeze(-1))[..., 0, 0]
 
 
 @torch.no_grad()
 def _is_possible(forest: Forest, weights: Weights) -> Tensor:
-    return passes.log_partition(forest, weights) != -torch.inf
+    """Return `[B]`: whether a sentence has a derivation. Refuse one that is near the stand-in."""
+    log_z = passes.log_partition(forest, weights)
+    if must_raise(log_z.nan_to_num(neginf=0.0) < _STAND_IN_FOR_ZERO / 2):
+        raise ChartError(
+            f"A sentence has a log Z below {_STAND_IN_FOR_ZERO / 2:.0e}, which this semiring "
+            "cannot tell from -inf. Write a mask as -inf, and leave padding out with `lengths`."
+        )
+    return log_z != -torch.inf
 
 
 class _Summing(Semiring):
-    """A semiring that is given by its sum over a last axis."""
+    """A semiring that is defined by its sum over the last axis."""
 
     def sum(self, values: Tensor) -> Tensor:
         raise NotImplementedError
@@ -101,9 +106,10 @@ class _DifferentiableMax(_Summing):
 
 
 class GumbelCRF(_Summing):
-    """Sums as the log semiring does. Its gradient is a sample, with a relaxed gradient in turn.
+    """The log semiring, with a gradient that is a sample, and a relaxed gradient of that sample.
 
-    This is torch-struct's straight-through estimator, with noise of its own for every summand.
+    This is the straight-through Gumbel-CRF of Fu et al. (2020), as torch-struct has it, but with
+    independent noise for every summand.
     """
 
     def __init__(self, temperature: float) -> None:
@@ -123,19 +129,19 @@ class _GumbelSum(torch.autograd.Function):
         return values.logsumexp(-1)
 
     @staticmethod
-    def backward(ctx: Any, above: Tensor) -> tuple[Tensor, None]:
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor, None]:
         (values,) = ctx.saved_tensors
-        if ctx.has_drawn:  # The sample's own gradient passes through the sums as they are.
-            return above.unsqueeze(-1) * values.softmax(-1), None
+        if ctx.has_drawn:  # A second backward differentiates the sample, through a plain softmax.
+            return grad_output.unsqueeze(-1) * values.softmax(-1), None
         ctx.has_drawn = True
         noisy = (values - torch.empty_like(values).exponential_().log_()) / ctx.temperature
         chosen = torch.zeros_like(values).scatter_(-1, noisy.argmax(-1, keepdim=True), 1.0)
         soft = noisy.softmax(-1)
-        return above.unsqueeze(-1) * chosen * (1 + (soft - soft.detach())), None
+        return grad_output.unsqueeze(-1) * chosen * (1 + (soft - soft.detach())), None
 
 
 def _gumbel_temperature(semiring: Any) -> float | None:
-    """That of torch-struct's Gumbel classes, which would give every sentence the same noise."""
+    """Read the temperature of torch-struct's Gumbel classes, which would share their noise."""
     if getattr(semiring, "__name__", "") not in ("_GumbelCRFSemiring", "_GumbelMaxSemiring"):
         return None
     (function,) = inspect.getclosurevars(semiring.sum).nonlocals.values()
@@ -143,7 +149,7 @@ def _gumbel_temperature(semiring: Any) -> float | None:
 
 
 class _TorchStructSemiring(_Summing):
-    """Values have a leading axis, of the size that the class asks for."""
+    """One of torch-struct's classes. Its values have a leading axis of length `size()`."""
 
     def __init__(self, semiring: Any) -> None:
         if getattr(semiring, "__name__", "") in ("KLDivergenceSemiring", "CrossEntropySemiring"):
@@ -173,7 +179,7 @@ class _TorchStructSemiring(_Summing):
         return torch.cat([zeros(before), values, zeros(after)], -1) if before or after else values
 
     def total(self, forest: Forest, weights: Weights) -> Tensor:
-        """The semiring's sum over each sentence's derivations, `[B]`."""
+        """Return the semiring's sum over each sentence's derivations, `[B]`."""
         total = self.theirs.unconvert(_total(self, forest, weights, self.floor))
         nothing = 0.0 if self.theirs.zero == 0 else -torch.inf
         return total.where(_is_possible(forest, weights), nothing).to(weights.terms.dtype)

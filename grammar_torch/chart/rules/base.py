@@ -2,57 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.schedule.blocks import Block, Schedule
-from grammar_torch.chart.schedule.rows import Rows
+from grammar_torch.chart.rules.algebra import RuleAlgebra
+from grammar_torch.chart.schedule.blocks import Schedule
 from grammar_torch.chart.semirings import Semiring
 from grammar_torch.errors import ChartError
 from grammar_torch.runtime.nesting import TensorHolder
-
-
-class Read(NamedTuple):
-    """Children to fetch. One side of every split names its `splits`, and carries their scale."""
-
-    table: int
-    rows: Rows
-    splits: slice | None = None
-
-
-class Combiner(ABC):
-    """Rules made ready for one inside pass, their tensors already values of its semiring."""
-
-    phrase_tables: ClassVar[int]
-    """How many of the tables hold phrases. Any later ones are just what `store_words` gives."""
-
-    stores_phrases_as_given = False
-    """Whether `store_phrases` only appends the number 0 to them, so that a write can skip it."""
-
-    @abstractmethod
-    def store_words(self, words: Tensor) -> Sequence[Tensor]:
-        """From `[..., T]`, what each table holds of a word."""
-
-    @abstractmethod
-    def store_phrases(self, phrases: Tensor) -> Sequence[Tensor]:
-        """From `[..., N]`, what each table holds of a phrase."""
-
-    def reads(self, block: Block) -> Sequence[Read]:
-        """The children that `combine` needs: left from the first table, right from the last."""
-        return [Read(0, block.left, slice(None)), Read(self.phrase_tables - 1, block.right)]
-
-    @abstractmethod
-    def combine(self, *children: Tensor) -> Tensor:
-        """Sum over splits and rules, giving parents `[..., cells, N]`."""
 
 
 class Rules(TensorHolder, ABC):
     """Log weights of the rules `p → q r`, where p is one of the first N of S symbols."""
 
     axes: ClassVar[int]
-    """The axes of each tensor when the sentences share it. Per-sentence ones have B before them."""
+    """The number of axes of each tensor. A tensor that is given per sentence has one more, B."""
 
     nonterminals: int
     symbols: int
@@ -60,71 +26,80 @@ class Rules(TensorHolder, ABC):
     @property
     @abstractmethod
     def tensors(self) -> tuple[Tensor, ...]:
-        """The log weights."""
+        """The tensors that hold the log weights."""
 
     @abstractmethod
     def with_tensors(self, tensors: Sequence[Tensor]) -> Self:
-        """The same structure around other tensors."""
+        """Return rules of the same structure that hold `tensors` instead."""
 
     @abstractmethod
-    def combiner(self, semiring: Semiring, schedule: Schedule, emitters: int) -> Combiner:
-        """Prepare for a pass in which the last `emitters` symbols emit words."""
+    def algebra(self, semiring: Semiring) -> RuleAlgebra:
+        """Return the sums over these rules, whose tensors must be values of `semiring`."""
+
+    def inside_algebra(self, semiring: Semiring, schedule: Schedule, emitters: int) -> RuleAlgebra:
+        """Return the fastest `algebra` for an inside pass in which T = `emitters`."""
+        return self.algebra(semiring)
 
     @abstractmethod
     def to_dense(self) -> Tensor:
-        """`[N, S, S]` or `[B, N, S, S]`."""
+        """Return the log weight of every rule, as `[N, S, S]` or `[B, N, S, S]`."""
 
     @abstractmethod
     def score(self, parent: Tensor, left: Tensor, right: Tensor) -> Tensor:
-        """The log weights of the rules named by three tensors of symbols `[B, K]`."""
-
-    @abstractmethod
-    def given_sibling(
-        self, semiring: Semiring, parent: Tensor, sibling: Tensor, sibling_is_left: bool
-    ) -> Tensor:
-        """The log weight of each symbol as a child of `parent [B, K]` beside a `sibling`.
-
-        Both the sibling and the result are `[B, K, splits, S]`.
-        """
+        """Return the log weights `[B, K]` of the rules with these symbols, each `[B, K]`."""
 
     @property
     @abstractmethod
     def stored_width(self) -> int:
-        """How many numbers a cell takes in a table."""
+        """How many numbers a cell takes in one of the chart's tables."""
 
     @property
     def per_sentence(self) -> bool:
+        """Whether any tensor has a batch axis."""
         return any(tensor.ndim > self.axes for tensor in self.tensors)
 
     def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """Return rules of the same structure, with `function` applied to each tensor."""
         return self.with_tensors([function(tensor) for tensor in self.tensors])
 
     def as_products(self) -> "Rules":
-        """Equal rules, each a single product of entries, as a maximum or an entropy needs."""
+        """Return equal rules whose weights hide no sum over ranks, as Viterbi and entropy need."""
         return self
 
     def lines_up_with(self, other: "Rules") -> bool:
-        """Whether the entries of both mean the same, one for one."""
+        """Return whether each entry of these tensors scores the same rules as in `other`."""
         return type(self) is type(other) and len(self.tensors) == len(other.tensors)
 
     def aligned(self) -> "Rules":
-        """Equal rules in real arithmetic, with idle symbols put first where that runs faster."""
+        """Put unused symbols before these real-valued rules, if a rounder size runs faster."""
         return self
 
 
 def pick(tensor: Tensor, axes: int, *index: Tensor) -> Tensor:
-    """`tensor[index]` for indices `[B, K]`, each sentence in its own tensor if it has one."""
+    """Return `tensor[index]` for indices `[B, K]`, or `tensor[b][index]` if it has a batch axis.
+
+    `axes` is the number of axes that the tensor has without a batch axis.
+    """
     if tensor.ndim == axes:
         return tensor[index]
     return tensor[(torch.arange(len(tensor), device=tensor.device)[:, None], *index)]
 
 
-def require_scores(name: str, value: object, layout: str, *ndims: int) -> Tensor:
-    """Check that an argument is a floating-point tensor with one of the numbers of axes."""
+def require_scores(name: str, value: object, layout: str, *ndims: int, axes: int) -> None:
+    """Raise `ChartError` unless an argument is a floating-point tensor of the right rank.
+
+    Args:
+        name: The argument's name, for the message.
+        value: The argument.
+        layout: Its expected shape, for the message.
+        ndims: The numbers of axes that it may have.
+        axes: How many of its last axes must not be empty.
+    """
     if not isinstance(value, Tensor):
         raise ChartError(f"{name} is a {type(value).__name__}: expected a tensor {layout}.")
-    if not value.is_floating_point():
+    if value.is_nested or value.layout != torch.strided:
+        raise ChartError(f"{name} is sparse or nested: expected a plain, padded tensor {layout}.")
+    if not value.is_floating_point() or value.element_size() < 2:
         raise ChartError(f"{name} is {value.dtype}: expected floating-point log weights.")
-    if value.ndim not in ndims or 0 in value.shape[-min(ndims) :]:
+    if value.ndim not in ndims or 0 in value.shape[value.ndim - axes :]:
         raise ChartError(f"{name} has shape {list(value.shape)}: expected {layout}.")
-    return value

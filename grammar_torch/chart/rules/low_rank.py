@@ -1,17 +1,20 @@
-"""Rules as three factors, which are never multiplied out for sums."""
+"""Rules as three factors. Sums over derivations never multiply the factors out."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from grammar_torch.chart.numerics import log_math, products
-from grammar_torch.chart.rules.base import Combiner, Rules, pick, require_scores
+from grammar_torch.chart.numerics.retry import Attempt, retry_underflow
+from grammar_torch.chart.rules.algebra import FactoredAlgebra, Role, RuleAlgebra
+from grammar_torch.chart.rules.base import Rules, pick, require_scores
 from grammar_torch.chart.rules.dense import DenseRules
-from grammar_torch.chart.schedule.blocks import Schedule
 from grammar_torch.chart.semirings import Semiring
 from grammar_torch.errors import ChartError
-from grammar_torch.runtime.devices import widest_float
+from grammar_torch.runtime.devices import widening_floats
 from grammar_torch.runtime.limits import numbers_at_once, require_memory
 from grammar_torch.runtime.progress import progress
 from grammar_torch.runtime.synchronisation import deferred_checks
@@ -20,11 +23,15 @@ _KEEP_FACTORS = "Decode with minimum risk, which keeps the factors"
 
 
 class LowRankRules(Rules):
-    """`rule[A, B, C] = log Σ_r exp(head[A, r] + left[B, r] + right[C, r])`.
+    """Rules of rank R: `rule[A, B, C] = log Σ_r exp(head[A, r] + left[B, r] + right[C, r])`.
 
-    `head` is `[N, R]`, `left` and `right` are `[S, R]`, and any of them may have B in front.
-    With `head=None` the parent is the rank, as in the simple PCFG:
-    `rule[A, B, C] = left[B, A] + right[C, A]`.
+    This is the TN-PCFG of Yang, Zhao and Tu (2021). With `head=None` the parent is the rank, as in
+    the simple PCFG of Liu, Yang, Kim and Tu (2023): `rule[A, B, C] = left[B, A] + right[C, A]`.
+
+    Args:
+        head: `[N, R]`, `[B, N, R]` or None.
+        left: `[S, R]` or `[B, S, R]`.
+        right: `[S, R]` or `[B, S, R]`.
 
     >>> LowRankRules(torch.zeros(2, 4), torch.zeros(5, 4), torch.zeros(5, 4))
     LowRankRules(nonterminals=2, symbols=5, rank=4)
@@ -34,10 +41,10 @@ class LowRankRules(Rules):
 
     def __init__(self, head: Tensor | None, left: Tensor, right: Tensor) -> None:
         self.head, self.left, self.right = head, left, right
-        require_scores("rules.left", left, "[S, R] or [B, S, R]", 2, 3)
-        require_scores("rules.right", right, "[S, R] or [B, S, R]", 2, 3)
+        require_scores("rules.left", left, "[S, R] or [B, S, R]", 2, 3, axes=2)
+        require_scores("rules.right", right, "[S, R] or [B, S, R]", 2, 3, axes=2)
         if head is not None:
-            require_scores("rules.head", head, "[N, R], [B, N, R] or None", 2, 3)
+            require_scores("rules.head", head, "[N, R], [B, N, R] or None", 2, 3, axes=2)
         self.symbols, self.rank = left.shape[-2:]
         self.nonterminals = self.rank if head is None else head.shape[-2]
         ranks = {tensor.shape[-1] for tensor in self.tensors}
@@ -62,8 +69,8 @@ class LowRankRules(Rules):
     def stored_width(self) -> int:
         return self.rank
 
-    def combiner(self, semiring: Semiring, schedule: Schedule, emitters: int) -> Combiner:
-        return _LowRankCombiner(semiring, self, emitters)
+    def algebra(self, semiring: Semiring) -> RuleAlgebra:
+        return LowRankAlgebra(semiring, self, (self.head, self.left, self.right))
 
     def to_dense(self) -> Tensor:
         has_graph = torch.is_grad_enabled() and any(t.requires_grad for t in self.tensors)
@@ -82,7 +89,7 @@ class LowRankRules(Rules):
         return log_math.log_matmul(self.head, by_rank.flatten(-2)).unflatten(-1, by_rank.shape[-2:])
 
     def _by_real_products(self, head: Tensor) -> Tensor:
-        """`to_dense` at the speed of a matrix product, a few left children at a time."""
+        """Compute `to_dense` by real matrix products, a few left children at a time."""
         size, what = self.symbols, f"Multiplying out {self!r}"
         require_memory(2 * self.nonterminals * size**2, head, what, _KEEP_FACTORS)
         table = head.new_empty(self.nonterminals, size, size)
@@ -102,50 +109,66 @@ class LowRankRules(Rules):
         by_rank = pick(self.head, 2, parent) + pick(self.left, 2, left) + pick(self.right, 2, right)
         return log_math.logsumexp(by_rank, -1)
 
-    def given_sibling(
-        self, semiring: Semiring, parent: Tensor, sibling: Tensor, sibling_is_left: bool
-    ) -> Tensor:
-        theirs, ours = (self.left, self.right) if sibling_is_left else (self.right, self.left)
-        if self.head is None:
-            beside = semiring.matmul(sibling, pick(theirs.mT, 2, parent).unsqueeze(-1))
-            return beside + pick(ours.mT, 2, parent).unsqueeze(-2)
-        places = sibling.shape[1:3]
-        by_rank = semiring.matmul(sibling.flatten(1, 2), theirs).unflatten(1, places)
-        by_rank = by_rank + pick(self.head, 2, parent).unsqueeze(-2)
-        return semiring.matmul(by_rank.flatten(1, 2), ours.mT).unflatten(1, places)
-
 
 def _summed_over_ranks(head: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    """`[N, left, right]`, by the quickest arithmetic in which no sum underflows."""
+    """Return the log weights of the rules, `[N, len(left), len(right)]`, without gradients."""
     factors, shape = (head, left, right), (len(head), len(left), len(right))
     shifts = [log_math.shift(factor.amax(-1, keepdim=True)) for factor in factors]
-    for dtype in dict.fromkeys([head.dtype, widest_float(head.device)]):
-        heads, lefts, rights = (
-            (t - less).to(dtype).exp() for t, less in zip(factors, shifts, strict=True)
-        )
+
+    def in_real_numbers(dtype: torch.dtype, _: object) -> Attempt[Tensor]:
+        pairs = zip(factors, shifts, strict=True)
+        heads, lefts, rights = ((factor - shift).to(dtype).exp() for factor, shift in pairs)
         sums = products.matmul(heads, (lefts[:, None] * rights).flatten(0, 1).T).view(shape)
-        if sums.amin() >= log_math.smallest_exact(dtype):
-            return sums.log_().add_(shifts[0][..., None]).add_(shifts[1] + shifts[2].T)
-    return log_math.log_matmul(head, (left[:, None] + right).flatten(0, 1).T).view(shape)
+        failed = ~(sums.amin() >= log_math.smallest_exact(dtype))
+        logs = sums.log_().add_(shifts[0][..., None]).add_(shifts[1] + shifts[2].T)
+        return Attempt(logs, failed, lambda: failed)
+
+    return retry_underflow(
+        [partial(in_real_numbers, dtype) for dtype in widening_floats(head)],
+        lambda _: log_math.log_matmul(head, (left[:, None] + right).flatten(0, 1).T).view(shape),
+    )
 
 
-class _LowRankCombiner(Combiner):
-    """A cell is projected once onto the ranks, as a left child and as a right one."""
+class LowRankAlgebra(FactoredAlgebra):
+    """`factors` holds one matrix `[symbols, R]` for each `Role`. None stands for the identity."""
 
-    phrase_tables = 2
+    def __init__(self, semiring: Semiring, rules: Rules, factors: Sequence[Any]) -> None:
+        super().__init__(semiring, rules.nonterminals, rules.symbols)
+        self.factors = factors
 
-    def __init__(self, semiring: Semiring, rules: LowRankRules, emitters: int) -> None:
-        self.semiring, self.head = semiring, rules.head
-        sides = torch.cat(torch.broadcast_tensors(rules.left, rules.right), -1)  # [S, 2R]
-        self.from_phrase = sides[..., : rules.nonterminals, :]
-        self.from_word = sides[..., -emitters:, :]
+    def project(self, role: Role, values: Tensor, first: int = 0) -> Tensor:
+        factor = self.factors[role]
+        return values if factor is None else self._times_rows(values, factor, role, first)
 
-    def store_words(self, words: Tensor) -> Sequence[Tensor]:
-        return self.semiring.matmul(words, self.from_word).chunk(2, -1)
+    def unproject(self, role: Role, by_rank: Tensor) -> Tensor:
+        if (factor := self.factors[role]) is None:
+            return by_rank
+        return self.semiring.matmul(by_rank, self.constant(role, lambda: factor.mT))
 
-    def store_phrases(self, phrases: Tensor) -> Sequence[Tensor]:
-        return self.semiring.matmul(phrases, self.from_phrase).chunk(2, -1)
+    def head_of(self, parent: Tensor) -> Tensor:
+        return pick(self.factors[Role.PARENT], 2, parent)
 
-    def combine(self, *children: Tensor) -> Tensor:
-        by_rank = self.semiring.dot(*children)
-        return by_rank if self.head is None else self.semiring.matmul(by_rank, self.head.mT)
+    def child_given(self, role: Role, parent: Tensor, sibling: Tensor) -> Tensor:
+        if self.factors[Role.PARENT] is not None:
+            return super().child_given(role, parent, sibling)
+        # The parent is the rank, so one column of each factor is enough.
+        ours, theirs = (pick(self.factors[each].mT, 2, parent) for each in (role, role.sibling))
+        return self.semiring.matmul(sibling, theirs.unsqueeze(-1)) + ours.unsqueeze(-2)
+
+    def links(self, role: Role, sibling: Tensor, among: Tensor | None = None) -> Tensor:
+        head, children = self.factors[Role.PARENT], self.factors[role][..., : self.nonterminals, :]
+        by_rank = (children * self.project(role.sibling, sibling)).mT
+        return by_rank if head is None else head @ by_rank
+
+    @cached_property
+    def _both_sides(self) -> Tensor:
+        """`[S, 2R]`: the left and right factors, so that one product projects a cell onto both."""
+        return torch.cat(torch.broadcast_tensors(*self.factors[1:]), -1)
+
+    def _as_children(self, values: Tensor, first: int) -> Sequence[Tensor]:
+        return self._times_rows(values, self._both_sides, "both", first).chunk(2, -1)
+
+    def _times_rows(self, values: Tensor, factor: Tensor, key: Hashable, first: int) -> Tensor:
+        last = first + values.shape[-1]
+        rows = self.constant((key, first, last), lambda: factor[..., first:last, :])
+        return self.semiring.matmul(values, rows)

@@ -1,4 +1,4 @@
-"""The rules of a chart that is scored by its spans alone."""
+"""The rules of a span CRF, in which only spans have scores (Stern, Andreas and Klein 2017)."""
 
 import functools
 from collections.abc import Sequence
@@ -6,8 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.rules.base import Combiner, Read, Rules
-from grammar_torch.chart.schedule.blocks import Block, Schedule
+from grammar_torch.chart.rules.algebra import Read, Role, RuleAlgebra
+from grammar_torch.chart.rules.base import Rules
+from grammar_torch.chart.rules.low_rank import LowRankAlgebra
+from grammar_torch.chart.schedule.blocks import Block
 from grammar_torch.chart.schedule.rows import Strided, Window
 from grammar_torch.chart.semirings import Log, Max, Semiring
 
@@ -38,8 +40,8 @@ class SpanRules(Rules):
     def stored_width(self) -> int:
         return 1
 
-    def combiner(self, semiring: Semiring, schedule: Schedule, emitters: int) -> Combiner:
-        return _SpanCombiner(semiring, self)
+    def algebra(self, semiring: Semiring) -> RuleAlgebra:
+        return _SpanAlgebra(semiring, self)
 
     def to_dense(self) -> Tensor:
         return self.empty.new_zeros(self.symbols, self.symbols, self.symbols)
@@ -47,37 +49,24 @@ class SpanRules(Rules):
     def score(self, parent: Tensor, left: Tensor, right: Tensor) -> Tensor:
         return torch.zeros_like(parent, dtype=self.empty.dtype)
 
-    def given_sibling(
-        self, semiring: Semiring, parent: Tensor, sibling: Tensor, sibling_is_left: bool
-    ) -> Tensor:
-        return semiring.matmul(sibling, sibling.new_zeros(self.symbols, 1)).expand_as(sibling)
 
-
-class _SpanCombiner(Combiner):
-    """No parent cares for a child's label, so a cell is stored as one number: their sum."""
+class _SpanAlgebra(LowRankAlgebra):
+    """Rank one, with factors of all ones. So a cell is stored as one number, its labels' sum."""
 
     phrase_tables = 1
 
     def __init__(self, semiring: Semiring, rules: SpanRules) -> None:
-        self.semiring, self.ones = semiring, None
-        self.keeps_no_children = isinstance(semiring, Log | Max)
-        if rules.symbols > 1:
-            self.ones = semiring.lift(rules.empty.new_zeros(rules.symbols, 1))
-
-    def store_words(self, words: Tensor) -> Sequence[Tensor]:
-        return self.store_phrases(words)
-
-    def store_phrases(self, phrases: Tensor) -> Sequence[Tensor]:
-        return [phrases if self.ones is None else self.semiring.matmul(phrases, self.ones)]
+        ones = semiring.lift(rules.empty.new_zeros(rules.symbols, 1)) if rules.symbols > 1 else None
+        super().__init__(semiring, rules, [ones] * 3)
 
     def reads(self, block: Block) -> Sequence[Read]:
-        if self.keeps_no_children and isinstance(block.left, Strided):
+        # These two semirings save no child for backward, so a view of the table will do.
+        if isinstance(self.semiring, Log | Max) and isinstance(block.left, Strided):
             return _windows(block)
         return super().reads(block)
 
-    def combine(self, *children: Tensor) -> Tensor:
-        total = self.semiring.dot(*children)
-        return total if self.ones is None else self.semiring.matmul(total, self.ones.mT)
+    def _as_children(self, values: Tensor, first: int) -> Sequence[Tensor]:
+        return [self.project(Role.LEFT, values)]
 
 
 @functools.lru_cache(maxsize=2**12)

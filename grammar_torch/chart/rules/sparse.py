@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.rules.base import Combiner, Rules, require_scores
-from grammar_torch.chart.schedule.blocks import Schedule
-from grammar_torch.chart.semirings import Semiring
+from grammar_torch.chart.rules.algebra import FactoredAlgebra, Role, RuleAlgebra
+from grammar_torch.chart.rules.base import Rules, require_scores
+from grammar_torch.chart.semirings import Max, Semiring
 from grammar_torch.errors import ChartError
 from grammar_torch.runtime.limits import require_memory
 
@@ -17,6 +17,14 @@ class SparseRules(Rules):
     """The distinct rules `parents[k] → lefts[k] rights[k]`, of log weight `scores[k]`.
 
     All sentences share them, and every other rule is absent.
+
+    Args:
+        parents: `[rules]`, integers below N.
+        lefts: `[rules]`, integers below S.
+        rights: `[rules]`, integers below S.
+        scores: `[rules]`.
+        nonterminals: N.
+        symbols: S.
     """
 
     axes = 1
@@ -34,8 +42,7 @@ class SparseRules(Rules):
         self.nonterminals, self.symbols = nonterminals, symbols
         if not 0 < nonterminals <= symbols:
             raise ChartError(f"nonterminals is {nonterminals}: expected 1 to symbols = {symbols}.")
-        if not isinstance(scores, Tensor) or scores.shape != (0,):
-            require_scores("rules.scores", scores, "[rules]", 1)
+        require_scores("rules.scores", scores, "[rules]", 1, axes=0)
         named = {"parents": parents, "lefts": lefts, "rights": rights}
         for name, index in named.items():
             limit = nonterminals if name == "parents" else symbols
@@ -44,7 +51,7 @@ class SparseRules(Rules):
                 raise ChartError(
                     f"rules.{name}: expected a tensor of {len(scores)} integers below {limit}."
                 )
-        with torch.inference_mode(False):  # Backward cannot keep an index made under inference.
+        with torch.inference_mode(False):  # Autograd cannot save tensors made in inference mode.
             self.parents, self.lefts, self.rights = (
                 index.to(scores.device, torch.long, copy=True) for index in named.values()
             )
@@ -78,8 +85,8 @@ class SparseRules(Rules):
     def stored_width(self) -> int:
         return self.pairs.shape[1]
 
-    def combiner(self, semiring: Semiring, schedule: Schedule, emitters: int) -> Combiner:
-        return _SparseCombiner(semiring, self)
+    def algebra(self, semiring: Semiring) -> RuleAlgebra:
+        return _SparseAlgebra(semiring, self)
 
     def to_dense(self) -> Tensor:
         shape = torch.Size([self.nonterminals, self.symbols, self.symbols])
@@ -101,33 +108,52 @@ class SparseRules(Rules):
         scores = torch.nn.functional.pad(self.scores[self._order], (0, 1))
         return scores[place].masked_fill(keys[place] != wanted, -torch.inf)
 
-    def given_sibling(
-        self, semiring: Semiring, parent: Tensor, sibling: Tensor, sibling_is_left: bool
-    ) -> Tensor:
-        theirs, ours = (self.lefts, self.rights) if sibling_is_left else (self.rights, self.lefts)
-        own_rules = self.scores.where(self.parents == parent[..., None, None], -torch.inf)
-        return semiring.collect(semiring.select(sibling, theirs) + own_rules, ours, self.symbols)
 
-
-class _SparseCombiner(Combiner):
-    """A cell holds its score as the left child of each pair of children, and as the right."""
-
-    phrase_tables = 2
+class _SparseAlgebra(FactoredAlgebra):
+    """Each distinct pair of children is a rank. The children's factors select their own symbol."""
 
     def __init__(self, semiring: Semiring, rules: SparseRules) -> None:
-        self.semiring, self.rules = semiring, rules
-        self.children = rules.pairs.flatten()
+        super().__init__(semiring, rules.nonterminals, rules.symbols)
+        self.scores = rules.scores
+        indices = rules.parents, rules.pair_of_rule, rules.pairs
+        self.parents, self.pair_of_rule, self.pairs = (i.to(self.scores.device) for i in indices)
 
-    def store_words(self, words: Tensor) -> Sequence[Tensor]:
-        return self._sides(self.semiring.pad(words, self.rules.symbols - words.shape[-1], 0))
+    def project(self, role: Role, values: Tensor, first: int = 0) -> Tensor:
+        semiring, values = self.semiring, super().project(role, values, first)
+        if role != Role.PARENT:
+            return semiring.select(values, self.pairs[role - 1])
+        by_rule = semiring.times(semiring.select(values, self.parents), self.scores)
+        return semiring.collect(by_rule, self.pair_of_rule, self.pairs.shape[1])
 
-    def store_phrases(self, phrases: Tensor) -> Sequence[Tensor]:
-        return self._sides(self.semiring.pad(phrases, 0, self.rules.symbols - phrases.shape[-1]))
+    def unproject(self, role: Role, by_rank: Tensor) -> Tensor:
+        semiring = self.semiring
+        if role != Role.PARENT:
+            return semiring.collect(by_rank, self.pairs[role - 1], self.symbols)
+        by_rule = semiring.times(semiring.select(by_rank, self.pair_of_rule), self.scores)
+        return semiring.collect(by_rule, self.parents, self.nonterminals)
 
-    def _sides(self, cells: Tensor) -> Sequence[Tensor]:
-        return self.semiring.select(cells, self.children).chunk(2, -1)
+    def head_of(self, parent: Tensor) -> Tensor:
+        own_rules = self.scores.where(self.parents == parent[..., None], -torch.inf)
+        return Max().collect(own_rules, self.pair_of_rule, self.pairs.shape[1])
 
-    def combine(self, *children: Tensor) -> Tensor:
-        by_rule = self.semiring.select(self.semiring.dot(*children), self.rules.pair_of_rule)
-        by_rule = self.semiring.times(by_rule, self.rules.scores)
-        return self.semiring.collect(by_rule, self.rules.parents, self.rules.nonterminals)
+    def links(self, role: Role, sibling: Tensor, among: Tensor | None = None) -> Tensor:
+        children, siblings = self.pairs[[role - 1, role.sibling - 1]][:, self.pair_of_rule]
+        if among is None:
+            among = torch.arange(self.nonterminals, device=children.device)
+        size = len(among)  # Every other symbol lands in one more row and column, which is cut off.
+        place = children.new_full((self.symbols,), size)
+        place[among] = torch.arange(size, device=children.device)
+        entries = place[self.parents] * (size + 1) + place[children]
+        weights = self.scores * self.semiring.select(sibling, siblings)
+        links = self.semiring.collect(weights, entries, (size + 1) ** 2)
+        return links.view(-1, size + 1, size + 1)[:, :size, :size]
+
+    def left_corners(self) -> Tensor | None:
+        # Binarising a treebank's rules makes thousands of symbols that are only right children.
+        lefts = self.pairs[0]
+        corners = lefts[lefts < self.nonterminals].unique()
+        return corners if 0 < 2 * len(corners) < self.nonterminals else None
+
+    def _as_children(self, values: Tensor, first: int) -> Sequence[Tensor]:
+        values = super().project(Role.LEFT, values, first)
+        return self.semiring.select(values, self.pairs.flatten()).chunk(2, -1)

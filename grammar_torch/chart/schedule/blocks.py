@@ -12,7 +12,11 @@ from grammar_torch.chart.schedule.rows import Rows, Strided
 
 
 class Block(NamedTuple):
-    """`parents [..., cells]`, whose children `[..., cells, splits]` are in earlier blocks."""
+    """Cells that are computed together, because all their children are in earlier blocks.
+
+    Each field names rows of the chart's table: `parents` as `[..., cells]`, and the `left` and
+    `right` child at each split as `[..., cells, splits]`.
+    """
 
     parents: Strided
     left: Rows
@@ -29,20 +33,20 @@ class Places(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
-    """Blocks of cells over a table of `rows` rows, the first of them written at `words`.
+    """The cells of an inside pass, in the order in which they are computed.
 
-    The cells are those of two or more tokens, counted in block order. `root_cells` and
-    `first_words` index, for each sentence, its whole-sentence cell and its first word; a
-    sentence of one token has only the latter. `places` is absent where sentences share cells.
+    A *word* is a span of one token, and a *cell* is a longer span. Cells are numbered in the order
+    of their blocks. The *full* schedule has every span of a padded batch. A *listed* one has only
+    the spans that the brackets allow.
     """
 
-    rows: int
-    words: Strided
+    rows: int  # The number of rows in the chart's table.
+    words: Strided  # The rows that hold the words.
     blocks: Sequence[Block]
     lengths: Tensor
-    root_cells: tuple[Tensor, ...]
-    first_words: tuple[Tensor, ...]
-    places: Places | None
+    root_cells: tuple[Tensor, ...]  # Indexes each sentence's whole span, if it has several tokens.
+    first_words: tuple[Tensor, ...]  # Indexes each sentence's first word.
+    places: Places | None  # None where sentences share cells.
     cells: int
     splits: int
 
@@ -53,36 +57,38 @@ class Schedule:
 
 
 def count_cells(length: int) -> int:
-    """The spans of two or more tokens in an unbracketed sentence."""
+    """Count the spans of two or more tokens in an unbracketed sentence."""
     return length * (length - 1) // 2
 
 
 def count_splits(length: int) -> int:
-    """The split points of all those spans."""
+    """Count the splits of all the spans of an unbracketed sentence."""
     return (length + 1) * length * (length - 1) // 6
 
 
 @functools.lru_cache(maxsize=256)
-def _by_width(batch: int, posts: int) -> tuple[Strided, tuple[Block, ...]]:
-    """The words and the blocks of a table laid out `[B, n+1, n+1]`."""
-    strides = (posts * posts, posts + 1)
+def _by_width(batch: int, n_fenceposts: int) -> tuple[Strided, tuple[Block, ...]]:
+    """Return the words, and one block for each width, of a table laid out as `[B, n+1, n+1]`."""
+    strides = (n_fenceposts * n_fenceposts, n_fenceposts + 1)
 
     def spans_of(width: int) -> Strided:
-        return Strided((batch, posts - width), strides, width)
+        return Strided((batch, n_fenceposts - width), strides, width)
 
     def block(width: int) -> Block:
-        shape = (batch, posts - width, width - 1)
+        shape = (batch, n_fenceposts - width, width - 1)
         left = Strided(shape, (*strides, 1), 1)  # (i, j) as j moves right
-        right = Strided(shape, (*strides, posts), posts + width)  # (j, k) as j moves right
+        right = Strided(
+            shape, (*strides, n_fenceposts), n_fenceposts + width
+        )  # (j, k) as j moves right
         return Block(spans_of(width), left, right)
 
-    return spans_of(1), tuple(map(block, range(2, posts)))
+    return spans_of(1), tuple(map(block, range(2, n_fenceposts)))
 
 
 def full_schedule(lengths: Tensor, longest: int) -> Schedule:
-    """Every span of a padded batch, width by width."""
-    batch, posts, device = len(lengths), longest + 1, lengths.device
-    words, blocks = _by_width(batch, posts)
+    """Schedule every span of a batch that is padded to `longest` tokens, width by width."""
+    batch, n_fenceposts, device = len(lengths), longest + 1, lengths.device
+    words, blocks = _by_width(batch, n_fenceposts)
     # The upper triangle, row by row, lists the spans from the narrowest width to the widest.
     above_two, column = torch.triu_indices(longest - 1, longest - 1, device=device)
     start = column - above_two
@@ -90,7 +96,7 @@ def full_schedule(lengths: Tensor, longest: int) -> Schedule:
     narrower_widths = (lengths - 2).clamp_min(0)
     root_cell = narrower_widths * (2 * longest - 1 - narrower_widths) // 2
     return Schedule(
-        rows=batch * posts * posts,
+        rows=batch * n_fenceposts * n_fenceposts,
         words=words,
         blocks=blocks,
         lengths=lengths,

@@ -19,9 +19,12 @@ Lengths = Tensor | Sequence[int]
 
 @eager
 def bracket_mask(brackets: Brackets, lengths: Lengths, padded_length: int | None = None) -> Tensor:
-    """`[B, n+1, n+1]`, True where `(i, j)` is a span of its sentence that crosses no bracket.
+    """Return a mask `[B, n+1, n+1]` of the spans `(i, j)` that cross no bracket.
 
-    n is `padded_length`, or the longest length. The mask is on the device of `lengths`.
+    Args:
+        brackets: A list of `(i, j)` for each sentence. They must not cross each other.
+        lengths: `[B]`. The mask is on their device, and is False past the end of a sentence.
+        padded_length: n. The default is the longest length.
 
     >>> bracket_mask([[(0, 2)]], [3])[0].nonzero().tolist()
     [[0, 1], [0, 2], [0, 3], [1, 2], [2, 3]]
@@ -35,8 +38,9 @@ def bracket_mask(brackets: Brackets, lengths: Lengths, padded_length: int | None
 def crossing_counts(
     brackets: Brackets, lengths: Lengths, padded_length: int | None = None
 ) -> Tensor:
-    """`[B, n+1, n+1]`, how many brackets each span crosses. The brackets may cross each other.
+    """Return how many brackets each span crosses, as floats `[B, n+1, n+1]`.
 
+    The arguments are those of `bracket_mask`, but these brackets may cross each other.
     `span_scores = -penalty * crossing_counts(...)` makes brackets soft.
     """
     sizes = as_lengths(lengths)
@@ -62,13 +66,13 @@ def _entering(marks: Tensor) -> Tensor:
 
 
 def span_mask(lengths: Tensor, longest: int) -> Tensor:
-    """`[B, n+1, n+1]`, True where `i < j <= length`."""
-    posts = torch.arange(longest + 1, device=lengths.device)
-    return (posts[:, None] < posts) & (posts <= lengths[:, None, None])
+    """Return a mask `[B, n+1, n+1]` that is True where `i < j <= length`."""
+    fenceposts = torch.arange(longest + 1, device=lengths.device)
+    return (fenceposts[:, None] < fenceposts) & (fenceposts <= lengths[:, None, None])
 
 
 def listed_lengths(lengths: Lengths) -> list[int]:
-    """`lengths [B]` as Python's integers."""
+    """Check `lengths [B]`, and return them as a list of ints."""
     if isinstance(lengths, Tensor | np.ndarray):
         listed = lengths.tolist()
         if lengths.ndim == 1 and all(type(length) is int for length in listed):
@@ -85,7 +89,7 @@ def listed_lengths(lengths: Lengths) -> list[int]:
 
 
 def as_lengths(lengths: Lengths) -> Tensor:
-    """`lengths` as a long tensor `[B]`."""
+    """Check `lengths`, and return them as a long tensor `[B]`."""
     listed = listed_lengths(lengths)
     if isinstance(lengths, Tensor):
         return lengths.long()
@@ -93,7 +97,7 @@ def as_lengths(lengths: Lengths) -> Tensor:
 
 
 def listed_brackets(brackets: Brackets, sentences: int) -> ListedBrackets:
-    """Each sentence's `(i, j, ...)`, less the `(-1, -1)` that pad a tensor of them."""
+    """Return a list of `(i, j, ...)` for each sentence, without a tensor's padding of -1."""
     rows: Any = brackets
     if isinstance(brackets, Tensor | np.ndarray) and brackets.ndim:
         rows = brackets.tolist() * (sentences if len(brackets) == 1 else 1)
@@ -122,7 +126,7 @@ def listed_brackets(brackets: Brackets, sentences: int) -> ListedBrackets:
 
 
 def nested_spans(brackets: Brackets, lengths: Sequence[int]) -> list[list[Span]]:
-    """Each sentence's distinct brackets in preorder, less those that constrain nothing."""
+    """Return each sentence's distinct brackets in preorder, except words and whole sentences."""
     nested = _checked_spans(brackets, lengths)
     for sentence, spans in enumerate(nested):
         enclosing: list[Span] = []

@@ -1,4 +1,4 @@
-"""A batch's lengths on both sides, with as few copies between host and device as will do."""
+"""A batch's lengths on the host and on the device, with as few copies between them as possible."""
 
 import functools
 from collections.abc import Sequence
@@ -30,9 +30,9 @@ class UnreadLengths(Sequence[int]):
 def unread_lengths(
     given: object, batch: int, longest: int, device: torch.device
 ) -> UnreadLengths | None:
-    """Inside `without_sync`, lengths that are on an accelerator already, checked there."""
+    """Under `without_sync`, check lengths on their accelerator and leave them there."""
     deferred = deferred_checks()
-    if deferred is None or device.type == "cpu" or not _is_ready(given, batch, device):
+    if deferred is None or device.type == "cpu" or not _is_on_device(given, batch, device):
         return None
     assert isinstance(given, Tensor)
     with torch.inference_mode(False):
@@ -42,17 +42,17 @@ def unread_lengths(
 
 
 def lengths_on(device: torch.device, given: object, listed: Sequence[int]) -> Tensor:
-    """`listed`, which was read from the caller's `given`, as a tensor of our own."""
+    """Return `listed`, which was read from the caller's `given`, as a new tensor on `device`."""
     if isinstance(listed, UnreadLengths):
         return listed.on_device
     if len(set(listed)) == 1:
         return torch.full((len(listed),), listed[0], device=device)
-    if isinstance(given, Tensor) and _is_ready(given, len(listed), device):
+    if isinstance(given, Tensor) and _is_on_device(given, len(listed), device):
         return given.to(torch.long, copy=True)
     return torch.tensor(listed, device=device)
 
 
-def _is_ready(given: object, batch: int, device: torch.device) -> bool:
+def _is_on_device(given: object, batch: int, device: torch.device) -> bool:
     return (
         isinstance(given, Tensor)
         and (given.shape, given.device) == ((batch,), device)

@@ -1,7 +1,8 @@
 """List the valid spans and splits of bracketed sentences, so that work falls as brackets rise.
 
-The valid spans of a bracket are the runs of its consecutive children. Runs of equal children have
-equal inside scores under one grammar, so each distinct run becomes one cell.
+The valid spans within a bracket are the *runs* of its consecutive children, so a full binary
+bracketing takes linear time (Pereira and Schabes 1992). Runs of equal children have equal inside
+scores under one grammar, so each distinct run becomes one cell.
 """
 
 from collections.abc import Iterator, Sequence
@@ -27,7 +28,8 @@ class BracketTrees:
     """Sentences as trees of brackets, with equal subtrees stored once.
 
     Nodes below `words` are word ids, node `words` is the padding word that no symbol emits, and
-    later nodes are brackets.
+    later nodes are brackets. A node's *level* is the length of the longest chain of cells below it,
+    so cells of one level can be computed together.
     """
 
     def __init__(self, words: int) -> None:
@@ -99,14 +101,14 @@ class _Runs:
         self._ids[self._offsets] = self.id_of_node[self.children]
 
     def id(self, position: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """Words keep their ids, and runs follow in the order of `position`, `size` and `level`."""
+        """Return the ids of runs. Words keep theirs, and longer runs follow in listed order."""
         return self._ids[self._offsets[position] + size - 1]
 
 
 def _cut_into_blocks(
     levels: np.ndarray, splits: np.ndarray, most_cells: int
 ) -> Iterator[tuple[int, int]]:
-    """Cut cells, sorted by level and then by falling splits, into ranges worth padding alike."""
+    """Cut cells, sorted by level and then by falling splits, into blocks with little padding."""
     changes = np.flatnonzero(np.diff(levels, prepend=-1) | np.diff(splits, prepend=-1)).tolist()
     starts: list[int] = []
     for start, end in pairwise([*changes, len(levels)]):
@@ -134,6 +136,7 @@ class Listing:
 
     @classmethod
     def of(cls, trees: BracketTrees, symbols: int, device: torch.device = HOST) -> "Listing":
+        """List the cells of `trees`, in blocks sized for a grammar of `symbols` on `device`."""
         runs, padding = _Runs(trees), trees.words
         order = np.lexsort((-runs.size, runs.level))
         position, size = runs.position[order], runs.size[order]
@@ -156,7 +159,7 @@ class Listing:
         return cls(padding + 1, shapes, np.concatenate(children), sentences, np.stack(edges))
 
     def schedule(self, device: torch.device, padded_length: int | None = None) -> Schedule:
-        """Give `padded_length` where word ids are `sentence * padded_length + position`."""
+        """Unpack onto `device`. Give `padded_length`, n, if word ids are `b · n + position`."""
         sizes = [cells * splits for cells, splits in self.shapes for _ in ("left", "right")]
         children = iter(torch.from_numpy(self.children).to(device).split(sizes))
         blocks, row = [], self.words

@@ -1,4 +1,8 @@
-"""Two ways to name rows of a table `[..., rows, width]`: by a regular pattern, or by a list."""
+"""Two ways to name rows of a table `[..., rows, width]`: by strides, or by a list.
+
+Both have the same methods. `peek` gives the rows, as a view if it can. `take` gives a copy of them,
+and `add` adds into them, each multiplied by `weights` if there are any.
+"""
 
 import functools
 from typing import NamedTuple
@@ -30,7 +34,7 @@ class Strided(NamedTuple):
             self.peek(table).addcmul_(values, weights)
 
     def narrow(self, start: int, length: int) -> "Strided":
-        """A stretch of the last axis."""
+        """Return a slice of the last axis, as `Tensor.narrow` does."""
         offset = self.offset + start * self.strides[-1]
         return Strided((*self.shape[:-1], length), self.strides, offset)
 
@@ -45,7 +49,7 @@ def _layout(
 
 
 class Window(Strided):
-    """Rows taken without a copy: their table no longer changes, or backward does not keep them."""
+    """Rows that `take` need not copy: their table is final, or backward does not save them."""
 
     def take(self, table: Tensor, weights: Tensor | None) -> Tensor:
         return self.peek(table) if weights is None else super().take(table, weights)

@@ -1,16 +1,19 @@
-"""A PCFG that gives each sentence's trees the same odds as a table of free weights does.
+"""Turn a weighted grammar into a PCFG with the same p(tree | sentence) (Smith and Johnson 2007).
 
-Dividing each rule by its parent's total weight over all derivations, and multiplying by its
-children's, does that. Those totals are finite once every terminal is
-scaled by a small enough constant, which no choice among one sentence's trees can notice.
+With Z[A] the total weight of all derivations from A,
+
+    p(A → B C) = w(A → B C) · Z[B] · Z[C] / Z[A].
+
+The totals are finite once every emission is multiplied by a small enough constant. That constant
+scales all the trees of one sentence alike.
 """
 
 import math
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from grammar_torch.chart.toolkit import least_fixed_point
 from grammar_torch.errors import GrammarError
 
 _LOG_SCALE_RANGE, _BISECTIONS, _STEPS = 100.0, 12, 200
@@ -19,7 +22,7 @@ _LOG_SCALE_RANGE, _BISECTIONS, _STEPS = 100.0, 12, 200
 def as_probabilities(
     emissions: Tensor, rules: Tensor, root: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Take and return weights, not logs: `emissions [V, T]`, `rules [N, S, S]`, `root [S]`."""
+    """Renormalise `emissions [V, T]`, `rules [N, S, S]` and `root [S]`, which are not logs."""
     first_preterminal = len(root) - emissions.shape[1]
     lexical = pad(emissions.sum(0), (first_preterminal, 0))
     # The largest scale that works gives long sentences, and so binary rules, the most weight.
@@ -42,15 +45,10 @@ def as_probabilities(
 
 
 def _totals(lexical: Tensor, rules: Tensor) -> Tensor | None:
-    """Each symbol's weight summed over all its derivations, or None if that does not settle."""
-    totals = lexical
-    for _ in range(_STEPS):
-        before, totals = (
-            totals,
-            lexical + pad(rules @ totals @ totals, (0, len(totals) - len(rules))),
-        )
-        if not totals.isfinite().all():
-            break
-        if torch.allclose(totals, before, rtol=1e-10, atol=0):
-            return totals
-    return None
+    """Return each symbol's weight summed over all its derivations, or None if that diverges."""
+
+    def expand(totals: Tensor) -> Tensor:
+        return lexical + pad(rules @ totals @ totals, (0, len(totals) - len(rules)))
+
+    totals = least_fixed_point(expand, lexical, _STEPS, 1e-10)
+    return totals if totals is not None and totals.isfinite().all() else None

@@ -24,7 +24,6 @@ class Outline(NamedTuple):
 
     lengths: Sequence[int]
     brackets: Sequence[Sequence[Span]]  # nested and in preorder; none is a word or a sentence
-    batch_indices: Sequence[int]  # each sentence's index on the batch axis of the weights
     first_tokens: Sequence[int]  # each sentence's offset into `tokens`
     tokens: np.ndarray  # each token's row of `terms`, or -1 if no symbol can emit it
     n_fenceposts: int  # n + 1; or 0, if equal subtrees have equal weights and are computed once
@@ -37,26 +36,19 @@ class Outline(NamedTuple):
         size = len(lengths) * max_length
         tokens = np.arange(size, dtype=np.int32)
         firsts = range(0, size, max_length)
-        return cls(lengths, brackets, range(len(lengths)), firsts, tokens, max_length + 1)
+        return cls(lengths, brackets, firsts, tokens, max_length + 1)
 
     @classmethod
     def of_corpus(
         cls,
-        token_ids: Sequence[Sequence[int]],
+        lengths: Sequence[int],
         brackets: Sequence[Sequence[Span]],
+        tokens: np.ndarray,
         share_subtrees: bool,
     ) -> "Outline":
-        """Return the outline for `emissions` `[V, T]`. Shared subtrees are computed once."""
-        lengths = list(map(len, token_ids))
-        *firsts, size = accumulate(lengths, initial=0)
-        tokens = np.fromiter(chain.from_iterable(token_ids), np.int32, size)
-        n_fenceposts = 0 if share_subtrees else max(lengths) + 1
-        return cls(lengths, brackets, range(len(lengths)), firsts, tokens, n_fenceposts)
-
-    def select(self, chosen: Sequence[int]) -> "Outline":
-        """Return the outline of the sentences at `chosen`. It indexes the same weights."""
-        columns = ([column[k] for k in chosen] for column in self[:4])
-        return Outline._make([*columns, self.tokens, self.n_fenceposts])
+        """Return the outline for one table of terms `[V, T]`, and all the `tokens` end to end."""
+        firsts = list(accumulate(lengths, initial=0))[:-1]
+        return cls(lengths, brackets, firsts, tokens, 0 if share_subtrees else max(lengths) + 1)
 
 
 class Sizes(NamedTuple):
@@ -103,17 +95,6 @@ class ThreadPlan:
         address = self.array.ctypes.data
         tables = {name: address + 4 * at for name, at in self._starts.items()}
         return tables | {"n_fenceposts": self.sizes.n_fenceposts}
-
-    def outline(self) -> Outline:
-        """Return the outline from which the plan was made."""
-        sentences = self.table("sentences", jobs.SENTENCE_COLUMNS)
-        batch_indices, lengths, firsts, starts, counts, _ = sentences.T.tolist()
-        spans = [(i, j) for i, j in self.table("brackets", 2).tolist()]
-        brackets = [
-            spans[start : start + count] for start, count in zip(starts, counts, strict=True)
-        ]
-        tokens = self.table("tokens").ravel()
-        return Outline(lengths, brackets, batch_indices, firsts, tokens, self.sizes.n_fenceposts)
 
 
 class Work(NamedTuple):
@@ -176,7 +157,7 @@ def make_plan(
     counts = list(map(len, outline.brackets))
     first_brackets = accumulate(counts, initial=0)
     # The last column, ROOT, is a placeholder that the graph kernel overwrites.
-    columns = outline.batch_indices, lengths, outline.first_tokens, first_brackets, counts, counts
+    columns = range(len(counts)), lengths, outline.first_tokens, first_brackets, counts, counts
     sentences = list(chain.from_iterable(zip(*columns, strict=False)))
     brackets = list(chain.from_iterable(chain.from_iterable(outline.brackets)))
     listed = (nodes * jobs.NODE_COLUMNS, runs) if with_nodes else (0, 0)

@@ -13,6 +13,7 @@ class GrammarShape(NamedTuple):
     symbols: int
     emitters: int
     itemsize: int
+    folds_words: bool  # Whether the dense kernel multiplies each word into the rules first.
     rules: int = 0
     pairs: int = 0
 
@@ -41,8 +42,7 @@ def for_spans(sizes: Sizes, shape: GrammarShape, is_max: bool, is_backward: bool
 
 def for_dense(sizes: Sizes, shape: GrammarShape, is_max: bool, is_backward: bool) -> Workspace:
     """Return the workspace of a `DenseJob`."""
-    nonterminals, symbols, emitters, itemsize = shape[:4]
-    folds = symbols**2 >= 2 * nonterminals**2  # Fold once preterminals would double the pairs.
+    nonterminals, symbols, emitters, itemsize, folds = shape[:5]
     cell_size, word_size = (nonterminals, emitters) if folds else (symbols, symbols)
     cell_row, word_row = shape.padded(cell_size), shape.padded(word_size)
     row = max(cell_row, word_row)

@@ -10,8 +10,8 @@ from typing import Any
 from pytorch_lightning import Callback, Trainer
 from tqdm import tqdm
 
+from grammar_torch.chart.toolkit import seconds_waited
 from grammar_torch.display.metrics import Row, summary
-from grammar_torch.kernels.cpu.cache import seconds_waited
 from grammar_torch.runtime.progress import NOTE_SECONDS, is_watched
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.modules.em import expected_counts

@@ -6,8 +6,8 @@ import pytest
 import torch
 from torch.func import functional_call
 
-from grammar_torch.chart import LowRankRules
-from grammar_torch.chart.queries.prefix import arithmetic, totals
+from grammar_torch.chart import LowRankRules, semirings
+from grammar_torch.chart.queries.prefix import totals
 from grammar_torch.chart.queries.prefix.prediction import closure
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import ChartError, GrammarError, GrammarTorchWarning
@@ -170,7 +170,7 @@ def test_two_hundred_tokens_in_float32(kind):
 
 @pytest.mark.parametrize("few_summands", [0, 2**14])
 def test_a_reading_far_below_the_least_float_can_still_win(few_summands, monkeypatch):
-    monkeypatch.setattr(arithmetic, "_FEW_SUMMANDS", few_summands)
+    monkeypatch.setattr(semirings, "_FEW_SUMMANDS", few_summands)
     grammar = from_nltk("""
         S -> L 'x' [0.5] | R 'y' [0.5]
         L -> 'a' L [0.5] | 'a' [0.5]

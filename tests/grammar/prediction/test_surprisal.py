@@ -6,7 +6,6 @@ from collections import defaultdict
 import pytest
 import torch
 
-from grammar_torch.chart.queries.prefix import batch
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import CorpusError, LimitError
 from grammar_torch.grammar import PCFG, from_nltk, treebank_grammar
@@ -100,11 +99,10 @@ def test_a_very_long_sentence_is_refused_unless_asked_for():
 
 
 @pytest.mark.parametrize("most_dense", [0, 48])
-def test_forked_states_give_every_next_token_of_a_finite_language(most_dense, monkeypatch):
+def test_forked_states_give_every_next_token_of_a_finite_language(most_dense, monkeypatch, passes):
     monkeypatch.setattr(sparse, "MAX_DENSE_SYMBOLS", most_dense)
     grammar = from_nltk(oracle.FINITE)
     prefixes = oracle.every_prefix(grammar.productions())
-    monkeypatch.delattr(batch, "Forest")  # No step may redo the chart.
     beam = [grammar.prefix_state()]
     while beam:
         for state in beam:
@@ -117,6 +115,7 @@ def test_forked_states_give_every_next_token_of_a_finite_language(most_dense, mo
             assert following.entropy == pytest.approx(-sum(p * math.log2(p) for p in expected if p))
         forks = [s.advance(token) for s in beam for token, _ in s.next_token().top(3) if token]
         beam = sorted(forks, key=lambda state: -state.log_probability)[:3]
+    assert not passes  # No step may redo the chart.
 
 
 @pytest.mark.parametrize("kind", [*CLASSES, "treebank", "endless"])

@@ -1,12 +1,18 @@
-"""Tensors handed to the compiled kernels, and their answers as tensors. None has a graph."""
+"""Hand tensors to the compiled kernels as addresses, and gather their answers as tensors.
+
+The three calls are registered as operators in `torch.ops.grammar_torch`, so that profilers see
+them, and so that a vectorised Jacobian can loop over them. None of them records a graph.
+"""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from grammar_torch.chart.rules import SparseRules
+from grammar_torch.chart.rules.dense import folding_pays
 from grammar_torch.chart.schedule.budgets import CHART_HINT
 from grammar_torch.kernels.cpu import jobs
 from grammar_torch.kernels.cpu.launch import launch, scratch_bytes
@@ -16,144 +22,137 @@ from grammar_torch.runtime.limits import require_bytes
 
 
 class Operands(NamedTuple):
-    """The arguments of every operator. The first four have gradients, and one dtype."""
+    """The first arguments of every operator. The first four are `Weights.tensors`."""
 
-    words: Tensor  # [rows, T]
+    terms: Tensor  # [rows, T]
     rules: Tensor  # dense: [N, S, S] or [B, N, S, S]; sparse: [rules], by pair; spans: [0]
     root: Tensor  # [S] or [B, S]
     spans: Tensor | None  # [B, n+1, n+1, 1 or S]
     mask: Tensor | None  # [B, n+1, n+1]
-    sparse: Tensor | None  # the parts of a `SparseIndex`, end to end
-    plan: Tensor
+    sparse: Tensor | None  # The parts of a `SparseIndex`, end to end.
+    plan: Tensor  # The array of a `ThreadPlan`.
 
 
 class SparseIndex(NamedTuple):
-    first_pair: Tensor  # [S + 1]: the pairs of children, by left child
+    """Sparse rules in compressed rows: from a left child to its pairs, and on to their rules."""
+
+    first_pair: Tensor  # [S + 1]
     pair_symbols: Tensor  # [2 × pairs]
-    first_rule: Tensor  # [pairs + 1]: the rules, by pair
+    first_rule: Tensor  # [pairs + 1]
     parents: Tensor  # [rules]
 
+    @staticmethod
+    def pack(rules: SparseRules) -> tuple[Tensor, Tensor]:
+        """Return the order that groups the rules by pair, and the index as one tensor."""
+
+        def firsts(groups: Tensor, count: int) -> Tensor:
+            return torch.nn.functional.pad(groups.bincount(minlength=count).cumsum(0), (1, 0))
+
+        order, pairs = rules.pair_of_rule.argsort(stable=True), rules.pairs
+        by_left, by_pair = firsts(pairs[0], rules.symbols), firsts(rules.pair_of_rule, len(pairs.T))
+        return order, torch.cat([by_left, pairs.T.flatten(), by_pair, rules.parents[order]]).int()
+
     @classmethod
-    def of(cls, operands: Operands) -> "SparseIndex":
-        assert operands.sparse is not None
-        symbols, rules = operands.root.shape[-1], len(operands.rules)
-        pairs = (len(operands.sparse) - symbols - rules - 2) // 3
-        return cls(*operands.sparse.split([symbols + 1, 2 * pairs, pairs + 1, rules]))
+    def unpack(cls, packed: Tensor, symbols: int, rules: int) -> "SparseIndex":
+        pairs = (len(packed) - symbols - rules - 2) // 3
+        return cls(*packed.split([symbols + 1, 2 * pairs, pairs + 1, rules]))
 
 
-def variant_of(kind: str, dtype: torch.dtype, is_max: bool) -> jobs.Variant:
-    return jobs.Variant(kind, str(dtype).removeprefix("torch."), is_max)
+def operator(kind: str, name: str) -> Any:
+    """Return the operator `inside`, `outside` or `best` of a kind of rules."""
+    return getattr(torch.ops.grammar_torch, f"{kind}_{name}").default
 
 
-def inside(kind: str, operands: Operands) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """log Z and its ceiling, both float64 `[sentences]`, and the chart that `outside` needs."""
+def _inside(kind: str, operands: Operands, for_backward: bool) -> tuple[Tensor, ...]:
+    """Return log Z and its upper bound, both float64 `[B]`, and two tensors for `_outside`."""
     if kind == "spans":
-        # With labels, keeping a second chart costs more than a second pass does.
-        is_wanted = any(part is not None and part.requires_grad for part in operands[:4])
-        return _span_pass(operands, is_wanted and operands.root.shape[-1] == 1)
+        # With labels, saving a second chart costs more than a second pass does.
+        return _span_pass(operands, for_backward and operands.root.shape[-1] == 1)
     call = _Call(kind, operands)
     rows, row = call.plan.sizes.total_nodes, call.workspace.saved_row
-    call.require_room(rows * (row * call.shape.itemsize + 16))
-    totals, ceilings = _doubles(call.plan.n_sentences), _doubles(call.plan.n_sentences)
-    values, scales = operands.words.new_empty(rows * row), _doubles(2 * rows * bool(row))
-    call.run(log_z=totals, upper_bounds=ceilings, saved_values=values, saved_scales=scales)
-    return totals, ceilings, values, scales
+    call.require_memory(rows * (row * call.shape.itemsize + 16))
+    log_z, upper_bounds = _doubles(call.plan.n_sentences), _doubles(call.plan.n_sentences)
+    values, scales = operands.terms.new_empty(rows * row), _doubles(2 * rows * bool(row))
+    call.run(log_z=log_z, upper_bounds=upper_bounds, saved_values=values, saved_scales=scales)
+    return log_z, upper_bounds, values, scales
 
 
-def best(kind: str, operands: Operands, with_trees: bool) -> tuple[Tensor, Tensor]:
-    """The greatest log weight `[sentences]`, and if asked the nodes of the trees that have it."""
+def _best(kind: str, operands: Operands, with_trees: bool) -> tuple[Tensor, Tensor]:
+    """Return the nodes of the Viterbi trees, if they are asked for, and their scores `[B]`."""
     call = _Call(kind, operands, is_max=True)
-    call.require_room(0)
-    totals, count = _doubles(call.plan.n_sentences), call.plan.n_sentences
+    call.require_memory()
+    scores, count = _doubles(call.plan.n_sentences), call.plan.n_sentences
     trees = np.full((count, with_trees * (2 * call.plan.sizes.n_fenceposts - 3), 3), -1, np.int32)
-    call.run(log_z=totals, upper_bounds=_doubles(count), trees=torch.from_numpy(trees))
-    return totals, torch.from_numpy(trees.astype(np.int64))
+    call.run(log_z=scores, upper_bounds=_doubles(count), trees=torch.from_numpy(trees))
+    return torch.from_numpy(trees.astype(np.int64)), scores
 
 
-def outside(
-    kind: str,
-    operands: Operands,
-    totals: Tensor,
-    values: Tensor,
-    scales: Tensor,
-    upstream: Tensor,
-    wanted: list[bool],
-) -> tuple[Tensor, ...]:
-    """The gradients of `totals · upstream` by the first four operands; empty where not `wanted`."""
-    shares = np.where(totals.detach().numpy() == -math.inf, 0.0, upstream.detach().numpy())
+def _outside(kind: str, operands: Operands, *rest: Any) -> tuple[Tensor, ...]:
+    """Return the gradients for the first four operands. Those that are not wanted are empty."""
+    log_z, values, scales, grad_output, wanted = rest
+    factors = np.where(log_z.detach().numpy() == -math.inf, 0.0, grad_output.detach().numpy())
     if kind == "spans":
-        found = _span_gradients(operands, values, shares, wanted)
+        found = _span_gradients(operands, values, factors, wanted)
     else:
-        found = _rule_gradients(
-            _Call(kind, operands, is_backward=True), values, scales, shares, wanted
-        )
-    return tuple(operands.words.new_empty(0) if part is None else part for part in found)
+        call = _Call(kind, operands, is_backward=True)
+        found = _rule_gradients(call, values, scales, factors, wanted)
+    return tuple(operands.terms.new_empty(0) if part is None else part for part in found)
 
 
-def _span_pass(operands: Operands, with_marginals: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """No weight is shared, so marginals can be had before the gradients that will scale them."""
+def _span_pass(operands: Operands, with_marginals: bool) -> tuple[Tensor, ...]:
+    """Span scores are per sentence, so forward can compute the marginals. Backward scales them."""
     call = _Call("spans", operands, is_backward=with_marginals)
-    call.require_room(0)
-    totals, ceilings, spans = (
-        _doubles(call.plan.n_sentences),
-        _doubles(call.plan.n_sentences),
-        call.tensors["span_scores"],
-    )
+    call.require_memory()
+    log_z, upper_bounds = _doubles(call.plan.n_sentences), _doubles(call.plan.n_sentences)
+    spans = call.tensors["span_scores"]
     marginals = spans.new_zeros(spans.shape if with_marginals else 0)
-    call.run(log_z=totals, upper_bounds=ceilings, span_gradients=marginals)
-    return totals, ceilings, marginals, _doubles(0)
+    call.run(log_z=log_z, upper_bounds=upper_bounds, span_gradients=marginals)
+    return log_z, upper_bounds, marginals, _doubles(0)
 
 
 def _span_gradients(
-    operands: Operands, marginals: Tensor, shares: np.ndarray, wanted: list[bool]
+    operands: Operands, marginals: Tensor, grad_output: np.ndarray, wanted: list[bool]
 ) -> list[Tensor | None]:
-    """Without rules, a word's and a root's weights are just more of their span's."""
-    factors = torch.from_numpy(shares[:, None, None, None]).to(marginals.dtype)
+    """Without rules, a term or a root weight adds to a span's score, and shares its gradient."""
+    factors = torch.from_numpy(grad_output[:, None, None, None]).to(marginals.dtype)
     if marginals.numel():
         by_span = marginals * factors
     else:
         by_span = _span_pass(operands, with_marginals=True)[2].mul_(factors)
-    by_word = by_span.diagonal(1, 1, 2).mT.flatten(0, 1).clone() if wanted[0] else None
+    by_term = by_span.diagonal(1, 1, 2).mT.flatten(0, 1).clone() if wanted[0] else None
     by_root = None
     if wanted[2]:
-        call = _Call("spans", operands)
-        by_root = _by_root(
-            call, by_span[call.column(jobs.BATCH_INDEX), 0, call.column(jobs.LENGTH)]
-        )
-    return [by_word, None, by_root, by_span if wanted[3] else None]
+        sentences = ThreadPlan(operands.plan.numpy()).table("sentences", jobs.SENTENCE_COLUMNS)
+        by_root = by_span[range(len(by_span)), 0, sentences[:, jobs.LENGTH].tolist()]
+        by_root = by_root.sum_to_size(operands.root.shape)
+    return [by_term, None, by_root, by_span if wanted[3] else None]
 
 
 def _rule_gradients(
-    call: "_Call", values: Tensor, scales: Tensor, shares: np.ndarray, wanted: list[bool]
+    call: "_Call", values: Tensor, scales: Tensor, grad_output: np.ndarray, wanted: list[bool]
 ) -> list[Tensor | None]:
-    (words, rules, root, spans), n_threads = call.operands[:4], call.plan.n_threads
-    # The gradient by a tiny entry is huge, and leaves room for only a modest factor.
-    factor = float(np.abs(shares).max())
+    (terms, rules, root, spans), n_threads = call.operands[:4], call.plan.n_threads
+    # The gradient by a tiny entry is huge, and a large `grad_output` would make it overflow. So the
+    # kernel gets `grad_output` near 1, and a power of two is multiplied back afterwards.
+    factor = float(np.abs(grad_output).max())
     factor = 2.0 ** math.frexp(factor)[1] if 16 < factor < math.inf or 0 < factor < 2**-16 else 1.0
     outputs = {"root_gradients": root.new_zeros(call.plan.n_sentences, root.shape[-1])}
-    by_thread = {
-        "term_gradients": words.new_zeros(n_threads, *words.shape)
-    }  # Threads may share words.
+    # Threads may share terms and rules, so each thread adds into a copy of its own.
+    by_thread = {"term_gradients": terms.new_zeros(n_threads, *terms.shape)}
     if wanted[1] and rules.ndim == 4:
         outputs["rule_gradients"] = rules.new_zeros(rules.shape)
     elif wanted[1] or call.variant.module == "sparse":
         by_thread["rule_gradients"] = rules.new_zeros(n_threads, *rules.shape)
     if spans is not None and wanted[3]:
         outputs["span_gradients"] = spans.new_zeros(spans.shape)
-    call.require_room(0)
-    steps = {name: part.stride(0) * part.element_size() for name, part in by_thread.items()}
-    upstream = torch.from_numpy(shares / factor)
-    call.run(
-        steps,
-        grad_output=upstream,
-        saved_values=values,
-        saved_scales=scales,
-        **outputs,
-        **by_thread,
-    )
+    call.require_memory()
+    strides = {name: part.stride(0) * part.element_size() for name, part in by_thread.items()}
+    inputs = {"saved_values": values, "saved_scales": scales}
+    inputs["grad_output"] = torch.from_numpy(grad_output / factor)
+    call.run(strides, **inputs, **outputs, **by_thread)
 
     outputs |= {name: part.sum(0) if n_threads > 1 else part[0] for name, part in by_thread.items()}
-    outputs["root_gradients"] = _by_root(call, outputs["root_gradients"])
+    outputs["root_gradients"] = outputs["root_gradients"].sum_to_size(root.shape)
     names = "term_gradients", "rule_gradients", "root_gradients", "span_gradients"
     return [
         (outputs[name] if factor == 1 else outputs[name] * factor) if want else None
@@ -161,50 +160,36 @@ def _rule_gradients(
     ]
 
 
-def _by_root(call: "_Call", by_sentence: Tensor) -> Tensor:
-    root = call.operands.root
-    if root.ndim == 1:
-        return by_sentence.sum(0)
-    return root.new_zeros(root.shape).index_copy_(0, call.column(jobs.BATCH_INDEX), by_sentence)
-
-
 def _doubles(count: int) -> Tensor:
     return torch.empty(count, dtype=torch.float64, device="cpu")
 
 
 class _Call:
-    """One launch. It holds each tensor whose address it gives out."""
+    """One launch of a kernel. It keeps alive each tensor whose address it gives out."""
 
     def __init__(
         self, kind: str, operands: Operands, is_max: bool = False, is_backward: bool = False
     ) -> None:
-        words, rules, root, spans, mask, _, plan = self.operands = operands
-        self.plan, self.variant = ThreadPlan(plan.numpy()), variant_of(kind, words.dtype, is_max)
-        symbols = root.shape[-1]
-        self.shape = GrammarShape(
-            rules.shape[-3] if kind == "dense" else symbols,
-            symbols,
-            words.shape[-1],
-            words.element_size(),
-        )
+        terms, rules, root, spans, mask, sparse, plan = self.operands = operands
+        self.plan, symbols = ThreadPlan(plan.numpy()), root.shape[-1]
+        self.variant = jobs.Variant(kind, str(terms.dtype).removeprefix("torch."), is_max)
+        nonterminals = rules.shape[-3] if kind == "dense" else symbols
+        sizes = nonterminals, symbols, terms.shape[-1], terms.element_size()
+        self.shape = GrammarShape(*sizes, folding_pays(nonterminals, symbols))
         gradient_labels = 0 if spans is None else spans.shape[-1]
-        if (
-            kind != "spans"
-            and spans is not None
-            and not any(spans.stride())
-            and not spans[0, 0, 0, 0]
-        ):
-            spans = None  # One expanded zero, there only to have marginals as its gradient.
-        given = {"terms": words, "rules": rules, "root": root, "span_scores": spans, "mask": mask}
+        is_one_number = spans is not None and not any(spans.stride())
+        if kind != "spans" and spans is not None and is_one_number and not spans[0, 0, 0, 0]:
+            spans = None  # One expanded zero, there only to have the marginals as its gradient.
+        given = {"terms": terms, "rules": rules, "root": root, "span_scores": spans, "mask": mask}
         self.tensors = {name: part.contiguous() for name, part in given.items() if part is not None}
-        if kind == "sparse":
-            index = SparseIndex.of(operands)
+        if sparse is not None:
+            index = SparseIndex.unpack(sparse, symbols, len(rules))
             self.tensors |= index._asdict()
             self.shape = self.shape._replace(rules=len(rules), pairs=len(index.first_rule) - 1)
         self.workspace = WORKSPACES[kind](self.plan.sizes, self.shape, is_max, is_backward)
         self.values = self.plan.fields() | self.workspace.values
         self.values.update(
-            nonterminals=self.shape.nonterminals,
+            nonterminals=nonterminals,
             symbols=symbols,
             emitters=self.shape.emitters,
             rule_stride=rules.shape[1:].numel() if rules.ndim == 4 else 0,
@@ -213,26 +198,29 @@ class _Call:
             labels=0 if spans is None else spans.shape[-1],
         )
 
-    def column(self, column: int) -> Tensor:
-        return torch.from_numpy(
-            self.plan.table("sentences", jobs.SENTENCE_COLUMNS)[:, column].astype(np.int64)
-        )
-
-    def require_room(self, kept: int) -> None:
-        needed = kept + self.plan.n_threads * scratch_bytes(self.workspace.scratch)
+    def require_memory(self, saved_bytes: int = 0) -> None:
+        needed = saved_bytes + self.plan.n_threads * scratch_bytes(self.workspace.scratch)
         spans = max(self.plan.sizes.total_nodes, self.plan.sizes.max_nodes)
         what = f"A chart of {spans:,} spans and {self.shape.symbols:,} symbols"
-        require_bytes(needed, self.operands.words.device, what, CHART_HINT)
+        require_bytes(needed, self.operands.terms.device, what, CHART_HINT)
 
-    def run(self, steps: dict[str, int] | None = None, **outputs: Tensor) -> None:
+    def run(self, strides: dict[str, int] | None = None, **outputs: Tensor) -> None:
         tensors = self.tensors | outputs
-        values = self.values | {
-            name: part.data_ptr() for name, part in tensors.items() if part.numel()
-        }
-        launch(
-            self.variant,
-            self.plan.n_threads,
-            values,
-            self.workspace.scratch,
-            steps or {},
-        )
+        addresses = {name: part.data_ptr() for name, part in tensors.items() if part.numel()}
+        values, scratch = self.values | addresses, self.workspace.scratch
+        launch(self.variant, self.plan.n_threads, values, scratch, strides or {})
+
+
+def _register(kind: str, call: Any, arguments: str, n_results: int) -> None:
+    operands = "Tensor terms, Tensor rules, Tensor root, Tensor? spans, Tensor? mask"
+    name, results = kind + call.__name__, ", ".join(["Tensor"] * n_results)
+    _library.define(f"{name}({operands}, Tensor? sparse, Tensor plan, {arguments}) -> ({results})")
+    _library.impl(name, lambda *given: call(kind, Operands(*given[:7]), *given[7:]), "CPU")
+
+
+_library = torch.library.Library("grammar_torch", "FRAGMENT")
+_FROM_INSIDE = "Tensor log_z, Tensor values, Tensor scales"
+for _kind in WORKSPACES:
+    _register(_kind, _inside, "bool for_backward", 4)
+    _register(_kind, _outside, f"{_FROM_INSIDE}, Tensor grad_output, bool[] wanted", 4)
+    _register(_kind, _best, "bool with_trees", 2)

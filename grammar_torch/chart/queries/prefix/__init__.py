@@ -1,1 +1,1 @@
-"""A grammar read from left to right: the weight of every prefix, and of what may follow it."""
+"""A grammar as a language model: the probability of every prefix, and of what may follow it."""

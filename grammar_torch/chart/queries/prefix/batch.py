@@ -1,4 +1,4 @@
-"""Every prefix of a batch of sentences, from one inside pass."""
+"""The probability of every prefix of a batch of sentences, from one inside pass."""
 
 import math
 from collections.abc import Callable
@@ -7,22 +7,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.definition.cells import CellScores, Chart
-from grammar_torch.chart.definition.inside import inside as fill, log_inside
+from grammar_torch.chart.backends.passes import log_chart
+from grammar_torch.chart.backends.torch_path import chart_over
+from grammar_torch.chart.definition.layout import Layout
 from grammar_torch.chart.inputs import arguments
-from grammar_torch.chart.inputs.forest import Forest, Weights
+from grammar_torch.chart.inputs.forest import Forest
+from grammar_torch.chart.inputs.weights import SpanChart, Weights
 from grammar_torch.chart.numerics import log_math
+from grammar_torch.chart.numerics.retry import Attempt, Sentences, retry_underflow
 from grammar_torch.chart.queries.prefix.prediction import Predictor, PrefixGrammar
-from grammar_torch.chart.queries.prefix.rule_sums import Role
-from grammar_torch.chart.schedule.blocks import Schedule
+from grammar_torch.chart.rules import Role
 from grammar_torch.chart.schedule.brackets import Lengths
 from grammar_torch.chart.semirings import Log, Real
 
 
 class Prefixes(NamedTuple):
-    """Logs in the widest float, given that the derivation ends."""
+    """Log probabilities in the widest float, given that the derivation ends."""
 
-    tokens: Tensor  # [B, n]: the prefix that ends with each token; -inf past the sentence
+    tokens: Tensor  # [B, n]: of the prefix that ends with each token; -inf past the sentence
     by_emitter: Tensor  # [B, n, T]: the same, for each symbol that may emit that token
     sentences: Tensor  # [B]
 
@@ -36,75 +38,76 @@ class Inside(NamedTuple):
     is_word: Tensor  # [B, n]
 
     def by_end(self, phrases: Tensor) -> tuple[Tensor, ...]:
-        """A tensor laid out as `phrases` is, cut into the cells that end with each token."""
+        """Split a tensor that is laid out like `phrases` into the cells that end at each token."""
         return phrases.split(list(range(self.words.shape[1])), 1)
-
-
-def _exact(schedule: Schedule, scores: CellScores) -> Tensor:
-    return log_inside(schedule, scores).values()
-
-
-def _unscaled(schedule: Schedule, scores: CellScores) -> Tensor:
-    return log_math.log(fill(Chart(Real(), schedule, scores)).values())
 
 
 def inside_scores(
     grammar: PrefixGrammar,
     terms: Tensor,
     lengths: Lengths | None = None,
-    cells: Callable[[Schedule, CellScores], Tensor] = _exact,
+    fill: Callable[[Forest, Weights], SpanChart] = log_chart,
 ) -> Inside:
-    (batch, longest, _), rules, device = terms.shape, grammar.rules, terms.device
+    """Fill the chart of the sentences whose log weights are `terms [B, n, T]`."""
+    (batch, longest, _), device = terms.shape, terms.device
     listed = arguments.checked_lengths(lengths, batch, longest)
-    on_device = torch.tensor(listed, device=device)
-    forest = Forest(listed, on_device, longest, [[]] * batch, None, rules.symbols, may_list=False)
-    schedule, scores = forest.schedule, forest.arrange(Weights(terms, rules, grammar.root, None))
-    words, pad = scores.words.to(grammar.dtype), Log().pad
-    whole = pad(words[:, 0], grammar.first_emitter, 0)
-    phrases = words.new_empty(batch, 0, rules.nonterminals)
-    if schedule.blocks:
-        phrases = cells(schedule, scores).to(grammar.dtype)
-        phrase = pad(phrases[schedule.root_cells], 0, rules.symbols - rules.nonterminals)
-        whole = phrase.where(on_device[:, None] > 1, whole)
-        assert schedule.places is not None
-        _, start, end = schedule.places
-        phrases = phrases.index_select(1, (end * longest + start).argsort())
-    return Inside(words, phrases, whole.unsqueeze(1), forest.is_word)
+    forest = Forest(listed, torch.tensor(listed, device=device), longest, [[]] * batch)
+    weights = Weights(terms, grammar.rules, grammar.root)
+    chart = fill(forest, weights)
+    end, start = torch.tril_indices(longest + 1, longest + 1, -2, device=device)
+    rows = chart.rows[:, : grammar.rules.nonterminals]
+    phrases = torch.nn.functional.embedding(chart.row_of_span[:, start, end], rows)
+    whole = chart.whole_sentences(forest.lengths).unsqueeze(1)
+    return Inside(forest.words(weights).to(grammar.dtype), phrases, whole, forest.is_word)
 
 
 def log_prefixes(grammar: PrefixGrammar, terms: Tensor, lengths: Lengths) -> Prefixes:
-    """For the emissions `terms [B, n, T]` of a batch, by the fastest arithmetic that is exact.
+    """Score every prefix of the sentences whose log weights are `terms [B, n, T]`.
 
-    Probabilities only shrink along a sentence, so whatever underflows in plain real numbers is too
-    small to show in any result that stays well above the least float. The range of float64 thus
-    holds most sentences with no scaling at all, even in the chart.
+    A prefix's probability only shrinks along its sentence. So whatever underflows in real numbers
+    is too small to change a result that stays above `smallest_exact`. The range of float64 holds
+    most sentences in that way, with no scaling even in the chart.
     """
-    if terms.dtype != torch.float64 or grammar.rules.per_sentence:
-        return _from_exact_chart(grammar, terms, lengths)
-    inside = inside_scores(grammar, terms, lengths, _unscaled)
+
+    def unscaled(_: Sentences) -> Attempt[Prefixes]:
+        inside = inside_scores(grammar, terms, lengths, _in_real_numbers)
+        prefixes = _scored(grammar, inside, grammar.in_real_numbers())
+        return Attempt(prefixes, True, lambda: _is_too_small(prefixes.sentences))
+
+    def exact_chart(sentences: Sentences) -> Inside:
+        if sentences is None:
+            return inside_scores(grammar, terms, lengths)
+        listed = arguments.checked_lengths(lengths, *terms.shape[:2])
+        return inside_scores(grammar, terms[sentences], [listed[k] for k in sentences.tolist()])
+
+    def from_exact_chart(sentences: Sentences) -> Prefixes:
+        inside = exact_chart(sentences)
+        return retry_underflow(
+            [lambda _: _predicted_in_real_numbers(grammar, inside)],
+            lambda _: _scored(grammar, inside, grammar.in_logs),
+        )
+
+    may_be_unscaled = terms.dtype == torch.float64 and not grammar.rules.per_sentence
+    return retry_underflow([unscaled] * may_be_unscaled, from_exact_chart)
+
+
+def _in_real_numbers(forest: Forest, weights: Weights) -> SpanChart:
+    return chart_over(Real(), Layout.of(forest, weights.rules, full=True), weights)
+
+
+def _predicted_in_real_numbers(grammar: PrefixGrammar, inside: Inside) -> Attempt[Prefixes]:
     prefixes = _scored(grammar, inside, grammar.in_real_numbers())
-    (redo,) = _is_doubtful(prefixes.sentences).nonzero(as_tuple=True)
-    if not len(redo):
-        return prefixes
-    redone = _from_exact_chart(grammar, terms[redo], inside.is_word[redo].sum(-1))
-    return Prefixes(
-        *(old.index_put((redo,), new) for old, new in zip(prefixes, redone, strict=True))
-    )
+    is_small = _is_too_small(prefixes.tokens) & inside.is_word
+
+    @torch.no_grad()
+    def any_is_possible() -> Tensor:
+        possible = _scored(grammar, inside, grammar.in_truth_values()).tokens > -torch.inf
+        return (is_small & possible).any()
+
+    return Attempt(prefixes, is_small.any(), any_is_possible)
 
 
-def _from_exact_chart(grammar: PrefixGrammar, terms: Tensor, lengths: Lengths) -> Prefixes:
-    inside = inside_scores(grammar, terms, lengths)
-    prefixes = _scored(grammar, inside, grammar.in_real_numbers())
-    doubtful = _is_doubtful(prefixes.tokens) & inside.is_word
-    if doubtful.any():
-        with torch.no_grad():
-            possible = _scored(grammar, inside, grammar.in_truth_values()).tokens > -torch.inf
-        if (doubtful & possible).any():
-            return _scored(grammar, inside, grammar.in_logs)
-    return prefixes
-
-
-def _is_doubtful(logs: Tensor) -> Tensor:
+def _is_too_small(logs: Tensor) -> Tensor:
     return logs < math.log(log_math.smallest_exact(logs.dtype))
 
 
@@ -118,17 +121,17 @@ def _scored(grammar: PrefixGrammar, inside: Inside, predictor: Predictor) -> Pre
 
 
 def _expected(predictor: Predictor, inside: Inside) -> Tensor:
-    """`[B, n, T]`: the weight of expecting each emitter before each token."""
+    """Return f of `prediction.py` for each emitter before each token, `[B, n, T]`."""
     sums, lift = predictor.sums, predictor.semiring.lift
     batch, _, emitters = inside.words.shape
-    words = sums.stored(Role.LEFT, lift(inside.words), sums.symbols - emitters).split(1, 1)
-    spans = inside.by_end(sums.stored(Role.LEFT, lift(inside.phrases)))
+    words = sums.project(Role.LEFT, lift(inside.words), sums.symbols - emitters).split(1, 1)
+    spans = inside.by_end(sums.project(Role.LEFT, lift(inside.phrases)))
 
     awaited = [predictor.start.expand(batch, -1, -1)]
     phrases = [predictor.expected_phrases(awaited[0])]
-    parents = sums.stored(Role.PARENT, phrases[0])
+    parents = sums.project(Role.PARENT, phrases[0])
     for column in zip(spans[:-1], words[:-1], strict=True):
         awaited.append(predictor.awaited(parents, torch.cat(column, 1)))
         phrases.append(predictor.expected_phrases(awaited[-1]))
-        parents = torch.cat([parents, sums.stored(Role.PARENT, phrases[-1])], 1)
+        parents = torch.cat([parents, sums.project(Role.PARENT, phrases[-1])], 1)
     return predictor.expected_words(torch.cat(awaited, 1), torch.cat(phrases, 1))

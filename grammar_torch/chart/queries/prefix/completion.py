@@ -1,4 +1,4 @@
-"""Whole derivations drawn from those that start with a prefix.
+"""Sample whole derivations from among those that start with a given prefix.
 
 The path from the prefix's last token up to the root is drawn first, by running the recurrence of
 `prediction.py` backwards. What hangs to its left is drawn from the chart, and what hangs to its
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from grammar_torch.chart.inputs.derivations import LabelledSpan
 from grammar_torch.chart.queries.prefix.incremental import PrefixChart
-from grammar_torch.chart.queries.prefix.rule_sums import Role
+from grammar_torch.chart.rules import Role
 
 
 class Completion(NamedTuple):
@@ -23,7 +23,7 @@ class Completion(NamedTuple):
 
 
 class _Node(NamedTuple):
-    """A symbol with its children drawn, or over a span of the prefix, or else free."""
+    """A symbol that has its children already, or covers a span of the prefix, or neither."""
 
     symbol: int
     children: tuple["_Node", ...] = ()
@@ -31,7 +31,7 @@ class _Node(NamedTuple):
 
 
 class Completer:
-    """Draws from the chart of a prefix that is possible."""
+    """Samples completions from the chart of a prefix whose probability is above zero."""
 
     def __init__(self, chart: PrefixChart, source: random.Random, max_length: int) -> None:
         self.chart, self.grammar, self.sums = chart, chart.grammar, chart.grammar.in_logs.sums
@@ -39,7 +39,7 @@ class Completer:
         self._options: dict[Hashable, tuple[list[int], list[float]]] = {}
 
     def draw(self) -> Completion | None:
-        """One derivation, or None if it has more than `max_length` tokens."""
+        """Sample one derivation, and return None if it has more than `max_length` tokens."""
         root, least_length = self._spine()
         token_ids: list[int] = []
         nodes: list[LabelledSpan] = []
@@ -54,9 +54,9 @@ class Completer:
             nodes.append((position, position, node.symbol))
             children = node.children
             if node.span:
-                children = self._within(node.symbol, *node.span)
+                children = self._inside_prefix(node.symbol, *node.span)
             elif not children:
-                if children := self._freely(node.symbol):
+                if children := self._after_prefix(node.symbol):
                     least_length += 1
                 else:
                     token_ids.append(self._token(node.symbol))
@@ -65,7 +65,7 @@ class Completer:
         return None if agenda else Completion(token_ids, nodes)
 
     def _spine(self) -> tuple[_Node, int]:
-        """The root over the path down to the last token, and the fewest tokens that it can have."""
+        """Sample the path from the last token up. Return its root, and the tree's least length."""
         if not self.length:
             return _Node(self._choose(self._roots)), 1
         start, least_length = self.length - 1, self.length
@@ -85,7 +85,8 @@ class Completer:
                 node, start = _Node(parent, (_Node(left, span=span), node)), parent_start
         return node, least_length
 
-    def _within(self, parent: int, start: int, end: int) -> tuple[_Node, ...]:
+    def _inside_prefix(self, parent: int, start: int, end: int) -> tuple[_Node, ...]:
+        """Sample the children of a symbol that covers a span of the prefix."""
         if end - start == 1:
             return ()
         offset, left = divmod(self._choose(self._splits, parent, start, end), self.sums.symbols)
@@ -93,7 +94,8 @@ class Completer:
         right = self._choose(self._siblings, Role.RIGHT, parent, left, (split, end))
         return _Node(left, span=(start, split)), _Node(right, span=(split, end))
 
-    def _freely(self, parent: int) -> tuple[_Node, ...]:
+    def _after_prefix(self, parent: int) -> tuple[_Node, ...]:
+        """Sample the children of a symbol after the prefix. It has none if it emits a token."""
         left = self._choose(self._expansions, parent) if parent < self.sums.nonterminals else None
         if left is None or left == self.sums.symbols:
             return ()
@@ -103,7 +105,7 @@ class Completer:
         return self._choose(self._emissions, emitter)
 
     def _choose(self, weigh: Callable[..., Tensor], *given: Hashable) -> int:
-        """An index into the flattened log weights `weigh(*given)`, which are worked out once."""
+        """Sample an index into the flattened log weights `weigh(*given)`, which are cached."""
         if (key := (weigh, given)) not in self._options:
             weights = weigh(*given).flatten().cpu().double().softmax(0)
             options = weights.nonzero()[:, 0]
@@ -115,8 +117,8 @@ class Completer:
         return self.grammar.start + self.grammar.totals
 
     def _parents(self, child: int, start: int) -> Tensor:
-        """Each parent at each start up to the child's own, and then the child as the root."""
-        only, phrases = self._only(Role.LEFT, child), self.chart.phrases
+        """Weigh each parent at each start up to the child's own, and then the child as the root."""
+        only, phrases = self._one_hot(Role.LEFT, child), self.chart.phrases
         above_left = phrases[start] + self.sums.third(Role.PARENT, only, self.grammar.totals)
         if not start:
             return torch.cat([above_left.flatten(), self.grammar.start[0, :, child]])
@@ -126,20 +128,22 @@ class Completer:
     def _siblings(
         self, role: Role, parent: int, child: int, span: tuple[int, int] | None
     ) -> Tensor:
-        """Each symbol in `role` beside `child`, over a span of the prefix or over anything."""
-        rules = self.sums.third(role, self._only(Role.PARENT, parent), self._only(role, child))
+        """Weigh each symbol in `role` beside `child`, over a span of the prefix or any string."""
+        rules = self.sums.third(
+            role, self._one_hot(Role.PARENT, parent), self._one_hot(role, child)
+        )
         return rules + (self._inside(*span) if span else self.grammar.totals)
 
     def _splits(self, parent: int, start: int, end: int) -> Tensor:
-        """Each left child at each split."""
+        """Weigh each left child at each split."""
         lefts = torch.cat([self._inside(start, split) for split in range(start + 1, end)], 1)
         rights = self.chart.columns[end - 1][:, start + 1 :]
-        return lefts + self.sums.third(Role.LEFT, self._only(Role.PARENT, parent), rights)
+        return lefts + self.sums.third(Role.LEFT, self._one_hot(Role.PARENT, parent), rights)
 
     def _expansions(self, parent: int) -> Tensor:
-        """Each left child, and then emitting a token."""
+        """Weigh each left child, and then the emission of a token."""
         totals = self.grammar.totals
-        lefts = self.sums.left_children(self._only(Role.PARENT, parent), totals) + totals
+        lefts = self.sums.left_children(self._one_hot(Role.PARENT, parent), totals) + totals
         return torch.cat([lefts, self.grammar.lexical[..., parent, None]], -1)
 
     def _emissions(self, emitter: int) -> Tensor:
@@ -148,7 +152,7 @@ class Completer:
     def _inside(self, start: int, end: int) -> Tensor:
         return self.chart.columns[end - 1][:, start, None]
 
-    def _only(self, role: Role, symbol: int) -> Tensor:
+    def _one_hot(self, role: Role, symbol: int) -> Tensor:
         only = self.grammar.totals.new_full((1, 1, self.sums.size(role)), -torch.inf)
         only[..., symbol] = 0
         return only

@@ -18,20 +18,19 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.numerics import log_math
-from grammar_torch.chart.queries.prefix.arithmetic import CheckedLog
-from grammar_torch.chart.queries.prefix.rule_sums import Role, RuleSums
 from grammar_torch.chart.queries.prefix.totals import total_weights
-from grammar_torch.chart.rules import Rules
-from grammar_torch.chart.semirings import Boolean, Real, Semiring
+from grammar_torch.chart.rules import Role, RuleAlgebra, Rules
+from grammar_torch.chart.semirings import Boolean, Real, Semiring, ShiftedLog
 from grammar_torch.errors import GrammarError
 from grammar_torch.runtime.devices import widest_float
 from grammar_torch.runtime.limits import require_memory
 
+# A closure of up to this many symbols is found by repeated squaring, in at most this many steps.
 _MOST_SQUARED, _MAX_SQUARINGS = 64, 64
 
 
 class PrefixGrammar:
-    """Log weights, with all that prediction needs of them worked out once.
+    """A grammar's log weights, with its totals Z and its left-corner closure computed once.
 
     Args:
         emissions: `[V, T]` or `[B, V, T]`, over the whole vocabulary.
@@ -45,7 +44,7 @@ class PrefixGrammar:
         self.dtype = widest_float(root.device)
         # The two systems of equations need float64. A device without it leaves them to the host.
         self._solves_here = self.dtype == torch.float64
-        self._exact = RuleSums.of(Real(), rules.map(self._for_solving))
+        self._exact = rules.map(lambda tensor: self._for_solving(tensor).exp()).algebra(Real())
 
         lexical = self._for_solving(emissions).exp().sum(-2).view(-1, 1, emissions.shape[-1])
         lexical = Real().pad(lexical, self.first_emitter, 0)
@@ -61,7 +60,7 @@ class PrefixGrammar:
         self.lexical, self.totals = self._as_logs(lexical), self._as_logs(totals)
         self.start = (starts - ending.log()).to(self.dtype).to(root.device)
 
-        corners = self._exact.corners()
+        corners = self._exact.left_corners()
         size = rules.nonterminals if corners is None else len(corners)
         what = f"The left corners of {size:,} symbols"
         require_memory(5 * len(totals) * size**2, totals, what, "Prune the grammar")
@@ -80,10 +79,10 @@ class PrefixGrammar:
 
     @cached_property
     def in_logs(self) -> "Predictor":
-        return Predictor(self, self._sums(CheckedLog()), self._as_logs(self._chains))
+        return Predictor(self, self._sums(ShiftedLog()), self._as_logs(self._chains))
 
-    def _sums(self, semiring: Semiring) -> RuleSums:
-        return RuleSums.of(semiring, self.rules.map(lambda tensor: tensor.to(self.dtype)))
+    def _sums(self, semiring: Semiring) -> RuleAlgebra:
+        return self.rules.map(lambda tensor: semiring.lift(tensor.to(self.dtype))).algebra(semiring)
 
     def _for_solving(self, tensor: Tensor) -> Tensor:
         return (tensor if self._solves_here else tensor.cpu()).double()
@@ -95,18 +94,18 @@ class PrefixGrammar:
 class Predictor:
     """The steps of the recurrence in one semiring. Vectors are `[B, positions, symbols]`."""
 
-    def __init__(self, grammar: PrefixGrammar, sums: RuleSums, chains: Tensor) -> None:
+    def __init__(self, grammar: PrefixGrammar, sums: RuleAlgebra, chains: Tensor) -> None:
         self.sums, self.semiring = sums, sums.semiring
         self.start, self._totals = map(self.semiring.lift, (grammar.start, grammar.totals))
         self._corners, self._first_emitter = grammar.corners, grammar.first_emitter
         self._chains = chains[0] if len(chains) == 1 else chains
 
     def awaited(self, parents: Tensor, lefts: Tensor) -> Tensor:
-        """g_j, from f_i and β(i, j) as `sums` stores them, for every i below j."""
+        """Return g_j, from f_i and β(i, j) for every i below j, both projected by `sums`."""
         return self.sums.join(Role.RIGHT, parents.unsqueeze(1), lefts.unsqueeze(1))
 
     def expected_phrases(self, awaited: Tensor) -> Tensor:
-        """f over the N nonterminals."""
+        """Return f over the N nonterminals, from g."""
         semiring, size = self.semiring, self.sums.nonterminals
         awaited = awaited[..., :size]
         if self._corners is None:
@@ -116,7 +115,7 @@ class Predictor:
         return semiring.plus(awaited, below)
 
     def expected_words(self, awaited: Tensor, phrases: Tensor) -> Tensor:
-        """f over the T symbols that emit, given what `expected_phrases` made of `awaited`."""
+        """Return f over the T symbols that emit, from g and from f over the nonterminals."""
         first = self._first_emitter
         if self.sums.nonterminals == self.sums.symbols:
             return phrases[..., first:]
@@ -124,14 +123,14 @@ class Predictor:
         return self.semiring.plus(awaited[..., first:], below[..., first:])
 
     def _down_chains(self, phrases: Tensor) -> Tensor:
-        return self.sums.times_constant(phrases, "chains", lambda: self._chains)
+        return self.semiring.matmul(phrases, self.sums.constant("chains", lambda: self._chains))
 
 
 def closure(steps: Tensor) -> Tensor:
-    """`I + P + P² + ...` for real `steps [..., K, K]`.
+    """Return `(I - P)⁻¹ = I + P + P² + ...` for real weights P = `steps [..., K, K]`.
 
-    An inverse would subtract, and leave noise where no chain leads. This keeps every zero, and
-    gets small entries as right as large ones.
+    A matrix inverse would subtract, and leave rounding noise where no chain leads. This only adds
+    and multiplies (Lehmann 1977), so zeros stay zero and small entries are as exact as large ones.
     """
     size = steps.shape[-1]
     if size <= _MOST_SQUARED:

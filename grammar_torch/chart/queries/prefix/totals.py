@@ -2,34 +2,36 @@
 
     Z[A] = Σ_v e_A(v) + Σ_B,C π(A → B C) · Z[B] · Z[C]
 
-In a PCFG this is the probability that a derivation from A ends.
+In a PCFG this is the probability that a derivation from A ends. It is found by fixed-point
+iteration or by Newton's method (Etessami and Yannakakis 2009; Nederhof and Satta 2008).
 """
 
 import math
+from collections.abc import Callable
 from typing import NoReturn
 
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.queries.prefix.rule_sums import Role, RuleSums
+from grammar_torch.chart.rules import Role, RuleAlgebra
 from grammar_torch.errors import GrammarError
 from grammar_torch.runtime.limits import require_memory
 
-# Past this many nonterminals, thousands of plain steps cost less than a few linear solves.
+# Past this many nonterminals, thousands of fixed-point steps cost less than a few linear solves.
 _MOST_SOLVED_AT_ONCE = 512
 _PLAIN_STEPS, _NEWTON_STEPS = 3000, 200
 _SETTLED = 1e-14
 
 
-def total_weights(rules: RuleSums, lexical: Tensor, precision: float) -> Tensor:
-    """`Z [B, 1, S]`, from real float64 `rules` and each symbol's summed emissions `[B, 1, S]`.
+def total_weights(rules: RuleAlgebra, lexical: Tensor, precision: float) -> Tensor:
+    """Return `Z [B, 1, S]`, from real float64 `rules` and the summed emissions `[B, 1, S]`.
 
     `precision` is the machine epsilon of the type that the weights came in. Weights that sum to
     one within their rounding are taken to do so exactly, and to go on doing so as parameters move.
     That matters: where a symbol has one child on average, an error of ε would move Z by √ε.
     """
     system, rounding = _System(rules, lexical), 256 * precision
-    # Every symbol of a PCFG weighs one, but for the helpers that stand for part of a long rule.
+    # Every symbol of a PCFG has Z = 1, except those that binarisation made for part of a long rule.
     mass = system.expand(system.productive.to(lexical.dtype))
     if not mass.isfinite().all():
         raise GrammarError("Some of the grammar's weights are NaN or infinite. Train it again.")
@@ -39,16 +41,34 @@ def total_weights(rules: RuleSums, lexical: Tensor, precision: float) -> Tensor:
         if system.is_least(nominal.detach(), slack=max(16 * precision, 1e-9)):
             return nominal
         system.correction = nominal / expanded.where(system.productive, 1.0)
-    settled = system.iterated() if system.is_large else None
-    return system.solved(rounding) if settled is None else settled
+    steps = _PLAIN_STEPS if system.is_large else 0
+    if (totals := least_fixed_point(system.expand, lexical, steps, _SETTLED)) is None:
+        return system.solved(rounding)
+    return totals if totals.isfinite().all() else _refuse_infinite()
+
+
+def least_fixed_point(
+    expand: Callable[[Tensor], Tensor], lexical: Tensor, steps: int, tolerance: float
+) -> Tensor | None:
+    """Iterate `Z = expand(Z)` upwards from `lexical`, until no entry grows by a share `tolerance`.
+
+    Returns:
+        Z, which is not finite if the iteration diverged; or None if `steps` were too few.
+    """
+    totals = lexical
+    for _ in range(steps):
+        before, totals = totals, expand(totals)
+        if not totals.isfinite().all() or (totals - before <= tolerance * totals).all():
+            return totals
+    return None
 
 
 class _System:
-    def __init__(self, rules: RuleSums, lexical: Tensor) -> None:
+    def __init__(self, rules: RuleAlgebra, lexical: Tensor) -> None:
         self.rules, self.lexical, self.size = rules, lexical, rules.nonterminals
         self.is_large = self.size > _MOST_SOLVED_AT_ONCE
         self.correction: Tensor | None = None
-        #: The symbols that derive some string, and the height of tree that they all do it in.
+        #: The symbols that derive some string, and a height of tree within which they all do.
         self.productive, self.height = lexical > 0, 0
         with torch.no_grad():
             while not self.productive.all():
@@ -58,13 +78,13 @@ class _System:
                 self.productive, self.height = found, self.height + 1
 
     def expand(self, totals: Tensor) -> Tensor:
-        """The right side of the equation."""
+        """Return the right-hand side of the equation at `totals`."""
         expanded = self.lexical + self._parents(totals, totals)
         return expanded if self.correction is None else expanded * self.correction
 
     @torch.no_grad()
     def is_least(self, solution: Tensor, slack: float) -> bool:
-        """A solution is the least unless generations of symbols grow, by more than `slack`."""
+        """Return whether the Jacobian's spectral radius is at most `1 + slack`, as Z's is."""
         if self.is_large:
             generation = solution
             for _ in range(_PLAIN_STEPS):
@@ -76,19 +96,8 @@ class _System:
         # The sum of all generations is finite just where this system has a positive solution.
         return bool((self._solve(solution, torch.ones_like(solution), 1 + slack) > 0).all())
 
-    def iterated(self) -> Tensor | None:
-        """The limit of plain steps from below, or None if they are too slow to reach it."""
-        totals = self.lexical
-        for _ in range(_PLAIN_STEPS):
-            before, totals = totals, self.expand(totals)
-            if not totals.isfinite().all():
-                _refuse_infinite()
-            if (totals - before <= _SETTLED * totals).all():
-                return totals
-        return None
-
     def solved(self, rounding: float) -> Tensor:
-        """Newton's method, which from below only ever climbs, if there is a solution to reach."""
+        """Run Newton's method. From below it rises monotonically to the least solution, if any."""
         with torch.no_grad():
             totals = self.lexical
             for _ in range(self.height + 1):
@@ -107,7 +116,7 @@ class _System:
                 totals = totals * (1 + step)
         if least_error > rounding:
             _refuse_infinite()
-        # Steps of no length, for autograd: one makes first derivatives right, and two the second.
+        # Newton steps of length zero give Z its graph: one for first derivatives, two for second.
         for _ in range(2 * self.expand(best).requires_grad):
             step = self._solve(best, self._residual(best), 1 + _SETTLED)
             best = best * (1 + (step - step.detach()))
@@ -118,16 +127,16 @@ class _System:
         return self.rules.semiring.pad(parents, 0, self.rules.symbols - self.size)
 
     def _change(self, totals: Tensor, gain: Tensor) -> Tensor:
-        """The Jacobian at `totals`, times `gain`."""
+        """Return the Jacobian at `totals`, times `gain`."""
         change = self._parents(gain, totals) + self._parents(totals, gain)
         return change if self.correction is None else change * self.correction
 
     def _residual(self, totals: Tensor) -> Tensor:
-        """As a share of each total, so that small totals come out as exactly as large ones."""
+        """Return the residual relative to each total, so that small totals stay exact."""
         return (self.expand(totals) - totals) / totals.where(totals > 0, 1.0)
 
-    def _solve(self, totals: Tensor, shares: Tensor, diagonal: float = 1.0) -> Tensor:
-        """`(diagonal · I - Jacobian)⁻¹ shares`, in shares of `totals`."""
+    def _solve(self, totals: Tensor, relative: Tensor, diagonal: float = 1.0) -> Tensor:
+        """Return `(diagonal · I - Jacobian)⁻¹ relative`. Both vectors are relative to `totals`."""
         size, what = self.size, f"Finding whether the derivations of {self.size:,} symbols end"
         require_memory(6 * len(totals) * size**2, totals, what, "Prune the grammar")
         jacobian = self.rules.links(Role.LEFT, totals) + self.rules.links(Role.RIGHT, totals)
@@ -136,13 +145,13 @@ class _System:
         own = totals[..., :size]
         jacobian = jacobian * own / own.where(own > 0, 1.0).mT
         identity = torch.eye(size, dtype=totals.dtype, device=totals.device)
-        wanted = shares[..., :size]
-        if size < self.rules.symbols and shares.requires_grad:
+        wanted = relative[..., :size]
+        if size < self.rules.symbols and relative.requires_grad:
             # What the preterminals' totals gain reaches their parents in the same step.
-            gain = self.rules.semiring.pad((totals * shares)[..., size:], size, 0)
+            gain = self.rules.semiring.pad((totals * relative)[..., size:], size, 0)
             wanted = wanted + self._change(totals, gain)[..., :size] / own.where(own > 0, 1.0)
         solution = torch.linalg.solve_ex(diagonal * identity - jacobian, wanted.mT).result.mT
-        return torch.cat([solution, shares[..., size:].expand(len(solution), 1, -1)], -1)
+        return torch.cat([solution, relative[..., size:].expand(len(solution), 1, -1)], -1)
 
 
 def _refuse_infinite() -> NoReturn:

@@ -1,8 +1,9 @@
-"""Read trees off a filled chart, from the root down.
+"""The backtrace: read trees off a filled chart, from the root down.
 
 A tree is a series of choices: the root symbol, then for each phrase in preorder its split, its
-left symbol and its right symbol. The chart gives the exact worth of every option, so the best
-tree, the k best and samples differ only in how they choose.
+left symbol and its right symbol. The chart gives the exact weight of every option. So the Viterbi
+tree, the k best trees and samples (Goodman 1998; Finkel, Manning and Ng 2006) differ only in the
+chart's semiring and in how they choose.
 """
 
 from typing import NamedTuple, Protocol
@@ -10,10 +11,10 @@ from typing import NamedTuple, Protocol
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.inputs.derivations import Derivations
-from grammar_torch.chart.inputs.forest import Forest, SpanChart, Weights
+from grammar_torch.chart.inputs.forest import Forest
+from grammar_torch.chart.inputs.weights import SpanChart, Weights
 from grammar_torch.chart.numerics import log_math
-from grammar_torch.chart.rules.dense import DenseRules
+from grammar_torch.chart.rules import DenseRules, Role
 from grammar_torch.chart.semirings import Semiring
 from grammar_torch.runtime.limits import require_bytes
 
@@ -22,7 +23,10 @@ _BYTES_PER_NODE = 128  # Three long integers, and the copies that reordering and
 
 
 class Choice(NamedTuple):
-    """`[B, K]`: the `option` taken, whether it is `possible`, and which tree it extends."""
+    """For each of K partial trees: the `option` taken, and whether it is `possible`, as `[B, K]`.
+
+    If the trees were reordered, `origin` says which of the earlier trees each one extends.
+    """
 
     option: Tensor
     possible: Tensor
@@ -30,7 +34,7 @@ class Choice(NamedTuple):
 
 
 class Chooser(Protocol):
-    """Grows `width` trees for each sentence."""
+    """Makes the choices for K = `width` trees of each sentence."""
 
     width: int
 
@@ -39,7 +43,7 @@ class Chooser(Protocol):
 
 
 class Best:
-    """Beam search that loses nothing: a partial tree is ranked by its best completion."""
+    """The k best trees. Beam search is exact here: a partial tree ranks by its best completion."""
 
     def __init__(self, width: int) -> None:
         self.width = width
@@ -59,7 +63,7 @@ class Best:
 
 
 class Random:
-    """Chooses in proportion to the weights, by `uniform [choices, B, K]` noise from [0, 1)."""
+    """Samples by the inverse of the cumulative weights, with noise `[choices, B, K]` in [0, 1)."""
 
     def __init__(self, uniform: Tensor) -> None:
         self.width, self._noise = uniform.shape[-1], iter(uniform)
@@ -70,14 +74,17 @@ class Random:
         return Choice((running < threshold).sum(-1), running[..., -1] > 0)
 
 
-def descend(
+def backtrace(
     semiring: Semiring, forest: Forest, chart: SpanChart, weights: Weights, choose: Chooser
-) -> Derivations:
-    """The `[K, B]` trees that `choose` picks from a `chart` filled over `semiring`."""
-    rules, root, lengths = weights.rules, weights.root, forest.lengths
-    _require_room(chart, weights, choose.width)
+) -> Tensor:
+    """Return the nodes `[K, B, 2n-1, 3]` of the trees that `choose` picks from `chart`.
+
+    The chart must have been filled over `semiring`. The nodes are laid out as in `Derivations`.
+    """
+    rules, root, lengths = weights.rules.algebra(semiring), weights.root, forest.lengths
+    _require_memory(chart, weights, choose.width)
     trees = _GrowingTrees(chart, lengths, choose)
-    posts = torch.arange(chart.row_of_span.shape[-1], device=lengths.device)
+    fenceposts = torch.arange(chart.row_of_span.shape[-1], device=lengths.device)
     symbols = torch.arange(rules.symbols, device=lengths.device)
 
     start, end, _ = trees.current()
@@ -88,13 +95,16 @@ def descend(
         trees.open_next_phrase()
         start, end, parent = trees.current()
         parent = parent.squeeze(-1).clamp_max(rules.nonterminals - 1)
-        lefts, rights = trees.scores(start, posts), trees.scores(posts, end)  # [B, K, splits, S]
-        if rules.symbols == 1:  # As under minimum risk: there is only the split to choose.
+        lefts, rights = (
+            trees.scores(start, fenceposts),
+            trees.scores(fenceposts, end),
+        )  # [B, K, splits, S]
+        if rules.symbols == 1:  # With one symbol there is only the split to choose.
             split = trees.decide((lefts + rights).squeeze(-1))
             start, end, symbol = trees.follow(start, end, parent.unsqueeze(-1))
             trees.put_children(start, split, end, symbol, symbol)
             continue
-        beside_rights = rules.given_sibling(semiring, parent, rights, sibling_is_left=False)
+        beside_rights = rules.child_given(Role.LEFT, parent, rights)
         split = trees.decide(semiring.dot(lefts.mT, beside_rights.mT))
 
         start, end, parent = trees.follow(start, end, parent)
@@ -103,29 +113,29 @@ def descend(
 
         start, end, parent, split = trees.follow(start, end, parent, split)
         only_left = torch.zeros_like(lefts[:, :, 0]).masked_fill_(symbols != left, -torch.inf)
-        beside_left = rules.given_sibling(semiring, parent, only_left.unsqueeze(2), True)
+        beside_left = rules.child_given(Role.RIGHT, parent, only_left.unsqueeze(2))
         right = trees.decide((trees.scores(split, end) + beside_left).squeeze(2))
 
         start, end, split, left = trees.follow(start, end, split, left)
         trees.put_children(start, split, end, left, right)
-    return Derivations(trees.finished())
+    return trees.finished()
 
 
-def _require_room(chart: SpanChart, weights: Weights, width: int) -> None:
-    """Each growing tree has its nodes, its options at every split, and its parent's rules."""
-    rules, (batch, _, posts) = weights.rules, chart.row_of_span.shape
-    numbers = 10 * posts * rules.symbols
+def _require_memory(chart: SpanChart, weights: Weights, width: int) -> None:
+    """Each partial tree holds its nodes, its options at every split, and its parent's rules."""
+    rules, (batch, _, size) = weights.rules, chart.row_of_span.shape
+    numbers = 10 * size * rules.symbols
     if isinstance(rules, DenseRules):
         numbers += rules.symbols**2
     else:
-        numbers += 3 * posts * rules.stored_width
-    each = numbers * chart.rows.element_size() + 2 * posts * _BYTES_PER_NODE
-    what = f"Finding {width:,} tree(s) each for {batch:,} sentence(s) of {posts - 1:,} tokens"
+        numbers += 3 * size * rules.stored_width
+    each = numbers * chart.rows.element_size() + 2 * size * _BYTES_PER_NODE
+    what = f"Finding {width:,} tree(s) each for {batch:,} sentence(s) of {size - 1:,} tokens"
     require_bytes(batch * width * each, chart.rows.device, what, "Ask for fewer trees (--k-best)")
 
 
 class _GrowingTrees:
-    """K partial trees a sentence, each at its `slot` of the preorder. States are `[B, K, 1]`."""
+    """K partial trees for each sentence. `slot [B, K, 1]` is the node that each is expanding."""
 
     def __init__(self, chart: SpanChart, lengths: Tensor, choose: Chooser) -> None:
         self.chart, self.choose = chart, choose
@@ -143,19 +153,23 @@ class _GrowingTrees:
         self._reordered = False
 
     def scores(self, start: Tensor, end: Tensor) -> Tensor:
+        """Return the chart's cells `[B, K, spans, S]` at these spans."""
         rows = self.chart.row_of_span[self.sentence, start, end]
         return torch.nn.functional.embedding(rows, self.chart.rows)
 
     def current(self) -> tuple[Tensor, ...]:
+        """Return the start, the end and the symbol of the node at `slot`."""
         return self.nodes.gather(2, self.slot.unsqueeze(-1).expand(-1, -1, 1, 3)).unbind(-1)
 
     def open_next_phrase(self) -> None:
+        """Move `slot` to the first node that spans several tokens and has no children yet."""
         widths = self.nodes[:, :, :-1, _END] - self.nodes[:, :, :-1, _START]
         unsplit = (widths[..., :-1] > 1) & (widths[..., 1:] == 0)
         found, self.slot = unsplit.max(-1, keepdim=True)
         self.growing = found & self.possible
 
     def decide(self, options: Tensor) -> Tensor:
+        """Choose among the log weights `options [B, K, options]`, and return `[B, K, 1]`."""
         # A tree that has stopped growing has one free option, so that it keeps its place.
         idle = options.new_full(options.shape[-1:], -torch.inf)
         idle[:1] = 0
@@ -170,7 +184,7 @@ class _GrowingTrees:
         return option.unsqueeze(-1)
 
     def follow(self, *tensors: Tensor) -> tuple[Tensor, ...]:
-        """Tensors `[B, K, ...]` from before the last decision, in the trees' new order."""
+        """Put tensors `[B, K, ...]` from before the last decision into the trees' new order."""
         if not self._reordered:
             return tensors
         return tuple(tensor[self.sentence[..., 0], self.origin] for tensor in tensors)

@@ -1,0 +1,110 @@
+"""Connect any back end's passes to autograd.
+
+The backward of `inside` is `outside`. The backward of `outside` is `tangent` if the back end has
+one, and otherwise differentiates the definition twice. So derivatives of any order work, and a
+marginal costs the definition nothing until it is itself differentiated.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from grammar_torch.chart.backends.protocol import Backend, Estimate, Query
+from grammar_torch.chart.inputs.gradients import probe, pull_back, wants_graph
+from grammar_torch.chart.inputs.weights import Weights
+from grammar_torch.chart.rules import Rules
+from grammar_torch.runtime.devices import plain_arithmetic
+
+
+def differentiable_inside(
+    backend: Backend, plan: Any, weights: Weights, by_definition: Callable[[Weights], Tensor]
+) -> Estimate[Tensor]:
+    """Run `backend.inside`, and give log Z a graph if the weights have one.
+
+    `by_definition` computes the same log Z in torch operations, for the higher derivatives.
+    """
+    for_backward = wants_graph(weights)
+    if backend.is_differentiable:
+        return backend.inside(plan, weights, for_backward)
+    with torch.no_grad():
+        inside = backend.inside(plan, weights, for_backward)
+        if not for_backward:
+            return inside
+        structure = weights.rules.map(lambda tensor: tensor.new_empty(()).expand(tensor.shape))
+    passes = _Passes(backend, plan, structure, len(weights.tensors), by_definition)
+    return inside._replace(value=_Inside.apply(passes, inside, *weights.tensors))
+
+
+class _Passes(NamedTuple):
+    """What backward needs besides tensors. Autograd saves those, so that it can free them."""
+
+    backend: Backend
+    plan: Any
+    rules: Rules  # Only their structure.
+    n_weights: int
+    by_definition: Callable[[Weights], Tensor]
+
+    def unpack(self, saved: Sequence[Any]) -> tuple[Weights, Estimate[Tensor]]:
+        """Rebuild the weights and the result of `inside` from the tensors that were saved."""
+        log_z, *rest = saved[self.n_weights :]
+        weights = Weights.from_tensors(saved[: self.n_weights], self.rules)
+        return weights, Estimate(log_z, saved=tuple(rest))
+
+
+class _Inside(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, passes: _Passes, inside: Estimate[Tensor], *tensors: Tensor) -> Tensor:
+        ctx.passes = passes
+        ctx.save_for_backward(*tensors, inside.value, *inside.saved)
+        return inside.value.clone()  # The caller may edit log Z in place.
+
+    @staticmethod
+    def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        wanted = ctx.needs_input_grad[2:]
+        return None, None, *_Outside.apply(ctx.passes, wanted, grad_output, *ctx.saved_tensors)
+
+
+class _Outside(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, passes: _Passes, wanted: Sequence[bool], grad_output: Tensor, *saved: Any
+    ) -> tuple[Tensor | None, ...]:
+        ctx.passes, ctx.wanted = passes, wanted
+        ctx.save_for_backward(grad_output, *saved)
+        with plain_arithmetic(grad_output.device):
+            found = passes.backend.outside(passes.plan, *passes.unpack(saved), grad_output, wanted)
+        return tuple(each if want else None for each, want in zip(found, wanted, strict=True))
+
+    @staticmethod
+    def backward(ctx: Any, *direction: Tensor) -> tuple[Tensor | None, ...]:
+        (grad_output, *saved), passes = ctx.saved_tensors, ctx.passes
+        backend, (weights, inside) = passes.backend, passes.unpack(saved)
+        with plain_arithmetic(grad_output.device):
+            if backend.serves(Query.SECOND_ORDER, weights) and not torch.is_grad_enabled():
+                of_log_z, seconds = backend.tangent(
+                    passes.plan, weights, inside, grad_output, direction
+                )
+            else:
+                of_log_z, seconds = _tangent(passes, weights, grad_output, direction)
+        seconds = [each if want else None for each, want in zip(seconds, ctx.wanted, strict=True)]
+        return None, None, of_log_z, *seconds, *[None] * (len(saved) - passes.n_weights)
+
+
+def _tangent(
+    passes: _Passes, weights: Weights, grad_output: Tensor, direction: Sequence[Tensor | None]
+) -> tuple[Tensor, list[Tensor | None]]:
+    """Compute `Backend.tangent` by differentiating the definition twice."""
+    create_graph, tensors = torch.is_grad_enabled(), weights.tensors
+    moving = {at: step for at, step in enumerate(direction) if step is not None}
+    with torch.enable_grad():
+        for at in moving:
+            tensors[at] = probe(tensors[at])
+        inputs, grad_output = [tensors[at] for at in moving], probe(grad_output)
+        log_z = passes.by_definition(Weights.from_tensors(tensors, weights.rules))
+        firsts = pull_back([log_z], inputs, [grad_output], create_graph=True)
+        *seconds, of_log_z = pull_back(
+            firsts, [*inputs, grad_output], [*moving.values()], create_graph
+        )
+    return of_log_z, list(map(dict(zip(moving, seconds, strict=True)).get, range(len(tensors))))

@@ -1,0 +1,156 @@
+"""Scores so far from zero that rounding would erase the differences between derivations.
+
+A probability is a difference of log weights, so its error is about `eps · |log Z|`. A query whose
+scores or total pass the limit of their dtype is therefore redone in the widest float, without the
+offsets that all derivations share. If it passes the limit even then, it is refused. A finite mask
+such as -1e18 costs nothing so long as some derivation avoids it.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from grammar_torch.chart.inputs.forest import AnyForest, Forest
+from grammar_torch.chart.inputs.weights import Weights
+from grammar_torch.chart.numerics.retry import Attempt, Result, retry_underflow
+from grammar_torch.errors import ChartError
+from grammar_torch.runtime.devices import widest_float
+from grammar_torch.runtime.nesting import without_broadcast
+from grammar_torch.runtime.synchronisation import must_raise
+
+# At these sizes the gap between neighbouring floats is 2⁻⁷ and 2⁻¹⁶.
+_LIMITS = {torch.float32: 2.0**16, torch.float64: 2.0**36}
+# An offset nearer to zero than this does no harm, and is left alone.
+_LARGEST_OFFSET = -(2.0**10)
+
+
+def may_be_extreme(weights: Weights, totals: Tensor) -> Tensor:
+    """Return a scalar that is false only if no sentence `is_extreme`. It reads the padding too."""
+    peaks = [without_broadcast(tensor).max() for tensor in weights.tensors if tensor.numel()]
+    peaks.append(torch.linalg.vector_norm(totals.detach(), torch.inf))
+    return ~(torch.stack(peaks).max() <= _LIMITS[weights.terms.dtype])  # NaN would hide a peak.
+
+
+def is_extreme(forest: AnyForest, weights: Weights, totals: Tensor) -> Tensor:
+    """Return `[B]`: whether a sentence's total `[B]`, or any score in use, is past the limit."""
+    dtype, (lowest, highest) = weights.terms.dtype, _ranges(forest, weights)
+    # A few scores of `finfo.min` add up to -inf, although their sentence has derivations.
+    overflowed = totals.isneginf() & (lowest.min() < torch.finfo(dtype).min / 2**20)
+    return _is_out_of_range(totals, dtype) | overflowed | (highest.max() > _LIMITS[dtype])
+
+
+def within_range(
+    forest: Forest, weights: Weights, query: Callable[[Weights], tuple[Result, Tensor]]
+) -> Result:
+    """Answer a query that no common offset changes, such as a tree, an entropy or a probability.
+
+    Args:
+        forest: The sentences.
+        weights: Their log weights.
+        query: Gives its answer for some weights, and log Z or the Viterbi score `[B]` under them.
+
+    Raises:
+        ChartError: If no float is wide enough for the scores.
+    """
+
+    def as_given(_: object) -> Attempt[Result]:
+        answer, totals = query(weights)
+        is_suspect = may_be_extreme(weights, totals)
+        return Attempt(answer, is_suspect, lambda: is_extreme(forest, weights, totals).any())
+
+    def without_offsets(_: object) -> Result:
+        answer, totals = query(centred(forest, weights)[0])
+        _refuse(_is_out_of_range(totals, totals.dtype), totals)
+        return answer
+
+    return retry_underflow([as_given], without_offsets)
+
+
+def require_bounded(forest: AnyForest, weights: Weights) -> None:
+    """Raise `ChartError` if a score in use is +inf, or too high for the widest float."""
+    limit, peaks = _LIMITS[widest_float(weights.terms.device)], _ranges(forest, weights)[1]
+    if not must_raise(peaks > limit):
+        return
+    names = ["terms", *["rules"] * len(weights.rules.tensors), "root", "span_scores"]
+    name, peak = names[int(peaks.argmax())], float(peaks.max())
+    raise ChartError(
+        f"{name} holds {peak:.3g}: expected log weights of at most {limit:.3g}, beyond which "
+        "rounding hides the other scores. To force a choice, give -inf to its rivals instead."
+    )
+
+
+def centred(forest: AnyForest, weights: Weights) -> tuple[Weights, Tensor | float]:
+    """Widen the weights, and subtract the very negative offsets that all derivations share.
+
+    A derivation of n tokens uses one root symbol, one symbol of each token, n - 1 rules, each span
+    of one token, the whole span, and n - 2 other spans. Each of these groups has its own offset.
+
+    Returns:
+        The new weights, and what log Z `[B]` has lost by the change.
+    """
+    require_bounded(forest, weights)
+    weights = weights.to(widest_float(weights.terms.device))
+    if not isinstance(forest, Forest):
+        return weights, 0.0
+    terms, rules, root, spans = forest.without_padding(weights.map(Tensor.detach))
+    lengths, by_token, by_root = forest.lengths, _offset(terms, 1), _offset(root, 1)
+    by_rule = [_offset(tensor, rules.axes) for tensor in rules.tensors]
+    offsets = [by_token, *by_rule, by_root]
+    lost = by_token.sum((1, 2)) + by_root.flatten()
+    lost += sum((lengths - 1) * offset.flatten() for offset in by_rule)
+    if spans is not None:
+        fenceposts = torch.arange(spans.shape[1], device=spans.device)
+        width = (fenceposts - fenceposts[:, None]).unsqueeze(-1)
+        is_certain = (width == 1) | (width == lengths.view(-1, 1, 1, 1))
+        own = _offset(spans, 1).where(is_certain, 0.0)
+        shared = _offset(spans.masked_fill(is_certain, -torch.inf), 3)
+        offsets.append(own.where(is_certain, shared))
+        lost += own.sum((1, 2, 3)) + (lengths - 2) * shared.flatten()
+    tensors = [tensor - offset for tensor, offset in zip(weights.tensors, offsets, strict=True)]
+    return Weights.from_tensors(tensors, weights.rules), lost
+
+
+def guard_gradient(log_z: Tensor) -> Tensor:
+    """Return `log_z [B]`, whose backward now raises for a sentence that is out of range.
+
+    The value itself is right to rounding, and a caller may use it to leave that sentence out.
+    """
+    totals, is_lost = log_z.detach(), _is_out_of_range(log_z, log_z.dtype)
+    if log_z.requires_grad and must_raise(is_lost):
+        log_z.register_hook(lambda grad_output: _refuse(is_lost & (grad_output != 0), totals))
+    return log_z
+
+
+def _offset(scores: Tensor, axes: int) -> Tensor:
+    """Return the maximum over the last `axes` where it is very negative, and 0 elsewhere."""
+    if not scores.numel():
+        return scores.new_zeros(1)
+    largest = scores.amax(tuple(range(-axes, 0)), keepdim=True).nan_to_num(neginf=0.0)
+    return largest.where(largest < _LARGEST_OFFSET, 0.0)
+
+
+def _ranges(forest: AnyForest, weights: Weights) -> Tensor:
+    """Return the lowest and highest score in use in each of `weights.tensors`, as `[2, tensors]`.
+
+    NaN and -inf count as 0.
+    """
+    spans = None if weights.spans is None else without_broadcast(weights.spans)
+    ranges = []
+    for scores in forest.without_padding(weights._replace(spans=spans)).tensors:
+        scores = without_broadcast(scores) if scores.numel() else scores.new_zeros(())
+        ranges.append(torch.stack(scores.nan_to_num(0.0, torch.inf, 0.0).aminmax()))
+    return torch.stack(ranges, 1)
+
+
+def _is_out_of_range(totals: Tensor, dtype: torch.dtype) -> Tensor:
+    return totals.detach().nan_to_num(neginf=0.0).abs_() > _LIMITS[dtype]
+
+
+def _refuse(is_lost: Tensor, totals: Tensor) -> None:
+    if must_raise(is_lost):
+        raise ChartError(
+            f"A sentence's best derivations score about {float(totals[is_lost][0]):.3g}, where "
+            "rounding erases the differences between them. Write a mask as -inf, not as a large "
+            "negative number, and keep the other scores nearer to zero."
+        )

@@ -1,0 +1,101 @@
+"""The ordered list of back ends, and the one place that chooses among them."""
+
+import os
+import threading
+import time
+from collections import deque
+from contextlib import suppress
+from contextvars import ContextVar
+from typing import Any
+
+from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+from torch.nn import Parameter
+
+from grammar_torch.chart.backends.cpu.backend import NumbaBackend
+from grammar_torch.chart.backends.protocol import Backend, Query
+from grammar_torch.chart.backends.torch_path import DEFINITION
+from grammar_torch.chart.inputs.forest import AnyForest, Forest
+from grammar_torch.chart.inputs.weights import Weights
+from grammar_torch.errors import ConfigError
+
+#: A query goes to the first of these that serves it. The definition serves all, and stays last.
+BACKENDS: list[Backend] = [NumbaBackend(), DEFINITION]
+
+# A call of `use_kernels` that no `with` has entered after this long is meant for the whole process.
+_SECONDS_TO_ENTER = 0.25
+_setting_of_block: ContextVar[bool | None] = ContextVar("use_kernels", default=None)
+_calls_for_process: deque["use_kernels"] = deque(maxlen=1024)  # The last one counts.
+
+
+class use_kernels:
+    """Turn the compiled kernels on or off: for the process, or with `with` for one thread's block.
+
+    This overrides the environment variable GRAMMAR_TORCH_KERNELS.
+
+    Args:
+        enabled: False sends every query to the torch path. None changes nothing.
+    """
+
+    def __init__(self, enabled: bool | None) -> None:
+        self._before, self._thread = _setting_of_block.get(), threading.current_thread()
+        self._enabled = self._before if enabled is None else bool(enabled)
+        self._entered, self._deadline = threading.Event(), time.monotonic() + _SECONDS_TO_ENTER
+        if self._before is not None:  # Inside a block, a plain call lasts until the block ends.
+            _setting_of_block.set(self._enabled)
+        elif enabled is not None:
+            _calls_for_process.append(self)
+
+    def __enter__(self) -> None:
+        with suppress(ValueError):
+            _calls_for_process.remove(self)
+        self._entered.set()
+        _setting_of_block.set(self._enabled)
+
+    def __exit__(self, *_: object) -> None:
+        _setting_of_block.set(self._before)
+
+
+def _kernels_setting() -> bool | None:
+    """Return what `use_kernels` has set for this thread, or None if it has set nothing."""
+    if (setting := _setting_of_block.get()) is not None:
+        return setting
+    for call in reversed(tuple(_calls_for_process)):
+        # Another thread may be between its call and its `with`, so wait to see which it meant.
+        is_ours = call._thread is threading.current_thread()
+        if is_ours or not call._entered.wait(call._deadline - time.monotonic()):
+            return call._enabled
+    return None
+
+
+def choose(query: Query, forest: AnyForest, weights: Weights) -> tuple[Backend, Any]:
+    """Return the back end that is to answer `query`, and its plan for `forest`.
+
+    `use_kernels(False)` leaves only the definition. Otherwise `GRAMMAR_TORCH_BACKEND` forces one
+    back end for the queries that it serves, and the definition takes the rest.
+    """
+    forced, enabled = os.environ.get("GRAMMAR_TORCH_BACKEND"), _kernels_setting()
+    names = [backend.name for backend in BACKENDS]
+    if forced and forced not in names:
+        raise ConfigError(f"GRAMMAR_TORCH_BACKEND is {forced!r}. Give {' or '.join(names)}.")
+    if enabled is None:
+        switch = os.environ.get("GRAMMAR_TORCH_KERNELS", "").lower()
+        enabled = bool(forced) or switch not in ("0", "false", "no", "off")
+    for backend in BACKENDS if enabled and all(map(_is_plain, weights.tensors)) else ():
+        is_able = isinstance(forest, Forest) or backend.takes_corpus_forests
+        if not (is_able and backend.serves(query, weights)):
+            continue
+        if backend.name == forced if forced else backend.is_preferred(query, weights):
+            if (plan := backend.prepare(query, forest, weights)) is not None:
+                return backend, plan
+            if forced:
+                raise ConfigError(
+                    f"GRAMMAR_TORCH_BACKEND is {forced}, but that back end cannot run here. Unset "
+                    "it, or follow the advice of the warning that gave the reason."
+                )
+    return DEFINITION, DEFINITION.prepare(query, forest, weights)
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    """A subclass may have no memory of its own, and a kernel would drop a forward-mode tangent."""
+    return type(tensor) in (Tensor, Parameter) and unpack_dual(tensor).tangent is None

@@ -1,0 +1,74 @@
+"""The private names of torch that the package uses. Each has a fallback through public ones.
+
+A release of torch may rename any of them. The package then loses some speed, and nothing else.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class _Probe(torch.autograd.Function):
+    """It has no `setup_context`, so every transform of `torch.func` refuses to run it."""
+
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        pass
+
+
+def _probe_is_refused() -> bool:
+    try:
+        _Probe.apply()
+    except RuntimeError:
+        return True
+    return False
+
+
+#: Return whether a `torch.func` transform is running, whose tensors may be wrappers with no values.
+is_transforming = getattr(torch._C, "_are_functorch_transforms_active", _probe_is_refused)
+_threshold_backward = getattr(torch.ops.aten, "threshold_backward", None)
+
+
+def where_above(values: Tensor, tested: Tensor, threshold: float) -> Tensor:
+    """Return `values` where `tested > threshold`, and 0 elsewhere, in one kernel launch."""
+    if _threshold_backward is None:
+        return values.masked_fill(tested <= threshold, 0.0)
+    return _threshold_backward.default(values, tested, threshold)
+
+
+def version(tensor: Tensor) -> int | None:
+    """Return how often a tensor has been edited in place, or None if that is not known."""
+    return None if tensor.is_inference() else getattr(tensor, "_version", None)
+
+
+def shape_before_expand(tensor: Tensor) -> Sequence[int] | None:
+    """Return the shape that autograd saw `expand` turn into `tensor`, or None if not known."""
+    node = tensor.grad_fn
+    is_expand = node is not None and node.name() == "ExpandBackward0"
+    return getattr(node, "_saved_self_sym_sizes", None) if is_expand else None
+
+
+def gradient_may_be_seen(tensor: Tensor) -> bool:
+    """During backward, return False only if no caller can see the gradient of a non-leaf tensor."""
+    # This is False under `autograd.grad` and `backward(inputs=...)`, which may name any tensor.
+    reaches_only_leaves = getattr(torch.autograd, "_is_checkpoint_valid", lambda: False)()
+    has_hooks = getattr(tensor, "_backward_hooks", True)
+    return bool(not reaches_only_leaves or tensor.retains_grad or has_hooks)
+
+
+def register_pytree(kind: Any) -> None:
+    """Let `torch.func` map over a dataclass in which only the first field is a tensor."""
+    tensor, *constants = (field.name for field in dataclasses.fields(kind))
+    try:
+        from torch.utils._pytree import register_pytree_node
+    except ImportError:
+        torch.export.register_dataclass(kind)
+    else:
+        register_pytree_node(
+            kind,
+            lambda value: ([getattr(value, tensor)], [getattr(value, name) for name in constants]),
+            lambda tensors, values: kind(*tensors, *values),
+        )
