@@ -130,7 +130,7 @@ def passes(monkeypatch):
                 running.pop()
             if not running:  # One pass may be built from another.
                 found = rest[0].value if name == "outside" else getattr(result, "value", result)
-                sentences = len(found[-1] if isinstance(found, tuple) else found)
+                sentences = len(found[1] if isinstance(found, tuple) else found)
                 made.append(Pass(backend.name, name, str(weights.terms.dtype)[6:], sentences))
             return result
 

@@ -12,7 +12,7 @@ from grammar_torch.chart.numerics import log_math, products
 from grammar_torch.chart.numerics.retry import Attempt, Result, retry_underflow
 from grammar_torch.runtime.synchronisation import DeferredChecks
 
-# Up to this many summands, an `exp` for each costs less than shifting and checking does.
+# Up to this many summands, an `exp` for each costs less than shifting and waiting for a check.
 _FEW_SUMMANDS = 2**14
 
 
@@ -198,15 +198,19 @@ class ShiftedLog(Log):
 
     def matmul(self, a: Tensor, b: Tensor | _Exponentiated) -> Tensor:
         logs = b if isinstance(b, Tensor) else b.logs
-        attempts = [lambda _: _shifted_matmul(a, b)] * (a.numel() * logs.shape[-1] > _FEW_SUMMANDS)
+        is_small = not self.deferred and a.numel() * logs.shape[-1] <= _FEW_SUMMANDS
+        attempts = [] if is_small else [lambda _: _shifted_matmul(a, b)]
         return retry_underflow(attempts, lambda _: log_math.log_matmul(a, logs), self.deferred)
+
+    def contract(self, left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
+        # Over the splits of a span one child grows as the other shrinks, so balance them first.
+        level = right.detach().amax(-1, keepdim=True)
+        return super().contract(left + level, right - log_math.shift(level), rules, *folded)
 
 
 def _shifted_matmul(a: Tensor, b: Tensor | _Exponentiated) -> Attempt[Tensor]:
     if isinstance(b, Tensor):
-        # Over the splits of a span one child grows as the other shrinks, so balance them first.
-        level = b.detach().amax(-1, keepdim=True)
-        a, b = a + level.mT, _Exponentiated(b - log_math.shift(level))
+        b = _Exponentiated(b)
     shift = log_math.shift(a.detach().amax(-1, keepdim=True))
     product = products.matmul((a - shift).exp(), b.weights)
     is_small = product < log_math.smallest_exact(product.dtype)

@@ -94,11 +94,10 @@ def test_a_step_without_sync_neither_waits_nor_uploads(rule_kind, exact):
 
 @pytest.mark.parametrize("query", ["log_partition", "inside", "outside"])
 def test_without_sync_underflow_is_flagged_or_avoided(query):
-    """Only two symbols are used. The rest make the products large enough for real arithmetic."""
-    rules, terms = torch.full((20, 20, 20), -math.inf), torch.full((1, 6, 20), -math.inf)
-    rules[0, 0, 0] = rules[1, 1, 1] = terms[..., :2] = 0
+    rules, terms = torch.full((2, 2, 2), -math.inf), torch.zeros(1, 6, 2)
+    rules[0, 0, 0] = rules[1, 1, 1] = 0
     terms[0, [0, -1], 0], terms[0, 1:-1, 1] = -900.0, -600.0
-    problem = Problem(terms, rules, torch.zeros(20), None)
+    problem = Problem(terms, rules, torch.zeros(2), None)
     expected = getattr(problem.distribution(), query)
     with stand_in() as counts:
         there = on_device(problem)

@@ -52,6 +52,11 @@ class _Passes(NamedTuple):
         weights = Weights.from_tensors(saved[: self.n_weights], self.rules)
         return weights, Estimate(log_z, saved=tuple(rest))
 
+    def outside(self, wanted: Sequence[bool], grad_output: Tensor, *saved: Any) -> Any:
+        with plain_arithmetic(grad_output.device):
+            found = self.backend.outside(self.plan, *self.unpack(saved), grad_output, wanted)
+        return tuple(each if want else None for each, want in zip(found, wanted, strict=True))
+
 
 class _Inside(torch.autograd.Function):
     @staticmethod
@@ -62,8 +67,9 @@ class _Inside(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_output: Tensor) -> tuple[Tensor | None, ...]:
+        outside = _Outside.apply if torch.is_grad_enabled() else _Passes.outside
         wanted = ctx.needs_input_grad[2:]
-        return None, None, *_Outside.apply(ctx.passes, wanted, grad_output, *ctx.saved_tensors)
+        return None, None, *outside(ctx.passes, wanted, grad_output, *ctx.saved_tensors)
 
 
 class _Outside(torch.autograd.Function):
@@ -73,9 +79,7 @@ class _Outside(torch.autograd.Function):
     ) -> tuple[Tensor | None, ...]:
         ctx.passes, ctx.wanted = passes, wanted
         ctx.save_for_backward(grad_output, *saved)
-        with plain_arithmetic(grad_output.device):
-            found = passes.backend.outside(passes.plan, *passes.unpack(saved), grad_output, wanted)
-        return tuple(each if want else None for each, want in zip(found, wanted, strict=True))
+        return passes.outside(wanted, grad_output, *saved)
 
     @staticmethod
     def backward(ctx: Any, *direction: Tensor) -> tuple[Tensor | None, ...]:

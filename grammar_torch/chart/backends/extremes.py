@@ -7,17 +7,18 @@ such as -1e18 costs nothing so long as some derivation avoids it.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from grammar_torch.chart.inputs.forest import AnyForest, Forest
 from grammar_torch.chart.inputs.weights import Weights
-from grammar_torch.chart.numerics.retry import Attempt, Result, retry_underflow
+from grammar_torch.chart.numerics.retry import Attempt, retry_underflow
 from grammar_torch.errors import ChartError
 from grammar_torch.runtime.devices import widest_float
 from grammar_torch.runtime.nesting import without_broadcast
-from grammar_torch.runtime.synchronisation import must_raise
+from grammar_torch.runtime.synchronisation import deferred_checks, must_raise
 
 # At these sizes the gap between neighbouring floats is 2⁻⁷ and 2⁻¹⁶.
 _LIMITS = {torch.float32: 2.0**16, torch.float64: 2.0**36}
@@ -25,11 +26,17 @@ _LIMITS = {torch.float32: 2.0**16, torch.float64: 2.0**36}
 _LARGEST_OFFSET = -(2.0**10)
 
 
-def may_be_extreme(weights: Weights, totals: Tensor) -> Tensor:
-    """Return a scalar that is false only if no sentence `is_extreme`. It reads the padding too."""
-    peaks = [without_broadcast(tensor).max() for tensor in weights.tensors if tensor.numel()]
-    peaks.append(torch.linalg.vector_norm(totals.detach(), torch.inf))
-    return ~(torch.stack(peaks).max() <= _LIMITS[weights.terms.dtype])  # NaN would hide a peak.
+def may_be_extreme(weights: Weights, totals: Tensor, peaks: Tensor | None = None) -> Tensor | bool:
+    """Return a scalar that is false only if no sentence `is_extreme`.
+
+    Without a back end's `peaks` it searches the weights, padding and all. A NaN there would hide
+    the maximum, and so counts as extreme.
+    """
+    limit, searched = _LIMITS[weights.terms.dtype], weights.tensors if peaks is None else [peaks]
+    tensors = [without_broadcast(each) for each in (*searched, totals.abs()) if each.numel()]
+    if totals.is_cpu and type(totals) is Tensor:  # NumPy takes a third of the time.
+        return not all(tensor.numpy().max() <= limit for tensor in tensors)
+    return ~(torch.stack([tensor.max() for tensor in tensors]).max() <= limit)
 
 
 def is_extreme(forest: AnyForest, weights: Weights, totals: Tensor) -> Tensor:
@@ -41,26 +48,27 @@ def is_extreme(forest: AnyForest, weights: Weights, totals: Tensor) -> Tensor:
 
 
 def within_range(
-    forest: Forest, weights: Weights, query: Callable[[Weights], tuple[Result, Tensor]]
-) -> Result:
+    forest: Forest, weights: Weights, query: Callable[[Weights], tuple[Any, ...]]
+) -> Any:
     """Answer a query that no common offset changes, such as a tree, an entropy or a probability.
 
     Args:
         forest: The sentences.
         weights: Their log weights.
         query: Gives its answer for some weights, and log Z or the Viterbi score `[B]` under them.
+            A back end's `peaks` may follow.
 
     Raises:
         ChartError: If no float is wide enough for the scores.
     """
 
-    def as_given(_: object) -> Attempt[Result]:
-        answer, totals = query(weights)
-        is_suspect = may_be_extreme(weights, totals)
+    def as_given(_: object) -> Attempt[Any]:
+        answer, totals, *peaks = query(weights)
+        is_suspect = may_be_extreme(weights, totals.detach(), *peaks)
         return Attempt(answer, is_suspect, lambda: is_extreme(forest, weights, totals).any())
 
-    def without_offsets(_: object) -> Result:
-        answer, totals = query(centred(forest, weights)[0])
+    def without_offsets(_: object) -> Any:
+        answer, totals, *_peaks = query(centred(forest, weights)[0])
         _refuse(_is_out_of_range(totals, totals.dtype), totals)
         return answer
 
@@ -69,6 +77,8 @@ def within_range(
 
 def require_bounded(forest: AnyForest, weights: Weights) -> None:
     """Raise `ChartError` if a score in use is +inf, or too high for the widest float."""
+    if not deferred_checks() and not may_be_extreme(weights, weights.root[:0]):
+        return
     limit, peaks = _LIMITS[widest_float(weights.terms.device)], _ranges(forest, weights)[1]
     if not must_raise(peaks > limit):
         return

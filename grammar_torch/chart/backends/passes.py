@@ -9,7 +9,7 @@ from torch import Tensor
 
 from grammar_torch.chart.backends import extremes
 from grammar_torch.chart.backends.derivatives import differentiable_inside
-from grammar_torch.chart.backends.protocol import Backend, Estimate, Query
+from grammar_torch.chart.backends.protocol import Backend, Estimate, Query, Viterbi
 from grammar_torch.chart.backends.selection import choose
 from grammar_torch.chart.backends.torch_path import DEFINITION, chart_over
 from grammar_torch.chart.definition.layout import Layout
@@ -45,22 +45,21 @@ def log_partition(
         choose: Chooses the back end of each attempt.
     """
 
-    def attempt(forest: AnyForest, weights: Weights) -> Attempt[Tensor]:
+    def run(forest: AnyForest, weights: Weights) -> Estimate[Tensor]:
         definition = partial(log_partition, forest, choose=_choose_definition)
-        inside = differentiable_inside(*choose(query, forest, weights), weights, definition)
-        return Attempt(inside.value, inside.is_suspect, lambda: _lost(forest, weights, inside))
+        return differentiable_inside(*choose(query, forest, weights), weights, definition)
 
     def as_given(_: Sentences) -> Attempt[Tensor]:
-        log_z, is_suspect, underflowed = attempt(forest, weights)
-        may_be_extreme = extremes.may_be_extreme(weights, log_z)
+        inside = run(forest, weights)
+        may_be_extreme = extremes.may_be_extreme(weights, inside.value.detach(), inside.peaks)
 
         def find_failures() -> Tensor:
+            failed = _underflowed(forest, weights, inside)
             if deferred_checks() or may_be_extreme:
-                return underflowed() | extremes.is_extreme(forest, weights, log_z)
-            return underflowed()
+                failed |= extremes.is_extreme(forest, weights, inside.value)
+            return failed
 
-        either = may_be_extreme if is_suspect is False else may_be_extreme | is_suspect
-        return Attempt(log_z, either, find_failures)
+        return Attempt(inside.value, may_be_extreme | inside.is_suspect, find_failures)
 
     def centred(sentences: Sentences) -> tuple[AnyForest, Weights, Tensor | float]:
         few, scores = (forest, weights) if sentences is None else forest.select(weights, sentences)
@@ -68,8 +67,9 @@ def log_partition(
 
     def widened(sentences: Sentences) -> Attempt[Tensor]:
         few, scores, offset = centred(sentences)
-        wider = attempt(few, scores)
-        return wider._replace(result=extremes.guard_gradient(wider.result) + offset)
+        inside = run(few, scores)
+        log_z = extremes.guard_gradient(inside.value) + offset
+        return Attempt(log_z, inside.is_suspect, lambda: _underflowed(few, scores, inside))
 
     def in_log_space(sentences: Sentences) -> Tensor:
         few, scores, offset = centred(sentences)
@@ -90,7 +90,9 @@ def log_chart(forest: Forest, weights: Weights) -> SpanChart:
         chooser = _choose_definition if wants_graph(weights) else choose
         backend, plan = chooser(Query.LOG_CHART, forest, scores)
         chart = backend.log_chart(plan, scores)
-        return Attempt(chart.value, chart.is_suspect, lambda: _lost_any(forest, scores, chart))
+        return Attempt(
+            chart.value, chart.is_suspect, lambda: _any_underflowed(forest, scores, chart)
+        )
 
     return retry_underflow(
         [partial(attempt, dtype) for dtype in widening_floats(weights.terms)],
@@ -106,8 +108,8 @@ def max_chart(forest: Forest, weights: Weights) -> SpanChart:
 
 
 @torch.no_grad()
-def viterbi(forest: Forest, weights: Weights) -> tuple[Tensor, Tensor]:
-    """Return the best derivations' nodes `[B, 2n-1, 3]`, and their log weights `[B]`."""
+def viterbi(forest: Forest, weights: Weights) -> Viterbi:
+    """Return the best derivation of each sentence."""
     backend, plan = choose(Query.VITERBI, forest, weights)
     return backend.viterbi(plan, weights)
 
@@ -124,7 +126,7 @@ def _exceeds(estimate: Estimate[Any], logs: Tensor, weights: Weights) -> Tensor:
 
 
 @torch.no_grad()
-def _lost(forest: AnyForest, weights: Weights, inside: Estimate[Tensor]) -> Tensor:
+def _underflowed(forest: AnyForest, weights: Weights, inside: Estimate[Tensor]) -> Tensor:
     """Return `[B]`: whether underflow may have changed a sentence's Z."""
     failed = _exceeds(inside, inside.value, weights)
     # The bound gives some weight even to a sentence with no derivation, whose -inf is right.
@@ -136,7 +138,7 @@ def _lost(forest: AnyForest, weights: Weights, inside: Estimate[Tensor]) -> Tens
 
 
 @torch.no_grad()
-def _lost_any(forest: Forest, weights: Weights, chart: Estimate[SpanChart]) -> Tensor:
+def _any_underflowed(forest: Forest, weights: Weights, chart: Estimate[SpanChart]) -> Tensor:
     """Return whether underflow may have changed any entry that has a derivation."""
     rows, row_of_span = chart.value
     failed = _exceeds(chart, rows, weights)

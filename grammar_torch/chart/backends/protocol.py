@@ -36,6 +36,16 @@ class Estimate(NamedTuple, Generic[Value]):
     #: Computes a bound on each true log weight. It is called only if `value` is suspect.
     upper_bound: Callable[[], Tensor] | None = None
     saved: tuple[Tensor | None, ...] = ()  # What `inside` hands on to `outside` and `tangent`.
+    #: The highest scores that the pass read, in any shape. Without them the weights are searched.
+    peaks: Tensor | None = None
+
+
+class Viterbi(NamedTuple):
+    """The best derivation of each sentence."""
+
+    nodes: Tensor  # [B, 2n-1, 3], as in `Derivations`.
+    scores: Tensor  # [B]
+    peaks: Tensor | None = None  # As in `Estimate`.
 
 
 class Backend(Protocol):
@@ -95,8 +105,8 @@ class Backend(Protocol):
         """
         raise self._missing()
 
-    def viterbi(self, plan: Any, weights: Weights) -> tuple[Tensor, Tensor]:
-        """Return the best trees' nodes `[B, 2n-1, 3]`, as in `Derivations`, and scores `[B]`."""
+    def viterbi(self, plan: Any, weights: Weights) -> Viterbi:
+        """Return the best derivations, by CKY and a backtrace."""
         raise self._missing()
 
     def derivable(self, plan: Any, weights: Weights) -> Tensor:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.backends.protocol import Backend, Estimate, Query
+from grammar_torch.chart.backends.protocol import Backend, Estimate, Query, Viterbi
 from grammar_torch.chart.definition.backtrace import Best, backtrace
 from grammar_torch.chart.definition.cells import Chart
 from grammar_torch.chart.definition.inside import inside, root_cells
@@ -57,10 +57,10 @@ class TorchBackend(Backend):
         unused = sum(tensor[:0].sum() for tensor in scores.rules.tensors)
         return (_log_z(schedule, scores, None) + unused).to(widest_float(weights.terms.device))
 
-    def viterbi(self, plan: Layout, weights: Weights) -> tuple[Tensor, Tensor]:
+    def viterbi(self, plan: Layout, weights: Weights) -> Viterbi:
         chart = self.max_chart(plan, weights)
         scores = chart.best_at_root(plan.forest.lengths, weights.root)
-        return backtrace(Max(), plan.forest, chart, weights, Best(1))[0], scores
+        return Viterbi(backtrace(Max(), plan.forest, chart, weights, Best(1))[0], scores)
 
     def derivable(self, plan: AnyLayout, weights: Weights) -> Tensor:
         schedule, scores = plan.schedule, plan.arrange(weights)

@@ -33,11 +33,12 @@ def scaled(log_weights: Tensor, axes: int) -> tuple[Tensor, Tensor]:
 
 def log(weights: Tensor) -> Tensor:
     """Return the logarithm, with a gradient of zero where a weight is zero."""
+    if not weights.requires_grad:
+        return weights.log()
     zero = weights == 0
     safe = weights.masked_fill(zero, 1.0)
     # The second derivative -1/x² overflows for a small x, so differentiate log(x / x) instead.
-    logs = (safe / safe.detach()).log() + safe.detach().log() if safe.requires_grad else safe.log()
-    return logs.masked_fill(zero, -torch.inf)
+    return ((safe / safe.detach()).log() + safe.detach().log()).masked_fill(zero, -torch.inf)
 
 
 def logsumexp(scores: Tensor, dim: int) -> Tensor:
@@ -130,8 +131,9 @@ class _LogMatmul(torch.autograd.Function):
         exps = (sums.sub_(largest.unsqueeze(-2)).exp_().sum(-2) for sums in _sums(a, b))
         log_total = functools.reduce(torch.add, exps).log()
         product = log_total + largest
-        # A large product loses decimals. Backward puts them back, so that its softmax sums to one.
-        ctx.save_for_backward(a, b, product, (product - largest - log_total).nan_to_num().exp())
+        if any(ctx.needs_input_grad):
+            # A large product loses decimals. Backward puts them back, so its softmax sums to one.
+            ctx.save_for_backward(a, b, product, (product - largest - log_total).nan_to_num().exp())
         return product
 
     @staticmethod

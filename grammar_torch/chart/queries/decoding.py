@@ -21,11 +21,11 @@ from grammar_torch.runtime.devices import widest_float
 def best(forest: Forest, weights: Weights, count: int) -> Derivations:
     """Return the `[count, B]` derivations of greatest weight, best first, by CKY."""
 
-    def decode(weights: Weights) -> tuple[Tensor, Tensor]:
+    def decode(weights: Weights) -> tuple[Tensor | None, ...]:
         weights = weights._replace(rules=weights.rules.as_products())
         if count == 1:
-            nodes, scores = passes.viterbi(forest, weights)
-            return nodes.unsqueeze(0), scores
+            nodes, scores, peaks = passes.viterbi(forest, weights)
+            return nodes.unsqueeze(0), scores, peaks
         chart = passes.max_chart(forest, weights)
         nodes = backtrace(Max(), forest, chart, weights, Best(count))
         return nodes, chart.best_at_root(forest.lengths, weights.root)
@@ -75,7 +75,7 @@ def minimum_risk(
     forest = Forest(host_lengths, lengths, span_marginals.shape[-1] - 1, spans)
     # A span that no derivation has, such as one across a bracket, must not complete the tree.
     gains = span_marginals.where(span_marginals > 0, -torch.inf)
-    start, end, _ = passes.viterbi(forest, span_only(gains.unsqueeze(-1)))[0].unbind(-1)
+    start, end, _ = passes.viterbi(forest, span_only(gains.unsqueeze(-1))).nodes.unbind(-1)
     labels = pick(symbols, 2, start, end).masked_fill(start < 0, -1)
     return Derivations(torch.stack([start, end, labels], -1))
 

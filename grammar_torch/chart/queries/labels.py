@@ -1,7 +1,6 @@
 """Labelled brackets `(i, j, symbol)`, which restrict the symbols that a span may bear."""
 
 import operator
-import warnings
 from collections.abc import Sequence
 from numbers import Number
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.schedule.brackets import ListedBrackets
-from grammar_torch.errors import ChartError, GrammarTorchWarning
+from grammar_torch.errors import ChartError, warn
 
 _ANY = -1  # Stands for None in a tensor of brackets.
 
@@ -21,11 +20,9 @@ def warn_of_ignored_symbols(brackets: ListedBrackets) -> None:
     labels = (bracket[2] for row in brackets for bracket in row if len(bracket) > 2)
     if any(isinstance(label, Number | Tensor) and label != _ANY for label in labels):
         # The text never varies, so that a training loop shows it once.
-        warnings.warn(
+        warn(
             "The symbols in brackets (i, j, symbol) are ignored. To require them, use "
-            "bracket_loss(..., labelled=True); otherwise give pairs (i, j).",
-            GrammarTorchWarning,
-            stacklevel=2,
+            "bracket_loss(..., labelled=True); otherwise give pairs (i, j)."
         )
 
 

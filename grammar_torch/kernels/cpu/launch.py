@@ -39,14 +39,15 @@ def launch(
         scratch: The bytes of each array of which every job gets its own, by field name.
         strides: For each output that is kept by thread, the bytes from one job's to the next's.
     """
-    columns, job_bytes = _columns(variant.module), scratch_bytes(scratch)
+    columns, sizes = _columns(variant.module), list(map(_padded, scratch.values()))
+    job_bytes = sum(sizes)
     memory = _memory(n_threads * job_bytes + ROW_BYTES)
     free = -(-memory.ctypes.data // ROW_BYTES) * ROW_BYTES
     job = [0] * len(columns)
     for name, value in values.items():
         job[columns[name]] = value
-    for name, size in scratch.items():
-        job[columns[name]], free = free, free + _padded(size)
+    for name, size in zip(scratch, sizes, strict=True):
+        job[columns[name]], free = free, free + size
     # The header holds the next job to be claimed, the number of jobs, and their stride. A gap after
     # each job keeps the threads from writing to the same cache line.
     fields, gap = [0, n_threads, len(job) + 8], [0] * 8

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.backends.cpu.kernel_calls import Operands, SparseIndex, operator
-from grammar_torch.chart.backends.protocol import Backend, Estimate, Gradients, Query
+from grammar_torch.chart.backends.protocol import Backend, Estimate, Gradients, Query, Viterbi
 from grammar_torch.chart.inputs.forest import AnyForest, Forest
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import DenseRules, SpanRules, SparseRules
@@ -76,8 +76,8 @@ class NumbaBackend(Backend):
         operands = plan.operands(weights)
         log_z, upper_bound, *chart = operator(plan.kind, "inside")(*operands, for_backward)
         saved = *operands[:4], *chart
-        if plan.kind == "spans":  # That kernel works in true log space.
-            return Estimate(log_z, saved=saved)
+        if plan.kind == "spans":  # That kernel cannot underflow, and reports its peaks instead.
+            return Estimate(log_z, saved=saved, peaks=upper_bound)
         is_suspect = not torch.equal(upper_bound, log_z)
         return Estimate(log_z, is_suspect, lambda: upper_bound, saved)
 
@@ -95,12 +95,13 @@ class NumbaBackend(Backend):
         if wanted[1] and plan.rule_order is not None:
             found[1] = found[1].index_select(0, plan.rule_order.argsort())
         return [
-            gradient.reshape(like.shape).to(like.dtype) if want else None
+            gradient.view_as(like).to(like.dtype) if want else None
             for gradient, like, want in zip(found, weights.tensors, wanted, strict=False)
         ]
 
-    def viterbi(self, plan: _KernelPlan, weights: Weights) -> tuple[Tensor, Tensor]:
-        return operator(plan.kind, "best")(*plan.operands(weights), True)
+    def viterbi(self, plan: _KernelPlan, weights: Weights) -> Viterbi:
+        nodes, scores, peaks = operator(plan.kind, "best")(*plan.operands(weights), True)
+        return Viterbi(nodes, scores, peaks if plan.kind == "spans" else None)
 
     def derivable(self, plan: _KernelPlan, weights: Weights) -> Tensor:
         return operator(plan.kind, "best")(*plan.operands(weights), False)[1] != -torch.inf

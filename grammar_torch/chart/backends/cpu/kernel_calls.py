@@ -71,20 +71,18 @@ def _inside(kind: str, operands: Operands, for_backward: bool) -> tuple[Tensor, 
     call = _Call(kind, operands)
     rows, row = call.plan.sizes.total_nodes, call.workspace.saved_row
     call.require_memory(rows * (row * call.shape.itemsize + 16))
-    log_z, upper_bounds = _doubles(call.plan.n_sentences), _doubles(call.plan.n_sentences)
     values, scales = operands.terms.new_empty(rows * row), _doubles(2 * rows * bool(row))
-    call.run(log_z=log_z, upper_bounds=upper_bounds, saved_values=values, saved_scales=scales)
-    return log_z, upper_bounds, values, scales
+    return *call.forward(saved_values=values, saved_scales=scales), values, scales
 
 
-def _best(kind: str, operands: Operands, with_trees: bool) -> tuple[Tensor, Tensor]:
-    """Return the nodes of the Viterbi trees, if they are asked for, and their scores `[B]`."""
+def _best(kind: str, operands: Operands, with_trees: bool) -> tuple[Tensor, ...]:
+    """Return the Viterbi trees' nodes if they are asked for, their scores, and `upper_bounds`."""
     call = _Call(kind, operands, is_max=True)
     call.require_memory()
-    scores, count = _doubles(call.plan.n_sentences), call.plan.n_sentences
-    trees = np.full((count, with_trees * (2 * call.plan.sizes.n_fenceposts - 3), 3), -1, np.int32)
-    call.run(log_z=scores, upper_bounds=_doubles(count), trees=torch.from_numpy(trees))
-    return torch.from_numpy(trees.astype(np.int64)), scores
+    shape = call.plan.n_sentences, with_trees * (2 * call.plan.sizes.n_fenceposts - 3), 3
+    trees = np.full(shape, -1, np.int32)
+    totals = call.forward(trees=torch.from_numpy(trees))
+    return torch.from_numpy(trees.astype(np.int64)), *totals
 
 
 def _outside(kind: str, operands: Operands, *rest: Any) -> tuple[Tensor, ...]:
@@ -103,11 +101,9 @@ def _span_pass(operands: Operands, with_marginals: bool) -> tuple[Tensor, ...]:
     """Span scores are per sentence, so forward can compute the marginals. Backward scales them."""
     call = _Call("spans", operands, is_backward=with_marginals)
     call.require_memory()
-    log_z, upper_bounds = _doubles(call.plan.n_sentences), _doubles(call.plan.n_sentences)
     spans = call.tensors["span_scores"]
     marginals = spans.new_zeros(spans.shape if with_marginals else 0)
-    call.run(log_z=log_z, upper_bounds=upper_bounds, span_gradients=marginals)
-    return log_z, upper_bounds, marginals, _doubles(0)
+    return *call.forward(span_gradients=marginals), marginals, _doubles(0)
 
 
 def _span_gradients(
@@ -204,11 +200,17 @@ class _Call:
         what = f"A chart of {spans:,} spans and {self.shape.symbols:,} symbols"
         require_bytes(needed, self.operands.terms.device, what, CHART_HINT)
 
-    def run(self, strides: dict[str, int] | None = None, **outputs: Tensor) -> None:
+    def forward(self, **outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Run an inside or a Viterbi kernel, and return its `log_z` and `upper_bounds`."""
+        log_z, upper_bounds = _doubles(self.plan.n_sentences), _doubles(self.plan.n_sentences)
+        self.run({}, log_z=log_z, upper_bounds=upper_bounds, **outputs)
+        return log_z, upper_bounds
+
+    def run(self, strides: dict[str, int], **outputs: Tensor) -> None:
         tensors = self.tensors | outputs
         addresses = {name: part.data_ptr() for name, part in tensors.items() if part.numel()}
         values, scratch = self.values | addresses, self.workspace.scratch
-        launch(self.variant, self.plan.n_threads, values, scratch, strides or {})
+        launch(self.variant, self.plan.n_threads, values, scratch, strides)
 
 
 def _register(kind: str, call: Any, arguments: str, n_results: int) -> None:
@@ -223,4 +225,4 @@ _FROM_INSIDE = "Tensor log_z, Tensor values, Tensor scales"
 for _kind in WORKSPACES:
     _register(_kind, _inside, "bool for_backward", 4)
     _register(_kind, _outside, f"{_FROM_INSIDE}, Tensor grad_output, bool[] wanted", 4)
-    _register(_kind, _best, "bool with_trees", 2)
+    _register(_kind, _best, "bool with_trees", 3)

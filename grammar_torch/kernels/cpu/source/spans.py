@@ -4,7 +4,7 @@
     I(i, k) = s(i, k) + logsumexp_j (I(i, j) + I(j, k)),    I(i, i+1) = s(i, i+1)
 
 log Z is I(0, n), and CKY has max in place of logsumexp. The chart holds float64 logarithms, so it
-cannot underflow, and `upper_bounds` equals `log_z`.
+cannot underflow. So `upper_bounds` reports the sentence's highest span score instead.
 
 A *frame* is a bracket or the whole sentence. A frame of c children has a table `[c, c + padding]`,
 in which `[m, a]` is the run of m + 1 children that starts at child a. That run has m splits, and
@@ -81,7 +81,10 @@ def _span_score(job: SpanJob, sentence: Ints, i: int, j: int) -> float:
     if given(job.mask) and not job.mask[_span_index(job, sentence, i, j)]:
         return -math.inf
     labels = _label_scores(job, sentence, i, j)
-    return labels[0] if job.symbols == 1 else log_sum(labels, job.symbols)
+    score = labels[0] if job.symbols == 1 else log_sum(labels, job.symbols)
+    if score > job.upper_bounds[sentence[BATCH_INDEX]]:
+        job.upper_bounds[sentence[BATCH_INDEX]] = score
+    return score
 
 
 @kernel
@@ -238,8 +241,8 @@ def run(job: SpanJob) -> None:
     end = job.groups[(job.first_groups[job.thread + 1] - 1) * GROUP_COLUMNS + END_SENTENCE]
     for index in range(first, end):
         sentence = job.sentences + index * SENTENCE_COLUMNS
-        log_z = _inside_pass(job, sentence)
-        job.log_z[index] = job.upper_bounds[index] = log_z
+        job.upper_bounds[index] = -math.inf
+        job.log_z[index] = log_z = _inside_pass(job, sentence)
         if IS_MAX:
             if log_z > -math.inf and given(job.trees):
                 _backtrace(job, sentence, job.trees + index * 3 * (2 * job.n_fenceposts - 3))
