@@ -44,9 +44,7 @@ def pytest_collection_modifyitems(config, items):
     firsts = {}
     for item in items:
         if "data" not in item.fixturenames and not item.get_closest_marker("slow"):
-            # A test of the chart keeps one case for each of its paths.
-            path = item.callspec.params.get("path") if hasattr(item, "callspec") else None
-            firsts.setdefault((item.parent, item.originalname, path), item)
+            firsts.setdefault((item.parent, item.originalname), item)
     kept = set(firsts.values())
     config.hook.pytest_deselected(items=[item for item in items if item not in kept])
     items[:] = firsts.values()
@@ -107,40 +105,13 @@ def limit_memory(monkeypatch):
     return lambda size: monkeypatch.setattr("grammar_torch.runtime.limits.host_limit", lambda: size)
 
 
-class Pass(NamedTuple):
-    backend: str
-    name: str
-    dtype: str
-    sentences: int
-
-
 @pytest.fixture
-def passes(monkeypatch):
+def passes():
     """Every pass that a back end has run in this test, in order."""
-    from grammar_torch.chart.backends.selection import BACKENDS
+    from tests.spy import recording_passes
 
-    made, running = [], []
-
-    def spy_on(backend, name, method):
-        def spy(plan, weights, *rest):
-            running.append(name)
-            try:
-                result = method(plan, weights, *rest)
-            finally:
-                running.pop()
-            if not running:  # One pass may be built from another.
-                found = rest[0].value if name == "outside" else getattr(result, "value", result)
-                sentences = len(found[1] if isinstance(found, tuple) else found)
-                made.append(Pass(backend.name, name, str(weights.terms.dtype)[6:], sentences))
-            return result
-
-        monkeypatch.setitem(vars(backend), name, spy)
-
-    names = "inside outside viterbi derivable log_chart max_chart exact_inside exact_chart"
-    for backend in BACKENDS:
-        for name in filter(functools.partial(hasattr, backend), names.split()):
-            spy_on(backend, name, getattr(backend, name))
-    return made
+    with recording_passes() as made:
+        yield made
 
 
 class Outcome(NamedTuple):

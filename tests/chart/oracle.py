@@ -7,13 +7,9 @@ import random
 from collections import defaultdict
 from dataclasses import dataclass
 
-import pytest
 import torch
 
 import grammar_torch as gt
-
-# For what no kernel ever does: the inside and outside charts, and all work on an accelerator.
-torch_path_only = pytest.mark.parametrize("path", ["torch"], indirect=True)
 
 # (N, T, S): the papers' layout, torch-struct's, and a mixture.
 LAYOUTS = {"shared": (2, 2, 2), "disjoint": (2, 2, 4), "overlapping": (2, 2, 3)}

@@ -17,12 +17,9 @@ from tests.chart.oracle import (
     enumerations,
     random_problem,
     rules_of,
-    torch_path_only,
 )
 
-pytestmark = [
-    pytest.mark.parametrize("rule_kind", RULE_KINDS),
-]
+pytestmark = pytest.mark.parametrize("rule_kind", RULE_KINDS)
 
 variants = st.fixed_dictionaries(
     {
@@ -56,18 +53,24 @@ def marginal(sentence, *node):
 
 @quick
 @each_variant
-def test_partition_count_and_entropy(variant, rule_kind, device):
+def test_partition_and_count(variant, rule_kind, device):
     problem = random_problem(**variant, rule_kind=rule_kind, device=device)
     dist, listed = problem.distribution(), enumerations(problem)
     assert_close(dist.log_partition, [s.log_z for s in listed])
     assert_close(dist.count, [len(s.scores) for s in listed])
+
+
+@quick
+@each_variant
+def test_entropy(variant, rule_kind, device):
+    problem = random_problem(**variant, rule_kind=rule_kind, device=device)
+    dist, listed = problem.distribution(), enumerations(problem)
     entropies = [
         sum(p * (s.log_z - s.scores[t]) for t, p in s.probabilities.items()) for s in listed
     ]
     assert_close(dist.entropy(), entropies, 1e-7)
 
 
-@torch_path_only
 @quick
 @each_variant
 def test_inside_and_outside(variant, rule_kind, device):
@@ -86,10 +89,11 @@ def test_marginals_in_both_precisions(variant, rule_kind, device):
     expected = chart_of(listed, marginal, 0.0)
     for problem, tolerance in (double, 1e-9), (single, 1e-4):
         dist = problem.distribution()
-        assert dist.label_marginals.dtype == dist.log_partition.dtype == problem.terms.dtype
-        assert_close(dist.label_marginals, expected, tolerance)
+        log_z, label_marginals = dist.log_partition, dist.label_marginals
+        assert label_marginals.dtype == log_z.dtype == problem.terms.dtype
+        assert_close(label_marginals, expected, tolerance)
         assert_close(dist.span_marginals, expected.sum(-1), tolerance)
-        assert_close(dist.log_partition, [s.log_z for s in listed], tolerance)
+        assert_close(log_z, [s.log_z for s in listed], tolerance)
 
 
 @quick
@@ -134,17 +138,18 @@ def test_best_trees(variant, rule_kind, device):
     problem = random_problem(**variant, rule_kind=rule_kind, device=device)
     dist, listed, k = problem.distribution(), enumerations(problem), 7
     ranked = [(sorted(s.scores.values(), reverse=True) + [-math.inf] * k)[:k] for s in listed]
-    best = dist.topk(k)
+    best, argmax = dist.topk(k), dist.argmax
+    log_probabilities = dist.log_prob(best)
     assert_close(dist.max, [scores[0] for scores in ranked])
     assert_close(dist.score(best).T, ranked)
     for b, sentence in enumerate(listed):
         trees = [tuple(spans[b]) for spans in best.spans if spans[b]]
         assert len(set(trees)) == best.found[:, b].sum() == min(k, len(sentence.scores))
         assert [sentence.scores[tree] for tree in trees] == pytest.approx(ranked[b][: len(trees)])
-        top = sentence.scores.get(tuple(dist.argmax.spans[b]), -math.inf)
+        top = sentence.scores.get(tuple(argmax.spans[b]), -math.inf)
         assert top == pytest.approx(ranked[b][0])
         expected = [sentence.scores[tree] - sentence.log_z for tree in trees]
-        assert_close(dist.log_prob(best)[:, b], (expected + [-math.inf] * k)[:k])
+        assert_close(log_probabilities[:, b], (expected + [-math.inf] * k)[:k])
 
 
 @quick

@@ -7,6 +7,7 @@ from grammar_torch.chart.numerics import products
 from grammar_torch.chart.numerics.log_math import log_matmul
 from tests.chart.oracle import RULE_KINDS, assert_close, random_problem
 
+NONDETERMINISM = 1e-10 * torch.cuda.is_available()  # A GPU adds into a table in any order.
 VARIANTS = [
     {"layout": "shared", "lengths": (4, 3)},
     {"layout": "disjoint", "lengths": (5, 4), "span_axis": "labelled", "restriction": "mask"},
@@ -28,12 +29,12 @@ def as_function(problem, query):
 
 @pytest.mark.parametrize("rule_kind", RULE_KINDS)
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_partition_has_first_and_second_derivatives(variant, rule_kind):
+def test_partition_has_first_and_second_derivatives(variant, rule_kind, device):
     checked = as_function(
-        random_problem(2, **variant, rule_kind=rule_kind), lambda d: d.log_partition
+        random_problem(2, **variant, rule_kind=rule_kind, device=device), lambda d: d.log_partition
     )
-    assert gradcheck(*checked, fast_mode=True)
-    assert gradgradcheck(*checked, fast_mode=True)
+    assert gradcheck(*checked, fast_mode=True, nondet_tol=NONDETERMINISM)
+    assert gradgradcheck(*checked, fast_mode=True, nondet_tol=NONDETERMINISM)
 
 
 @pytest.mark.parametrize("rule_kind", ["dense", "low_rank"])
@@ -48,13 +49,19 @@ def test_partition_has_first_and_second_derivatives(variant, rule_kind):
         lambda d: d.inside,
         lambda d: d.max,
         lambda d: d.log_prob(d.argmax),
-        lambda d: d.kl(random_problem(5, d.lengths.tolist(), layout_of(d)).distribution()),
+        lambda d: d.kl(
+            random_problem(
+                5, d.lengths.tolist(), layout_of(d), device=d.terms.device
+            ).distribution()
+        ),
         lambda d: d.bracket_loss([[(0, 2)]] + [[]] * (len(d.lengths) - 1)),
     ],
 )
-def test_queries_are_differentiable(query, variant, rule_kind):
+def test_queries_are_differentiable(query, variant, rule_kind, device):
     assert gradcheck(
-        *as_function(random_problem(2, **variant, rule_kind=rule_kind), query), fast_mode=True
+        *as_function(random_problem(2, **variant, rule_kind=rule_kind, device=device), query),
+        fast_mode=True,
+        nondet_tol=NONDETERMINISM,
     )
 
 
@@ -63,13 +70,13 @@ def layout_of(dist):
 
 
 @pytest.mark.parametrize("rule_kind", ["dense", "headless", "sparse"])
-def test_true_log_space_has_both_derivatives(rule_kind):
-    problem = random_problem(3, (4, 3), "disjoint", rule_kind)
+def test_true_log_space_has_both_derivatives(rule_kind, device):
+    problem = random_problem(3, (4, 3), "disjoint", rule_kind, device=device)
     problem.terms[..., 0] -= 2000  # Out of reach even of scaled float64.
     problem.rule_tensors[0][0] -= 1000
     checked = as_function(problem, lambda d: d.log_partition)
-    assert gradcheck(*checked, fast_mode=True)
-    assert gradgradcheck(*checked, fast_mode=True)
+    assert gradcheck(*checked, fast_mode=True, nondet_tol=NONDETERMINISM)
+    assert gradgradcheck(*checked, fast_mode=True, nondet_tol=NONDETERMINISM)
 
 
 @pytest.mark.parametrize("splits", [1, 3])
@@ -99,9 +106,11 @@ def hessian_product(problem):
 @pytest.mark.parametrize("layout", [(15, 15, 15), (30, 20, 50), (20, 30, 50)])
 @pytest.mark.parametrize("rule_kind", ["dense", "per_sentence", "low_rank"])
 @pytest.mark.parametrize("restriction", [None, "brackets"])
-def test_fast_float32_products_agree_with_float64(layout, rule_kind, restriction):
+def test_fast_float32_products_agree_with_float64(layout, rule_kind, restriction, device):
     """At sizes where symbols are padded and, on some CPUs, oneDNN multiplies."""
-    problem = random_problem(0, (14, 14, 13, 12), layout, rule_kind, restriction, "labelled")
+    problem = random_problem(
+        0, (14, 14, 13, 12), layout, rule_kind, restriction, "labelled", device=device
+    )
     pairs = zip(
         hessian_product(problem.map(torch.Tensor.float)), hessian_product(problem), strict=True
     )
@@ -111,8 +120,8 @@ def test_fast_float32_products_agree_with_float64(layout, rule_kind, restriction
 
 @pytest.mark.parametrize("rule_kind", ["dense", "low_rank"])
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_reading_children_again_changes_nothing(variant, rule_kind, monkeypatch):
-    problem = random_problem(4, **variant, rule_kind=rule_kind)
+def test_reading_children_again_changes_nothing(variant, rule_kind, device, monkeypatch):
+    problem = random_problem(4, **variant, rule_kind=rule_kind, device=device)
     kept = hessian_product(problem)
     monkeypatch.setattr(cells, "_MOST_KEPT_CHILDREN", 0)
     for reread, expected in zip(hessian_product(problem), kept, strict=True):

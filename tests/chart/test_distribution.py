@@ -17,7 +17,6 @@ from tests.chart.oracle import (
     assert_close,
     enumerations,
     random_problem,
-    torch_path_only,
 )
 
 QUERIES = {
@@ -40,8 +39,12 @@ QUERIES = {
 }
 
 
-def answers(dist):
-    return {name: query(dist) for name, query in QUERIES.items()}
+# No kernel serves these, so a case that asks only them runs on one back end.
+ON_THE_TORCH_PATH = {"inside", "outside", "entropy", "kl", "sample"}
+
+
+def answers(dist, names=QUERIES):
+    return {name: QUERIES[name](dist) for name in sorted(names)}
 
 
 def scattered(tensor):
@@ -50,7 +53,8 @@ def scattered(tensor):
 
 @pytest.mark.parametrize("rule_kind", RULE_KINDS)
 @pytest.mark.parametrize("restriction", ["brackets", "mask"])
-def test_every_query_in_every_mode_leaves_its_inputs_alone(restriction, rule_kind, device):
+@pytest.mark.parametrize("names", [QUERIES.keys() - ON_THE_TORCH_PATH, ON_THE_TORCH_PATH])
+def test_every_query_in_every_mode_leaves_its_inputs_alone(names, restriction, rule_kind, device):
     plain = random_problem(1, (6, 5, 1), "disjoint", rule_kind, restriction, "plain", device=device)
     plain = plain.map(torch.Tensor.float)
     contexts = {
@@ -61,16 +65,17 @@ def test_every_query_in_every_mode_leaves_its_inputs_alone(restriction, rule_kin
         # A tensor made without its inputs' device lands on this one, and the query fails.
         "elsewhere": lambda: torch.device("meta"),
     }
-    plain_answers = answers(plain.map(torch.Tensor.clone).distribution())
+    plain_answers = answers(plain.map(torch.Tensor.clone).distribution(), names)
     for mode, context in contexts.items():
         with context():
             problem = plain.map(scattered)
             problem.root.requires_grad_(mode != "inference")
-            found = answers(problem.distribution())
+            found = answers(problem.distribution(), names)
         for name, expected in plain_answers.items():
             assert found[name].device == expected.device and found[name].dtype == expected.dtype
             assert_close(found[name], expected, 1e-5)
-        assert found["span_marginals"].requires_grad == (mode not in ("no_grad", "inference"))
+        differentiable = found["span_marginals" if "span_marginals" in names else "entropy"]
+        assert differentiable.requires_grad == (mode not in ("no_grad", "inference"))
         for tensor, original in zip(problem.tensors, plain.tensors, strict=True):
             torch.testing.assert_close(tensor, original, equal_nan=True, atol=0, rtol=0)
             assert tensor.grad is None and (tensor is problem.root or not tensor.requires_grad)
@@ -134,10 +139,11 @@ class HostReads(TorchDispatchMode):
         return operation(*arguments, **(options or {}))
 
 
-@torch_path_only
 @pytest.mark.parametrize("rule_kind", ["dense", "per_sentence", "low_rank"])
 @pytest.mark.parametrize("restriction", [None, "brackets"])
 def test_host_synchronisations_do_not_grow_with_length(rule_kind, restriction, monkeypatch):
+    monkeypatch.setenv("GRAMMAR_TORCH_BACKEND", "torch")
+
     def reads(length):
         problem = random_problem(0, (length, length - 1), "disjoint", rule_kind, restriction)
         counter, tolist = HostReads(), torch.Tensor.tolist

@@ -35,8 +35,8 @@ def loss_by_enumeration(problem, brackets, empty=None):
 
 @pytest.mark.parametrize("layout", ["shared", "disjoint"])
 @pytest.mark.parametrize("span_axis", [None, "plain", "labelled"])
-def test_a_labelled_bracket_is_a_constituent_with_its_symbol(layout, span_axis):
-    problem = random_problem(0, (4, 3, 3, 2), layout, "dense", "mask", span_axis)
+def test_a_labelled_bracket_is_a_constituent_with_its_symbol(layout, span_axis, device):
+    problem = random_problem(0, (4, 3, 3, 2), layout, "dense", "mask", span_axis, device=device)
     brackets = [[(1, 4, 1), (2, 4, None)], [(0, 3, 0), (1, 2, 1)], [(0, 2), (0, 2, 1)], []]
     loss = problem.distribution().bracket_loss(brackets, labelled=True)
     assert_close(loss, loss_by_enumeration(problem, brackets))

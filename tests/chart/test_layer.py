@@ -1,6 +1,7 @@
 """What a PyTorch user may do to any of our distributions, and may pass to one."""
 
 import copy
+import os
 import pickle
 
 import numpy as np
@@ -296,16 +297,17 @@ def test_a_log_probability_is_never_above_zero(shape, make):
 
 
 @pytest.mark.parametrize("brackets", [None, [[(0, 2), (0, 3)], [], [(1, 3)]]])
-def test_expanded_rules_are_shared_yet_keep_a_gradient_for_each_sentence(
-    brackets, path, monkeypatch
-):
+def test_expanded_rules_are_shared_yet_keep_a_gradient_for_each_sentence(brackets, monkeypatch):
     terms, table, shares = randn(3, 4, 2), RULES[0].clone().requires_grad_(), randn(3)
 
     def total(rules):
         return gt.ParseDistribution(terms, rules, ROOT, brackets=brackets).log_partition @ shares
 
     expected = gradient_of(total, torch.stack([RULES[0]] * 3))
-    seen, backend = [], next(each for each in BACKENDS if each.name == path)
+    seen, backend = (
+        [],
+        next(each for each in BACKENDS if each.name == os.environ["GRAMMAR_TORCH_BACKEND"]),
+    )
     inside = backend.inside
     monkeypatch.setitem(
         vars(backend),
@@ -345,7 +347,7 @@ class Layer(torch.nn.Module):
         return self.query(self.make(scores, [4, 3]))
 
 
-@pytest.mark.parametrize("path", ["numba"], indirect=True)
+@pytest.mark.chooses_its_back_end
 @pytest.mark.parametrize("kind", ["grammar", "spans"])
 def test_an_exported_chart_has_the_right_value_and_refuses_what_it_cannot_do(kind):
     layer, shape = Layer(kind), (2, *KINDS[kind][0])

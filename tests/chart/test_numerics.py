@@ -65,25 +65,27 @@ def test_absent_rules_alone_keep_the_fast_arithmetic(passes):
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("rule_kind", RULE_KINDS)
 @pytest.mark.parametrize("scale", [1.0, 1000.0])
-def test_an_impossible_sentence_leaves_its_batch_alone(layout, rule_kind, scale):
-    whole = random_problem(0, (5, 5, 4), layout, rule_kind, scale=scale).map(torch.Tensor.float)
+def test_an_impossible_sentence_leaves_its_batch_alone(layout, rule_kind, scale, device):
+    whole = random_problem(0, (5, 5, 4), layout, rule_kind, scale=scale, device=device)
+    whole = whole.map(torch.Tensor.float)
     broken = whole.map(torch.clone)
     broken.terms[1, 2] = -math.inf
     broken = broken.map(torch.Tensor.requires_grad_)
     dist, expected = broken.distribution(), whole.distribution()
     assert dist.log_partition[1] == dist.max[1] == -math.inf
-    assert dist.entropy()[1] == 0
+    entropy = dist.entropy()
+    assert entropy[1] == 0
     assert dist.argmax.spans[1] == dist.mbr.spans[1] == dist.sample().spans[1] == []
     assert not dist.span_marginals[1].any()
     assert_close(dist.log_partition[::2], expected.log_partition[::2], 1e-6)
     assert_close(dist.span_marginals[::2], expected.span_marginals[::2], 1e-5)
-    gradients = torch.autograd.grad(dist.log_partition.sum() + dist.entropy().sum(), broken.tensors)
+    gradients = torch.autograd.grad(dist.log_partition.sum() + entropy.sum(), broken.tensors)
     assert all(gradient.isfinite().all() for gradient in gradients)
     assert not gradients[0][1].any()
 
 
-def test_nan_within_a_sentence_shows_in_that_sentence_only():
-    problem = random_problem(0, (4, 4))
+def test_nan_within_a_sentence_shows_in_that_sentence_only(device):
+    problem = random_problem(0, (4, 4), device=device)
     problem.terms[0, 1, 0] = math.nan
     dist = problem.distribution()
     assert dist.log_partition.isnan().tolist() == dist.max.isnan().tolist() == [True, False]

@@ -12,8 +12,10 @@ from tests.chart.oracle import LAYOUTS, RULE_KINDS, assert_close, enumerations, 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("rule_kind", RULE_KINDS)
 @pytest.mark.parametrize("lengths", [(4, 4, 3), (4, 1, 2, 1), (1,)])
-def test_exact_semirings_give_our_own_answers(layout, rule_kind, lengths):
-    problem = random_problem(1, lengths, layout, rule_kind, "brackets", "labelled", absent=0.05)
+def test_exact_semirings_give_our_own_answers(layout, rule_kind, lengths, device):
+    problem = random_problem(
+        1, lengths, layout, rule_kind, "brackets", "labelled", 0.05, device=device
+    )
     dist = problem.distribution()
     log = dist.with_semiring(torch_struct.LogSemiring)
     assert_close(log.total, [sentence.log_z for sentence in enumerations(problem)])
@@ -69,8 +71,10 @@ class Tempered(Semiring):
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("rule_kind", ["dense", "per_sentence", "sparse"])
-def test_our_own_semirings_are_taken(layout, rule_kind):
-    problem = random_problem(1, (4, 1, 3), layout, rule_kind, "brackets", "labelled", absent=0.05)
+def test_our_own_semirings_are_taken(layout, rule_kind, device):
+    problem = random_problem(
+        1, (4, 1, 3), layout, rule_kind, "brackets", "labelled", 0.05, device=device
+    )
     dist, doubled = problem.distribution(), problem.map(lambda part: 2 * part)
     tempered = dist.with_semiring(Tempered)
     assert_close(tempered.total, [sentence.log_z / 2 for sentence in enumerations(doubled)])

@@ -33,10 +33,12 @@ def may_be_extreme(weights: Weights, totals: Tensor, peaks: Tensor | None = None
     the maximum, and so counts as extreme.
     """
     limit, searched = _LIMITS[weights.terms.dtype], weights.tensors if peaks is None else [peaks]
-    tensors = [without_broadcast(each) for each in (*searched, totals.abs()) if each.numel()]
+    tensors = [without_broadcast(tensor) for tensor in searched if tensor.numel()]
     if totals.is_cpu and type(totals) is Tensor:  # NumPy takes a third of the time.
-        return not all(tensor.numpy().max() <= limit for tensor in tensors)
-    return ~(torch.stack([tensor.max() for tensor in tensors]).max() <= limit)
+        arrays = abs(totals.numpy()), *map(Tensor.numpy, tensors)
+        return not all(array.max() <= limit for array in arrays)
+    maxima = torch.linalg.vector_norm(totals, torch.inf), *map(torch.max, tensors)
+    return ~(torch.stack(maxima).max() <= limit)
 
 
 def is_extreme(forest: AnyForest, weights: Weights, totals: Tensor) -> Tensor:
@@ -77,7 +79,7 @@ def within_range(
 
 def require_bounded(forest: AnyForest, weights: Weights) -> None:
     """Raise `ChartError` if a score in use is +inf, or too high for the widest float."""
-    if not deferred_checks() and not may_be_extreme(weights, weights.root[:0]):
+    if not deferred_checks() and not may_be_extreme(weights, weights.root.new_zeros(1)):
         return
     limit, peaks = _LIMITS[widest_float(weights.terms.device)], _ranges(forest, weights)[1]
     if not must_raise(peaks > limit):

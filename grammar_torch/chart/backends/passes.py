@@ -45,21 +45,26 @@ def log_partition(
         choose: Chooses the back end of each attempt.
     """
 
-    def run(forest: AnyForest, weights: Weights) -> Estimate[Tensor]:
+    def run(forest: AnyForest, weights: Weights) -> tuple[Estimate[Tensor], Callable[[], Tensor]]:
+        backend, plan = choose(query, forest, weights)
         definition = partial(log_partition, forest, choose=_choose_definition)
-        return differentiable_inside(*choose(query, forest, weights), weights, definition)
+        inside = differentiable_inside(backend, plan, weights, definition)
+        chooser = _choose_definition if backend is DEFINITION else choose
+        return inside, partial(_underflowed, chooser, forest, weights, inside)
 
     def as_given(_: Sentences) -> Attempt[Tensor]:
-        inside = run(forest, weights)
-        may_be_extreme = extremes.may_be_extreme(weights, inside.value.detach(), inside.peaks)
+        inside, underflowed = run(forest, weights)
+        log_z = inside.value.detach()
+        is_suspect = may_be_extreme = extremes.may_be_extreme(weights, log_z, inside.peaks)
+        if inside.upper_bound:
+            is_suspect = may_be_extreme | inside.is_suspect
 
         def find_failures() -> Tensor:
-            failed = _underflowed(forest, weights, inside)
             if deferred_checks() or may_be_extreme:
-                failed |= extremes.is_extreme(forest, weights, inside.value)
-            return failed
+                return underflowed() | extremes.is_extreme(forest, weights, log_z)
+            return underflowed()
 
-        return Attempt(inside.value, may_be_extreme | inside.is_suspect, find_failures)
+        return Attempt(inside.value, is_suspect, find_failures)
 
     def centred(sentences: Sentences) -> tuple[AnyForest, Weights, Tensor | float]:
         few, scores = (forest, weights) if sentences is None else forest.select(weights, sentences)
@@ -67,9 +72,9 @@ def log_partition(
 
     def widened(sentences: Sentences) -> Attempt[Tensor]:
         few, scores, offset = centred(sentences)
-        inside = run(few, scores)
+        inside, underflowed = run(few, scores)
         log_z = extremes.guard_gradient(inside.value) + offset
-        return Attempt(log_z, inside.is_suspect, lambda: _underflowed(few, scores, inside))
+        return Attempt(log_z, inside.is_suspect, underflowed)
 
     def in_log_space(sentences: Sentences) -> Tensor:
         few, scores, offset = centred(sentences)
@@ -126,7 +131,9 @@ def _exceeds(estimate: Estimate[Any], logs: Tensor, weights: Weights) -> Tensor:
 
 
 @torch.no_grad()
-def _underflowed(forest: AnyForest, weights: Weights, inside: Estimate[Tensor]) -> Tensor:
+def _underflowed(
+    choose: Chooser, forest: AnyForest, weights: Weights, inside: Estimate[Tensor]
+) -> Tensor:
     """Return `[B]`: whether underflow may have changed a sentence's Z."""
     failed = _exceeds(inside, inside.value, weights)
     # The bound gives some weight even to a sentence with no derivation, whose -inf is right.

@@ -52,17 +52,22 @@ def problem_with(part, value, rule_kind="dense", dtype=torch.float32, device="cp
 
 
 @pytest.mark.parametrize(
-    ("value", "dtype", "rule_kind"),
+    ("shared", "value", "dtype", "rule_kind"),
     [
-        (-1e9, torch.float32, "dense"),
-        (-1e18, torch.float32, "sparse"),
-        (FLOAT32_MIN, torch.float32, "per_sentence"),
-        (1e7, torch.float32, "low_rank"),
-        (torch.finfo(torch.float64).min, torch.float64, "dense"),
+        ("two tokens", -1e9, torch.float32, "dense"),
+        ("two tokens", FLOAT32_MIN, torch.float32, "low_rank"),
+        ("two tokens", torch.finfo(torch.float64).min, torch.float64, "dense"),
+        ("a token's span", -1e18, torch.float32, "sparse"),
+        ("the whole span", 1e7, torch.float32, "dense"),
+        ("the whole span", -1e18, torch.float64, "dense"),
+        ("every span", FLOAT32_MIN, torch.float32, "per_sentence"),
+        ("the root", -1e18, torch.float32, "dense"),
+        ("every rule", -1e18, torch.float32, "per_sentence"),
+        ("every rule", -1e30, torch.float32, "headless"),
     ],
 )
-@pytest.mark.parametrize(("part", "uses"), SHARED.values(), ids=SHARED)
-def test_a_shared_offset_changes_no_probability(part, uses, value, dtype, rule_kind, device):
+def test_a_shared_offset_changes_no_probability(shared, value, dtype, rule_kind, device):
+    part, uses = SHARED[shared]
     plain, far = (problem_with(part, v, rule_kind, dtype, device) for v in (0.0, value))
     plain, far = plain.distribution(), far.distribution()
     for name, query in QUERIES.items():

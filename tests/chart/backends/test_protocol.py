@@ -12,10 +12,7 @@ from grammar_torch.chart.inputs.weights import SpanChart, Weights
 from grammar_torch.chart.rules import DenseRules
 from tests.chart.oracle import assert_close, enumerations, random_problem
 
-
-@pytest.fixture
-def path(monkeypatch):
-    monkeypatch.delenv("GRAMMAR_TORCH_BACKEND", raising=False)
+pytestmark = pytest.mark.chooses_its_back_end
 
 
 class Textbook(Backend):

@@ -12,11 +12,13 @@ import grammar_torch as gt
 from grammar_torch.chart.backends import selection
 from grammar_torch.errors import ConfigError
 
+pytestmark = pytest.mark.chooses_its_back_end
+
 ONE_SYMBOL = torch.zeros(2, 4, 1), torch.zeros(1, 1, 1), torch.zeros(1)
 
 
 @pytest.fixture(autouse=True)
-def path(monkeypatch):
+def unforced(monkeypatch):
     """Nothing is forced here, and a call for the whole process ends with the test."""
     monkeypatch.delenv("GRAMMAR_TORCH_BACKEND", raising=False)
     monkeypatch.delenv("GRAMMAR_TORCH_KERNELS", raising=False)
