@@ -25,7 +25,12 @@ class SuffixIndex:
 
     def prepend(self, symbols: Integers | int, ranges: Integers) -> Integers:
         """The ranges `[2, strings]` once each string has one more symbol in front."""
-        return np.searchsorted(self._suffixes, symbols * self._base + ranges)
+        keys = symbols * self._base + ranges
+        if keys.size < 1000:
+            return self._suffixes.searchsorted(keys)
+        # Most strings of a large batch are repeats, and sorted keys make fewer cache misses.
+        distinct, inverse = np.unique(keys, return_inverse=True)
+        return self._suffixes.searchsorted(distinct)[inverse].reshape(keys.shape)
 
     def count(self, string: list[int]) -> int:
         ranges = self.everything(1)
@@ -44,9 +49,7 @@ def _suffix_ranks(text: Integers, depth: int) -> Integers:
     while width < min(depth, len(text)):
         if keys.max() >= 2**31:  # Two keys no longer fit in one integer: renumber them densely.
             keys = np.unique(keys, return_inverse=True)[1]
-        following = keys[width:]
-        keys = keys * (keys.max() + 1)
-        keys[:-width] += following
+        keys = keys * (keys.max() + 1) + np.append(keys[width:], np.zeros(width, keys.dtype))
         width *= 2
     ranks = np.empty_like(keys)
     ranks[np.argsort(keys)] = np.arange(len(keys))
