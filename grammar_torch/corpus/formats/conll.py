@@ -80,14 +80,13 @@ class Columns:
         self.heads = any(_holds_heads(self.columns[at]) for at in later)
 
     def parse(self, document: Document, text: str, source: str) -> Iterator[Sentence]:
-        rows = list(self._rows(text))
-        if rows:
-            if self._restarts and rows[0][self.word - 1] not in ("0", "1"):
+        if columns := list(zip(*self._rows(text), strict=True)):
+            if self._restarts and columns[self.word - 1][0] not in ("0", "1"):
                 kind = "{} sentence(s) do not start at token 1, so a blank line may be astray"
                 document.remarks.add(kind, source)
-            words = tuple(unescape_spaces(row[self.word]) for row in rows)
-            tags = tuple(unescape_spaces(row[self.tag]) for row in rows) if self.tag else ()
-            layers = [_chunks([row[at] for row in rows]) for at in self.chunks]
+            words = tuple(map(unescape_spaces, columns[self.word]))
+            tags = tuple(map(unescape_spaces, columns[self.tag])) if self.tag else ()
+            layers = [_chunks(columns[at]) for at in self.chunks]
             brackets = layers[0] if len(layers) == 1 else _merged(document, layers, source)
             yield Sentence(words, tags if set(tags) - {NO_TAG} else None, brackets, source)
 
@@ -171,15 +170,15 @@ def _merged(
     return in_preorder(kept)
 
 
-def _chunks(marks: list[str]) -> tuple[Bracket, ...]:
+def _chunks(marks: Sequence[str]) -> tuple[Bracket, ...]:
     """One reading serves every scheme: I and E go on only in an open chunk of the same label."""
-    chunks: list[Bracket] = []
+    chunks: list[list] = []  # Start, end and label.
     is_open = False
     for at, mark in enumerate(marks):
         prefix, label = mark[0], unescape_spaces(mark[2:]) or None
-        if is_open and prefix in "IMEL" and chunks[-1].label == label:
-            chunks[-1] = Bracket(chunks[-1].start, at + 1, label)
+        if is_open and prefix in "IMEL" and chunks[-1][2] == label:
+            chunks[-1][1] = at + 1
         elif prefix != "O":
-            chunks.append(Bracket(at, at + 1, label))
+            chunks.append([at, at + 1, label])
         is_open = prefix in "BIM"
-    return tuple(chunks)
+    return tuple(map(Bracket._make, chunks))
