@@ -23,7 +23,9 @@ from grammar_torch.training.launch.slurm import slurm_task
 
 Result = TypeVar("Result")
 
-_WORKER_COMMAND = "from grammar_torch.training.launch.processes import worker_main; worker_main()"
+# Collecting garbage would take a fifth of the time of the imports.
+_WORKER_COMMAND = f"""import gc; gc.disable(); from {__name__} import worker_main
+gc.freeze(); gc.enable(); worker_main()"""
 # Maps a default group that cannot send CPU tensors, such as NCCL's, to a Gloo group that can.
 _host_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 

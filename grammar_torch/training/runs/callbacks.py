@@ -62,7 +62,8 @@ class Clock(Callback):
         self.resume()
 
 
-@dataclass(eq=False)
+# No repr, since each Trainer formats its callbacks for a debug log, which would print every tensor.
+@dataclass(eq=False, repr=False)
 class Reseeder(Callback):
     """Seeds torch before each step, so that dropout draws the same masks after a resume.
 
@@ -77,7 +78,7 @@ class Reseeder(Callback):
         seed(hash((*self.keys, module.progress.updates)))
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Validation(Callback):
     """Enables Lightning's validation loop every `stage.report_every` iterations.
 
@@ -105,7 +106,7 @@ class Validation(Callback):
         trainer.limit_val_batches = 1.0 if wanted else 0
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Recorder(Callback):
     """After each iteration, records its metrics, keeps the weights, and applies early stopping.
 
@@ -135,7 +136,7 @@ class Recorder(Callback):
         module.log_epoch(keys | module.held_out | {"step": len(self.journal.rows)})
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Checkpoints(Callback):
     """Carries a restart's optimiser state between Trainers, and checkpoints `state()` when due."""
 
