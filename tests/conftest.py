@@ -54,6 +54,10 @@ def pytest_collection_finish():
     gc.freeze()
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # pytest and Python would each scan everything that the tests left.
+
+
 def pytest_runtest_logfinish():
     if gc.get_count()[0] > 20_000:
         gc.collect(0)
@@ -65,6 +69,14 @@ def entry_points_read_once():
     with pytest.MonkeyPatch.context() as patch:
         if registry := sys.modules.get("lightning_fabric.utilities.registry"):
             patch.setattr(registry, "entry_points", functools.cache(entry_points), raising=False)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_waiting_for_the_disk():
+    """No test cuts the power. `fstat` still refuses a descriptor that is closed."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(os, "fsync", os.fstat)
         yield
 
 

@@ -36,7 +36,9 @@ def serve_kernel(connection_file):
     from ipykernel.kernelapp import IPKernelApp
 
     asyncio.set_event_loop(asyncio.new_event_loop())  # The parent may be using the inherited one.
-    IPKernelApp.launch_instance(["-f", connection_file])
+    # The history is written to disk after each cell, and clearing the outputs collects garbage.
+    options = ["--HistoryManager.enabled=False", "--InteractiveShell.cache_size=0"]
+    IPKernelApp.launch_instance(["-f", connection_file, *options])
 
 
 def _run(function, arguments, folder, environment, output):

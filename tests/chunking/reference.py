@@ -1,6 +1,9 @@
 """The paper's definitions, followed to the letter: scan for each tile, and list every cover."""
 
+import functools
 import random
+from collections import Counter
+from itertools import combinations
 
 from grammar_torch.corpus import Bracket, Corpus, Sentence
 
@@ -55,6 +58,11 @@ def occurrences(part, rows):
     return sum(row[at : at + len(part)] == part for row in rows for at in range(len(row)))
 
 
+@functools.lru_cache(maxsize=16)
+def substring_counts(rows):
+    return Counter(row[i:j] for row in rows for i, j in combinations(range(len(row) + 1), 2))
+
+
 def tile_counts(training, tokens, span, context):
     """{(start, end): (positive, total)} for every tile of the candidate."""
     texts = [padded(s.words, context) for s in training]
@@ -64,14 +72,15 @@ def tile_counts(training, tokens, span, context):
         for i, j, label in s.brackets
         if label == span.label
     ]
-    candidate = situated(tokens, span.start, span.end, context)
+    positives, totals = (substring_counts(tuple(map(tuple, rows))) for rows in (instances, texts))
+    candidate = tuple(situated(tokens, span.start, span.end, context))
     counts = {}
     for start in range(len(candidate)):
         for end in range(start + 1, len(candidate) + 1):
             tile = candidate[start:end]
-            plain = [symbol for symbol in tile if symbol not in ("[", "]")]
+            plain = tuple(symbol for symbol in tile if symbol not in ("[", "]"))
             if plain and plain != tile:
-                counts[start, end] = occurrences(tile, instances), occurrences(plain, texts)
+                counts[start, end] = positives[tile], totals[plain]
     return counts
 
 

@@ -68,6 +68,7 @@ def test_the_stored_chunker_finds_what_it_did(corpus):
     assert [[list(bracket) for bracket in each.brackets] for each in chunked] == EXPECTED["chunks"]
 
 
+@pytest.mark.usefixtures("no_curves")
 @pytest.mark.parametrize("method", EXPECTED["checkpoints"])
 def test_a_stored_checkpoint_resumes_to_the_loss_of_an_unbroken_run(method, corpus, tmp_path):
     folder = shutil.copytree(STORED / f"run-{method}", tmp_path / "run")
