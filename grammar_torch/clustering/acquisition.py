@@ -4,6 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from numbers import Integral
 
 from grammar_torch.clustering.contexts import CorpusBrackets
@@ -147,12 +148,10 @@ def _groups(clustered: _Members, joined: _Members, judge: _Judge) -> tuple[Group
 
 
 def _labelled(corpus: Corpus, labels: list[str]) -> Corpus:
-    supply = iter(labels)
+    supply, shared = iter(labels), cache(Bracket)  # Equal brackets share one object.
     sentences = (
-        replace(
-            sentence, brackets=tuple(Bracket(i, j, next(supply)) for i, j, _ in sentence.brackets)
-        )
-        for sentence in corpus
+        replace(each, brackets=tuple([shared(i, j, next(supply)) for i, j, _ in each.brackets]))
+        for each in corpus
     )
     return Corpus(sentences, corpus.terminals)
 

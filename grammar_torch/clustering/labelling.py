@@ -24,10 +24,8 @@ class Labelling:
 
     def sequence(self, bracket: int) -> LabelSequence:
         """The labels of the children of a ready bracket."""
-        children = self.corpus_brackets.children[bracket]
-        return tuple(
-            [child if isinstance(child, str) else self.labels[child] for child in children]
-        )
+        children, labels = self.corpus_brackets.children[bracket], self.labels
+        return tuple([child if isinstance(child, str) else labels[child] for child in children])
 
     def assign(self, groups: Mapping[LabelSequence, str], *, clustered: bool) -> None:
         """Put waiting sequences in `groups`, with every bracket that this shows to be like them."""

@@ -27,7 +27,7 @@ class Sampler:
         Return None if the derivation grows too large, or reaches a symbol that has no rules.
         """
         words: list[str] = []
-        brackets: list[Bracket] = []
+        brackets: list[list] = []  # Start, end and label.
         agenda: list[str | Terminal | int] = [START]  # An int closes the bracket at that index.
         min_length = 1
         while agenda:
@@ -35,7 +35,7 @@ class Sampler:
             if isinstance(task, Terminal):
                 words.append(task.token)
             elif isinstance(task, int):
-                brackets[task] = brackets[task]._replace(end=len(words))
+                brackets[task][1] = len(words)
             elif task not in self.choices or len(brackets) > _MAX_NODES_PER_TOKEN * self.max_length:
                 return None
             else:
@@ -45,5 +45,5 @@ class Sampler:
                 if min_length > self.max_length:
                     return None
                 agenda += [len(brackets), *reversed(children)]
-                brackets.append(Bracket(len(words), len(words), task))
-        return Sentence(tuple(words), None, tuple(brackets[1:]))
+                brackets.append([len(words), len(words), task])
+        return Sentence(tuple(words), None, tuple(map(Bracket._make, brackets[1:])))
