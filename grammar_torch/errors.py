@@ -43,6 +43,10 @@ class ChartError(GrammarTorchError):
     """Scores, lengths or brackets that do not describe a batch of sentences."""
 
 
+class ExtremeScoreError(ChartError):
+    """Scores so far from zero that rounding would make the answer wrong."""
+
+
 class ConfigError(GrammarTorchError):
     """A setting that is unknown, out of range, or at odds with another."""
 

@@ -7,7 +7,7 @@ import pytest
 
 from grammar_torch.chart.backends.selection import BACKENDS
 
-PASSES = "inside outside viterbi derivable log_chart max_chart exact_inside exact_chart"
+PASSES = "inside outside viterbi derivable log_chart exact_inside exact_chart"
 
 
 class Pass(NamedTuple):

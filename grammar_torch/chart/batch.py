@@ -46,8 +46,7 @@ def query(method: Function, *, random: bool = False) -> Function:
     return opaque(cast(Function, ask), random=random)
 
 
-def random_query(method: Function) -> Function:
-    return query(method, random=True)
+random_query = functools.partial(query, random=True)
 
 
 def _without_stand_in(answer: Any) -> Any:

@@ -22,7 +22,7 @@ from grammar_torch.errors import ChartError
 from grammar_torch.runtime.devices import HOST, plain_arithmetic
 from grammar_torch.runtime.limits import numbers_at_once
 
-# On a CPU, the most numbers that the children of all the splits of one batch may hold.
+# The limit on splits × symbols in one batch on a CPU.
 _LISTED_BATCH = 2**24
 # Short unbracketed sentences share many n-grams. Longer ones are faster on the full schedule.
 _LONGEST_LISTED_RAW = 16
@@ -75,7 +75,7 @@ class CorpusBatch:
         with plain_arithmetic(emissions.device):
             weights = Weights(*checked_grammar(emissions, rules, root, sentences=None))
             layout = CorpusLayout(self.schedule, self.tokens)
-            if self.planner is None:  # Without its sentences, a batch could not redo any of them.
+            if self.planner is None:  # A batch that was built without one cannot retry.
                 return DEFINITION.exact_inside(layout, weights).to(weights.terms.dtype)
             if (greatest := int(self.planner.tokens.max())) >= len(emissions):
                 raise ChartError(

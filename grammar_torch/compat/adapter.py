@@ -13,7 +13,7 @@ from grammar_torch.errors import ChartError
 
 
 class Adapter(Expandable):
-    """`distribution` is the `ParseDistribution` underneath, for its further queries."""
+    """A peer's distribution class. It wraps our own `distribution`, which has further queries."""
 
     def __init__(self, distribution: ParseDistribution, event_shape: Sequence[int]) -> None:
         self.distribution = distribution
@@ -29,12 +29,15 @@ class Adapter(Expandable):
 
     @property
     def entropy(self) -> Tensor:  # type: ignore[override]
+        """`[B]`: the entropy in nats."""
         return self.distribution.entropy()
 
     def cross_entropy(self, other: Self) -> Tensor:
+        """Return `-E log other` in nats, `[B]`."""
         return self.distribution.cross_entropy(_underneath(other))
 
     def kl(self, other: Self) -> Tensor:
+        """Return KL(self ‖ other) in nats, `[B]`."""
         return self.distribution.kl(_underneath(other))
 
     def _scores(self) -> Sequence[Tensor]:
@@ -46,7 +49,7 @@ class Adapter(Expandable):
         return twin
 
     def _spans(self) -> tuple[Tensor, Tensor]:
-        """`[B, n+1, n+1]`: the spans of each sentence, and those of them that cross a bracket."""
+        """Return masks `[B, n+1, n+1]` of the real spans, and of those that cross a bracket."""
         allowed = self.distribution.allowed
         real = span_mask(self.distribution.lengths, allowed.shape[-1] - 1)
         return real, real & ~allowed
@@ -66,7 +69,7 @@ def _underneath(other: Adapter) -> ParseDistribution:
 
 
 def checked_event(name: str, value: Any, batch: int, event_shape: Sequence[int]) -> Tensor:
-    """A tensor `[..., B, *event_shape]`, where B may be 1 or left out."""
+    """Check a tensor `[..., B, *event_shape]`, where B may be 1 or left out."""
     value, axes = as_tensor(name, value), len(event_shape)
     if not isinstance(value, Tensor):
         raise ChartError(f"{name} is a {type(value).__name__}: expected a tensor of counts.")
@@ -78,13 +81,13 @@ def checked_event(name: str, value: Any, batch: int, event_shape: Sequence[int])
 
 
 def products(weights: Tensor, counts: Tensor) -> Tensor:
-    """`weights * counts` in float32 at least, where a part that is not used may weigh -inf."""
+    """Return `weights * counts` in float32 at least. An unused part may weigh -inf."""
     weights = weights.to(summing_dtype([weights]))
     return weights.where(weights.isfinite() | (counts != 0), 0.0) * counts.to(weights.dtype)
 
 
 def scattered(index: Sequence[Tensor], values: Tensor, shape: Sequence[int]) -> Tensor:
-    """`[..., *shape]`: `values [..., nodes]` summed at `index`, which means nothing at a zero."""
+    """Sum `values [..., nodes]` into `[..., *shape]` at `index`, ignoring the zeros."""
     place = torch.zeros_like(index[0])
     for part, size in zip(index, shape, strict=True):
         place = place * size + part

@@ -37,24 +37,24 @@ class CKY(Struct):
         *,
         brackets: Brackets | None = None,
     ) -> Parts:
-        """The gradients of `sum`."""
+        """Return the gradients of `sum` as `Parts`, for `scores = (terms, rules, root)`."""
         return self._marginals(scores, lengths, brackets, _raw)
 
     def score(self, potentials: Sequence[Tensor], parts: Sequence[Tensor]) -> Tensor:
-        """`[..., B]`: the log weight of `parts`."""
+        """Return the log weight `[..., B]` of the counts `parts` under `potentials`."""
         triples = zip(potentials[:3], parts[:3], (2, 3, 1), strict=True)
         terms, rules, root = (products(w, n).flatten(-axes).sum(-1) for w, n, axes in triples)
         return terms + rules + root
 
     @staticmethod
     def to_parts(spans: Tensor, extra: Any, lengths: Lengths | None = None) -> Any:
-        """The terms, rules and root of one-hot trees `[B, n, n, S]`, with inclusive ends."""
+        """Return the terms, rules and root of one-hot trees `[B, n, n, S]` with inclusive ends."""
         lengths = [spans.shape[1]] * len(spans) if lengths is None else lengths
         return torch_struct.CKY.to_parts(spans, extra, lengths)
 
     @staticmethod
     def from_parts(chart: Sequence[Tensor]) -> tuple[Tensor, tuple[int, int]]:
-        """`[B, n, n, S]` with inclusive ends, and `(N, T)`, from what `argmax` gives."""
+        """Convert `argmax` to one-hot trees `[B, n, n, S]` with inclusive ends, and `(N, T)`."""
         if len(chart) == 3:
             return torch_struct.CKY.from_parts(chart)
         return _with_inclusive_ends(chart[0], chart[3])
@@ -107,7 +107,7 @@ class SentCFG(StructDistribution):
 
     @opaque
     def log_prob(self, value: Sequence[Tensor]) -> Tensor:  # type: ignore[override]
-        """`[..., B]`, for parts such as `argmax` or `sample` give."""
+        """Return the log probability `[..., B]` of parts such as `argmax` or `sample` give."""
         weights, crossing = self._scores(), self._spans()[1]
         if not isinstance(value, Sequence) or len(value) < 3 + (self.brackets is not None):
             raise ChartError("value: expected the parts (terms, rules, root, spans) of a tree.")
@@ -150,11 +150,11 @@ class SentCFG(StructDistribution):
         return Parts(*result.expected_counts, self._laid_out(result.label_marginals))
 
     def _laid_out(self, chart: Tensor) -> Tensor:
-        """A chart `[B, n+1, n+1, S]` in the layout of `Parts.spans`."""
+        """Convert a chart `[B, n+1, n+1, S]` to the layout of `Parts.spans`."""
         return _by_width(chart[..., : self._sizes()[0]], 2)
 
     def _sizes(self) -> tuple[int, int, int]:
-        """N, T and S."""
+        """Return N, T and S."""
         terms, rules, _ = self._scores()
         return rules.shape[-3], terms.shape[-1], rules.shape[-1]
 

@@ -38,6 +38,7 @@ class ConstituencyCRF(Adapter):
 
     @property
     def lens(self) -> Tensor:
+        """`[B]`: the number of tokens in each sentence."""
         return self.distribution.lengths
 
     @property
@@ -48,10 +49,12 @@ class ConstituencyCRF(Adapter):
 
     @property
     def log_partition(self) -> Tensor:
+        """`[B]`: log Z."""
         return self.distribution.log_partition
 
     @property
     def marginals(self) -> Tensor:
+        """`[B, n+1, n+1]`: the probability that a span is a constituent."""
         return self.distribution.span_marginals
 
     @property
@@ -66,22 +69,22 @@ class ConstituencyCRF(Adapter):
 
     @opaque
     def kmax(self, k: int) -> Tensor:
-        """`[B, k]`: the scores of the best trees."""
+        """Return the scores of the k best trees, `[B, k]`."""
         return self.distribution.score(self.distribution.topk(k)).T
 
     @eager
     def topk(self, k: int) -> list[tuple[list[list[int]], ...]]:
-        """For each sentence, its k best trees. Those past its last one are empty."""
+        """Return each sentence's k best trees as lists of spans. Those past its last are empty."""
         return list(zip(*map(_as_lists, self.distribution.topk(k)), strict=True))
 
     @opaque_and_random
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        """`[*sample_shape, B, n+1, n+1]`: one at the spans of each tree that was drawn."""
+        """Draw trees `[*sample_shape, B, n+1, n+1]`, with ones at their spans."""
         return self.distribution.sample(sample_shape).to_chart(1)[..., 0].to(self.scores.dtype)
 
     @opaque
     def score(self, value: Tensor) -> Tensor:
-        """`[..., B]`: the summed scores of the spans that `value [..., B, n+1, n+1]` marks."""
+        """Sum to `[..., B]` the scores of the spans that `value [..., B, n+1, n+1]` marks."""
         return self._score(value, self.scores)
 
     def _score(self, value: Tensor, scores: Tensor) -> Tensor:
@@ -92,7 +95,7 @@ class ConstituencyCRF(Adapter):
 
     @opaque
     def log_prob(self, value: Tensor) -> Tensor:
-        """`[..., B]`: `score` less log Z."""
+        """Return `score(value)` minus log Z, `[..., B]`."""
         return self.distribution._log_probability(
             lambda scores: self._score(value, scores.tensors[-1][..., 0])
         )

@@ -25,7 +25,7 @@ from grammar_torch.runtime.torch_internals import is_transforming
 
 
 class StructDistribution(Adapter):
-    """A subclass says how trees and marginals are laid out."""
+    """torch-struct's `StructDistribution`. A subclass lays out its trees and its marginals."""
 
     struct: ClassVar[type["Struct"]]
 
@@ -45,18 +45,21 @@ class StructDistribution(Adapter):
 
     @property
     def count(self) -> Tensor:
+        """`[B]`: the number of derivations."""
         return self.distribution.count
 
     @property
     @opaque
     @cached
     def marginals(self) -> Any:
+        """The expected count of each part, in the layout of the potentials."""
         return self._marginals()
 
     @property
     @opaque
     @cached
     def argmax(self) -> Any:
+        """The Viterbi tree's parts, as counts in the layout of `marginals`."""
         return self._best()
 
     @property
@@ -65,30 +68,34 @@ class StructDistribution(Adapter):
 
     @opaque
     def kmax(self, k: int) -> Tensor:
-        """`[k, B]`: the log weights of the best derivations."""
+        """Return the log weights of the k best derivations, `[k, B]`."""
         return self.distribution.score(self.distribution.topk(k))
 
     @opaque
     def topk(self, k: int) -> Any:
+        """Return the k best derivations as counts like `argmax`, with a first axis for k."""
         return self._ranked(self._one_hot(self.distribution.topk(k)))
 
     @opaque_and_random
     def sample(self, sample_shape: Sequence[int] = ()) -> Any:
+        """Draw derivations as counts like `argmax`, with `sample_shape` in front."""
         return self._one_hot(self.distribution.sample(sample_shape))
 
     def gumbel_crf(self, temperature: float = 1.0) -> Any:
-        """A sample with straight-through gradients."""
+        """Draw one derivation, whose gradient is the straight-through one at `temperature`."""
         return self.marginals_under(GumbelCRF(temperature))
 
     @opaque_and_random
     def marginals_under(self, semiring: Any) -> Any:
-        """The gradients of the sum in `semiring`, laid out as `marginals` is."""
+        """Return the gradients of the sum in `semiring`, in the layout of `marginals`."""
         return self._gradients(semiring)
 
     def to_event(self, sequence: Any, extra: Any, lengths: Lengths | None = None) -> Any:
+        """Convert one-hot span charts to counts of parts, by `struct.to_parts`."""
         return self.struct.to_parts(sequence, extra, self.lengths if lengths is None else lengths)
 
     def from_event(self, event: Any) -> Any:
+        """Convert counts of parts to one-hot span charts, by `struct.from_parts`."""
         return self.struct.from_parts(event)
 
     def _struct(self, sr: Any = None) -> "Struct":
@@ -114,7 +121,7 @@ class StructDistribution(Adapter):
 
 
 class Struct:
-    """torch-struct's own exact semirings take our fast passes. Any other runs as it is written."""
+    """torch-struct's algorithm object. Its exact semirings take our fast passes, and others not."""
 
     def __init__(
         self, semiring: Any = torch_struct.LogSemiring, *, brackets: Brackets | None = None
@@ -130,7 +137,10 @@ class Struct:
         *,
         brackets: Brackets | None = None,
     ) -> Tensor:
-        """`[B]`: the semiring's sum over the trees. `_raw` puts the semiring's own axis first."""
+        """Return the semiring's sum over each sentence's trees, `[B]`.
+
+        The arguments are those of the distribution. `_raw` puts the semiring's own axis first.
+        """
         semiring, brackets = self.semiring, self.brackets if brackets is None else brackets
         if semiring in (torch_struct.KLDivergenceSemiring, torch_struct.CrossEntropySemiring):
             p, q = (self._distribution(each, lengths, brackets) for each in logpotentials)
@@ -176,10 +186,12 @@ class Struct:
 
     @staticmethod
     def to_parts(spans: Tensor, extra: Any, lengths: Lengths | None = None) -> Any:
+        """Return `spans` as they are, since the parts of a span CRF are its spans."""
         return spans
 
     @staticmethod
     def from_parts(spans: Any) -> tuple[Tensor, Any]:
+        """Return `spans` as they are, and None for torch-struct's `extra`."""
         return spans, None
 
     def _distribution(

@@ -36,11 +36,11 @@ class CKY_CRF(Struct):
         *,
         brackets: Brackets | None = None,
     ) -> Tensor:
-        """The gradients of `sum`."""
+        """Return the gradients of `sum`, in the shape `[B, n, n, labels]` of `logpotentials`."""
         return self._marginals(logpotentials, lengths, brackets, _raw)
 
     def score(self, potentials: Tensor, parts: Tensor, batch_dims: Sequence[int] = (0,)) -> Tensor:
-        """The weight of `parts`, whose first axes are the `batch_dims`."""
+        """Return the weight of the one-hot `parts`, whose first axes are the `batch_dims`."""
         return self.semiring.prod(products(potentials, parts).flatten(len(batch_dims)))
 
     def _distribution(
@@ -85,7 +85,7 @@ class TreeCRF(StructDistribution):
 
     @opaque
     def log_prob(self, value: Tensor) -> Tensor:
-        """`[..., B]`, for one-hot trees such as `argmax` or `sample` give."""
+        """Return the log probability `[..., B]` of one-hot trees `[..., B, n, n, labels]`."""
         value = checked_event("value", value, self.batch_shape[0], self.event_shape)
         real, crossing = (_inclusive(spans.unsqueeze(-1)) for spans in self._spans())
         value = value * real

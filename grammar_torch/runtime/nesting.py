@@ -1,6 +1,7 @@
 """Reach the tensors inside arguments and results, however they are nested."""
 
 import copy
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
@@ -15,29 +16,26 @@ class TensorHolder:
 
 def map_tensors(
     function: Callable[[Tensor], Any],
-    value: Value,
+    value: Any,
     opens: Callable[[object], bool] = lambda part: isinstance(part, TensorHolder),
-) -> Value:
+) -> Any:
     """Return a copy of `value` with `function` applied to each of its tensors.
 
     The search enters lists, tuples, iterators, dicts, and the objects for which `opens` is true.
     """
-
-    def mapped(part: Any) -> Any:
-        if isinstance(part, Tensor):
-            return function(part)
-        if isinstance(part, list | tuple):
-            return getattr(part, "_make", type(part))(map(mapped, part))
-        if isinstance(part, Iterator):  # The copy may be read more than once.
-            return list(map(mapped, part))
-        if isinstance(part, dict):
-            return {key: mapped(item) for key, item in part.items()}
-        if opens(part):
-            part = copy.copy(part)
-            vars(part).update(mapped(vars(part)))
-        return part
-
-    return mapped(value)
+    if isinstance(value, Tensor):
+        return function(value)
+    mapped: Any = functools.partial(map_tensors, function, opens=opens)
+    if isinstance(value, list | tuple):
+        return getattr(value, "_make", type(value))(map(mapped, value))
+    if isinstance(value, Iterator):  # The copy may be read more than once.
+        return list(map(mapped, value))
+    if isinstance(value, dict):
+        return {key: mapped(item) for key, item in value.items()}
+    if opens(value):
+        value = copy.copy(value)
+        vars(value).update(mapped(vars(value)))
+    return value
 
 
 def tensors_in(value: object) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""The private names of torch that the package uses. Each has a fallback through public ones.
+"""Private names of torch, each with a fallback through public ones. `eager.py` has the compiler's.
 
 A release of torch may rename any of them. The package then loses some speed, and nothing else.
 """

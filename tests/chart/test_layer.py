@@ -3,6 +3,7 @@
 import copy
 import os
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -339,22 +340,30 @@ def test_a_planned_corpus_batch_is_opaque_too():
 
 
 class Layer(torch.nn.Module):
-    def __init__(self, kind, query=log_z):
+    def __init__(self, kind, context):
         super().__init__()
-        self.make, self.query = KINDS[kind][1], query
+        self.make, self.context = KINDS[kind][1], context
 
     def forward(self, scores):
-        return self.query(self.make(scores, [4, 3]))
+        with self.context():
+            return log_z(self.make(scores, [4, 3]))
 
 
 @pytest.mark.chooses_its_back_end
-@pytest.mark.parametrize("kind", ["grammar", "spans"])
-def test_an_exported_chart_has_the_right_value_and_refuses_what_it_cannot_do(kind):
-    layer, shape = Layer(kind), (2, *KINDS[kind][0])
+@pytest.mark.parametrize(
+    ("kind", "context"), [("grammar", nullcontext), ("spans", gt.without_sync)]
+)
+def test_an_exported_chart_has_the_right_value_and_refuses_what_it_cannot_do(kind, context):
+    layer, shape = Layer(kind, context), (2, *KINDS[kind][0])
     exported = torch.export.export(layer, (randn(*shape),)).module()
     scores = (300 * randn(*shape, seed=1)).requires_grad_()
     assert_close(exported(scores), layer(scores).detach())
-    with pytest.raises(ChartError, match="no gradients"):
+    with pytest.raises(NotImplementedError, match="derivative"):
         exported(scores).sum().backward()
-    with pytest.raises(ChartError, match="extreme scores"):
-        exported(torch.full(shape, torch.inf, dtype=torch.float64))
+    assert exported(torch.full(shape, 1e30, dtype=torch.float64)).isnan().all()
+    assert "grammar_torch" not in str([node.target for node in exported.graph.nodes])
+
+
+def test_tensors_without_values_still_give_shapes():
+    crf = gt.TreeCRF(torch.zeros(2, 5, 5, 3, device="meta"), [4, 4])
+    assert crf.log_partition.shape == (2,) and crf.label_marginals.shape == (2, 5, 5, 3)

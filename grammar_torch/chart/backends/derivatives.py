@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.backends.protocol import Backend, Estimate, Query
+from grammar_torch.chart.backends.selection import choose
+from grammar_torch.chart.inputs.forest import AnyForest
 from grammar_torch.chart.inputs.gradients import probe, pull_back, wants_graph
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import Rules
@@ -19,7 +21,11 @@ from grammar_torch.runtime.devices import plain_arithmetic
 
 
 def differentiable_inside(
-    backend: Backend, plan: Any, weights: Weights, by_definition: Callable[[Weights], Tensor]
+    backend: Backend,
+    plan: Any,
+    forest: AnyForest,
+    weights: Weights,
+    by_definition: Callable[[Weights], Tensor],
 ) -> Estimate[Tensor]:
     """Run `backend.inside`, and give log Z a graph if the weights have one.
 
@@ -30,10 +36,10 @@ def differentiable_inside(
         return backend.inside(plan, weights, for_backward)
     with torch.no_grad():
         inside = backend.inside(plan, weights, for_backward)
-        if not for_backward:
+        if not for_backward or torch.jit.is_tracing():  # A trace records only the operators.
             return inside
         structure = weights.rules.map(lambda tensor: tensor.new_empty(()).expand(tensor.shape))
-    passes = _Passes(backend, plan, structure, len(weights.tensors), by_definition)
+    passes = _Passes(backend, plan, forest, structure, len(weights.tensors), by_definition)
     return inside._replace(value=_Inside.apply(passes, inside, *weights.tensors))
 
 
@@ -42,6 +48,7 @@ class _Passes(NamedTuple):
 
     backend: Backend
     plan: Any
+    forest: AnyForest
     rules: Rules  # Only their structure.
     n_weights: int
     by_definition: Callable[[Weights], Tensor]
@@ -84,12 +91,11 @@ class _Outside(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *direction: Tensor) -> tuple[Tensor | None, ...]:
         (grad_output, *saved), passes = ctx.saved_tensors, ctx.passes
-        backend, (weights, inside) = passes.backend, passes.unpack(saved)
+        weights, inside = passes.unpack(saved)
+        backend, plan = choose(Query.SECOND_ORDER, passes.forest, weights)
         with plain_arithmetic(grad_output.device):
-            if backend.serves(Query.SECOND_ORDER, weights) and not torch.is_grad_enabled():
-                of_log_z, seconds = backend.tangent(
-                    passes.plan, weights, inside, grad_output, direction
-                )
+            if backend is passes.backend and not torch.is_grad_enabled():
+                of_log_z, seconds = backend.tangent(plan, weights, inside, grad_output, direction)
             else:
                 of_log_z, seconds = _tangent(passes, weights, grad_output, direction)
         seconds = [each if want else None for each, want in zip(seconds, ctx.wanted, strict=True)]

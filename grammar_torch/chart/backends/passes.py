@@ -24,14 +24,14 @@ from grammar_torch.runtime.synchronisation import deferred_checks
 # Accept a log weight if its underflow upper bound exceeds it by at most this many epsilons.
 _TOLERANCE = 16
 
-Chooser = Callable[[Query, AnyForest, Weights], tuple[Backend, Any]]
+BackendSelector = Callable[[Query, AnyForest, Weights], tuple[Backend, Any]]
 
 
 def log_partition(
     forest: AnyForest,
     weights: Weights,
     query: Query = Query.LOG_PARTITION,
-    choose: Chooser = choose,
+    choose: BackendSelector = choose,
 ) -> Tensor:
     """Return log Z `[B]`, with derivatives of any order.
 
@@ -48,9 +48,9 @@ def log_partition(
     def run(forest: AnyForest, weights: Weights) -> tuple[Estimate[Tensor], Callable[[], Tensor]]:
         backend, plan = choose(query, forest, weights)
         definition = partial(log_partition, forest, choose=_choose_definition)
-        inside = differentiable_inside(backend, plan, weights, definition)
-        chooser = _choose_definition if backend is DEFINITION else choose
-        return inside, partial(_underflowed, chooser, forest, weights, inside)
+        inside = differentiable_inside(backend, plan, forest, weights, definition)
+        selector = _choose_definition if backend is DEFINITION else choose
+        return inside, partial(_underflowed, selector, forest, weights, inside)
 
     def as_given(_: Sentences) -> Attempt[Tensor]:
         inside, underflowed = run(forest, weights)
@@ -66,7 +66,7 @@ def log_partition(
 
         return Attempt(inside.value, is_suspect, find_failures)
 
-    def centred(sentences: Sentences) -> tuple[AnyForest, Weights, Tensor | float]:
+    def centred(sentences: Sentences) -> tuple[AnyForest, Weights, Tensor]:
         few, scores = (forest, weights) if sentences is None else forest.select(weights, sentences)
         return few, *extremes.centred(few, scores)
 
@@ -92,8 +92,8 @@ def log_chart(forest: Forest, weights: Weights) -> SpanChart:
 
     def attempt(dtype: torch.dtype, _: Sentences) -> Attempt[SpanChart]:
         scores = weights.to(dtype)
-        chooser = _choose_definition if wants_graph(weights) else choose
-        backend, plan = chooser(Query.LOG_CHART, forest, scores)
+        selector = _choose_definition if wants_graph(weights) else choose
+        backend, plan = selector(Query.LOG_CHART, forest, scores)
         chart = backend.log_chart(plan, scores)
         return Attempt(
             chart.value, chart.is_suspect, lambda: _any_underflowed(forest, scores, chart)
@@ -105,18 +105,12 @@ def log_chart(forest: Forest, weights: Weights) -> SpanChart:
     )
 
 
-@torch.no_grad()
-def max_chart(forest: Forest, weights: Weights) -> SpanChart:
-    """Return the CKY chart: the log weight of the best subtree of each symbol over each span."""
-    backend, plan = choose(Query.MAX_CHART, forest, weights)
-    return backend.max_chart(plan, weights)
-
-
-@torch.no_grad()
-def viterbi(forest: Forest, weights: Weights) -> Viterbi:
-    """Return the best derivation of each sentence."""
-    backend, plan = choose(Query.VITERBI, forest, weights)
-    return backend.viterbi(plan, weights)
+def viterbi(forest: Forest, weights: Weights, count: int) -> Viterbi:
+    """Return the `count` best derivations of each sentence, for weights that have no graph."""
+    backend, plan = choose(Query.VITERBI if count == 1 else Query.K_BEST, forest, weights)
+    if backend is DEFINITION and (rules := weights.rules.as_products()) is not weights.rules:
+        return viterbi(forest, weights._replace(rules=rules), count)  # No back end takes factors.
+    return backend.viterbi(plan, weights, count)
 
 
 def _choose_definition(query: Query, forest: AnyForest, weights: Weights) -> tuple[Backend, Any]:
@@ -132,7 +126,7 @@ def _exceeds(estimate: Estimate[Any], logs: Tensor, weights: Weights) -> Tensor:
 
 @torch.no_grad()
 def _underflowed(
-    choose: Chooser, forest: AnyForest, weights: Weights, inside: Estimate[Tensor]
+    choose: BackendSelector, forest: AnyForest, weights: Weights, inside: Estimate[Tensor]
 ) -> Tensor:
     """Return `[B]`: whether underflow may have changed a sentence's Z."""
     failed = _exceeds(inside, inside.value, weights)

@@ -22,10 +22,11 @@ class Query(Enum):
 
     LOG_PARTITION = auto()  # `inside` and `outside`, which give marginals and counts too
     SECOND_ORDER = auto()  # those two and `tangent`, which give entropy and losses on marginals
-    VITERBI = auto()  # `viterbi`
+    VITERBI = auto()  # `viterbi`, with a count of one
+    K_BEST = auto()  # `viterbi`, with any count
     DERIVABLE = auto()  # `derivable`
     LOG_CHART = auto()  # `log_chart`, which gives inside scores, samples and prefixes
-    MAX_CHART = auto()  # `max_chart`, which gives the k best trees
+    SAMPLE = auto()  # `sample`
 
 
 class Estimate(NamedTuple, Generic[Value]):
@@ -36,15 +37,15 @@ class Estimate(NamedTuple, Generic[Value]):
     #: Computes a bound on each true log weight. It is called only if `value` is suspect.
     upper_bound: Callable[[], Tensor] | None = None
     saved: tuple[Tensor | None, ...] = ()  # What `inside` hands on to `outside` and `tangent`.
-    #: The highest scores that the pass read, in any shape. Without them the weights are searched.
+    #: The highest scores that the pass read, in any shape. If None, the weights are scanned.
     peaks: Tensor | None = None
 
 
 class Viterbi(NamedTuple):
-    """The best derivation of each sentence."""
+    """The K best derivations of each sentence."""
 
-    nodes: Tensor  # [B, 2n-1, 3], as in `Derivations`.
-    scores: Tensor  # [B]
+    nodes: Tensor  # [K, B, 2n-1, 3], as in `Derivations`.
+    scores: Tensor  # [B], of the best one.
     peaks: Tensor | None = None  # As in `Estimate`.
 
 
@@ -101,12 +102,13 @@ class Backend(Protocol):
     ) -> tuple[Tensor, Gradients]:
         """Return the derivatives of log Z `[B]` and of `outside` along a `direction`.
 
-        The second is a Hessian-vector product (Li and Eisner 2009). None stands for zeros.
+        The second is a Hessian-vector product (Li and Eisner 2009). The direction is None for a
+        tensor whose gradient was not wanted, and the result may be None there too.
         """
         raise self._missing()
 
-    def viterbi(self, plan: Any, weights: Weights) -> Viterbi:
-        """Return the best derivations, by CKY and a backtrace."""
+    def viterbi(self, plan: Any, weights: Weights, count: int) -> Viterbi:
+        """Return the `count` best derivations. Under low-rank rules, a rule sums over its ranks."""
         raise self._missing()
 
     def derivable(self, plan: Any, weights: Weights) -> Tensor:
@@ -117,8 +119,8 @@ class Backend(Protocol):
         """Return the log inside chart. Its `upper_bound` has the shape of the chart's `rows`."""
         raise self._missing()
 
-    def max_chart(self, plan: Any, weights: Weights) -> SpanChart:
-        """Return the log weight of the best subtree of each symbol over each span."""
+    def sample(self, plan: Any, weights: Weights, chart: SpanChart, noise: Tensor) -> Tensor:
+        """Draw nodes `[K, B, 2n-1, 3]` from a log inside chart, by uniform `noise [3n, B, K]`."""
         raise self._missing()
 
     def _missing(self) -> Exception:

@@ -38,19 +38,22 @@ class use_kernels:
     """
 
     def __init__(self, enabled: bool | None) -> None:
-        self._before, self._thread = _setting_of_block.get(), threading.current_thread()
-        self._enabled = self._before if enabled is None else bool(enabled)
+        self._enabled = None if enabled is None else bool(enabled)
+        self._thread, self._before = threading.current_thread(), _setting_of_block.get()
         self._entered, self._deadline = threading.Event(), time.monotonic() + _SECONDS_TO_ENTER
-        if self._before is not None:  # Inside a block, a plain call lasts until the block ends.
-            _setting_of_block.set(self._enabled)
-        elif enabled is not None:
+        if enabled is not None and self._before is None:
             _calls_for_process.append(self)
+        elif enabled is not None:  # Inside a block, a plain call lasts until the block ends.
+            _setting_of_block.set(self._enabled)
 
     def __enter__(self) -> None:
+        if self._before is None:  # The block may be entered long after the call.
+            self._before = _setting_of_block.get()
         with suppress(ValueError):
             _calls_for_process.remove(self)
         self._entered.set()
-        _setting_of_block.set(self._enabled)
+        if self._enabled is not None:
+            _setting_of_block.set(self._enabled)
 
     def __exit__(self, *_: object) -> None:
         _setting_of_block.set(self._before)
@@ -97,5 +100,5 @@ def choose(query: Query, forest: AnyForest, weights: Weights) -> tuple[Backend, 
 
 
 def _is_plain(tensor: Tensor) -> bool:
-    """A subclass may have no memory of its own, and a kernel would drop a forward-mode tangent."""
+    """Return whether a kernel can read the tensor: no subclass, and no forward-mode tangent."""
     return type(tensor) in (Tensor, Parameter) and unpack_dual(tensor).tangent is None

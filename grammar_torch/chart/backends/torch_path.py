@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.backends.protocol import Backend, Estimate, Query, Viterbi
-from grammar_torch.chart.definition.backtrace import Best, backtrace
+from grammar_torch.chart.definition.backtrace import Best, Random, backtrace
 from grammar_torch.chart.definition.cells import Chart
 from grammar_torch.chart.definition.inside import inside, root_cells
 from grammar_torch.chart.definition.layout import CorpusLayout, Layout
@@ -17,7 +17,7 @@ from grammar_torch.chart.inputs.weights import SpanChart, Weights
 from grammar_torch.chart.numerics import log_math
 from grammar_torch.chart.rules import SpanRules
 from grammar_torch.chart.schedule.blocks import Schedule
-from grammar_torch.chart.semirings import Boolean, Log, Max, Semiring
+from grammar_torch.chart.semirings import Boolean, Log, Max, Semiring, in_log_space
 from grammar_torch.runtime.devices import widest_float
 
 AnyLayout = Layout | CorpusLayout
@@ -52,15 +52,18 @@ class TorchBackend(Backend):
         """Return log Z `[B]`, computed in true log space."""
         schedule, scores = plan.schedule, plan.arrange(weights)
         if schedule.blocks:
-            return _log_z(schedule, scores, _in_log_space(schedule, scores))
+            return _log_z(schedule, scores, _log_space_chart(schedule, scores))
         # Single words use no rule. The empty sum gives the rules a gradient of zero, and not None.
         unused = sum(tensor[:0].sum() for tensor in scores.rules.tensors)
         return (_log_z(schedule, scores, None) + unused).to(widest_float(weights.terms.device))
 
-    def viterbi(self, plan: Layout, weights: Weights) -> Viterbi:
-        chart = self.max_chart(plan, weights)
-        scores = chart.best_at_root(plan.forest.lengths, weights.root)
-        return Viterbi(backtrace(Max(), plan.forest, chart, weights, Best(1))[0], scores)
+    def viterbi(self, plan: Layout, weights: Weights, count: int) -> Viterbi:
+        forest, chart = plan.forest, chart_over(Max(), plan, weights)
+        nodes = backtrace(Max(), forest, chart, weights, Best(count))
+        return Viterbi(nodes, chart.best_at_root(forest.lengths, weights.root))
+
+    def sample(self, plan: Layout, weights: Weights, chart: SpanChart, noise: Tensor) -> Tensor:
+        return in_log_space(lambda log: backtrace(log, plan.forest, chart, weights, Random(noise)))
 
     def derivable(self, plan: AnyLayout, weights: Weights) -> Tensor:
         schedule, scores = plan.schedule, plan.arrange(weights)
@@ -81,10 +84,7 @@ class TorchBackend(Backend):
     def exact_chart(self, plan: Layout, weights: Weights) -> SpanChart:
         """Return the log inside chart, computed in true log space."""
         schedule, scores = plan.schedule, plan.arrange(weights)
-        return _by_span(plan, weights, lambda: _in_log_space(schedule, scores).values())
-
-    def max_chart(self, plan: Layout, weights: Weights) -> SpanChart:
-        return chart_over(Max(), plan, weights)
+        return _by_span(plan, weights, lambda: _log_space_chart(schedule, scores).values())
 
 
 DEFINITION = TorchBackend()
@@ -104,7 +104,7 @@ def _is_always_exact(plan: AnyLayout, weights: Weights) -> bool:
     return isinstance(weights.rules, SpanRules) or not plan.schedule.blocks
 
 
-def _in_log_space(schedule: Schedule, scores: Weights) -> Chart:
+def _log_space_chart(schedule: Schedule, scores: Weights) -> Chart:
     if isinstance(scores.rules, SpanRules):
         return SpanOnlyChart(schedule, scores).filled_by(inside)
     return inside(Chart(Log(), schedule, scores.to(widest_float(scores.terms.device))))

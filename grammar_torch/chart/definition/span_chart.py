@@ -100,7 +100,7 @@ class _Fill(torch.autograd.Function):
 
 
 def _writable_copy(table: Tensor) -> Tensor:
-    """Return a copy to write into. Unlike a clone's, its gradients are copies too."""
+    """Return a copy to write into. The backward of `clone` would alias its gradient too."""
     return table * 1
 
 

@@ -58,12 +58,22 @@ class Forest:
             words = words + weights.spans.diagonal(1, 1, 2).mT[..., -words.shape[-1] :]
         return words.masked_fill(~self.is_word.unsqueeze(-1), -torch.inf)
 
-    def without_padding(self, weights: Weights, fill: float = -torch.inf) -> Weights:
-        """Overwrite the terms and span scores that no derivation uses. They may hold anything."""
-        terms, spans = weights.terms.where(self.is_word.unsqueeze(-1), fill), weights.spans
+    def without_padding(self, weights: Weights) -> Weights:
+        """Put -inf at the terms and span scores that no derivation uses. They may hold anything."""
+        terms, rules, root, spans = weights
         if spans is not None:
-            spans = spans.where(self.allowed.unsqueeze(-1), fill)
-        return weights._replace(terms=terms, spans=spans)
+            is_used = self.allowed.unsqueeze(-1)
+            if spans.shape[-1] > min(rules.nonterminals, terms.shape[-1]):
+                symbol = torch.arange(rules.symbols, device=spans.device)
+                is_word = torch.ones_like(is_used[0, 1:, 0, 0]).diag(1).unsqueeze(-1)
+                emits = symbol >= rules.symbols - terms.shape[-1]
+                is_used = is_used & emits.where(is_word, symbol < rules.nonterminals)
+            spans = spans.where(is_used, -torch.inf)
+        return Weights(terms.where(self.is_word.unsqueeze(-1), -torch.inf), rules, root, spans)
+
+    def sum_over_tokens(self, values: Tensor) -> Tensor:
+        """Sum one value for each row of `Weights.terms` over each sentence, and return `[B]`."""
+        return values.sum(1)
 
     def holds_nan(self, weights: Weights) -> Tensor:
         """Return `[B]`: whether a weight of the sentence, outside its padding, is NaN."""
@@ -109,8 +119,16 @@ class CorpusForest:
     def token_ids(self) -> Sequence[Tensor]:
         return self.tokens.split(self.host_lengths)
 
+    @property
+    def lengths(self) -> Tensor:
+        return self.tokens.new_tensor(self.host_lengths)
+
     def without_padding(self, weights: Weights) -> Weights:
         return weights
+
+    def sum_over_tokens(self, values: Tensor) -> Tensor:
+        by_token = values.cpu()[self.tokens]
+        return torch.segment_reduce(by_token, "sum", lengths=self.lengths).to(values.device)
 
     def select(self, weights: Weights, sentences: Tensor) -> tuple["CorpusForest", Weights]:
         chosen = sentences.tolist()

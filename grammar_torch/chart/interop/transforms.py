@@ -13,15 +13,12 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.inputs.gradients import probe, pull_back, recording
-from grammar_torch.errors import ChartError
 from grammar_torch.runtime.eager import Function, eager
 from grammar_torch.runtime.nesting import map_tensors, tensors_in, with_tensors
-from grammar_torch.runtime.synchronisation import deferred_checks, without_sync
+from grammar_torch.runtime.synchronisation import without_sync
 from grammar_torch.runtime.torch_internals import is_transforming
 
 Flat = Callable[..., tuple[Tensor, ...]]
-
-_library = torch.library.Library("grammar_torch", "FRAGMENT")
 
 
 def sealed(function: Function) -> Function:
@@ -48,45 +45,29 @@ def opaque(function: Function, *, random: bool = False) -> Function:
 
     @functools.wraps(function)
     def plain(*arguments: Any, **options: Any) -> Any:
-        if torch.compiler.is_exporting() and not deferred_checks():
+        if torch.compiler.is_exporting():
             return _exported(function, arguments, options)
         return (transformed if is_transforming() else function)(*arguments, **options)
 
     return sealed(cast(Function, plain))
 
 
-def opaque_and_random(function: Function) -> Function:
-    return opaque(function, random=True)
+opaque_and_random = functools.partial(opaque, random=True)
 
 
 def _exported(function: Callable[..., Any], arguments: Any, options: Any) -> Any:
     """Trace a query for `torch.export`, which records the forward pass but no custom backward.
 
-    An exported program cannot retry, so it runs in true log space, and raises if a check fails.
+    An exported program cannot retry or raise. So it runs in true log space, and answers NaN where a
+    check fails. It holds only torch's own operators, so that it loads without this package.
     """
     with without_sync(exact=True) as checks:
         answer = function(*arguments, **options)
-    inputs, failed = tensors_in((arguments, options)), checks.as_tensor()
-    return map_tensors(lambda part: torch.ops.grammar_torch.exported(part, failed, inputs), answer)
-
-
-def _checked_answer(answer: Tensor, failed: Tensor, inputs: list[Tensor]) -> Tensor:
-    if failed:
-        raise ChartError(
-            "An exported chart got extreme scores, or lengths out of range. Run the original "
-            "module on this batch, which will answer or name the fault."
-        )
-    return answer.clone()
-
-
-def _refuse_backward(*_: object) -> None:
-    raise ChartError("An exported chart has no gradients. Train the original module instead.")
-
-
-_library.define("exported(Tensor answer, Tensor failed, Tensor[] inputs) -> Tensor")
-_library.impl("exported", _checked_answer, "CompositeExplicitAutograd")
-_library.impl("exported", lambda answer, *_: torch.empty_like(answer), "Meta")
-torch.library.register_autograd("grammar_torch::exported", _refuse_backward, lib=_library)
+    # Torch has no derivative for zeta. So backward raises, where it would have given zeros.
+    inputs = [tensor for tensor in tensors_in((arguments, options)) if tensor.is_floating_point()]
+    zero = 0 * torch.special.zeta(2 + sum(t.flatten()[:0].sum().float() for t in inputs), 1)
+    offset = zero.masked_fill(checks.as_tensor(), torch.nan)
+    return map_tensors(lambda part: part + offset if part.is_floating_point() else part, answer)
 
 
 def _as_one_operation(operation: Any, function: Callable[..., Any], *given: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The one retry after underflow.
+"""The one retry after underflow, or after extreme scores.
 
 Sums of products run fastest on real numbers, which can underflow. So a computation is written as a
 series of attempts, each slower and safer than the last, and ends with one in true log space.

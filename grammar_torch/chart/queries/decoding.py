@@ -1,18 +1,20 @@
 """Viterbi trees, the k best, samples and minimum-risk trees, and the weight of any tree."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from grammar_torch.chart.backends import passes
 from grammar_torch.chart.backends.extremes import within_range
-from grammar_torch.chart.definition.backtrace import Best, Random, backtrace
+from grammar_torch.chart.backends.protocol import Query
+from grammar_torch.chart.backends.selection import choose
 from grammar_torch.chart.inputs.derivations import Derivations
 from grammar_torch.chart.inputs.forest import Forest
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import SpanRules
 from grammar_torch.chart.rules.base import pick
 from grammar_torch.chart.schedule.brackets import Brackets, nested_spans
-from grammar_torch.chart.semirings import Max, in_log_space
 from grammar_torch.errors import ChartError
 from grammar_torch.runtime.devices import widest_float
 
@@ -20,17 +22,7 @@ from grammar_torch.runtime.devices import widest_float
 @torch.no_grad()
 def best(forest: Forest, weights: Weights, count: int) -> Derivations:
     """Return the `[count, B]` derivations of greatest weight, best first, by CKY."""
-
-    def decode(weights: Weights) -> tuple[Tensor | None, ...]:
-        weights = weights._replace(rules=weights.rules.as_products())
-        if count == 1:
-            nodes, scores, peaks = passes.viterbi(forest, weights)
-            return nodes.unsqueeze(0), scores, peaks
-        chart = passes.max_chart(forest, weights)
-        nodes = backtrace(Max(), forest, chart, weights, Best(count))
-        return nodes, chart.best_at_root(forest.lengths, weights.root)
-
-    return Derivations(within_range(forest, weights, decode))
+    return Derivations(within_range(forest, weights, partial(passes.viterbi, forest, count=count)))
 
 
 @torch.no_grad()
@@ -45,7 +37,8 @@ def samples(
 
     def draw(weights: Weights) -> tuple[Tensor, Tensor]:
         chart, weights = passes.log_chart(forest, weights), weights.to(widest)
-        nodes = in_log_space(lambda log: backtrace(log, forest, chart, weights, Random(noise)))
+        backend, plan = choose(Query.SAMPLE, forest, weights)
+        nodes = backend.sample(plan, weights, chart, noise)
         return nodes, chart.best_at_root(forest.lengths, weights.root)
 
     return Derivations(within_range(forest, weights, draw))
@@ -75,7 +68,7 @@ def minimum_risk(
     forest = Forest(host_lengths, lengths, span_marginals.shape[-1] - 1, spans)
     # A span that no derivation has, such as one across a bracket, must not complete the tree.
     gains = span_marginals.where(span_marginals > 0, -torch.inf)
-    start, end, _ = passes.viterbi(forest, span_only(gains.unsqueeze(-1))).nodes.unbind(-1)
+    start, end, _ = passes.viterbi(forest, span_only(gains.unsqueeze(-1)), 1).nodes[0].unbind(-1)
     labels = pick(symbols, 2, start, end).masked_fill(start < 0, -1)
     return Derivations(torch.stack([start, end, labels], -1))
 

@@ -21,7 +21,9 @@ def entropy(forest: Forest, weights: Weights) -> Tensor:
 
     def of(p: Weights) -> tuple[Tensor, Tensor]:
         p = p._replace(rules=p.rules.as_products())
-        log_z, expected = _expectation(forest, p, _as_values(forest, p))
+        # A part that scores so low has a count of zero, but could overflow the second derivatives.
+        values = _as_values(forest, p).map(lambda part: part.clamp_min(-1e30))
+        log_z, expected = _expectation(forest, p, values)
         return (log_z - expected).masked_fill(log_z == -torch.inf, 0.0), log_z
 
     return within_range(forest, weights.to(widest_float(weights.terms.device)), of)

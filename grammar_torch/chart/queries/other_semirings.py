@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.backends import passes
+from grammar_torch.chart.backends import extremes, passes
 from grammar_torch.chart.definition.cells import Chart
 from grammar_torch.chart.definition.inside import inside, root_cells
 from grammar_torch.chart.definition.layout import Layout
@@ -18,7 +18,7 @@ from grammar_torch.chart.inputs.forest import Forest
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import DenseRules, SpanRules
 from grammar_torch.chart.semirings import Log, Max, Semiring
-from grammar_torch.errors import ChartError
+from grammar_torch.errors import ChartError, ExtremeScoreError
 from grammar_torch.runtime.devices import widest_float
 from grammar_torch.runtime.synchronisation import must_raise
 
@@ -56,12 +56,12 @@ def _own_total(semiring: Semiring, forest: Forest, weights: Weights) -> Tensor:
         semiring = copy.copy(semiring)
         semiring.zero = floor = _STAND_IN_FOR_ZERO
     total = _total(semiring, forest, weights, floor)
-    return total.where(_is_possible(forest, weights), nothing).to(weights.terms.dtype)
+    return total.where(_is_possible(forest, weights, floor), nothing).to(weights.terms.dtype)
 
 
 def _total(semiring: Semiring, forest: Forest, weights: Weights, floor: float) -> Tensor:
     """Return the sum as a value of `semiring`, from log weights that are clamped at `floor`."""
-    # Factors and lists hide sums of their own, which the semiring must not take over.
+    # Expand low-rank and sparse rules, because their inner sums are not the semiring's.
     rules = weights.rules
     rules = rules if isinstance(rules, SpanRules) else DenseRules(rules.to_dense())
     layout, widest = Layout.of(forest, rules), widest_float(weights.terms.device)
@@ -74,13 +74,15 @@ def _total(semiring: Semiring, forest: Forest, weights: Weights, floor: float) -
 
 
 @torch.no_grad()
-def _is_possible(forest: Forest, weights: Weights) -> Tensor:
-    """Return `[B]`: whether a sentence has a derivation. Refuse one that is near the stand-in."""
+def _is_possible(forest: Forest, weights: Weights, floor: float) -> Tensor:
+    """Return `[B]`: whether a sentence has a derivation. Refuse scores that could reach `floor`."""
+    # The parts of a derivation, fewer than 4n, must not make up for one that weighs `floor`.
+    extremes.require_bounded(forest, weights, -floor / (16 * forest.padded_length))
     log_z = passes.log_partition(forest, weights)
-    if must_raise(log_z.nan_to_num(neginf=0.0) < _STAND_IN_FOR_ZERO / 2):
-        raise ChartError(
-            f"A sentence has a log Z below {_STAND_IN_FOR_ZERO / 2:.0e}, which this semiring "
-            "cannot tell from -inf. Write a mask as -inf, and leave padding out with `lengths`."
+    if must_raise(log_z.nan_to_num(neginf=0.0) < floor / 2):
+        raise ExtremeScoreError(
+            f"A sentence has a log Z below {floor / 2:.0e}, which this semiring cannot tell from "
+            "-inf. Write a mask as -inf, and leave padding out with `lengths`."
         )
     return log_z != -torch.inf
 
@@ -182,4 +184,6 @@ class _TorchStructSemiring(_Summing):
         """Return the semiring's sum over each sentence's derivations, `[B]`."""
         total = self.theirs.unconvert(_total(self, forest, weights, self.floor))
         nothing = 0.0 if self.theirs.zero == 0 else -torch.inf
-        return total.where(_is_possible(forest, weights), nothing).to(weights.terms.dtype)
+        return total.where(_is_possible(forest, weights, self.floor), nothing).to(
+            weights.terms.dtype
+        )

@@ -48,7 +48,7 @@ class RuleAlgebra(ABC):
 
     #: How many of the chart's tables hold phrases. Any further tables hold only words.
     phrase_tables = 1
-    #: Whether `store_phrases` at most pads with the number 0, so that a chart can skip it.
+    #: Whether `store_phrases` only zero-pads, so that a chart can skip it.
     stores_phrases_as_given = False
 
     def __init__(self, semiring: Semiring, nonterminals: int, symbols: int) -> None:

@@ -71,7 +71,7 @@ class Rules(TensorHolder, ABC):
         return type(self) is type(other) and len(self.tensors) == len(other.tensors)
 
     def aligned(self) -> "Rules":
-        """Put unused symbols before these real-valued rules, if a rounder size runs faster."""
+        """Pad N to a multiple of the vector width, with unused symbols first, if that is faster."""
         return self
 
 

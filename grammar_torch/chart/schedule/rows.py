@@ -39,7 +39,7 @@ class Strided(NamedTuple):
         return Strided((*self.shape[:-1], length), self.strides, offset)
 
 
-@functools.lru_cache(maxsize=2**14)  # A small block spends longer on this than on its arithmetic.
+@functools.lru_cache(maxsize=2**14)  # For a small block, strides cost more than arithmetic.
 def _layout(
     rows: Strided, shape: torch.Size, strides: tuple[int, ...]
 ) -> tuple[tuple[int, ...], tuple[int, ...], int]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.toolkit import PrefixChart, log_math
+from grammar_torch.chart.toolkit import PrefixChart, log_math, require_in_range
 from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence, encode
 from grammar_torch.errors import ConfigError, CorpusError
@@ -102,7 +102,8 @@ class PrefixState:
         chart = self._chart
         with plain_arithmetic(chart.parents.device):
             longer = torch.cat([chart.log_longer_prefixes(), chart.log_sentence()[None]])
-        return NextToken(self._vocabulary, longer - log_math.shift(chart.log_prefix()))
+        require_in_range(log_prefix := chart.log_prefix())
+        return NextToken(self._vocabulary, longer - log_math.shift(log_prefix))
 
     @property
     def log_probability(self) -> float:

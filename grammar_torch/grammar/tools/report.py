@@ -46,7 +46,10 @@ class Likelihood:
     def perplexity(self, ends_per_sentence: int) -> float | None:
         """Return exp(-nats / events), where events = tokens + ends_per_sentence × sentences."""
         events = self.tokens + ends_per_sentence * self.sentences
-        return math.exp(-self.nats / events) if events else None
+        try:
+            return math.exp(-self.nats / events) if events else None
+        except OverflowError:
+            return math.inf
 
 
 @dataclass(frozen=True, repr=False)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from grammar_torch import chart
-from grammar_torch.chart.toolkit import pad_tokens
+from grammar_torch.chart.toolkit import pad_tokens, require_in_range
 from grammar_torch.errors import ConfigError
 from grammar_torch.grammar import EncoderGrammar, TabularGrammar
 from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
@@ -74,6 +74,7 @@ def assemble(pieces: Iterator[Piece], batch: Batch, device: torch.device) -> Ten
 
 def _log_ratio(joint: Tensor, text: Tensor) -> Tensor:
     """Return joint - text, with -inf instead of NaN where both are -inf."""
+    require_in_range(text)
     return joint - text.masked_fill(joint == -math.inf, 0)
 
 
@@ -89,7 +90,7 @@ def _encoder_pieces(grammar: EncoderGrammar, batch: Batch) -> Iterator[Piece]:
             brackets = [example.seen.spans for example in examples]
             trees = partial(grammar.distribution, *grammar.pad([e.token_ids for e in examples]))
             with_teacher = trees(brackets, span_scores=batch.span_scores(group).to(scores))
-            scores = scores + with_teacher.log_partition - trees(brackets).log_partition
+            scores = _log_ratio(scores + with_teacher.log_partition, trees(brackets).log_partition)
         yield torch.tensor(group, device=grammar.device), scores
 
 

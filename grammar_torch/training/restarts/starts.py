@@ -22,7 +22,9 @@ from grammar_torch.training.settings import Settings, Stage
 TABLE_NONTERMINALS = 15
 MAX_RESTARTS = 48
 RESTART_BUDGET = 750_000  # Restarts × chart cells, at 16 symbols.
-RULE_BUDGET = 2**23  # Restarts × binary rules: each restart holds several copies of its table.
+RULE_BUDGET = (
+    2**23
+)  # The limit on restarts × binary rules: each restart holds several copies of its table.
 # For every 12 affordable random starts, one merged start replaces 10. It costs as much as about 5.
 STARTS_PER_MERGED, STARTS_REPLACED = 12, 10
 MAX_MERGED_SYMBOLS = 20  # Above this, doubling the symbols is too slow for a default.

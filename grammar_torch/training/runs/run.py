@@ -9,7 +9,14 @@ from typing import Any
 from grammar_torch.chart import use_kernels
 from grammar_torch.chart.toolkit import recording
 from grammar_torch.display.metrics import History, Row, summary
-from grammar_torch.errors import ConfigError, GrammarTorchError, ModelFileError, TrainingError, warn
+from grammar_torch.errors import (
+    ConfigError,
+    ExtremeScoreError,
+    GrammarTorchError,
+    ModelFileError,
+    TrainingError,
+    warn,
+)
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import Grammar, load_grammar
 from grammar_torch.grammar.file_format.writing import describe
@@ -144,11 +151,14 @@ class Run:
         with kernels, quietly(processes), trainers.on_devices(), recording():
             try:
                 grammar = self._run_stages(trainers)
-            except (KeyboardInterrupt, TrainingError):
+            except (KeyboardInterrupt, TrainingError, ExtremeScoreError) as error:
                 tournament = self._current_stage and self._current_stage.tournament
                 if tournament and (self.history or tournament.current.module.progress.updates):
                     best = tournament.leader().kept_grammar()
                     self._finish(best, "The best grammar so far is in")
+                if isinstance(error, ExtremeScoreError):
+                    message = f"Training has diverged, so lower the learning rate. {error}"
+                    raise TrainingError(message) from error
                 raise
             self._finish(grammar, "The grammar is in")
         return grammar

@@ -4,6 +4,7 @@ The right answers come from invariance: a constant that every derivation has cha
 """
 
 import math
+import weakref
 
 import pytest
 import torch
@@ -156,13 +157,47 @@ def test_a_huge_score_is_refused_by_name(name, part, value):
             query(dist)
 
 
-def test_a_corpus_batch_refuses_too():
-    (batch,) = gt.chart.plan_batches([[0, 1, 0]], None, 1)
+def test_a_corpus_batch_is_right_or_refused_too():
+    (batch,) = gt.chart.plan_batches([[0, 1, 0], [0, 0]], None, 1)
     grammar = torch.zeros(1, 1, 1), torch.zeros(1)
     with pytest.raises(ChartError, match="holds inf"):
         batch.log_partition(torch.tensor([[0], [math.inf]]), *grammar)
-    with pytest.raises(ChartError, match="rounding"):
-        batch.log_partition(torch.tensor([[0], [-1e18]], requires_grad=True), *grammar).backward()
+    emissions = torch.tensor([[0], [-1e18]], requires_grad=True)
+    log_z = batch.log_partition(emissions, *grammar)
+    assert_close(log_z, [-1e18, 0], 1e-6)
+    assert_close(torch.autograd.grad(log_z.sum(), emissions)[0], [[4], [1]], 1e-6)
+
+
+def test_a_token_may_be_masked_by_the_span_scores_of_its_preterminals_alone():
+    found = []
+    for fill in 0.0, -1e18:
+        problem = random_problem(0, (4,), "disjoint", span_axis="labelled")
+        problem.span_scores[0, 1, 2, 2:] = fill
+        found.append([problem.distribution().label_marginals, problem.distribution().entropy()])
+    torch.testing.assert_close(*found)
+
+
+def test_masks_that_overflow_float64_are_not_taken_for_an_impossible_sentence():
+    scores = torch.zeros(1, 6, 6, dtype=torch.float64)
+    scores[0].diagonal(2).fill_(least := torch.finfo(torch.float64).min)
+    scores[0].diagonal(3).fill_(least)
+    for name in "label_marginals", "argmax", "entropy":
+        with pytest.raises(ChartError, match="rounding"):
+            QUERIES[name](gt.TreeCRF(scores))
+    gradients = []
+    for fill in -math.inf, least:
+        problem = problem_with(lambda p: p.rules[0, 0, 0], fill, dtype=torch.float64)
+        terms = problem.terms.requires_grad_()
+        gradients += torch.autograd.grad(problem.distribution().entropy().sum(), terms)
+    torch.testing.assert_close(*gradients)
+
+
+def test_a_partly_redone_batch_leaves_no_reference_cycle():
+    problem = problem_with(SHARED["two tokens"][0], -1e18)
+    problem.terms = problem.terms.requires_grad_() * 1
+    log_z, terms = problem.distribution().log_partition, weakref.ref(problem.terms)
+    del log_z, problem
+    assert terms() is None  # The tests run with the cycle collector off.
 
 
 @pytest.mark.parametrize("value", [math.inf, 1e30, FLOAT32_MIN])
@@ -192,4 +227,7 @@ def test_a_step_without_sync_is_flagged_unless_it_is_right(exact):
 def test_a_semiring_with_a_finite_zero_refuses_scores_that_reach_it():
     dist = problem_with(SHARED["two tokens"][0], -1e9).distribution()
     with pytest.raises(ChartError, match="cannot tell from -inf"):
+        dist.with_semiring(torch_struct.SparseMaxSemiring)
+    dist = problem_with(lambda p: p.span_scores[0, 1, 4], 1e9).distribution()
+    with pytest.raises(ChartError, match="span_scores holds 1e"):
         dist.with_semiring(torch_struct.SparseMaxSemiring)

@@ -6,9 +6,9 @@ from collections import defaultdict
 import pytest
 import torch
 
-from grammar_torch.corpus import Preprocessing, Vocabulary
-from grammar_torch.errors import CorpusError, LimitError
-from grammar_torch.grammar import PCFG, from_nltk, treebank_grammar
+from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary
+from grammar_torch.errors import ChartError, CorpusError, LimitError
+from grammar_torch.grammar import PCFG, Grammar, Potentials, evaluate, from_nltk, treebank_grammar
 from grammar_torch.grammar.models import sparse
 from tests.grammar.examples import ENGLISH, ENGLISH_SENTENCES, treebank
 from tests.grammar.models.neural.small import CLASSES, small
@@ -152,3 +152,20 @@ def test_a_string_is_not_taken_for_its_letters():
         grammar.next_token("kim saw")
     with pytest.raises(CorpusError, match="one string"):
         grammar.prefix_state().advance(["kim"])
+
+
+class Masked(Grammar):
+    def forward(self, tokens, lengths):
+        terms = torch.tensor([[math.log(0.7)], [-1e18]])[tokens]
+        return Potentials(terms, torch.full((1, 1, 1), math.log(0.3)), torch.zeros(1))
+
+
+def test_prediction_after_an_extreme_score_is_refused_and_not_rounded_to_zero():
+    grammar = Masked(Vocabulary(["a", "b"]), ["X"])
+    grammar.unused = torch.nn.Parameter(torch.zeros(1))
+    assert grammar.surprisal([["a", "a"]])[0].surprisal[1] == pytest.approx(-math.log2(0.3))
+    with pytest.raises(ChartError, match="rounding"):
+        grammar.surprisal([["a", "b", "a"]])
+    with pytest.raises(ChartError, match="rounding"):
+        grammar.next_token(["a", "b"])
+    assert evaluate(grammar, Corpus([Sentence(("a", "b"))])).perplexity == math.inf

@@ -9,6 +9,7 @@ from grammar_torch.corpus import Corpus
 from grammar_torch.corpus.palindromes import palindromes
 from grammar_torch.errors import CorpusError, GrammarError, GrammarTorchWarning, TrainingError
 from grammar_torch.grammar import evaluate, load_grammar
+from grammar_torch.grammar.tools.toy_treebank import toy_treebank
 from grammar_torch.training import CorpusDataModule, GradientModule, Run, induce
 from tests.training.reference import QUIET, OwnGrammar, assert_same_grammar, toy_corpus
 
@@ -127,3 +128,14 @@ def test_a_sentence_that_the_rules_never_allowed_is_counted_and_left_out():
     with pytest.warns(GrammarTorchWarning, match="2 sentence.* no derivation"):
         Trainer(max_epochs=2, **QUIET).fit(module, data)
     assert all(parameter.isfinite().all() for parameter in module.parameters())
+
+
+@pytest.mark.usefixtures("no_curves")
+@pytest.mark.parametrize(
+    ("kind", "objective"), [("simple", "likelihood"), ("neural", "conditional")]
+)
+def test_a_run_whose_scores_explode_stops_and_saves_its_grammar(kind, objective, tmp_path):
+    settings = {"restarts": 1, "iterations": 4, "learning_rate": 1e3, "objective": objective}
+    with pytest.raises(TrainingError, match=r"(?i)lower the learning rate"):
+        induce(toy_treebank(30), 4, grammar=kind, out=tmp_path / "run", **settings)
+    assert (tmp_path / "run/grammar.safetensors").exists()

@@ -99,9 +99,9 @@ class NumbaBackend(Backend):
             for gradient, like, want in zip(found, weights.tensors, wanted, strict=False)
         ]
 
-    def viterbi(self, plan: _KernelPlan, weights: Weights) -> Viterbi:
+    def viterbi(self, plan: _KernelPlan, weights: Weights, count: int) -> Viterbi:
         nodes, scores, peaks = operator(plan.kind, "best")(*plan.operands(weights), True)
-        return Viterbi(nodes, scores, peaks if plan.kind == "spans" else None)
+        return Viterbi(nodes[None], scores, peaks if plan.kind == "spans" else None)
 
     def derivable(self, plan: _KernelPlan, weights: Weights) -> Tensor:
         return operator(plan.kind, "best")(*plan.operands(weights), False)[1] != -torch.inf

@@ -64,7 +64,10 @@ def operator(kind: str, name: str) -> Any:
 
 
 def _inside(kind: str, operands: Operands, for_backward: bool) -> tuple[Tensor, ...]:
-    """Return log Z and its upper bound, both float64 `[B]`, and two tensors for `_outside`."""
+    """Return log Z and its upper bound, both float64 `[B]`, and two tensors for `_outside`.
+
+    The span kernel gives each sentence's highest span score in place of the bound.
+    """
     if kind == "spans":
         # With labels, saving a second chart costs more than a second pass does.
         return _span_pass(operands, for_backward and operands.root.shape[-1] == 1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from grammar_torch.chart.backends.extremes import require_in_range
 from grammar_torch.chart.backends.passes import log_chart
 from grammar_torch.chart.backends.torch_path import chart_over
 from grammar_torch.chart.definition.layout import Layout
@@ -88,7 +89,9 @@ def log_prefixes(grammar: PrefixGrammar, terms: Tensor, lengths: Lengths) -> Pre
         )
 
     may_be_unscaled = terms.dtype == torch.float64 and not grammar.rules.per_sentence
-    return retry_underflow([unscaled] * may_be_unscaled, from_exact_chart)
+    prefixes = retry_underflow([unscaled] * may_be_unscaled, from_exact_chart)
+    require_in_range(prefixes.tokens)  # A surprisal is the difference of two of them.
+    return prefixes
 
 
 def _in_real_numbers(forest: Forest, weights: Weights) -> SpanChart:

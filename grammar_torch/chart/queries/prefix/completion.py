@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from grammar_torch.chart.backends.extremes import require_in_range
 from grammar_torch.chart.inputs.derivations import LabelledSpan
 from grammar_torch.chart.queries.prefix.incremental import PrefixChart
 from grammar_torch.chart.rules import Role
@@ -35,6 +36,7 @@ class Completer:
 
     def __init__(self, chart: PrefixChart, source: random.Random, max_length: int) -> None:
         self.chart, self.grammar, self.sums = chart, chart.grammar, chart.grammar.in_logs.sums
+        require_in_range(chart.log_prefix())
         self.source, self.max_length, self.length = source, max_length, len(chart.columns)
         self._options: dict[Hashable, tuple[list[int], list[float]]] = {}
 

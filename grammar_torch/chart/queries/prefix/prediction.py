@@ -65,7 +65,7 @@ class PrefixGrammar:
         what = f"The left corners of {size:,} symbols"
         require_memory(5 * len(totals) * size**2, totals, what, "Prune the grammar")
         own = totals[..., :size] if corners is None else totals[..., corners]
-        # A symbol that derives nothing may be its own left corner for ever.
+        # An unproductive symbol could make the closure diverge, so its links are dropped.
         self._chains = closure(self._exact.links(Role.LEFT, totals, corners) * (own > 0))
         self.corners = None if corners is None else corners.to(root.device)
 

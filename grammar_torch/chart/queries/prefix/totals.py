@@ -93,7 +93,7 @@ class _System:
                     return True
                 if generation.max() > 1 / slack:
                     return False
-        # The sum of all generations is finite just where this system has a positive solution.
+        # Σ_k Jᵏ converges if and only if (I - J) x = 1 has a positive solution.
         return bool((self._solve(solution, torch.ones_like(solution), 1 + slack) > 0).all())
 
     def solved(self, rounding: float) -> Tensor:
@@ -116,7 +116,7 @@ class _System:
                 totals = totals * (1 + step)
         if least_error > rounding:
             _refuse_infinite()
-        # Newton steps of length zero give Z its graph: one for first derivatives, two for second.
+        # Implicit differentiation: these steps change only the graph. Two give second derivatives.
         for _ in range(2 * self.expand(best).requires_grad):
             step = self._solve(best, self._residual(best), 1 + _SETTLED)
             best = best * (1 + (step - step.detach()))
