@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.backends.cpu.kernel_calls import Operands, SparseIndex, operator
+from grammar_torch.chart.backends.cpu.kernel_calls import Operands, operator
 from grammar_torch.chart.backends.protocol import Backend, Estimate, Gradients, Query, Viterbi
 from grammar_torch.chart.inputs.forest import AnyForest, Forest
 from grammar_torch.chart.inputs.weights import Weights
@@ -31,19 +31,13 @@ _MOST_COPIED_RULES = 2**27
 
 class _KernelPlan(NamedTuple):
     kind: str
-    threads: Tensor  # The array of a `ThreadPlan`.
-    mask: Tensor | None
-    rule_order: Tensor | None = None  # For sparse rules: the order that groups them by pair.
-    sparse_index: Tensor | None = None
+    constants: tuple[Any, ...]  # The `Operands` that follow the weights.
+    rule_order: Tensor | None  # For sparse rules: the order that groups them by pair.
 
     def operands(self, weights: Weights) -> Operands:
         terms, rules, root, spans = weights.to(torch.float64) if self.kind == "sparse" else weights
         scores = rules.tensors[0] if self.rule_order is None else rules.tensors[0][self.rule_order]
         return Operands(terms.flatten(0, -2), scores, root, spans, *self.constants)
-
-    @property
-    def constants(self) -> tuple[Any, ...]:
-        return self.mask, self.sparse_index, self.threads
 
 
 class NumbaBackend(Backend):
@@ -69,8 +63,10 @@ class NumbaBackend(Backend):
         if not (available(variant) if kind == "spans" else available(GRAPH, variant)):
             return None
         mask = forest.mask if isinstance(forest, Forest) else None
-        index = SparseIndex.pack(rules) if isinstance(rules, SparseRules) else ()
-        return _KernelPlan(kind, _thread_plan(kind, forest, rules.tensors[0]), mask, *index)
+        order, *index = _sparse_index(rules) if isinstance(rules, SparseRules) else [None] * 5
+        return _KernelPlan(
+            kind, (mask, _thread_plan(kind, forest, rules.tensors[0]), *index), order
+        )
 
     def inside(self, plan: _KernelPlan, weights: Weights, for_backward: bool) -> Estimate[Tensor]:
         operands = plan.operands(weights)
@@ -105,6 +101,17 @@ class NumbaBackend(Backend):
 
     def derivable(self, plan: _KernelPlan, weights: Weights) -> Tensor:
         return operator(plan.kind, "best")(*plan.operands(weights), False)[1] != -torch.inf
+
+
+def _sparse_index(rules: SparseRules) -> list[Tensor]:
+    """Return the order that groups the rules by pair, and then the sparse `Operands`."""
+
+    def firsts(groups: Tensor, count: int) -> Tensor:
+        return torch.nn.functional.pad(groups.bincount(minlength=count).cumsum(0), (1, 0)).int()
+
+    order, pairs = rules.pair_of_rule.argsort(stable=True), rules.pairs.T
+    by_left, by_pair = firsts(pairs[:, 0], rules.symbols), firsts(rules.pair_of_rule, len(pairs))
+    return [order, by_left, pairs.int(), by_pair, rules.parents[order].int()]
 
 
 def _thread_plan(kind: str, forest: AnyForest, rules: Tensor) -> Tensor:

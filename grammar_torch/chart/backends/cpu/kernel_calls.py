@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.rules import SparseRules
 from grammar_torch.chart.rules.dense import folding_pays
 from grammar_torch.chart.schedule.budgets import CHART_HINT
 from grammar_torch.kernels.cpu import jobs
@@ -27,35 +26,14 @@ class Operands(NamedTuple):
     terms: Tensor  # [rows, T]
     rules: Tensor  # dense: [N, S, S] or [B, N, S, S]; sparse: [rules], by pair; spans: [0]
     root: Tensor  # [S] or [B, S]
-    spans: Tensor | None  # [B, n+1, n+1, 1 or S]
+    span_scores: Tensor | None  # [B, n+1, n+1, 1 or S]
     mask: Tensor | None  # [B, n+1, n+1]
-    sparse: Tensor | None  # The parts of a `SparseIndex`, end to end.
     plan: Tensor  # The array of a `ThreadPlan`.
-
-
-class SparseIndex(NamedTuple):
-    """Sparse rules in compressed rows: from a left child to its pairs, and on to their rules."""
-
-    first_pair: Tensor  # [S + 1]
-    pair_symbols: Tensor  # [2 × pairs]
-    first_rule: Tensor  # [pairs + 1]
-    parents: Tensor  # [rules]
-
-    @staticmethod
-    def pack(rules: SparseRules) -> tuple[Tensor, Tensor]:
-        """Return the order that groups the rules by pair, and the index as one tensor."""
-
-        def firsts(groups: Tensor, count: int) -> Tensor:
-            return torch.nn.functional.pad(groups.bincount(minlength=count).cumsum(0), (1, 0))
-
-        order, pairs = rules.pair_of_rule.argsort(stable=True), rules.pairs
-        by_left, by_pair = firsts(pairs[0], rules.symbols), firsts(rules.pair_of_rule, len(pairs.T))
-        return order, torch.cat([by_left, pairs.T.flatten(), by_pair, rules.parents[order]]).int()
-
-    @classmethod
-    def unpack(cls, packed: Tensor, symbols: int, rules: int) -> "SparseIndex":
-        pairs = (len(packed) - symbols - rules - 2) // 3
-        return cls(*packed.split([symbols + 1, 2 * pairs, pairs + 1, rules]))
+    # Sparse rules in compressed rows: from a left child to its pairs, and on to their rules.
+    first_pair: Tensor | None = None  # [S + 1]
+    pair_symbols: Tensor | None = None  # [pairs, 2]
+    first_rule: Tensor | None = None  # [pairs + 1]
+    parents: Tensor | None = None  # [rules]
 
 
 def operator(kind: str, name: str) -> Any:
@@ -169,7 +147,7 @@ class _Call:
     def __init__(
         self, kind: str, operands: Operands, is_max: bool = False, is_backward: bool = False
     ) -> None:
-        terms, rules, root, spans, mask, sparse, plan = self.operands = operands
+        terms, rules, root, spans, _, plan, *_ = self.operands = operands
         self.plan, symbols = ThreadPlan(plan.numpy()), root.shape[-1]
         self.variant = jobs.Variant(kind, str(terms.dtype).removeprefix("torch."), is_max)
         nonterminals = rules.shape[-3] if kind == "dense" else symbols
@@ -179,12 +157,10 @@ class _Call:
         is_one_number = spans is not None and not any(spans.stride())
         if kind != "spans" and spans is not None and is_one_number and not spans[0, 0, 0, 0]:
             spans = None  # One expanded zero, there only to have the marginals as its gradient.
-        given = {"terms": terms, "rules": rules, "root": root, "span_scores": spans, "mask": mask}
+        given = operands._asdict() | {"span_scores": spans, "plan": None}
         self.tensors = {name: part.contiguous() for name, part in given.items() if part is not None}
-        if sparse is not None:
-            index = SparseIndex.unpack(sparse, symbols, len(rules))
-            self.tensors |= index._asdict()
-            self.shape = self.shape._replace(rules=len(rules), pairs=len(index.first_rule) - 1)
+        if operands.pair_symbols is not None:
+            self.shape = self.shape._replace(rules=len(rules), pairs=len(operands.pair_symbols))
         self.workspace = WORKSPACES[kind](self.plan.sizes, self.shape, is_max, is_backward)
         self.values = self.plan.fields() | self.workspace.values
         self.values.update(
@@ -217,10 +193,14 @@ class _Call:
 
 
 def _register(kind: str, call: Any, arguments: str, n_results: int) -> None:
-    operands = "Tensor terms, Tensor rules, Tensor root, Tensor? spans, Tensor? mask"
-    name, results = kind + call.__name__, ", ".join(["Tensor"] * n_results)
-    _library.define(f"{name}({operands}, Tensor? sparse, Tensor plan, {arguments}) -> ({results})")
-    _library.impl(name, lambda *given: call(kind, Operands(*given[:7]), *given[7:]), "CPU")
+    operands = ", ".join(f"Tensor? {name}" for name in Operands._fields)
+    name, results, count = (
+        kind + call.__name__,
+        ", ".join(["Tensor"] * n_results),
+        len(Operands._fields),
+    )
+    _library.define(f"{name}({operands}, {arguments}) -> ({results})")
+    _library.impl(name, lambda *given: call(kind, Operands(*given[:count]), *given[count:]), "CPU")
 
 
 _library = torch.library.Library("grammar_torch", "FRAGMENT")
