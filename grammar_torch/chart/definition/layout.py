@@ -71,8 +71,7 @@ class Layout(NamedTuple):
     def _at_cells(self, chart: Tensor) -> Tensor:
         """Return `chart[places]` through `index_select`, whose backward is many times faster."""
         assert self.schedule.places is not None
-        (sentence, start, end), n_fenceposts = self.schedule.places, chart.shape[1]
-        rows = (sentence * n_fenceposts + start) * n_fenceposts + end
+        rows = self.schedule.places.flat(chart.shape[1])
         return chart.flatten(0, 2).index_select(0, rows.flatten()).unflatten(0, rows.shape)
 
 

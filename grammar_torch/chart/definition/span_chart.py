@@ -118,5 +118,4 @@ def _rows_of_cells(schedule: Schedule) -> Tensor:
     if not schedule.is_full:
         return torch.arange(schedule.words.shape[0], schedule.rows, device=schedule.lengths.device)
     assert schedule.places is not None
-    (sentence, start, end), n_fenceposts = schedule.places, schedule.words.shape[1] + 1
-    return end.add(start, alpha=n_fenceposts).add(sentence, alpha=n_fenceposts**2)
+    return schedule.places.flat(schedule.words.shape[1] + 1)

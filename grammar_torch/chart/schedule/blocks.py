@@ -30,6 +30,11 @@ class Places(NamedTuple):
     start: Tensor
     end: Tensor
 
+    def flat(self, n_fenceposts: int) -> Tensor:
+        """Return one index for each cell, into a chart whose three axes are flattened."""
+        in_sentence = self.end.add(self.start, alpha=n_fenceposts)
+        return in_sentence.add(self.sentence, alpha=n_fenceposts**2)
+
 
 @dataclass(frozen=True)
 class Schedule:
