@@ -137,8 +137,8 @@ def make_plan(
         with_nodes: Whether to list the nodes, with the `GRAPH` kernel. The span kernel needs none.
     """
     lengths, costs = outline.lengths, [_SPLITS_PER_CELL * each.nodes + each.splits for each in work]
-    groups, first_groups = [], [0]
-    nodes = runs = max_words = max_nodes = max_runs = first = 0
+    groups, group_sizes, first_groups = [], [], [0]
+    nodes = runs = first = 0
     for end in _thread_ends(costs, threads):
         while first < end:
             last, words, group_nodes, group_runs = first, 0, 0, 0
@@ -149,9 +149,7 @@ def make_plan(
                 last += 1
             groups += [first, last, nodes, runs, 0, 0, 0]
             nodes, runs, first = nodes + group_nodes, runs + group_runs, last
-            max_words = max(max_words, words)
-            max_nodes = max(max_nodes, group_nodes)
-            max_runs = max(max_runs, group_runs)
+            group_sizes.append((words, group_nodes, group_runs))
         first_groups.append(len(groups) // jobs.GROUP_COLUMNS)
 
     counts = list(map(len, outline.brackets))
@@ -163,7 +161,8 @@ def make_plan(
     listed = (nodes * jobs.NODE_COLUMNS, runs) if with_nodes else (0, 0)
     tables = first_groups, groups, sentences, outline.tokens, brackets
     table_sizes = *(len(table) for table in tables), *listed
-    sizes = *table_sizes, outline.n_fenceposts, max(lengths), max_words, max_nodes, max_runs, 0
+    maxima = map(max, zip(*group_sizes, strict=True))
+    sizes = *table_sizes, outline.n_fenceposts, max(lengths), *maxima, 0
     head = [*sizes, *first_groups, *groups, *sentences]
     array = np.empty(len(Sizes._fields) + sum(table_sizes), np.int32)
     after_tokens = len(head) + len(outline.tokens)
@@ -179,7 +178,9 @@ def _thread_ends(costs: Sequence[int], threads: int) -> list[int]:
     ends: list[int] = []
     taken = 0
     for position, cost in enumerate(costs):
-        if taken and len(ends) < threads - 1 and taken + cost / 2 > left / (threads - len(ends)):
+        if len(ends) == threads - 1:
+            break
+        if taken and taken + cost / 2 > left / (threads - len(ends)):
             ends.append(position)
             left, taken = left - taken, 0
         taken += cost

@@ -81,10 +81,7 @@ def _span_score(job: SpanJob, sentence: Ints, i: int, j: int) -> float:
     if given(job.mask) and not job.mask[_span_index(job, sentence, i, j)]:
         return -math.inf
     labels = _label_scores(job, sentence, i, j)
-    score = labels[0] if job.symbols == 1 else log_sum(labels, job.symbols)
-    if score > job.upper_bounds[sentence[BATCH_INDEX]]:
-        job.upper_bounds[sentence[BATCH_INDEX]] = score
-    return score
+    return labels[0] if job.symbols == 1 else log_sum(labels, job.symbols)
 
 
 @kernel
@@ -92,11 +89,12 @@ def _fill_frame(job: SpanJob, sentence: Ints, frame: Ints) -> None:
     """Fill a frame's tables `inside` and `split_sums`. Its inner frames must be filled already."""
     count, children = frame[CHILDREN], job.children + frame[FIRST_CHILD] * CHILD_COLUMNS
     inside, sums = job.inside + frame[TABLE], job.split_sums + frame[TABLE]
-    row = count + FLOAT64_WIDTH
+    row, peak = count + FLOAT64_WIDTH, job.upper_bounds[sentence[BATCH_INDEX]]
     for a in range(count):
         start, inner = children[a * CHILD_COLUMNS + START], children[a * CHILD_COLUMNS + INNER]
         if inner < 0:
             inside[a] = _span_score(job, sentence, start, start + 1)
+            peak = max(peak, inside[a])
         else:
             inside[a] = job.inside[job.frames[(inner + 1) * FRAME_COLUMNS + TABLE] - 1]
     store(inside + count, -math.inf)
@@ -119,9 +117,11 @@ def _fill_frame(job: SpanJob, sentence: Ints, frame: Ints) -> None:
                 current_sums[a] += math.log(current[a])
             i = children[a * CHILD_COLUMNS + START]
             j = children[(a + splits + 1) * CHILD_COLUMNS + START]
-            current[a] = current_sums[a] + _span_score(job, sentence, i, j)
+            score = _span_score(job, sentence, i, j)
+            current[a], peak = current_sums[a] + score, max(peak, score)
         store(current + runs, -math.inf)
     inside[count * row] = inside[(count - 1) * row]
+    job.upper_bounds[sentence[BATCH_INDEX]] = peak
 
 
 @kernel
