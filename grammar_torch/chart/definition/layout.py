@@ -85,7 +85,7 @@ class CorpusLayout(NamedTuple):
     def of(cls, forest: CorpusForest, symbols: int, device: torch.device) -> "CorpusLayout":
         if forest.scheduled:
             return cls(*forest.scheduled)
-        token_ids = [ids.tolist() for ids in forest.token_ids]
+        token_ids = [ids.tolist() for ids in forest.tokens.split(forest.host_lengths)]
         if not forest.shares_subtrees:
             tokens, lengths = pad_tokens(token_ids, -1, device)
             return cls(full_schedule(lengths, tokens.shape[1]), tokens)

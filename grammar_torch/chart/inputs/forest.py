@@ -85,7 +85,7 @@ class Forest:
         return found
 
     def select(self, weights: Weights, sentences: Tensor) -> tuple["Forest", Weights]:
-        """Return the forest and the weights of the sentences at the indices `sentences`."""
+        """Return the forest and weights of the sentences at the ascending indices `sentences`."""
         chosen, (terms, rules, root, spans) = sentences.tolist(), weights
         lengths, brackets = _take(self.host_lengths, chosen), _take(self.brackets, chosen)
         mask, spans = (None if part is None else part[sentences] for part in (self.mask, spans))
@@ -115,10 +115,6 @@ class CorpusForest:
         tokens = torch.from_numpy(np.fromiter(chain.from_iterable(token_ids), np.int32))
         return cls(list(map(len, token_ids)), tokens, brackets, shares_subtrees)
 
-    @cached_property
-    def token_ids(self) -> Sequence[Tensor]:
-        return self.tokens.split(self.host_lengths)
-
     @property
     def lengths(self) -> Tensor:
         return self.tokens.new_tensor(self.host_lengths)
@@ -131,9 +127,11 @@ class CorpusForest:
         return torch.segment_reduce(by_token, "sum", lengths=self.lengths).to(values.device)
 
     def select(self, weights: Weights, sentences: Tensor) -> tuple["CorpusForest", Weights]:
-        chosen = sentences.tolist()
-        token_ids = [ids.tolist() for ids in _take(self.token_ids, chosen)]
-        return self.of(token_ids, _take(self.brackets, chosen), self.shares_subtrees), weights
+        chosen, is_kept = sentences.tolist(), np.zeros(len(self.host_lengths), bool)
+        is_kept[chosen] = True
+        tokens = torch.from_numpy(self.tokens.numpy()[is_kept.repeat(self.host_lengths)])
+        lengths, brackets = _take(self.host_lengths, chosen), _take(self.brackets, chosen)
+        return CorpusForest(lengths, tokens, brackets, self.shares_subtrees), weights
 
 
 AnyForest = Forest | CorpusForest
