@@ -29,6 +29,8 @@ def _probe_is_refused() -> bool:
 
 #: Return whether a `torch.func` transform is running, whose tensors may be wrappers with no values.
 is_transforming = getattr(torch._C, "_are_functorch_transforms_active", _probe_is_refused)
+#: Before torch 2.7 an export shows only as `is_compiling`, which `eager` makes false otherwise.
+is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
 _threshold_backward = getattr(torch.ops.aten, "threshold_backward", None)
 
 

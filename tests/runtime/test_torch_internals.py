@@ -16,6 +16,7 @@ BOUND_AT_IMPORT = {
     "transforms": lambda patch: patch.delattr(torch._C, "_are_functorch_transforms_active"),
     "frames": lambda patch: patch.delattr(torch._C._dynamo.eval_frame, "set_eval_frame"),
     "dynamo": lambda patch: patch.delattr(torch._C, "_dynamo"),
+    "exporting": lambda patch: patch.delattr(torch.compiler, "is_exporting"),
     "pytree": lambda patch: patch.delattr(_pytree, "register_pytree_node"),
     "threshold": lambda patch: patch.setattr(torch.ops, "aten", SimpleNamespace()),
 }

@@ -16,7 +16,7 @@ from grammar_torch.chart.inputs.gradients import probe, pull_back, recording
 from grammar_torch.runtime.eager import Function, eager
 from grammar_torch.runtime.nesting import map_tensors, tensors_in, with_tensors
 from grammar_torch.runtime.synchronisation import without_sync
-from grammar_torch.runtime.torch_internals import is_transforming
+from grammar_torch.runtime.torch_internals import is_exporting, is_transforming
 
 Flat = Callable[..., tuple[Tensor, ...]]
 
@@ -45,7 +45,7 @@ def opaque(function: Function, *, random: bool = False) -> Function:
 
     @functools.wraps(function)
     def plain(*arguments: Any, **options: Any) -> Any:
-        if torch.compiler.is_exporting():
+        if is_exporting():
             return _exported(function, arguments, options)
         return (transformed if is_transforming() else function)(*arguments, **options)
 
