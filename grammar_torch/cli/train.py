@@ -16,6 +16,7 @@ from grammar_torch.display.metrics import summary
 from grammar_torch.errors import ConfigError
 from grammar_torch.training.fields import required_type
 from grammar_torch.training.settings import Settings
+from grammar_torch.training.user_code import CODE_SETTINGS
 
 logger = logging.getLogger(__name__)
 
@@ -55,7 +56,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     given = {name: arguments[name] for name in Settings.__dataclass_fields__ if name in arguments}
     if "teacher" in given:
-        given["teacher"] = [*map(_teacher, given["teacher"])]
+        given["teacher"] = [_text_or_json("teacher", each) for each in given["teacher"]]
+    given |= {name: _text_or_json(name, given[name]) for name in CODE_SETTINGS if name in given}
     with warnings.catch_warnings(action="ignore"):  # The run itself gives them.
         settings = Settings.create(arguments.config, **given)  # A mistake need not wait for torch.
     if settings.progress and os.environ.get("RANK", "0") == "0":
@@ -79,11 +81,11 @@ def run(arguments: Namespace) -> None:
         print(summary(training.result))
 
 
-def _teacher(flag: str) -> Any:
+def _text_or_json(name: str, flag: str) -> Any:
     try:
         return json.loads(flag) if flag.lstrip().startswith("{") else flag
     except ValueError as error:
-        raise ConfigError(f"--teacher {flag} is not valid JSON ({error}). Mend it.") from None
+        raise ConfigError(f"--{name} {flag} is not valid JSON ({error}). Mend it.") from None
 
 
 def _flag_options(field: Field[Any]) -> dict[str, Any]:
@@ -99,7 +101,7 @@ def _flag_options(field: Field[Any]) -> dict[str, Any]:
         return shown | {"action": "append", "metavar": "FILE"}
     if field.name == "teacher":
         return shown | {"action": "append", "metavar": "TEACHER"}
-    if kind is str:
+    if kind is str or field.name in CODE_SETTINGS:
         return shown
     if kind in (int, float):
         return shown | {"type": field.type, "metavar": "N" if kind is int else "X"}

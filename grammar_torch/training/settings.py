@@ -13,9 +13,10 @@ from grammar_torch.errors import ConfigError
 from grammar_torch.files.storage import PathLike, atomic_path
 from grammar_torch.training.config_file import read_config
 from grammar_torch.training.fields import check_fields, refuse_unknown, setting
+from grammar_torch.training.user_code import as_plain_data, check_code, is_import_path
 
 Method = Literal["em", "stepwise", "gradient"]
-Objective = Literal["likelihood", "conditional"]
+OBJECTIVES = ("likelihood", "conditional")
 Decoder = Literal["viterbi", "mbr"]
 Precision = Literal["32-true", "64-true", "bf16-mixed", "16-mixed", "32", "64"]
 
@@ -40,11 +41,12 @@ class Stage:
         "how to update the rules "
         "(default: em for a table of rules under the likelihood, else gradient)",
     )
-    objective: Objective = setting(
+    objective: Any = setting(
         "likelihood",
-        "learn to predict the bracketed text, or only the brackets given the text, "
-        "which needs the gradient method",
+        "likelihood predicts the bracketed text; conditional predicts only the brackets given "
+        "the text; module.name is a function of your own. The last two take gradients",
     )
+    module: Any = setting(None, "your own subclass of a training module, as module.name")
     iterations: int | None = setting(
         None, "most passes over the corpus (default: 150 for em, else 10)", least=0
     )
@@ -65,6 +67,10 @@ class Stage:
     displace_brackets: float = setting(0.0, "share of brackets to misplace", least=0, most=1)
     bracket_penalty: float | None = setting(
         None, "make brackets soft: crossing one costs this many nats", least=0
+    )
+    labelled: bool = setting(False, "let a bracket's label say which symbols its span may have")
+    label_symbols: dict[str, Any] = setting(
+        {}, "the symbols that each label names, as {label: [symbol, ...]}; implies labelled"
     )
     focus: float = setting(3.0, "nats that a phrase costs if the teacher rules it out", least=0)
     annotation: Literal["auto", "full", "partial"] = setting(
@@ -87,6 +93,9 @@ class Stage:
     curriculum_step: int = setting(1, "growth of that limit with each pass", least=1)
 
     pseudo_count: float = setting(0.0, "added to each rule's expected count", least=0)
+    variational: bool = setting(
+        False, "use variational Bayes, with pseudo_count as the Dirichlet prior's concentration"
+    )
     floor: float = setting(1e-12, "least probability of a rule under EM", least=0, most=0.01)
     step_decay: float = setting(
         0.6, "stepwise EM gives update k the weight (k + 2) ** -step_decay", least=0.5, most=1
@@ -105,6 +114,11 @@ class Stage:
         (0.75, 0.999), "the decay rates of Adam's two moments", least=0, most=0.999999
     )
     clip: float = setting(3.0, "largest norm of a gradient; 0 does not clip", least=0)
+    optimizer: Any = setting(
+        None, "an optimiser, as module.name or {class_path, init_args} (default: Adam)"
+    )
+    scheduler: Any = setting(None, "a scheduler of the learning rate, in the same forms")
+    scheduler_interval: Literal["pass", "update"] = setting("pass", "how often the scheduler steps")
 
     report_every: int | None = setting(
         None, "passes between reports of H(W) and validation (default: 15 for em, else 1)", least=1
@@ -118,12 +132,21 @@ class Stage:
     patience: int | None = setting(
         None, "stop after this many validations without a gain, and keep the best", least=1
     )
-    monitor: Literal["valid_loss", "valid_accuracy"] = setting(
+    monitor: Literal["valid_loss", "valid_accuracy", "valid_sentence_f1"] = setting(
         "valid_loss", "the figure that patience watches"
     )
 
     def __post_init__(self) -> None:
         check_fields(self)
+        is_own = callable(self.objective) or is_import_path(self.objective)
+        if not (is_own or self.objective in OBJECTIVES):
+            raise ConfigError(
+                f"objective must be one of {', '.join(OBJECTIVES)}, or a function as "
+                f"module.name, not {self.objective!r}."
+            )
+        check_code("module", self.module)
+        check_code("optimizer", self.optimizer, takes_arguments=True)
+        check_code("scheduler", self.scheduler, takes_arguments=True)
         if self.max_length is not None and self.max_length < self.min_length:
             raise ConfigError(
                 f"max_length {self.max_length} is below min_length {self.min_length}. Raise it."
@@ -180,7 +203,7 @@ class Settings(Stage):
     )
     max_vocabulary: int | None = setting(None, "keep only the commonest terminals", least=1)
 
-    grammar: str = setting("table", "the kind of grammar")
+    grammar: Any = setting("table", "the kind of grammar, or your own class as module.name")
     nonterminals: int | None = setting(None, "number of symbols (default: 15 for a table)", least=1)
     sizes: dict[str, Any] = setting({}, "the other sizes of that kind, as {name: value}")
     encoder: str | None = setting(
@@ -246,6 +269,11 @@ class Settings(Stage):
         if type(self.column) is int:  # YAML reads `column: 2` as a number.
             object.__setattr__(self, "column", str(self.column))
         super().__post_init__()
+        if not isinstance(self.grammar, str | type):
+            raise ConfigError(
+                f"grammar must be a kind or a class, not a {type(self.grammar).__name__}. To "
+                "train a grammar that you have made, give it as init."
+            )
         teachers = (os.fspath(t) if isinstance(t, os.PathLike) else t for t in self.teacher)
         object.__setattr__(self, "teacher", tuple(teachers))
         if any(each is None or each == "" for each in self.teacher):
@@ -346,14 +374,11 @@ class Settings(Stage):
 
     def as_dict(self) -> dict[str, Any]:
         """Return the settings as plain data, omitting loggers, callbacks and teacher objects."""
-        plain = {
-            name: list(value) if isinstance(value, tuple) else value
-            for name, value in vars(self).items()
-        }
+        plain = dict(vars(self))
         for name in ("loggers", "callbacks", "teacher"):
             plain[name] = [each for each in plain[name] if isinstance(each, dict | str)]
         run_first = sorted(plain, key=lambda name: name in Stage.__dataclass_fields__)
-        return {name: plain[name] for name in run_first}
+        return {name: as_plain_data(plain[name]) for name in run_first}
 
     def save(self, path: PathLike) -> None:
         """Write the settings to `path` as YAML, which `create` reads back."""

@@ -2,7 +2,6 @@
 
 import copy
 import glob
-import hashlib
 import os
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
@@ -22,24 +21,24 @@ from grammar_torch.grammar import (
     TextPrior,
     load_grammar,
 )
+from grammar_torch.grammar.file_format.writing import describe
 from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
 from grammar_torch.runtime.devices import Device, placed
 from grammar_torch.training.data.datamodule import CorpusDataModule, ReportingDataModule
 from grammar_torch.training.data.selection import build_vocabulary, select
 from grammar_torch.training.data.teaching import Teacher, checked_teacher, read_teacher
+from grammar_torch.training.modules.base import GrammarModule
+from grammar_torch.training.modules.em import EMModule, StepwiseEMModule
+from grammar_torch.training.modules.gradient import GradientModule
 from grammar_torch.training.restarts.starts import random_grammar
 from grammar_torch.training.runs.preflight import refuse_very_long
 from grammar_torch.training.settings import PRIOR, READER_SETTINGS, Settings, Stage
 
 Source = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
 
-# These settings may change on resuming, since they do not invalidate the training done so far.
-_MAY_CHANGE_ON_RESUME = {
-    *("iterations", "time_limit", "report_every", "report_spans", "stages"),
-    *("corpus", "valid", "init", "terminals"),
-    *("accelerator", "device", "devices", "kernels"),
-    *("loggers", "callbacks", "checkpoint_seconds", "progress"),
-    *READER_SETTINGS,
+#: The LightningModule of each method. A stage reads the trained grammar from `module.grammar`.
+MODULES: dict[str, type[GrammarModule]] = {
+    module.method: module for module in (EMModule, StepwiseEMModule, GradientModule)
 }
 
 
@@ -151,28 +150,24 @@ class RunInputs:
             **{name: getattr(stage, name) for name in CorpusDataModule.settings_used},
         )
 
+    def module(self, stage: Stage, grammar: Grammar) -> GrammarModule:
+        """Return the LightningModule that trains `grammar` in `stage`."""
+        kind = MODULES[str(stage.method)]
+        if self.settings.precision.startswith("64"):
+            grammar = grammar.double()
+        return kind(grammar, **{name: getattr(stage, name) for name in kind.settings_used})
+
+    def require_saveable(self) -> None:
+        """Raise now, and not after training, if the grammar cannot be saved."""
+        if self.init:
+            describe(self.init)
+
     def refuse_very_long(self) -> None:
         """Raise LimitError if any stage would train on a sentence that is too long to parse."""
         if max(map(len, self.corpus)) > DEFAULT_MAX_LENGTH:
             for stage in self.stages:
                 chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
                 refuse_very_long(chosen, self.preprocessing, stage, self._has_teacher(stage))
-
-    def fingerprint(self) -> dict[str, str]:
-        """Return the corpus's hash and the settings that must match on resuming, by name."""
-        digest = hashlib.sha256()
-        for sentence in self.corpus:
-            edges = [edge for bracket in sentence.brackets for edge in bracket[:2]]
-            digest.update(repr((sentence.tokens(self.preprocessing.terminals), edges)).encode())
-        values = {"the corpus": digest.hexdigest()[:12]}
-        for name, value in vars(self.settings).items():
-            if name not in _MAY_CHANGE_ON_RESUME and name not in Stage.__dataclass_fields__:
-                values[name] = repr(value)
-        for number, stage in enumerate(self.stages, start=1):
-            for name, value in vars(stage).items():
-                if name not in _MAY_CHANGE_ON_RESUME:
-                    values[f"{name} of stage {number}"] = repr(value)
-        return values
 
     @property
     def _has_prior(self) -> bool:

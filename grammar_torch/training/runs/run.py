@@ -19,15 +19,12 @@ from grammar_torch.errors import (
 )
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import Grammar, load_grammar
-from grammar_torch.grammar.file_format.writing import describe
 from grammar_torch.training.launch.processes import Processes, run_distributed
 from grammar_torch.training.launch.trainers import TrainerFactory, quietly
-from grammar_torch.training.modules.base import GrammarModule
-from grammar_torch.training.modules.em import EMModule, StepwiseEMModule
-from grammar_torch.training.modules.gradient import GradientModule
 from grammar_torch.training.restarts.restart import Restart
 from grammar_torch.training.restarts.starts import count_starts
-from grammar_torch.training.runs import messages
+from grammar_torch.training.runs import identity, messages
+from grammar_torch.training.runs.announcement import announce
 from grammar_torch.training.runs.checkpoint import read_checkpoint
 from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.inputs import RunInputs, Source
@@ -35,15 +32,11 @@ from grammar_torch.training.runs.journal import Journal
 from grammar_torch.training.runs.messages import plural
 from grammar_torch.training.runs.preflight import check_starts_fit, check_steps_fit
 from grammar_torch.training.runs.stage_run import StageRun
-from grammar_torch.training.settings import Settings, Stage
+from grammar_torch.training.settings import Settings
 
 logger = logging.getLogger(__name__)
 
 _CORPORA = ("corpus", "valid")
-#: The LightningModule of each method. A stage reads the trained grammar from `module.grammar`.
-MODULES: dict[str, type[GrammarModule]] = {
-    module.method: module for module in (EMModule, StepwiseEMModule, GradientModule)
-}
 
 
 def induce(
@@ -121,8 +114,8 @@ class Run:
         self.settings = self.inputs.settings
         if not (self.folder and resume and self.folder.checkpoint.exists()):
             self.inputs.refuse_very_long()
-        if self.folder and self.inputs.init:
-            describe(self.inputs.init)  # Fail before training if the grammar cannot be saved.
+        if self.folder:
+            self.inputs.require_saveable()
         self.teacher_runs = {
             number: self._teacher_run(number, own)
             for number, own in self.settings.teachers_to_train().items()
@@ -143,7 +136,7 @@ class Run:
 
     def _fit(self, processes: Processes) -> Grammar:
         self.processes = processes
-        processes.require_same(self.inputs.fingerprint)
+        processes.require_same(partial(identity.fingerprint, self.inputs))
         self._train_teachers()
         root = self.folder.path if self.folder else None
         trainers = TrainerFactory(self.settings, processes, root)
@@ -195,7 +188,7 @@ class Run:
         restart = stored["candidates"][0]["restart"] if stored else 0
         folder = self.folder if self.processes.is_rank_zero else None
         self.history = folder.read_rows(stored["rows"]) if folder and stored else History()
-        fingerprint = self.inputs.fingerprint() if folder else {}
+        fingerprint = identity.fingerprint(self.inputs) if folder else {}
         journal = Journal(folder, self.history, fingerprint, self.settings.checkpoint_seconds)
         for number in range(stored["stage"] if stored else 1, len(stages) + 1):
             stage_run = self._prepare(number, previous, restart, stored, trainers, journal)
@@ -204,7 +197,7 @@ class Run:
                     partial(self._begin_files, stage_run, number if stored else 0)
                 )
             self._current_stage, stored = stage_run, None
-            self._log_stage(stage_run)
+            announce(stage_run, self.inputs)
             stage_run.train()
             self.result = stage_run.final_row() or {}
             winner = stage_run.tournament.leader()
@@ -248,7 +241,7 @@ class Run:
             lambda: check_starts_fit(template, count, len(merged), stage, self.settings, saved)
         )
         starts = {at: inputs.start(at) if at and previous is None else template for at in numbers}
-        restarts = [Restart(at, self._module(stage, start)) for at, start in starts.items()]
+        restarts = [Restart(at, inputs.module(stage, start)) for at, start in starts.items()]
         if stage.method == "gradient":
             loader, trainer = data.loader_for(restarts[0].module), trainers.create(1, [])
             sizes = loader, len(template.symbols), stage, self.settings, trainer
@@ -263,32 +256,6 @@ class Run:
                 ) from error
         return stage_run
 
-    def _log_stage(self, stage_run: StageRun) -> None:
-        inputs, stage, tournament = self.inputs, stage_run.stage, stage_run.tournament
-        examples, symbols = stage_run.data.examples, len(tournament.current.grammar.symbols)
-        tokens = sum(len(example.token_ids) for example in examples)
-        logger.info(
-            f"Stage {stage_run.number} of {len(inputs.stages)}: learning a grammar of "
-            f"{plural(symbols, 'symbol')} from {len(examples):,} of "
-            f"{plural(len(inputs.corpus), 'sentence')} ({tokens:,} "
-            f"{inputs.preprocessing.terminals}), by {messages.METHODS[str(stage.method)]}."
-        )
-        if inputs.has_encoder:
-            n_full = sum(example.is_full_tree for example in examples)
-            logger.info(messages.describe_annotation(n_full, len(examples)))
-        if inputs.prior:
-            logger.info(messages.describe_heads(inputs.prior.heads, self.settings.heads == "auto"))
-        if inputs.teachers and stage.focus:
-            logger.info(messages.describe_focus(len(inputs.teachers), stage.focus))
-        starts = tournament.n_initial, len(stage_run.merged)
-        logger.info(messages.describe_schedule(stage, *starts, tournament.trial_iterations))
-
-    def _module(self, stage: Stage, grammar: Grammar) -> GrammarModule:
-        kind = MODULES[str(stage.method)]
-        if self.settings.precision.startswith("64"):
-            grammar = grammar.double()
-        return kind(grammar, **{name: getattr(stage, name) for name in kind.settings_used})
-
     def _load_checkpoint(self) -> tuple[Any, Any]:
         """Return the checkpoint to resume and the previous stage's grammar. Each may be None."""
         if self.folder is None:
@@ -299,7 +266,7 @@ class Run:
             if self.resume:
                 logger.info(f"{self.folder.path} has no checkpoint, so the run starts afresh.")
             return None, None
-        wanted = self.inputs.fingerprint()
+        wanted = identity.fingerprint(self.inputs)
         for name, value in stored["identity"].items():
             if wanted.get(name) != value:
                 raise ConfigError(

@@ -14,7 +14,8 @@ from grammar_torch.training.restarts.collapse import CollapseCheck
 from grammar_torch.training.restarts.restart import Restart
 from grammar_torch.training.restarts.starts import merged_grammar
 from grammar_torch.training.restarts.tournament import Tournament
-from grammar_torch.training.runs.callbacks import Checkpoints, Clock, Recorder, Reseeder, Validation
+from grammar_torch.training.runs.callbacks import Clock, Recorder, Reseeder, Validation
+from grammar_torch.training.runs.checkpointing import Checkpoints
 from grammar_torch.training.runs.journal import Journal
 from grammar_torch.training.runs.progress_display import ProgressDisplay
 from grammar_torch.training.settings import Stage
