@@ -38,6 +38,8 @@ from .clustering import (
 from .corpus import (
     Bracket as Bracket,
     Corpus as Corpus,
+    PerSpan as PerSpan,
+    PerToken as PerToken,
     Preprocessing as Preprocessing,
     Sentence as Sentence,
     Vocabulary as Vocabulary,

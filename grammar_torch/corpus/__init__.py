@@ -2,6 +2,7 @@
 
 from grammar_torch.corpus.brackets import Bracket
 from grammar_torch.corpus.corpus import BracketMode, Corpus
+from grammar_torch.corpus.extras import PerSpan, PerToken
 from grammar_torch.corpus.formats import READERS, WRITERS
 from grammar_torch.corpus.io.byte_decoding import read_text
 from grammar_torch.corpus.io.reading import read_corpus
@@ -23,6 +24,8 @@ __all__ = [
     "BracketMode",
     "Corpus",
     "CorpusSummary",
+    "PerSpan",
+    "PerToken",
     "Preprocessing",
     "Sentence",
     "Span",

@@ -43,7 +43,7 @@ class Preprocessing:
         if self.drop_punctuation:
             sentence = keep_positions(sentence, self.kept(sentence))
         tokens = self.normalise(sentence.tokens(self.terminals))
-        return Sentence(tokens, None, sentence.brackets, sentence.source)
+        return Sentence(tokens, None, sentence.brackets, sentence.source, sentence.extras)
 
     def normalise(self, tokens: tuple[str, ...]) -> tuple[str, ...]:
         """Lower-case and fold digits, as far as asked."""

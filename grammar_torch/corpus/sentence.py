@@ -1,12 +1,13 @@
 """A sentence: its words, their tags where known, and its brackets."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
 from itertools import accumulate
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from grammar_torch.corpus import nltk_trees
 from grammar_torch.corpus.brackets import Bracket, first_crossing, in_preorder
+from grammar_torch.corpus.extras import NO_EXTRAS, checked_extras, kept_extras
 from grammar_torch.corpus.punctuation import is_punctuation
 from grammar_torch.corpus.tagsets import EMPTY_TAG
 
@@ -23,12 +24,26 @@ class Sentence:
 
     `brackets` are in preorder: by start, the wider first, a unary chain from the top down.
     One-word phrases are brackets; tags are not. `source` is the `file:line` that messages name.
+
+    `extras` maps names to whatever comes with the sentence. A value belongs to the whole sentence
+    unless it is a `PerToken` or a `PerSpan`. The mapping is copied, and cannot be changed.
+    Neither `source` nor `extras` takes part in comparing sentences.
     """
 
     words: tuple[str, ...]
     tags: tuple[str, ...] | None = None
     brackets: tuple[Bracket, ...] = ()
     source: str = field(default="", compare=False)
+    extras: Mapping[str, Any] = field(default=NO_EXTRAS, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.extras is not NO_EXTRAS:
+            extras = checked_extras(self.extras, len(self.words), self.source)
+            object.__setattr__(self, "extras", extras)
+
+    def __repr__(self) -> str:
+        names = [each.name for each in fields(self) if each.name != "extras" or self.extras]
+        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in names)})"
 
     def __len__(self) -> int:
         return len(self.words)
@@ -59,8 +74,21 @@ class Sentence:
         return sentence if keep_empty_elements else without_empty_elements(sentence)
 
 
+def _restore(sentence: Sentence, state: list[Any]) -> None:
+    """Unpickle. The state that release 0.2 wrote ends before the extras."""
+    for each, value in zip(fields(sentence), [*state, NO_EXTRAS], strict=False):
+        object.__setattr__(sentence, each.name, value)
+
+
+# Before Python 3.11.4, `dataclass` replaces a `__setstate__` that is written in the class.
+Sentence.__setstate__ = _restore  # type: ignore[attr-defined]
+
+
 def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
-    """The sentence of only the `kept` tokens. Brackets shrink, and go once they are empty."""
+    """The sentence of only the `kept` tokens, whose positions ascend.
+
+    Brackets shrink, and go once they are empty. Extras of tokens and spans move with them.
+    """
     if len(kept) == len(sentence):
         return sentence
     survives = set(kept)
@@ -71,6 +99,7 @@ def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
         sentence.tags and tuple(sentence.tags[position] for position in kept),
         in_preorder(bracket for bracket in brackets if bracket.start < bracket.end),
         sentence.source,
+        kept_extras(sentence.extras, kept, moved),
     )
 
 
