@@ -1,8 +1,8 @@
-"""Learning curves: cross-entropy and validation accuracy against the iteration."""
+"""Learning curves: the loss, its parts and validation accuracy against the iteration."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import groupby
+from itertools import chain, groupby
 from operator import itemgetter
 from pathlib import Path
 from typing import Any
@@ -11,18 +11,24 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from grammar_torch.display.metrics import (
+    ACCURACY_AXIS,
+    ENTROPY_AXIS,
     MERGING_COLUMNS,
     MERGING_FILE,
     METRICS_COLUMNS,
     METRICS_FILE,
+    PARTS_AXIS,
     History,
+    metrics_of,
     read_metrics,
 )
 from grammar_torch.files.own_files import has_header, spare_path
 from grammar_torch.files.storage import PathLike
-from grammar_torch.plots.canvas import label_steps, new_figure
+from grammar_torch.plots.canvas import label_steps, lettered, new_figure
 
 Row = Mapping[str, Any]
+
+_ORDER = (ENTROPY_AXIS, PARTS_AXIS, ACCURACY_AXIS)
 
 
 def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
@@ -36,31 +42,35 @@ def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
     stages: dict[int, dict[int, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in history:
         stages[int(row.get("stage", 1))][int(row["restart"])].append(row)
-    validated = any(
-        "valid_accuracy" in row
-        for stage in stages.values()
-        for rows in stage.values()
-        for row in rows
-    )
-    shape = (1 + validated, max(1, len(stages)))
+    winners = [
+        min(each.values(), key=lambda rows: rows[-1].get("loss", 0)) for each in stages.values()
+    ]
+    layouts = [_panels([*chain(*restarts.values())]) for restarts in stages.values()]
+    # The loss is on top. Any other quantity has one row of panels, across the stages.
+    below = sorted({axis for layout in layouts for axis in list(layout)[1:]}, key=_ORDER.index)
+    shape = (1 + len(below), max(1, len(stages)))
     figure = new_figure(1.5 + 5 * shape[1], 1 + 3 * shape[0])
     grid = figure.subplots(*shape, sharex="col", squeeze=False)
-    for column, (number, restarts) in zip(grid.T, stages.items(), strict=False):
-        best = min(restarts.values(), key=lambda rows: rows[-1].get("loss", 0))
+    for column, (number, restarts), best, layout in zip(
+        grid.T, stages.items(), winners, layouts, strict=False
+    ):
         others = [rows for rows in restarts.values() if rows is not best]
         if number == 1 and preludes:
             _draw_merging(column[0], preludes, restarts, best)
-        _draw_losses(column[0], best, others)
+        for at, rows in enumerate(others):
+            label = None if at else "other restarts"
+            column[0].plot(*_points(rows, "loss"), color="0.8", linewidth=0.7, label=label)
         if len(stages) > 1:
             column[0].set_title(f"stage {number}")
-        if validated:
-            for rows in others:
-                column[1].plot(*_points(rows, "valid_accuracy"), "s-", color="0.8", markersize=3)
-            column[1].plot(*_points(best, "valid_accuracy"), "s-", color="C2", markersize=3)
-            column[1].set_ylabel("validation bracketing accuracy (%)")
+        for at, (axis, curves) in enumerate(layout.items()):
+            axes = column[at and 1 + below.index(axis)]
+            for rows in others if axis == ACCURACY_AXIS else ():
+                for name, (_, _, style) in curves.items():
+                    axes.plot(*_points(rows, name), style, color="0.8", markersize=3)
+            _draw_panel(axes, axis, curves, best)
     for axes in grid[-1]:
         label_steps(axes, "iteration (passes over the corpus)")
-    return figure
+    return lettered(figure)
 
 
 def _draw_merging(
@@ -83,19 +93,25 @@ def _draw_merging(
         axes.axvspan(*edges, color=colour, linewidth=0, label=label, zorder=0)
 
 
-def _draw_losses(axes: Axes, best: list[Row], others: list[list[Row]]) -> None:
-    for number, rows in enumerate(others):
-        label = None if number else "other restarts"
-        axes.plot(*_points(rows, "loss"), color="0.8", linewidth=0.7, label=label)
-    generative = "cross_entropy" in best[-1]
-    for name, metric in METRICS_COLUMNS.items():
-        iterations, values = _points(best, name)
-        if values and metric.curve and metric.conditional != generative:
-            label, colour, style = metric.curve
-            style = style if len(values) > 1 else "o"
+def _panels(rows: list[Row]) -> dict[str, dict[str, tuple[str, ...]]]:
+    """Return the curves of `rows` by axis and then by column. The first axis is the loss's."""
+    panels: dict[str, dict[str, tuple[str, ...]]] = defaultdict(dict)
+    for name, metric in metrics_of(rows).items():
+        panels[metric.axis][name] = metric.curve
+    return panels
+
+
+def _draw_panel(axes: Axes, axis: str, curves: dict[str, tuple[str, ...]], rows: list[Row]) -> None:
+    for name, (label, colour, style) in curves.items():
+        iterations, values = _points(rows, name)
+        style = style if len(values) > 1 else "o"
+        # A legend would leave out a name that starts with "_", and take "$" for mathematics.
+        label = " " * label.startswith("_") + label.replace("$", r"\$")
+        if values:
             axes.plot(iterations, values, style, color=colour, markersize=3, label=label)
-    axes.set_ylabel(f"{'cross-entropy' if generative else 'conditional loss'} (bits per token)")
-    axes.legend(frameon=False)
+    axes.set_ylabel(axis)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(frameon=False)
 
 
 def _points(rows: list[Row], name: str) -> tuple[list[float], list[float]]:

@@ -25,3 +25,16 @@ def test_another_file_is_refused(tmp_path):
     (tmp_path / "other.csv").write_text("a,b\n1,2\n")
     with pytest.raises(GrammarTorchError, match="not a run's metrics"):
         plot_curves(tmp_path / "other.csv")
+
+
+def test_an_own_loss_its_parts_and_the_cross_entropy_have_an_axis_each():
+    row = {"restart": 0, "iteration": 1, "loss": 9, "cross_entropy": 3, "valid_sentence_f1": 40}
+    figure = plot_curves([row | {"_a $x^$": 7, "valid_b": 2}])
+    figure.draw_without_rendering()
+    assert {a.get_ylabel(): [line.get_ydata()[0] for line in a.lines] for a in figure.axes} == {
+        "loss": [9],
+        "cross-entropy (bits per token)": [3],
+        "parts of the loss (mean per sentence)": [7, 2],
+        "validation brackets (%)": [40],
+    }
+    assert len(figure.axes[2].get_legend().texts) == 2

@@ -1,7 +1,8 @@
 """The output folder of a run: its configuration, metrics, checkpoint, curves and grammar."""
 
 import logging
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
+from itertools import chain
 from pathlib import Path
 
 import yaml
@@ -13,7 +14,7 @@ from grammar_torch.display.metrics import (
     METRICS_FILE,
     History,
     Row,
-    csv_line,
+    csv_text,
     read_metrics,
 )
 from grammar_torch.errors import ConfigError
@@ -44,6 +45,7 @@ class RunFolder:
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path)
+        self._columns: list[str] = []  # The header of the metrics, once they are written.
         self.checkpoint = self.path / "checkpoint.safetensors"
         self.grammar = self.path / "grammar.safetensors"
         self.metrics = own_path(self.path / METRICS_FILE, _is_metrics)
@@ -134,15 +136,20 @@ class RunFolder:
             self.begin(settings, History(), 0, lambda: write_checkpoint(self.checkpoint, {}))
 
     def write_rows(self, rows: Sequence[Row]) -> None:
-        _write(self.metrics, METRICS_COLUMNS, rows)
+        self._columns = list(dict.fromkeys(chain(METRICS_COLUMNS, *rows)))
+        _write(self.metrics, self._columns, rows)
 
     def write_merging(self, rows: Sequence[Row]) -> None:
         _write(self.merging, MERGING_COLUMNS, rows)
 
-    def add_row(self, row: Row) -> None:
+    def add_row(self, rows: Sequence[Row]) -> None:
+        """Append the last of `rows` to the metrics, or write them all if it needs a new column."""
+        if not rows[-1].keys() <= set(self._columns):
+            self.write_rows(rows)
+            return
         try:
             with self.metrics.open("a") as file:
-                file.write(csv_line(METRICS_COLUMNS, row))
+                file.write(csv_text(self._columns, rows[-1:]))
         except OSError as error:
             raise write_error(self.metrics, error) from error
 
@@ -198,10 +205,9 @@ def _holds_every_setting(path: Path) -> bool:
     return isinstance(stored, dict) and stored.keys() >= _SAVED_CONFIG_KEYS
 
 
-def _write(path: Path, columns: Collection[str], rows: Sequence[Row]) -> None:
+def _write(path: Path, columns: Sequence[str], rows: Sequence[Row]) -> None:
     with atomic_path(path) as scratch:
-        lines = "".join(csv_line(columns, row) for row in rows)
-        scratch.write_text(",".join(columns) + "\n" + lines)
+        scratch.write_bytes(csv_text(columns, rows, header=True).encode())
 
 
 def _read(path: Path, count: int | None) -> list[Row]:

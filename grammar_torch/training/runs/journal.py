@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from grammar_torch.display.metrics import History, Row
+from grammar_torch.display.metrics import OWN_OBJECTIVE, History, Row
 from grammar_torch.training.runs.checkpoint import write_checkpoint
 from grammar_torch.training.runs.folder import RunFolder
+from grammar_torch.training.settings import Stage
 
 CHECKPOINT_FRACTION = 0.02  # By default, checkpoints take at most this fraction of the time.
 MIN_CHECKPOINT_SECONDS = 1.0
@@ -23,20 +24,25 @@ class Journal:
         rows: The metrics so far, which are extended in place.
         fingerprint: Stored in each checkpoint, to verify on resuming that the run is the same.
         checkpoint_seconds: The interval between checkpoints. None adapts it to their cost.
+        stages: The run's stages, which say what the loss of a row is.
     """
 
     folder: RunFolder | None
     rows: History
     fingerprint: dict[str, Any]
     checkpoint_seconds: float | None
+    stages: Sequence[Stage]
 
     def __post_init__(self) -> None:
         self.next_checkpoint = -math.inf if self.folder else math.inf
 
     def add(self, row: Row) -> None:
+        stage = self.stages[int(row["stage"]) - 1]
+        if "cross_entropy" not in row and (stage.objective != "conditional" or stage.module):
+            row[OWN_OBJECTIVE] = 1
         self.rows.append(row)
         if self.folder:
-            self.folder.add_row(row)
+            self.folder.add_row(self.rows)
 
     def add_merging(self, restart: int, passes: Sequence[tuple[int, float]]) -> None:
         """Record the (symbols, loss) of each EM iteration that built the merged start `restart`."""

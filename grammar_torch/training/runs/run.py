@@ -189,7 +189,9 @@ class Run:
         folder = self.folder if self.processes.is_rank_zero else None
         self.history = folder.read_rows(stored["rows"]) if folder and stored else History()
         fingerprint = identity.fingerprint(self.inputs) if folder else {}
-        journal = Journal(folder, self.history, fingerprint, self.settings.checkpoint_seconds)
+        journal = Journal(
+            folder, self.history, fingerprint, self.settings.checkpoint_seconds, stages
+        )
         for number in range(stored["stage"] if stored else 1, len(stages) + 1):
             stage_run = self._prepare(number, previous, restart, stored, trainers, journal)
             if self._current_stage is None:

@@ -20,3 +20,11 @@ def test_metrics_with_a_row_of_too_many_cells_start_again(tmp_path):
     assert folder.read_rows(1) == [row]
     folder.metrics.write_text(folder.metrics.read_text().rstrip() + ",7\n")
     assert folder.read_rows(1) == []
+
+
+def test_a_column_may_have_any_name_and_first_occur_in_any_row(tmp_path):
+    folder, rows = RunFolder(tmp_path), []
+    for own in ({}, {'a, "b"': 1}, {}, {"c\rd": 2, "é\n": 3}, {'a, "b"': 4}):
+        rows.append({"restart": 0, "iteration": len(rows), "loss": 2.5} | own)
+        folder.add_row(rows)
+        assert RunFolder(tmp_path).read_rows(9) == rows
