@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import math
 import re
@@ -11,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import chain
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jsonargparse import ArgumentParser, Namespace
 
@@ -25,14 +24,28 @@ from grammar_torch.cli.grammar_options import (
     suited_to,
 )
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag, reading_keywords
+from grammar_torch.corpus.extras import listed_names
+from grammar_torch.corpus.formats.jsonl import json_line
 from grammar_torch.corpus.io.reading import stream_corpus
 from grammar_torch.display.tables import json_number
 from grammar_torch.errors import warn
 
 if TYPE_CHECKING:
+    from grammar_torch.corpus import Sentence
     from grammar_torch.grammar import Confidence, Grammar, Parse
 
 logger = logging.getLogger(__name__)
+
+
+class _Answer(NamedTuple):
+    """A sentence as it was read, and its parse, whose tags may be the grammar's own."""
+
+    sentence: Sentence
+    found: Confidence
+
+    @property
+    def doubt(self) -> float | None:
+        return self.found.doubt
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -56,7 +69,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_flag(
         parser,
         "--json",
-        "print one JSON object a sentence, with each bracket's posterior probability",
+        "print one JSON object a sentence, with its extras and each bracket's probability",
     )
     parser.add_argument(
         "--least-sure",
@@ -74,18 +87,20 @@ def run(arguments: Namespace) -> None:
 
     grammar = load_for_parsing(arguments)
     tally = _Tally()
-    parts: Iterable[list[Confidence]] = _parsed_parts(grammar, arguments, tally)
+    parts: Iterable[list[Any]] = _parsed_parts(grammar, arguments, tally)
     if arguments.least_sure is not None:
         parts = [least_sure(chain.from_iterable(parts), arguments.least_sure)]
     for part in filter(None, parts):
-        lines = (_as_json(c) if arguments.json else _as_text(c.parse, arguments) for c in part)
+        lines = (
+            _as_json(*a) if arguments.json else _as_text(a.found.parse, arguments) for a in part
+        )
         print("\n".join(lines), flush=True)
     tally.report(is_pruned="unpruned" in grammar.parts)
+    if tally.extras and not arguments.json:
+        logger.info("Only --json prints the extras: %s.", listed_names(tally.extras))
 
 
-def _parsed_parts(
-    grammar: Grammar, arguments: Namespace, tally: _Tally
-) -> Iterator[list[Confidence]]:
+def _parsed_parts(grammar: Grammar, arguments: Namespace, tally: _Tally) -> Iterator[list[_Answer]]:
     """The input's parses, as it arrives. Posteriors are found only where they will be used."""
     from grammar_torch.grammar import Confidence
 
@@ -109,7 +124,7 @@ def _parsed_parts(
             else:
                 found = [*map(Confidence, grammar.parse_all(part, **options))]
         tally.add([each.parse for each in found])
-        yield found
+        yield list(map(_Answer, part, found))
 
 
 def _as_text(parse: Parse, arguments: Namespace) -> str:
@@ -122,7 +137,7 @@ def _as_text(parse: Parse, arguments: Namespace) -> str:
     return "".join(f"{lead}{p:.10g}\t{tree}\n" for p, tree in ranked or [(-math.inf, str(parse))])
 
 
-def _as_json(found: Confidence) -> str:
+def _as_json(sentence: Sentence, found: Confidence) -> str:
     parse = found.parse
     score = parse.log_probability
     record = {
@@ -133,9 +148,11 @@ def _as_json(found: Confidence) -> str:
         "k_best": [{"tree": str(t), "log_probability": t.log_probability} for t in parse.k_best],
         "brackets": [bracket._asdict() for bracket in found.brackets],
         "doubt": found.doubt,
-        "source": parse.sentence.source,
+        "source": sentence.source,
+        "words": sentence.words,
+        "tags": sentence.tags,
     }
-    return json.dumps(record, ensure_ascii=False)
+    return json_line(record, sentence)
 
 
 class _Tally:
@@ -147,6 +164,7 @@ class _Tally:
         self._failures: Counter[str] = Counter()
         self._first_places: dict[str, str] = {}
         self._warned: set[str] = set()
+        self.extras: dict[str, None] = {}
 
     @contextmanager
     def warning_once(self) -> Iterator[None]:
@@ -164,6 +182,7 @@ class _Tally:
         self._sentences += len(parses)
         self._fallbacks.update(count_fallbacks(parses))
         for parse in parses:
+            self.extras.update(dict.fromkeys(parse.sentence.extras))
             if parse.failure:
                 self._failures[parse.failure] += 1
                 self._first_places.setdefault(parse.failure, parse.sentence.source)

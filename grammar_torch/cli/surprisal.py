@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import csv
-import json
+import logging
 import math
 import sys
 from collections.abc import Iterator
@@ -15,15 +15,19 @@ from jsonargparse import ArgumentParser, Namespace
 from grammar_torch.cli.grammar_options import add_device_option, add_grammar_argument, read_for
 from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag
 from grammar_torch.cli.outputs import add_overwrite_option, check_image, check_output
+from grammar_torch.corpus.extras import listed_names
+from grammar_torch.corpus.formats.jsonl import json_line
 from grammar_torch.display.tables import json_number
 from grammar_torch.errors import warn
 
 if TYPE_CHECKING:
-    from grammar_torch.corpus import Corpus
+    from grammar_torch.corpus import Corpus, Sentence
     from grammar_torch.grammar import Surprisal
 
 COLUMNS = "sentence position word terminal surprisal syntactic lexical status"
 END = "</s>"
+
+logger = logging.getLogger(__name__)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -64,13 +68,15 @@ def run(arguments: Namespace) -> None:
         max_length=arguments.max_length,
     )
     if arguments.json:
-        for sentence in sentences:
-            print(_as_json(sentence))
+        for sentence, given in zip(sentences, corpus, strict=True):
+            print(_as_json(sentence, given))
     else:
         table = csv.writer(sys.stdout, delimiter="\t", lineterminator="\n")
         table.writerow(COLUMNS.split())
         for number, sentence in enumerate(sentences, 1):
             table.writerows([number, *row] for row in _rows(sentence, arguments.end))
+        if names := dict.fromkeys(name for given in corpus for name in given.extras):
+            logger.info("Only --json prints the extras: %s.", listed_names(names))
     _warn_of_impossible(corpus, sentences)
     if arguments.plot:
         save_or_warn(lambda: plot_surprisal(sentences), Path(arguments.plot), dpi=150)
@@ -87,7 +93,7 @@ def _rows(sentence: Surprisal, with_end: bool) -> Iterator[list[object]]:
         yield [position, word, terminal, *numbers, status]
 
 
-def _as_json(sentence: Surprisal) -> str:
+def _as_json(sentence: Surprisal, given: Sentence) -> str:
     record = {
         "words": sentence.words,
         "surprisal": list(map(json_number, sentence.surprisal)),
@@ -97,7 +103,7 @@ def _as_json(sentence: Surprisal) -> str:
         "terminals": sentence.terminals,
         "status": sentence.status,
     }
-    return json.dumps(record, ensure_ascii=False)
+    return json_line(record, given)
 
 
 def _warn_of_impossible(corpus: Corpus, sentences: list[Surprisal]) -> None:

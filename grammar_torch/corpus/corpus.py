@@ -1,7 +1,7 @@
 """An immutable sequence of sentences, and the transforms that give a new one."""
 
 import random
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -56,11 +56,18 @@ class Corpus(Sequence[Sentence]):
         *,
         terminals: Terminals = "auto",
         allow_crossing: bool = False,
+        extras: Iterable[Mapping[str, Any] | None] | None = None,
     ) -> "Corpus":
-        """From each sentence's tokens, its `(i, j)` or `(i, j, label)` brackets, and its tags."""
+        """From each sentence's tokens, its `(i, j)` or `(i, j, label)` brackets, and its tags.
+
+        `extras` has one dict for each sentence.
+        """
+        if isinstance(extras, Mapping):
+            raise CorpusError("extras is one dict. Give a list with a dict for each sentence.")
         words = list(token_lists)
-        tag_lists = _one_each(tags, "tags", len(words))
-        bracket_lists = _one_each(brackets, "brackets", len(words))
+        tag_lists = _one_each(tags, "lists of tags", len(words))
+        bracket_lists = _one_each(brackets, "lists of brackets", len(words))
+        extra_dicts = _one_each(extras, "dicts of extras", len(words))
         sentences = []
         for at, tokens in enumerate(words):
             source = f"sentence {at + 1}"
@@ -74,6 +81,8 @@ class Corpus(Sequence[Sentence]):
                 raise CorpusError(f"{source}: {problem}.") from None
             if not sentences[-1].words:
                 raise CorpusError(f"{source} has no tokens. Leave it out.")
+            if extra_dicts[at] is not None:
+                sentences[-1] = replace(sentences[-1], extras=extra_dicts[at])
         return cls(sentences, terminals)
 
     @property
@@ -210,7 +219,7 @@ def _without_empty(sentences: list[Sentence]) -> list[Sentence]:
 def _one_each(values: Iterable[Any] | None, name: str, count: int) -> list[Any]:
     listed = [None] * count if values is None else list(values)
     if len(listed) != count:
-        raise CorpusError(f"{count} sentences have {len(listed)} lists of {name}. Give one each.")
+        raise CorpusError(f"{count} sentences have {len(listed)} {name}. Give one each.")
     return listed
 
 

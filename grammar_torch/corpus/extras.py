@@ -3,12 +3,16 @@
 Arrays and tensors are known by their `shape`, so that neither numpy nor torch is imported.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from itertools import count
 from numbers import Integral
 from reprlib import repr as brief
 from typing import Any, NoReturn
 
 from grammar_torch.errors import CorpusError
+
+KINDS = ("per_sentence", "per_token", "per_span")
+_NAMES_SHOWN = 12
 
 
 class _Positional:
@@ -60,10 +64,10 @@ class PerToken(_Positional):
         return iter(self.values)
 
     def _misfit(self, length: int) -> str | None:
-        if (count := _row_count(self.values)) is None:
+        if (rows := _row_count(self.values)) is None:
             return f"is {brief(self.values)}. Give a list, array or tensor with one value a token"
-        if count != length:
-            return f"has {count} values for {length} tokens. Give one value a token"
+        if rows != length:
+            return f"has {rows} values for {length} tokens. Give one value a token"
         return None
 
     def _keeping(self, kept: list[int], moved: Sequence[int]) -> "PerToken":
@@ -160,8 +164,8 @@ def checked_extras(extras: Mapping[str, Any] | None, length: int, source: str) -
     for name, value in extras.items():
         if not isinstance(name, str):
             raise CorpusError(f"{place}: an extra is named {brief(name)}. Name it with a string.")
-        if isinstance(value, _Positional) and (misfit := value._misfit(length)):
-            raise CorpusError(f"{place}: the extra {name!r} {misfit}.")
+        if problem := misfit(value, length):
+            raise CorpusError(f"{place}: the extra {name!r} {problem}.")
     return extras if isinstance(extras, Extras) else Extras(extras)
 
 
@@ -175,6 +179,31 @@ def kept_extras(
         name: value._keeping(list(kept), moved) if isinstance(value, _Positional) else value
         for name, value in extras.items()
     }
+
+
+def misfit(value: Any, length: int) -> str | None:
+    """Why an extra does not suit a sentence of `length` tokens, and the cure. None if it does."""
+    return value._misfit(length) if isinstance(value, _Positional) else None
+
+
+def kind_of(value: Any) -> str:
+    """Which of the `KINDS` an extra is."""
+    if isinstance(value, PerToken):
+        return "per_token"
+    return "per_span" if isinstance(value, PerSpan) else "per_sentence"
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    """`name`, or else the first of `name_2`, `name_3` and so on that is not `taken`."""
+    if name not in taken:
+        return name
+    return next(free for number in count(2) if (free := f"{name}_{number}") not in taken)
+
+
+def listed_names(names: Iterable[str]) -> str:
+    """The first names, quoted, for a message."""
+    quoted = list(map(repr, names))
+    return ", ".join(quoted[:_NAMES_SHOWN]) + (", …" if quoted[_NAMES_SHOWN:] else "")
 
 
 def _row_count(values: Any) -> int | None:

@@ -3,10 +3,11 @@
 import statistics
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from itertools import chain
 from typing import Any
 
+from grammar_torch.corpus.extras import KINDS, kind_of, listed_names
 from grammar_torch.corpus.sentence import Sentence, Terminals
 from grammar_torch.display.markup import html_text
 
@@ -18,6 +19,7 @@ class CorpusSummary:
     """`brackets` counts the distinct spans that are longer than a token and not a whole sentence.
 
     `bracketed_percent` compares that with binary trees, which have n - 2 such spans each.
+    `extras` counts the sentences that have each extra, as in `{"per_token": {"lemma": 12}}`.
     """
 
     format: str | None
@@ -35,6 +37,7 @@ class CorpusSummary:
     unbracketed_sentences: int
     commonest_terminals: dict[str, int]
     commonest_labels: dict[str, int]
+    extras: dict[str, dict[str, int]] = field(default_factory=dict)
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -62,7 +65,15 @@ class CorpusSummary:
             "unbracketed": f"{self.unbracketed_sentences:,} of the sentences",
             "commonest terminals": " ".join(self.commonest_terminals),
             "commonest labels": " ".join(self.commonest_labels) or "none",
+            **{f"extras {kind.replace('_', ' ')}": self._listed(kind) for kind in self.extras},
         }
+
+    def _listed(self, kind: str) -> str:
+        counts = self.extras[kind]
+        rarest = min(counts, key=counts.__getitem__)
+        if counts[rarest] == self.sentences:
+            return listed_names(counts)
+        return f"{listed_names(counts)} ({rarest!r} is in only {counts[rarest]:,} of the sentences)"
 
 
 def summarise(
@@ -73,6 +84,10 @@ def summarise(
     possible = [max(length - 2, 0) for length in lengths]
     tokens = Counter(chain.from_iterable(sentence.tokens(terminals) for sentence in sentences))
     labels = Counter(label for sentence in sentences for _, _, label in sentence.brackets if label)
+    extras: dict[str, Counter[str]] = {kind: Counter() for kind in KINDS}
+    for sentence in sentences:
+        for name, value in sentence.extras.items():
+            extras[kind_of(value)][name] += 1
     pairs = list(zip(present, possible, strict=True))
     return CorpusSummary(
         format=format,
@@ -90,4 +105,5 @@ def summarise(
         unbracketed_sentences=sum(has == 0 < needs for has, needs in pairs),
         commonest_terminals=dict(tokens.most_common(_LISTED)),
         commonest_labels=dict(labels.most_common(_LISTED)),
+        extras={kind: dict(counts) for kind, counts in extras.items() if counts},
     )

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 
-from grammar_torch import Bracket, PerSpan, PerToken, Preprocessing, Sentence
+from grammar_torch import Bracket, Corpus, PerSpan, PerToken, Preprocessing, Sentence
 from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.errors import CorpusError
 
@@ -118,3 +118,25 @@ def test_every_form_agrees_for_every_choice_of_tokens(kind):
         expected = {(i, j): [kept[i], kept[j - 1] + 1] for i, j in spans}
         assert found["mapping"].values == expected
         assert {span: list(map(int, found["dense"][span])) for span in expected} == expected
+
+
+def test_the_transforms_of_a_corpus_keep_extras():
+    corpus = Corpus.from_tokens([WORDS] * 2, [[(0, 2)]] * 2, extras=[EXTRAS] * 2)
+    results = [
+        *map(corpus.with_brackets, ["none", "left", "right"]),
+        corpus[1:] + corpus.sample(1),
+        corpus.filter_length(2).without_crossing(),
+        corpus.drop_brackets(1),
+        corpus.displace_brackets(1),
+        corpus.normalised(Preprocessing(lowercase=True), max_vocabulary=1),
+    ]
+    assert [sentence.extras for result in results for sentence in result] == [EXTRAS] * 16
+
+
+@pytest.mark.parametrize(
+    ("extras", "problem"),
+    [([{}, {}], "2 dicts of extras"), ({"a": 1}, "one dict"), ([EXTRAS], "sentence 1: .*'lemma'")],
+)
+def test_from_tokens_needs_fitting_extras_for_each_sentence(extras, problem):
+    with pytest.raises(CorpusError, match=problem):
+        Corpus.from_tokens([["a"]], extras=extras)

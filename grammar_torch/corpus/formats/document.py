@@ -78,6 +78,7 @@ class Document:
 
     A piece of a stream has `lines_before` it, of which `context` keeps enough to show the layout.
     `are_cells` says that each line is a table's cell, which neither wraps nor is a comment.
+    `row_extras` then holds the other cells of each row, by the row's place.
     """
 
     name: str
@@ -88,6 +89,7 @@ class Document:
     lines_before: int = 0
     context: list[str] = field(default_factory=list)
     are_cells: bool = False
+    row_extras: dict[str, dict[str, str]] = field(default_factory=dict)
     rejected: int = 0
 
     @property

@@ -1,33 +1,36 @@
-"""JSON Lines: one `{"words": [...], "tags": [...], "brackets": [[i, j, label], ...]}` a line."""
+"""JSON Lines: one `{"words": [...], "tags": [...], "brackets": [[i, j, label], ...]}` a line.
+
+The other keys of an object are the extras of its sentence.
+"""
 
 import json
+import re
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from grammar_torch.corpus.formats.document import Document
+from grammar_torch.corpus.formats.json_extras import extras_record, read_extras
 from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.validation import Malformed, checked_sentence
 
-_KEYS = {"words", "tokens", "tags", "brackets"}
-# JSON allows these raw, but many programs take them for line ends.
-_LINE_BREAKS = {ord(character): f"\\u{ord(character):04x}" for character in "\x85\u2028\u2029"}
+_KEYS = frozenset({"words", "tags", "brackets"})
+# A record with all of these keys was printed by `parse --json`. They describe that one parse.
+_PARSE_KEYS = frozenset(
+    {"tree", "log_probability", "failure", "fallback", "k_best", "doubt", "source"}
+)
+# Keys that may well be meant as the brackets or the tags, and so get a warning.
+_NEAR_MISSES = {
+    **dict.fromkeys(["bracket", "brackets", "spans"], "brackets"),
+    **dict.fromkeys(["tag", "tags", "pos", "pos_tags"], "tags"),
+}
+# Many programs take the first three for line ends, and UTF-8 cannot hold half a surrogate pair.
+_UNSAFE = re.compile("[\x85\u2028\u2029\ud800-\udfff]")
 
 
 def read_jsonl(document: Document) -> list[Sentence]:
-    unread: set[str] = set()
-
-    def parse(text: str, source: str) -> list[Sentence]:
-        record = _record(text)
-        for key in sorted(record.keys() - _KEYS - unread):
-            unread.add(key)
-            document.remarks.add(
-                "Ignored {} key(s) other than words, tags and brackets", f"{key!a} at {source}"
-            )
-        words = record["words" if "words" in record else "tokens"]
-        tags, brackets = record.get("tags"), record.get("brackets")
-        return [checked_sentence(words, tags, brackets, source, document.options.allow_crossing)]
-
-    lines = document.filled_lines()
-    return document.parse((b for b in lines if not b.text.lstrip().startswith(("#", "//"))), parse)
+    blocks = (b for b in document.filled_lines() if not b.text.lstrip().startswith(("#", "//")))
+    return document.parse(blocks, partial(_parse, document))
 
 
 def format_jsonl(sentence: Sentence) -> str:
@@ -35,8 +38,52 @@ def format_jsonl(sentence: Sentence) -> str:
     if sentence.tags is not None:
         record["tags"] = sentence.tags
     record["brackets"] = [b[:2] if b.label is None else b for b in sentence.brackets]
+    return json_line(record, sentence)
+
+
+def json_line(record: dict[str, Any], sentence: Sentence) -> str:
+    """One line of JSON with the keys of `record`, and then the extras of `sentence`."""
+    if sentence.extras:
+        taken = record.keys() | _KEYS
+        if sentence.extras.keys() >= _PARSE_KEYS:
+            taken |= _PARSE_KEYS
+        record = record | extras_record(sentence, taken)
     line = json.dumps(record, ensure_ascii=False)
-    return line if line.isascii() else line.translate(_LINE_BREAKS)
+    return line if line.isascii() else _UNSAFE.sub(lambda m: f"\\u{ord(m[0]):04x}", line)
+
+
+def _parse(document: Document, text: str, source: str) -> list[Sentence]:
+    record = _record(text)
+    words = record.pop("words" if "words" in record else "tokens")
+    tags, brackets = record.pop("tags", None), record.pop("brackets", None)
+    if record and record.keys() >= _PARSE_KEYS:
+        document.remark_on_file(
+            "Read the output of parse --json by its words, tags, brackets and extras, "
+            "and left out its other results"
+        )
+        record = {key: value for key, value in record.items() if key not in _PARSE_KEYS}
+        brackets = list(map(_bare_bracket, brackets)) if isinstance(brackets, list) else brackets
+    sentence = checked_sentence(words, tags, brackets, source, document.options.allow_crossing)
+    if not record:
+        return [sentence]
+    for key in record:
+        meant = _NEAR_MISSES.get(key.lower())
+        if meant and isinstance(record[key], list) and not getattr(sentence, meant):
+            kind = f"Read {key!a} as an extra. If it holds the {meant}, call it {meant!a}"
+            document.remark_on_file(kind)
+
+    def remark(kind: str, details: str) -> None:
+        document.remarks.add(kind, f"{source} ({details})")
+
+    return [replace(sentence, extras=read_extras(record, len(sentence), remark))]
+
+
+def _bare_bracket(bracket: Any) -> Any:
+    """A bracket as `parse --json` prints it, without its probability."""
+    match bracket:
+        case {"start": start, "end": end, "label": label}:
+            return start, end, label
+    return bracket
 
 
 def _record(text: str) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""CSV and TSV files, one of whose columns holds the text or the trees."""
+"""CSV and TSV files, one of whose columns holds the text or the trees. The others are extras."""
 
 import csv
 import re
@@ -6,14 +6,16 @@ import shlex
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, zip_longest
 from reprlib import repr as brief
 from typing import NamedTuple
 
 from grammar_torch.corpus import limits
+from grammar_torch.corpus.extras import free_name
 from grammar_torch.corpus.formats.blocks import balance
 from grammar_torch.corpus.formats.document import Document, ForeignFormat, share
 from grammar_torch.corpus.formats.tokens import split_lines
+from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.validation import Malformed
 
 _DELIMITERS = "\t,;|"
@@ -67,16 +69,24 @@ class Table(NamedTuple):
 
 
 class Column(NamedTuple):
-    """Where the chosen column is. The cells start at index `first` of the file's lines."""
+    """Where the chosen column is. The cells start at index `first` of the file's lines.
+
+    `header` is empty if the table has none.
+    """
 
     delimiter: str
     position: int
     width: int
     first: int
+    header: list[str]
 
     def cells(self, document: Document) -> Document:
-        """The document with each cell on the line where its row starts, and nothing else."""
+        """The document with each cell on the line where its row starts, and nothing else.
+
+        The other cells go in its `row_extras`.
+        """
         lines = [""] * len(document.lines)
+        others, row_extras = self._others(), {}
         first = max(self.first - document.lines_before, 0)
         for start, cells, _ in rows(document.lines, self.delimiter, first):
             if cells is None and self.width == 1:
@@ -92,9 +102,40 @@ class Column(NamedTuple):
                 [lines[start]] = split_lines(_BREAK.sub(" ", cells[self.position]))
                 if not lines[start]:
                     document.remark("Skipped {} row(s) whose cell is empty", start + 1)
+                elif others:
+                    cells += [""] * (self.width - len(cells))
+                    row_extras[document.place(start + 1)] = {
+                        name: cells[at] for at, name, is_named in others if is_named or cells[at]
+                    }
                 continue
             document.reject(Malformed(problem), start + 1)
-        return replace(document, lines=lines, are_cells=True)
+        return replace(document, lines=lines, are_cells=True, row_extras=row_extras)
+
+    def _others(self) -> list[tuple[int, str, bool]]:
+        """The position of each other column, a name of its own, and whether it has a heading."""
+        others, taken, seen = [], set(self.header), set()
+        for at, heading in zip_longest(range(self.width), self.header[: self.width]):
+            if at != self.position:
+                name = heading or f"column_{at + 1}"
+                if not heading or heading in seen:
+                    name = free_name(name, taken)
+                taken.add(name)
+                seen.add(heading)
+                others.append((at, name, bool(heading)))
+        return others
+
+
+def with_row_extras(document: Document, sentences: list[Sentence]) -> list[Sentence]:
+    """Give each sentence the other cells of the row that it came from."""
+    extended = []
+    for sentence in sentences:
+        extras = document.row_extras.get(sentence.source, {})
+        if own := sentence.extras:  # The cell held JSON.
+            taken = {*own, *extras}
+            renamed = {free_name(n, taken) if n in own else n: cell for n, cell in extras.items()}
+            extras = {**renamed, **own}
+        extended.append(replace(sentence, extras=extras))
+    return extended
 
 
 def rows(lines: list[str], delimiter: str, first: int = 0) -> Iterator[Row]:
@@ -156,7 +197,7 @@ def find_column(document: Document, name: str) -> Column | None:
                         f"{document.place(start + 1)}: {len(matches)} columns are called "
                         f"{name!r}. Give a number, as in --column {matches[0] + 1}."
                     )
-                found.append(Column(delimiter, matches[0], len(cells), start + 1))
+                found.append(Column(delimiter, matches[0], len(cells), start + 1, cells))
     if found and not (name.isdecimal() and table and name not in table.names):
         return max(found, key=lambda column: (column.width, -column.first))
     if name.isdecimal() and len(name) < 10:
@@ -165,7 +206,7 @@ def find_column(document: Document, name: str) -> Column | None:
         width = _usual_width([cells for _, cells in filled])
         header = next((at for at, cells in filled if table and cells == table.names), -1)
         if 1 <= int(name) <= width and (table or width > 1 or is_named_as_table(document)):
-            return Column(delimiter, int(name) - 1, width, header + 1)
+            return Column(delimiter, int(name) - 1, width, header + 1, table.names if table else [])
     if table:
         raise ForeignFormat(f"There is no column {brief(name)}. {table.refusal(document.name)}")
     return None

@@ -10,7 +10,7 @@ from grammar_torch.corpus.formats.square import made_round
 from grammar_torch.corpus.formats.tagged import ends_chunk_lines, has_chunk_lines
 
 _TREE_FORMATS = ("penn", "psd", "untagged", "discbracket")
-_PARAGRAPH_FORMATS = ("conll", "conllu", "conll2008", "conll2009", "corenlp", "ontonotes")
+PARAGRAPH_FORMATS = ("conll", "conllu", "conll2008", "conll2009", "corenlp", "ontonotes")
 _OPENS_TREE = re.compile(r"\s*(/\*|(\\Tree\s*)?[(\[]\s*([(\[.A-Z]|$))")
 _COLUMNS_HEADER = re.compile(r"\s*(#begin |-DOCSTART-|$)")
 
@@ -26,7 +26,7 @@ def n_complete_lines(document: Document, format: str) -> int:
     if format in ("bare", "square"):
         rounded = made_round(lines) if format == "square" else document.tree_lines
         return _n_closed_lines(rounded, has_comments=False)
-    if format in _PARAGRAPH_FORMATS:
+    if format in PARAGRAPH_FORMATS:
         ends = (end for end in backwards if not lines[end - 1].strip())
     elif format == "export":
         ends = (end for end in backwards if lines[end - 1].lstrip().startswith(EXPORT_END))

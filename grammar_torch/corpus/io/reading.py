@@ -24,9 +24,19 @@ from grammar_torch.corpus.detection.cascade import ambiguity, plausible_formats
 from grammar_torch.corpus.detection.foreign import remark_on_annotation
 from grammar_torch.corpus.formats import READERS
 from grammar_torch.corpus.formats.document import Document, ForeignFormat, ReadOptions, Remarks
-from grammar_torch.corpus.formats.table import Column, find_column, is_named_as_table, rows
+from grammar_torch.corpus.formats.table import (
+    Column,
+    find_column,
+    is_named_as_table,
+    rows,
+    with_row_extras,
+)
 from grammar_torch.corpus.formats.tokens import split_lines
-from grammar_torch.corpus.io.boundaries import lines_for_detection, n_complete_lines
+from grammar_torch.corpus.io.boundaries import (
+    PARAGRAPH_FORMATS,
+    lines_for_detection,
+    n_complete_lines,
+)
 from grammar_torch.corpus.io.byte_decoding import (
     PIECE_BYTES,
     STANDARD_INPUT,
@@ -82,6 +92,7 @@ def read_corpus(
             stands between spaces.
         tokenise: Cut plain text, wrapped or not, into sentences and Penn tokens.
         column: The name, or the number from 1, of the column of a CSV or TSV file to read.
+            The other columns become the `extras` of each sentence.
         xpos: Take CoNLL-U's XPOS tags, where otherwise they are its UPOS tags.
         known_tags: A grammar's terminals. XPOS is taken unasked if it fits them better.
         expects_text: Take a file for text if its parentheses may be asides and not bare brackets.
@@ -345,4 +356,9 @@ def _parse(document: Document, format: str) -> list[Sentence]:
     if format != "text" and document.options.tokenise:
         kind = "--tokenise was not used on annotated text, which has its own tokens"
         document.remark_on_file(kind)
-    return READERS[format](document)
+    sentences = READERS[format](document)
+    if document.row_extras and format in PARAGRAPH_FORMATS:
+        document.remark_on_file("Left out the other columns, since a sentence takes several rows")
+    elif document.row_extras:
+        return with_row_extras(document, sentences)
+    return sentences

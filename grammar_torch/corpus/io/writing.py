@@ -2,11 +2,13 @@
 
 import gzip
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
 from grammar_torch.corpus.corpus import Corpus
+from grammar_torch.corpus.extras import listed_names
 from grammar_torch.corpus.formats import WRITERS
 from grammar_torch.corpus.formats.conll import base_chunks
 from grammar_torch.corpus.sentence import Sentence, Terminals
@@ -31,11 +33,30 @@ def format_sentence(sentence: Sentence, format: str, terminals: Terminals = "aut
 
 
 def write_corpus(corpus: Iterable[Sentence], target: PathLike | IO[str], format: str) -> None:
-    """Write to a text stream, or atomically to a UTF-8 file, compressed if its name ends in .gz."""
+    """Write to a text stream, or atomically to a UTF-8 file, compressed if its name ends in .gz.
+
+    Only jsonl has a place for extras. In another format, a warning names those that were left out.
+    """
     _check_format(format)
     terminals: Terminals = corpus.terminals if isinstance(corpus, Corpus) else "auto"
     sentences = _fit_columns(list(corpus)) if format == "conll" else corpus
-    lines = (format_sentence(sentence, format, terminals) + "\n" for sentence in sentences)
+    names: dict[str, None] = {}
+
+    def lines() -> Iterator[str]:
+        for sentence in sentences:
+            if sentence.extras:
+                names.update(dict.fromkeys(sentence.extras))
+            yield format_sentence(sentence, format, terminals) + "\n"
+
+    _write_lines(lines(), target)
+    if names and format != "jsonl":
+        warn(
+            f"{format} has no place for extras, so these were left out: {listed_names(names)}. "
+            "jsonl keeps them."
+        )
+
+
+def _write_lines(lines: Iterable[str], target: PathLike | IO[str]) -> None:
     if not isinstance(target, str | os.PathLike):
         target.writelines(lines)
         return
@@ -62,6 +83,4 @@ def _fit_columns(sentences: list[Sentence]) -> list[Sentence]:
         )
     if not any(sentence.tags for sentence in sentences):
         return sentences
-    return [
-        Sentence(s.words, s.tags or (NO_TAG,) * len(s), s.brackets, s.source) for s in sentences
-    ]
+    return [s if s.tags else replace(s, tags=(NO_TAG,) * len(s)) for s in sentences]

@@ -15,7 +15,7 @@ def with_named_parentheses(sentence: Sentence) -> Sentence:
         return tuple(map(PARENTHESIS_NAMES.get, tokens, tokens))
 
     tags = sentence.tags and named(sentence.tags)
-    return Sentence(named(sentence.words), tags, sentence.brackets, sentence.source)
+    return replace(sentence, words=named(sentence.words), tags=tags)
 
 
 def binarise(sentence: Sentence, *, rightwards: bool) -> Sentence:

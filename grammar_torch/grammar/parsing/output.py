@@ -44,7 +44,7 @@ def over_words(item: EncodedSentence, brackets: Sequence[Bracket], is_induced: b
     # Widen the root over dropped punctuation, unless the whole tree is one preterminal.
     if phrases or len(sentence) > 1 or tags != (root.label,):
         phrases[:1] = [root]
-    return Sentence(sentence.words, tags, tuple(phrases), sentence.source)
+    return replace(sentence, tags=tags, brackets=tuple(phrases))
 
 
 def over_terminals(item: EncodedSentence, brackets: Sequence[Bracket]) -> Sentence:
@@ -63,7 +63,7 @@ def flat_tree(sentence: Sentence) -> Sentence:
     if not sentence.words:
         return sentence
     tags = sentence.tags or (_UNPARSED_TAG,) * len(sentence)
-    return Sentence(sentence.words, tags, (Bracket(0, len(sentence), NO_PARSE),), sentence.source)
+    return replace(sentence, tags=tags, brackets=(Bracket(0, len(sentence), NO_PARSE),))
 
 
 def format_tree(sentence: Sentence) -> str:

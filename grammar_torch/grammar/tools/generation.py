@@ -1,6 +1,7 @@
 """Sample sentences, with their trees, from a grammar."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from grammar_torch.corpus import Corpus, Sentence
 from grammar_torch.errors import ConfigError, GrammarError, warn
@@ -78,4 +79,4 @@ def _with_tags(sentence: Sentence) -> Sentence:
         return sentence
     tags = tuple(str(sentence.brackets[index].label) for index in lowest.values())
     phrases = tuple(b for index, b in enumerate(sentence.brackets) if lowest[b.start] != index)
-    return Sentence(sentence.words, tags, phrases)
+    return replace(sentence, tags=tags, brackets=phrases)

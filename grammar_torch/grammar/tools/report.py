@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from grammar_torch.corpus import Bracket, Corpus, Sentence, Terminals
@@ -246,4 +246,4 @@ def _match_tagging(gold: Sentence, tree: Sentence, labels: set[str | None]) -> S
     if gold.tags is not None or tree.tags is None:
         return tree
     leaves = [Bracket(at, at + 1, tag) for at, tag in enumerate(tree.tags) if tag in labels]
-    return Sentence(tree.words, None, in_preorder([*tree.brackets, *leaves]), tree.source)
+    return replace(tree, tags=None, brackets=in_preorder([*tree.brackets, *leaves]))

@@ -108,9 +108,8 @@ def test_headers_above_bare_and_tagged_text(header, body):
         assert read(f"{header}\n{body}\n{body}") == read(f"{body}\n{body}")
 
 
-def test_json_lines_sorts_brackets_and_reports_unread_keys():
-    with pytest.warns(GrammarTorchWarning, match="'spans'"):
-        corpus = read('{"words": ["a", "b"], "brackets": [[1, 2], [0, 2, "S"]], "spans": []}')
+def test_json_lines_sorts_brackets():
+    corpus = read('{"words": ["a", "b"], "brackets": [[1, 2], [0, 2, "S"]]}')
     assert corpus[0].brackets == ((0, 2, "S"), (1, 2, None))
 
 

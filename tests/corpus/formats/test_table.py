@@ -75,3 +75,32 @@ def test_a_file_that_is_no_table_may_be_read_beside_one():
 
 def test_no_break_spaces_part_the_words_of_a_cell_that_has_no_other():
     assert words(read("n\ttext\n1\ta\xa0bell", column="text")) == ["a bell"]
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "extras"),
+    [
+        ('id,text,who\n007,a b,"Ames,\nAnn"\n8,c d', "text", {"id": "007", "who": "Ames,\nAnn"}),
+        ("Bells\n\nid;text;who\n7;a b;\n8;c d;Bo\n", 2, {"id": "7", "who": ""}),
+        ("id,text,who\n7,a b\n8,c d,Bo\n", "text", {"id": "7", "who": ""}),
+        ("7\ta b\tAnn\n8\tc d\tBo\n", 2, {"column_1": "7", "column_3": "Ann"}),
+        (",text,,\n0,a b,,\n1,c d,,\n", "text", {"column_1": "0"}),
+        ("n,n,text,n_2\n1,2,a b,3\n", "text", {"n": "1", "n_3": "2", "n_2": "3"}),
+        ('n\ttext\n1\t{"words": ["a"], "n": 2}\n', "text", {"n": 2, "n_2": "1"}),
+    ],
+)
+def test_other_columns_are_extras(text, column, extras):
+    assert read(text, column=column)[0].extras == extras
+
+
+def test_each_sentence_has_the_extras_of_its_own_row():
+    text = 'id,text\n1,"It fell.\nSo did I."\n2,\n3,"Well, no."\n'
+    with pytest.warns(GrammarTorchWarning, match="1 row"):
+        corpus = read(text, column="text", tokenise=True)
+    assert [sentence.extras["id"] for sentence in corpus] == ["1", "1", "3"]
+
+
+def test_a_sentence_of_several_rows_takes_no_extras_from_the_first():
+    with pytest.warns(GrammarTorchWarning, match="Left out the other columns"):
+        [sentence] = read("id,word\n1,a DT\n2,bell NN\n", column="word", format="conll")
+    assert (sentence.words, sentence.extras) == (("a", "bell"), {})

@@ -24,7 +24,7 @@ class LineByLine(io.BufferedReader):
 
 
 def placed(sentences):
-    return [(sentence, sentence.source.rpartition(":")[2]) for sentence in sentences]
+    return [(s, s.source.rpartition(":")[2], s.extras) for s in sentences]
 
 
 def streamed(sources, **options):
