@@ -2,14 +2,13 @@
 
 import atexit
 import os
-import pickle
-import subprocess
 import sys
 import tempfile
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
+from operator import call
 from pathlib import Path
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary, finalize
@@ -20,12 +19,10 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from grammar_torch.errors import ConfigError, GrammarTorchError
 from grammar_torch.training.launch.slurm import slurm_task
+from grammar_torch.training.launch.workers import Workers, disconnection_error, is_disconnection
 
 Result = TypeVar("Result")
 
-# Collecting garbage would take a fifth of the time of the imports.
-_WORKER_COMMAND = f"""import gc; gc.disable(); from {__name__} import worker_main
-gc.freeze(); gc.enable(); worker_main()"""
 # Maps a default group that cannot send CPU tensors, such as NCCL's, to a Gloo group that can.
 _host_groups: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
@@ -110,33 +107,60 @@ class ProcessesEnvironment(LightningEnvironment):
         """Do nothing: the next Trainer uses the same environment variables."""
 
 
-def run_distributed(job: Callable[[Processes], Result], devices: int) -> Result:
+def run_distributed(
+    job: Callable[[Processes], Result], devices: int, resumable: bool = True
+) -> Result:
     """Call `job` on every rank, and return this process's result.
 
     If the ranks were started externally, join them. Otherwise become rank 0 and spawn `devices - 1`
     workers, for which `job` must be picklable. Lightning's own launcher is not used, because it
     would rerun the user's whole script for each of a run's Trainers.
+
+    Raises:
+        TrainingError: If another rank is lost. It advises `--resume` if the job is `resumable`.
     """
-    if launched := _external_launch(devices):
+    cure = (
+        "Run it again with --resume to go on from the last checkpoint."
+        if resumable
+        else "Give out, so that a run keeps checkpoints."
+    )
+    if launched := external_launch(devices):
         # Keep the group until exit, for later runs. torchrun's store outlives a group, so a second
         # group would read the stale addresses of the first.
-        until_exit = ExitStack()
+        until_exit, (processes, _) = ExitStack(), launched
         atexit.register(until_exit.close)
-        return job(until_exit.enter_context(_process_group(*launched)))
+        try:
+            return job(until_exit.enter_context(_process_group(*launched)))
+        except RuntimeError as error:
+            if not is_disconnection(error):
+                raise
+            raise disconnection_error(error, processes.rank, processes.size, cure) from error
     if devices == 1:
         return job(Processes())
     with ExitStack() as stack:
-        rendezvous = Path(stack.enter_context(tempfile.TemporaryDirectory()), "store").as_uri()
-        threads = torch.get_num_threads()
+        scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        rendezvous, threads = (scratch / "store").as_uri(), torch.get_num_threads()
         stack.callback(torch.set_num_threads, threads)
         torch.set_num_threads(threads := max(1, threads // devices))
-        workers = [stack.enter_context(_worker()) for _ in range(1, devices)]
-        for rank, worker in enumerate(workers, start=1):
-            _send_job(worker, (job, Processes(rank, devices, devices), rendezvous, threads))
-        return job(stack.enter_context(_process_group(Processes(0, devices, devices), rendezvous)))
+        ranks = [Processes(rank, devices, devices) for rank in range(devices)]
+        workers = Workers(devices, scratch)
+        stack.enter_context(workers.running(cure))
+        workers.send(lambda rank: partial(_work, job, ranks[rank], rendezvous, threads))
+        return job(stack.enter_context(_process_group(ranks[0], rendezvous, workers.meet)))
 
 
-def _external_launch(devices: int) -> tuple[Processes, str] | None:
+def _work(
+    job: Callable[[Processes], Any], processes: Processes, rendezvous: str, threads: int
+) -> None:
+    """Run `job` in a worker. After an error the group stays open, as rank 0 may still be in it."""
+    torch.set_num_threads(threads)
+    group = ExitStack()
+    atexit.register(group.close)  # This keeps it from being collected.
+    job(group.enter_context(_process_group(processes, rendezvous)))
+    group.close()
+
+
+def external_launch(devices: int) -> tuple[Processes, str] | None:
     """Return the rank and rendezvous URL if torchrun, SLURM or the caller started the processes."""
     if not distributed.is_available():
         return None
@@ -170,8 +194,13 @@ def _host_group() -> Any:
 
 
 @contextmanager
-def _process_group(processes: Processes, rendezvous: str) -> Iterator[Processes]:
-    """Join the default process group. If it must be created here, destroy it on exit."""
+def _process_group(
+    processes: Processes, rendezvous: str, meet: Callable[[Callable[[], None]], None] = call
+) -> Iterator[Processes]:
+    """Join the default process group. If it must be created here, destroy it on exit.
+
+    `meet` calls the function that waits for the other ranks.
+    """
     with ExitStack() as stack:
         if processes.size == processes.devices and sys.platform == "linux":
             # Use the loopback interface on a single machine, whose host name may not resolve.
@@ -182,9 +211,12 @@ def _process_group(processes: Processes, rendezvous: str) -> Iterator[Processes]
         if not distributed.is_initialized():
             nccl = torch.cuda.is_available() and distributed.is_nccl_available()
             backend = "cpu:gloo,cuda:nccl" if nccl else "gloo"
-            distributed.init_process_group(
-                backend, rendezvous, world_size=processes.size, rank=processes.rank
-            )
+            join = partial(distributed.init_process_group, backend, rendezvous)
+            try:
+                meet(partial(join, world_size=processes.size, rank=processes.rank))
+            except BaseException:
+                _forget_rendezvous()
+                raise
             stack.callback(_destroy_group)
         _let_backend_outlive(_host_group() or distributed.group.WORLD)
         yield processes
@@ -204,58 +236,16 @@ def _let_backend_outlive(group: Any) -> None:
         finalize(group, lambda backend: None, group._get_backend(torch.device("cpu")))
 
 
+def _forget_rendezvous() -> None:
+    """Reset torch's count of groups after a failed rendezvous, by destroying a default group.
+
+    The count names the next group, which new workers would otherwise look for under another name.
+    """
+    if not distributed.is_initialized():
+        distributed.init_process_group("gloo", store=distributed.HashStore(), world_size=1, rank=0)
+    distributed.destroy_process_group()
+
+
 def _destroy_group() -> None:
     if distributed.is_initialized():  # The user's script may have destroyed it already.
         distributed.destroy_process_group()
-
-
-@contextmanager
-def _worker() -> Iterator[subprocess.Popen[bytes]]:
-    """Spawn a worker, and kill it on exit. Its own session shields it from Ctrl-C."""
-    with subprocess.Popen(
-        [sys.executable, "-c", _WORKER_COMMAND],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-        start_new_session=True,
-    ) as worker:
-        try:
-            yield worker
-        finally:
-            worker.kill()
-
-
-def _send_job(worker: subprocess.Popen[bytes], payload: tuple[Any, ...]) -> None:
-    """Send `payload` and await a reply, because a rendezvous with a dead worker would hang."""
-    assert worker.stdin is not None and worker.stdout is not None
-    try:
-        pickle.dump(payload, worker.stdin)
-        worker.stdin.flush()
-        if not worker.stdout.read(1):
-            raise BrokenPipeError("it ended")
-    except (pickle.PicklingError, AttributeError, TypeError, BrokenPipeError) as error:
-        raise ConfigError(
-            f"The run cannot be sent to a second process ({error}). Define your own grammars and "
-            "callbacks in an importable module, or start the script with torchrun."
-        ) from error
-
-
-def worker_main() -> None:
-    """Run the job that rank 0 sends on standard input, and exit if that pipe closes."""
-    job, processes, rendezvous, threads = pickle.load(sys.stdin.buffer)
-    os.write(sys.stdout.fileno(), b".")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
-
-    def exit_with_rank_zero() -> None:
-        os.read(sys.stdin.fileno(), 1)
-        os._exit(1)
-
-    watch = threading.Thread(target=exit_with_rank_zero, daemon=True)
-    watch.start()
-    torch.set_num_threads(threads)
-    try:
-        with _process_group(processes, rendezvous):
-            job(processes)
-    except (GrammarTorchError, OSError, RuntimeError):
-        watch.join(timeout=2)  # If rank 0 hit or caused this error, let it report it and kill us.
-        raise
