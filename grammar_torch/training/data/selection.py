@@ -7,12 +7,15 @@ from collections.abc import Iterable, Sequence
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import CorpusError, warn
+from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
 from grammar_torch.runtime.gc_pause import collector_paused
 from grammar_torch.training.settings import Stage
 
 logger = logging.getLogger(__name__)
 
-MAX_REPORT_LENGTH = 100
+# A report takes sentences of up to this length first, at the default `report_spans` or below.
+_ORDINARY_LENGTH, _DEFAULT_SPANS = 100, Stage().report_spans
+_NEARLY_FULL = 0.03  # With less than this share of its room left, a sample is complete.
 
 
 def select(
@@ -63,20 +66,85 @@ def sample_for_report(
 ) -> list[EncodedSentence]:
     """Return a fixed random sample of `examples` with at most `spans` spans in total.
 
-    Parsing without brackets takes cubic time, so sentences over MAX_REPORT_LENGTH tokens are left
-    out. `purpose` completes the message that is logged if any sentence is left out.
+    `purpose` completes the message that is logged if any sentence is left out.
     """
-    short = [example for example in examples if len(example.token_ids) <= MAX_REPORT_LENGTH]
-    random.Random(0).shuffle(short)
-    chosen, remaining = [], spans
-    for example in short:
-        remaining -= len(example.token_ids) * (len(example.token_ids) + 1) // 2
-        if remaining < 0:
-            break
-        chosen.append(example)
+    lengths = [len(example.token_ids) for example in examples]
+    chosen = _sample(lengths, spans)
+    parsable = [length for length in lengths if length <= DEFAULT_MAX_LENGTH]
     if spans and len(chosen) < len(examples):
-        logger.info(
-            f"To save time, {purpose} on {len(chosen):,} of the {len(examples):,} sentences, none "
-            f"over {MAX_REPORT_LENGTH} tokens. --report-spans sets the size of that sample."
+        message = f"To save time, {purpose} on {len(chosen):,} of the {len(examples):,} sentences."
+        if len(chosen) < len(parsable):
+            message += f" --report-spans {sum(map(_spans, parsable))} has room for them."
+        if len(parsable) < len(examples):
+            message += f" Only `evaluate` scores those of over {DEFAULT_MAX_LENGTH} tokens."
+        logger.info(message)
+    return [examples[at] for at in chosen]
+
+
+def validated(valid: Corpus, preprocessing: Preprocessing, stage: Stage) -> list[Sentence]:
+    """Return the sentences of `valid` that the reports of `stage` score, in their order."""
+    lengths = [len(preprocessing.kept(sentence)) for sentence in valid]
+    return [valid[at] for at in sorted(_sample(lengths, stage.report_spans)) if lengths[at]]
+
+
+def why_unmeasured(
+    figure: str, valid: Corpus, preprocessing: Preprocessing, stage: Stage
+) -> str | None:
+    """Return why the reports of `stage` will lack `figure`, with the cure, or else None."""
+
+    def counts(sentence: Sentence) -> bool:
+        return figure == "valid_loss" or bool(sentence.brackets)
+
+    if any(map(counts, validated(valid, preprocessing, stage))):
+        return None
+    lengths = [len(preprocessing.kept(sentence)) for sentence in valid]
+    useful = [length for length, s in zip(lengths, valid, strict=True) if length and counts(s)]
+    if not useful:
+        return f"valid has no {'tokens' if figure == 'valid_loss' else 'brackets'}. Give it some."
+    if min(useful) > DEFAULT_MAX_LENGTH:
+        return (
+            f"validation leaves out sentences of over {DEFAULT_MAX_LENGTH} tokens. "
+            "Put some shorter ones in valid."
         )
+    needed = sum(_spans(length) for length in lengths if length <= DEFAULT_MAX_LENGTH)
+    return (
+        f"report_spans is {stage.report_spans}, which leaves no room for the sentences of valid "
+        f"that give {figure}. Give --report-spans {needed} to score them all."
+    )
+
+
+def warn_of_idle_patience(
+    stages: Sequence[Stage], valid: Corpus | None, preprocessing: Preprocessing
+) -> None:
+    """Warn of each stage that is validated, but whose `patience` will have no figure to watch."""
+    for number, stage in enumerate(stages, start=1):
+        if not (valid and stage.patience and stage.report_spans):
+            continue
+        if reason := why_unmeasured(stage.monitor, valid, preprocessing, stage):
+            warn(f"patience has nothing to watch in stage {number}: {reason}", stacklevel=1)
+
+
+def _sample(lengths: Sequence[int], spans: int) -> list[int]:
+    """Return the indices of a fixed random sample of sentences with at most `spans` spans in total.
+
+    A sentence that would take much of the room is only given what the others leave, so that it
+    cannot crowd them out. One that is too long to parse is never taken.
+    """
+    ordinary = _spans(_ORDINARY_LENGTH) * max(1, spans / _DEFAULT_SPANS)
+    costs = {at: _spans(n) for at, n in enumerate(lengths) if n <= DEFAULT_MAX_LENGTH}
+    first = [at for at, cost in costs.items() if cost <= ordinary]
+    last = [at for at, cost in costs.items() if cost > ordinary]
+    for group in first, last:
+        random.Random(0).shuffle(group)
+    chosen, room = [], spans
+    for at in first + last:
+        if costs[at] <= room:
+            chosen.append(at)
+            room -= costs[at]
+        elif room < _NEARLY_FULL * spans:  # Filling the last gaps would favour short sentences.
+            break
     return chosen
+
+
+def _spans(length: int) -> int:
+    return length * (length + 1) // 2

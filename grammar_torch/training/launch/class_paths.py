@@ -12,21 +12,23 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from grammar_torch.errors import ConfigError
 from grammar_torch.training.fields import refuse_unknown
+from grammar_torch.training.unified import adapted, standalone_class, standalone_path
 
 
 def instantiate(spec: Any, base: type, package: str) -> Any:
     """Return the instance of `base` that `spec` describes, or raise ConfigError.
 
     Args:
-        spec: An instance, which is returned as it is, a class path, or {class_path, init_args}.
+        spec: An instance, a class path, or {class_path, init_args}. It may be of either
+            Lightning package.
         base: The required base class.
         package: The submodule of `pytorch_lightning` in which a bare class name is looked up.
     """
-    if isinstance(spec, base):
-        return spec
+    if _extends(type(spec), base):
+        return adapted(spec)
     entry = spec if isinstance(spec, dict) else {"class_path": spec}
     refuse_unknown(entry, ("class_path", "init_args"), f"key of {package}")
-    module_name, _, name = str(entry.get("class_path")).rpartition(".")
+    module_name, _, name = standalone_path(str(entry.get("class_path"))).rpartition(".")
     try:
         module = import_module(module_name or f"pytorch_lightning.{package}")
         if not hasattr(module, name):
@@ -34,7 +36,7 @@ def instantiate(spec: Any, base: type, package: str) -> Any:
             refuse_unknown([name], classes, "class")
         if not _extends(kind := getattr(module, name), base):
             raise TypeError(f"it is not a pytorch_lightning {base.__name__}")
-        return kind(**_checked_arguments(kind, entry.get("init_args") or {}))
+        return adapted(kind(**_checked_arguments(kind, entry.get("init_args") or {})))
     except ConfigError as error:
         raise ConfigError(f"{package}: cannot make {name}. {error}") from error
     except (ImportError, AttributeError, TypeError, ValueError, MisconfigurationException) as error:
@@ -44,7 +46,7 @@ def instantiate(spec: Any, base: type, package: str) -> Any:
 
 
 def _extends(kind: Any, base: type) -> bool:
-    return isinstance(kind, type) and issubclass(kind, base)
+    return isinstance(kind, type) and issubclass(standalone_class(kind), base)
 
 
 def _checked_arguments(kind: type, given: Any) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from grammar_torch.errors import ConfigError, GrammarTorchWarning, warn
 from grammar_torch.training.launch.class_paths import instantiate
+from grammar_torch.training.launch.logs import RunLogs
 from grammar_torch.training.launch.placement import Placement, keeping_caller_state, log_device
 from grammar_torch.training.launch.processes import (
     Processes,
@@ -57,7 +58,7 @@ class TrainerFactory:
 
     def __init__(self, settings: Settings, processes: Processes, folder: Path | None) -> None:
         self.settings, self.processes, self.folder = settings, processes, folder
-        self.loggers = [instantiate(each, Logger, "loggers") for each in settings.loggers]
+        self.logs = RunLogs([instantiate(each, Logger, "loggers") for each in settings.loggers])
         self.placement = Placement.of(settings, processes.devices)
         self.gpu: torch.device | None = None  # This rank's GPU, set by `on_devices`.
         if self.placement.accelerator == "cpu":
@@ -65,7 +66,7 @@ class TrainerFactory:
 
     @contextmanager
     def on_devices(self) -> Iterator[None]:
-        """Wrap a whole run: find its device, and restore the caller's device state on exit.
+        """Wrap a whole run: find its device, share its loggers, and restore the caller's state.
 
         A trial Trainer is built first, so that Lightning rejects bad settings before any file is
         written.
@@ -74,7 +75,8 @@ class TrainerFactory:
             trial = self.create(1, self.user_callbacks([0])[0]())
             log_device(device := trial.strategy.root_device, self.processes.size)
             self.gpu = None if device.type in ("cpu", "xla") else device
-            yield
+            with self.logs.shared():
+                yield
 
     def user_callbacks(self, restarts: Sequence[int]) -> dict[int, Callable[[], list[Callback]]]:
         """Return, for each number in `restarts`, a function that gives the user's callbacks.
@@ -89,7 +91,7 @@ class TrainerFactory:
             return [instantiate(each, Callback, "callbacks") for each in entries]
 
         return {
-            number: partial(build, [*map(_copy_or_share, given)] if index else given)
+            number: partial(build, [*map(copy_or_share, given)] if index else given)
             for index, number in enumerate(restarts)
         }
 
@@ -109,8 +111,8 @@ class TrainerFactory:
                 strategy="ddp" if processes.size > 1 else "auto",
                 plugins=ProcessesEnvironment(processes),
                 precision="32-true" if no_amp and mixed else settings.precision,
-                logger=self.loggers or False,
-                callbacks=[SigtermAsCtrlC(), *callbacks],
+                logger=self.logs.loggers or False,
+                callbacks=[SigtermAsCtrlC(), self.logs, *callbacks],
                 default_root_dir=self.folder,
                 enable_checkpointing=any(isinstance(each, Checkpoint) for each in callbacks),
                 enable_progress_bar=any(isinstance(each, ProgressBar) for each in callbacks),
@@ -143,9 +145,9 @@ def quietly(processes: Processes) -> Iterator[None]:
 
     Inside the block, SIGTERM is also handled as `exiting_on_sigterm` describes.
     """
-    names = ["pytorch_lightning", "lightning_fabric"] + (
-        [] if processes.is_rank_zero else ["grammar_torch"]
-    )
+    # Once the unified package is imported, the banners of both go to its loggers.
+    names = ["pytorch_lightning", "lightning_fabric", "lightning.pytorch", "lightning.fabric"]
+    names += [] if processes.is_rank_zero else ["grammar_torch"]
     levels = {logger: logger.level for logger in map(logging.getLogger, names)}
     try:
         for logger in levels:
@@ -161,13 +163,13 @@ def quietly(processes: Processes) -> Iterator[None]:
             logger.setLevel(level)
 
 
-def _copy_or_share(callback: Any) -> Any:
+def copy_or_share(callback: Any, sharers: str = "restarts") -> Any:
     """Return a deep copy of `callback` or, with a warning, the object itself if that fails."""
     try:
         return copy.deepcopy(callback)
     except (TypeError, RuntimeError, copy.Error) as error:
         warn(
-            f"{type(callback).__name__} cannot be copied ({error}), so the restarts share it. "
+            f"{type(callback).__name__} cannot be copied ({error}), so the {sharers} share it. "
             "Give it as {class_path, init_args} for each to have its own."
         )
         return callback

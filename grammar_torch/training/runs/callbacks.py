@@ -9,10 +9,16 @@ import torch
 from pytorch_lightning import Callback, Trainer
 
 from grammar_torch.display.metrics import Row
+from grammar_torch.errors import warn
 from grammar_torch.training.launch.processes import Processes
 from grammar_torch.training.restarts.restart import Restart
 from grammar_torch.training.runs.journal import Journal
 from grammar_torch.training.settings import Stage
+
+
+def as_cost(figure: str, value: float) -> float:
+    """Return the `value` of a validation `figure`, with the sign that makes lower better."""
+    return -value if figure.endswith(("accuracy", "f1")) else value
 
 
 class Clock(Callback):
@@ -85,7 +91,8 @@ class Validation(Callback):
 
     Args:
         stage: The stage's settings.
-        is_reported: Whether this is the one restart that is validated for progress reports.
+        is_reported: Whether this is the one restart that is validated for progress reports. A
+            restart with a plateau scheduler is validated in any case, as that may read the figures.
         stops_early: Whether early stopping is on. Then every restart is validated, also after its
             last iteration.
     """
@@ -101,7 +108,8 @@ class Validation(Callback):
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         due = self._iteration % (self.stage.report_every or 1) == 0
         ends = trainer.should_stop or self._iteration == self.stage.iterations
-        wanted = (due or ends) if self.stops_early else (due and self.is_reported)
+        on_plateau = any(each.reduce_on_plateau for each in trainer.lr_scheduler_configs)
+        wanted = (due or ends) if self.stops_early else (due and (self.is_reported or on_plateau))
         trainer.limit_val_batches = 1.0 if wanted else 0
 
 
@@ -124,12 +132,14 @@ class Recorder(Callback):
         keys: Row = {"stage": self.number, "restart": restart.restart}
         keys |= {"iteration": restart.iteration, "seconds": self.clock.lap()}
         row = keys | module.metrics() | module.held_out
-        if self.stops_early and stage.patience and stage.monitor in row:
-            sign = -1 if stage.monitor == "valid_accuracy" else 1
-            restart.check_early_stopping(sign * row[stage.monitor], stage.patience)
+        score = as_cost(stage.monitor, row.get(stage.monitor, math.nan))
+        if self.stops_early and stage.patience and not math.isnan(score):
+            restart.check_early_stopping(score, stage.patience)
         elif restart.kept_score is None:
+            if self.stops_early and "valid_loss" in row:
+                warn(f"Validation gave no {stage.monitor} for patience. Monitor valid_loss.", 1)
             restart.keep_weights()
         restart.stopped |= module.progress.converged
         trainer.should_stop |= restart.stopped
         self.journal.add(row)
-        module.log_epoch(keys | module.held_out | {"step": len(self.journal.rows)})
+        module.log_epoch(keys | module.held_out)

@@ -8,6 +8,7 @@ from grammar_torch.display.metrics import Row
 from grammar_torch.grammar import Grammar
 from grammar_torch.training.data.datamodule import CorpusDataModule
 from grammar_torch.training.data.loader import Batch
+from grammar_torch.training.data.selection import warn_of_idle_patience
 from grammar_torch.training.launch.trainers import TrainerFactory, lightning_errors
 from grammar_torch.training.modules.progress import StepCounter
 from grammar_torch.training.restarts.collapse import CollapseCheck
@@ -51,15 +52,23 @@ class StageRun:
         self.tournament = Tournament(
             restarts, stage.iterations or 0, self.settings.trial_iterations
         )
+        # A plateau scheduler reads the logged metrics, and so may a user's module.
+        readers = self.settings.loggers, self.settings.callbacks, stage.scheduler, stage.module
+        for restart in restarts:
+            restart.module.logs_metrics, restart.module.logs_validation = any(readers), False
         self.clock = Clock(stage.time_limit, self.processes)
         self._user_callbacks = trainers.user_callbacks([each.restart for each in restarts])
         self._whole_corpus = Batch(data.examples, stage.bracket_penalty)
         # Brackets may legitimately call for one-sided branching.
         is_exempt = self.settings.allow_collapse or self._whole_corpus.has_brackets
         self._collapse = CollapseCheck(() if is_exempt else data.examples)
+        if number == 1:
+            warn_of_idle_patience(self.settings.schedule(), data.corpora[1], data.preprocessing)
 
     def train(self) -> None:
         """Train all rounds and write a checkpoint. After `restore`, skip completed rounds."""
+        if self.processes.is_rank_zero:
+            self.trainers.logs.log_settings(self.settings)
         enabled = self.settings.progress and self.processes.is_rank_zero
         display = ProgressDisplay(self.journal, self.tournament, self.merged, self.clock, enabled)
         with display.bar:
@@ -82,7 +91,7 @@ class StageRun:
             lambda: row is None or row.keys() & {"valid_loss", "text_cross_entropy"}
         )
         if not reported and self.stage.report_spans:
-            winner.module.held_out = {}
+            winner.module.held_out, winner.module.logs_validation = {}, True
             trainer = self.trainers.create(0, self._user_callbacks[winner.restart](), no_amp=True)
             trainer.limit_val_batches = 1.0
             with lightning_errors():
@@ -96,10 +105,12 @@ class StageRun:
 
     def state(self) -> dict[str, Any]:
         """Return the state to checkpoint, which `restore` reads back."""
-        return {"stage": self.number, "seconds": self.clock.elapsed(), **self.tournament.state()}
+        own = {"stage": self.number, "seconds": self.clock.elapsed()}
+        return own | {"steps": self.trainers.logs.steps} | self.tournament.state()
 
     def restore(self, state: dict[str, Any]) -> None:
         self.tournament.restore(state)
+        self.trainers.logs.steps = state.get("steps", state["rows"])  # 0.2.0 logged by the row.
         self.clock.began -= state["seconds"]
         self.clock.check()
 
@@ -110,8 +121,6 @@ class StageRun:
         module = restart.module
         if restart.restart in self.merged and not module.progress.updates:
             self._build_merged_start(restart, display)
-        module.logs_metrics = bool(self.settings.loggers or self.settings.callbacks)
-        module.logs_validation = False
         no_amp = self.stage.method != "gradient"
         trainer = self.trainers.create(
             until - restart.iteration, self._callbacks(restart, display), no_amp
