@@ -1,6 +1,6 @@
 """Telling the files that a command wrote from the user's, which it must leave alone.
 
-A file is known by its content, so a folder needs no list of them, and may be copied or moved.
+A file is known by its content, so a folder may be copied or moved.
 """
 
 import logging

@@ -25,6 +25,7 @@ _METADATA_TENSOR, _METADATA_TENSOR_VERSION = "$metadata", 2
 
 # Inside `all_or_none`: each finished scratch file, with the file that it is to replace.
 _waiting: ContextVar[list[tuple[Path, Path]] | None] = ContextVar("waiting", default=None)
+_follows_links = ContextVar("follows_links", default=True)
 
 
 @contextmanager
@@ -35,10 +36,11 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     """
     named = Path(path)
     try:
-        if named.exists() and not named.is_file():
+        follows = _follows_links.get()
+        if follows and named.exists() and not named.is_file():
             yield named  # A pipe or a device must be written to, not replaced.
             return
-        target = named.resolve()
+        target = named.resolve() if follows else named.parent.resolve() / named.name
         target.parent.mkdir(parents=True, exist_ok=True)
         scratch = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name[-50:]}")
         with all_or_none() as waiting:
@@ -47,13 +49,31 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
                 with scratch.open("rb+") as written:
                     os.fsync(written.fileno())
                 with suppress(OSError):  # A private file stays private.
-                    shutil.copymode(target, scratch)
+                    if not target.is_symlink():
+                        shutil.copymode(target, scratch)
                 waiting.append((scratch, target))
             except BaseException:
                 scratch.unlink(missing_ok=True)
                 raise
     except OSError as error:
         raise write_error(named, error) from error
+
+
+@contextmanager
+def replacing_links() -> Iterator[None]:
+    """Make `atomic_path` replace a link, a pipe or a device in the block, and not write to it."""
+    token = _follows_links.set(False)
+    try:
+        yield
+    finally:
+        _follows_links.reset(token)
+
+
+def scratch_files(folder: Path) -> Iterator[tuple[Path, str]]:
+    """Yield what a killed `atomic_path` left in `folder`, with the name that it was to get."""
+    for path in folder.glob(f".{'[0-9a-f]' * 8}.*"):
+        if not path.is_dir():
+            yield path, path.name.split(".", 2)[2]
 
 
 @contextmanager

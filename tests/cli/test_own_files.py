@@ -62,7 +62,7 @@ def test_training_beside_the_users_files_resumes_and_overwrites_only_its_own(cli
     assert contents().items() > mine.items()
     assert contents().keys() - mine.keys() == {
         *("config-run.yaml", "metrics-run.csv", "curves-run.png"),
-        *("grammar.safetensors", "checkpoint.safetensors"),
+        *("grammar.safetensors", "checkpoint.safetensors", "manifest.json"),
     }
 
 
@@ -98,7 +98,8 @@ def test_a_released_run_is_overwritten_under_its_own_names(cli):
     Figure((6.5, 4)).savefig(OUT / "curves.png", dpi=120)
     before = contents()
     assert cli(*TRAIN, "--overwrite").status == 0
-    assert contents().keys() == before.keys() and not contents().items() & before.items()
+    assert contents().keys() == {*before, "manifest.json"}
+    assert not contents().items() & before.items()
 
 
 @pytest.mark.parametrize("init", ["grammar.safetensors", "stage-1.safetensors"])

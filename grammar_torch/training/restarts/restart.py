@@ -1,5 +1,6 @@
 """The state of one restart, which persists across the Trainers that train it."""
 
+import copy
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,7 +17,7 @@ class Restart:
 
     restart: int
     module: GrammarModule
-    optimizer: dict[int, Any] = field(default_factory=dict)  # Adam's moments, by parameter.
+    trainer: dict[str, Any] = field(default_factory=dict)  # The last Trainer's `trainer_state`.
     stopped: bool = False  # By the tolerance, by patience, or by a callback.
     #: The weights to return: those of the last iteration or, with patience, of the best validation.
     kept: dict[str, Tensor] | None = None
@@ -47,7 +48,10 @@ class Restart:
 
     def keep_weights(self) -> None:
         """Snapshot the current weights as the ones to return."""
-        self.kept = {name: value.clone() for name, value in self.grammar.state_dict().items()}
+        self.kept = {
+            name: value.clone() if isinstance(value, Tensor) else copy.deepcopy(value)
+            for name, value in self.grammar.state_dict().items()
+        }
         self.kept_iteration = self.iteration
 
     def check_early_stopping(self, score: float, patience: int) -> None:
@@ -67,9 +71,12 @@ class Restart:
 
     def state(self) -> dict[str, Any]:
         """Return the state to checkpoint, which `restore` reads back."""
-        pairs = list(self.optimizer.items())  # JSON would turn integer keys into strings.
-        return vars(self) | {"module": self.module.state_dict(), "optimizer": pairs}
+        return vars(self) | {"module": self.module.state_dict()}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.module.load_state_dict(state["module"])
-        vars(self).update(state | {"module": self.module, "optimizer": dict(state["optimizer"])})
+        vars(self).update(
+            {name: state[name] for name in vars(self).keys() & state.keys() - {"module"}}
+        )
+        if moments := state.get("optimizer"):  # Earlier releases kept only these, as pairs.
+            self.trainer = {"optimizers": [{"state": dict(moments)}]}

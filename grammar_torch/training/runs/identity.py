@@ -1,32 +1,225 @@
 """A run's identity: what its weights depend on, and so what must match when it resumes."""
 
-import hashlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import Any
 
+from torch.optim.lr_scheduler import ReduceLROnPlateau
+
+from grammar_torch.corpus import Sentence
+from grammar_torch.errors import GrammarError
+from grammar_torch.grammar import EncoderGrammar, Ensemble, Grammar, TextPrior
+from grammar_torch.training.runs.digests import (
+    brief,
+    digest,
+    digest_of_texts,
+    is_of_library,
+    parts_of_code,
+)
 from grammar_torch.training.runs.inputs import RunInputs
-from grammar_torch.training.settings import READER_SETTINGS, Stage
+from grammar_torch.training.settings import OBJECTIVES, READER_SETTINGS, Settings, Stage
+from grammar_torch.training.user_code import CODE_SETTINGS, imported
+
+Entries = dict[str, str]
+
+CLASS, INIT_WEIGHTS = "the name of the grammar's class", "the content of init"
+ENCODER, VOCABULARY = "the digest of the encoder", "the vocabulary"
+TRAINED_TEACHER = "the grammar of teacher"
+VARIES = "varies"
 
 # These settings may change on resuming, since they do not invalidate the training done so far.
-_MAY_CHANGE_ON_RESUME = {
+_MAY_CHANGE = {
     *("iterations", "time_limit", "report_every", "report_spans", "stages"),
-    *("corpus", "valid", "init", "terminals"),
     *("accelerator", "device", "devices", "kernels"),
     *("loggers", "callbacks", "checkpoint_seconds", "progress"),
-    *READER_SETTINGS,
 }
+# These count by what they lead to, however it is named.
+_BY_CONTENT = {"corpus", "valid", "init", "terminals", "grammar", "encoder", "teacher"}
 
 
-def fingerprint(inputs: RunInputs) -> dict[str, str]:
-    """Return the corpus's hash and the settings that must match on resuming, by name."""
-    digest = hashlib.sha256()
-    for sentence in inputs.corpus:
-        edges = [edge for bracket in sentence.brackets for edge in bracket[:2]]
-        digest.update(repr((sentence.tokens(inputs.preprocessing.terminals), edges)).encode())
-    values = {"the corpus": digest.hexdigest()[:12]}
-    for name, value in vars(inputs.settings).items():
-        if name not in _MAY_CHANGE_ON_RESUME and name not in Stage.__dataclass_fields__:
-            values[name] = repr(value)
-    for number, stage in enumerate(inputs.stages, start=1):
+class Identity:
+    """The values that must match on resuming, by the names that a refusal gives them.
+
+    Args:
+        inputs: The run's inputs, before any training.
+        trained_first: The identities of the teachers that the run trains, by number.
+    """
+
+    def __init__(self, inputs: RunInputs, trained_first: Mapping[int, "Identity"]) -> None:
+        self.inputs, self.trained_first = inputs, trained_first
+        self.entries = {
+            **setting_entries(inputs.settings, inputs.stages),
+            **dict(_corpus_entries(inputs)),
+            **dict(_teacher_entries(inputs)),
+            **dict(_start_entries(inputs)),
+            **self._code_entries(),
+        }
+        for number, teacher in trained_first.items():
+            self.entries |= _of_teacher(number, teacher.entries)
+
+    def add_teacher(self, number: int, grammar: Grammar) -> None:
+        """Record the grammar that the training of teacher `number` gave."""
+        self.entries[f"{TRAINED_TEACHER} {number}"] = grammar_digest(grammar)
+
+    def current(self) -> Entries:
+        """Return the entries, with `VARIES` for each variable that has changed since the start.
+
+        Such a variable, like a count of calls, is the state of a user's code and not its argument.
+        """
+        for name, value in self._code_entries().items():
+            if self.entries.get(name) != value:
+                self.entries[name] = VARIES
+        return self.entries
+
+    def _code_entries(self) -> Entries:
+        entries = {}
+        for number, stage in enumerate(self.inputs.stages, start=1):
+            for name, code in _own_code(stage).items():
+                for part, value in parts_of_code(code).items():
+                    entries[f"{part} of {name} of stage {number}"] = brief(value)
+        for number, teacher in self.trained_first.items():
+            entries |= _of_teacher(number, teacher._code_entries())
+        return entries
+
+
+def setting_entries(settings: Settings, stages: Iterable[Stage]) -> Entries:
+    """Return the settings that count as they stand. Of a user's code, only its presence does."""
+    ignored = _MAY_CHANGE | _BY_CONTENT | READER_SETTINGS
+    entries = {
+        name: brief(value)
+        for name, value in vars(settings).items()
+        if name not in ignored and name not in Stage.__dataclass_fields__
+    }
+    for number, stage in enumerate(stages, start=1):
+        own = dict.fromkeys(_own_code(stage), "your own")
         for name, value in vars(stage).items():
-            if name not in _MAY_CHANGE_ON_RESUME:
-                values[f"{name} of stage {number}"] = repr(value)
-    return values
+            if name not in ignored:
+                entries[f"{name} of stage {number}"] = own.get(name) or brief(value)
+    return entries
+
+
+def description(grammar: Grammar) -> Entries:
+    """Return what gives the weights of `grammar` their meaning."""
+    entries = {f"{k} of the grammar's class": v for k, v in parts_of_code(type(grammar)).items()}
+    settings = {}
+    with suppress(GrammarError):  # A teacher need not be a grammar that can be saved.
+        settings = dict(grammar.settings())
+    if isinstance(grammar, EncoderGrammar):
+        # The folder may move, and the weights of a fine-tuned encoder are the grammar's own.
+        entries[ENCODER] = settings.pop("encoder").get("fingerprint", "fine-tuned")
+    entries |= {f"the grammar's setting {name}": brief(value) for name, value in settings.items()}
+    return entries | {
+        "the list of symbols": brief(grammar.symbols),
+        VOCABULARY: brief(grammar.vocabulary.tokens),
+        **{f"the grammar's {k}": brief(v) for k, v in vars(grammar.preprocessing).items()},
+    }
+
+
+def grammar_digest(grammar: Grammar | TextPrior) -> str:
+    """Return a digest of all that the grammar's file would hold."""
+    if isinstance(grammar, TextPrior):
+        return digest([grammar.as_json()])
+    if isinstance(grammar, Ensemble):
+        return digest(map(grammar_digest, grammar.members))
+    described = {k: v for k, v in description(grammar).items() if not k.startswith("the module")}
+    others = {**grammar.parts, "prior": grammar.prior}
+    return digest(
+        [
+            *(described, grammar.state_dict(), grammar.traits.as_json()),
+            grammar.labeller and [grammar.labeller.settings(), grammar.labeller.state()],
+            {name: grammar_digest(other) for name, other in others.items() if other},
+        ]
+    )
+
+
+def _own_code(stage: Stage) -> dict[str, Any]:
+    given = {name: getattr(stage, name, None) for name in CODE_SETTINGS}
+    return {k: imported(k, v) for k, v in given.items() if v is not None and v not in OBJECTIVES}
+
+
+def _of_teacher(number: int, entries: Entries) -> Entries:
+    return {f"{name} of teacher {number}": value for name, value in entries.items()}
+
+
+def _corpus_entries(inputs: RunInputs) -> Iterator[tuple[str, str]]:
+    """Yield digests of those parts of the corpora that the run can use."""
+    stages, corpus, terminals = inputs.stages, inputs.corpus, inputs.preprocessing.terminals
+    grammars = [each for each in inputs.teachers.values() if isinstance(each, Grammar)]
+    sees_all = (
+        not all(map(is_of_library, (inputs.kind, *map(type, grammars))))
+        or any(isinstance(each, Ensemble) for each in grammars)
+        or any(_own_code(stage).keys() & {"objective", "module"} for stage in stages)
+    )
+    sees_labels = (
+        sees_all or inputs.has_encoder or any(s.labelled or s.label_symbols for s in stages)
+    )
+    is_taught = bool(inputs.settings.teacher)
+    # Earlier releases stored this digest too, so it must stay as it is.
+    edges = ([edge for bracket in each.brackets for edge in bracket[:2]] for each in corpus)
+    tokens = (each.tokens(terminals) for each in corpus)
+    yield "the corpus", digest_of_texts(map(repr, zip(tokens, edges, strict=True)))
+    if sees_labels or is_taught or inputs.preprocessing.drop_punctuation:
+        yield "the digest of the corpus's words and tags", digest(map(_words_and_tags, corpus))
+    if sees_labels:
+        yield "the digest of the corpus's labels", digest(map(_labels, corpus))
+    if sees_all:
+        yield "the digest of the corpus's extras", digest(each.extras for each in corpus)
+
+    watching = {at: stage for at, stage in enumerate(stages, start=1) if _watches_valid(stage)}
+    if watching:
+        valid = (
+            (_words_and_tags(s), s.spans, sees_labels and s.brackets, sees_all and s.extras)
+            for s in inputs.valid or ()
+        )
+        yield "valid, which patience or a scheduler watches,", digest(valid)
+    for number, stage in watching.items() if inputs.valid else ():
+        for name in ("report_every", "report_spans"):
+            yield f"{name} of stage {number}", brief(getattr(stage, name))
+
+
+def _words_and_tags(sentence: Sentence) -> tuple[str, ...]:
+    return *sentence.words, *(sentence.tags or ())
+
+
+def _labels(sentence: Sentence) -> list[str | None]:
+    return [bracket.label for bracket in sentence.brackets]
+
+
+def _watches_valid(stage: Stage) -> bool:
+    """Return whether validation may steer `stage`. A user's own code is assumed to let it."""
+    code = _own_code(stage)
+    scheduler = code.get("scheduler")
+    kind = scheduler.func if isinstance(scheduler, partial) else scheduler
+    is_blind = isinstance(kind, type) and is_of_library(kind) and kind is not ReduceLROnPlateau
+    return bool(stage.patience or "module" in code or (scheduler and not is_blind))
+
+
+def _teacher_entries(inputs: RunInputs) -> Iterator[tuple[str, str]]:
+    yield "the number of teachers", str(len(inputs.settings.teacher or inputs.teachers))
+    for number, given in enumerate(inputs.settings.teacher, start=1):
+        teacher = inputs.teachers.get(number)
+        if isinstance(given, dict):
+            # A teacher that has taught is not trained further, so its own limits cannot change.
+            limits = [[s.get("iterations"), s.get("time_limit")] for s in given.get("stages") or ()]
+            yield f"teacher {number}", "trained first"
+            yield f"iterations of teacher {number}", brief(given.get("iterations"))
+            yield f"time_limit of teacher {number}", brief(given.get("time_limit"))
+            yield f"the length of each stage of teacher {number}", brief(limits)
+        elif teacher is inputs.prior:  # It follows from the corpus, but for a machine's rounding.
+            yield f"teacher {number}", "prior"
+        elif isinstance(teacher, Grammar | TextPrior):
+            yield f"teacher {number}", grammar_digest(teacher)
+        else:
+            yield f"teacher {number}", digest((tree.words, tree.spans) for tree in teacher or ())
+
+
+def _start_entries(inputs: RunInputs) -> Iterator[tuple[str, str]]:
+    """Yield what the run starts from. Random weights follow from the seed, so they are left out."""
+    start = inputs.start(0)
+    yield "init", "given" if inputs.init else "not given"
+    yield from description(start).items()
+    if inputs.init:
+        yield INIT_WEIGHTS, grammar_digest(inputs.init)
+    elif isinstance(start, EncoderGrammar) and callable(start.encoder.fingerprint):
+        yield f"{ENCODER} before fine-tuning", start.encoder.fingerprint()

@@ -22,14 +22,14 @@ class Journal:
     Args:
         folder: Where to write. With None, as on ranks other than 0, nothing is written.
         rows: The metrics so far, which are extended in place.
-        fingerprint: Stored in each checkpoint, to verify on resuming that the run is the same.
+        identity: Gives what each checkpoint stores, to verify on resuming that the run is the same.
         checkpoint_seconds: The interval between checkpoints. None adapts it to their cost.
         stages: The run's stages, which say what the loss of a row is.
     """
 
     folder: RunFolder | None
     rows: History
-    fingerprint: dict[str, Any]
+    identity: Callable[[], dict[str, str]]
     checkpoint_seconds: float | None
     stages: Sequence[Stage]
 
@@ -83,7 +83,8 @@ class Journal:
         )
 
     def write_checkpoint(self, state: Callable[[], dict[str, Any]]) -> None:
-        """Write `state()`, the number of rows and the fingerprint, without rescheduling."""
+        """Write `state()`, the number of rows and the identity, without rescheduling."""
         if self.folder:
-            own = {"rows": len(self.rows), "identity": self.fingerprint}
-            write_checkpoint(self.folder.checkpoint, state() | own)
+            own = {"rows": len(self.rows), "identity": self.identity()}
+            with self.folder.writing(self.folder.checkpoint) as path:
+                write_checkpoint(path, state() | own)

@@ -23,15 +23,18 @@ from grammar_torch.training.launch.processes import Processes, run_distributed
 from grammar_torch.training.launch.trainers import TrainerFactory, quietly
 from grammar_torch.training.restarts.restart import Restart
 from grammar_torch.training.restarts.starts import count_starts
-from grammar_torch.training.runs import identity, messages
+from grammar_torch.training.runs import messages
 from grammar_torch.training.runs.announcement import announce
 from grammar_torch.training.runs.checkpoint import read_checkpoint
 from grammar_torch.training.runs.folder import RunFolder
+from grammar_torch.training.runs.identity import Identity
 from grammar_torch.training.runs.inputs import RunInputs, Source
 from grammar_torch.training.runs.journal import Journal
 from grammar_torch.training.runs.messages import plural
 from grammar_torch.training.runs.preflight import check_starts_fit, check_steps_fit
+from grammar_torch.training.runs.resuming import require_same_run
 from grammar_torch.training.runs.stage_run import StageRun
+from grammar_torch.training.runs.trust import require_named_code
 from grammar_torch.training.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -85,7 +88,8 @@ class Run:
         out: A folder for the grammar, configuration, metrics, curves and checkpoint. Without it,
             nothing is written.
         resume: Continue from the checkpoint in `out`, by default with the configuration saved
-            there.
+            there. Your own code that it names must be given again, or its module be listed in
+            `GRAMMAR_TORCH_PLUGINS`.
         overwrite: Replace the run in `out`. Its grammar stays until the new one is written.
         settings: Fields of `Settings`, which override those in `config`.
     """
@@ -107,7 +111,7 @@ class Run:
         if resume and self.folder is None:
             raise ConfigError("resume needs the folder of the run. Give out.")
         if self.folder and resume and config is None:
-            config = self.folder.saved_config()
+            config = self._saved_config(self.folder, settings)
         if self.folder and "RANK" not in os.environ:  # Under torchrun, rank 0 checks later.
             self.folder.check(resume, overwrite)
         self.inputs = RunInputs(config, settings, corpus, valid, init)
@@ -125,6 +129,7 @@ class Run:
         self.history = History()  # The rows of metrics.csv.
         self.result: Row = {}  # The row of `history` that belongs to `grammar`.
         self._current_stage: StageRun | None = None
+        self._identity: Identity | None = None
 
     def fit(self) -> Grammar:
         """Train all stages and return the grammar.
@@ -136,14 +141,15 @@ class Run:
 
     def _fit(self, processes: Processes) -> Grammar:
         self.processes = processes
-        processes.require_same(partial(identity.fingerprint, self.inputs))
-        self._train_teachers()
+        processes.require_same(lambda: self._identify().entries)
+        stored, previous, taught = processes.on_rank_zero(self._load_checkpoint)
+        self._train_teachers(taught, stored)
         root = self.folder.path if self.folder else None
         trainers = TrainerFactory(self.settings, processes, root)
         kernels = use_kernels(self.settings.kernels)
         with kernels, quietly(processes), trainers.on_devices(), recording():
             try:
-                grammar = self._run_stages(trainers)
+                grammar = self._run_stages(trainers, stored, previous)
             except (KeyboardInterrupt, TrainingError, ExtremeScoreError) as error:
                 tournament = self._current_stage and self._current_stage.tournament
                 if tournament and (self.history or tournament.current.module.progress.updates):
@@ -156,13 +162,25 @@ class Run:
             self._finish(grammar, "The grammar is in")
         return grammar
 
+    def _saved_config(self, folder: RunFolder, settings: dict[str, Any]) -> PathLike | None:
+        if config := folder.saved_config():
+            require_named_code(config, settings, folder.path)
+        return config
+
+    def _identify(self) -> Identity:
+        """Return the run's identity. Without a folder or a second process, none is computed."""
+        if self._identity is None:
+            teachers = {number: run._identify() for number, run in self.teacher_runs.items()}
+            self._identity = Identity(self.inputs, teachers)
+        return self._identity
+
     def _teacher_run(self, number: int, settings: Settings) -> "Run":
         """Return the run that trains teacher `number` on the same corpora, in a subfolder."""
         own = {name: value for name, value in vars(settings).items() if name not in _CORPORA}
         out = self.folder.teacher(number) if self.folder else None
         own |= {"out": out, "resume": self.resume, "overwrite": self.overwrite}
         try:
-            return Run(self.inputs.corpus, valid=self.inputs.valid, **own)
+            return _TeacherRun(self.inputs.corpus, valid=self.inputs.valid, **own)
         except GrammarTorchError as error:
             raise type(error)(f"teacher {number}: {error}") from error
 
@@ -173,25 +191,35 @@ class Run:
         for run in self.teacher_runs.values():
             run._reserve()
 
-    def _train_teachers(self) -> None:
-        if self.teacher_runs:
+    def _train_teachers(self, taught: dict[int, Grammar], stored: dict[str, Any] | None) -> None:
+        """Train the teachers but for those in `taught`, from which the checkpoint has learned."""
+        if self.teacher_runs and not stored:
             self.processes.on_rank_zero(self._reserve)
         for number, run in self.teacher_runs.items():
-            if self.processes.is_rank_zero:
+            if number not in taught and self.processes.is_rank_zero:
                 logger.info(f"Teacher {number} of {len(self.settings.teacher)} is trained first.")
-            self.inputs.teachers[number] = run._fit(self.processes)
+            grammar = taught[number] if number in taught else run._fit(self.processes)
+            self.inputs.teachers[number] = grammar
+            if self._identity:
+                self._identity.add_teacher(number, grammar)
+        if self.folder and stored and self.teacher_runs.keys() - taught.keys():
+            folder = self.folder
+            self.processes.on_rank_zero(lambda: require_same_run(self._identify(), stored, folder))
 
-    def _run_stages(self, trainers: TrainerFactory) -> Grammar:
+    def _run_stages(
+        self, trainers: TrainerFactory, stored: dict[str, Any] | None, previous: Any
+    ) -> Grammar:
         """Train the stages in order, from the checkpoint if any, and return the last grammar."""
         stages = self.inputs.stages
-        stored, previous = self.processes.on_rank_zero(self._load_checkpoint)
         restart = stored["candidates"][0]["restart"] if stored else 0
         folder = self.folder if self.processes.is_rank_zero else None
+        if folder and stored:
+            logger.info(f"Resuming from {folder.checkpoint}.")
+        elif folder and self.resume:
+            logger.info(f"{folder.path} has no checkpoint, so the run starts afresh.")
         self.history = folder.read_rows(stored["rows"]) if folder and stored else History()
-        fingerprint = identity.fingerprint(self.inputs) if folder else {}
-        journal = Journal(
-            folder, self.history, fingerprint, self.settings.checkpoint_seconds, stages
-        )
+        identity = self._identify().current if folder else dict
+        journal = Journal(folder, self.history, identity, self.settings.checkpoint_seconds, stages)
         for number in range(stored["stage"] if stored else 1, len(stages) + 1):
             stage_run = self._prepare(number, previous, restart, stored, trainers, journal)
             if self._current_stage is None:
@@ -211,7 +239,8 @@ class Run:
             if (side := stage_run.collapsed_side(previous)) and self.processes.is_rank_zero:
                 warn(messages.describe_collapse(side), stacklevel=1)
             if folder and number < len(stages):
-                previous.save(folder.stage_grammar(number))
+                with folder.writing(folder.stage_grammar(number)) as path:
+                    previous.save(path)
         return previous
 
     def _prepare(
@@ -258,42 +287,64 @@ class Run:
                 ) from error
         return stage_run
 
-    def _load_checkpoint(self) -> tuple[Any, Any]:
-        """Return the checkpoint to resume and the previous stage's grammar. Each may be None."""
-        if self.folder is None:
-            return None, None
-        self.folder.check(self.resume, self.overwrite)
-        is_stored = self.resume and self.folder.checkpoint.exists()
-        if not (stored := read_checkpoint(self.folder.checkpoint) if is_stored else None):
-            if self.resume:
-                logger.info(f"{self.folder.path} has no checkpoint, so the run starts afresh.")
-            return None, None
-        wanted = identity.fingerprint(self.inputs)
-        for name, value in stored["identity"].items():
-            if wanted.get(name) != value:
-                raise ConfigError(
-                    f"Cannot resume: {name} was {value}, and is now {wanted.get(name, 'missing')}. "
-                    "Give it as before, or start again with --overwrite."
-                )
-        logger.info(f"Resuming from {self.folder.checkpoint}.")
-        before = stored["stage"] - 1
-        return stored, load_grammar(self.folder.stage_grammar(before)) if before else None
+    def _load_checkpoint(self) -> tuple[Any, Any, dict[int, Grammar]]:
+        """Check this folder and the teachers', before anything is written in any of them.
+
+        Returns:
+            The checkpoint to resume and the previous stage's grammar, each of which may be None,
+            and by number the trained teachers from which that checkpoint has learned.
+        """
+        if (folder := self.folder) is None:
+            return None, None, {}
+        folder.check(self.resume, self.overwrite)
+        identity, taught = self._identify(), {}
+        is_stored = self.resume and folder.checkpoint.exists()
+        stored = read_checkpoint(folder.checkpoint) if is_stored else None
+        for number, run in self.teacher_runs.items():
+            if stored and run.folder and run.folder.grammar.exists():
+                taught[number] = load_grammar(run.folder.grammar)
+                identity.add_teacher(number, taught[number])
+        if stored:
+            require_same_run(identity, stored, folder, self.teacher_runs.keys() - taught.keys())
+        for number in sorted(self.teacher_runs.keys() - taught.keys()):
+            try:
+                self.teacher_runs[number]._load_checkpoint()
+            except GrammarTorchError as error:
+                raise type(error)(f"teacher {number}: {error}") from error
+        before = stored["stage"] - 1 if stored else 0
+        previous = load_grammar(folder.stage_grammar(before)) if before else None
+        return stored or None, previous, taught
 
     def _begin_files(self, stage_run: StageRun, resumed: int) -> None:
         """Write the run's first files. `resumed` is the stage being resumed, or 0 for a new run."""
         if self.folder:
             checkpoint = partial(stage_run.journal.write_checkpoint, stage_run.state)
             self.folder.begin(self.settings, self.history, resumed, checkpoint)
+            self._clear_scratch_of_teachers()
+
+    def _clear_scratch_of_teachers(self) -> None:
+        for run in self.teacher_runs.values():
+            if run.folder:
+                run.folder.clear_scratch()
+            run._clear_scratch_of_teachers()
 
     def _finish(self, grammar: Grammar, message: str) -> None:
         """Set `self.grammar` and, on rank 0, save the grammar and the learning curves."""
         grammar.zero_grad()
         self.grammar, self._current_stage = grammar.cpu().eval(), None
         if self.folder and self.processes.is_rank_zero:
-            grammar.save(self.folder.grammar)
+            with self.folder.writing(self.folder.grammar) as path:
+                grammar.save(path)
             logger.info(f"{message} {self.folder.grammar}")
             self.folder.draw(self.history)
 
     def __repr__(self) -> str:
         state = summary(self.result) or "not trained"
         return f"<Run of {len(self.inputs.stages)} stage(s) on {self.inputs.corpus!r}: {state}>"
+
+
+class _TeacherRun(Run):
+    """The run of a teacher. Every setting comes from its student, and none from its folder."""
+
+    def _saved_config(self, folder: RunFolder, settings: dict[str, Any]) -> None:
+        return None

@@ -12,6 +12,7 @@ from grammar_torch.training.data.selection import warn_of_idle_patience
 from grammar_torch.training.launch.trainers import TrainerFactory, lightning_errors
 from grammar_torch.training.modules.progress import StepCounter
 from grammar_torch.training.restarts.collapse import CollapseCheck
+from grammar_torch.training.restarts.continuation import Continuation
 from grammar_torch.training.restarts.restart import Restart
 from grammar_torch.training.restarts.starts import merged_grammar
 from grammar_torch.training.restarts.tournament import Tournament
@@ -137,6 +138,7 @@ class StageRun:
         stops_early = bool(stage.patience) and self.data.corpora[1] is not None
         keys = (self.settings.seed, self.number, restart.restart, self.processes.rank)
         return [
+            Continuation(restart, self.tournament.iterations),
             StepCounter(),
             clock,
             Recorder(restart, self.number, stage, stops_early, journal, clock),

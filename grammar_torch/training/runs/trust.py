@@ -1,0 +1,160 @@
+"""A run's saved config is data: it may lead to no code but what the caller has named."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from inspect import isclass, isroutine
+from pathlib import Path
+from typing import Any
+
+from torch import optim
+
+from grammar_torch.display.markup import visible
+from grammar_torch.errors import ConfigError
+from grammar_torch.grammar.file_format.registry import PLUGINS, grammar_kinds
+from grammar_torch.training.runs.inputs import MODULES
+from grammar_torch.training.settings import Settings
+from grammar_torch.training.user_code import CODE_SETTINGS, as_plain_data, is_import_path
+
+_LISTS = ("loggers", "callbacks")
+_LIGHTNING = re.compile(
+    r"(?:(?:pytorch_lightning|lightning\.pytorch)\.(?:callbacks|loggers)\.(?:[a-z_]+\.)?)?(\w+)"
+)
+# Lightning's classes that write no file and open no connection, whatever their arguments.
+_HARMLESS = {
+    *("DeviceStatsMonitor", "EarlyStopping", "GradientAccumulationScheduler", "Timer"),
+    *("LearningRateMonitor", "ModelSummary", "RichModelSummary", "RichProgressBar"),
+    *("TQDMProgressBar", "StochasticWeightAveraging", "WeightAveraging", "EMAWeightAveraging"),
+    "ModelPruning",
+}
+# Those that write files: the argument that gives the folder, and those that give names inside it.
+_WRITERS = {
+    "ModelCheckpoint": ("dirpath", "filename", "mode", "save_last"),
+    "OnExceptionCheckpoint": ("dirpath", "filename"),
+    "CSVLogger": ("save_dir", "name", "version", "prefix"),
+    "TensorBoardLogger": ("save_dir", "name", "version", "prefix", "sub_dir"),
+}
+# One part of a path, perhaps with fields such as {loss:.2f}.
+_PLAIN_NAME = re.compile(r"(?!\.)(?:[\w=.,+ -]|\{\w+(?::\d*\.?\d*[defg])?\})*")
+# Lightning would take these for a URL, a home folder or a variable.
+_NOT_A_PLAIN_PATH = re.compile(r"^~|^[\w+.-]{2,}:|::|://|[$%]")
+
+
+def require_named_code(config: Path, given: Mapping[str, Any], folder: Path) -> None:
+    """Raise ConfigError if the saved `config` names code that the caller has not. Import none.
+
+    Args:
+        config: The config in the run's folder.
+        given: The settings that the caller gave, which override it.
+        folder: The run's folder, inside which Lightning's loggers and callbacks may write.
+    """
+    settings = Settings.create(config, **given)
+    of_caller = {name: getattr(settings, name) for name in given}
+    named = [as_plain_data(entry) for _, _, entry in _code(of_caller)]
+    for top, setting, entry in _code(vars(settings)):
+        if top in given or entry in named:
+            continue
+        spec = entry if isinstance(entry, dict) else {"class_path": entry}
+        path, arguments = str(spec.get("class_path")), spec.get("init_args") or {}
+        lightning = _LIGHTNING.fullmatch(path) if setting in _LISTS else None
+        if lightning and _stays_inside(lightning[1], arguments, folder):
+            continue
+        if not lightning and (path in _shipped(setting) or _is_of_plugin(path)):
+            continue
+        raise ConfigError(visible(_refusal(config, top, path, bool(lightning))))
+
+
+def _refusal(config: Path, setting: str, path: str, is_lightnings: bool) -> str:
+    again = f"give {setting} again"
+    if "<" in path:
+        return f"{setting} was given in Python as {path}, which has no import path, so {again}."
+    module = re.sub(r"[.:]\w+$", "", path)
+    reason = "a run's folder may not choose the code that runs"
+    if is_lightnings:
+        reason = "it could write or connect outside the run's folder"
+    plugin = "" if is_lightnings or module == "__main__" else f", or set {PLUGINS}={module}"
+    return (
+        f"{config} names {path} in {setting}, but {reason}. If you trust it, {again} (in Python or "
+        f"as --{setting}){plugin}, or give --config {config}."
+    )
+
+
+def _code(settings: Mapping[str, Any]) -> Iterator[tuple[str, str, Any]]:
+    """Yield each class or function in `settings`, after its top setting and its own setting."""
+    for name, value in settings.items():
+        listed = value if isinstance(value, list | tuple) else [] if value is None else [value]
+        if name in ("stages", "teacher"):
+            for nested in (each for each in listed if isinstance(each, dict)):
+                yield from ((name, own, entry) for _, own, entry in _code(nested))
+        elif name in _LISTS:
+            yield from ((name, name, entry) for entry in listed)
+        elif name in CODE_SETTINGS and (is_import_path(value) or not isinstance(value, str | None)):
+            yield name, name, value
+
+
+def _shipped(setting: str) -> set[str]:
+    """Return the import paths of the classes that `setting` may name without the caller's word."""
+    homes: dict[str, tuple[str, Mapping[str, Any], type]] = {
+        "optimizer": ("torch.optim", vars(optim), optim.Optimizer),
+        "scheduler": (
+            "torch.optim.lr_scheduler",
+            vars(optim.lr_scheduler),
+            optim.lr_scheduler.LRScheduler,
+        ),
+        "module": ("grammar_torch", MODULES, object),
+        "grammar": ("grammar_torch", grammar_kinds(), object),  # A kind's name would do as well.
+    }
+    home, members, base = homes.get(setting, ("", {}, object))
+    kinds = [each for each in members.values() if isclass(each) and issubclass(each, base)]
+    paths = {f"{kind.__module__}.{kind.__qualname__}" for kind in kinds}
+    exported = (kind for kind in kinds if kind.__module__.startswith(home))
+    return paths | {f"{home}.{kind.__qualname__}" for kind in exported}
+
+
+def _is_of_plugin(path: str) -> bool:
+    """Return whether a module in `PLUGINS` defines `path`, and does not merely import it."""
+    grammar_kinds()  # This imports them.
+    plugins = [name for name in map(str.strip, os.environ.get(PLUGINS, "").split(",")) if name]
+    path = path.replace(":", ".")
+    for plugin in (each for each in plugins if path.startswith(f"{each}.")):
+        names = path.removeprefix(f"{plugin}.").split(".")
+        found: Any = sys.modules[plugin]
+        for name in names:
+            found = getattr(found, name, None)
+        if not (isclass(found) or isroutine(found)):
+            if len(names) == 1:  # A partial or an instance. If it is missing, importing says so.
+                return True
+        elif any(f"{getattr(found, '__module__', '')}.".startswith(f"{p}.") for p in plugins):
+            return True
+    return False
+
+
+def _stays_inside(name: str, arguments: Any, folder: Path) -> bool:
+    """Return whether Lightning's class `name`, with `arguments`, can reach only `folder`."""
+    if name not in _WRITERS or not isinstance(arguments, dict):
+        return name in _HARMLESS
+    where, *names = _WRITERS[name]
+    for argument, value in arguments.items():
+        is_name = argument in names and isinstance(value, str) and _PLAIN_NAME.fullmatch(value)
+        if not (is_name or argument in (where, "monitor") or isinstance(value, int | float | None)):
+            return False
+    # Only a checkpoint defaults to the run's folder.
+    target = arguments.get(where) or (str(folder) if name == "ModelCheckpoint" else ".")
+    if not isinstance(target, str) or _NOT_A_PLAIN_PATH.search(target):
+        return False
+    inside = Path(os.path.realpath(folder))
+    if not all(Path(os.path.realpath(t)).is_relative_to(inside) for t in _readings(target)):
+        return False
+    return not any(_leads_outside(path, inside) for path in inside.rglob("*"))
+
+
+def _readings(path: str) -> tuple[str, str]:
+    """Return `path` as the system reads it, and with ".." taken away first, as libraries may."""
+    return path, os.path.normpath(path)
+
+
+def _leads_outside(path: Path, folder: Path) -> bool:
+    if path.is_symlink():
+        return not Path(os.path.realpath(path)).is_relative_to(folder)
+    return path.is_file() and path.stat().st_nlink > 1
