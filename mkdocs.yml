@@ -49,6 +49,7 @@ nav:
       - docs/formats.md
       - docs/training.md
       - docs/devices.md
+      - docs/experiments.md
       - docs/grammars.md
       - docs/neural.md
       - docs/raw-text.md

@@ -93,5 +93,6 @@ from .training.modules.em import (
 )
 from .training.modules.gradient import GradientModule as GradientModule
 from .training.runs.run import Run as Run, induce as induce
+from .training.sweeps.sweep import sweep as sweep
 
 __version__: str

@@ -31,6 +31,7 @@ BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 COMMANDS = {
     "demo": "learn the palindromes, raw against bracketed, with no data needed",
     "train": "learn a grammar from a corpus",
+    "sweep": "train over seeds and settings, and choose the best on held-out text",
     "parse": "print one tree per sentence",
     "evaluate": "score a grammar against a treebank",
     "score": "compare two files of trees, as EVALB does",

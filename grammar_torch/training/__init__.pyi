@@ -9,3 +9,5 @@ from .modules.em import (
 from .modules.gradient import GradientModule as GradientModule
 from .runs.run import Run as Run, induce as induce
 from .settings import Settings as Settings, Stage as Stage
+from .sweeps.result import Sweep as Sweep
+from .sweeps.sweep import sweep as sweep

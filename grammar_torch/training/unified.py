@@ -43,8 +43,8 @@ def standalone_class(kind: type) -> type:
 
 def adapted(given: Any) -> Any:
     """Return a callback or logger as `pytorch_lightning` accepts it. The two share their state."""
-    kind = standalone_class(type(given))
-    if kind is type(given):
+    own: type = type(given)
+    if (kind := standalone_class(own)) is own:
         return given
     twin: Any = object.__new__(kind)
     twin.__dict__ = given.__dict__

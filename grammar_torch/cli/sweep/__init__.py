@@ -1,0 +1,73 @@
+"""`grammar-torch sweep`: the flags of `train`, with seeds and a grid."""
+
+import json
+from typing import Any
+
+import yaml
+from jsonargparse import ArgumentParser, Namespace
+
+from grammar_torch.cli import train
+from grammar_torch.cli.train import _text_or_json
+from grammar_torch.errors import ConfigError
+from grammar_torch.training.settings import Settings
+from grammar_torch.training.user_code import CODE_SETTINGS
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("the sweep")
+    group.add_argument(
+        "--grid",
+        action="append",
+        metavar="NAME=VALUES",
+        help="a setting and its values, as nonterminals=10,20; may be repeated",
+    )
+    group.add_argument(
+        "--seeds", metavar="N", help="a number of seeds, or a list such as 1,5,9 (default: 3)"
+    )
+    group.add_argument(
+        "--choose-by",
+        metavar="FIGURE",
+        help="valid_loss, valid_accuracy or valid_sentence_f1 (default: as --monitor)",
+    )
+    group.add_argument(
+        "--test", action="append", metavar="FILE", help="score the chosen setting on these trees"
+    )
+    train.add_arguments(parser)
+
+
+def run(arguments: Namespace) -> None:
+    grid = None if arguments.grid is None else _grid(arguments.grid)
+    seeds: Any = arguments.seeds
+    if seeds is not None:
+        seeds = int(seeds) if seeds.isdecimal() else _values("--seeds", seeds)
+    given = {name: arguments[name] for name in Settings.__dataclass_fields__ if name in arguments}
+    if "teacher" in given:
+        given["teacher"] = [_text_or_json("teacher", each) for each in given["teacher"]]
+    given |= {name: _text_or_json(name, given[name]) for name in CODE_SETTINGS if name in given}
+
+    from grammar_torch.training.sweeps.sweep import sweep
+
+    shared = ("choose_by", "test", "config", "out", "resume", "overwrite")
+    options = {name: arguments[name] for name in shared}
+    result = sweep(arguments.sources or None, grid=grid, seeds=seeds, **options, **given)
+    print(json.dumps(result.as_dict(), indent=2, allow_nan=False) if arguments.json else result)
+
+
+def _grid(flags: list[str]) -> dict[str, list[Any]]:
+    grid = {}
+    for flag in flags:
+        name, equals, values = flag.partition("=")
+        name = name.strip().replace("-", "_")
+        if not equals or name in grid:
+            raise ConfigError(f"--grid {flag}: give each setting once, as NAME=VALUE,VALUE.")
+        grid[name] = _values(f"--grid {name}", values)
+    return grid
+
+
+def _values(flag: str, text: str) -> list[Any]:
+    try:
+        return list(yaml.safe_load(f"[{text}]"))
+    except (yaml.YAMLError, ValueError):
+        raise ConfigError(
+            f"{flag}: cannot read {text!r}. Give values as in YAML, with commas between them."
+        ) from None
