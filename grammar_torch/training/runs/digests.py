@@ -16,6 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from grammar_torch.corpus.extras import PerSpan, PerToken
+
 #: Bytecode differs between versions of Python, so the name of each digest of code ends in this.
 THIS_PYTHON = "under Python {}.{}".format(*sys.version_info)
 
@@ -60,6 +62,8 @@ def spelled(value: Any, objects: int = _MOST_NESTED_OBJECTS, around: tuple[int, 
     inner = partial(spelled, objects=objects, around=(*around, id(value)))
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(inner, value))}]"
+    if isinstance(value, PerToken | PerSpan):
+        return f"{type(value).__name__}({inner(value.values)})"
     if isinstance(value, Mapping):
         return f"{{{', '.join(sorted(f'{inner(k)}: {inner(v)}' for k, v in value.items()))}}}"
     if isinstance(value, Set):
