@@ -49,7 +49,7 @@ nav:
       - docs/formats.md
       - docs/training.md
       - docs/devices.md
-      - docs/experiments.md
+      - docs/guides/experiments.md
       - docs/grammars.md
       - docs/neural.md
       - docs/raw-text.md
@@ -59,6 +59,7 @@ nav:
       - docs/clustering.md
       - docs/chunking.md
   - In your own model:
+      - docs/guides/own-model.md
       - docs/chart.md
       - docs/moving.md
   - Notebooks:
@@ -68,6 +69,7 @@ nav:
       - notebooks/4-from-tagged-text-to-a-labelled-grammar.ipynb
       - notebooks/5-bracket-a-little-and-parse-the-rest.ipynb
       - notebooks/6-from-raw-text-to-a-grammar.ipynb
+      - notebooks/7-your-own-model.ipynb
   - Results:
       - docs/research/papers.md
       - docs/research/accuracy.md

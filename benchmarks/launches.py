@@ -8,7 +8,7 @@ from torch import Tensor
 import grammar_torch as gt
 from benchmarks.harness import print_table
 from grammar_torch.training.data.loader import Batch
-from grammar_torch.training.modules.objectives import log_likelihoods
+from grammar_torch.training.modules.likelihoods import log_likelihoods
 from tests.stand_in import DEVICE, stand_in
 
 BATCH, LENGTH = 4, 40

@@ -10,6 +10,7 @@ from . import (
     evaluation as evaluation,
     grammar as grammar,
     plots as plots,
+    testing as testing,
     training as training,
 )
 from .chart import (
@@ -67,6 +68,7 @@ from .grammar import (
     Ensemble as Ensemble,
     Grammar as Grammar,
     LowRankPCFG as LowRankPCFG,
+    ModelOutput as ModelOutput,
     NeuralPCFG as NeuralPCFG,
     Potentials as Potentials,
     SimplePCFG as SimplePCFG,

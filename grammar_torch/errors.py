@@ -56,7 +56,7 @@ class LimitError(GrammarTorchError):
 
 
 class TrainingError(GrammarTorchError):
-    """A loss or a gradient stopped being finite."""
+    """A loss or a gradient stopped being finite, or a process of the run was lost."""
 
 
 class GrammarTorchWarning(UserWarning):

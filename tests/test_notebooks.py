@@ -41,6 +41,10 @@ assert all(0 < bracket.probability <= 1 for bracket in typed.brackets)
 assert prior.heads == "initial" and not any(each.tags or each.brackets for each in text)
 assert f1(grammar) > right_branching + 5
 """,
+    "7": """
+assert plausible > odd + 5 and learned > right_branching + 5
+assert run.history[-1]["matching"] < run.history[0]["matching"]
+""",
 }
 FRESH_START = """
 %reset -f

@@ -1,5 +1,6 @@
 """`ParseDistribution`: every query about the derivations of a batch of sentences."""
 
+import copy
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -319,6 +320,32 @@ class ParseDistribution(ScoredBatch):
     def _layout(self) -> tuple[Any, ...]:
         rules, lengths = arguments.as_rules(self.rules), self._forest.host_lengths
         return self.batch_shape, lengths, self.terms.shape[1:], rules.nonterminals, rules.symbols
+
+
+def constrained(
+    trees: ParseDistribution, brackets: Brackets | None = None, span_scores: Tensor | None = None
+) -> ParseDistribution:
+    """Return `trees` under further `brackets`, and with further `span_scores` added."""
+    if brackets is None and span_scores is None:
+        return trees
+    twin = copy.copy(trees)
+    if brackets is not None:
+        listed = listed_brackets(brackets, trees.batch_shape[0])
+        twin._forest = twin._restrictions = given_trees.restricted(trees._forest, listed)
+    if span_scores is not None:
+        added = arguments.checked_span_scores(span_scores, trees.terms, trees._n_symbols)
+        if (own := trees.span_scores) is not None:
+            if own.ndim != added.ndim:
+                own, added = (part if part.ndim == 4 else part[..., None] for part in (own, added))
+            added = own + added
+        twin.span_scores = added
+    return twin
+
+
+def kept_log_partition(trees: ParseDistribution) -> Tensor:
+    """Return `trees.log_partition`, and cache it so that asking again needs no second pass."""
+    trees._keep("log_partition", log_z := trees.log_partition)
+    return log_z
 
 
 @register_kl(ParseDistribution, ParseDistribution)

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import add_corpus_options, add_flag, read_from_options
-from grammar_torch.cli.outputs import (
+from grammar_torch.cli.common.options import add_corpus_options, add_flag, read_from_options
+from grammar_torch.cli.common.outputs import (
     add_overwrite_option,
     check_image,
     check_model_output,

@@ -8,7 +8,12 @@ from pathlib import Path
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag, read_from_options
+from grammar_torch.cli.common.options import (
+    SOURCES_HELP,
+    add_corpus_options,
+    add_flag,
+    read_from_options,
+)
 from grammar_torch.corpus import Corpus
 from grammar_torch.errors import ConfigError
 from grammar_torch.files.own_files import announce_spares, require_own_model

@@ -6,8 +6,13 @@ from typing import get_args
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag, read_from_options
-from grammar_torch.cli.outputs import add_overwrite_option, check_output
+from grammar_torch.cli.common.options import (
+    SOURCES_HELP,
+    add_corpus_options,
+    add_flag,
+    read_from_options,
+)
+from grammar_torch.cli.common.outputs import add_overwrite_option, check_output
 from grammar_torch.corpus import WRITE_FORMATS, BracketMode, Preprocessing, write_corpus
 from grammar_torch.errors import CorpusError
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import add_flag
+from grammar_torch.cli.common.options import add_flag
 from grammar_torch.corpus.palindromes import (
     PALINDROME_GRAMMAR,
     palindrome_cross_entropy,

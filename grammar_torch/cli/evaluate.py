@@ -4,7 +4,7 @@ import json
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.grammar_options import (
+from grammar_torch.cli.common.grammar_options import (
     add_decoding_options,
     add_device_option,
     add_ensemble_option,
@@ -13,7 +13,12 @@ from grammar_torch.cli.grammar_options import (
     load_for_parsing,
     read_for,
 )
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag, read_from_options
+from grammar_torch.cli.common.options import (
+    SOURCES_HELP,
+    add_corpus_options,
+    add_flag,
+    read_from_options,
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:

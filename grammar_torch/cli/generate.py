@@ -2,8 +2,8 @@
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.grammar_options import add_device_option, add_grammar_argument
-from grammar_torch.cli.options import add_flag
+from grammar_torch.cli.common.grammar_options import add_device_option, add_grammar_argument
+from grammar_torch.cli.common.options import add_flag
 from grammar_torch.corpus import format_sentence
 
 

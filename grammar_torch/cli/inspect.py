@@ -4,7 +4,12 @@ import json
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag, read_from_options
+from grammar_torch.cli.common.options import (
+    SOURCES_HELP,
+    add_corpus_options,
+    add_flag,
+    read_from_options,
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:

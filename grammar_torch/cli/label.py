@@ -4,13 +4,18 @@ import logging
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.grammar_options import (
+from grammar_torch.cli.common.grammar_options import (
     add_decoding_options,
     add_device_option,
     add_grammar_argument,
 )
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag, read_from_options
-from grammar_torch.cli.outputs import add_overwrite_option, check_model_output
+from grammar_torch.cli.common.options import (
+    SOURCES_HELP,
+    add_corpus_options,
+    add_flag,
+    read_from_options,
+)
+from grammar_torch.cli.common.outputs import add_overwrite_option, check_model_output
 
 logger = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from importlib import import_module
 from jsonargparse import ArgumentParser
 
 from grammar_torch import __version__
-from grammar_torch.cli.help_text import HelpFormatter
+from grammar_torch.cli.common.help_text import HelpFormatter
 from grammar_torch.errors import (
     ConfigError,
     GrammarTorchError,

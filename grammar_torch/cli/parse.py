@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.grammar_options import (
+from grammar_torch.cli.common.grammar_options import (
     add_decoding_options,
     add_device_option,
     add_ensemble_option,
@@ -23,7 +23,12 @@ from grammar_torch.cli.grammar_options import (
     load_for_parsing,
     suited_to,
 )
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag, reading_keywords
+from grammar_torch.cli.common.options import (
+    SOURCES_HELP,
+    add_corpus_options,
+    add_flag,
+    reading_keywords,
+)
 from grammar_torch.corpus.extras import listed_names
 from grammar_torch.corpus.formats.jsonl import json_line
 from grammar_torch.corpus.io.reading import stream_corpus

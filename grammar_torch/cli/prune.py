@@ -4,8 +4,8 @@ import logging
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.grammar_options import add_grammar_argument
-from grammar_torch.cli.outputs import add_overwrite_option, check_model_output
+from grammar_torch.cli.common.grammar_options import add_grammar_argument
+from grammar_torch.cli.common.outputs import add_overwrite_option, check_model_output
 
 logger = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import add_corpus_options, add_flag, reading_keywords
+from grammar_torch.cli.common.options import add_corpus_options, add_flag, reading_keywords
 from grammar_torch.evaluation import EvalbParams, compare_brackets, evalb, read_pair
 from grammar_torch.evaluation.tree_files import without_annotation
 

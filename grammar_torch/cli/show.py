@@ -4,8 +4,12 @@ import json
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.grammar_options import add_device_option, add_grammar_argument, read_for
-from grammar_torch.cli.options import add_corpus_options, add_flag
+from grammar_torch.cli.common.grammar_options import (
+    add_device_option,
+    add_grammar_argument,
+    read_for,
+)
+from grammar_torch.cli.common.options import add_corpus_options, add_flag
 from grammar_torch.errors import ConfigError
 
 

@@ -12,9 +12,13 @@ from typing import TYPE_CHECKING
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.grammar_options import add_device_option, add_grammar_argument, read_for
-from grammar_torch.cli.options import SOURCES_HELP, add_corpus_options, add_flag
-from grammar_torch.cli.outputs import add_overwrite_option, check_image, check_output
+from grammar_torch.cli.common.grammar_options import (
+    add_device_option,
+    add_grammar_argument,
+    read_for,
+)
+from grammar_torch.cli.common.options import SOURCES_HELP, add_corpus_options, add_flag
+from grammar_torch.cli.common.outputs import add_overwrite_option, check_image, check_output
 from grammar_torch.corpus.extras import listed_names
 from grammar_torch.corpus.formats.jsonl import json_line
 from grammar_torch.display.tables import json_number

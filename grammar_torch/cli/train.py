@@ -11,7 +11,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import SOURCES_HELP, add_flag
+from grammar_torch.cli.common.options import SOURCES_HELP, add_flag
 from grammar_torch.display.metrics import summary
 from grammar_torch.errors import ConfigError
 from grammar_torch.training.fields import required_type
@@ -54,10 +54,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    given = {name: arguments[name] for name in Settings.__dataclass_fields__ if name in arguments}
-    if "teacher" in given:
-        given["teacher"] = [_text_or_json("teacher", each) for each in given["teacher"]]
-    given |= {name: _text_or_json(name, given[name]) for name in CODE_SETTINGS if name in given}
+    given = given_settings(arguments)
     with warnings.catch_warnings(action="ignore"):  # The run itself gives them.
         settings = Settings.create(arguments.config, **given)  # A mistake need not wait for torch.
     if settings.progress and os.environ.get("RANK", "0") == "0":
@@ -79,6 +76,16 @@ def run(arguments: Namespace) -> None:
         print(json.dumps({name: x if math.isfinite(x) else None for name, x in figures}))
     elif training.processes.is_rank_zero and training.result:
         print(summary(training.result))
+
+
+def given_settings(arguments: Namespace) -> dict[str, Any]:
+    """Return the settings that the flags give."""
+    given = {name: arguments[name] for name in Settings.__dataclass_fields__ if name in arguments}
+    if "teacher" in given:
+        given["teacher"] = [_text_or_json("teacher", each) for each in given["teacher"]]
+    return given | {
+        name: _text_or_json(name, given[name]) for name in CODE_SETTINGS if name in given
+    }
 
 
 def _text_or_json(name: str, flag: str) -> Any:

@@ -1,13 +1,11 @@
 """A sentence as a grammar sees it. Parsing and training both start from this."""
 
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 from grammar_torch.corpus.preprocessing import Preprocessing
-from grammar_torch.corpus.sentence import Sentence
+from grammar_torch.corpus.sentence import Sentence, keep_positions
 from grammar_torch.corpus.vocabulary import Vocabulary
-
-if TYPE_CHECKING:
-    import numpy as np
 
 
 class EncodedSentence(NamedTuple):
@@ -18,7 +16,6 @@ class EncodedSentence(NamedTuple):
     token_ids: list[int]
     preprocessing: Preprocessing
     is_full_tree: bool = False  # A span that has no bracket in `seen` is then no phrase.
-    span_scores: "np.ndarray | None" = None  # [n+1, n+1]: a teacher's soft brackets, in nats.
 
     @property
     def reads_tags(self) -> bool:
@@ -28,9 +25,16 @@ class EncodedSentence(NamedTuple):
         """The position in `original` of each terminal."""
         return self.preprocessing.kept(self.original)
 
+    def preprocessed(self) -> Sentence:
+        """The kept tokens of `original`, with the terminals in place of its words or its tags."""
+        kept = keep_positions(self.original, self.kept())
+        if self.reads_tags and kept.tags is not None:
+            return replace(kept, tags=self.seen.words)
+        return replace(kept, words=self.seen.words)
+
 
 def encode(
     sentence: Sentence, preprocessing: Preprocessing, vocabulary: Vocabulary
 ) -> EncodedSentence:
     seen = preprocessing.apply(sentence)
-    return EncodedSentence(sentence, seen, vocabulary.encode(seen.words), preprocessing)
+    return EncodedSentence(sentence, seen, vocabulary._ids_of(seen.words), preprocessing)

@@ -58,6 +58,10 @@ class Vocabulary:
         number = self._ids.get
         return [number(token, unseen) for token in tokens]
 
+    def _ids_of(self, tokens: Iterable[str]) -> list[int]:
+        """Encode tokens for a caller that keeps them, and so never has to decode the numbers."""
+        return self.encode(tokens)
+
     def __len__(self) -> int:
         return len(self.tokens)
 
@@ -84,18 +88,21 @@ class OpenVocabulary(Vocabulary):
     So all copies agree without having met the same words, or in the same order.
     """
 
+    #: What `encode` has seen, for a model that is then called with only the numbers.
     _words: ClassVar[dict[int, str]] = {}
 
     def __init__(self) -> None:
         super().__init__([UNKNOWN])
 
     def encode(self, tokens: Iterable[str]) -> list[int]:
-        numbers = []
-        for token in tokens:
-            digest = hashlib.blake2b(token.encode(errors="surrogatepass"), digest_size=8).digest()
-            numbers.append(int.from_bytes(digest) >> 1)
-            self._words[numbers[-1]] = token
+        listed = list(tokens)
+        numbers = self._ids_of(listed)
+        self._words.update(zip(numbers, listed, strict=True))
         return numbers
+
+    def _ids_of(self, tokens: Iterable[str]) -> list[int]:
+        spellings = (token.encode(errors="surrogatepass") for token in tokens)
+        return [int.from_bytes(hashlib.blake2b(s, digest_size=8).digest()) >> 1 for s in spellings]
 
     def decode(self, numbers: Iterable[int]) -> list[str]:
         try:

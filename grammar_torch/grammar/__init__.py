@@ -14,6 +14,7 @@ from grammar_torch.grammar.models.neural.compound import CompoundPCFG
 from grammar_torch.grammar.models.neural.contextual import ContextualGrammar
 from grammar_torch.grammar.models.neural.pcfgs import LowRankPCFG, NeuralPCFG, SimplePCFG
 from grammar_torch.grammar.models.sparse import SparsePCFG
+from grammar_torch.grammar.outputs import ModelOutput, Potentials
 from grammar_torch.grammar.parsing.confidence import Confidence, least_sure
 from grammar_torch.grammar.parsing.parse import parse_corpus
 from grammar_torch.grammar.parsing.results import Parse
@@ -21,7 +22,7 @@ from grammar_torch.grammar.prediction.language_model import PrefixScores
 from grammar_torch.grammar.prediction.state import NextToken, PrefixState
 from grammar_torch.grammar.prediction.surprisal import Surprisal
 from grammar_torch.grammar.prior.text_prior import TextPrior
-from grammar_torch.grammar.scorer import Decoder, Posterior, Potentials
+from grammar_torch.grammar.scorer import Decoder, Posterior
 from grammar_torch.grammar.tools.generation import generate
 from grammar_torch.grammar.tools.labeller_training import train_labeller
 from grammar_torch.grammar.tools.loading import load_grammar
@@ -45,6 +46,7 @@ __all__ = [
     "GrammarSummary",
     "Labeller",
     "LowRankPCFG",
+    "ModelOutput",
     "NeuralGrammar",
     "NeuralPCFG",
     "NextToken",

@@ -6,7 +6,6 @@ symbols have binary rules, and the last T emit terminals. The two groups may ove
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -16,40 +15,25 @@ import torch
 from torch import Tensor, nn
 
 from grammar_torch import chart
-from grammar_torch.chart.toolkit import pad_tokens
-from grammar_torch.corpus import Bracket, Preprocessing, Span, Vocabulary
+from grammar_torch.chart.toolkit import constrained, pad_tokens
+from grammar_torch.corpus import Bracket, Preprocessing, Sentence, Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.errors import GrammarError
+from grammar_torch.grammar.batch import Brackets, PaddedBatch
 from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
 from grammar_torch.grammar.labeller import Labeller
+from grammar_torch.grammar.outputs import ModelOutput, Potentials, checked_output
+from grammar_torch.grammar.overrides import accepted, is_overridden, pinned, pinning
 from grammar_torch.grammar.prior.text_prior import PRIOR_WEIGHT, TextPrior
 from grammar_torch.runtime.devices import HOST, upload
+from grammar_torch.runtime.nesting import map_tensors
 
 Decoder = Literal["viterbi", "mbr"]
-Brackets = Sequence[Sequence[Span]] | None
 
 #: The names of the fallbacks that `Scorer.attempts` can yield, in the order they are tried.
 FALLBACKS = ("unseen terminal", "any start", "unpruned grammar")
-
-
-class Potentials(NamedTuple):
-    """The log weights of one batch of sentences: the first three arguments of `ParseDistribution`.
-
-    `terms` has a row for each token of the batch, and may depend on the token's context. This sets
-    it apart from the `emissions` of `RuleTables`, which have a row for each vocabulary entry. For a
-    grammar with such a table, `terms = emissions[tokens]`, and `rules` and `root` are the same.
-    """
-
-    terms: Tensor  # [B, n, T]: each token's score under each preterminal
-    rules: Tensor | chart.LowRankRules | chart.SparseRules  # if dense, [N, S, S] or [B, N, S, S]
-    root: Tensor  # [N] or [S], with or without a batch axis
-
-
-def mask_unseen(terms: Tensor, tokens: Tensor, log_weight: float = -math.inf) -> Tensor:
-    """Return `terms [B, n, T]` with `log_weight` wherever `tokens [B, n]` holds -1.
-
-    A vocabulary that has no unknown token encodes every unseen terminal as -1.
-    """
-    return terms.masked_fill(tokens[..., None] < 0, log_weight)
+#: The keywords of `distribution` that belong to the chart. Any other is an input of `forward`.
+CONSTRAINTS = ("brackets", "mask", "span_scores", "empty_label", "validate_args")
 
 
 class Posterior(NamedTuple):
@@ -100,7 +84,8 @@ class Traits(NamedTuple):
 class Scorer(nn.Module):
     """A module that maps a batch of token ids to a distribution over trees.
 
-    Parsing uses only this interface. A subclass implements `forward`, or overrides `distribution`.
+    Training, parsing and scoring use only this interface. A subclass implements `forward`, and may
+    override `collate`, `distribution` and `log_probability`.
 
     Args:
         vocabulary: The terminals.
@@ -146,14 +131,38 @@ class Scorer(nn.Module):
         for name, value in traits._asdict().items():
             setattr(self, name, value)
 
-    def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
-        """Compute the potentials of a batch.
+    def collate(self, sentences: Sequence[Sentence]) -> dict[str, Any]:
+        """Return the side inputs of a batch, which `forward` receives as keywords.
+
+        Override it to give the model spellings, or the sentences' `extras`. Tensors in the result
+        are moved to the model's device.
+
+        Args:
+            sentences: The B sentences after preprocessing, so each has as many words as its row of
+                `tokens` has ids.
+        """
+        return {}
+
+    def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials | ModelOutput:
+        """Compute the potentials of a batch. What `collate` returns follows as keywords.
 
         Args:
             tokens: Vocabulary ids `[B, n]`, with -1 for an unseen terminal and 0 as padding.
             lengths: The number of tokens in each sentence, `[B]`.
         """
         raise NotImplementedError
+
+    def __call__(self, *batch: Any, **inputs: Any) -> Any:
+        """Call `forward` with the current batch's side inputs, and collect its penalty.
+
+        Doing both here means that no override of `distribution` can lose either.
+        """
+        output = super().__call__(*batch, **(pinned(self._model, "inputs") or {}) | inputs)
+        if isinstance(output, ModelOutput):
+            self._add_penalty("forward", output.penalty)
+        elif isinstance(output, tuple | list) and len(output) == 4:
+            self._add_penalty("forward", output[3])
+        return output
 
     def distribution(
         self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any
@@ -164,17 +173,32 @@ class Scorer(nn.Module):
             tokens: Vocabulary ids `[B, n]`, from `encode`.
             lengths: The number of tokens in each sentence, `[B]`.
             brackets: For each sentence, the (start, end) spans that its trees must not cross.
-            **constraints: `mask` and `span_scores`, as `ParseDistribution` takes them.
+            **constraints: `mask` and `span_scores`, as `ParseDistribution` takes them. Any other
+                keyword goes to `forward`.
         """
-        potentials: Potentials = self(tokens, lengths)
-        return chart.ParseDistribution(*potentials, lengths, brackets=brackets, **constraints)
+        inputs, constraints = split_keywords(constraints)
+        output = checked_output(self(tokens, lengths, **inputs), lengths, self._model)
+        added = None if output.span_scores is None else constraints.pop("span_scores", None)
+        if output.span_scores is not None:
+            constraints["span_scores"] = output.span_scores
+        trees = chart.ParseDistribution(
+            output.terms, output.rules, output.root, lengths, brackets=brackets, **constraints
+        )
+        return constrained(trees, span_scores=added)
 
-    def log_probability(self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None) -> Tensor:
+    def log_probability(
+        self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any
+    ) -> Tensor:
         """Return each sentence's natural log probability `[B]`, for a batch as in `distribution`.
 
-        This is log Z. A model with a latent variable overrides it to subtract the KL term.
+        This is log Z less the penalty, if `forward` gives one. Training for likelihood maximises
+        it, and every cross-entropy reports it.
         """
-        return self.distribution(tokens, lengths, brackets).log_partition
+        added = constraints.pop("span_scores", None)
+        with self._collecting_penalties() as penalties:
+            trees = self._call("distribution", tokens, lengths, brackets, **constraints)
+        log_z = constrained(trees, span_scores=added).log_partition
+        return log_z - sum(penalties.values()) if penalties else log_z
 
     def posterior(self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None) -> Posterior:
         """Compute the span marginals for MBR decoding (Goodman 1996).
@@ -182,7 +206,7 @@ class Scorer(nn.Module):
         The arguments are as in `distribution`. The decoder maximises the sum of these marginals
         over a tree's spans, so a subclass may return other gains in their place.
         """
-        distribution = self.distribution(tokens, lengths, brackets)
+        distribution = self._call("distribution", tokens, lengths, brackets)
         marginals = distribution.label_marginals
         return Posterior(distribution.log_partition, marginals.sum(-1), marginals.max(-1).indices)
 
@@ -198,7 +222,7 @@ class Scorer(nn.Module):
         if all(is_own := self.own_symbols()):
             log_z, marginals, _ = scorer.posterior(tokens, lengths, brackets)
             return PhraseMarginals(log_z, marginals[..., None])
-        distribution = scorer.distribution(tokens, lengths, brackets)
+        distribution = scorer._call("distribution", tokens, lengths, brackets)
         marginals = distribution.label_marginals
         is_phrase = marginals.new_tensor([is_own[symbol] for symbol in symbols])
         return PhraseMarginals(distribution.log_partition, marginals @ is_phrase[:, None])
@@ -293,3 +317,79 @@ class Scorer(nn.Module):
 
     def extra_repr(self) -> str:
         return f"symbols={len(self.symbols)}, terminals={len(self.vocabulary)}"
+
+    @property
+    def _model(self) -> nn.Module:
+        """The module that the user knows. A scorer that wraps a grammar returns that grammar."""
+        return self
+
+    @property
+    def _is_lookup(self) -> bool:
+        """Whether the model is known to do no more than look its tokens up in tables of rules."""
+        return False
+
+    @property
+    def _symbols_in_training(self) -> int:
+        """The number of symbols in the charts of a training step, which sizes its pieces."""
+        return len(self.symbols)
+
+    def _planned_tables(self) -> Any:
+        """Return `RuleTables` if a corpus's cached schedules give the model's own scores."""
+        return None
+
+    def _model_method(self, name: str) -> Any:
+        return getattr(self._model, name, getattr(self, name))
+
+    def _batch(
+        self,
+        items: Sequence[EncodedSentence],
+        brackets: Brackets = None,
+        padded: Sequence[Tensor] = (),
+    ) -> PaddedBatch:
+        """Pad and collate `items`. `padded` holds their tokens and lengths, if they are ready."""
+        tokens, lengths = padded or self.pad([item.token_ids for item in items])
+        batch = PaddedBatch(self._model, items, tokens, lengths, brackets=brackets)
+        collate = self._model_method("collate")
+        if getattr(collate, "__func__", None) is not Scorer.collate:
+            inputs = collate(batch.sentences)
+            if not isinstance(inputs, Mapping) or inputs.keys() & {"tokens", "lengths"}:
+                raise GrammarError(
+                    f"{type(self._model).__name__}.collate must return a dict of the keywords that "
+                    "forward takes after tokens and lengths."
+                )
+            batch.inputs = map_tensors(self._placed_input, dict(inputs))
+        return batch
+
+    def _placed_input(self, tensor: Tensor) -> Tensor:
+        """Move `tensor` to the model's device, and widen it for a model in double precision."""
+        weights = next(self._model.parameters(), tensor)
+        widens = tensor.is_floating_point() and weights.dtype == torch.float64
+        return tensor.to(self.device, torch.float64 if widens else None)
+
+    def _call(self, name: str, *batch: Any, **keywords: Any) -> Any:
+        """Call the method `name`. A user's override also gets the side inputs that it accepts."""
+        if (inputs := pinned(self._model, "inputs")) and is_overridden(self._model, name):
+            keywords = accepted(self._model_method(name), split_keywords(inputs)[0]) | keywords
+        return getattr(self, name)(*batch, **keywords)
+
+    @contextmanager
+    def _collecting_penalties(self) -> Iterator[dict[str, Tensor]]:
+        """Yield a dict that gathers the penalties `[B]` of the forward pass inside the block."""
+        outer = pinned(self._model, "penalties")
+        with pinning(self._model, penalties=(penalties := {} if outer is None else outer)):
+            yield penalties
+
+    def _add_penalty(self, source: str, penalty: Tensor | None) -> None:
+        if penalty is not None and (penalties := pinned(self._model, "penalties")) is not None:
+            penalties[source] = penalty
+
+    def _annotation_log_likelihoods(self, batch: PaddedBatch) -> Tensor | None:
+        """Return log P(annotation | text) `[B]`, if the model reads more of it than the spans."""
+        return None
+
+
+def split_keywords(keywords: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Split the keywords of `distribution` into inputs of `forward` and the chart's constraints."""
+    inputs = dict(keywords)
+    constraints = {name: inputs.pop(name) for name in CONSTRAINTS if name in inputs}
+    return inputs, constraints

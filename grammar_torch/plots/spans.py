@@ -85,9 +85,10 @@ def _marginals(grammar: Grammar, item: EncodedSentence) -> Tensor | None:
     if grammar.prior or grammar.only_parses:  # These do not parse by their chart's own marginals.
         found = [*phrase_marginals(grammar, [item], [0], respect_brackets=False)]
         return found[0].marginals[..., 0] if found else None
-    tokens, lengths = grammar.pad([item.token_ids])
+    batch = grammar._batch([item])
     for _, attempt in grammar.attempts():
-        posterior = attempt.narrowed(tokens)[0].posterior(tokens, lengths)
+        with batch.supplying_inputs():
+            posterior = attempt.narrowed(batch.tokens)[0].posterior(batch.tokens, batch.lengths)
         if torch.isfinite(posterior.log_partition).all():
             return posterior.span_marginals[0]
     return None

@@ -29,6 +29,7 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
 READER_SETTINGS = {"format", "encoding", "skip_bad", "tokenise", "column", "xpos"}
 _SHARED_WITH_TEACHERS = {"corpus", "valid", "devices", *READER_SETTINGS}
 PRIOR = "prior"  # The value of `teacher` that names the text prior.
+NEEDS_ENCODER = "encoder and fine_tune need an encoder grammar. Set grammar to that."
 _TEACHER_SEED_STRIDE = 1000  # Runs with seeds 0, 1, 2, ... get distinct teacher seeds.
 
 
@@ -75,7 +76,8 @@ class Stage:
     focus: float = setting(3.0, "nats that a phrase costs if the teacher rules it out", least=0)
     annotation: Literal["auto", "full", "partial"] = setting(
         "auto",
-        "whether an encoder grammar takes a span without a bracket as no phrase (full) "
+        "whether labelled training, or an encoder, takes a span without a bracket as no "
+        "phrase (full) "
         "or as unknown (partial)",
     )
 
@@ -147,25 +149,40 @@ class Stage:
         check_code("module", self.module)
         check_code("optimizer", self.optimizer, takes_arguments=True)
         check_code("scheduler", self.scheduler, takes_arguments=True)
+        if self.variational and not self.pseudo_count:
+            raise ConfigError(
+                "variational needs the concentration of its prior. Give pseudo_count."
+            )
+        if self.scheduler and self.learning_rate_decay < 1:
+            raise ConfigError("scheduler and learning_rate_decay both set the rate. Give only one.")
         if self.max_length is not None and self.max_length < self.min_length:
             raise ConfigError(
                 f"max_length {self.max_length} is below min_length {self.min_length}. Raise it."
             )
 
+    @property
+    def obeys_labels(self) -> bool:
+        return self.labelled or bool(self.label_symbols)
+
     def resolved(self, is_table: bool) -> "Stage":
         """Return a copy with the method chosen and that method's defaults filled in.
 
         Args:
-            is_table: Whether the grammar is a table of rules. Any other kind needs gradient
-                training.
+            is_table: Whether the grammar can re-estimate itself, as a table of rules can. Any
+                other kind needs gradient training.
 
         Raises:
             ConfigError: If the method cannot train this grammar or objective.
         """
-        conditional = self.objective == "conditional"
-        method = self.method or ("em" if is_table and not conditional else "gradient")
-        if method != "gradient" and (conditional or not is_table):
-            what = "the conditional objective" if conditional else "a neural grammar"
+        needs_gradients = {
+            "a neural grammar, or any without reestimate": not is_table,
+            "the conditional objective": self.objective == "conditional",
+            "an objective of your own": self.objective not in OBJECTIVES,
+        }
+        what = next((what for what, holds in reversed(needs_gradients.items()) if holds), None)
+        is_descent = what or self.optimizer or self.scheduler
+        method = self.method or ("gradient" if is_descent else "em")
+        if method != "gradient" and what:
             raise ConfigError(f"Method {method} cannot train {what}. Set method to gradient.")
         defaults: dict[str, Any] = {"tolerance": 0.0, "learning_rate": 0.1 if is_table else 1e-3}
         defaults |= METHOD_DEFAULTS[method]
@@ -283,17 +300,18 @@ class Settings(Stage):
         if self.merged_starts and not self.starts_from_random_table:
             raise ConfigError(
                 "merged_starts needs a table of rules with the random start. "
-                "Drop it, or drop grammar, start and init."
+                "Drop it, or drop grammar, start, init and labelled."
             )
-        if (self.encoder or self.fine_tune) and self.grammar != "encoder":
-            raise ConfigError("encoder and fine_tune need an encoder grammar. Set grammar to that.")
+        if (self.encoder or self.fine_tune) and self.grammar == "table":
+            raise ConfigError(NEEDS_ENCODER)
         self.schedule()
         self.teachers_to_train()
 
     @property
     def starts_from_random_table(self) -> bool:
         """Whether the initial grammar is a random table of rules, as merged starts require."""
-        return self.grammar == "table" and self.start == "random" and self.init is None
+        is_random = self.start == "random" and self.init is None
+        return self.grammar == "table" and is_random and not self.obeys_labels
 
     @classmethod
     def create(cls, config: PathLike | None = None, /, **overrides: Any) -> "Settings":
@@ -363,10 +381,11 @@ class Settings(Stage):
                 raise ConfigError(f"teacher {number}: {error}") from error
         return runs
 
-    def _overrides_for_kind(self, kind: str) -> dict[str, Any]:
+    def _overrides_for_kind(self, kind: Any) -> dict[str, Any]:
         """Return the inherited settings to reset for a teacher of a different `kind` of grammar."""
         changes: dict[str, Any] = {"sizes": {}, "encoder": None, "fine_tune": False}
-        if self.grammar == "encoder":
+        changes |= {"module": None, "label_symbols": {}, "variational": False}
+        if self.grammar == "encoder" or self.objective not in OBJECTIVES:
             changes["objective"] = "likelihood"
         if kind == "encoder":  # An encoder can learn from a prior, but cannot store one.
             changes |= {"nonterminals": None, "prior": False, "teacher": (PRIOR,) * self.prior}

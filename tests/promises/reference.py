@@ -14,9 +14,9 @@ from pathlib import Path
 from jsonargparse import ArgumentParser
 
 import grammar_torch as gt
-from grammar_torch.cli.help_text import telling_default
+from grammar_torch.cli.common.help_text import telling_default
+from grammar_torch.cli.common.options import add_corpus_options
 from grammar_torch.cli.main import COMMANDS, command_parser
-from grammar_torch.cli.options import add_corpus_options
 
 DOCS = Path(__file__).parents[2] / "docs"
 MARKER = "<!-- The tables below are written by `python -m tests.promises.reference`. -->\n"
@@ -27,6 +27,7 @@ PACKAGES = [
     "evaluation",
     "grammar",
     "training",
+    "testing",
     "chunking",
     "clustering",
     "plots",

@@ -10,7 +10,7 @@ from grammar_torch.grammar.parsing import marginals
 from grammar_torch.training import Run
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.launch import trainers
-from grammar_torch.training.modules.objectives import log_likelihoods
+from grammar_torch.training.modules.likelihoods import log_likelihoods
 from tests.stand_in import DEVICE, stand_in, trainer
 
 CORPUS = gt.toy_treebank(40).filter_length(max_length=4)[:3]

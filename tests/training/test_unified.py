@@ -9,7 +9,6 @@ import pytorch_lightning
 
 import grammar_torch as gt
 from grammar_torch.errors import ConfigError
-from grammar_torch.training.unified import RefusesUnifiedTrainer
 from tests.training.reference import QUIET, toy_corpus
 
 CORPUS = toy_corpus(6)
@@ -58,18 +57,12 @@ def test_the_callers_own_objects_hold_the_results(tmp_path, caplog):
     assert "GPU available" not in caplog.text
 
 
-class Module(gt.EMModule, RefusesUnifiedTrainer):
-    pass
-
-
-class Data(gt.CorpusDataModule, RefusesUnifiedTrainer):
-    pass
-
-
 @pytest.mark.parametrize("phase", ["fit", "validate", "test", "predict"])
 def test_its_trainer_is_refused_with_a_cure_that_works(phase):
-    data = Data(CORPUS, valid=CORPUS)
-    module = pickle.loads(pickle.dumps(copy.deepcopy(Module(gt.PCFG.random(data.vocabulary, 2)))))
+    data = gt.CorpusDataModule(CORPUS, valid=CORPUS)
+    module = pickle.loads(
+        pickle.dumps(copy.deepcopy(gt.EMModule(gt.PCFG.random(data.vocabulary, 2))))
+    )
     options = {"max_epochs": 1, "accelerator": "cpu", **QUIET}
     with pytest.raises(ConfigError, match="import pytorch_lightning as L"):
         getattr(lightning.Trainer(**options), phase)(module, data)

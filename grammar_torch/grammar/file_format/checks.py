@@ -9,6 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from grammar_torch.grammar.labeller import LEAF, Labeller
+from grammar_torch.grammar.overrides import is_users_class
 
 # The built-in kinds that store only log weights of rules. All the others hold a network.
 _TABULAR_KINDS = ("table", "sparse")
@@ -42,7 +43,7 @@ def check_description(description: Mapping[str, Any]) -> None:
 
 def check_weights(grammar: Any, state: Mapping[str, Tensor]) -> None:
     """Check the dtypes and values of `state`, before it is loaded into a newly built `Grammar`."""
-    if not type(grammar).__module__.startswith("grammar_torch."):
+    if is_users_class(type(grammar)):
         return  # A user's own kind may keep -inf anywhere, as a mask or a table of log weights.
     if isinstance(symbols := grammar.settings().get("symbols"), tuple):
         _require_strings("symbols", list(symbols))
@@ -54,6 +55,13 @@ def check_weights(grammar: Any, state: Mapping[str, Tensor]) -> None:
         is_table = grammar.kind in _TABULAR_KINDS or name in ("rules", "root")
         if not is_table and not stored.isfinite().all():
             raise ValueError(f"{name} holds NaN or infinity")
+
+
+def check_symbols(symbols: Any, count: int) -> None:
+    """Check that `symbols` lists `count` distinct names."""
+    _require_strings("symbols", symbols)
+    if not len(symbols) == len(set(symbols)) == count:
+        raise ValueError(f"symbols does not hold {count} distinct names")
 
 
 def check_labeller(labeller: Labeller) -> None:

@@ -10,11 +10,15 @@ from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import ModelFileError
 from grammar_torch.files.storage import PathLike, load_model
 from grammar_torch.grammar.file_format import checks
+from grammar_torch.grammar.file_format.arguments import rebuild
 from grammar_torch.grammar.file_format.registry import PLUGINS, grammar_kinds
-from grammar_torch.grammar.file_format.writing import VERSION_WITH_PRIOR
 from grammar_torch.grammar.labeller import Labeller
 from grammar_torch.grammar.prior.text_prior import TextPrior
 from grammar_torch.grammar.scorer import Traits
+
+FORMAT_VERSION = 1
+#: A release without priors would silently ignore one, so such files get a version that it refuses.
+VERSION_WITH_PRIOR = 3
 
 
 def read_grammar(path: PathLike) -> Any:
@@ -29,7 +33,7 @@ def read_grammar(path: PathLike) -> Any:
         state |= {name: state[name].bfloat16() for name in stored.metadata.get("bfloat16", ())}
         if broken := checks.find_nan_or_posinf(state):
             raise ValueError(f"{broken} holds NaN or infinity")
-        return _rebuild(stored.metadata, state).eval()
+        return from_description(stored.metadata, state).eval()
     except ModelFileError as error:
         raise ModelFileError(f"{path}: {error}") from error
     except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
@@ -38,7 +42,7 @@ def read_grammar(path: PathLike) -> Any:
         ) from error
 
 
-def _rebuild(description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Any:
+def from_description(description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Any:
     """Return the grammar that `describe` described, with the tensors of `state` loaded into it."""
     if (cls := grammar_kinds().get(description["kind"])) is None:
         raise ModelFileError(
@@ -47,7 +51,7 @@ def _rebuild(description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Any
         )
     checks.check_description(description)
     own = {name: tensor for name, tensor in state.items() if "/" not in name}
-    grammar = cls.from_settings(Vocabulary(description["vocabulary"]), description["settings"], own)
+    grammar = rebuild(cls, Vocabulary(description["vocabulary"]), description["settings"], own)
     checks.check_weights(grammar, own)
     for name, tensor in grammar.state_dict(keep_vars=True).items():
         if tensor.is_floating_point():
@@ -59,10 +63,13 @@ def _rebuild(description: Mapping[str, Any], state: Mapping[str, Tensor]) -> Any
         labeller = Labeller.from_settings(description["labeller"], _substate("labeller/", state))
         checks.check_labeller(labeller)
     grammar.traits = Traits.from_json(description, labeller)
+    if "symbols" in description:
+        checks.check_symbols(description["symbols"], len(grammar.symbols))
+        grammar.symbols, grammar._is_renamed = tuple(description["symbols"]), True
     if "prior" in description:
         grammar.prior = TextPrior.from_json(description["prior"])
     for name, part in description["parts"].items():
-        grammar.parts[name] = _rebuild(part, _substate(f"{name}/", state))
+        grammar.parts[name] = from_description(part, _substate(f"{name}/", state))
     return grammar
 
 

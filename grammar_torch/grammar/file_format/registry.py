@@ -35,9 +35,9 @@ def register_grammar(cls: Kind) -> Kind:
             f'{cls!r} cannot be registered. Subclass gt.Grammar, and set kind = "a-name" in it.'
         )
     # Compare names, not classes: a notebook redefines a class each time its cell runs.
-    if (taken := _KINDS.get(kind)) and _full_name(taken) != _full_name(cls):
+    if (taken := _KINDS.get(kind)) and full_name(taken) != full_name(cls):
         raise GrammarError(
-            f"The kind {kind!r} is that of {_full_name(taken)}. Give {cls.__name__} another."
+            f"The kind {kind!r} is that of {full_name(taken)}. Give {cls.__name__} another."
         )
     _KINDS[kind] = cls
     return cls
@@ -56,5 +56,5 @@ def grammar_kinds() -> Mapping[str, Any]:
     return _KINDS
 
 
-def _full_name(cls: type) -> str:
+def full_name(cls: type) -> str:
     return f"{cls.__module__}.{cls.__qualname__}"

@@ -4,6 +4,8 @@ A tensor has its state-dict key as its name. Those of the labeller have the pref
 those of a grammar in `parts` have that grammar's name and a slash.
 """
 
+import inspect
+import json
 from collections.abc import Mapping
 from typing import Any, ClassVar, Protocol
 
@@ -11,16 +13,19 @@ import torch
 from torch import Tensor
 
 from grammar_torch.corpus import Vocabulary
-from grammar_torch.errors import GrammarError
+from grammar_torch.errors import GrammarError, is_out_of_memory, warn
 from grammar_torch.files.storage import PathLike, save_model
+from grammar_torch.grammar.file_format.arguments import settings_of
 from grammar_torch.grammar.file_format.checks import find_nan_or_posinf
-from grammar_torch.grammar.file_format.registry import grammar_kinds
+from grammar_torch.grammar.file_format.reading import (
+    FORMAT_VERSION,
+    VERSION_WITH_PRIOR,
+    from_description,
+)
+from grammar_torch.grammar.file_format.registry import full_name, grammar_kinds
 from grammar_torch.grammar.labeller import Labeller
+from grammar_torch.grammar.overrides import is_users_class
 from grammar_torch.grammar.scorer import Traits
-
-FORMAT_VERSION = 1
-#: A release without priors would silently ignore one, so such files get a version that it refuses.
-VERSION_WITH_PRIOR = 3
 
 
 class Saveable(Protocol):
@@ -29,6 +34,8 @@ class Saveable(Protocol):
     kind: ClassVar[str]
     vocabulary: Vocabulary
     labeller: Labeller | None
+    symbols: tuple[str, ...]
+    _is_renamed: bool
 
     @property
     def traits(self) -> Traits: ...
@@ -47,6 +54,7 @@ def save_grammar(grammar: Saveable, path: PathLike) -> None:
         name: (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).detach().cpu().numpy()
         for name, tensor in tensors.items()
     }
+    require_faithful_file(grammar)
     description = describe(grammar)
     # NumPy has no bfloat16, but float32 holds every such number exactly.
     if widened := [name for name, tensor in tensors.items() if tensor.dtype == torch.bfloat16]:
@@ -70,12 +78,60 @@ def describe(grammar: Saveable) -> dict[str, Any]:
     prior = grammar.traits.prior
     return {
         "kind": grammar.kind,
-        "settings": grammar.settings(),
+        "settings": settings_of(grammar) if "kind" in vars(type(grammar)) else grammar.settings(),
         "vocabulary": list(grammar.vocabulary.tokens),
         **grammar.traits.as_json(),
         "labeller": grammar.labeller.settings() if grammar.labeller else None,
         "parts": {name: describe(part) for name, part in grammar.parts.items()},
-    } | ({"prior": prior.as_json()} if prior else {})
+        **({"symbols": list(grammar.symbols)} if grammar._is_renamed else {}),
+        **({"prior": prior.as_json()} if prior else {}),
+    }
+
+
+def require_faithful_file(grammar: Saveable) -> None:
+    """Raise `GrammarError` if the file of `grammar` would not load as the same model.
+
+    A user's class is tried out: it is rebuilt from its description, and compared.
+    """
+    description, name = describe(grammar), type(grammar).__name__
+    if not is_users_class(type(grammar)):
+        return
+    _check_stands_for_parent(type(grammar), grammar_kinds()[grammar.kind])
+    try:
+        with torch.random.fork_rng(devices=[]):
+            tensors = {key: tensor.detach().cpu() for key, tensor in _tensors(grammar).items()}
+            copy = from_description(json.loads(json.dumps(description)), tensors)
+    except Exception as error:  # The user's constructor may raise anything.
+        if is_out_of_memory(error):
+            raise
+        raise GrammarError(
+            f"{name} cannot be saved, because its file would not load ({type(error).__name__}: "
+            f"{error}). Register it, and let its constructor take vocabulary and JSON values, or "
+            "write settings and from_settings."
+        ) from error
+    for argument in inspect.signature(type(grammar)).parameters:
+        ours, theirs = (vars(each).get(argument) for each in (grammar, copy))
+        if isinstance(ours, int | float | str) and ours != theirs:
+            warn(
+                f"{name} has {argument} = {ours!r}, but its file will load with {theirs!r}. Return "
+                "the value from settings, or keep it in a buffer."
+            )
+
+
+def _check_stands_for_parent(cls: type, registered: type) -> None:
+    """Refuse an unregistered subclass that overrides its parent, and warn of one that does not."""
+    if full_name(cls) == full_name(registered):
+        return
+    own = [base for base in cls.__mro__ if base not in registered.__mro__]
+    changed = {name for base in own for name in vars(base) if hasattr(registered, name)}
+    changed = {name for name in changed if name == "__call__" or not name.startswith("__")}
+    cure = f"Give {cls.__name__} a kind of its own, and register it with @gt.register_grammar."
+    if changed:
+        raise GrammarError(
+            f"A {cls.__name__} would load as a {registered.__name__}, without its own "
+            f"{', '.join(sorted(changed))}. {cure}"
+        )
+    warn(f"A {cls.__name__} is saved as a {registered.__name__}, and will load as one. {cure}")
 
 
 def _tensors(grammar: Saveable) -> dict[str, Tensor]:

@@ -5,17 +5,26 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from grammar_torch import chart
 from grammar_torch.corpus import Preprocessing, Sentence, Terminals, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.files.storage import PathLike
+from grammar_torch.grammar.cfg.estimation import Multinomials
 from grammar_torch.grammar.cfg.nltk_writer import nltk_pcfg
 from grammar_torch.grammar.cfg.productions import Production
 from grammar_torch.grammar.cfg.rule_summary import summarise_rules
+from grammar_torch.grammar.file_format.arguments import record_arguments
 from grammar_torch.grammar.file_format.writing import save_grammar
 from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
+from grammar_torch.grammar.outputs import Potentials
+from grammar_torch.grammar.overrides import (
+    SCORING,
+    is_overridden,
+    is_users_class,
+    pinned,
+)
 from grammar_torch.grammar.parsing.confidence import Confidence, confidences
 from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH, Sentences
 from grammar_torch.grammar.parsing.likelihood import log_probabilities
@@ -28,7 +37,8 @@ from grammar_torch.grammar.prediction.language_model import (
 )
 from grammar_torch.grammar.prediction.state import NextToken, PrefixState, prefix_state
 from grammar_torch.grammar.prediction.surprisal import Surprisal, surprisal
-from grammar_torch.grammar.scorer import FALLBACKS, Decoder, Potentials, Scorer
+from grammar_torch.grammar.prediction.table_check import require_tables
+from grammar_torch.grammar.scorer import FALLBACKS, Decoder, Scorer
 from grammar_torch.runtime.devices import moved
 
 if TYPE_CHECKING:
@@ -38,8 +48,9 @@ if TYPE_CHECKING:
 class Grammar(Scorer):
     """The base class of all grammars: a module that gives each sentence a distribution over trees.
 
-    A subclass implements `forward`. To be saved, it must also set `kind`, return its constructor's
-    arguments from `settings`, and be registered with `register_grammar`.
+    A subclass implements `forward`, and may override `collate`, `distribution` and
+    `log_probability`. To be saved, it must also set `kind` and be registered with
+    `register_grammar`. Its file records the arguments of its constructor.
 
     Args:
         vocabulary: The terminals.
@@ -49,6 +60,19 @@ class Grammar(Scorer):
     """
 
     kind: ClassVar[str]
+    #: The settings of a run that must have one value, each with the error for any other.
+    _required_settings: ClassVar[dict[str, tuple[Any, str]]] = {}
+    #: The settings for which it has defaults of its own.
+    _default_settings: ClassVar[dict[str, Any]] = {}
+    #: Whether it learns from labels, tags and missing brackets without being told to.
+    _reads_annotation: ClassVar[bool] = False
+    #: Whether training has named the symbols after a corpus's labels, so the file must list them.
+    _is_renamed = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if is_users_class(cls) and "__init__" in vars(cls):
+            record_arguments(cls)
 
     def __init__(
         self,
@@ -144,6 +168,10 @@ class Grammar(Scorer):
         """
         return prefix_state(self, prefix, latent).next_token()
 
+    def _pretrained_parameters(self) -> list[nn.Parameter]:
+        """Return the parameters that train at `encoder_learning_rate`."""
+        return []
+
     def _word_costs(self, emissions: Tensor) -> Tensor | None:
         """Return -log P(word | preterminal) as `[V, T]`, or None if `emissions` determine it."""
         return None
@@ -164,7 +192,10 @@ class Grammar(Scorer):
         )
 
     def settings(self) -> dict[str, Any]:
-        """Return the JSON values from which `from_settings` rebuilds this grammar."""
+        """Return the JSON values from which `from_settings` rebuilds this grammar.
+
+        A subclass needs neither method if its constructor takes `vocabulary` and JSON values.
+        """
         return {}
 
     @classmethod
@@ -238,10 +269,15 @@ class TabularGrammar(Grammar):
         raise NotImplementedError
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
-        return self.weights().potentials(tokens)
+        return (pinned(self, "look_up") or self.weights().potentials)(tokens)
 
     def tabular(self) -> TabularGrammar:
+        require_tables(self, self.weights, "list its rules")
         return self
+
+    @property
+    def _is_lookup(self) -> bool:
+        return not is_overridden(self, *SCORING)
 
     def tables(self) -> RuleTables:
         """Return `emissions`, `rules` and `root` as plain tensors, in the shapes of EM's counts."""
@@ -258,6 +294,13 @@ class TabularGrammar(Grammar):
     def precomputed(self, *, best_trees: bool = False) -> FixedWeights:
         return FixedWeights(self, self.weights(best_trees=best_trees))
 
+    def _planned_tables(self) -> RuleTables | None:
+        return self.weights() if self._is_lookup else None
+
+    def _multinomials(self, counts: RuleTables) -> Multinomials:
+        """Return the grammar's own rules as distributions, with their share of `counts`."""
+        raise NotImplementedError
+
     def attempts(self, *, best_trees: bool = False) -> Iterator[tuple[str | None, Scorer]]:
         """Yield this grammar, and then the fallbacks of Schabes, Roth and Osborne (1993).
 
@@ -273,7 +316,9 @@ class TabularGrammar(Grammar):
 
     def to_nltk(self) -> nltk.PCFG:
         """Return the rules as an `nltk.PCFG`."""
-        return nltk_pcfg(self.productions())
+        return nltk_pcfg(self.tabular().productions())
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
+        if not self._is_lookup:
+            return None
         return summarise_rules(type(self).__name__, self)._repr_html_()

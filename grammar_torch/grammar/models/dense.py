@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from grammar_torch.chart.toolkit import log_math
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError, LimitError
-from grammar_torch.grammar.cfg.estimation import relative_frequencies
+from grammar_torch.grammar.cfg.estimation import Multinomials, relative_frequencies
 from grammar_torch.grammar.cfg.productions import START, Production, Terminal
 from grammar_torch.grammar.cfg.renormalising import as_probabilities
 from grammar_torch.grammar.file_format.registry import register_grammar
@@ -156,7 +156,11 @@ class PCFG(TabularGrammar):
         pseudo_count: float = 0.0,
         floor: float = 0.0,
     ) -> None:
-        tables, first = self.tables(), self._first_preterminal
+        rules = self._multinomials(RuleTables(emission_counts, rule_counts, root_counts))
+        rules.assign(relative_frequencies(rules, pseudo_count, floor))
+
+    def _multinomials(self, counts: RuleTables) -> Multinomials:
+        tables, first = RuleTables(self.emissions, self.rules, self.root), self._first_preterminal
 
         def normalise(values: Tensor) -> Tensor:
             emissions, rules, root = tables.unflatten(values)
@@ -166,10 +170,11 @@ class PCFG(TabularGrammar):
             root /= root.sum()
             return values
 
-        counts = RuleTables(emission_counts, rule_counts, root_counts).flat()
-        updated = relative_frequencies(tables.flat(), counts, normalise, pseudo_count, floor)
-        for table, part in zip(tables, tables.unflatten(updated), strict=True):
-            table.copy_(part)
+        def assign(values: Tensor) -> None:
+            for table, part in zip(tables, tables.unflatten(values), strict=True):
+                table.copy_(part)
+
+        return Multinomials(tables.flat(), counts.flat(), normalise, assign)
 
     @torch.no_grad()
     def productions(self, top: int | None = None) -> list[Production]:

@@ -12,10 +12,13 @@ from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import GrammarError, ignoring_warnings
 from grammar_torch.files.storage import PathLike
+from grammar_torch.grammar.batch import Brackets
 from grammar_torch.grammar.models.base import Grammar
+from grammar_torch.grammar.models.rule_tables import GrammarView
+from grammar_torch.grammar.overrides import is_overridden
 from grammar_torch.grammar.parsing.marginals import mean_marginals, member_marginals
 from grammar_torch.grammar.prior.text_prior import TextPrior
-from grammar_torch.grammar.scorer import Brackets
+from grammar_torch.grammar.scorer import Scorer
 
 # The decoder forbids a span whose marginal is 0. The members' trees may not be binary, so the
 # decoder may need spans to which every member gives 0 in order to complete a binary tree.
@@ -56,10 +59,14 @@ class Ensemble(Grammar):
     def distribution(
         self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any
     ) -> TreeCRF:
-        """Return the uniform distribution over trees. The members' marginals enter in `advised`."""
-        batch, longest = tokens.shape
-        span_scores = torch.zeros(batch, longest + 1, longest + 1, device=tokens.device)
-        return TreeCRF(span_scores, lengths, brackets=brackets)
+        """Raise a `GrammarError`: a mean of marginals is no one distribution over trees."""
+        raise GrammarError(
+            "An ensemble averages its members' span marginals, and has no distribution of its own. "
+            "Ask one of its members, or use confidences for the mean marginals."
+        )
+
+    def precomputed(self, *, best_trees: bool = False) -> Scorer:
+        return self if is_overridden(self, "distribution") else _AllTrees(self)
 
     def advisers(self) -> list[Grammar]:
         return [each for each in self.members if isinstance(each, Grammar)]
@@ -87,3 +94,14 @@ class Ensemble(Grammar):
         raise GrammarError(
             "An ensemble is not saved. Save its members, or train one grammar with it as teacher."
         )
+
+
+class _AllTrees(GrammarView):
+    """The uniform distribution over trees, whose marginals `Ensemble.advised` replaces."""
+
+    def distribution(
+        self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any
+    ) -> TreeCRF:
+        batch, longest = tokens.shape
+        span_scores = torch.zeros(batch, longest + 1, longest + 1, device=tokens.device)
+        return TreeCRF(span_scores, lengths, brackets=brackets)

@@ -14,7 +14,7 @@ from grammar_torch import chart
 from grammar_torch.chart.toolkit import log_math
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError
-from grammar_torch.grammar.cfg.estimation import relative_frequencies, sum_by
+from grammar_torch.grammar.cfg.estimation import Multinomials, relative_frequencies, sum_by
 from grammar_torch.grammar.cfg.normal_form import NormalForm, Rest
 from grammar_torch.grammar.cfg.productions import START, Production, Terminal, productive_symbols
 from grammar_torch.grammar.cfg.trees import Reader
@@ -107,6 +107,7 @@ class SparsePCFG(TabularGrammar):
         sizes = {"nonterminals": self.normal_form.nonterminals, "symbols": len(self.symbols)}
         return chart.SparseRules(parents, lefts, rights, scores, **sizes)
 
+    @torch.no_grad()
     def reestimate(
         self,
         rule_counts: Tensor,
@@ -116,19 +117,23 @@ class SparsePCFG(TabularGrammar):
         pseudo_count: float = 0.0,
         floor: float = 0.0,
     ) -> None:
+        rules = self._multinomials(RuleTables(emission_counts, rule_counts, root_counts))
+        rules.assign(relative_frequencies(rules, pseudo_count, floor))
+        self.log_mass.zero_()
+
+    def _multinomials(self, counts: RuleTables) -> Multinomials:
         # Expected counts are gradients of log Z, so backpropagating them through the normal form
         # gives the expected counts of the original rules.
-        cnf_counts = emission_counts, rule_counts, root_counts
         with torch.inference_mode(False), torch.enable_grad():
             current = self._normalised().detach().requires_grad_()
-            grad_output = [c.to(current).clone() for c in cnf_counts]
-            (counts,) = torch.autograd.grad(self.normal_form(current), current, grad_output)
-        with torch.no_grad():
-            updated = relative_frequencies(
-                current, counts, lambda c: c / self._parent_totals(c), pseudo_count, floor
-            )
-            self.log_weights.copy_(updated)
-            self.log_mass.zero_()
+            grad_output = [part.to(current).clone() for part in counts]
+            (own,) = torch.autograd.grad(self.normal_form(current), current, grad_output)
+
+        def assign(values: Tensor) -> None:
+            self.log_weights.copy_(values)
+            self.log_mass.copy_(self._log_parent_totals())
+
+        return Multinomials(current.detach(), own, lambda c: c / self._parent_totals(c), assign)
 
     def productions(self, top: int | None = None) -> list[Production]:
         probabilities = self._normalised().detach().cpu().double().exp().tolist()

@@ -2,9 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple
-
-from torch import Tensor
 
 from grammar_torch import chart
 from grammar_torch.corpus import Sentence, Terminals
@@ -12,7 +9,9 @@ from grammar_torch.corpus.encoded import EncodedSentence, encode
 from grammar_torch.corpus.tagsets import is_tag, tagged_example
 from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import ConfigError, CorpusError, LimitError, warn
-from grammar_torch.grammar.scorer import Brackets, Scorer
+from grammar_torch.grammar.batch import PaddedBatch
+from grammar_torch.grammar.overrides import is_overridden
+from grammar_torch.grammar.scorer import Scorer
 from grammar_torch.runtime.limits import require_bytes
 from grammar_torch.runtime.progress import progress
 
@@ -21,15 +20,6 @@ DEFAULT_MAX_LENGTH = 500
 _BYTES_PER_CHART_ENTRY = 24  # A few copies of the `[n, n, S]` marginals, even under brackets.
 
 Sentences = Iterable[Sequence[str] | Sentence]
-
-
-class PaddedBatch(NamedTuple):
-    """The padded inputs of a `Scorer`. Row b holds the sentence at `positions[b]` of the corpus."""
-
-    positions: list[int]
-    tokens: Tensor  # [B, n]
-    lengths: Tensor  # [B]
-    brackets: Brackets
 
 
 def encode_all(
@@ -95,8 +85,10 @@ def padded_batches(
     respect_brackets: bool,
     description: str = "Scoring",
     singly: bool = False,
-) -> Iterator[PaddedBatch]:
+) -> Iterator[tuple[list[int], PaddedBatch]]:
     """Yield the sentences at `positions` in batches of similar length that fit in memory.
+
+    Each batch comes after the positions of its sentences.
 
     Args:
         grammar: Sets the device and the size of a chart.
@@ -128,7 +120,7 @@ def padded_batches(
         for chosen in [[rest[index] for index in group] for group in groups] + [[p] for p in alone]:
             items = [encoded[position] for position in chosen]
             brackets = [item.seen.spans for item in items] if respect_brackets else None
-            yield PaddedBatch(chosen, *grammar.pad([item.token_ids for item in items]), brackets)
+            yield chosen, grammar._batch(items, brackets)
             advance(len(chosen))
 
 
@@ -184,7 +176,7 @@ def _warn_of_mismatch(
 ) -> None:
     """Warn if over half the tokens are unknown, as when a grammar of tags is given words."""
     unseen, total = count_unseen(grammar, encoded), sum(len(item.token_ids) for item in encoded)
-    if 2 * unseen > total:
+    if 2 * unseen > total and not is_overridden(grammar, "collate"):  # It may read spellings.
         example = next(
             t for item in encoded for t in item.seen.words if t not in grammar.vocabulary
         )

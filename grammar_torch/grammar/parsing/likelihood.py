@@ -14,6 +14,7 @@ from grammar_torch.grammar.parsing.encoding import (
     padded_batches,
     refuse_very_long,
 )
+from grammar_torch.grammar.parsing.scoring import log_likelihoods
 from grammar_torch.grammar.scorer import Scorer
 
 
@@ -45,10 +46,8 @@ def score_encoded(
     positions = [position for position in positions if encoded[position].token_ids]
     with grammar.evaluating():
         scorer = grammar.precomputed()
-        for chosen, tokens, lengths, brackets in padded_batches(
-            grammar, encoded, positions, respect_brackets
-        ):
-            batch_scores = scorer.narrowed(tokens)[0].log_probability(tokens, lengths, brackets)
+        for chosen, batch in padded_batches(grammar, encoded, positions, respect_brackets):
+            batch_scores = log_likelihoods(scorer.narrowed(batch.tokens)[0], batch)
             for position, score in zip(chosen, batch_scores.tolist(), strict=True):
                 scores[position] = score
     return scores

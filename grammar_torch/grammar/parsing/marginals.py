@@ -41,16 +41,19 @@ def phrase_marginals(
     """
     unparsed = set(positions)
     for _, scorer in grammar.attempts():
-        for batch in padded_batches(scorer, encoded, sorted(unparsed), respect_brackets):
-            log_z, marginals, names = scorer.phrase_marginals(*batch[1:], by_name=by_name)
-            items = [encoded[position] for position in batch.positions]
+        for chosen, batch in padded_batches(scorer, encoded, sorted(unparsed), respect_brackets):
+            with batch.supplying_inputs():
+                log_z, marginals, names = scorer.phrase_marginals(
+                    batch.tokens, batch.lengths, batch.brackets, by_name=by_name
+                )
+            items = batch.items
             if not names:
                 marginals = grammar.advised(marginals[..., 0], items, batch.brackets)[..., None]
             derived = log_z.isfinite()
             if not grammar.ranks_trees:  # An ensemble fails if no member gives any span mass.
                 derived &= marginals.flatten(1).any(1)
             is_derived = derived.tolist()
-            for row, (position, item) in enumerate(zip(batch.positions, items, strict=True)):
+            for row, (position, item) in enumerate(zip(chosen, items, strict=True)):
                 if is_derived[row]:
                     unpadded = slice(len(item.token_ids) + 1)
                     yield SentenceMarginals(position, marginals[row, unpadded, unpadded], names)

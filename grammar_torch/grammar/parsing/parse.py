@@ -76,8 +76,8 @@ def parse_corpus(
     scores = [parse.log_probability for parse in parses]
     if not log_probabilities:
         scores = [None] * len(parses)
-    elif decoder == "viterbi" or grammar.likelihood_is_bound:
-        # Viterbi does not compute log Z, and with a latent vector log Z is not the ELBO.
+    elif decoder == "viterbi" or grammar.likelihood_is_bound or not grammar._is_lookup:
+        # Viterbi does not compute log Z, and only for a plain table is log Z sure to be the answer.
         scores = [*score_encoded(grammar, encoded, wanted, respect_brackets)]
     return [
         replace(parse, log_probability=None if parse.failure == TOO_LONG else score)

@@ -9,8 +9,9 @@ from torch import Tensor
 from grammar_torch.chart.toolkit import minimum_risk
 from grammar_torch.corpus import Bracket, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.grammar.batch import PaddedBatch
 from grammar_torch.grammar.cfg.trees import Derivation
-from grammar_torch.grammar.parsing.encoding import PaddedBatch, padded_batches
+from grammar_torch.grammar.parsing.encoding import padded_batches
 from grammar_torch.grammar.parsing.results import Parse, ScoredTree
 from grammar_torch.grammar.scorer import Decoder, Scorer
 
@@ -51,16 +52,17 @@ def search(
     parses: dict[int, Parse] = {}
 
     def adjust(batch: PaddedBatch, marginals: Tensor) -> Tensor:
-        return grammar.advised(marginals, [encoded[at] for at in batch.positions], batch.brackets)
+        return grammar.advised(marginals, batch.items, batch.brackets)
 
     def parse_with(name: str | None, scorer: Scorer) -> None:
         read = scorer.reader()
         singly = k_best >= _UNBATCHED_K_BEST
-        for batch in padded_batches(
+        for chosen, batch in padded_batches(
             scorer, encoded, positions, respect_brackets, "Parsing", singly
         ):
-            decoded = _decode(scorer, batch, decoder, k_best, partial(adjust, batch))
-            for position, ranked, log_z in zip(batch.positions, *decoded, strict=True):
+            with batch.supplying_inputs():
+                decoded = _decode(scorer, batch, decoder, k_best, partial(adjust, batch))
+            for position, ranked, log_z in zip(chosen, *decoded, strict=True):
                 item = encoded[position]
                 readings = [
                     r for nodes, w in ranked for r in read(nodes, item.token_ids, w, k_best)
@@ -93,14 +95,14 @@ def _decode(
     `adjust` maps the span marginals `[B, n+1, n+1]` to those that minimum-risk decoding uses. A
     minimum-risk tree need not be a derivation of the grammar, so its log weight is NaN.
     """
-    _, tokens, lengths, brackets = batch
+    tokens, lengths, brackets = batch.tokens, batch.lengths, batch.brackets
     narrowed, symbols = grammar.narrowed(tokens)
     if decoder == "mbr":
         log_z, marginals, likeliest = narrowed.posterior(tokens, lengths, brackets)
         ranks = [minimum_risk(adjust(marginals), likeliest, lengths.tolist(), brackets).spans]
         weights, log_zs = [[math.nan] * len(tokens)], log_z.tolist()
     else:
-        distribution = narrowed.distribution(tokens, lengths, brackets)
+        distribution = narrowed._call("distribution", tokens, lengths, brackets)
         best = distribution.topk(k_best)
         ranks, weights, log_zs = best.spans, distribution.score(best).tolist(), [None] * len(tokens)
     ranked: list[Ranked] = [

@@ -18,10 +18,17 @@ from grammar_torch.chart.toolkit import (
     log_prefixes,
 )
 from grammar_torch.errors import ChartError, GrammarError, warn
+from grammar_torch.grammar.outputs import mask_unseen
 from grammar_torch.grammar.parsing.likelihood import require_language_model
-from grammar_torch.grammar.scorer import Scorer, mask_unseen
+from grammar_torch.grammar.prediction.table_check import (
+    require_lookup,
+    require_tables,
+    tables_from_forward,
+)
+from grammar_torch.grammar.scorer import Scorer
 from grammar_torch.runtime.devices import plain_arithmetic
 
+PREDICT = "predict the next token"
 Latent = Tensor | Sequence[float] | Sequence[Sequence[float]] | None
 
 
@@ -52,7 +59,7 @@ def prefix_log_probabilities(
     if not len(tokens):
         empty = model.start.new_zeros(0, tokens.shape[1] + 1)
         return PrefixScores(empty, empty[:, 0])
-    scores = score_batch(model, tokens, lengths)
+    scores = score_batch(grammar, model, tokens, lengths)
     ends = torch.arange(tokens.shape[1] + 1, device=tokens.device).minimum(lengths[:, None])
     prefixes = torch.nn.functional.pad(scores.tokens, (1, 0)).gather(1, ends)
     return PrefixScores(prefixes, scores.sentences)
@@ -90,11 +97,12 @@ def language_model(grammar: Scorer, latent: Tensor | None) -> PrefixGrammar:
             "included, so it is no language model and cannot predict. Use one trained for "
             "likelihood."
         )
-    require_language_model(grammar, "predict the next token")
-    vocabulary = torch.arange(len(grammar.vocabulary), device=grammar.device)[None]
+    require_language_model(grammar, PREDICT)
     if latent is None:
-        emissions, rules, root = grammar(vocabulary, vocabulary.new_full((1,), vocabulary.numel()))
+        emissions, rules, root = tables_from_forward(grammar, PREDICT)
     else:
+        require_lookup(grammar, PREDICT)
+        vocabulary = torch.arange(len(grammar.vocabulary), device=grammar.device)[None]
         vectors = latent.view(-1, latent.shape[-1])
         given: Any = grammar.given
         emissions, rules, root = given(vectors, vocabulary.expand(len(vectors), -1))
@@ -106,8 +114,10 @@ def language_model(grammar: Scorer, latent: Tensor | None) -> PrefixGrammar:
         return PrefixGrammar(emissions, checked, root)
 
 
-def score_batch(model: PrefixGrammar, tokens: Tensor, lengths: Tensor) -> Prefixes:
-    """Return the log prefix probabilities of `tokens [B, n]` with `lengths [B]`."""
+def score_batch(grammar: Scorer, model: PrefixGrammar, tokens: Tensor, lengths: Tensor) -> Prefixes:
+    """Return the log prefix probabilities of `tokens [B, n]`, under the `model` of `grammar`."""
+    tables = model.emissions, model.rules, model.root
+    require_tables(grammar, lambda: tables, PREDICT, tokens, lengths)
     with plain_arithmetic(tokens.device):
         return log_prefixes(model, look_up(model.emissions, tokens), lengths)
 

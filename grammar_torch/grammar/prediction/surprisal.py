@@ -100,11 +100,10 @@ def surprisal(
         vectors = checked_latent(grammar, latent, len(encoded))
         shared = language_model(grammar, vectors) if vectors is None or vectors.ndim == 1 else None
         costs = word_costs(shared.emissions) if shared else None
-        for chosen, tokens, lengths, _ in padded_batches(
-            grammar, encoded, parsable(encoded), respect_brackets=False
-        ):
+        for chosen, batch in padded_batches(grammar, encoded, parsable(encoded), False):
+            tokens, lengths = batch.tokens, batch.lengths
             model = shared or language_model(grammar, None if vectors is None else vectors[chosen])
-            scores = score_batch(model, tokens, lengths)
+            scores = score_batch(grammar, model, tokens, lengths)
             lexical = _lexical_parts(model, scores.by_emitter, tokens, costs)
             rows = scores.tokens.tolist(), scores.sentences.tolist(), lexical.tolist()
             for position, prefixes, whole, parts in zip(chosen, *rows, strict=True):

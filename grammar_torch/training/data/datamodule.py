@@ -19,13 +19,14 @@ from grammar_torch.training.data.selection import build_vocabulary, sample_for_r
 from grammar_torch.training.data.teaching import Teacher, with_teacher_scores
 from grammar_torch.training.fields import refuse_unknown
 from grammar_torch.training.settings import Stage
+from grammar_torch.training.unified import RefusesUnifiedTrainer
 
 SCORING_BATCH_TOKENS = 50_000
 
 Sentences = Iterable[Sentence] | PathLike
 
 
-class CorpusDataModule(LightningDataModule):
+class CorpusDataModule(LightningDataModule, RefusesUnifiedTrainer):
     """A LightningDataModule over corpora or their files, for all four phases of a Trainer.
 
     A phase without a corpus falls back on the previous phase's, except that `fit` validates only if
@@ -165,7 +166,7 @@ class CorpusDataModule(LightningDataModule):
             seen = seen.displace_brackets(stage.displace_brackets, noise_seed)
             if stage.bracket_penalty is None:
                 seen = seen.without_crossing(noise_seed)
-        encode, are_full = self.vocabulary.encode, full_trees(list(seen), annotation)
+        encode, are_full = self.vocabulary._ids_of, full_trees(list(seen), annotation)
         return [
             EncodedSentence(original, sentence, encode(sentence.words), self.preprocessing, is_full)
             for original, sentence, is_full in zip(sentences, seen, are_full, strict=True)

@@ -3,17 +3,31 @@
 import math
 import random
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 from itertools import groupby
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 
 from grammar_torch import chart
+from grammar_torch.chart.toolkit import pad_tokens
+from grammar_torch.corpus import Span
 from grammar_torch.corpus.encoded import EncodedSentence
-from grammar_torch.runtime.devices import upload
+from grammar_torch.runtime.devices import HOST, upload
 
 Order = Literal["input", "length", "random"]
+#: The name of the extra that holds the teachers' soft brackets, in nats for each span.
+TEACHER = "grammar_torch.teacher"
+
+
+class Group(NamedTuple):
+    """Some sentences of a `Batch`, padded on the CPU."""
+
+    indices: list[int]  # Into `Batch.examples`.
+    positions: torch.Tensor  # [B]: the same indices.
+    tokens: torch.Tensor  # [B, n]
+    lengths: torch.Tensor  # [B]
 
 
 class Batch:
@@ -39,10 +53,11 @@ class Batch:
         self.n_batches, self.mean_size, self.repeats = n_batches, mean_size, repeats
         self.lengths = np.array([len(example.seen) for example in examples], dtype=int)
         self.has_brackets = any(example.seen.brackets for example in self.examples)
-        self.has_teacher = any(example.span_scores is not None for example in self.examples)
+        self.has_teacher = any(TEACHER in example.seen.extras for example in self.examples)
         #: Marks a validation batch that only counts towards H(W) of the training text.
         self.is_training_text = False
         self._plans: dict[tuple[int, bool, torch.device], list[chart.CorpusBatch]] = {}
+        self._groups: dict[tuple[int, torch.device], list[Group]] = {}
         self._shards: dict[tuple[int, int], Batch] = {}
         self._all_examples = examples
 
@@ -57,6 +72,10 @@ class Batch:
             shard._all_examples, shard.is_training_text = self._all_examples, self.is_training_text
             self._shards[rank, world_size] = shard
         return self._shards[rank, world_size]
+
+    def stand_in(self) -> "Batch":
+        """Return one sentence of the unsharded batch, for work that an empty shard cannot do."""
+        return Batch(self._all_examples[:1], self.penalty)
 
     @property
     def has_gold(self) -> bool:
@@ -73,9 +92,26 @@ class Batch:
         n_fenceposts = self.lengths[group].max() + 1
         scores = np.zeros((len(group), n_fenceposts, n_fenceposts), np.float32)
         for row, at in zip(scores, group, strict=True):
-            if (own := self.examples[at].span_scores) is not None:
-                row[: len(own), : len(own)] = own
+            if (own := self.examples[at].seen.extras.get(TEACHER)) is not None:
+                row[: len(own.values), : len(own.values)] = own.values
         return torch.from_numpy(scores)
+
+    @cached_property
+    def spans(self) -> list[list[Span]]:
+        """The bracketed spans of each sentence."""
+        return [example.seen.spans for example in self.examples]
+
+    def groups(self, symbols: int, device: torch.device) -> list[Group]:
+        """Return padded groups of similar length, each of which fits in the memory of `device`."""
+        if (symbols, device) not in self._groups:
+            indices = chart.length_batches(self.lengths.tolist(), symbols, device)
+            self._groups[symbols, device] = [*map(self.group, indices)]
+        return self._groups[symbols, device]
+
+    def group(self, indices: Sequence[int]) -> Group:
+        """Pad the sentences at `indices`."""
+        tokens, lengths = pad_tokens([self.examples[at].token_ids for at in indices], 0, HOST)
+        return Group(list(indices), torch.tensor(indices, device=HOST), tokens, lengths)
 
     def plans(self, symbols: int, bracketed: bool, device: torch.device) -> list[chart.CorpusBatch]:
         """Return the chart's schedules of spans and splits, cached for all iterations and restarts.

@@ -1,12 +1,13 @@
 """Training with teachers: their span marginals become soft brackets on the training sentences."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from grammar_torch.corpus import Preprocessing, Sentence
+from grammar_torch.corpus import PerSpan, Preprocessing, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.transforms.editing import with_named_parentheses
 from grammar_torch.errors import ConfigError, CorpusError, warn
@@ -20,6 +21,7 @@ from grammar_torch.grammar.parsing.marginals import (
     member_marginals,
     reindex_spans,
 )
+from grammar_torch.training.data.loader import TEACHER
 
 Teacher = Grammar | TextPrior | Iterable[Sentence]
 
@@ -72,18 +74,21 @@ def checked_teacher(teacher: object, name: str = "A teacher") -> Teacher:
 def with_teacher_scores(
     examples: Sequence[EncodedSentence], teachers: Sequence[Teacher], focus: float
 ) -> list[EncodedSentence]:
-    """Return `examples` with their `span_scores`, `[n + 1, n + 1]`, set from the teachers.
+    """Return `examples` with the teachers' scores `[n + 1, n + 1]`, as an extra of their spans.
 
         score(i, j) = focus · (mean marginal of span (i, j) - 1)    for j - i >= 2
 
     A span that every teacher rules out thus costs `focus` nats. The mean is over the teachers that
-    cover the sentence. If none does, its `span_scores` is None.
+    cover the sentence. If none does, it has no such extra.
     """
     means = mean_marginals(_teacher_marginals(teacher, examples) for teacher in teachers)
     taught = []
     for example, mean in zip(examples, means, strict=True):
-        scores = None if mean is None else (focus * (mean - 1)).triu(2).numpy()
-        taught.append(example._replace(span_scores=scores))
+        if mean is not None:
+            scores = {TEACHER: PerSpan((focus * (mean - 1)).triu(2).numpy())}
+            seen = replace(example.seen, extras={**example.seen.extras, **scores})
+            example = example._replace(seen=seen)
+        taught.append(example)
     return taught
 
 

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
+from functools import reduce
 from typing import Any, ClassVar
 
 import torch
@@ -10,25 +12,37 @@ import torch.distributed as distributed
 from pytorch_lightning import Callback, LightningModule
 from torch import Tensor, nn
 
+from grammar_torch.chart import ParseDistribution
 from grammar_torch.corpus import Preprocessing
 from grammar_torch.errors import ConfigError, GrammarError, TrainingError, warn
-from grammar_torch.grammar import Grammar, TabularGrammar
-from grammar_torch.grammar.models.rule_tables import RuleTables
+from grammar_torch.grammar import Grammar
+from grammar_torch.grammar.batch import PaddedBatch
+from grammar_torch.grammar.overrides import is_overridden
+from grammar_torch.grammar.parsing import scoring
 from grammar_torch.runtime.devices import plain_arithmetic
 from grammar_torch.training.data.datamodule import CorpusDataModule
+from grammar_torch.training.data.labels import LabelSymbols
 from grammar_torch.training.data.loader import Batch, Order
 from grammar_torch.training.fields import refuse_unknown
+from grammar_torch.training.modules.chain import Chain
+from grammar_torch.training.modules.estimation import can_reestimate, suits_em
 from grammar_torch.training.modules.held_out import HeldOutTotals, Trees, best_trees
-from grammar_torch.training.modules.progress import Progress, StepCounter, bits_per_token
-from grammar_torch.training.settings import Method, Stage
+from grammar_torch.training.modules.likelihoods import padded_batches
+from grammar_torch.training.modules.objectives import Losses, losses
+from grammar_torch.training.modules.plain_module import as_scorer, chart_sizes
+from grammar_torch.training.modules.progress import Progress, StepCounter, added, bits_per_token
+from grammar_torch.training.settings import OBJECTIVES, Method, Stage
+from grammar_torch.training.unified import RefusesUnifiedTrainer
+from grammar_torch.training.user_code import CODE_SETTINGS, as_plain_data, imported
 
 
-class GrammarModule(LightningModule):
+class GrammarModule(LightningModule, RefusesUnifiedTrainer):
     """The base LightningModule for training a grammar. An epoch is one pass over the corpus.
 
-    Each epoch logs `loss`, in bits per token. A language model logs the same value, H(C), as
-    `cross_entropy`. `validate` and `test` log `loss`, `cross_entropy` (here H(W)), `accuracy` and
-    `sentence_accuracy`, prefixed with `valid_` or `test_`. `predict` returns each batch's trees as
+    Each epoch logs `loss`, and a language model logs H(C) as `cross_entropy`. Both are in bits per
+    token, except that a user's own loss and its named parts are means per sentence. `validate` and
+    `test` log `loss`, `cross_entropy` (here H(W)), `accuracy`, `sentence_accuracy` and
+    `sentence_f1`, prefixed with `valid_` or `test_`. `predict` returns each batch's trees as
     Sentences.
 
     Args:
@@ -38,19 +52,23 @@ class GrammarModule(LightningModule):
 
     method: ClassVar[Method]
     order: ClassVar[Order]
-    settings_used: ClassVar[tuple[str, ...]] = ("tolerance", "decode")
+    settings_used: ClassVar[tuple[str, ...]] = ("tolerance", "decode", "labelled", "label_symbols")
 
     def __init__(self, grammar: nn.Module, **settings: Any) -> None:
         super().__init__()
         refuse_unknown(settings, self.settings_used)
-        self.stage = Stage(method=self.method, **settings).resolved(
-            is_table=isinstance(grammar, TabularGrammar)
-        )
+        self.stage = resolved_for(grammar, Stage(method=self.method, **settings))
         # Lightning stores these, and `load_from_checkpoint` passes them back.
-        self.hparams.update({name: getattr(self.stage, name) for name in settings})
+        self.hparams.update({name: _hyperparameter(self.stage, name) for name in settings})
         self.grammar = grammar.train()
         self.conditional = self.stage.objective == "conditional"
+        objective = self.stage.objective
+        self._objective = [
+            objective if objective in OBJECTIVES else imported("objective", objective)
+        ]
+        self._labels = _label_symbols(grammar, self.stage)
         self.progress = Progress()
+        self._is_step_recorded = False
         #: If False, `self.log` is skipped. It takes a noticeable part of a small EM iteration.
         self.logs_metrics = True
         #: If False, validation metrics reach callbacks but not loggers. A `Run` logs them itself,
@@ -58,18 +76,50 @@ class GrammarModule(LightningModule):
         self.logs_validation = True
         self.held_out: dict[str, float] = {}  # The metrics of the last validation or test.
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets a string some fifty times a step, and `nn.Module` is slow to check it.
+        if (value is None or type(value) in (str, bool)) and name in self.__dict__:
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     def position(self) -> tuple[int, int]:
         """Return (completed epochs, completed steps of this epoch), from which a loader resumes."""
         return self.progress.iteration, self.progress.step
 
     def metrics(self) -> dict[str, float]:
         """Return the training metrics of the last completed epoch, or {} if there is none."""
-        if self.progress.loss is None:
+        if (loss := self.progress.loss) is None:
             return {}
-        names = ["loss"] if self.conditional else ["loss", "cross_entropy"]
-        return dict.fromkeys(names, self.progress.loss) | {
-            "no_derivation": self.progress.no_derivation
-        }
+        progress = self.progress
+        return {"loss": loss, **progress.figures, "no_derivation": progress.no_derivation}
+
+    def distribution(self, batch: Batch) -> tuple[ParseDistribution, PaddedBatch]:
+        """Return the two arguments of an objective, for a `training_step` of your own.
+
+        A process whose share of `batch` is empty gets the batch's first sentence.
+
+        Returns:
+            The distribution over the trees that fit the brackets, and the padded sentences.
+        """
+        batch, scorer = batch if batch.examples else batch.stand_in(), as_scorer(self.grammar)
+        whole = [range(len(batch.examples))]
+        ((_, padded),) = padded_batches(scorer, batch, True, self.labels_for(batch), whole)
+        return scoring.distribution(scorer, padded)[0], padded
+
+    def losses(self, batch: Batch, in_one_piece: bool = False) -> Losses:
+        """Score `batch` under the module's objective."""
+        return losses(self._objective[0], self.grammar, batch, self.labels_for(batch), in_one_piece)
+
+    def labels_for(self, batch: Batch) -> LabelSymbols | None:
+        """Return the symbols that each label names, or None if labels do not count."""
+        if self._labels and self._labels.sizes is None and batch.examples:
+            self._labels.sizes = chart_sizes(self.grammar, batch.examples[0])
+        return self._labels
+
+    @property
+    def is_language_model(self) -> bool:
+        return not self.conditional and getattr(self.grammar, "is_language_model", True)
 
     def shard(self, batch: Batch) -> Batch:
         """Return this rank's shard of `batch`.
@@ -78,8 +128,10 @@ class GrammarModule(LightningModule):
         """
         return batch.shard(self.trainer.global_rank, self.trainer.world_size)
 
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Batch:
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         if not isinstance(batch, Batch):
+            if self.trainer.training and is_overridden(self, "training_step"):
+                return batch
             raise ConfigError(
                 f"{type(self).__name__} cannot take a {type(batch).__name__} as a batch. "
                 "Give the Trainer a CorpusDataModule, or one of its loaders."
@@ -94,8 +146,42 @@ class GrammarModule(LightningModule):
         distributed.all_reduce(total)
         return total.to(values.device)
 
+    def all_reduce_parts(self, parts: dict[str, float]) -> dict[str, float]:
+        """Return the sums of `parts` over all ranks, which need not have the same names."""
+        if self.trainer.world_size == 1 or not self.all_reduce(torch.tensor(float(len(parts)))):
+            return parts
+        by_rank: list[Any] = [None] * self.trainer.world_size
+        distributed.all_gather_object(by_rank, parts)
+        return reduce(added, by_rank)
+
+    def accumulate_parts(
+        self, parts: dict[str, float], sentences: float, batch: Any
+    ) -> dict[str, float]:
+        """Add this rank's sums of named losses to the epoch's, and return the step's means."""
+        self._is_step_recorded, progress = True, self.progress
+        sums = self.all_reduce_parts(parts and parts | {"": sentences})
+        if not (sentences := sums.pop("", 0)):
+            return {}
+        for name, value in sums.items():
+            if not math.isfinite(value):
+                raise self.divergence_error(f"The {name} is {value}", batch)
+        progress.sentences += sentences
+        progress.parts = added(progress.parts, sums)
+        return {name: value / sentences for name, value in sums.items()}
+
+    def finish_step(self, outputs: Any, batch: Any) -> None:
+        """Record the loss that a user's own `training_step` returned, unless it has been."""
+        loss = outputs.get("loss") if isinstance(outputs, dict) else None
+        if not self._is_step_recorded:
+            sentences = len(batch.examples) if isinstance(batch, Batch) else 1
+            weight = sentences * self.trainer.accumulate_grad_batches  # Lightning divided by it.
+            parts = {} if loss is None else {"loss": float(loss) * weight}
+            self.accumulate_parts(parts, sentences, batch)
+        self._is_step_recorded = False
+
     def accumulate(self, totals: Tensor, batch: Batch) -> None:
         """Add the all-reduced `loss_totals` of `batch` to the epoch's. Raise if not finite."""
+        self._is_step_recorded = True
         nats, *_ = values = totals.tolist()
         if not math.isfinite(nats):
             raise self.divergence_error(f"The loss is {nats}", batch)
@@ -111,8 +197,8 @@ class GrammarModule(LightningModule):
     def finish_epoch(self) -> None:
         """Compute the epoch's loss, test for convergence, and reset the running totals."""
         progress = self.progress
-        nats, tokens, missing = progress.totals
-        if not tokens:
+        _, tokens, missing = progress.totals
+        if missing and not tokens:
             raise GrammarError(
                 f"None of the {missing:,.0f} sentences has a derivation. Check that the grammar "
                 "has the corpus's terminals (tags or words), and that its rules allow the brackets."
@@ -122,11 +208,21 @@ class GrammarModule(LightningModule):
                 f"{missing:,.0f} sentence(s) have no derivation, and are left out of training.",
                 stacklevel=1,
             )
-        loss = bits_per_token(nats, tokens)
-        change = math.inf if progress.loss is None else abs(progress.loss - loss)
+        progress.figures = self.epoch_figures()
+        loss = progress.figures.pop("loss", None)
+        change = math.inf if progress.loss is None or loss is None else abs(progress.loss - loss)
         progress.converged = change < (self.stage.tolerance or 0)
         progress.loss, progress.no_derivation = loss, int(missing)
         progress.step, progress.totals = 0, [0.0, 0.0, 0.0]
+        progress.parts, progress.sentences = {}, 0.0
+
+    def epoch_figures(self) -> dict[str, float]:
+        """Return the figures of the epoch that is ending, from its running totals."""
+        progress = self.progress
+        nats, tokens, _ = progress.totals
+        names = ["loss", "cross_entropy"] if self.is_language_model else ["loss"]
+        figures = dict.fromkeys(names, bits_per_token(nats, tokens)) if tokens else {}
+        return figures | {name: part / progress.sentences for name, part in progress.parts.items()}
 
     @property
     def scales_loss(self) -> bool:
@@ -143,6 +239,8 @@ class GrammarModule(LightningModule):
         data = getattr(self.trainer, "datamodule", None)
         if not (isinstance(self.grammar, Grammar) and isinstance(data, CorpusDataModule)):
             return
+        if self._labels:
+            self._labels.read(example.seen for example in data.examples)
         if self.grammar.preprocessing == Preprocessing():
             self.grammar.preprocessing = data.preprocessing
         for name in ("vocabulary", "preprocessing"):
@@ -154,7 +252,10 @@ class GrammarModule(LightningModule):
 
     def configure_callbacks(self) -> list[Callback]:
         trainer: Any = self.trainer  # Lightning declares no type for `callbacks`.
-        attached = any(isinstance(each, StepCounter) for each in trainer.callbacks)
+        listed = (
+            each.callbacks if isinstance(each, Chain) else [each] for each in trainer.callbacks
+        )
+        attached = any(isinstance(each, StepCounter) for group in listed for each in group)
         return [] if attached else [StepCounter()]
 
     def on_train_epoch_end(self) -> None:
@@ -172,7 +273,7 @@ class GrammarModule(LightningModule):
             )
 
     def on_validation_epoch_start(self) -> None:
-        self._totals = HeldOutTotals(self.conditional, self.stage.decode)
+        self._totals = HeldOutTotals(self.is_language_model, self.stage.decode)
         # Running statistics differ by rank, and rank 0's are saved.
         if self.trainer.world_size > 1:
             for buffer in filter(torch.is_floating_point, self.grammar.buffers()):
@@ -180,11 +281,12 @@ class GrammarModule(LightningModule):
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         with self._scoring():
-            self._totals.add(self.grammar, batch)
+            self._totals.add(self.grammar, batch, self.losses)
 
     def on_validation_epoch_end(self) -> None:
         prefix = "test" if self.trainer.testing else "valid"
-        self.held_out = self._totals.metrics(self.all_reduce(self._totals.sums), prefix)
+        sums, parts = self.all_reduce(self._totals.sums), self.all_reduce_parts(self._totals.parts)
+        self.held_out = self._totals.metrics(sums, parts, prefix)
         self.log_epoch(self.held_out, self.logs_validation)
 
     def on_test_epoch_start(self) -> None:
@@ -213,10 +315,32 @@ class GrammarModule(LightningModule):
         return {"progress": vars(self.progress).copy()}
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
-        self.progress = Progress(**state["progress"])
+        self.progress = progress = Progress(**state["progress"])
+        if (
+            "figures" not in state["progress"]
+            and progress.loss is not None
+            and not self.conditional
+        ):
+            progress.figures = {"cross_entropy": progress.loss}  # The state is from release 0.2.
 
 
-@torch.no_grad()
-def normalise(grammar: TabularGrammar) -> None:
-    """Normalise the weights in place to log probabilities, by an M step with zero counts."""
-    grammar.maximise(RuleTables(*map(torch.zeros_like, grammar.tables())))
+def resolved_for(grammar: nn.Module, stage: Stage) -> Stage:
+    """Return `stage` with the method and the defaults that suit `grammar`."""
+    if stage.method is None and not suits_em(grammar):
+        stage = replace(stage, method="gradient")
+    return stage.resolved(is_table=can_reestimate(grammar))
+
+
+def _hyperparameter(stage: Stage, name: str) -> Any:
+    """Return a setting to store. Code becomes a name that no checkpoint can have imported."""
+    value = getattr(stage, name)
+    is_code = name in CODE_SETTINGS and value is not None and value not in OBJECTIVES
+    return f"<{as_plain_data(value)}>." if is_code else value
+
+
+def _label_symbols(grammar: Any, stage: Stage) -> LabelSymbols | None:
+    if not stage.obeys_labels or getattr(grammar, "_reads_annotation", False):
+        return None
+    if not hasattr(grammar, "symbols"):
+        raise ConfigError("labelled needs the names of the symbols. Subclass Grammar, or drop it.")
+    return LabelSymbols(grammar.symbols, stage.label_symbols)

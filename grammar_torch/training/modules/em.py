@@ -1,50 +1,36 @@
 """Expectation-maximisation (inside-outside), with one update per epoch or per mini-batch."""
 
-from collections.abc import Callable, Iterator
+import copy
+from collections.abc import Callable
 from itertools import islice
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from grammar_torch.errors import ConfigError
 from grammar_torch.grammar import TabularGrammar
-from grammar_torch.grammar.models.rule_tables import RuleTables
-from grammar_torch.runtime.devices import plain_arithmetic
+from grammar_torch.grammar.cfg.estimation import relative_frequencies, variational_weights
+from grammar_torch.grammar.overrides import is_overridden
+from grammar_torch.runtime.devices import moved
 from grammar_torch.training.data.loader import Batch, Order
-from grammar_torch.training.modules.base import GrammarModule, normalise
-from grammar_torch.training.modules.objectives import Piece, assemble, table_pieces
-from grammar_torch.training.modules.progress import loss_totals
+from grammar_torch.training.modules.base import GrammarModule
+from grammar_torch.training.modules.estimation import (
+    expected_counts,
+    is_rescored,
+    maximise,
+    normalise,
+    require_full_m_step,
+)
+from grammar_torch.training.modules.progress import bits_per_token, loss_totals
 from grammar_torch.training.settings import Method
-
-
-def expected_counts(grammar: TabularGrammar, batch: Batch) -> tuple[Tensor, RuleTables]:
-    """Compute the E step: the expected count of a rule is d log Z / d log weight.
-
-    Returns:
-        The log Z of each sentence under its brackets, `[batch]`, and the counts summed over the
-        batch, in the shapes of `grammar.tables()`.
-    """
-    leaves = RuleTables(*(table.detach().requires_grad_() for table in grammar.tables()))
-    weights, device = leaves._replace(rules=grammar.chart_rules(leaves.rules)), leaves.root.device
-
-    def differentiated() -> Iterator[Piece]:
-        for positions, log_partition in table_pieces(grammar, weights, batch):
-            # Retain the graph of `chart_rules`, which all pieces share. Detaching the result frees
-            # this piece's chart before the next one is built.
-            log_partition.sum().backward(retain_graph=weights.rules is not leaves.rules)
-            log_partition = log_partition.detach()
-            yield positions, log_partition
-
-    with plain_arithmetic(device):  # The Trainer's autocast would also affect backward.
-        scores = assemble(differentiated(), batch, device)
-    return scores, RuleTables(*(torch.zeros_like(t) if t.grad is None else t.grad for t in leaves))
 
 
 class MStep(torch.optim.Optimizer):
     """The M step as an optimiser, since Lightning checkpoints by counting optimiser steps."""
 
     def __init__(self, module: "EMModule") -> None:
-        super().__init__(module.parameters(), {})
+        super().__init__(module.parameters(), {"lr": 1.0})  # `LearningRateMonitor` reads it.
         self.m_step = module.m_step
 
     def step(self, closure: Callable[[], float] | None = None) -> None:  # type: ignore[override]
@@ -54,7 +40,7 @@ class MStep(torch.optim.Optimizer):
 
 
 class EMModule(GrammarModule):
-    """Inside-outside EM for a dense or sparse table of rules (Pereira and Schabes 1992).
+    """Inside-outside EM (Pereira and Schabes 1992), for any grammar that has `reestimate`.
 
     The counts are taken over the trees that cross no bracket. An epoch runs the M step first and
     then the E step, so the logged cross-entropy is that of the weights in the checkpoint. An extra
@@ -62,22 +48,35 @@ class EMModule(GrammarModule):
 
     Args:
         grammar: The grammar to train, in place.
-        settings: `pseudo_count`, `floor`, `tolerance` and `decode`, as in `Stage`.
+        settings: `pseudo_count`, `variational`, `floor`, `labelled`, `label_symbols`, `tolerance`
+            and `decode`, as in `Stage`.
     """
 
     method: ClassVar[Method] = "em"
     order: ClassVar[Order] = "random"
-    settings_used = (*GrammarModule.settings_used, "pseudo_count", "floor")
-    grammar: TabularGrammar
+    settings_used = (*GrammarModule.settings_used, "pseudo_count", "variational", "floor")
+    grammar: Any
 
-    def __init__(self, grammar: TabularGrammar, **settings: Any) -> None:
+    def __init__(self, grammar: nn.Module, **settings: Any) -> None:
         super().__init__(grammar, **settings)
         self.automatic_optimization = False
-        normalise(grammar)
-        grammar.is_language_model = True
-        scalar = torch.zeros((), device="cpu")  # Only the shapes of `_layout` are used.
-        self._layout = RuleTables(*(scalar.expand(table.shape) for table in grammar.tables()))
+        require_full_m_step(grammar)
+        if isinstance(grammar, TabularGrammar):
+            normalise(grammar)
+        self.grammar.is_language_model = True
         self.counts = torch.zeros(0)  # The expected counts, in the layout of `RuleTables.flat`.
+        self._layout: Any = None  # `RuleTables` with the shapes of the latest counts.
+        # Under variational Bayes, `grammar` is the posterior mean, and the E step uses this copy
+        # with the weights exp(E log P). The list avoids registering a submodule.
+        self._weighted: list[Any] = []
+        self._kl = 0.0  # KL(posterior ‖ prior), in nats.
+        if self.stage.variational:
+            if is_rescored(grammar) or is_overridden(grammar, "reestimate", "maximise"):
+                raise ConfigError(
+                    f"{type(grammar).__name__} has its own scores or M step, and variational "
+                    "needs a plain table of rules. Drop it, or put the prior in reestimate."
+                )
+            self._weighted = [copy.deepcopy(grammar)]
 
     def configure_optimizers(self) -> MStep:
         return MStep(self)
@@ -106,21 +105,44 @@ class EMModule(GrammarModule):
 
     def e_step(self, batch: Batch) -> Tensor:
         """Record the loss of `batch`, and return its flat expected counts, summed over ranks."""
-        scores, counts = expected_counts(self.grammar, batch)
+        grammar = moved(self._weighted[0], self.device) if self._weighted else self.grammar
+        scores, counts = expected_counts(grammar, batch, self.labels_for(batch))
+        self._layout = self._layout or counts
         self.accumulate(self.all_reduce(loss_totals(scores, batch)), batch)
         return self.all_reduce(counts.flat())
 
     def m_step(self) -> None:
         """Set the rule probabilities to the relative frequencies of `counts`."""
         counts = self._layout.unflatten(self.counts)
-        self.grammar.maximise(counts, pseudo_count=self.stage.pseudo_count, floor=self.stage.floor)
+        pseudo_count, floor = self.stage.pseudo_count, self.stage.floor
+        if not self._weighted:
+            maximise(self.grammar, counts, pseudo_count, floor)
+            return
+        with torch.no_grad():
+            rules = self._weighted[0]._multinomials(counts)
+            mean = relative_frequencies(rules, pseudo_count, floor)
+            log_weights, self._kl = variational_weights(rules, pseudo_count, floor)
+            rules.assign(log_weights)
+            self.grammar._multinomials(counts).assign(mean)
+
+    def epoch_figures(self) -> dict[str, float]:
+        nats, tokens, _ = self.progress.totals
+        if self._weighted:  # The negative ELBO, which is no cross-entropy.
+            return {"loss": bits_per_token(nats + self._kl, tokens)}
+        return super().epoch_figures()
 
     def get_extra_state(self) -> dict[str, Any]:
-        return super().get_extra_state() | {"counts": self.counts}
+        state = super().get_extra_state() | {"counts": self.counts}
+        if self._weighted:
+            state |= {"weighted": dict(self._weighted[0].state_dict()), "kl": self._kl}
+        return state
 
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
         self.counts = state["counts"]
+        if self._weighted and "weighted" in state:
+            self._weighted[0].load_state_dict(state["weighted"])
+            self._kl = state["kl"]
 
 
 class StepwiseEMModule(EMModule):
@@ -144,7 +166,9 @@ class StepwiseEMModule(EMModule):
         if not len(self.counts):
             # Initialise from the current probabilities, so that rules absent from the first batch
             # do not drop to zero.
-            start = self.grammar.tables().flat().detach().exp()
+            start = torch.ones_like(counts)
+            if isinstance(self.grammar, TabularGrammar):
+                start = self.grammar.tables().flat().detach().exp()
             self.counts = start * counts.sum() / start.sum()
         self.counts = self.counts.lerp(
             counts, (self.progress.updates + 2) ** -self.stage.step_decay

@@ -1,11 +1,14 @@
 """An adapter that lets the parser and the chart use an `nn.Module` that is not a `Grammar`."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from grammar_torch.corpus import Vocabulary
-from grammar_torch.errors import GrammarError
-from grammar_torch.grammar import Potentials
+from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.grammar.parsing.scoring import distribution
 from grammar_torch.grammar.scorer import Scorer
+from grammar_torch.training.data.labels import ChartSizes
 
 ASSUMED_SYMBOLS = 64  # Such a module lists no symbols. This only sizes the memory budget.
 
@@ -21,8 +24,16 @@ class PlainModule(Scorer):
         super().__init__(Vocabulary([]), [""] * ASSUMED_SYMBOLS)
         self.module, self.training = module, module.training
 
-    def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
-        return potentials_and_penalty(self, tokens, lengths)[0]
+    def forward(self, tokens: Tensor, lengths: Tensor, **inputs: Any) -> Any:
+        return self.module(tokens, lengths, **inputs)
+
+    @property
+    def _model(self) -> nn.Module:
+        return self.module
+
+    def _model_method(self, name: str) -> Any:
+        """Take only `collate` from the module: its other methods owe nothing to `Scorer`."""
+        return super()._model_method(name) if name == "collate" else getattr(self, name)
 
     def _symbol_name(self, symbol: int) -> str:
         return f"X{symbol}"
@@ -33,24 +44,9 @@ def as_scorer(module: nn.Module) -> Scorer:
     return module if isinstance(module, Scorer) else PlainModule(module)
 
 
-def potentials_and_penalty(
-    scorer: Scorer, tokens: Tensor, lengths: Tensor
-) -> tuple[Potentials, Tensor | int]:
-    """Call the scorer on `tokens` `[B, n]` and `lengths` `[B]`, and check what it returns.
-
-    Returns:
-        The potentials, and the penalty in nats, `[B]`, or 0 if the module returns none.
-    """
-    module = scorer.module if isinstance(scorer, PlainModule) else scorer
-    given, name = module(tokens, lengths), type(module).__name__
-    if not isinstance(given, tuple | list) or len(given) not in (3, 4):
-        raise GrammarError(
-            f"{name}.forward must return (terms, rules, root), and may add a penalty for each "
-            "sentence."
-        )
-    if len(given) == 4 and getattr(given[3], "shape", ()) != lengths.shape:
-        raise GrammarError(
-            f"The penalty from {name}.forward must be a tensor [B] = {list(lengths.shape)}. "
-            "Give each sentence its own, not a sum or a mean."
-        )
-    return Potentials(*given[:3]), given[3] if len(given) == 4 else 0
+def chart_sizes(module: nn.Module, example: EncodedSentence) -> ChartSizes:
+    """Return how the model's symbols divide, which only a forward pass on `example` can show."""
+    scorer = as_scorer(module)
+    with scorer.evaluating():
+        terms, rules, *_ = distribution(scorer, scorer._batch([example]))[0]._weights
+    return ChartSizes(rules.nonterminals, rules.symbols - terms.shape[-1])

@@ -30,6 +30,11 @@ def bits_per_token(nats: float, tokens: float) -> float:
     return nats / tokens / math.log(2) if tokens else math.inf
 
 
+def added(totals: dict[str, float], more: dict[str, float]) -> dict[str, float]:
+    """Return the sums of two sets of named totals."""
+    return totals | {name: totals.get(name, 0.0) + value for name, value in more.items()}
+
+
 @dataclass
 class Progress:
     """The state of training, identical on all ranks. The field names are checkpoint keys."""
@@ -38,9 +43,12 @@ class Progress:
     step: int = 0  # Completed steps of the current epoch.
     updates: int = 0  # Completed steps of all epochs.
     totals: list[float] = field(default_factory=lambda: [0.0, 0.0, 0.0])  # Summed `loss_totals`.
-    loss: float | None = None  # Bits per token over the last completed epoch.
+    loss: float | None = None  # Of the last completed epoch.
     no_derivation: int = 0  # Sentences left out of that loss.
     converged: bool = False
+    parts: dict[str, float] = field(default_factory=dict)  # This epoch's sums of named losses.
+    sentences: float = 0.0  # The number of sentences in those sums.
+    figures: dict[str, float] = field(default_factory=dict)  # The last epoch's, besides `loss`.
 
 
 class StepCounter(Callback):
@@ -53,6 +61,7 @@ class StepCounter(Callback):
     def on_train_batch_end(
         self, trainer: Trainer, module: Any, outputs: Any, batch: Batch, batch_idx: int
     ) -> None:
+        module.finish_step(outputs, batch)
         module.progress.step += 1
         module.progress.updates += 1
         if trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches:

@@ -48,10 +48,10 @@ class CollapseCheck:
         counts = Counter[str | None]()
         with grammar.evaluating():
             scorer, indices = grammar.precomputed(), range(len(self.sample))
-            for positions, tokens, lengths, _ in padded_batches(
-                scorer, self.sample, indices, respect_brackets=False
-            ):
-                _, marginals, symbols = scorer.narrowed(tokens)[0].posterior(tokens, lengths)
+            for positions, batch in padded_batches(scorer, self.sample, indices, False):
+                tokens, lengths = batch.tokens, batch.lengths
+                with batch.supplying_inputs():
+                    _, marginals, symbols = scorer.narrowed(tokens)[0].posterior(tokens, lengths)
                 trees = minimum_risk(marginals, symbols, lengths.tolist(), None).spans
                 for position, tree in zip(positions, trees, strict=True):
                     first, *_, last = word_positions(self.sample[position].seen)

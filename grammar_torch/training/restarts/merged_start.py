@@ -13,7 +13,7 @@ from torch import Tensor
 from grammar_torch.grammar import PCFG
 from grammar_torch.grammar.models.rule_tables import RuleTables
 from grammar_torch.training.data.loader import Batch
-from grammar_torch.training.modules.em import expected_counts
+from grammar_torch.training.modules.estimation import expected_counts
 from grammar_torch.training.modules.progress import bits_per_token, loss_totals
 
 WIDE_ITERATIONS = 50

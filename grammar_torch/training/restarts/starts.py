@@ -5,19 +5,21 @@ import random
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import torch
 
 from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
 from grammar_torch.errors import ConfigError, GrammarTorchError, is_out_of_memory
-from grammar_torch.grammar import PCFG, EncoderGrammar, Grammar
+from grammar_torch.grammar import PCFG, Grammar
 from grammar_torch.grammar.file_format.registry import PLUGINS, grammar_kinds
+from grammar_torch.grammar.overrides import defining_class
 from grammar_torch.training.data.datamodule import CorpusDataModule
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.fields import refuse_unknown
 from grammar_torch.training.restarts.merged_start import MERGING_ITERATIONS, LossHook, merged_start
 from grammar_torch.training.settings import Settings, Stage
+from grammar_torch.training.user_code import imported, is_import_path
 
 TABLE_NONTERMINALS = 15
 MAX_RESTARTS = 48
@@ -28,6 +30,7 @@ RULE_BUDGET = (
 # For every 12 affordable random starts, one merged start replaces 10. It costs as much as about 5.
 STARTS_PER_MERGED, STARTS_REPLACED = 12, 10
 MAX_MERGED_SYMBOLS = 20  # Above this, doubling the symbols is too slow for a default.
+_TABLE_BUILDERS = [vars(PCFG)[name].__func__ for name in ("random", "with_preterminals")]
 
 
 def random_grammar(
@@ -35,30 +38,30 @@ def random_grammar(
     vocabulary: Vocabulary,
     preprocessing: Preprocessing,
     restart: int,
-    trained: Sequence[Sentence] = (),
+    trained: Callable[[], Sequence[Sentence]] = tuple,
 ) -> Grammar:
-    """Return a random grammar of the kind and sizes that `settings` name.
-
-    The grammar is built by its class's `random` method if there is one, and else by the
-    constructor. The global random state is left unchanged.
+    """Return a random grammar of the kind and sizes in `settings`, without using the global RNG.
 
     Args:
         settings: The run's settings.
         vocabulary: The grammar's terminals.
         preprocessing: Stored in the grammar.
         restart: The restart's number. With `settings.seed`, it determines the weights.
-        trained: The training sentences, from which an encoder grammar takes its labels and tags.
+        trained: Returns the training sentences, for a class that has `for_corpus`.
     """
-    build = _builder(settings)
-    accepted = inspect.signature(build).parameters
+    kind = grammar_class(settings.grammar)
+    build = builder(kind, settings)
+    reads_corpus = build.__name__ == "for_corpus"  # It passes its options on to the constructor.
+    accepted = inspect.signature(kind if reads_corpus else build).parameters
     seed = random.Random(f"{settings.seed} {restart}").getrandbits(63)
     supplied = {"vocabulary": vocabulary, "preprocessing": preprocessing, "seed": seed}
-    sizes = dict(settings.sizes)
-    if build is EncoderGrammar:
-        build = partial(EncoderGrammar.for_corpus, trained)
-        chosen = {"encoder": settings.encoder, "fine_tune": settings.fine_tune}
-        sizes |= {name: value for name, value in chosen.items() if value}
-    if settings.nonterminals or settings.grammar == PCFG.kind:
+    chosen = {"encoder": settings.encoder, "fine_tune": settings.fine_tune}
+    sizes = settings.sizes | {name: value for name, value in chosen.items() if value}
+    if reads_corpus:
+        build = partial(build, trained())
+    if "any_start" in accepted and settings.schedule()[0].obeys_labels:
+        sizes.setdefault("any_start", True)  # Sentences differ in the labels of their roots.
+    if settings.nonterminals or getattr(build, "__func__", None) in _TABLE_BUILDERS:
         sizes["nonterminals"] = settings.nonterminals or sizes.get(
             "nonterminals", TABLE_NONTERMINALS
         )
@@ -71,30 +74,46 @@ def random_grammar(
     except (TypeError, ValueError, RuntimeError) as error:
         if isinstance(error, GrammarTorchError) or is_out_of_memory(error):
             raise
+        name = vars(kind).get("kind", kind.__name__)
         raise ConfigError(
-            f"No {settings.grammar} grammar can be started from the sizes {sizes} ({error}). "
+            f"No {name} grammar can be started from the sizes {sizes} ({error}). "
             "Mend them, or give a grammar with init."
         ) from error
     grammar.preprocessing = preprocessing
     return grammar
 
 
-def _builder(settings: Settings) -> Callable[..., Grammar]:
-    """Return the function or class that creates the initial grammar for `settings`."""
+def grammar_class(given: Any) -> type[Grammar]:
+    """Return the class that the setting `grammar` is or names."""
     kinds = grammar_kinds()
-    if settings.grammar not in kinds:
+    if isinstance(given, str) and (given in kinds or not is_import_path(given)):
         try:
-            refuse_unknown([settings.grammar], kinds, "kind of grammar")
+            refuse_unknown([given], kinds, "kind of grammar")
         except ConfigError as error:
             raise ConfigError(
                 f"{error} For one of your own, name its module in {PLUGINS}."
             ) from None
+        return kinds[given]
+    if not (isinstance(kind := imported("grammar", given), type) and issubclass(kind, Grammar)):
+        raise ConfigError(
+            f"grammar is {given!r}, which is no subclass of Grammar. Make it one, or train it with "
+            "GradientModule."
+        )
+    return kind
+
+
+def builder(kind: Any, settings: Settings) -> Callable[..., Grammar]:
+    """Return what creates a start of class `kind`: `for_corpus`, `random`, or the constructor."""
     if settings.start == "preterminals":
-        if settings.grammar != PCFG.kind:
+        if not hasattr(kind, "with_preterminals"):
             raise ConfigError("Only a table has the preterminal start. Drop grammar or start.")
-        return PCFG.with_preterminals
-    kind = kinds[settings.grammar]
-    return getattr(kind, "random", kind)
+        return kind.with_preterminals
+    # `PCFG.random` passes three tables, which the constructor of a subclass may not take.
+    parameters = inspect.signature(kind).parameters.values()
+    takes_tables = any(p.name == "rules" or p.kind is p.VAR_POSITIONAL for p in parameters)
+    if defining_class(kind, "random") is PCFG and not takes_tables:
+        return getattr(kind, "for_corpus", kind)
+    return getattr(kind, "for_corpus", getattr(kind, "random", kind))
 
 
 def count_starts(
@@ -111,7 +130,8 @@ def count_starts(
     if merged is None:
         bracketed = stage.bracket_penalty is None and Batch(data.examples).has_brackets
         has_time = not stage.time_limit and (stage.iterations or 0) >= MERGING_ITERATIONS
-        small = settings.starts_from_random_table and symbols <= MAX_MERGED_SYMBOLS
+        is_plain = settings.starts_from_random_table and not (stage.obeys_labels or stage.module)
+        small = is_plain and symbols <= MAX_MERGED_SYMBOLS
         merged = affordable // STARTS_PER_MERGED if bracketed and has_time and small else 0
     return max(1, affordable - STARTS_REPLACED * merged), merged
 

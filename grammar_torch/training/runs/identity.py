@@ -10,6 +10,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 from grammar_torch.corpus import Sentence
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar import EncoderGrammar, Ensemble, Grammar, TextPrior
+from grammar_torch.grammar.file_format.arguments import settings_of
 from grammar_torch.training.runs.digests import (
     brief,
     digest,
@@ -105,6 +106,7 @@ def description(grammar: Grammar) -> Entries:
     settings = {}
     with suppress(GrammarError):  # A teacher need not be a grammar that can be saved.
         settings = dict(grammar.settings())
+        settings |= {} if isinstance(grammar, EncoderGrammar) else settings_of(grammar)
     if isinstance(grammar, EncoderGrammar):
         # The folder may move, and the weights of a fine-tuned encoder are the grammar's own.
         entries[ENCODER] = settings.pop("encoder").get("fingerprint", "fine-tuned")
@@ -152,7 +154,7 @@ def _corpus_entries(inputs: RunInputs) -> Iterator[tuple[str, str]]:
         or any(_own_code(stage).keys() & {"objective", "module"} for stage in stages)
     )
     sees_labels = (
-        sees_all or inputs.has_encoder or any(s.labelled or s.label_symbols for s in stages)
+        sees_all or inputs.kind._reads_annotation or any(stage.obeys_labels for stage in stages)
     )
     is_taught = bool(inputs.settings.teacher)
     # Earlier releases stored this digest too, so it must stay as it is.

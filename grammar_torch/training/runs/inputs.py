@@ -2,6 +2,7 @@
 
 import copy
 import glob
+import inspect
 import os
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
@@ -9,30 +10,40 @@ from pathlib import Path
 from typing import Any
 
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Terminals, Vocabulary, read_corpus
+from grammar_torch.corpus.encoded import encode
 from grammar_torch.corpus.sentence import keep_positions
-from grammar_torch.corpus.vocabulary import OpenVocabulary
-from grammar_torch.errors import ConfigError, CorpusError, GrammarError, warn
+from grammar_torch.errors import ConfigError, CorpusError, GrammarError, ignoring_warnings, warn
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import (
     EncoderGrammar,
-    Ensemble,
     Grammar,
-    TabularGrammar,
     TextPrior,
     load_grammar,
 )
-from grammar_torch.grammar.file_format.writing import describe
+from grammar_torch.grammar.file_format.registry import grammar_kinds
+from grammar_torch.grammar.file_format.writing import require_faithful_file
+from grammar_torch.grammar.overrides import is_users_class
 from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
 from grammar_torch.runtime.devices import Device, placed
 from grammar_torch.training.data.datamodule import CorpusDataModule, ReportingDataModule
+from grammar_torch.training.data.labels import LabelSymbols, named_after_labels
 from grammar_torch.training.data.selection import build_vocabulary, select
 from grammar_torch.training.data.teaching import Teacher, checked_teacher, read_teacher
-from grammar_torch.training.modules.base import GrammarModule
+from grammar_torch.training.modules.base import GrammarModule, resolved_for
 from grammar_torch.training.modules.em import EMModule, StepwiseEMModule
 from grammar_torch.training.modules.gradient import GradientModule
-from grammar_torch.training.restarts.starts import random_grammar
+from grammar_torch.training.modules.plain_module import chart_sizes
+from grammar_torch.training.restarts.starts import builder, grammar_class, random_grammar
 from grammar_torch.training.runs.preflight import refuse_very_long
-from grammar_torch.training.settings import PRIOR, READER_SETTINGS, Settings, Stage
+from grammar_torch.training.settings import (
+    NEEDS_ENCODER,
+    OBJECTIVES,
+    PRIOR,
+    READER_SETTINGS,
+    Settings,
+    Stage,
+)
+from grammar_torch.training.user_code import imported
 
 Source = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
 
@@ -82,13 +93,12 @@ class RunInputs:
             self.init = load_grammar(settings.init)
         if not isinstance(self.init, Grammar | None):
             raise ConfigError("init must be a Grammar. Train other modules with GradientModule.")
-        if isinstance(self.init, Ensemble):
+        if self.init and not self.init.ranks_trees:
             raise GrammarError("An ensemble has no weights to train. Give it as teacher, not init.")
-        self.has_encoder = (
-            isinstance(self.init, EncoderGrammar) if self.init else settings.grammar == "encoder"
-        )
-        if self.has_encoder:
-            self.settings = settings = _encoder_settings(settings)
+        # Storing the class makes a worker import its module on unpickling, which registers the
+        # kind.
+        self.kind = type(self.init) if self.init else grammar_class(settings.grammar)
+        self.settings = settings = _settings_for(self.kind, settings, self.init is None)
         self.corpus = self._load_corpus(objects.get("corpus"), settings.corpus, settings.terminals)
         self.valid = None
         if settings.valid or "valid" in objects:
@@ -104,32 +114,44 @@ class RunInputs:
             if not isinstance(each, dict)
         }
         if self.init is None:
-            self.vocabulary = OpenVocabulary() if self.has_encoder else self._vocabulary()
+            # A class that takes no vocabulary brings its own.
+            made_by = (
+                self.kind if hasattr(self.kind, "for_corpus") else builder(self.kind, settings)
+            )
+            takes_one = "vocabulary" in inspect.signature(made_by).parameters
+            self.vocabulary = self._vocabulary() if takes_one else Vocabulary([])
         else:
             self.vocabulary = self.init.vocabulary
             if settings.nonterminals or settings.sizes or (settings.restarts or 1) > 1:
                 warn("init is the one start, so nonterminals, sizes and restarts go unused.")
             if settings.encoder or settings.fine_tune:
                 warn("init brings its own encoder, so encoder and fine_tune go unused.")
-        # Storing the class makes a worker import its module on unpickling, which registers the
-        # kind.
-        self.kind = type(self.start(0))
-        is_table = issubclass(self.kind, TabularGrammar)
-        self.stages = [self._check_stage(stage.resolved(is_table)) for stage in settings.schedule()]
+        self._symbols: tuple[str, ...] | None = None  # Set if labels name the start's symbols.
+        start = self.start(0)
+        self.vocabulary = start.vocabulary
+        self.stages = [self._check_stage(_resolved(start, each)) for each in settings.schedule()]
+        self._name_symbols(start)
+        methods = {stage.method == "gradient" for stage in self.stages}
+        for name, needs_gradients in (
+            ("optimizer", True),
+            ("scheduler", True),
+            ("variational", False),
+        ):
+            if needs_gradients not in methods and any(getattr(each, name) for each in self.stages):
+                wanted = "gradient" if needs_gradients else "em"
+                raise ConfigError(f"{name} needs the method {wanted}. Set method, or drop {name}.")
 
     def start(self, restart: int) -> Grammar:
         """Return a new initial grammar for restart number `restart` of the first stage."""
         if self.init is None:
-            kept = self.preprocessing.kept
-            trained = (
-                [keep_positions(s, kept(s)) for s in self._selected()] if self.has_encoder else []
-            )
-            grammar = random_grammar(
-                self.settings, self.vocabulary, self.preprocessing, restart, trained
-            )
+            given = self.settings, self.vocabulary, self.preprocessing
+            grammar = random_grammar(*given, restart, self._trained)
         else:
             grammar = copy.deepcopy(self.init)
             grammar.preprocessing = self.preprocessing
+        if self._symbols:
+            grammar.symbols = self._symbols
+            grammar._is_renamed = "symbols" not in grammar.settings()
         if self.settings.prior:
             grammar.prior, grammar.decoder = self.prior, "mbr"
         return grammar
@@ -152,15 +174,15 @@ class RunInputs:
 
     def module(self, stage: Stage, grammar: Grammar) -> GrammarModule:
         """Return the LightningModule that trains `grammar` in `stage`."""
-        kind = MODULES[str(stage.method)]
+        kind = _module_class(stage) if stage.module else MODULES[str(stage.method)]
         if self.settings.precision.startswith("64"):
             grammar = grammar.double()
         return kind(grammar, **{name: getattr(stage, name) for name in kind.settings_used})
 
     def require_saveable(self) -> None:
         """Raise now, and not after training, if the grammar cannot be saved."""
-        if self.init:
-            describe(self.init)
+        if is_users_class(self.kind):
+            require_faithful_file(self.start(0))
 
     def refuse_very_long(self) -> None:
         """Raise LimitError if any stage would train on a sentence that is too long to parse."""
@@ -234,6 +256,24 @@ class RunInputs:
             trained |= select(self.corpus, self.preprocessing, stage, settings.corpus_seed)
         return trained.values()
 
+    def _trained(self) -> list[Sentence]:
+        """Return those sentences without the tokens that preprocessing drops."""
+        return [keep_positions(each, self.preprocessing.kept(each)) for each in self._selected()]
+
+    def _name_symbols(self, start: Grammar) -> None:
+        """Check the labels that a stage obeys, and name a random start's symbols after them."""
+        stages = [stage for stage in self.stages if stage.obeys_labels]
+        if not stages or start._reads_annotation:
+            return
+        trained = self._trained()
+        if self.init is None and not any(stage.label_symbols for stage in stages):
+            example = encode(next(iter(self._selected())), self.preprocessing, start.vocabulary)
+            nonterminals = chart_sizes(start, example).nonterminals
+            self._symbols = named_after_labels(start.symbols, nonterminals, trained)
+        with ignoring_warnings():  # The stage's module gives them.
+            for stage in stages:
+                LabelSymbols(self._symbols or start.symbols, stage.label_symbols).read(trained)
+
     def _vocabulary(self) -> Vocabulary:
         settings = self.settings
         return build_vocabulary(
@@ -247,24 +287,59 @@ class RunInputs:
         is_guided = self._has_teacher(stage) or (bracketed and stage.brackets != "none")
         if stage.objective == "conditional" and not is_guided:
             raise CorpusError("The conditional objective learns from brackets. Give it some.")
+        if stage.obeys_labels and stage.brackets == "none":
+            raise ConfigError("labelled needs the brackets, and brackets is none. Drop one.")
         has_gold = any(sentence.brackets for sentence in self.valid or ())
         if stage.patience and not (self.valid and stage.report_spans):
-            warn("patience goes unused, since nothing is validated. Give valid.")
-        elif stage.patience and stage.monitor == "valid_accuracy" and not has_gold:
+            cure = "Raise report_spans" if self.valid else "Give valid"
+            warn(f"patience goes unused, since nothing is validated. {cure}.")
+        elif stage.patience and stage.monitor != "valid_loss" and not has_gold:
             raise CorpusError("valid has no brackets to measure accuracy by. Monitor the loss.")
         return stage
 
 
-def _encoder_settings(settings: Settings) -> Settings:
-    """Return `settings` with word terminals and the conditional objective, as encoders need."""
-    if settings.terminals == "tags":
-        raise ConfigError("An encoder grammar reads words, and predicts tags. Drop terminals.")
-    if settings.prior:
-        raise ConfigError("An encoder grammar stores no prior. Give prior as its teacher instead.")
-    encoder = settings.encoder and _absolute(settings.encoder)
-    # A small treebank would otherwise give too few updates.
-    settings = replace(settings, min_batches=settings.min_batches or 30)
-    return replace(settings, terminals="words", objective="conditional", encoder=encoder)
+def _settings_for(kind: type[Grammar], settings: Settings, is_random: bool) -> Settings:
+    """Return `settings` with the defaults of the class `kind`, and check what that requires."""
+    defaults = Settings()
+    own = kind._default_settings.items()
+    changes = {n: value for n, value in own if getattr(settings, n) == getattr(defaults, n)}
+    if is_random and grammar_kinds().get(getattr(kind, "kind", "")) is kind:
+        changes["grammar"] = kind.kind
+    if (
+        is_random
+        and (settings.encoder or settings.fine_tune)
+        and not issubclass(kind, EncoderGrammar)
+    ):
+        raise ConfigError(NEEDS_ENCODER)
+    settings = replace(
+        settings, **changes, encoder=settings.encoder and _absolute(settings.encoder)
+    )
+    for name, (value, message) in kind._required_settings.items():
+        if any(getattr(each, name, value) != value for each in (settings, *settings.schedule())):
+            raise ConfigError(message)
+    return settings
+
+
+def _resolved(start: Grammar, stage: Stage) -> Stage:
+    """Return `stage` resolved for `start`, after importing the code that it names."""
+    for name in ("optimizer", "scheduler", *["objective"] * (stage.objective not in OBJECTIVES)):
+        imported(name, getattr(stage, name))
+    if stage.module:
+        method = _module_class(stage).method
+        if stage.method not in (None, method):
+            raise ConfigError(f"module trains by {method}, but method is {stage.method}. Drop one.")
+        stage = replace(stage, method=method)
+    return resolved_for(start, stage)
+
+
+def _module_class(stage: Stage) -> type[GrammarModule]:
+    kind = imported("module", stage.module)
+    if not (isinstance(kind, type) and issubclass(kind, GrammarModule) and hasattr(kind, "method")):
+        raise ConfigError(
+            f"module is {stage.module!r}. Give a subclass of GradientModule, EMModule or "
+            "StepwiseEMModule."
+        )
+    return kind
 
 
 def _is_paths(value: Any) -> bool:

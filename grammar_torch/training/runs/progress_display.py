@@ -14,7 +14,7 @@ from grammar_torch.chart.toolkit import seconds_waited
 from grammar_torch.display.metrics import Row, summary
 from grammar_torch.runtime.progress import NOTE_SECONDS, is_watched
 from grammar_torch.training.data.loader import Batch
-from grammar_torch.training.modules.em import expected_counts
+from grammar_torch.training.modules.estimation import expected_counts
 from grammar_torch.training.restarts.merged_start import MERGING_COST, MERGING_ITERATIONS
 from grammar_torch.training.restarts.tournament import Tournament
 from grammar_torch.training.runs.callbacks import Clock

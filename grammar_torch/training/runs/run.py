@@ -137,7 +137,7 @@ class Run:
         On Ctrl-C (KeyboardInterrupt), SIGTERM (SystemExit) or divergence (TrainingError), the best
         grammar so far is stored in `self.grammar` and in `out` before the exception propagates.
         """
-        return run_distributed(self._fit, self.settings.devices)
+        return run_distributed(self._fit, self.settings.devices, resumable=self.folder is not None)
 
     def _fit(self, processes: Processes) -> Grammar:
         self.processes = processes

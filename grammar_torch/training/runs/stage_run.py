@@ -10,6 +10,7 @@ from grammar_torch.training.data.datamodule import CorpusDataModule
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.data.selection import warn_of_idle_patience
 from grammar_torch.training.launch.trainers import TrainerFactory, lightning_errors
+from grammar_torch.training.modules.chain import Chain
 from grammar_torch.training.modules.progress import StepCounter
 from grammar_torch.training.restarts.collapse import CollapseCheck
 from grammar_torch.training.restarts.continuation import Continuation
@@ -137,7 +138,7 @@ class StageRun:
         stage, journal, clock = self.stage, self.journal, self.clock
         stops_early = bool(stage.patience) and self.data.corpora[1] is not None
         keys = (self.settings.seed, self.number, restart.restart, self.processes.rank)
-        return [
+        own = Chain(
             Continuation(restart, self.tournament.iterations),
             StepCounter(),
             clock,
@@ -145,6 +146,9 @@ class StageRun:
             display,
             Checkpoints(restart, journal, clock, self.state),
             *([Reseeder(keys)] if stage.method == "gradient" else []),
+        )
+        return [
+            own,
             *self._user_callbacks[restart.restart](),
             Validation(stage, restart is self.tournament.restarts[0], stops_early),
         ]

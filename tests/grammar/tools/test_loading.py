@@ -9,7 +9,8 @@ from grammar_torch.errors import GrammarError, ModelFileError
 from grammar_torch.files.storage import load_model, save_model
 from grammar_torch.grammar import PCFG, Grammar, NeuralPCFG, from_nltk, load_grammar, prune
 from grammar_torch.grammar.file_format import registry
-from grammar_torch.grammar.file_format.writing import FORMAT_VERSION, VERSION_WITH_PRIOR, describe
+from grammar_torch.grammar.file_format.reading import FORMAT_VERSION, VERSION_WITH_PRIOR
+from grammar_torch.grammar.file_format.writing import describe
 from tests.grammar.examples import ENGLISH
 
 

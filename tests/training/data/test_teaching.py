@@ -7,8 +7,8 @@ import torch
 
 import grammar_torch as gt
 from grammar_torch.training import CorpusDataModule, Run
-from grammar_torch.training.data.loader import Batch
-from grammar_torch.training.modules.objectives import log_likelihoods
+from grammar_torch.training.data.loader import TEACHER, Batch
+from grammar_torch.training.modules.likelihoods import log_likelihoods
 from tests.grammar.examples import RAW, all_trees, text
 
 LINES = text("a b b a", "b a a b a", "a a b b")
@@ -16,6 +16,10 @@ LEFT = gt.from_nltk("S -> S W [0.5] | W W [0.5]\nW -> 'a' [0.5] | 'b' [0.5]")
 RIGHT_TREES = gt.baseline(LINES, "right")
 SMALL = {"nonterminals": 2, "restarts": 1, "iterations": 2, "min_count": 1, "progress": False}
 NEURAL = {"sizes": {"embedding": 8}, "learning_rate": 0.05}
+
+
+def teacher_scores(example):
+    return getattr(example.seen.extras.get(TEACHER), "values", None)
 
 
 @pytest.mark.parametrize("brackets", [(), (gt.Bracket(1, 3),)])
@@ -75,7 +79,7 @@ def test_trees_are_matched_by_their_words_whatever_their_order_and_punctuation()
     ]
     with pytest.warns(gt.GrammarTorchWarning, match="1 of the 3 training .* being 'f f'"):
         data = CorpusDataModule(text("a , b c .", "c ( d e", "f f"), teachers=[trees], focus=1)
-    first, second, third = (example.span_scores for example in data.examples)
+    first, second, third = map(teacher_scores, data.examples)
     assert (first[2, 4], first[0, 3], second[0, 3], second[2, 4], third) == (0, -1, 0, -1, None)
 
 
@@ -152,7 +156,7 @@ def test_a_parsers_file_is_read_with_its_failures_and_as_the_corpus_is(tmp_path,
     reading = {"teacher": tmp_path / "trees", "encoding": "koi8-r", "skip_bad": True}
     inputs = Run(text("я b c", "d"), **reading, **SMALL).inputs
     recwarn.clear()
-    scores = inputs.data(inputs.stages[0]).examples[0].span_scores
+    scores = teacher_scores(inputs.data(inputs.stages[0]).examples[0])
     assert (scores[0, 2], scores[1, 3], len(recwarn)) == (0, -3, 0)
 
 

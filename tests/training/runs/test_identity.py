@@ -156,4 +156,4 @@ def test_a_run_of_an_earlier_release_is_checked_against_its_grammar(tmp_path):
     reordered = copy.deepcopy(init)
     reordered.vocabulary = gt.Vocabulary(init.vocabulary.tokens[::-1])
     assert_refused(folder, "vocabulary", corpus=corpus, init=reordered)
-    assert_refused(folder, "variational", corpus=corpus, init=init, variational=True)
+    assert_refused(folder, "labelled", corpus=corpus, init=init, labelled=True)

@@ -9,10 +9,13 @@ from torch import Tensor
 from grammar_torch.chart import TreeCRF
 from grammar_torch.corpus import Bracket
 from grammar_torch.corpus.brackets import in_preorder
+from grammar_torch.grammar.batch import Brackets
 from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
 from grammar_torch.grammar.models.encoder.labels import EMPTY, Labels
 from grammar_torch.grammar.models.encoder.network import Scores
-from grammar_torch.grammar.scorer import Brackets, PhraseMarginals, Posterior, Scorer
+from grammar_torch.grammar.models.rule_tables import GrammarView
+from grammar_torch.grammar.overrides import is_overridden
+from grammar_torch.grammar.scorer import PhraseMarginals, Posterior, Scorer
 
 #: The label of every phrase if training had no labels, and the tag of every word if it had no tags.
 NAMELESS = "X"
@@ -42,7 +45,7 @@ def tree_crf(
     return TreeCRF(chart, lengths, brackets=brackets, empty_label=empty, **constraints)
 
 
-class SpanParser(Scorer):
+class SpanParser(GrammarView):
     """The scorer with which an `EncoderGrammar` parses.
 
     One forward pass scores both spans and tags. The latest batch's best tags are cached, so that
@@ -62,13 +65,9 @@ class SpanParser(Scorer):
         labels: Labels,
         tags: Sequence[str],
     ) -> None:
-        super().__init__(source.vocabulary, source.symbols)
-        self.source, self.score, self.labels, self.tags = source, score, labels, tags
+        super().__init__(source)
+        self.score, self.labels, self.tags = score, labels, tags
         self._batch_tags: dict[tuple[int, ...], list[str]] = {}
-
-    @property
-    def device(self) -> torch.device:
-        return self.source.device
 
     def distribution(
         self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any
@@ -86,6 +85,9 @@ class SpanParser(Scorer):
         tree of the highest total gain has the fewest expected wrong plus missing brackets. A
         grammar without labels returns the plain marginals.
         """
+        if is_overridden(self.source, "posterior"):
+            self._score_and_tag(tokens, lengths)
+            return self.source.posterior(tokens, lengths, brackets)
         if not self.labels.names:
             return super().posterior(tokens, lengths, brackets)
         crf = tree_crf(self._score_and_tag(tokens, lengths), lengths, self.labels, brackets)
@@ -103,6 +105,8 @@ class SpanParser(Scorer):
     def phrase_marginals(
         self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, by_name: bool = True
     ) -> PhraseMarginals:
+        if is_overridden(self.source, "phrase_marginals"):
+            return self.source.phrase_marginals(tokens, lengths, brackets, by_name=by_name)
         if not self.labels.names:
             return super().phrase_marginals(tokens, lengths, brackets)
         crf = self.distribution(tokens, lengths, brackets)

@@ -3,17 +3,19 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from grammar_torch.chart import TreeCRF
+from grammar_torch.chart import TreeCRF, bracket_mask
+from grammar_torch.chart.toolkit import constrained
 from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import ConfigError, GrammarError, ModelFileError
+from grammar_torch.grammar.batch import Brackets, PaddedBatch
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.encoder import likelihood
@@ -31,7 +33,9 @@ from grammar_torch.grammar.models.encoder.pretrained import Encoder
 from grammar_torch.grammar.models.encoder.spelling import tag_biases
 from grammar_torch.grammar.models.neural.base import checked_size
 from grammar_torch.grammar.models.neural.layers import normalised
-from grammar_torch.grammar.scorer import Brackets
+from grammar_torch.grammar.overrides import accepted, is_overridden, pinned, pinning
+from grammar_torch.grammar.parsing.scoring import log_ratio
+from grammar_torch.grammar.scorer import split_keywords
 
 DEFAULT_ENCODER = "FacebookAI/roberta-base"
 #: This environment variable overrides the name or folder of a saved grammar's frozen encoder.
@@ -62,6 +66,25 @@ class EncoderGrammar(Grammar):
     kind = "encoder"
     only_parses = True
     vocabulary: OpenVocabulary
+    _required_settings: ClassVar[dict[str, tuple[Any, str]]] = {
+        "terminals": (
+            "words",
+            "An encoder grammar reads words, and predicts tags. Drop terminals.",
+        ),
+        "prior": (False, "An encoder grammar stores no prior. Give prior as its teacher instead."),
+        "bracket_penalty": (
+            None,
+            "An encoder grammar takes no soft brackets. Drop bracket_penalty.",
+        ),
+        "label_symbols": ({}, "An encoder grammar learns its own labels. Drop label_symbols."),
+    }
+    # A small treebank would give too few updates without `min_batches`.
+    _default_settings: ClassVar[dict[str, Any]] = {
+        "terminals": "words",
+        "objective": "conditional",
+        "min_batches": 30,
+    }
+    _reads_annotation = True
 
     def __init__(
         self,
@@ -111,27 +134,86 @@ class EncoderGrammar(Grammar):
         arguments: dict[str, Any] = {**found, "tags": tags, **options}
         return cls(**arguments)
 
-    def forward(self, tokens: Tensor, lengths: Tensor) -> Scores:  # type: ignore[override]
-        """Compute the span and tag scores of `tokens [B, n]` and `lengths [B]`, from `encode`."""
-        return self._scores(tokens, lengths, keep=self.training)
+    def collate(self, sentences: Sequence[Sentence]) -> dict[str, Any]:
+        """Return the sentences' `words`, which the encoder reads."""
+        inputs = {"words": [sentence.words for sentence in sentences]}
+        if accepted(self.forward, inputs) and not is_overridden(self, "distribution"):
+            return inputs
+        for sentence in sentences:  # An override that takes only ids will have them decoded.
+            self.vocabulary.encode(sentence.words)
+        return {}
+
+    def forward(  # type: ignore[override]
+        self, tokens: Tensor, lengths: Tensor, words: Sequence[Sequence[str]] | None = None
+    ) -> Scores:
+        """Compute the span and tag scores of `tokens [B, n]` and `lengths [B]`.
+
+        Without `words`, the tokens must come from `encode`, which remembers their spellings.
+        """
+        if words is None:
+            rows = zip(tokens.tolist(), lengths.tolist(), strict=True)
+            words = [self.vocabulary.decode(ids[:length]) for ids, length in rows]
+        return self._scores(words, lengths)
 
     def distribution(
         self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any
     ) -> TreeCRF:
-        return tree_crf(self(tokens, lengths), lengths, self.labels, brackets, **constraints)
+        inputs, constraints = split_keywords(constraints)
+        scores = pinned(self, "scores") or self(tokens, lengths, **inputs)
+        return tree_crf(scores, lengths, self.labels, brackets, **constraints)
 
     def log_likelihoods(self, examples: Sequence[EncodedSentence]) -> Tensor:
         """Return `[B]`: log P(the annotated brackets, labels and tags | words) for each example."""
-        tokens, lengths = self.pad([example.token_ids for example in examples])
-        scores = self._scores(tokens, lengths, keep=True)
-        total = likelihood.of_brackets(scores, lengths, examples, self.labels)
-        if self.tags:
-            tag_ids = {tag: number for number, tag in enumerate(self.tags)}
-            total = total + likelihood.of_tags(scores, examples, tag_ids)
-        return total
+        return self._of_annotation(self._batch(examples))
 
     def precomputed(self, *, best_trees: bool = False) -> SpanParser:
-        return SpanParser(self, self, self.labels, self.tags)
+        return SpanParser(self, self._final_scores, self.labels, self.tags)
+
+    @property
+    def _symbols_in_training(self) -> int:
+        return 1  # The labels are summed out before the chart.
+
+    def _annotation_log_likelihoods(self, batch: PaddedBatch) -> Tensor:
+        if not is_overridden(self, "log_likelihoods"):
+            return self._of_annotation(batch)
+        total = self.log_likelihoods(batch.items)
+        if batch.span_scores is None:
+            return total
+        return self._with_teacher(total, self._kept_scores(batch), batch)
+
+    def _of_annotation(self, batch: PaddedBatch) -> Tensor:
+        scores = self._kept_scores(batch)
+        total = likelihood.of_brackets(scores, batch.lengths, batch.items, self.labels)
+        if self.tags:
+            tag_ids = {tag: number for number, tag in enumerate(self.tags)}
+            total = total + likelihood.of_tags(scores, batch.items, tag_ids)
+        return total if batch.span_scores is None else self._with_teacher(total, scores, batch)
+
+    def _with_teacher(self, total: Tensor, scores: Scores, batch: PaddedBatch) -> Tensor:
+        """Add to `total [B]` the log of E[exp(teacher's score)], over the trees that fit."""
+        trees = tree_crf(scores, batch.lengths, self.labels, batch.brackets)
+        taught = constrained(trees, span_scores=batch.span_scores)
+        return log_ratio(total + taught.log_partition, trees.log_partition)
+
+    def _kept_scores(self, batch: PaddedBatch) -> Scores:
+        """Score sentences that training or validation will meet again, and so caches for good."""
+        with batch.supplying_inputs(), pinning(self, keeps_states=True):
+            return self._final_scores(batch.tokens, batch.lengths)
+
+    def _final_scores(self, tokens: Tensor, lengths: Tensor) -> Scores:
+        """Return the scores of `forward`, as an overridden `distribution` changes them."""
+        scores: Scores = self(tokens, lengths)
+        if not is_overridden(self, "distribution"):
+            return scores
+        with pinning(self, scores=scores):
+            trees = self._call("distribution", tokens, lengths, None)
+        assert trees.span_scores is not None
+        chart = trees.span_scores.where(trees.allowed[..., None], -torch.inf)
+        is_span = bracket_mask([()] * len(tokens), lengths, tokens.shape[1])
+        return scores._replace(spans=chart[is_span])
+
+    def _pretrained_parameters(self) -> list[nn.Parameter]:
+        return [*self.encoder.parameters()] if isinstance(self.encoder, Encoder) else []
 
     def settings(self) -> dict[str, Any]:
         encoder = self.encoder
@@ -164,10 +246,8 @@ class EncoderGrammar(Grammar):
             )
         return grammar
 
-    def _scores(self, tokens: Tensor, lengths: Tensor, keep: bool) -> Scores:
-        """Score a batch. `keep` stops a frozen encoder's cache from evicting these sentences."""
-        rows = zip(tokens.tolist(), lengths.tolist(), strict=True)
-        sentences = [self.vocabulary.decode(ids[:length]) for ids, length in rows]
+    def _scores(self, sentences: Sequence[Sequence[str]], lengths: Tensor) -> Scores:
+        keep = self.training or bool(pinned(self, "keeps_states"))
         if isinstance(self.encoder, Encoder):
             states = self.encoder([self.encoder.cutter.windows(words) for words in sentences])
         else:

@@ -55,7 +55,7 @@ class Cutter:
         self._prefix, self._suffix = probe.ids[: text[0]], probe.ids[text[-1] + 1 :]
         self._capacity = window - len(self._prefix) - len(self._suffix)
         tokeniser.encode_special_tokens = True  # Treat a word spelt "[SEP]" as ordinary text.
-        self._pieces = functools.lru_cache(maxsize=2**16)(self._cut)
+        self._pieces = functools.lru_cache(maxsize=2**13)(self._cut)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cutter, (self.tokeniser, self.window, self.unknown)

@@ -13,7 +13,7 @@ _PUNCTUATION = re.compile(r"[,.:;?!“”]+|--+|``|''|-[LR][RSC]B-")
 _BIAS = 6.0  # In nats. Training includes the bias, so a corpus that disagrees can override it.
 
 
-@functools.lru_cache(maxsize=2**14)
+@functools.lru_cache(maxsize=2**13)
 def tag_biases(word: str, tags: tuple[str, ...]) -> list[float]:
     """Return the bias to add to the score of each of `tags`, for `word`.
 

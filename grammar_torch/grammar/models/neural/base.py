@@ -1,6 +1,5 @@
 """`NeuralGrammar`: the symbol embeddings, start rules and lexical rules of the neural PCFGs."""
 
-import copy
 from typing import Any
 
 from torch import Tensor, nn
@@ -12,8 +11,11 @@ from grammar_torch.grammar.cfg.rule_summary import summarise_rules
 from grammar_torch.grammar.models.base import Grammar, TabularGrammar
 from grammar_torch.grammar.models.neural.layers import Choice, check_memory, embeddings
 from grammar_torch.grammar.models.neural.tabulate import as_table
-from grammar_torch.grammar.models.rule_tables import RuleTables
-from grammar_torch.grammar.scorer import Potentials, Scorer
+from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
+from grammar_torch.grammar.outputs import Potentials
+from grammar_torch.grammar.overrides import SCORING, is_overridden, pinned
+from grammar_torch.grammar.prediction.table_check import require_tables
+from grammar_torch.grammar.scorer import Scorer
 
 
 class NeuralGrammar(Grammar):
@@ -60,7 +62,6 @@ class NeuralGrammar(Grammar):
         self.start = embeddings(1, embedding)
         self.root_network = Choice(embedding, latent, len(symbols))
         self.emission_network = Choice(embedding, latent, len(vocabulary))
-        self._fixed: RuleTables | None = None  # Cached tables, set only on `precomputed`'s copy.
 
     def probabilities(self) -> RuleTables:
         """Compute the log probabilities of the lexical `[V, T]`, binary and start `[S]` rules."""
@@ -72,15 +73,17 @@ class NeuralGrammar(Grammar):
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
         # A user's override of `probabilities` may return a plain tuple.
-        return (self._fixed or RuleTables(*self.probabilities())).potentials(tokens)
+        return (pinned(self, "look_up") or RuleTables(*self.probabilities()).potentials)(tokens)
 
     def precomputed(self, *, best_trees: bool = False) -> Scorer:
-        fixed = copy.copy(self)  # Unlike `FixedWeights`, a copy keeps a subclass's overrides.
         emissions, rules, root = self.probabilities()
         if best_trees and isinstance(rules, chart.Rules):
             rules = rules.as_products()
-        fixed._fixed = RuleTables(emissions, rules, root)
-        return fixed
+        return FixedWeights(self, RuleTables(emissions, rules, root))
+
+    @property
+    def _is_lookup(self) -> bool:
+        return not is_overridden(self, *SCORING)
 
     def tabular(self) -> TabularGrammar:
         """Return a `PCFG` with the same rule probabilities.
@@ -88,6 +91,7 @@ class NeuralGrammar(Grammar):
         Factored rules that would expand to more than `tabulate.MAX_RULES` give a `SparsePCFG` of
         the most probable rules instead, with a warning.
         """
+        require_tables(self, self.probabilities, "list its rules")
         with self.evaluating():
             table = as_table(self.vocabulary, self.symbols, *self.probabilities())
         table.traits = self.traits
@@ -101,7 +105,9 @@ class NeuralGrammar(Grammar):
         sizes = self.sizes | {"terminals": len(self.vocabulary), "parameters": n_parameters}
         return f"{type(self).__name__}({', '.join(f'{k}={v}' for k, v in sizes.items())})"
 
-    def _repr_html_(self) -> str:
+    def _repr_html_(self) -> str | None:
+        if not self._is_lookup:
+            return None
         return summarise_rules(type(self).__name__, self.tabular())._repr_html_()
 
 

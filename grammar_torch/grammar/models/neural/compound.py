@@ -8,14 +8,17 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Normal, kl_divergence
 
-from grammar_torch import chart
 from grammar_torch.corpus import Preprocessing, Vocabulary
+from grammar_torch.errors import GrammarError
+from grammar_torch.grammar.batch import Brackets
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import TabularGrammar
 from grammar_torch.grammar.models.neural.base import NeuralGrammar
 from grammar_torch.grammar.models.neural.layers import LSTM, check_memory, embeddings, linear
 from grammar_torch.grammar.models.neural.rule_networks import PairNetwork
-from grammar_torch.grammar.scorer import Brackets, Potentials, Scorer, mask_unseen
+from grammar_torch.grammar.outputs import Potentials, mask_unseen
+from grammar_torch.grammar.overrides import is_overridden, pinned, pinning
+from grammar_torch.grammar.scorer import Scorer
 from grammar_torch.runtime.limits import numbers_at_once
 
 logger = logging.getLogger(__name__)
@@ -62,7 +65,13 @@ class CompoundPCFG(NeuralGrammar):
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
         q = self.encoder(tokens, lengths)
-        return self.given(q.rsample() if self.training else q.mean, tokens)
+        scores_text = pinned(self, "scores_text")
+        if scores_text or (self.is_language_model and pinned(self, "penalties") is not None):
+            self._add_penalty("latent", kl_divergence(q, Normal(0.0, 1.0)).sum(-1))
+        latent = q.rsample() if self.training else q.mean
+        if scores_text and not self.training:
+            latent = latent + q.stddev * self._fixed_noise(tokens, lengths).to(latent)
+        return self.given(latent, tokens)
 
     def given(self, latent: Tensor, tokens: Tensor) -> Potentials:
         """Compute the potentials of `tokens [B, n]`, given each sentence's z in `latent [B, Z]`."""
@@ -89,17 +98,16 @@ class CompoundPCFG(NeuralGrammar):
         the mean of q is not a lower bound. There the sentence seeds the sample, so the result
         depends on neither the run nor the rest of the batch.
         """
-        q = self.encoder(tokens, lengths)
-        noise = torch.randn_like(q.mean) if self.training else self._fixed_noise(tokens, lengths)
-        potentials = self.given(q.mean + q.stddev * noise.to(q.mean), tokens)
-        trees = chart.ParseDistribution(*potentials, lengths, brackets=brackets, **constraints)
-        return trees.log_partition - kl_divergence(q, Normal(0.0, 1.0)).sum(-1)
+        with pinning(self, scores_text=True):
+            return super().log_probability(tokens, lengths, brackets, **constraints)
 
     def precomputed(self, *, best_trees: bool = False) -> Scorer:
         return self  # The rules depend on the sentence, so there is nothing to cache.
 
     def tabular(self) -> TabularGrammar:
         """Return the rules at the prior's mean, z = 0, which `probabilities` also uses."""
+        if is_overridden(self, "given"):
+            raise GrammarError(f"{type(self).__name__} overrides given, so it has no one table.")
         logger.info("A compound PCFG has rules for each latent vector. These are for the vector 0.")
         return super().tabular()
 

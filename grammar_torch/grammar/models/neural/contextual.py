@@ -11,7 +11,7 @@ from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.neural.base import checked_size
 from grammar_torch.grammar.models.neural.layers import LSTM, bidirectional, check_memory, normalised
-from grammar_torch.grammar.scorer import Potentials, mask_unseen
+from grammar_torch.grammar.outputs import Potentials, mask_unseen
 
 # Adam takes steps of about one size for all parameters, but the rule table needs larger steps than
 # the LSTM. Multiplying the table by this factor multiplies its effective learning rate.

@@ -13,6 +13,7 @@ import torch
 import grammar_torch as gt
 from grammar_torch import Bracket, Sentence
 from grammar_torch.corpus.encoded import encode
+from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import ConfigError, ModelFileError
 from tests.tiny_encoder import save_tiny_encoder
 
@@ -218,3 +219,39 @@ def test_a_few_trees_get_enough_steps_without_a_config(tiny_encoder, tmp_path):
 def test_settings_that_cannot_apply_are_refused(tiny_encoder, setting):
     with pytest.raises(ConfigError, match=f"Drop {next(iter(setting))}"):
         learn(TRAIN, tiny_encoder, **setting)
+
+
+def test_only_calls_with_ids_fill_the_table_of_spellings(tiny_encoder, monkeypatch):
+    monkeypatch.setattr(OpenVocabulary, "_words", {})
+    corpus, sizes = gt.toy_treebank(4), {"hidden": 4}
+    settings = {"sizes": sizes, "iterations": 1, "min_batches": 1, "valid": corpus}
+    grammar = gt.induce(corpus, grammar="encoder", encoder=tiny_encoder, **settings)
+    (found,) = grammar.confidences([["never", "seen"]], decode="viterbi")
+    gt.Ensemble([grammar]).parse(["nor", "these"])
+    assert not OpenVocabulary._words
+    best = grammar.distribution(*grammar.encode([["never", "seen"]]))
+    wanted = found.parse.k_best[0].log_probability
+    assert (best.max - best.log_partition).item() == pytest.approx(wanted, abs=1e-5)
+
+
+@pytest.mark.parametrize("method", ["forward", "distribution"])
+def test_a_subclass_that_takes_only_ids_is_trained_and_parses_as_itself(method, tiny_encoder):
+    def forward(self, tokens, lengths):
+        scores = gt.EncoderGrammar.forward(self, tokens, lengths)
+        return scores._replace(spans=scores.spans + self.bias)
+
+    def distribution(self, tokens, lengths, brackets=None):
+        scores = self.bias.expand(len(tokens), *[tokens.shape[1] + 1] * 2, -1)
+        return gt.EncoderGrammar.distribution(self, tokens, lengths, brackets, span_scores=scores)
+
+    methods = {"__module__": __name__, method: locals()[method]}
+    corpus = gt.toy_treebank(4)
+    kind = type("Biased", (gt.EncoderGrammar,), methods)
+    grammar = kind.for_corpus(corpus, encoder=tiny_encoder, hidden=4)
+    grammar.bias = torch.nn.Parameter(torch.zeros(len(grammar.symbols)))
+    trained = gt.induce(corpus, init=grammar, iterations=1, min_batches=1)
+    assert trained.bias.any()
+    trained.bias.data[trained.symbols.index("PP")] = 100
+    assert {
+        tree.label() for tree in trained.parse(["a", "b", "c"]).subtrees(lambda t: t.height() > 2)
+    } == {"PP"}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from jsonargparse import ArgumentParser
 
-from grammar_torch.cli.options import add_flag
+from grammar_torch.cli.common.options import add_flag
 from grammar_torch.errors import ConfigError
 from grammar_torch.files.own_files import require_own_model
 

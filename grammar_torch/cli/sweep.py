@@ -7,10 +7,7 @@ import yaml
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli import train
-from grammar_torch.cli.train import _text_or_json
 from grammar_torch.errors import ConfigError
-from grammar_torch.training.settings import Settings
-from grammar_torch.training.user_code import CODE_SETTINGS
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -40,10 +37,7 @@ def run(arguments: Namespace) -> None:
     seeds: Any = arguments.seeds
     if seeds is not None:
         seeds = int(seeds) if seeds.isdecimal() else _values("--seeds", seeds)
-    given = {name: arguments[name] for name in Settings.__dataclass_fields__ if name in arguments}
-    if "teacher" in given:
-        given["teacher"] = [_text_or_json("teacher", each) for each in given["teacher"]]
-    given |= {name: _text_or_json(name, given[name]) for name in CODE_SETTINGS if name in given}
+    given = train.given_settings(arguments)
 
     from grammar_torch.training.sweeps.sweep import sweep
 

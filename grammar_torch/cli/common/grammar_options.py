@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.options import add_flag, read_from_options
+from grammar_torch.cli.common.options import add_flag, read_from_options
 from grammar_torch.corpus import Corpus
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""What the commands share: their common flags, their help, and where they write."""
