@@ -68,6 +68,9 @@ def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
                 for name, (_, _, style) in curves.items():
                     axes.plot(*_points(rows, name), style, color="0.8", markersize=3)
             _draw_panel(axes, axis, curves, best)
+    for axes in grid[1:].flat:
+        if not axes.lines:  # This stage lacks what another has.
+            axes.set(frame_on=False, yticks=[])
     for axes in grid[-1]:
         label_steps(axes, "iteration (passes over the corpus)")
     return lettered(figure)

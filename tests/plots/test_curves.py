@@ -38,3 +38,9 @@ def test_an_own_loss_its_parts_and_the_cross_entropy_have_an_axis_each():
         "validation brackets (%)": [40],
     }
     assert len(figure.axes[2].get_legend().texts) == 2
+
+
+def test_a_stage_has_no_empty_frame_for_what_only_another_stage_measures():
+    row = {"restart": 0, "iteration": 1, "loss": 2.0, "cross_entropy": 2.0}
+    figure = plot_curves([row | {"stage": 1, "valid_accuracy": 50}, row | {"stage": 2}])
+    assert [axes.get_frame_on() for axes in figure.axes] == [True, True, True, False]

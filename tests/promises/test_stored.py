@@ -14,6 +14,7 @@ from pytorch_lightning import Trainer
 import grammar_torch as gt
 from grammar_torch.corpus import format_sentence
 from grammar_torch.grammar.file_format.registry import grammar_kinds
+from tests.promises.store import Steps, losses
 
 STORED = Path(__file__).parent / "stored" / "version-1"
 EXPECTED = json.loads((STORED / "expected.json").read_text())
@@ -76,6 +77,25 @@ def test_a_stored_checkpoint_resumes_to_the_loss_of_an_unbroken_run(method, corp
     run.fit()
     assert [row["iteration"] for row in run.history] == [1, 2, 3, 4]
     assert run.result["loss"] == pytest.approx(EXPECTED["checkpoints"][method], rel=1e-4)
+
+
+def halved(distribution, batch):
+    """The objective of `version-3/run-scheduled`, whose checkpoint has a digest of this code."""
+    return {"text": -0.5 * distribution.log_partition}
+
+
+@pytest.mark.usefixtures("no_curves")
+def test_a_stored_checkpoint_with_a_scheduler_and_an_objective_resumes_in_mid_pass(
+    corpus, tmp_path
+):
+    stored = STORED.with_name("version-3")
+    expected = json.loads((stored / "run-scheduled.json").read_text())
+    folder, steps = shutil.copytree(stored / "run-scheduled", tmp_path / "run"), Steps()
+    given = {"valid": corpus[:4], "objective": halved, "callbacks": [steps]}
+    run = gt.Run(corpus, out=folder, resume=True, **given)
+    run.fit()
+    assert steps.next() - 1 == expected["steps_left"]
+    assert losses(run) == pytest.approx(expected["losses"], rel=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:::pytorch_lightning")

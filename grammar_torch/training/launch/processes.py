@@ -34,6 +34,7 @@ class Processes:
     rank: int = 0
     size: int = 1
     devices: int = 1  # Processes on each machine.
+    is_spawned: bool = False  # Whether rank 0 started the others, which never run the script.
 
     @property
     def is_rank_zero(self) -> bool:
@@ -67,13 +68,18 @@ class Processes:
             return
         descriptions: list[Any] = [None] * self.size
         distributed.all_gather_object(descriptions, describe(), _host_group())
+        cure = "Give them all the same, or start each separate run as a task of its own."
+        if self.is_spawned:
+            cure = (
+                "Each process imports your module afresh, so pass the value as an argument, in "
+                "sizes or with functools.partial."
+            )
         for rank, theirs in enumerate(descriptions):
             for name, value in descriptions[0].items():
                 if theirs.get(name) != value:
                     raise ConfigError(
                         f"The {self.size} processes form one run, but {name} is {value} in the "
-                        f"first and {theirs.get(name)} in process {rank}. Give them all the same, "
-                        "or start each separate run as a task of its own."
+                        f"first and {theirs.get(name)} in process {rank}. {cure}"
                     )
 
 
@@ -142,7 +148,7 @@ def run_distributed(
         rendezvous, threads = (scratch / "store").as_uri(), torch.get_num_threads()
         stack.callback(torch.set_num_threads, threads)
         torch.set_num_threads(threads := max(1, threads // devices))
-        ranks = [Processes(rank, devices, devices) for rank in range(devices)]
+        ranks = [Processes(rank, devices, devices, is_spawned=True) for rank in range(devices)]
         workers = Workers(devices, scratch)
         stack.enter_context(workers.running(cure))
         workers.send(lambda rank: partial(_work, job, ranks[rank], rendezvous, threads))

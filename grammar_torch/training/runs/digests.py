@@ -9,6 +9,7 @@ from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Mapping, Set
 from contextlib import suppress
 from functools import partial
+from itertools import filterfalse
 from types import CodeType, FunctionType, MethodType, ModuleType, NoneType
 from typing import Any, TypeGuard
 
@@ -118,20 +119,41 @@ def parts_of_code(given: Any) -> dict[str, Any]:
     return parts
 
 
+def class_digest(given: Any) -> str | None:
+    """Return a digest of the methods and constants of the user's class behind `given`, if any."""
+    while isinstance(given, partial | MethodType):
+        given = given.func if isinstance(given, partial) else given.__self__
+    kinds = (given if isinstance(given, type) else type(given)).__mro__
+    members = {}
+    for kind in filterfalse(is_of_library, reversed(kinds)):
+        for name, member in vars(kind).items():
+            value = member.fget if isinstance(member, property) else member
+            value = inspect.unwrap(value)  # type: ignore[arg-type]
+            if _is_users_function(value):
+                members[kind.__name__, name] = value.__code__, value.__defaults__
+            elif type(value) in _PLAIN | {tuple} and not name.startswith("_"):
+                members[kind.__name__, name] = value
+    return digest([members]) if members else None
+
+
 def is_of_library(kind: Any) -> bool:
-    return str(kind.__module__).partition(".")[0] in _LIBRARIES
+    return _in_library(str(kind.__module__))
+
+
+def _in_library(module: str) -> bool:
+    return module.partition(".")[0] in _LIBRARIES
 
 
 def _module_name(given: Any) -> str:
     """Return the name of the module, or only of the library, which may move things around."""
     name = str(getattr(given, "__module__", "builtins"))
-    return name.partition(".")[0] if name.partition(".")[0] in _LIBRARIES else name
+    return name.partition(".")[0] if _in_library(name) else name
 
 
 def _is_users_function(given: Any) -> TypeGuard[FunctionType]:
     # A decorator copies `__module__`, but not the globals.
     home = given.__globals__.get("__name__", "") if isinstance(given, FunctionType) else "builtins"
-    return home.partition(".")[0] not in _LIBRARIES
+    return not _in_library(home)
 
 
 def _attributes(instance: Any) -> dict[str, Any]:
@@ -143,24 +165,50 @@ def _attributes(instance: Any) -> dict[str, Any]:
 
 
 def _variables(function: FunctionType) -> Iterator[tuple[str, Any]]:
+    """Yield what `function` reads from its closure, and its module's constants and functions.
+
+    Of a namespace or a dict, only the entry that is read counts: `args.weight`, and not `args`.
+    """
+    closure = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with suppress(ValueError):  # The variable has no value yet.
-            yield name, cell.cell_contents
-    for name in sorted(_global_names(function.__code__) & function.__globals__.keys()):
-        value = function.__globals__[name]
-        is_helper = getattr(value, "__globals__", None) is function.__globals__
-        if is_helper or (type(value) in _PLAIN | {tuple} and not name.startswith("__")):
-            yield name, value
+            closure[name] = cell.cell_contents
+    scopes = {"LOAD_DEREF": closure, "LOAD_GLOBAL": function.__globals__}
+    for steps in _bodies(function.__code__):
+        for at, step in enumerate(steps):
+            scope = scopes.get(step.opname, {})
+            if scope and step.argval in scope and not step.argval.startswith("__"):
+                name, value = _entry_read(step.argval, scope[step.argval], steps[at + 1 :])
+                is_helper = getattr(value, "__globals__", None) is function.__globals__
+                if scope is closure or is_helper or type(value) in _PLAIN | {tuple}:
+                    yield name, value
 
 
-def _global_names(code: CodeType) -> set[str]:
-    own = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
-    return own.union(*(_global_names(c) for c in code.co_consts if isinstance(c, CodeType)))
+def _entry_read(name: str, value: Any, steps: list[dis.Instruction]) -> tuple[str, Any]:
+    """Follow the attributes and constant keys that `steps` read from `value`. Run no code."""
+    match steps:
+        case [step, *rest] if step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+            is_library = isinstance(value, ModuleType) and _in_library(value.__name__)
+            if not is_library and step.argval in (held := getattr(value, "__dict__", {})):
+                return _entry_read(f"{name}.{step.argval}", held[step.argval], rest)
+        case [key, step, *rest] if key.opname in ("LOAD_CONST", "LOAD_SMALL_INT"):
+            is_lookup = step.opname == "BINARY_SUBSCR" or step.argrepr == "[]"
+            if is_lookup and isinstance(value, dict) and key.argval in value:
+                return _entry_read(f"{name}[{key.argval!r}]", value[key.argval], rest)
+    return name, value
+
+
+def _bodies(code: CodeType) -> Iterator[list[dis.Instruction]]:
+    """Yield the instructions of `code`, and then of each function or comprehension inside it."""
+    yield [s for s in dis.get_instructions(code) if s.opname not in ("NOP", "EXTENDED_ARG")]
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from _bodies(constant)
 
 
 def _instructions(code: CodeType) -> list[Any]:
     """Return the bytecode without lines or docstring: constants by value, and jumps by count."""
-    steps = [s for s in dis.get_instructions(code) if s.opname not in ("NOP", "EXTENDED_ARG")]
+    steps = next(_bodies(code))
     offsets = [step.offset for step in steps]
 
     def argument(step: dis.Instruction) -> Any:

@@ -2,17 +2,16 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import partial
 from typing import Any
-
-from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from grammar_torch.corpus import Sentence
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar import EncoderGrammar, Ensemble, Grammar, TextPrior
 from grammar_torch.grammar.file_format.arguments import settings_of
 from grammar_torch.training.runs.digests import (
+    THIS_PYTHON,
     brief,
+    class_digest,
     digest,
     digest_of_texts,
     is_of_library,
@@ -27,7 +26,7 @@ Entries = dict[str, str]
 CLASS, INIT_WEIGHTS = "the name of the grammar's class", "the content of init"
 ENCODER, VOCABULARY = "the digest of the encoder", "the vocabulary"
 TRAINED_TEACHER = "the grammar of teacher"
-VARIES = "varies"
+METHODS, VARIES = "the methods", "varies"
 
 # These settings may change on resuming, since they do not invalidate the training done so far.
 _MAY_CHANGE = {
@@ -49,15 +48,27 @@ class Identity:
 
     def __init__(self, inputs: RunInputs, trained_first: Mapping[int, "Identity"]) -> None:
         self.inputs, self.trained_first = inputs, trained_first
+        self._code = self._code_entries()
         self.entries = {
             **setting_entries(inputs.settings, inputs.stages),
             **dict(_corpus_entries(inputs)),
             **dict(_teacher_entries(inputs)),
             **dict(_start_entries(inputs)),
-            **self._code_entries(),
+            **self._code,
+            **dict(_class_entries(inputs)),
         }
         for number, teacher in trained_first.items():
             self.entries |= _of_teacher(number, teacher.entries)
+
+    def on_every_rank(self, is_spawned: bool) -> Entries:
+        """Return the entries that the processes must share.
+
+        Under a launcher each runs the user's script, whose variables may hold its rank or device.
+        """
+        shared = self.entries.items()
+        return {
+            k: v for k, v in shared if is_spawned or not k.startswith(("the variable", METHODS))
+        }
 
     def add_teacher(self, number: int, grammar: Grammar) -> None:
         """Record the grammar that the training of teacher `number` gave."""
@@ -68,9 +79,8 @@ class Identity:
 
         Such a variable, like a count of calls, is the state of a user's code and not its argument.
         """
-        for name, value in self._code_entries().items():
-            if self.entries.get(name) != value:
-                self.entries[name] = VARIES
+        changed = self._code.items() ^ self._code_entries().items()
+        self.entries |= {name: VARIES for name, _ in sorted(changed)}
         return self.entries
 
     def _code_entries(self) -> Entries:
@@ -140,6 +150,16 @@ def _own_code(stage: Stage) -> dict[str, Any]:
     return {k: imported(k, v) for k, v in given.items() if v is not None and v not in OBJECTIVES}
 
 
+def _class_entries(inputs: RunInputs) -> Iterator[tuple[str, str]]:
+    """Yield digests of the user's classes. Resuming only warns of a change, which may be a fix."""
+    given: dict[str, Any] = {"the grammar's class": inputs.kind}
+    for number, stage in enumerate(inputs.stages, start=1):
+        given |= {f"{name} of stage {number}": code for name, code in _own_code(stage).items()}
+    for name, code in given.items():
+        if found := class_digest(code):
+            yield f"{METHODS} {THIS_PYTHON} of {name}", found
+
+
 def _of_teacher(number: int, entries: Entries) -> Entries:
     return {f"{name} of teacher {number}": value for name, value in entries.items()}
 
@@ -168,13 +188,15 @@ def _corpus_entries(inputs: RunInputs) -> Iterator[tuple[str, str]]:
     if sees_all:
         yield "the digest of the corpus's extras", digest(each.extras for each in corpus)
 
-    watching = {at: stage for at, stage in enumerate(stages, start=1) if _watches_valid(stage)}
+    # The scheduler of a setting sees only the training loss, but that of a module may see more.
+    watching = {at: s for at, s in enumerate(stages, start=1) if s.patience or s.module}
     if watching:
         valid = (
             (_words_and_tags(s), s.spans, sees_labels and s.brackets, sees_all and s.extras)
             for s in inputs.valid or ()
         )
-        yield "valid, which patience or a scheduler watches,", digest(valid)
+        watched = "valid, which patience or your module watches,"
+        yield watched, digest(valid) if inputs.valid else "not given"
     for number, stage in watching.items() if inputs.valid else ():
         for name in ("report_every", "report_spans"):
             yield f"{name} of stage {number}", brief(getattr(stage, name))
@@ -186,15 +208,6 @@ def _words_and_tags(sentence: Sentence) -> tuple[str, ...]:
 
 def _labels(sentence: Sentence) -> list[str | None]:
     return [bracket.label for bracket in sentence.brackets]
-
-
-def _watches_valid(stage: Stage) -> bool:
-    """Return whether validation may steer `stage`. A user's own code is assumed to let it."""
-    code = _own_code(stage)
-    scheduler = code.get("scheduler")
-    kind = scheduler.func if isinstance(scheduler, partial) else scheduler
-    is_blind = isinstance(kind, type) and is_of_library(kind) and kind is not ReduceLROnPlateau
-    return bool(stage.patience or "module" in code or (scheduler and not is_blind))
 
 
 def _teacher_entries(inputs: RunInputs) -> Iterator[tuple[str, str]]:

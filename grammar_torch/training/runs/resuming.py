@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from grammar_torch.display.markup import visible
-from grammar_torch.errors import ConfigError, GrammarTorchError, ModelFileError
+from grammar_torch.errors import ConfigError, GrammarTorchError, ModelFileError, warn
 from grammar_torch.files.storage import load_model
 from grammar_torch.grammar import load_grammar
 from grammar_torch.grammar.file_format.writing import VERSION_WITH_PRIOR
@@ -16,6 +16,7 @@ from grammar_torch.training.runs.identity import (
     CLASS,
     ENCODER,
     INIT_WEIGHTS,
+    METHODS,
     TRAINED_TEACHER,
     VARIES,
     VOCABULARY,
@@ -44,13 +45,22 @@ def require_same_run(
     is_earlier = CLASS not in was
     if is_earlier:
         was = _in_todays_terms(was, identity)
+    edited = []
     for name, value in _with_defaults(was, now).items():
-        if value not in (now.get(name), VARIES) and not _is_excused(
-            name, value, now.get(name), folder
-        ):
+        if value in (now.get(name), VARIES) or _is_excused(name, value, now.get(name), folder):
+            continue
+        if not name.startswith(METHODS):
             _refuse(name, value, now.get(name, "missing"), _CURE)
+        edited.append(name.partition(" of ")[2])
     if is_earlier:
         _require_same_grammar(now, stored, folder)
+    if edited:
+        warn(
+            f"A method or a constant of {visible(edited[0])} has changed since {folder.checkpoint} "
+            "was written. The run goes on from the weights that the old code trained. If the model "
+            "or its loss has changed, start again with --overwrite.",
+            stacklevel=1,
+        )
 
 
 def _refuse(name: str, was: str, now: str, cure: str) -> None:
@@ -72,7 +82,7 @@ def _with_defaults(was: Entries, now: Entries) -> Entries:
 def _is_excused(name: str, was: str, now: str | None, folder: RunFolder) -> bool:
     if name.startswith("the module of"):  # A script has another name when it is imported.
         return "__main__" in (str(was).strip("'"), str(now).strip("'"))
-    if name.startswith("the code under Python"):
+    if name.startswith(("the code under Python", METHODS)):
         return THIS_PYTHON not in name
     if name == INIT_WEIGHTS:  # The run may have written its result over the file of init.
         for path in folder.grammars():

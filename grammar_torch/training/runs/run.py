@@ -141,7 +141,7 @@ class Run:
 
     def _fit(self, processes: Processes) -> Grammar:
         self.processes = processes
-        processes.require_same(lambda: self._identify().entries)
+        processes.require_same(lambda: self._identify().on_every_rank(processes.is_spawned))
         stored, previous, taught = processes.on_rank_zero(self._load_checkpoint)
         self._train_teachers(taught, stored)
         root = self.folder.path if self.folder else None

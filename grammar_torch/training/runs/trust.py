@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from inspect import isclass, isroutine
 from pathlib import Path
 from typing import Any
@@ -49,35 +49,49 @@ def require_named_code(config: Path, given: Mapping[str, Any], folder: Path) -> 
         given: The settings that the caller gave, which override it.
         folder: The run's folder, inside which Lightning's loggers and callbacks may write.
     """
-    settings = Settings.create(config, **given)
-    of_caller = {name: getattr(settings, name) for name in given}
-    named = [as_plain_data(entry) for _, _, entry in _code(of_caller)]
-    for top, setting, entry in _code(vars(settings)):
-        if top in given or entry in named:
+    settings = vars(Settings.create(config, **given))
+    named = [as_plain_data(entry) for _, _, entry in _code({n: settings[n] for n in given})]
+    saved = {name: value for name, value in settings.items() if name not in given}
+    for top, path, is_lightnings in _unnamed(saved, folder, named):
+        again = f"give {top} again (in Python or as --{top}), or give --config {config}"
+        raise _refusal(config, top, path, is_lightnings, again)
+
+
+def require_named_grid(record: Path, grid: Mapping[str, list[Any]], folder: Path) -> None:
+    """Do the same for the `grid` that a sweep has saved in the file `record`."""
+    for name, values in grid.items():
+        for value in values:
+            for top, path, is_lightnings in _unnamed({name: value}, folder):
+                raise _refusal(record, top, path, is_lightnings, "give the grid again")
+
+
+def _unnamed(
+    settings: Mapping[str, Any], folder: Path, named: Sequence[Any] = ()
+) -> Iterator[tuple[str, str, bool]]:
+    """Yield the top setting and the path of each untrusted entry, and whether it is Lightning's."""
+    for top, setting, entry in _code(settings):
+        if entry in named:
             continue
         spec = entry if isinstance(entry, dict) else {"class_path": entry}
         path, arguments = str(spec.get("class_path")), spec.get("init_args") or {}
-        lightning = _LIGHTNING.fullmatch(path) if setting in _LISTS else None
-        if lightning and _stays_inside(lightning[1], arguments, folder):
-            continue
-        if not lightning and (path in _shipped(setting) or _is_of_plugin(path)):
-            continue
-        raise ConfigError(visible(_refusal(config, top, path, bool(lightning))))
+        if lightning := _LIGHTNING.fullmatch(path) if setting in _LISTS else None:
+            if not _stays_inside(lightning[1], arguments, folder):
+                yield top, path, True
+        elif not (path in _shipped(setting) or _is_of_plugin(path)):
+            yield top, path, False
 
 
-def _refusal(config: Path, setting: str, path: str, is_lightnings: bool) -> str:
-    again = f"give {setting} again"
+def _refusal(file: Path, setting: str, path: str, is_lightnings: bool, again: str) -> ConfigError:
     if "<" in path:
-        return f"{setting} was given in Python as {path}, which has no import path, so {again}."
+        given = f"{setting} was given in Python as {path}, which has no import path"
+        return ConfigError(visible(f"{given}, so give {setting} again."))
     module = re.sub(r"[.:]\w+$", "", path)
     reason = "a run's folder may not choose the code that runs"
     if is_lightnings:
         reason = "it could write or connect outside the run's folder"
     plugin = "" if is_lightnings or module == "__main__" else f", or set {PLUGINS}={module}"
-    return (
-        f"{config} names {path} in {setting}, but {reason}. If you trust it, {again} (in Python or "
-        f"as --{setting}){plugin}, or give --config {config}."
-    )
+    problem = f"{file} names {path} in {setting}, but {reason}"
+    return ConfigError(visible(f"{problem}. If you trust it, {again}{plugin}."))
 
 
 def _code(settings: Mapping[str, Any]) -> Iterator[tuple[str, str, Any]]:

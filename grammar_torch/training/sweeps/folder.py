@@ -1,7 +1,6 @@
 """The folder of a sweep: a record of what was asked, a subfolder for each run, and the results."""
 
 import json
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,10 +8,10 @@ from typing import Any
 from grammar_torch.errors import ConfigError
 from grammar_torch.files.spreadsheets import write_csv
 from grammar_torch.files.storage import PathLike, all_or_none, atomic_path
+from grammar_torch.training.runs.trust import require_named_grid
 from grammar_torch.training.settings import Settings
-from grammar_torch.training.sweeps.grid import Point, plain
+from grammar_torch.training.sweeps.grid import Point, checked_grid, plain
 from grammar_torch.training.sweeps.result import Sweep
-from grammar_torch.training.user_code import CODE_SETTINGS
 
 _VERSION = 1
 _RECORD_TYPES = {"grid": dict, "seeds": list, "choose_by": str, "test": list, "validated": dict}
@@ -46,15 +45,12 @@ class SweepFolder:
         self.saved: dict[str, Any] = saved if resume else {}
 
     def saved_grid(self) -> dict[str, Any]:
-        """Return the grid of the resumed sweep, or raise ConfigError if it may name any code."""
-        grid = self.saved.get("grid", {})
-        for name in grid.keys() & {*CODE_SETTINGS, "loggers", "callbacks", "stages", "teacher"}:
-            if not all(map(_is_builtin, grid[name] if isinstance(grid[name], list) else [[]])):
-                raise ConfigError(
-                    f"The grid in {self.record} varies {name}, which may name code, and a sweep's "
-                    "folder cannot choose the code that runs. Give the grid again."
-                )
-        return dict(grid)
+        """Return the grid of the resumed sweep, or raise ConfigError if it names untrusted code."""
+        grid = checked_grid(self.saved.get("grid", {}), ())
+        if '"<' in json.dumps(grid):
+            raise ConfigError(f"{self.record} cannot hold the grid's objects. Give the grid again.")
+        require_named_grid(self.record, grid, self.path)
+        return grid
 
     def point_folder(self, point: Point) -> Path:
         """Return the folder that holds the runs of `point`."""
@@ -102,11 +98,6 @@ class SweepFolder:
         if is_newer:
             raise ConfigError(f"{self.record} is of a later release. Upgrade grammar-torch.")
         return record if is_whole else {}
-
-
-def _is_builtin(value: Any) -> bool:
-    """Return whether `value` is None, or a plain name such as `conditional`."""
-    return value is None or (isinstance(value, str) and bool(re.fullmatch("[a-z-]+", value)))
 
 
 def _refuse_links(*paths: Path) -> None:

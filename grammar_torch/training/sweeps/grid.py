@@ -3,7 +3,6 @@
 import hashlib
 import json
 import re
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from itertools import combinations, product
@@ -11,6 +10,7 @@ from typing import Any
 
 from grammar_torch.errors import ConfigError
 from grammar_torch.training.fields import refuse_unknown
+from grammar_torch.training.runs.digests import parts_of_code
 from grammar_torch.training.settings import READER_SETTINGS, Settings
 from grammar_torch.training.user_code import as_plain_data
 
@@ -134,18 +134,42 @@ def _labels(name: str, values: list[Any]) -> list[str]:
     for at, value in enumerate(values):
         if value in values[:at]:
             raise ConfigError(f"The grid gives {name} the value {labels[at]} twice. Drop one.")
-    counts = Counter(labels)
-    return [f"{text}#{at}" if counts[text] > 1 else text for at, text in enumerate(labels, 1)]
+    # The first keeps its label, and so its folder, when the grid grows.
+    places = [labels[:at].count(text) for at, text in enumerate(labels, start=1)]
+    return [f"{text}#{at}" if at > 1 else text for at, text in zip(places, labels, strict=True)]
 
 
 def plain(value: Any) -> Any:
-    """Return `value` as strict JSON can hold it. An object is given by the name of its class."""
-    return json.loads(json.dumps(as_plain_data(value), default=lambda x: f"<{type(x).__name__}>"))
+    """Return `value` as strict JSON can hold it. What no import path names has angle brackets."""
+    if isinstance(value, dict):
+        return {str(name): plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [*map(plain, value)]
+    data = as_plain_data(value)
+    if callable(value) and isinstance(data, str) and "<" in data:
+        return f"<{_call(value)}>"
+    return json.loads(json.dumps(data, default=lambda x: f"<{type(x).__name__}>"))
+
+
+def _call(code: Any) -> str:
+    """Return a partial, a closure or a callable object as `name(weight=0.1)`."""
+    parts = parts_of_code(code)
+    held = (
+        f"{found[1]}={value}"
+        for part, value in parts.items()
+        if (found := re.fullmatch("the (?:argument|variable|attribute) (.*)", part))
+        and isinstance(value, int | float | str)
+    )
+    return f"{parts['the name'].rpartition('.')[2].strip('<>')}({', '.join(held)})"
 
 
 def _label(value: Any) -> str:
-    data = plain(value)
-    return data if isinstance(data, str) else json.dumps(data, ensure_ascii=False)
+    match data := plain(value):
+        case {"class_path": path, "init_args": dict(arguments)}:
+            return f"{path}({', '.join(f'{name}={x}' for name, x in sorted(arguments.items()))})"
+        case str():
+            return data[1:-1] if callable(value) and data[0] == "<" else data
+    return json.dumps(data, ensure_ascii=False)
 
 
 def _described(labels: Mapping[str, str]) -> str:

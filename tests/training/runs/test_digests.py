@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from argparse import Namespace
 from dataclasses import dataclass
 from functools import partial
 
@@ -62,3 +63,19 @@ def test_another_process_gets_the_same_digest():
     printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     here = [made(scale=object()), {"c", "b", "a"}, {"x": object(), "y": 1}]
     assert printed.strip() == digest(here)
+
+
+def test_only_the_entries_of_a_namespace_or_a_dict_that_are_read_count():
+    def make(args):
+        return lambda x: args.weight * x
+
+    def of_closure(**options):
+        return digest([make(Namespace(**options))])
+
+    def of_global(**options):
+        source = "def loss(xs): return [ARGS.loss['weight'] * x for x in xs]"
+        exec(source, module := {"__name__": "mine", "ARGS": Namespace(loss=options)})
+        return digest([module["loss"]])
+
+    for of in of_closure, of_global:
+        assert of(weight=1, resume=False) == of(weight=1, resume=True) != of(weight=2, resume=True)

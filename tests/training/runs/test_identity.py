@@ -2,6 +2,7 @@
 
 import copy
 import shutil
+import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,7 @@ import pytest
 import torch
 
 import grammar_torch as gt
-from grammar_torch.errors import ConfigError
+from grammar_torch.errors import ConfigError, GrammarTorchWarning
 from tests.promises.store import STORED
 from tests.training.reference import assert_same_grammar
 
@@ -157,3 +158,38 @@ def test_a_run_of_an_earlier_release_is_checked_against_its_grammar(tmp_path):
     reordered.vocabulary = gt.Vocabulary(init.vocabulary.tokens[::-1])
     assert_refused(folder, "vocabulary", corpus=corpus, init=reordered)
     assert_refused(folder, "labelled", corpus=corpus, init=init, labelled=True)
+
+
+NOTEBOOK = """
+class Mine(gt.GradientModule):
+    weight = 1
+    def training_step(self, *arguments):
+        return self.weight * super().training_step(*arguments)
+"""
+
+
+@pytest.mark.parametrize("edit", [("weight = 1", "weight = 2"), ("weight *", "weight +")])
+def test_an_edited_class_resumes_with_a_warning(edit, tmp_path):
+    def train(source, **more):
+        exec(source, cell := {"__name__": "__main__", "gt": gt})
+        gt.induce(CORPUS, 2, module=cell["Mine"], out=tmp_path, **SMALL, **more)
+
+    train(NOTEBOOK)
+    with warnings.catch_warnings(action="error", category=GrammarTorchWarning):
+        train(f"# A comment.\n{NOTEBOOK}", resume=True)
+    with pytest.warns(GrammarTorchWarning, match="constant of module of stage 1 has changed"):
+        train(NOTEBOOK.replace(*edit), resume=True)
+
+
+def test_valid_counts_only_where_it_can_steer_the_run(tmp_path):
+    plateau = {"scheduler": partial(torch.optim.lr_scheduler.ReduceLROnPlateau, patience=0)}
+    gt.induce(CORPUS, 2, valid=CORPUS[:2], out=tmp_path, **SMALL, **plateau)
+    resumed = gt.induce(CORPUS, valid=CORPUS[2:], out=tmp_path, resume=True, iterations=3)
+    assert_same_grammar(resumed, gt.induce(CORPUS, 2, **SMALL | {"iterations": 3}, **plateau))
+
+
+def test_launched_processes_may_differ_in_a_variable_and_spawned_ones_may_not():
+    runs = (gt.Run(CORPUS, nonterminals=2, objective=weighted(rank)) for rank in (0, 1))
+    first, second = (run._identify() for run in runs)
+    assert first.on_every_rank(is_spawned=False) == second.on_every_rank(is_spawned=False)
+    assert first.on_every_rank(is_spawned=True) != second.on_every_rank(is_spawned=True)

@@ -1,12 +1,14 @@
 import csv
 import json
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
 import yaml
 from pytorch_lightning import Callback
 from pytorch_lightning.callbacks import EarlyStopping
+from torch.optim import SGD
 
 import grammar_torch as gt
 from grammar_torch.errors import ConfigError, GrammarTorchError, GrammarTorchWarning, TrainingError
@@ -179,3 +181,29 @@ def test_the_command_prints_saves_and_resumes_with_no_other_flag(tmp_path, cli, 
     assert [float(row["mean"]) for row in saved] == [row["mean"] for row in data["rows"]]
     assert all(f"{row['mean']:.4f}" in first.out for row in data["rows"])
     assert cli("sweep", "--out", ".", "--grid", "nonterminals").status == 2
+
+
+def regularised(distribution, batch, weight):
+    return weight * distribution.entropy() - distribution.log_partition
+
+
+def test_partials_are_listed_by_their_arguments_and_keep_their_runs_as_the_grid_grows(tmp_path):
+    options = SMALL | {"out": tmp_path, "seeds": 1, "choose_by": "valid_sentence_f1"}
+
+    def sweep(*weights, **more):
+        grid = {"objective": [partial(regularised, weight=each) for each in weights]}
+        return gt.sweep(CORPUS, 2, grid=grid, **options, **more)
+
+    sweep(0.5)
+    grown = sweep(0.1, 0.5, resume=True, callbacks=[counter := Fault()])
+    assert counter.count() == 2
+    labels = [row[0] for row in grown.tables()[0].rows]
+    assert labels == ["regularised(weight=0.1)", "regularised(weight=0.5)"]
+    with pytest.raises(ConfigError, match="Give the grid again"):
+        gt.sweep(CORPUS, resume=True, **options)
+
+
+def test_a_saved_grid_may_name_what_a_saved_config_may(tmp_path):
+    options = SMALL | {"out": tmp_path, "seeds": 1}
+    first = gt.sweep(CORPUS, 2, grid={"optimizer": [partial(SGD, momentum=0.5)]}, **options)
+    assert str(gt.sweep(CORPUS, resume=True, **options)) == str(first)
