@@ -7,7 +7,8 @@ import pytest
 
 from grammar_torch.chart.backends.selection import BACKENDS
 
-PASSES = "inside outside viterbi derivable log_chart exact_inside exact_chart"
+PASSES = """inside outside tangent tangent_outside viterbi derivable log_chart sample exact_inside
+exact_chart"""
 
 
 class Pass(NamedTuple):
@@ -30,8 +31,9 @@ def recording_passes():
             finally:
                 running.pop()
             if not running:  # One pass may be built from another.
-                found = rest[0].value if name == "outside" else getattr(result, "value", result)
+                found = rest[0].value if "outside" in name else getattr(result, "value", result)
                 sentences = len(found[1] if isinstance(found, tuple) else found)
+                sentences = found.shape[1] if name == "sample" else sentences
                 made.append(Pass(backend.name, name, str(weights.terms.dtype)[6:], sentences))
             return result
 

@@ -23,9 +23,9 @@ def compiled(monkeypatch, tmp_path):
     monkeypatch.setattr(cache, "_addresses", {})
     monkeypatch.setattr(cache, "_failures", [])
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    cache._fingerprint.cache_clear()
+    cache._toolchain.cache_clear()
     yield calls
-    cache._fingerprint.cache_clear()
+    cache._toolchain.cache_clear()
 
 
 def load_afresh():

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.backends import extremes
-from grammar_torch.chart.backends.derivatives import differentiable_inside
+from grammar_torch.chart.backends.derivatives import differentiable_inside, differentiable_surprise
 from grammar_torch.chart.backends.protocol import Backend, Estimate, Query, Viterbi
 from grammar_torch.chart.backends.selection import choose
 from grammar_torch.chart.backends.torch_path import DEFINITION, chart_over
@@ -82,6 +82,29 @@ def log_partition(
         return extremes.guard_gradient(log_z) + offset
 
     return retry_underflow([as_given, widened], in_log_space).to(weights.terms.dtype)
+
+
+def surprise(
+    forest: Forest, weights: Weights, values: Weights | None, by_definition: Callable[..., Tensor]
+) -> tuple[Tensor, Tensor] | None:
+    """Return `differentiable_surprise` and a detached log Z, by a back end's tangent passes.
+
+    The result is None if no back end has them, or if underflow or an extreme score calls for the
+    care that `log_partition` takes.
+    """
+    backend, plan = choose(Query.SECOND_ORDER, forest, weights)
+    if backend.is_differentiable or deferred_checks() or torch.jit.is_tracing():
+        return None
+    with torch.no_grad():
+        inside = backend.inside(plan, weights, True)
+    if extremes.may_be_extreme(weights, log_z := inside.value, inside.peaks) and (
+        (log_z.isnan() | extremes.is_extreme(forest, weights, log_z)).any()
+    ):
+        return None
+    if inside.is_suspect and _underflowed(choose, forest, weights, inside).any():
+        return None
+    found = differentiable_surprise(backend, plan, forest, weights, inside, values, by_definition)
+    return found, inside.value
 
 
 def log_chart(forest: Forest, weights: Weights) -> SpanChart:

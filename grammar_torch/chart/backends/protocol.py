@@ -21,7 +21,7 @@ class Query(Enum):
     """What a back end can offer to serve. The comments name the passes that it then needs."""
 
     LOG_PARTITION = auto()  # `inside` and `outside`, which give marginals and counts too
-    SECOND_ORDER = auto()  # those two and `tangent`, which give entropy and losses on marginals
+    SECOND_ORDER = auto()  # those, `tangent` and `tangent_outside`: entropy, losses on marginals
     VITERBI = auto()  # `viterbi`, with a count of one
     K_BEST = auto()  # `viterbi`, with any count
     DERIVABLE = auto()  # `derivable`
@@ -36,7 +36,7 @@ class Estimate(NamedTuple, Generic[Value]):
     is_suspect: Tensor | bool = False  # A scalar. If it is false, nothing has underflowed.
     #: Computes a bound on each true log weight. It is called only if `value` is suspect.
     upper_bound: Callable[[], Tensor] | None = None
-    saved: tuple[Tensor | None, ...] = ()  # What `inside` hands on to `outside` and `tangent`.
+    saved: tuple[Tensor | None, ...] = ()  # What `inside` hands on to later passes.
     #: The highest scores that the pass read, in any shape. If None, the weights are scanned.
     peaks: Tensor | None = None
 
@@ -93,17 +93,29 @@ class Backend(Protocol):
         raise self._missing()
 
     def tangent(
+        self, plan: Any, weights: Weights, inside: Estimate[Tensor], direction: Gradients
+    ) -> Estimate[Tensor]:
+        """Return the derivative of log Z `[B]` along `direction`, which is its expected sum.
+
+        `inside` was run `for_backward`. None in `direction` stands for zeros. Where a weight is
+        -inf or is padding, the direction may hold anything. The result is 0 without a derivation.
+        """
+        raise self._missing()
+
+    def tangent_outside(
         self,
         plan: Any,
         weights: Weights,
         inside: Estimate[Tensor],
-        grad_output: Tensor,
         direction: Gradients,
-    ) -> tuple[Tensor, Gradients]:
-        """Return the derivatives of log Z `[B]` and of `outside` along a `direction`.
+        tangent: Estimate[Tensor],
+        grad_output: Tensor,
+        wanted: Sequence[bool],
+    ) -> Gradients:
+        """Return the gradient of `Σ_b grad_output[b] · tangent[b]` for each `wanted` tensor.
 
-        The second is a Hessian-vector product (Li and Eisner 2009). The direction is None for a
-        tensor whose gradient was not wanted, and the result may be None there too.
+        That is the derivative of `outside` along `direction`: a Hessian-vector product (Li and
+        Eisner 2009).
         """
         raise self._missing()
 

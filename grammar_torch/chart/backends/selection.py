@@ -78,8 +78,7 @@ def choose(query: Query, forest: AnyForest, weights: Weights) -> tuple[Backend, 
     back end for the queries that it serves, and the definition takes the rest.
     """
     forced, enabled = os.environ.get("GRAMMAR_TORCH_BACKEND"), _kernels_setting()
-    names = [backend.name for backend in BACKENDS]
-    if forced and forced not in names:
+    if forced and forced not in (names := dict.fromkeys(backend.name for backend in BACKENDS)):
         raise ConfigError(f"GRAMMAR_TORCH_BACKEND is {forced!r}. Give {' or '.join(names)}.")
     if enabled is None:
         switch = os.environ.get("GRAMMAR_TORCH_KERNELS", "").lower()

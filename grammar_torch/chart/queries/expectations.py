@@ -3,27 +3,39 @@
 H(p, q) = -E_p log q(derivation) = log Z_q - Σ_parts count_p(part) · log weight_q(part)
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from grammar_torch.chart.backends.extremes import within_range
-from grammar_torch.chart.backends.passes import log_partition
+from grammar_torch.chart.backends.passes import log_partition, surprise
 from grammar_torch.chart.backends.protocol import Query
 from grammar_torch.chart.inputs.forest import Forest
 from grammar_torch.chart.inputs.gradients import probe, recording, saveable, wants_graph
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import DenseRules
-from grammar_torch.runtime.devices import widest_float
+from grammar_torch.runtime.devices import widening_floats, widest_float
 
 
 def entropy(forest: Forest, weights: Weights) -> Tensor:
     """Return H(p, p) in nats, `[B]`, in the widest float, since its two terms nearly cancel."""
+    dtypes = widening_floats(weights.terms)
+    for dtype in dtypes if weights.rules.is_products else dtypes[-1:]:
+        scores = weights if dtype == weights.terms.dtype else weights.to(dtype)
+        if not scores.rules.is_products:
+            scores = scores._replace(rules=scores.rules.as_products())
+        if found := surprise(forest, scores, None, partial(_entropy_by_autograd, forest)):
+            return found[0]
+    return _entropy_by_autograd(forest, weights)
 
+
+def _entropy_by_autograd(forest: Forest, weights: Weights) -> Tensor:
     def of(p: Weights) -> tuple[Tensor, Tensor]:
         p = p._replace(rules=p.rules.as_products())
         # A part that scores so low has a count of zero, but could overflow the second derivatives.
         values = _as_values(forest, p).map(lambda part: part.clamp_min(-1e30))
-        log_z, expected = _expectation(forest, p, values)
+        log_z, expected = _expectation_by_autograd(forest, p, values)
         return (log_z - expected).masked_fill(log_z == -torch.inf, 0.0), log_z
 
     return within_range(forest, weights.to(widest_float(weights.terms.device)), of)
@@ -64,7 +76,22 @@ def _as_values(forest: Forest, weights: Weights) -> Weights:
 
 
 def _expectation(forest: Forest, weights: Weights, values: Weights) -> tuple[Tensor, Tensor]:
-    """Return log Z, and each sentence's expected sum of `values` over the parts of a derivation.
+    """Return log Z, and each sentence's expected sum of `values` over the parts of a derivation."""
+
+    def negated(weights: Weights, values: Weights) -> Tensor:
+        return -_expectation_by_autograd(forest, weights, values)[1]
+
+    pairs = zip(weights.tensors, values.tensors, strict=True)
+    has_same_shapes = all(ours.shape == theirs.shape for ours, theirs in pairs)
+    if has_same_shapes and (found := surprise(forest, weights, values, negated)):
+        return found[1], -found[0]
+    return _expectation_by_autograd(forest, weights, values)
+
+
+def _expectation_by_autograd(
+    forest: Forest, weights: Weights, values: Weights
+) -> tuple[Tensor, Tensor]:
+    """Compute `_expectation` by differentiating log Z twice.
 
     Autograd sums the counts of shared rules over the batch. They are linear in each sentence's
     `grad_output`, so a second derivative, by `grad_output`, separates the sentences again.

@@ -62,6 +62,11 @@ class Rules(TensorHolder, ABC):
         """Return rules of the same structure, with `function` applied to each tensor."""
         return self.with_tensors([function(tensor) for tensor in self.tensors])
 
+    @property
+    def is_products(self) -> bool:
+        """Whether each rule's weight is a product of entries of `tensors`, with no sum."""
+        return True
+
     def as_products(self) -> "Rules":
         """Return equal rules whose weights hide no sum over ranks, as Viterbi and entropy need."""
         return self

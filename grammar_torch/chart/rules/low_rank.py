@@ -100,8 +100,12 @@ class LowRankRules(Rules):
                 advance(len(left))
         return table
 
+    @property
+    def is_products(self) -> bool:
+        return self.head is None or self.rank == 1
+
     def as_products(self) -> Rules:
-        return self if self.head is None or self.rank == 1 else DenseRules(self.to_dense())
+        return self if self.is_products else DenseRules(self.to_dense())
 
     def score(self, parent: Tensor, left: Tensor, right: Tensor) -> Tensor:
         if self.head is None:

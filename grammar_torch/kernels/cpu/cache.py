@@ -7,6 +7,7 @@ than most parses do. Loading an object file takes a few milliseconds.
 import functools
 import hashlib
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -21,6 +22,7 @@ from grammar_torch.errors import warn
 from grammar_torch.files.storage import atomic_path
 from grammar_torch.kernels.cpu import machine_code
 from grammar_torch.kernels.cpu.jobs import Variant
+from grammar_torch.runtime.children import python_path
 
 _HERE = Path(__file__).parent
 _DIGEST_BYTES = 32
@@ -42,7 +44,7 @@ def available(*variants: Variant) -> bool:
         began = time.perf_counter()
         try:
             with _lock, ThreadPoolExecutor() as pool:
-                _fingerprint()
+                _toolchain()
                 for variant, code in zip(missing, pool.map(_object_code, missing), strict=True):
                     _addresses[variant] = machine_code.load(code)
         except (ImportError, OSError, RuntimeError, AttributeError, ValueError) as error:
@@ -68,7 +70,7 @@ def address_of(variant: Variant) -> int:
 
 def _object_code(variant: Variant) -> bytes:
     """Return a kernel's object file from the cache, or else compile it and store it there."""
-    paths = [folder / f"{variant}-{_fingerprint()}.kernel" for folder in _folders()]
+    paths = [folder / f"{variant}-{_fingerprint(variant.module)}.kernel" for folder in _folders()]
     for path in paths:
         with suppress(OSError):
             stored = path.read_bytes()
@@ -96,17 +98,25 @@ def _folders() -> list[Path]:
 
 
 @functools.cache
-def _fingerprint() -> str:
-    """Return a hash of all that a kernel depends on: its source, the compiler and the CPU."""
+def _toolchain() -> bytes:
+    """Return a description of the compiler and of the CPU."""
     numba = find_spec("numba")
     if numba is None or numba.origin is None:
         raise ImportError("Numba is not installed")
     import llvmlite
 
-    digest = hashlib.sha256(repr((sys.platform, llvmlite.__version__, machine_code.cpu())).encode())
-    for path in [Path(numba.origin), _HERE / "jobs.py", *sorted(_HERE.glob("source/*.py"))]:
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
+    versions = repr((sys.platform, llvmlite.__version__, machine_code.cpu()))
+    return versions.encode() + Path(numba.origin).read_bytes()
+
+
+def _fingerprint(module: str) -> str:
+    """Return a hash of all that a kernel depends on: the toolchain, and the files it imports."""
+    sources, waiting = {}, ["source.__main__", f"source.{module}"]
+    while waiting:
+        if (name := waiting.pop()) not in sources:
+            sources[name] = _HERE.joinpath(*name.split(".")).with_suffix(".py").read_text("utf-8")
+            waiting += re.findall(rf"from {__package__}\.(?!source )([\w.]+) import", sources[name])
+    return hashlib.sha256(_toolchain() + repr(sorted(sources.items())).encode()).hexdigest()[:16]
 
 
 def _compile(variant: Variant) -> bytes:
@@ -114,7 +124,7 @@ def _compile(variant: Variant) -> bytes:
     if getattr(sys, "frozen", False):
         raise RuntimeError("a frozen program has no Python to compile with")
     _notify(f"Compiling the chart's {variant} kernel for this CPU. It takes a few seconds, once.")
-    settings = {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join([str(_HERE.parents[2]), *sys.path])}
+    settings = {"NUMBA_OPT": "0", "PYTHONPATH": python_path(_HERE.parents[2])}
     with tempfile.TemporaryDirectory() as folder:
         output = Path(folder, "kernel.o")
         done = subprocess.run(

@@ -8,6 +8,7 @@ Shapes use B sentences of at most n tokens, and S symbols. The first N symbols a
 which have binary rules. The last T are the emitters, which can produce a token. They may overlap.
 """
 
+import pkgutil
 from typing import Annotated, Any, NamedTuple
 
 Floats = Annotated[Any, "floats"]  # A pointer to floats of the variant's precision.
@@ -53,6 +54,7 @@ class Variant(NamedTuple):
 class Job:
     """The fields that all kernels have: the sentences of a batch, and the nodes of their charts."""
 
+    stop: Flags  # [1]: set after Ctrl-C. A long loop polls it with `is_stopped`, and returns.
     thread: int  # This job has the groups from first_groups[thread] to first_groups[thread + 1].
     first_groups: Ints  # [threads + 1]
     groups: Ints
@@ -199,10 +201,21 @@ class SparseJob(ChartJob):
     seen_count: int
 
 
-JOBS = {"graph": GraphJob, "spans": SpanJob, "dense": DenseJob, "sparse": SparseJob}
+# The job of each module of `source`, by import path.
+_JOBS = {
+    "graph": "jobs.GraphJob",
+    "spans": "jobs.SpanJob",
+    "dense": "jobs.DenseJob",
+    "sparse": "jobs.SparseJob",
+}
 
 
-def fields_of(job: type[Job]) -> dict[str, Any]:
+def job_of(module: str) -> type:
+    """Return the class of the job that a module of `source` takes."""
+    return pkgutil.resolve_name(f"{__package__}.{_JOBS[module]}")
+
+
+def fields_of(job: type) -> dict[str, Any]:
     """Return the type of each field of a job, by name, in the order of storage."""
     bases = reversed(job.__mro__[:-1])
     return {name: kind for base in bases for name, kind in base.__annotations__.items()}

@@ -2,20 +2,24 @@
 
 import ctypes
 import functools
+import os
 import threading
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from grammar_torch.kernels.cpu.cache import address_of
-from grammar_torch.kernels.cpu.jobs import JOBS, ROW_BYTES, Variant, fields_of
+from grammar_torch.kernels.cpu.jobs import ROW_BYTES, Variant, fields_of, job_of
 
 # Fresh memory costs page faults, so each calling thread keeps scratch up to this size for reuse.
 _MAX_KEPT_BYTES = 2**26
+_OMP_PAUSE_SOFT = 1
 
 _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _kept = threading.local()
+_has_lost_pool = False  # Whether this is a forked child whose OpenMP pool has no threads.
 
 
 def scratch_bytes(scratch: Mapping[str, int]) -> int:
@@ -29,6 +33,7 @@ def launch(
     values: Mapping[str, int],
     scratch: Mapping[str, int],
     strides: Mapping[str, int],
+    is_long: bool = False,
 ) -> None:
     """Run a kernel, and return when all its jobs are done.
 
@@ -38,12 +43,14 @@ def launch(
         values: Sizes and addresses, by field name. The other fields start as 0.
         scratch: The bytes of each array of which every job gets its own, by field name.
         strides: For each output that is kept by thread, the bytes from one job's to the next's.
+        is_long: Whether it may take a tenth of a second, so that Ctrl-C must be able to stop it.
     """
     columns, sizes = _columns(variant.module), list(map(_padded, scratch.values()))
     job_bytes = sum(sizes)
     memory = _memory(n_threads * job_bytes + ROW_BYTES)
     free = -(-memory.ctypes.data // ROW_BYTES) * ROW_BYTES
-    job = [0] * len(columns)
+    job, stop = [0] * len(columns), ctypes.c_uint8()
+    job[columns["stop"]] = ctypes.addressof(stop)
     for name, value in values.items():
         job[columns[name]] = value
     for name, size in zip(scratch, sizes, strict=True):
@@ -58,14 +65,41 @@ def launch(
         for column, stride in per_thread:
             job[column] += stride
     block = np.array(fields, np.int64)
-    _run(address_of(variant), block.ctypes.data, n_threads)
+    if is_long and threading.current_thread() is threading.main_thread():
+        _run_interruptibly(
+            functools.partial(_run, address_of(variant), block.ctypes.data, n_threads), stop
+        )
+    else:
+        _run(address_of(variant), block.ctypes.data, n_threads)
+
+
+def _run_interruptibly(run: Callable[[], None], stop: ctypes.c_uint8) -> None:
+    """Call `run` on another thread, because Python handles no signal while its own is in C."""
+    done = threading.Event()
+
+    def work() -> None:
+        try:
+            run()
+        finally:
+            done.set()
+
+    worker = threading.Thread(target=work)
+    try:
+        worker.start()
+        done.wait()
+    except BaseException:
+        stop.value = 1
+        while worker.ident and not done.is_set():  # The jobs' memory must outlive the kernel.
+            with suppress(BaseException):
+                done.wait()
+        raise
 
 
 def _run(address: int, block: int, threads: int) -> None:
     """Call the kernel at `address` on `block` from this many threads, and wait for them all."""
     if threads == 1:
         _Kernel(address)(block)
-    elif parallel := _openmp():
+    elif not _has_lost_pool and (parallel := _openmp()):
         parallel(address, block, threads, 0)
     else:
         workers = [
@@ -92,7 +126,26 @@ def _openmp() -> Any:
         return None
     parallel.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
     parallel.restype = None
+    if hasattr(os, "register_at_fork"):
+        _prepare_for_forks()
     return parallel
+
+
+def _prepare_for_forks() -> None:
+    """Keep a forked child from waiting for ever on the pool's threads, which a fork does not copy.
+
+    OpenMP 5 can end them before the fork, and either process then starts new ones. Without that,
+    the child's kernels use threads of their own.
+    """
+
+    def lose_pool() -> None:
+        global _has_lost_pool
+        _has_lost_pool = True
+
+    if pause := getattr(ctypes.CDLL(None), "omp_pause_resource_all", None):
+        os.register_at_fork(before=lambda: pause(_OMP_PAUSE_SOFT))
+    else:
+        os.register_at_fork(after_in_child=lose_pool)
 
 
 def _memory(size: int) -> np.ndarray:
@@ -113,4 +166,4 @@ def _padded(size: int) -> int:
 @functools.cache
 def _columns(module: str) -> dict[str, int]:
     """Return the position of each field in the job of a module of `source`, by name."""
-    return {name: column for column, name in enumerate(fields_of(JOBS[module]))}
+    return {name: column for column, name in enumerate(fields_of(job_of(module)))}

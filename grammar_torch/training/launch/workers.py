@@ -15,6 +15,7 @@ from subprocess import PIPE, Popen
 from typing import Any, NoReturn
 
 from grammar_torch.errors import ConfigError, TrainingError
+from grammar_torch.runtime.children import python_path
 
 # Collecting garbage would take a fifth of the time of the imports.
 _COMMAND = f"""import gc; gc.disable(); import pytorch_lightning; from {__name__} import worker_main
@@ -197,7 +198,7 @@ def _spawned(report: Path) -> Iterator[Popen[bytes]]:
         [sys.executable, "-c", _COMMAND, report],
         stdin=PIPE,
         stdout=PIPE,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+        env=os.environ | {"PYTHONPATH": python_path()},
         start_new_session=True,
     ) as worker:
         try:

@@ -63,13 +63,17 @@ class Textbook(Backend):
         _, pull = torch.func.vjp(self.as_function(forest, weights), *weights.tensors)
         return [gradient.nan_to_num() for gradient in pull(grad_output)]
 
-    def tangent(self, forest, weights, inside, grad_output, direction):
+    def tangent(self, forest, weights, inside, direction):
         self.calls.append("tangent")
         function, at = self.as_function(forest, weights), tuple(weights.tensors)
-        steps = tuple(0 * x if v is None else v for x, v in zip(at, direction, strict=True))
-        _, of_log_z = torch.autograd.functional.jvp(function, at, steps)
-        _, seconds = torch.autograd.functional.vhp(lambda *x: function(*x) @ grad_output, at, steps)
-        return of_log_z, seconds
+        steps = [0 * x if v is None else v.detach() for x, v in zip(at, direction, strict=True)]
+        return Estimate(torch.autograd.functional.jvp(function, at, tuple(steps))[1], saved=steps)
+
+    def tangent_outside(self, forest, weights, inside, direction, tangent, grad_output, wanted):
+        function, at = self.as_function(forest, weights), tuple(weights.tensors)
+        return torch.autograd.functional.vhp(
+            lambda *x: function(*x) @ grad_output, at, tangent.saved
+        )[1]
 
     def log_chart(self, forest, weights):
         self.calls.append("log_chart")

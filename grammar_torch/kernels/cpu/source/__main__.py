@@ -12,7 +12,7 @@ from pathlib import Path
 
 import llvmlite.binding as llvm
 
-from grammar_torch.kernels.cpu.jobs import JOBS
+from grammar_torch.kernels.cpu.jobs import job_of
 from grammar_torch.kernels.cpu.machine_code import ENTRY, target_machine
 
 # The only external functions that a kernel may call. Every process has them, from the C library.
@@ -24,7 +24,7 @@ def main(variant: str, output: str) -> None:
     from grammar_torch.kernels.cpu.source import language
 
     name, language.PRECISION, semiring = variant.split("-")
-    language.IS_MAX, language.JOB = semiring == "max", JOBS[name]
+    language.IS_MAX, language.JOB = semiring == "max", job_of(name)
     entry = language.entry_point(import_module(f"{__package__}.{name}").run)
 
     machine, module = target_machine(), llvm.parse_assembly(entry.inspect_llvm())

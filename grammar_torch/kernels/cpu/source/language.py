@@ -23,7 +23,7 @@ from grammar_torch.kernels.cpu.jobs import Job, fields_of
 # The variant being compiled. `__main__` sets these before it imports the kernel's module.
 PRECISION = "float64"
 IS_MAX = False
-JOB: type[Job] = Job
+JOB: type = Job
 
 _FLUSH_TO_ZERO = 0x8040  # The flush-to-zero and denormals-are-zero bits of x86's MXCSR register.
 
@@ -100,6 +100,16 @@ def given(_: Any, pointer: Any) -> Any:
         return cgutils.is_not_null(builder, arguments[0])
 
     return types.boolean(pointer), emit
+
+
+@intrinsic
+def is_stopped(_: Any, flag: Any) -> Any:
+    """Return whether Ctrl-C has set `job.stop`. The load is atomic, so no loop can hoist it."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return cgutils.is_not_null(builder, builder.load_atomic(arguments[0], "monotonic", 1))
+
+    return types.boolean(flag), emit
 
 
 def entry_point(run: Any) -> Any:
