@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from itertools import combinations, product
 from typing import Any
 
+import numpy as np
+
 from grammar_torch.errors import ConfigError
 from grammar_torch.training.fields import refuse_unknown
 from grammar_torch.training.runs.digests import parts_of_code
@@ -72,7 +74,8 @@ def checked_grid(grid: Mapping[str, Iterable[Any]], fixed: Iterable[str]) -> dic
         if name in fixed:
             raise ConfigError(f"{name} is both in the grid and set for every run. Drop one.")
         is_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
-        lists[name] = list(values) if is_list else []
+        listed = values if is_list else ()
+        lists[name] = [each.item() if isinstance(each, np.generic) else each for each in listed]
         if not lists[name]:
             raise ConfigError(f"The grid gives {name} as {values!r}. Give a list of values.")
     return lists

@@ -193,3 +193,16 @@ def test_launched_processes_may_differ_in_a_variable_and_spawned_ones_may_not():
     first, second = (run._identify() for run in runs)
     assert first.on_every_rank(is_spawned=False) == second.on_every_rank(is_spawned=False)
     assert first.on_every_rank(is_spawned=True) != second.on_every_rank(is_spawned=True)
+
+
+OPTIONS = {"weight": 1}
+
+
+def configured(distribution, batch):
+    return -OPTIONS["weight"] * distribution.log_partition
+
+
+def test_an_option_that_a_second_process_would_not_see_is_refused(monkeypatch):
+    monkeypatch.setitem(OPTIONS, "weight", 2)
+    with pytest.raises(ConfigError, match=r"OPTIONS\['weight'\] .* 2 in the first and 1 .* afresh"):
+        gt.induce(CORPUS, 2, objective=configured, devices=2, **SMALL)

@@ -207,3 +207,10 @@ def test_a_saved_grid_may_name_what_a_saved_config_may(tmp_path):
     options = SMALL | {"out": tmp_path, "seeds": 1}
     first = gt.sweep(CORPUS, 2, grid={"optimizer": [partial(SGD, momentum=0.5)]}, **options)
     assert str(gt.sweep(CORPUS, resume=True, **options)) == str(first)
+
+
+def test_a_grid_from_numpy_is_saved_as_numbers(tmp_path):
+    options = SMALL | {"out": tmp_path, "seeds": 1, "grammar": "neural"}
+    first = gt.sweep(CORPUS, 2, grid={"sizes.embedding": np.arange(2, 4)}, **options)
+    assert [row["settings"]["sizes.embedding"] for row in first.as_dict()["rows"]] == [2, 3]
+    assert str(gt.sweep(CORPUS, resume=True, **options)) == str(first)
