@@ -36,6 +36,19 @@ class PaddedBatch:
     brackets: Brackets = None
     span_scores: Tensor | None = None  # [B, n+1, n+1] or [B, n+1, n+1, S]
 
+    _penalty: Tensor | int = 0
+    _is_penalty_read: bool = False
+
+    @property
+    def penalty(self) -> Tensor | int:
+        """What a `training_step` must add to its loss: the model's penalty `[B]`, or 0."""
+        self._is_penalty_read = True
+        return self._penalty
+
+    @property
+    def _has_unread_penalty(self) -> bool:
+        return isinstance(self._penalty, Tensor) and not self._is_penalty_read
+
     @cached_property
     def sentences(self) -> list[Sentence]:
         """The preprocessed sentences, with the corpus's own brackets and their extras."""

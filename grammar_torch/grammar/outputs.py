@@ -8,6 +8,7 @@ from torch import Tensor
 
 from grammar_torch import chart
 from grammar_torch.errors import GrammarError
+from grammar_torch.grammar import penalties
 
 
 class Potentials(NamedTuple):
@@ -44,6 +45,9 @@ class ModelOutput:
     _: KW_ONLY
     span_scores: Tensor | None = None
     penalty: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        penalties.note("forward", self.penalty, (self.terms, self.rules, self.root))
 
 
 def checked_output(given: object, lengths: Tensor, model: object) -> ModelOutput:

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 
 #: The methods that decide a model's distribution over sentences and trees.
-SCORING = ("collate", "forward", "distribution", "log_probability")
+SCORING = ("collate", "__call__", "forward", "distribution", "log_probability")
 
 _PACKAGES = ("grammar_torch.", "torch.", "pytorch_lightning.")
 
@@ -27,9 +27,11 @@ def defining_class(cls: type, name: str) -> type:
 
 
 def is_overridden(model: object, *names: str) -> bool:
-    """Return whether the user wrote any of these methods. A hook on `forward` counts."""
+    """Return whether the user wrote any of these methods. Hooks and parametrizations count."""
     own = vars(model)
     if "forward" in names and (own.get("_forward_hooks") or own.get("_forward_pre_hooks")):
+        return True
+    if "tables" in names and "parametrizations" in own.get("_modules", ()):
         return True
     if not own.keys().isdisjoint(names):
         return True

@@ -6,9 +6,11 @@ symbols have binary rules, and the last T emit terminals. The two groups may ove
 
 from __future__ import annotations
 
+import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
+from itertools import chain
 from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
 import torch
@@ -19,6 +21,7 @@ from grammar_torch.chart.toolkit import constrained, pad_tokens
 from grammar_torch.corpus import Bracket, Preprocessing, Sentence, Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import GrammarError
+from grammar_torch.grammar import penalties
 from grammar_torch.grammar.batch import Brackets, PaddedBatch
 from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
 from grammar_torch.grammar.labeller import Labeller
@@ -116,7 +119,7 @@ class Scorer(nn.Module):
         self.symbols = tuple(symbols)
         self.preprocessing = preprocessing or Preprocessing()
         self.decoder: Decoder = decoder
-        self.is_language_model = True
+        self.is_language_model = not self.only_parses
         #: Induced symbols are arbitrary, so the input's tags replace them at the leaves of a parse.
         self.is_induced = True
         self.labeller: Labeller | None = None
@@ -159,9 +162,10 @@ class Scorer(nn.Module):
         """
         output = super().__call__(*batch, **(pinned(self._model, "inputs") or {}) | inputs)
         if isinstance(output, ModelOutput):
-            self._add_penalty("forward", output.penalty)
+            potentials = output.terms, output.rules, output.root
+            penalties.note("forward", output.penalty, potentials, self._model)
         elif isinstance(output, tuple | list) and len(output) == 4:
-            self._add_penalty("forward", output[3])
+            penalties.note("forward", output[3], output[:3], self._model)
         return output
 
     def distribution(
@@ -195,10 +199,9 @@ class Scorer(nn.Module):
         it, and every cross-entropy reports it.
         """
         added = constraints.pop("span_scores", None)
-        with self._collecting_penalties() as penalties:
-            trees = self._call("distribution", tokens, lengths, brackets, **constraints)
+        trees, penalty = self._penalised(tokens, lengths, brackets, **constraints)
         log_z = constrained(trees, span_scores=added).log_partition
-        return log_z - sum(penalties.values()) if penalties else log_z
+        return log_z if penalty is None else log_z - penalty
 
     def posterior(self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None) -> Posterior:
         """Compute the span marginals for MBR decoding (Goodman 1996).
@@ -292,8 +295,9 @@ class Scorer(nn.Module):
 
     @property
     def device(self) -> torch.device:
-        """The device of the parameters, or the default device if there are none."""
-        return next(self.parameters(), torch.empty(0)).device
+        """The device of the parameters or buffers, or the default device if there are none."""
+        found = next(chain(self.parameters(), self.buffers()), None)
+        return (torch.empty(0) if found is None else found).device
 
     def encode(self, token_lists: Iterable[Sequence[str]]) -> tuple[Tensor, Tensor]:
         """Return `tokens [B, n]` and `lengths [B]` for sentences of preprocessed terminals."""
@@ -360,6 +364,11 @@ class Scorer(nn.Module):
             batch.inputs = map_tensors(self._placed_input, dict(inputs))
         return batch
 
+    def _probe(self) -> tuple[Tensor, Tensor]:
+        """Return the `tokens` and `lengths` of a few random sentences, the same at every call."""
+        chance, ids = random.Random(0), range(len(self.vocabulary))
+        return self.pad([chance.choices(ids, k=length) for length in (12, 5, 2, 1)])
+
     def _placed_input(self, tensor: Tensor) -> Tensor:
         """Move `tensor` to the model's device, and widen it for a model in double precision."""
         weights = next(self._model.parameters(), tensor)
@@ -372,16 +381,23 @@ class Scorer(nn.Module):
             keywords = accepted(self._model_method(name), split_keywords(inputs)[0]) | keywords
         return getattr(self, name)(*batch, **keywords)
 
-    @contextmanager
-    def _collecting_penalties(self) -> Iterator[dict[str, Tensor]]:
-        """Yield a dict that gathers the penalties `[B]` of the forward pass inside the block."""
-        outer = pinned(self._model, "penalties")
-        with pinning(self._model, penalties=(penalties := {} if outer is None else outer)):
-            yield penalties
+    def _penalised(
+        self, *batch: Any, **constraints: Any
+    ) -> tuple[chart.ParseDistribution, Tensor | None]:
+        """Return the `distribution` of a batch, and the model's penalty `[B]` if it has one."""
+        with penalties.collecting() as noted:
+            trees = self._call("distribution", *batch, **constraints)
+        penalty = penalties.total(noted, self._model, (trees.terms, trees.rules, trees.root))
+        if penalty is not None and (log := pinned(self._model, "penalty_log")) is not None:
+            log.append(penalty)
+        return trees, penalty
 
-    def _add_penalty(self, source: str, penalty: Tensor | None) -> None:
-        if penalty is not None and (penalties := pinned(self._model, "penalties")) is not None:
-            penalties[source] = penalty
+    @contextmanager
+    def _logging_penalties(self) -> Iterator[list[Tensor]]:
+        """Yield a list that gains the penalty of each distribution that is scored in the block."""
+        outer = pinned(self._model, "penalty_log")
+        with pinning(self._model, penalty_log=(log := [] if outer is None else outer)):
+            yield log
 
     def _annotation_log_likelihoods(self, batch: PaddedBatch) -> Tensor | None:
         """Return log P(annotation | text) `[B]`, if the model reads more of it than the spans."""

@@ -116,7 +116,14 @@ def _check_constraints(grammar: Grammar, items: Items) -> None:
     for name, trees in (("brackets", within), ("mask", masked)):
         if trees.span_marginals[:, 1, 3:].any():
             _fail(grammar, f"ignores its {name} in distribution", "Pass it on to the chart")
-    if grammar.is_language_model and not grammar.likelihood_is_bound:
+    if grammar.is_language_model and grammar.likelihood_is_bound:
+        softened = replace(batch, span_scores=-5.0 * ~mask)
+        whole = scoring.log_likelihoods(grammar, batch)
+        for name, part in (("brackets", bracketed), ("span_scores", softened)):
+            should_fall = free.span_marginals[:, 1, 3:].sum(1) > 0.05
+            if (should_fall & (scoring.log_likelihoods(grammar, part) == whole)).any():
+                _fail(grammar, f"ignores its {name} in log_probability", "Pass them on")
+    elif grammar.is_language_model:
         found = scoring.log_likelihoods(grammar, bracketed) - scoring.log_likelihoods(
             grammar, batch
         )

@@ -65,6 +65,8 @@ def as_plain_data(value: Any) -> Any:
         return {name: as_plain_data(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
         return [*map(as_plain_data, value)]
+    if type(value).__module__ == "numpy":
+        return value.tolist()
     if isinstance(value, partial) and inspect.isclass(value.func) and not value.args:
         try:
             arguments = json.loads(json.dumps(value.keywords))

@@ -56,7 +56,7 @@ class InRebuiltDistribution(Changed):
 
 
 class InLogProbability(Changed):
-    def log_probability(self, tokens, lengths, brackets=None):
+    def log_probability(self, tokens, lengths, brackets=None, **not_passed_on):
         return super().log_probability(tokens, lengths, brackets) + self.own[lengths]
 
 

@@ -195,3 +195,59 @@ def test_a_pin_holds_for_one_model_on_one_thread():
         thread.join()
         found += [pinned(second, "value"), pinned(first, "value")]
     assert [*found, pinned(first, "value")] == [None, None, 1, None]
+
+
+class Wrapper(gt.Grammar):
+    def __init__(self, inner):
+        super().__init__(inner.vocabulary, inner.symbols)
+        self.inner = inner
+
+
+class WrapsForward(Wrapper):
+    def forward(self, tokens, lengths):
+        return self.inner(tokens, lengths)
+
+
+class WrapsDistribution(Wrapper):
+    def distribution(self, *batch, **constraints):
+        return self.inner.distribution(*batch, **constraints)
+
+
+class Consults(Wrapper):
+    def forward(self, tokens, lengths):
+        self.inner(tokens, lengths)
+        return plain(gt.PCFG)(tokens, lengths)
+
+
+@pytest.mark.parametrize("parent", [gt.PCFG, gt.CompoundPCFG])
+def test_the_penalty_of_an_inner_grammar_counts_where_its_scores_do(parent):
+    def scores(grammar):
+        torch.manual_seed(0)
+        return grammar.train().log_probability(TOKENS, LENGTHS).double()
+
+    inner = changed(own.InPenalty, parent) if parent is gt.PCFG else plain(parent)
+    for wrapper in (WrapsForward, WrapsDistribution):
+        assert_close(scores(wrapper(inner)), scores(inner))
+    assert_close(scores(Consults(inner)), scores(plain(gt.PCFG)))
+
+
+def test_a_compiled_grammar_and_an_overridden_call_are_trained_as_they_score():
+    class Calls(gt.PCFG):
+        def __call__(self, *batch):
+            terms, rules, root = super().__call__(*batch)
+            return terms - 1, rules, root
+
+    calls, batch = plain(gt.PCFG), Batch(gt.CorpusDataModule(CORPUS).examples)
+    calls.__class__ = Calls
+    for grammar in (calls, changed(own.InDistribution, gt.PCFG)):
+        wanted = grammar.log_probabilities(CORPUS, respect_brackets=True)
+        trained = grammar if grammar is calls else torch.compile(grammar, backend="eager")
+        assert_close(log_likelihoods(trained, batch), wanted)
+
+
+def test_a_patch_that_reads_another_copy_is_refused():
+    grammar = plain(gt.PCFG)
+    original = grammar.forward
+    grammar.forward = lambda *batch: original(*batch)
+    with pytest.raises(GrammarError, match="No parameter of the grammar got a gradient"):
+        gt.induce(CORPUS, init=grammar, iterations=1)

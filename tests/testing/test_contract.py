@@ -71,12 +71,15 @@ FAULTS = {
     "ignores its brackets": {"distribution": ignoring_brackets},
     "ignores its mask": {"distribution": ignoring_mask},
     "one way in log_probability": {"log_probability": another_model},
+    "brackets in log_probability": {"log_probability": another_model, "likelihood_is_bound": True},
     "after precomputed": {"precomputed": lambda self, **_: Small(self.vocabulary)},
     "one model in training mode": with_terms(lambda self, terms: terms - int(self.training)),
     "no gradient for the parameter emit": with_terms(lambda _, terms: terms.detach()),
     "no gradient for the parameter extra": with_attribute(one, lambda _, terms: terms),
     "gradient of NaN": with_attribute(one, lambda self, terms: terms + (0 * self.extra).sqrt()),
-    "saved and loaded": with_attribute(lambda: torch.rand(2), lambda self, t: t + self.extra),
+    "would load as another model": with_attribute(
+        lambda: torch.rand(2), lambda self, t: t + self.extra
+    ),
     "NaN": with_terms(lambda _, terms: terms * torch.nan),
 }
 

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import json
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -10,8 +9,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from grammar_torch.corpus import Preprocessing, Vocabulary
-from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.overrides import accepted, defining_class, is_users_class
+
+_TUPLE = "$tuple"
 
 
 class Arguments(NamedTuple):
@@ -36,36 +36,32 @@ def record_arguments(cls: Any) -> None:
 
 
 def settings_of(grammar: Any) -> dict[str, Any]:
-    """Return what a file needs to rebuild `grammar`: its `settings`, or its recorded arguments.
-
-    Raises:
-        GrammarError: An argument is no JSON value, and no `from_settings` can supply it.
-    """
+    """Return what a file needs to rebuild `grammar`: its `settings`, or its recorded arguments."""
     cls, settings = type(grammar), grammar.settings()
     recorded = vars(grammar).get("_arguments")
     if recorded is None or not _is_rebuilt_from_arguments(cls):
         return settings
-    if not recorded.others and _takes_exactly(cls, recorded.plain):
+    # An argument that was left out may be one that `settings` describes, or a table of weights.
+    is_whole = not any(name[0] == "*" or name in settings for name in recorded.others)
+    if is_whole and _takes_exactly(cls, recorded.plain):
         return dict(recorded.plain)
-    lost = {n: kind for n, kind in recorded.others.items() if n[0] != "*" and n not in settings}
-    # A table's `from_settings` passes tensors from the file. The base class's passes none.
-    is_given_tensors = defining_class(cls, "from_settings").__name__ != "Grammar"
-    for name, kind in lost.items():
-        if not (is_given_tensors and kind in ("Tensor", "Parameter")):
-            raise GrammarError(
-                f"{cls.__name__} cannot be saved: its argument {name} is a {kind}, which a file "
-                "cannot hold. Give it numbers, strings or lists, or write settings and "
-                "from_settings."
-            )
     return recorded.plain | accepted(cls.__init__, settings)
+
+
+def lost_arguments(grammar: Any) -> list[str]:
+    """Return the names of the constructor's arguments that no file can hold."""
+    recorded = vars(grammar).get("_arguments")
+    return [*recorded.others] if recorded and _is_rebuilt_from_arguments(type(grammar)) else []
 
 
 def rebuild(
     cls: Any, vocabulary: Vocabulary, settings: Mapping[str, Any], state: Mapping[str, Tensor]
 ) -> Any:
     """Return a grammar of class `cls`, from what `settings_of` returned. `state` is not loaded."""
-    if _is_rebuilt_from_arguments(cls) and _takes_exactly(cls, settings):
-        return cls(vocabulary=vocabulary, **settings)
+    if _is_rebuilt_from_arguments(cls):
+        settings = _decoded(dict(settings))
+        if _takes_exactly(cls, settings):
+            return cls(vocabulary=vocabulary, **settings)
     return cls.from_settings(vocabulary, settings, state)
 
 
@@ -105,16 +101,33 @@ def _arguments(constructor: Any, given: tuple[Any, ...], named: dict[str, Any]) 
         if name == "preprocessing" or isinstance(value, Preprocessing):
             continue
         if _is_plain(value):
-            recorded.plain[name] = json.loads(json.dumps(value))
+            recorded.plain[name] = _encoded(value)
         elif not (isinstance(value, Vocabulary) and name in ("vocabulary", next(iter(values)))):
             recorded.others[name] = type(value).__name__
     return recorded
 
 
 def _is_plain(value: Any) -> bool:
-    """Return whether JSON gives `value` back as it is, or with lists for its tuples."""
+    """Return whether `value` consists of JSON values and tuples."""
     if type(value) is dict:
         return all(isinstance(key, str) and _is_plain(item) for key, item in value.items())
     if type(value) in (list, tuple):
         return all(map(_is_plain, value))
     return value is None or type(value) in (bool, int, str) or isinstance(value, float)
+
+
+def _encoded(value: Any) -> Any:
+    """Copy a plain value, and mark its tuples, which JSON would turn into lists."""
+    if isinstance(value, dict):
+        return {key: _encoded(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        items = [*map(_encoded, value)]
+        return {_TUPLE: items} if isinstance(value, tuple) else items
+    return value
+
+
+def _decoded(value: Any) -> Any:
+    if isinstance(value, dict):
+        items = {key: _decoded(item) for key, item in value.items()}
+        return tuple(items[_TUPLE]) if items.keys() == {_TUPLE} else items
+    return [*map(_decoded, value)] if isinstance(value, list) else value

@@ -15,7 +15,7 @@ from torch import Tensor
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import GrammarError, is_out_of_memory, warn
 from grammar_torch.files.storage import PathLike, save_model
-from grammar_torch.grammar.file_format.arguments import settings_of
+from grammar_torch.grammar.file_format.arguments import lost_arguments, settings_of
 from grammar_torch.grammar.file_format.checks import find_nan_or_posinf
 from grammar_torch.grammar.file_format.reading import (
     FORMAT_VERSION,
@@ -24,7 +24,7 @@ from grammar_torch.grammar.file_format.reading import (
 )
 from grammar_torch.grammar.file_format.registry import full_name, grammar_kinds
 from grammar_torch.grammar.labeller import Labeller
-from grammar_torch.grammar.overrides import is_users_class
+from grammar_torch.grammar.overrides import SCORING, is_overridden, is_users_class
 from grammar_torch.grammar.scorer import Traits
 
 
@@ -88,43 +88,78 @@ def describe(grammar: Saveable) -> dict[str, Any]:
     }
 
 
-def require_faithful_file(grammar: Saveable) -> None:
-    """Raise `GrammarError` if the file of `grammar` would not load as the same model.
+def require_faithful_file(grammar: Any, strict: bool = False) -> None:
+    """Raise `GrammarError` if the file of `grammar` would not load, and warn if it would differ.
 
-    A user's class is tried out: it is rebuilt from its description, and compared.
+    A user's class, or a grammar with hooks, is rebuilt from its description and compared. With
+    `strict`, a difference raises too.
     """
     description, name = describe(grammar), type(grammar).__name__
-    if not is_users_class(type(grammar)):
+    is_patched = any(map(_is_patched, grammar.modules()))
+    if not (is_patched or is_users_class(type(grammar))):
         return
     _check_stands_for_parent(type(grammar), grammar_kinds()[grammar.kind])
+    cure = "Keep its state in parameters and buffers, or write settings and from_settings."
+    if is_patched:
+        cure = "A file holds no hook or patched method. Remove it, or move it into a subclass."
+    elif lost := lost_arguments(grammar):
+        cure = f"A file cannot hold the argument {lost[0]}. Write settings and from_settings."
+    tensors = {key: tensor.detach().cpu() for key, tensor in _tensors(grammar).items()}
     try:
         with torch.random.fork_rng(devices=[]):
-            tensors = {key: tensor.detach().cpu() for key, tensor in _tensors(grammar).items()}
             copy = from_description(json.loads(json.dumps(description)), tensors)
     except Exception as error:  # The user's constructor may raise anything.
         if is_out_of_memory(error):
             raise
         raise GrammarError(
             f"{name} cannot be saved, because its file would not load ({type(error).__name__}: "
-            f"{error}). Register it, and let its constructor take vocabulary and JSON values, or "
-            "write settings and from_settings."
+            f"{error}). {cure}"
         ) from error
+    if difference := _difference(grammar, copy):
+        message = f"{name} would load as another model: {difference}. {cure}"
+        if strict:
+            raise GrammarError(message)
+        warn(message)
+
+
+def _is_patched(module: Any) -> bool:
+    if type(module).__module__.startswith("transformers."):  # That library adds hooks of its own.
+        return False
+    has_hooks = module._forward_hooks or module._forward_pre_hooks
+    is_replaced = any(name in vars(module) for name in SCORING)
+    return bool(has_hooks or is_replaced or "parametrizations" in module._modules)
+
+
+def _difference(grammar: Any, copy: Any) -> str | None:
+    """Say how `copy` is seen to differ from `grammar`, if it is."""
     for argument in inspect.signature(type(grammar)).parameters:
         ours, theirs = (vars(each).get(argument) for each in (grammar, copy))
         if isinstance(ours, int | float | str) and ours != theirs:
-            warn(
-                f"{name} has {argument} = {ours!r}, but its file will load with {theirs!r}. Return "
-                "the value from settings, or keep it in a buffer."
-            )
+            return f"its {argument} is {ours!r}, and would be {theirs!r}"
+    try:
+        ours, theirs = map(_scores_of_probe, (grammar, copy))
+    except Exception:  # Random ids do not suit every model, such as one with side inputs.
+        lost = [name for name in lost_arguments(grammar) if name not in grammar.state_dict()]
+        is_unknown = lost and is_overridden(grammar, "collate")
+        return f"it would be made without {lost[0]}" if is_unknown else None
+    is_same = torch.allclose(ours, theirs, 1e-4, 1e-3, equal_nan=True)
+    return None if is_same else "its scores would change"
+
+
+def _scores_of_probe(grammar: Any) -> Tensor:
+    with grammar.evaluating(), torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        return grammar.log_probability(*grammar._probe()).cpu().double()
 
 
 def _check_stands_for_parent(cls: type, registered: type) -> None:
     """Refuse an unregistered subclass that overrides its parent, and warn of one that does not."""
-    if full_name(cls) == full_name(registered):
+    if full_name(cls) == full_name(registered) or not is_users_class(cls):
         return
     own = [base for base in cls.__mro__ if base not in registered.__mro__]
     changed = {name for base in own for name in vars(base) if hasattr(registered, name)}
     changed = {name for name in changed if name == "__call__" or not name.startswith("__")}
+    changed -= {"extra_repr", "_repr_html_"}
     cure = f"Give {cls.__name__} a kind of its own, and register it with @gt.register_grammar."
     if changed:
         raise GrammarError(
@@ -140,6 +175,8 @@ def _tensors(grammar: Saveable) -> dict[str, Tensor]:
     if grammar.labeller:
         nested["labeller"] = grammar.labeller.state()
     tensors = dict(grammar.state_dict())
+    if odd := [name for name, value in tensors.items() if not isinstance(value, Tensor)]:
+        raise GrammarError(f"A file holds only tensors, and {odd[0]} is none. Make it a buffer.")
     for prefix, state in nested.items():
         tensors |= {f"{prefix}/{name}": tensor for name, tensor in state.items()}
     return tensors

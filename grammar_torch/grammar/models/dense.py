@@ -113,6 +113,7 @@ class PCFG(TabularGrammar):
         *,
         seed: int = 0,
         preprocessing: Preprocessing | None = None,
+        any_start: bool = False,
     ) -> Self:
         """Return a random grammar in which each terminal has a preterminal that emits only it.
 
@@ -124,12 +125,14 @@ class PCFG(TabularGrammar):
             nonterminals: The number N of symbols with binary rules. There are N + V in all.
             seed: The seed of the binary rules' weights.
             preprocessing: How a sentence is turned into terminals.
+            any_start: Let any of the N symbols be the start symbol.
         """
         terminals = len(vocabulary)
         generator = torch.Generator().manual_seed(seed)
         rules = _random_rules(nonterminals, nonterminals + terminals, generator)
         root = torch.zeros(nonterminals + terminals)
-        root[0], root[nonterminals:] = 0.99, 0.01 / terminals
+        starts = nonterminals if any_start else 1
+        root[:starts], root[nonterminals:] = 0.99 / starts, 0.01 / terminals
         emissions = torch.eye(terminals).log()
         return cls(vocabulary, rules, emissions, root.log(), preprocessing=preprocessing)
 

@@ -18,20 +18,27 @@ def distribution(scorer: Scorer, batch: PaddedBatch) -> tuple[ParseDistribution,
 
     The penalty is `[B]`, or 0 if the model has none.
     """
-    with batch.supplying_inputs(), scorer._collecting_penalties() as penalties:
-        trees = scorer._call("distribution", batch.tokens, batch.lengths, batch.brackets)
-    return constrained(trees, span_scores=batch.span_scores), sum(penalties.values())
+    with batch.supplying_inputs():
+        trees, penalty = scorer._penalised(batch.tokens, batch.lengths, batch.brackets)
+    return constrained(trees, span_scores=batch.span_scores), 0 if penalty is None else penalty
 
 
 def log_likelihoods(scorer: Scorer, batch: PaddedBatch) -> Tensor:
     """Return `[B]`: log P(text, annotation), where the annotation is the batch's constraints."""
     soft = {} if batch.span_scores is None else {"span_scores": batch.span_scores}
-    taken = accepted(scorer._model_method("log_probability"), soft)
+    taken = soft
+    if is_overridden(batch.grammar, "log_probability"):
+        # An override may take keywords and not pass them on. Only a bound has to see them.
+        taken = (
+            accepted(scorer._model_method("log_probability"), soft)
+            if scorer.likelihood_is_bound
+            else {}
+        )
     with batch.supplying_inputs():
         scores: Tensor = scorer._call(
             "log_probability", batch.tokens, batch.lengths, batch.brackets, **taken
         )
-    if soft and not taken:  # An override without `**constraints` scores only the hard brackets.
+    if soft and not taken:  # Add log P(soft constraints | text, brackets).
         trees, _ = distribution(scorer, replace(batch, span_scores=None))
         softened = constrained(trees, span_scores=batch.span_scores)
         scores = log_ratio(scores + softened.log_partition, trees.log_partition)
@@ -52,9 +59,9 @@ def conditional_log_likelihoods(scorer: Scorer, batch: PaddedBatch) -> Tensor:
     devices, kind = ([], "cpu") if device.type in ("cpu", "meta") else ([device], device.type)
     with torch.random.fork_rng(devices, device_type=kind):
         joint = log_likelihoods(scorer, batch)
-    with scorer._collecting_penalties() as penalties:
+    with scorer._logging_penalties() as penalties:
         text = log_likelihoods(scorer, free)
-    return log_ratio(joint, text) - sum(penalties.values())
+    return log_ratio(joint, text) - sum(penalties[-1:])
 
 
 def log_ratio(joint: Tensor, text: Tensor) -> Tensor:

@@ -16,7 +16,6 @@ from grammar_torch.grammar.outputs import checked_output, mask_unseen
 from grammar_torch.grammar.overrides import is_overridden
 from grammar_torch.grammar.scorer import Scorer
 
-_PROBE_LENGTHS = (12, 5, 2, 1)
 _TOLERANCE = 1e-4  # In nats. A network rounds differently in batches of different shapes.
 
 
@@ -52,7 +51,7 @@ def require_tables(
     if grammar._is_lookup:
         return
     _refuse_side_inputs(grammar, action)
-    tokens, lengths = batch or _probe(grammar)
+    tokens, lengths = batch or grammar._probe()
     with grammar.evaluating():
         trees = grammar.distribution(tokens, lengths)
         if trees.span_scores is not None and trees.span_scores[trees.allowed].any():
@@ -85,12 +84,6 @@ def _refuse(grammar: Scorer, reason: str, action: str) -> NoReturn:
         f"{type(grammar).__name__} {reason}, so it cannot {action}: that needs rules which all "
         "sentences share. It can still be trained, parse, and give log_probabilities."
     )
-
-
-def _probe(grammar: Scorer) -> tuple[Tensor, Tensor]:
-    generator, size = torch.Generator().manual_seed(0), len(grammar.vocabulary)
-    rows = [torch.randint(size, (n,), generator=generator, device="cpu") for n in _PROBE_LENGTHS]
-    return grammar.pad([row.tolist() for row in rows])
 
 
 def _weights(trees: ParseDistribution, is_token: Tensor) -> list[Tensor]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import reduce
+from itertools import compress
 from typing import Any, ClassVar
 
 import torch
@@ -13,6 +14,7 @@ from pytorch_lightning import Callback, LightningModule
 from torch import Tensor, nn
 
 from grammar_torch.chart import ParseDistribution
+from grammar_torch.chart.toolkit import kept_log_partition
 from grammar_torch.corpus import Preprocessing
 from grammar_torch.errors import ConfigError, GrammarError, TrainingError, warn
 from grammar_torch.grammar import Grammar
@@ -66,9 +68,12 @@ class GrammarModule(LightningModule, RefusesUnifiedTrainer):
         self._objective = [
             objective if objective in OBJECTIVES else imported("objective", objective)
         ]
+        if isinstance(function := self._objective[0], nn.Module):
+            _require_within(function, grammar)
         self._labels = _label_symbols(grammar, self.stage)
         self.progress = Progress()
         self._is_step_recorded = False
+        self._given_to_step: list[PaddedBatch] = []
         #: If False, `self.log` is skipped. It takes a noticeable part of a small EM iteration.
         self.logs_metrics = True
         #: If False, validation metrics reach callbacks but not loggers. A `Run` logs them itself,
@@ -97,15 +102,24 @@ class GrammarModule(LightningModule, RefusesUnifiedTrainer):
     def distribution(self, batch: Batch) -> tuple[ParseDistribution, PaddedBatch]:
         """Return the two arguments of an objective, for a `training_step` of your own.
 
-        A process whose share of `batch` is empty gets the batch's first sentence.
+        Sentences with no derivation are left out, unless all are such. A process whose share of
+        `batch` is empty gets the batch's first sentence.
 
         Returns:
-            The distribution over the trees that fit the brackets, and the padded sentences.
+            The distribution over the trees that fit the brackets, and the padded sentences. The
+            step must add their `penalty` to its loss.
         """
         batch, scorer = batch if batch.examples else batch.stand_in(), as_scorer(self.grammar)
-        whole = [range(len(batch.examples))]
-        ((_, padded),) = padded_batches(scorer, batch, True, self.labels_for(batch), whole)
-        return scoring.distribution(scorer, padded)[0], padded
+        chosen = list(range(len(batch.examples)))
+        while True:
+            ((_, padded),) = padded_batches(scorer, batch, True, self.labels_for(batch), [chosen])
+            trees, padded._penalty = scoring.distribution(scorer, padded)
+            is_derived = (kept_log_partition(trees) != -math.inf).tolist()
+            if all(is_derived) or not any(is_derived):
+                self._given_to_step += [padded] * self.training
+                return trees, padded
+            chosen = list(compress(chosen, is_derived))
+            warn("Some sentences have no derivation, and are left out of training.", stacklevel=1)
 
     def losses(self, batch: Batch, in_one_piece: bool = False) -> Losses:
         """Score `batch` under the module's objective."""
@@ -172,6 +186,11 @@ class GrammarModule(LightningModule, RefusesUnifiedTrainer):
     def finish_step(self, outputs: Any, batch: Any) -> None:
         """Record the loss that a user's own `training_step` returned, unless it has been."""
         loss = outputs.get("loss") if isinstance(outputs, dict) else None
+        while self._given_to_step:
+            if self._given_to_step.pop()._has_unread_penalty:
+                warn(
+                    "training_step leaves out the model's penalty. Add the padded batch's penalty."
+                )
         if not self._is_step_recorded:
             sentences = len(batch.examples) if isinstance(batch, Batch) else 1
             weight = sentences * self.trainer.accumulate_grad_batches  # Lightning divided by it.
@@ -329,6 +348,16 @@ def resolved_for(grammar: nn.Module, stage: Stage) -> Stage:
     if stage.method is None and not suits_em(grammar):
         stage = replace(stage, method="gradient")
     return stage.resolved(is_table=can_reestimate(grammar))
+
+
+def _require_within(objective: nn.Module, grammar: nn.Module) -> None:
+    trained = set(grammar.parameters())
+    for name, parameter in objective.named_parameters():
+        if parameter.requires_grad and parameter not in trained:
+            raise ConfigError(
+                f"The objective's parameter {name} would never be trained or saved. Put it in the "
+                "grammar, which the objective has as batch.grammar, or freeze it."
+            )
 
 
 def _hyperparameter(stage: Stage, name: str) -> Any:

@@ -30,7 +30,8 @@ class MStep(torch.optim.Optimizer):
     """The M step as an optimiser, since Lightning checkpoints by counting optimiser steps."""
 
     def __init__(self, module: "EMModule") -> None:
-        super().__init__(module.parameters(), {"lr": 1.0})  # `LearningRateMonitor` reads it.
+        # An optimiser must have a parameter, and `LearningRateMonitor` reads its rate.
+        super().__init__([*module.parameters()] or [torch.zeros(())], {"lr": 1.0})
         self.m_step = module.m_step
 
     def step(self, closure: Callable[[], float] | None = None) -> None:  # type: ignore[override]

@@ -41,6 +41,10 @@ def suits_em(grammar: nn.Module) -> bool:
 
 def require_full_m_step(grammar: nn.Module) -> None:
     """Raise ConfigError if `grammar` inherits an M step that would leave a parameter untrained."""
+    if not hasattr(grammar, "vocabulary"):
+        raise ConfigError(
+            "EM counts the words of a vocabulary. Make the model a subclass of Grammar."
+        )
     if suits_em(grammar):
         return
     # Our own tables hold these parameters, and no others.
@@ -62,7 +66,7 @@ def expected_counts(
         The log-likelihood of each sentence under its brackets, `[batch]`, and the counts summed
         over the batch. For a table of rules they have the shapes of `grammar.tables()`.
     """
-    if is_rescored(grammar):
+    if is_rescored(grammar) or not isinstance(grammar, TabularGrammar):
         with plain_arithmetic(as_scorer(grammar).device):
             return _counts_from_distributions(grammar, batch, labels)
     leaves = RuleTables(*(table.detach().requires_grad_() for table in grammar.tables()))

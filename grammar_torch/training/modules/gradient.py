@@ -151,6 +151,11 @@ class GradientModule(GrammarModule):
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         norm = nn.utils.clip_grad_norm_(self.parameters(), self.stage.clip or math.inf)
+        if not any(each.grad is not None for each in self.parameters()):
+            raise GrammarError(
+                "No parameter of the grammar got a gradient, so training would change nothing. "
+                "Compute the scores from self, and not from another copy of the grammar."
+            )
         # Overflow is routine in float16, where the gradient scaler skips the step.
         if not norm.isfinite() and not self.scales_loss:
             raise self.divergence_error(f"The gradient's norm is {float(norm)}", self._batch)

@@ -58,12 +58,10 @@ def log_likelihoods(
 
     def padded_pieces() -> Iterator[Piece]:
         for positions, padded in padded_batches(scorer, batch, bracketed, labels):
-            with scorer._collecting_penalties() as found:
+            with scorer._logging_penalties() as found:
                 scores = score(scorer, padded)
             if penalties is not None:
-                penalties.extend(
-                    p.detach().where(scores > -math.inf, 0).sum() for p in found.values()
-                )
+                penalties.extend(p.detach().where(scores > -math.inf, 0).sum() for p in found[-1:])
             yield positions, scores
 
     return assemble(padded_pieces(), batch, device)

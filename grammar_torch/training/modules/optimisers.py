@@ -1,6 +1,5 @@
 """Building a user's own optimiser and scheduler."""
 
-import inspect
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,14 +7,16 @@ from typing import Any
 from torch.optim import Optimizer
 
 from grammar_torch.errors import ConfigError
+from grammar_torch.grammar.overrides import accepted
 
 
 def own_optimizer(factory: Callable[..., Any], groups: list[dict[str, Any]], rate: float) -> Any:
     """Call `factory` on the parameters, with `rate` as its `lr` unless it has been given one."""
     is_given = isinstance(factory, partial) and "lr" in factory.keywords
-    takes_rate = not is_given and "lr" in inspect.signature(factory).parameters
     parameters = groups if len(groups) > 1 else groups[0]["params"]
-    optimizer = _built("optimizer", factory, parameters, {"lr": rate} if takes_rate else {})
+    optimizer = _built(
+        "optimizer", factory, parameters, {} if is_given else accepted(factory, {"lr": rate})
+    )
     if not isinstance(optimizer, Optimizer):
         raise ConfigError(f"optimizer gave a {type(optimizer).__name__}. Give a torch optimiser.")
     return optimizer

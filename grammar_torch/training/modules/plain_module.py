@@ -1,11 +1,13 @@
 """An adapter that lets the parser and the chart use an `nn.Module` that is not a `Grammar`."""
 
+import inspect
 from typing import Any
 
 from torch import Tensor, nn
 
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.grammar.overrides import defining_class
 from grammar_torch.grammar.parsing.scoring import distribution
 from grammar_torch.grammar.scorer import Scorer
 from grammar_torch.training.data.labels import ChartSizes
@@ -33,7 +35,9 @@ class PlainModule(Scorer):
 
     def _model_method(self, name: str) -> Any:
         """Take only `collate` from the module: its other methods owe nothing to `Scorer`."""
-        return super()._model_method(name) if name == "collate" else getattr(self, name)
+        forward = getattr(self.module, "_orig_mod", self.module).forward
+        takes_inputs = name == "collate" and len(inspect.signature(forward).parameters) > 2
+        return super()._model_method(name) if takes_inputs else getattr(self, name)
 
     def _symbol_name(self, symbol: int) -> str:
         return f"X{symbol}"
@@ -41,6 +45,13 @@ class PlainModule(Scorer):
 
 def as_scorer(module: nn.Module) -> Scorer:
     """Return `module` if it is a Scorer, and otherwise wrap it in one."""
+    # `torch.compile` wraps only `forward`, and some grammars are more than that.
+    if isinstance(inner := getattr(module, "_orig_mod", None), Scorer):
+        names = "distribution", "log_probability"
+        if any(
+            name in vars(inner) or defining_class(type(inner), name) is not Scorer for name in names
+        ):
+            return inner
     return module if isinstance(module, Scorer) else PlainModule(module)
 
 

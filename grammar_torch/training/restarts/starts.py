@@ -2,11 +2,12 @@
 
 import inspect
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
+import numpy as np
 import torch
 
 from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
@@ -51,12 +52,13 @@ def random_grammar(
     """
     kind = grammar_class(settings.grammar)
     build = builder(kind, settings)
-    reads_corpus = build.__name__ == "for_corpus"  # It passes its options on to the constructor.
-    accepted = inspect.signature(kind if reads_corpus else build).parameters
+    reads_corpus = build.__name__ == "for_corpus"
+    accepted = parameters_of(kind, build)
     seed = random.Random(f"{settings.seed} {restart}").getrandbits(63)
     supplied = {"vocabulary": vocabulary, "preprocessing": preprocessing, "seed": seed}
     chosen = {"encoder": settings.encoder, "fine_tune": settings.fine_tune}
-    sizes = settings.sizes | {name: value for name, value in chosen.items() if value}
+    sizes = {n: x.item() if isinstance(x, np.generic) else x for n, x in settings.sizes.items()}
+    sizes |= {name: value for name, value in chosen.items() if value}
     if reads_corpus:
         build = partial(build, trained())
     if "any_start" in accepted and settings.schedule()[0].obeys_labels:
@@ -100,6 +102,17 @@ def grammar_class(given: Any) -> type[Grammar]:
             "GradientModule."
         )
     return kind
+
+
+def parameters_of(kind: type, build: Callable[..., Grammar]) -> Mapping[str, inspect.Parameter]:
+    """Return the parameters of `build`, or of the constructor to which it passes them on."""
+    if build.__name__ != "for_corpus" and build is not kind:
+        return inspect.signature(build).parameters
+    for base in kind.__mro__:
+        parameters = inspect.signature(base).parameters
+        if {each.kind.name for each in parameters.values()} != {"VAR_POSITIONAL", "VAR_KEYWORD"}:
+            break
+    return parameters
 
 
 def builder(kind: Any, settings: Settings) -> Callable[..., Grammar]:

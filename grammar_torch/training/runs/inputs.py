@@ -2,7 +2,6 @@
 
 import copy
 import glob
-import inspect
 import os
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
@@ -33,7 +32,12 @@ from grammar_torch.training.modules.base import GrammarModule, resolved_for
 from grammar_torch.training.modules.em import EMModule, StepwiseEMModule
 from grammar_torch.training.modules.gradient import GradientModule
 from grammar_torch.training.modules.plain_module import chart_sizes
-from grammar_torch.training.restarts.starts import builder, grammar_class, random_grammar
+from grammar_torch.training.restarts.starts import (
+    builder,
+    grammar_class,
+    parameters_of,
+    random_grammar,
+)
 from grammar_torch.training.runs.preflight import refuse_very_long
 from grammar_torch.training.settings import (
     NEEDS_ENCODER,
@@ -115,10 +119,7 @@ class RunInputs:
         }
         if self.init is None:
             # A class that takes no vocabulary brings its own.
-            made_by = (
-                self.kind if hasattr(self.kind, "for_corpus") else builder(self.kind, settings)
-            )
-            takes_one = "vocabulary" in inspect.signature(made_by).parameters
+            takes_one = "vocabulary" in parameters_of(self.kind, builder(self.kind, settings))
             self.vocabulary = self._vocabulary() if takes_one else Vocabulary([])
         else:
             self.vocabulary = self.init.vocabulary
@@ -150,8 +151,7 @@ class RunInputs:
             grammar = copy.deepcopy(self.init)
             grammar.preprocessing = self.preprocessing
         if self._symbols:
-            grammar.symbols = self._symbols
-            grammar._is_renamed = "symbols" not in grammar.settings()
+            grammar.symbols, grammar._is_renamed = self._symbols, True
         if self.settings.prior:
             grammar.prior, grammar.decoder = self.prior, "mbr"
         return grammar
@@ -181,8 +181,8 @@ class RunInputs:
 
     def require_saveable(self) -> None:
         """Raise now, and not after training, if the grammar cannot be saved."""
-        if is_users_class(self.kind):
-            require_faithful_file(self.start(0))
+        if self.init or is_users_class(self.kind):
+            require_faithful_file(self.init or self.start(0), strict=True)
 
     def refuse_very_long(self) -> None:
         """Raise LimitError if any stage would train on a sentence that is too long to parse."""

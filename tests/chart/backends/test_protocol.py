@@ -67,7 +67,9 @@ class Textbook(Backend):
         self.calls.append("tangent")
         function, at = self.as_function(forest, weights), tuple(weights.tensors)
         steps = [0 * x if v is None else v.detach() for x, v in zip(at, direction, strict=True)]
-        return Estimate(torch.autograd.functional.jvp(function, at, tuple(steps))[1], saved=steps)
+        return Estimate(
+            torch.autograd.functional.jvp(function, at, tuple(steps))[1], saved=tuple(steps)
+        )
 
     def tangent_outside(self, forest, weights, inside, direction, tangent, grad_output, wanted):
         function, at = self.as_function(forest, weights), tuple(weights.tensors)
@@ -139,7 +141,8 @@ def test_it_may_hand_out_its_inside_chart(passes):
     passes.clear()
     with Textbook(Query.LOG_CHART) as toy:
         torch.testing.assert_close(answers(), expected)
-        assert toy.calls == ["log_chart"] * 2 and not passes
+        assert toy.calls == ["log_chart"] * 2 and {each.name for each in passes} == {"sample"}
+        passes.clear()
         assert problem_with_gradients().distribution().inside.requires_grad and passes
 
 

@@ -50,7 +50,8 @@ class Table(gt.PCFG):
 class Sized(gt.PCFG):
     kind = "sized"
 
-    def __init__(self, vocabulary, size=2):
+    def __init__(self, vocabulary, size=2, shape=(1,), first=None):
+        assert isinstance(shape, tuple)
         tables = torch.randn(size, size, size), torch.randn(len(vocabulary), size)
         super().__init__(vocabulary, *tables, torch.zeros(size))
 
@@ -61,7 +62,7 @@ class Sized(gt.PCFG):
         lambda: Inherits(VOCABULARY, 0.2),
         lambda: Doubles(VOCABULARY, 2, embedding=4),
         lambda: Table(*own.dense_arguments(VOCABULARY)[0], bonus=-1.0),
-        lambda: Sized(VOCABULARY, 4),
+        lambda: Sized(VOCABULARY, 4, (1, 2), torch.ones(1)),
     ],
 )
 def test_the_arguments_of_the_constructor_are_kept(make, reloaded):
@@ -94,8 +95,10 @@ def test_an_unregistered_subclass_does_not_pass_for_its_parent(reloaded, tmp_pat
 
 def test_what_a_file_cannot_hold_is_refused_before_training(tmp_path):
     gt.register_grammar(Inherits)
-    with pytest.raises(GrammarError, match="argument temperature is a Tensor"):
-        gt.Run(CORPUS, grammar=Inherits, sizes={"temperature": torch.ones(())}, out=tmp_path / "a")
+    with pytest.raises(GrammarError, match="cannot hold the argument temperature"):
+        gt.Run(
+            CORPUS, grammar=Inherits, sizes={"temperature": torch.tensor(0.1)}, out=tmp_path / "a"
+        )
     grown = Inherits(VOCABULARY)
     grown.later = torch.nn.Parameter(torch.ones(1))
     with pytest.raises(GrammarError, match=r"(?s)would not load.*later"):
@@ -105,5 +108,42 @@ def test_what_a_file_cannot_hold_is_refused_before_training(tmp_path):
 def test_an_argument_that_has_changed_since_is_reported(reloaded):
     grammar = gt.register_grammar(Inherits)(VOCABULARY)
     grammar.temperature = 0.5
-    with pytest.warns(gt.GrammarTorchWarning, match=r"temperature = 0.5, but .* load with 1.0"):
+    with pytest.warns(gt.GrammarTorchWarning, match=r"temperature is 0.5, and would be 1.0"):
         reloaded(grammar)
+
+
+def test_a_hook_that_changes_the_scores_is_not_dropped_in_silence(reloaded, tmp_path):
+    grammar = own.plain(gt.PCFG)
+    grammar.register_forward_hook(lambda *_: None)
+    reloaded(grammar)
+    grammar.register_forward_hook(lambda _, __, output: output._replace(terms=output.terms - 1))
+    with pytest.warns(gt.GrammarTorchWarning, match="holds no hook"):
+        reloaded(grammar)
+    with pytest.raises(GrammarError, match="holds no hook"):
+        gt.Run(CORPUS, init=grammar, out=tmp_path / "run")
+
+
+def test_a_parametrised_table_is_neither_saved_nor_trained_by_em(reloaded):
+    grammar = own.plain(gt.PCFG)
+    torch.nn.utils.parametrize.register_parametrization(grammar, "rules", torch.nn.Tanh())
+    with pytest.raises(GrammarError, match="would not load"):
+        reloaded(grammar)
+    assert gt.Run(CORPUS, init=grammar).inputs.stages[0].method == "gradient"
+
+
+def test_symbols_that_labels_named_keep_their_names(reloaded):
+    settings = {"sizes": {"size": 8}, "labelled": True, "restarts": 1, "iterations": 1}
+    grammar = gt.induce(CORPUS, grammar=gt.register_grammar(Sized), **settings)
+    assert "NP" in grammar.symbols and reloaded(grammar).symbols == grammar.symbols
+
+
+def test_a_constructor_that_passes_everything_on(reloaded):
+    @gt.register_grammar
+    class Passing(gt.NeuralPCFG):
+        kind = "passing"
+
+        def __init__(self, *given, **named):
+            super().__init__(*given, **named)
+
+    grammar = gt.induce(CORPUS, 2, grammar=Passing, sizes={"embedding": 4}, iterations=1)
+    assert reloaded(grammar).sizes == grammar.sizes

@@ -63,9 +63,10 @@ def test_likelihoods_and_counts_are_those_of_the_trees_with_the_right_symbols():
     "settings",
     [
         {"restarts": 1, "iterations": 8},
+        {"restarts": 1, "iterations": 8, "start": "preterminals"},
         {"grammar": "neural", "sizes": {"embedding": 16}, "learning_rate": 0.05, "batch_size": 6},
     ],
-    ids=["em", "gradient"],
+    ids=["em", "preterminals", "gradient"],
 )
 def test_a_random_start_learns_the_labels_and_keeps_their_names(settings, tmp_path, no_curves):
     gt.induce(TREES, 8, labelled=True, out=tmp_path, progress=False, **{"iterations": 5} | settings)

@@ -126,3 +126,22 @@ def test_the_bound_never_falls_and_resumes_exactly(tmp_path, no_curves):
 def test_variational_bayes_is_refused_where_it_would_do_nothing(settings, message):
     with pytest.raises(ConfigError, match=message):
         gt.induce(CORPUS, variational=True, **settings)
+
+
+def test_em_serves_a_neural_grammar_and_tables_in_buffers():
+    given = []
+
+    class Noting(gt.NeuralPCFG):
+        def reestimate(self, rules, emissions, root):
+            given.append(float(root.sum()))
+
+    class InBuffers(Counting):
+        def __init__(self, vocabulary):
+            super().__init__(vocabulary)
+            tables = {name: part.detach() for name, part in self.tables.items()}
+            del self.tables
+            self.tables = tables
+
+    gt.induce(CORPUS, 2, grammar=Noting, sizes={"embedding": 4}, restarts=1, iterations=1)
+    assert given == [pytest.approx(len(CORPUS))]
+    assert never_rises(losses(gt.Run(CORPUS, grammar=InBuffers, restarts=1, iterations=3, **QUIET)))

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 from pytorch_lightning import Trainer
@@ -109,6 +110,10 @@ def test_two_processes_share_an_objective_even_with_an_empty_shard():
     [
         {"optimizer": torch.optim.SGD, "learning_rate": 0.1},
         {"optimizer": {"class_path": "torch.optim.SGD", "init_args": {"lr": "1e-1"}}},
+        {
+            "optimizer": lambda weights, **named: torch.optim.SGD(weights, **named),
+            "learning_rate": 0.1,
+        },
         {"optimizer": lambda weights: torch.optim.SGD(weights, 0.1)},
     ],
 )
@@ -145,6 +150,7 @@ def test_a_checkpoint_of_lightning_imports_no_objective(tmp_path):
         ({"objective": lambda trees, _: trees.span_marginals}, "a loss for each sentence"),
         ({"objective": lambda trees, _: trees.log_partition.detach()}, "no gradient"),
         ({"objective": likelihood, "method": "em"}, "cannot train an objective of your own"),
+        ({"objective": torch.nn.Linear(1, 1)}, "parameter weight would never be trained"),
         ({"module": torch.nn.Linear}, "subclass of GradientModule"),
         ({"module": OwnStep, "method": "em"}, "module trains by gradient"),
         ({"scheduler": "torch.optim.lr_scheduler.StepLR"}, "step_size"),
@@ -157,6 +163,33 @@ def test_a_mistake_is_named(settings, message):
         fit(**settings)
 
 
+def test_numpy_numbers_are_numbers(tmp_path):
+    momentum = {"class_path": "torch.optim.SGD", "init_args": {"momentum": np.float64(0.5)}}
+    settings = {"sizes": {"embedding": np.int64(3)}, "iterations": 1, "out": tmp_path}
+    gt.induce(CORPUS, 2, grammar="neural", optimizer=momentum, **settings)
+    assert "momentum: 0.5" in (tmp_path / "config.yaml").read_text()
+
+
 def test_a_part_that_diverges_stops_the_run():
     with pytest.raises(TrainingError, match="The odd is nan"):
         fit(objective=lambda trees, _: {"odd": trees.log_partition * torch.nan})
+
+
+def test_a_step_that_leaves_out_the_penalty_is_told():
+    class Whole(gt.GradientModule):
+        def training_step(self, batch, batch_idx):
+            trees, padded = self.distribution(batch)
+            return (padded.penalty - trees.log_partition).mean()
+
+    grammar = own.changed(own.InPenalty, own.Small)
+    assert_same_weights(fit(init=grammar), fit(init=grammar, module=Whole))
+    with pytest.warns(gt.GrammarTorchWarning, match="leaves out the model's penalty"):
+        fit(init=grammar, module=OwnStep)
+
+
+def test_a_step_gets_no_sentence_without_a_derivation():
+    grammar = gt.from_nltk("S -> 'a' 'a' [0.5] | 'a' [0.5]")
+    corpus = gt.Corpus.from_tokens([["a"], ["a", "a", "a"]])
+    with pytest.warns(gt.GrammarTorchWarning, match="no derivation"):
+        run = fit(corpus, grammar, module=OwnStep, iterations=1, report_spans=0)
+    assert run.result["loss"] == pytest.approx(0.693147)

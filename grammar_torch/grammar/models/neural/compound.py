@@ -10,6 +10,7 @@ from torch.distributions import Normal, kl_divergence
 
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError
+from grammar_torch.grammar import penalties
 from grammar_torch.grammar.batch import Brackets
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import TabularGrammar
@@ -66,12 +67,14 @@ class CompoundPCFG(NeuralGrammar):
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
         q = self.encoder(tokens, lengths)
         scores_text = pinned(self, "scores_text")
-        if scores_text or (self.is_language_model and pinned(self, "penalties") is not None):
-            self._add_penalty("latent", kl_divergence(q, Normal(0.0, 1.0)).sum(-1))
         latent = q.rsample() if self.training else q.mean
         if scores_text and not self.training:
             latent = latent + q.stddev * self._fixed_noise(tokens, lengths).to(latent)
-        return self.given(latent, tokens)
+        potentials = self.given(latent, tokens)
+        if scores_text or (self.is_language_model and penalties.is_collecting()):
+            kl = kl_divergence(q, Normal(0.0, 1.0)).sum(-1)
+            penalties.note(f"latent {id(self)}", kl, potentials, self)
+        return potentials
 
     def given(self, latent: Tensor, tokens: Tensor) -> Potentials:
         """Compute the potentials of `tokens [B, n]`, given each sentence's z in `latent [B, Z]`."""
