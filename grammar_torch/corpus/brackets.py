@@ -1,6 +1,7 @@
 """The brackets of one sentence: their order, their crossing, and the walk along their tree."""
 
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 from grammar_torch.errors import CorpusError
@@ -12,6 +13,10 @@ class Bracket(NamedTuple):
     start: int
     end: int
     label: str | None = None
+
+
+#: A corpus has few distinct brackets, so its sentences can share them.
+shared_bracket = lru_cache(maxsize=2**16)(Bracket)
 
 
 class Bracketed(Protocol):

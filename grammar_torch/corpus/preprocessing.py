@@ -38,6 +38,16 @@ class Preprocessing:
         """The positions of the tokens that survive."""
         return word_positions(sentence) if self.drop_punctuation else list(range(len(sentence)))
 
+    def _length(self, sentence: Sentence) -> int:
+        return len(word_positions(sentence) if self.drop_punctuation else sentence.words)
+
+    def _terminals(self, sentence: Sentence) -> tuple[str, ...]:
+        """The words of `apply(sentence)`, without the cost of moving its brackets."""
+        tokens = sentence.tokens(self.terminals)
+        if self.drop_punctuation:
+            tokens = tuple(map(tokens.__getitem__, self.kept(sentence)))
+        return self.normalise(tokens)
+
     def apply(self, sentence: Sentence) -> Sentence:
         """An untagged sentence whose words are the terminals. It is empty if all were dropped."""
         if self.drop_punctuation:

@@ -1,7 +1,11 @@
 """Build a sentence from lists that nothing has checked yet."""
 
+from contextlib import suppress
+from functools import lru_cache
+from itertools import starmap
 from numbers import Integral
 from reprlib import repr as brief
+from sys import maxsize
 from typing import Any
 
 from grammar_torch.corpus.brackets import Bracket, first_crossing, in_preorder
@@ -28,12 +32,44 @@ def checked_sentence(
         if len(tags) != len(words):
             raise Malformed(f"{len(words)} words have {len(tags)} tags. Give one tag a word")
     listed = () if brackets is None else _items(brackets, "brackets")
+    if (plain := _plain_tree(listed, len(words))) is not None:
+        return Sentence(words, tags, plain, source)
     ordered = in_preorder(_bracket(bracket, len(words)) for bracket in listed)
     if not allow_crossing and (crossing := first_crossing(ordered)):
         raise Malformed(
             f"{crossing}. Remove one of them, or keep both for soft brackets (allow_crossing=True)"
         )
     return Sentence(words, tags, ordered, source)
+
+
+def _plain_tree(listed: tuple[Any, ...], length: int) -> tuple[Bracket, ...] | None:
+    """Return brackets that are sound, nested and in preorder, as most are, and otherwise None."""
+    if not set(map(type, listed)) <= {list, tuple, Bracket}:
+        return None
+    try:
+        brackets = tuple(starmap(_shared_bracket, listed))
+    except (Malformed, TypeError):
+        return None
+    previous, limit, enclosing = 0, length, [maxsize]
+    for start, end, _ in brackets:
+        while limit <= start:
+            limit = enclosing.pop()
+        if end > limit or start < previous or end > length:
+            return None
+        enclosing.append(limit)
+        previous, limit = start, end
+    return brackets
+
+
+# A corpus repeats its brackets and tokens, so each distinct one is checked and stored once.
+@lru_cache(maxsize=2**16, typed=True)
+def _shared_bracket(*fields: Any) -> Bracket:
+    return _bracket(fields, maxsize - 1)
+
+
+@lru_cache(maxsize=2**16, typed=True)
+def _shared_string(string: Any) -> str:
+    return _string(string, "")
 
 
 def _items(value: Any, name: str) -> tuple[Any, ...]:
@@ -46,11 +82,16 @@ def _items(value: Any, name: str) -> tuple[Any, ...]:
 
 def _strings(value: Any, name: str) -> tuple[str, ...]:
     strings = _items(value, name)
-    for string in strings:
-        if not isinstance(string, str) or not string:
-            raise Malformed(f"{name} holds {brief(string)}. Give strings that are not empty")
-        _require_unicode(string)
-    return strings
+    with suppress(Malformed, TypeError):
+        return tuple(map(_shared_string, strings))
+    return tuple(_string(string, name) for string in strings)
+
+
+def _string(string: Any, name: str) -> str:
+    if not isinstance(string, str) or not string:
+        raise Malformed(f"{name} holds {brief(string)}. Give strings that are not empty")
+    _require_unicode(string)
+    return string
 
 
 def _require_unicode(string: str) -> None:

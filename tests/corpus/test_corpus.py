@@ -9,6 +9,7 @@ from hypothesis import given, strategies as st
 
 from grammar_torch.corpus import (
     UNKNOWN,
+    Bracket,
     Corpus,
     Preprocessing,
     Sentence,
@@ -136,3 +137,36 @@ def test_vocabulary():
 def test_a_parenthesis_and_its_name_stand_in_for_each_other():
     assert Vocabulary(["-LRB-", ")"]).encode(["(", "-LRB-", ")", "-RRB-"]) == [0, 0, 1, 1]
     assert Vocabulary(["-LRB-", "("]).encode(["(", "-LRB-", ")"]) == [1, 0, -1]
+
+
+@pytest.mark.parametrize(
+    ("mode", "added"),
+    [
+        ("right", [(0, 7), (0, 6), (0, 5), (1, 5), (2, 4)]),
+        ("left", [(0, 7), (0, 6), (0, 5), (0, 4), (1, 3)]),
+    ],
+)
+def test_binarising_puts_final_punctuation_high_whatever_the_order_of_brackets(mode, added):
+    given = Bracket(1, 2, "A"), Bracket(1, 4, "B")
+    (binary,) = Corpus([Sentence(tuple("abcde.!"), None, given)]).with_brackets(mode)
+    expected = [*given, *(Bracket(*span) for span in added)]
+    assert list(binary.brackets) == sorted(expected, key=lambda b: (b.start, -b.end))
+
+
+@pytest.mark.parametrize("span", [(1, 3), (2, 2), (2, 5), (-1, 2), (3, 2), (4, 5)])
+def test_binarising_refuses_brackets_that_form_no_tree(span):
+    sentence = Sentence(tuple("abcd"), None, (Bracket(0, 2), Bracket(*span)), "here:1")
+    with pytest.raises(CorpusError, match=r"here:1: .*(cross|does not fit)"):
+        Corpus([sentence]).with_brackets("right")
+
+
+def test_sentences_share_their_equal_tokens_and_brackets():
+    texts = ["the cat sat", "the dog sat"]
+    one, other = Corpus.from_tokens(map(str.split, texts), [[[0, 2, "NP"]], [[0, 2, "NP"]]])
+    assert one.words[0] is other.words[0] and one.brackets[0] is other.brackets[0]
+
+
+@pytest.mark.parametrize("bad", [(True, 3), (1.0, 3), (1, 3, []), (1, 4)])
+def test_a_bracket_is_checked_although_its_like_was_accepted(bad):
+    with pytest.raises(CorpusError, match="sentence 2"):
+        Corpus.from_tokens([list("abcd"), list("abc")], [[(1, 3), (1, 4)], [bad]])

@@ -8,7 +8,6 @@ from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import CorpusError, warn
 from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
-from grammar_torch.runtime.gc_pause import collector_paused
 from grammar_torch.training.settings import Stage
 
 logger = logging.getLogger(__name__)
@@ -27,7 +26,7 @@ def select(
     """
     if not corpus:
         raise CorpusError("The corpus has no sentences. Give one that has.")
-    lengths = [len(preprocessing.kept(sentence)) for sentence in corpus]
+    lengths = list(map(preprocessing._length, corpus))
     longest = stage.max_length or max(lengths)
     chosen = [at for at, length in enumerate(lengths) if stage.min_length <= length <= longest]
     if not chosen:
@@ -40,7 +39,6 @@ def select(
     return {at: corpus[at] for at in chosen}
 
 
-@collector_paused()
 def build_vocabulary(
     sentences: Iterable[Sentence],
     preprocessing: Preprocessing,
@@ -53,9 +51,7 @@ def build_vocabulary(
     tags and 2 for words, so that singletons train the grammar for unseen words.
     """
     min_count = min_count or (2 if preprocessing.terminals == "words" else 1)
-    vocabulary = Vocabulary.build(
-        (preprocessing.apply(each).words for each in sentences), min_count, max_size
-    )
+    vocabulary = Vocabulary.build(map(preprocessing._terminals, sentences), min_count, max_size)
     if len(vocabulary) == 1:
         warn(f"No terminal occurs {min_count} times, so all are unknown. Lower min_count.")
     return vocabulary
@@ -83,7 +79,7 @@ def sample_for_report(
 
 def validated(valid: Corpus, preprocessing: Preprocessing, stage: Stage) -> list[Sentence]:
     """Return the sentences of `valid` that the reports of `stage` score, in their order."""
-    lengths = [len(preprocessing.kept(sentence)) for sentence in valid]
+    lengths = list(map(preprocessing._length, valid))
     return [valid[at] for at in sorted(_sample(lengths, stage.report_spans)) if lengths[at]]
 
 
@@ -97,7 +93,7 @@ def why_unmeasured(
 
     if any(map(counts, validated(valid, preprocessing, stage))):
         return None
-    lengths = [len(preprocessing.kept(sentence)) for sentence in valid]
+    lengths = list(map(preprocessing._length, valid))
     useful = [length for length, s in zip(lengths, valid, strict=True) if length and counts(s)]
     if not useful:
         return f"valid has no {'tokens' if figure == 'valid_loss' else 'brackets'}. Give it some."
