@@ -2,14 +2,18 @@
 
 import itertools
 import math
+import pickle
 import random
+from contextlib import nullcontext
+from dataclasses import replace
 
 import pytest
 import torch
 
 import grammar_torch as gt
 from grammar_torch.chart import corpus_plan, crossing_counts, length_batches, plan_batches
-from grammar_torch.errors import LimitError
+from grammar_torch.chart.schedule import packed
+from grammar_torch.errors import ChartError, LimitError
 from tests.chart.oracle import assert_close, crosses, random_brackets
 
 SYMBOLS, WORDS = 3, 2
@@ -115,3 +119,81 @@ def test_crossing_counts_allow_conflicts():
     counts = crossing_counts([brackets], [7])[0]
     for span in itertools.combinations(range(8), 2):
         assert counts[span] == sum(crosses(span, bracket) for bracket in brackets)
+
+
+def subtrees(tokens, spans):
+    """The sentence and each of its brackets, as nested tuples of tokens."""
+    found = []
+
+    def tree(start, end):
+        children, at = [], start
+        while at < end:
+            inner = [j for i, j in spans if i == at and j <= end and 1 < j - i < end - start]
+            children.append(tree(at, max(inner)) if inner else tokens[at])
+            at = max(inner, default=at + 1)
+        found.append(tuple(children))
+        return found[-1]
+
+    tree(0, len(tokens))
+    return found
+
+
+@pytest.mark.parametrize("most", [0, 7, 100, 1000])
+def test_a_batch_ends_once_its_distinct_subtrees_pass_the_budget(most, monkeypatch):
+    monkeypatch.setattr(corpus_plan, "_LISTED_BATCH", most * SYMBOLS)
+    monkeypatch.setattr(packed, "_SENTENCES_AT_ONCE", 37)
+    tokens, brackets = random_corpus([1 + k * 7 % 9 for k in range(400)], 0.6)
+    expected, seen = [[]], set()
+    for k, sentence in enumerate(zip(tokens, brackets, strict=True)):
+        expected[-1].append(k)
+        seen.update(subtrees(*sentence))
+        if sum(math.comb(len(tree) + 1, 3) for tree in seen) > most:
+            expected, seen = [*expected, []], set()
+    batches = plan_batches(tokens, brackets, SYMBOLS)
+    assert [batch.sentences.tolist() for batch in batches] == list(filter(None, expected))
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        [[(1, 3, "A"), (0, 4), (2, 3), (0, 3), (1, 3, "B")], []],
+        [[[0, 3], [1, 3], [-1, -1]], None],
+        torch.tensor([[[1, 3], [0, 3]], [[-1, -1], [-1, -1]]]),
+        [{(0, 3), (1, 3)}, ()],
+    ],
+)
+def test_every_form_of_brackets_gives_the_same_plan(given):
+    (batch,) = plan_batches([[0, 1, 0, 1], [1]], given, SYMBOLS)
+    assert list(batch.planner.brackets) == [[(0, 3), (1, 3)], []]
+    assert (batch.cells, batch.lengths.tolist()) == (3, [4, 1])
+
+
+@pytest.mark.parametrize("bad", [(0, 2.0), (2, 2), (-1, 2), (3, 5), (0,), (0, 2**70), "02"])
+def test_a_bad_bracket_is_refused_by_its_sentence(bad, monkeypatch):
+    monkeypatch.setattr(packed, "_SENTENCES_AT_ONCE", 2)
+    with pytest.raises(ChartError, match=r"brackets\[2\]"):
+        plan_batches([[0] * 4] * 4, [[], [], [bad], []], SYMBOLS)
+
+
+def test_brackets_are_refused_exactly_if_two_cross():
+    for spans in itertools.combinations(itertools.combinations(range(6), 2), 3):
+        is_crossed = any(crosses(*pair) for pair in itertools.combinations(spans, 2))
+        with pytest.raises(ChartError, match="cross") if is_crossed else nullcontext():
+            plan_batches([[0] * 5] * 2, [[(1, 3)], spans], SYMBOLS)
+
+
+def test_the_definitions_schedule_is_made_once_and_only_on_demand(monkeypatch):
+    made, schedule = [], corpus_plan._scheduled
+    monkeypatch.setattr(corpus_plan, "_scheduled", lambda *a: made.append(a) or schedule(*a))
+    monkeypatch.setenv("GRAMMAR_TORCH_BACKEND", "numba")
+    batches = [each.to("cpu") for each in plan_batches([[0, 1, 1], [1] * 20], None, SYMBOLS)]
+    by_kernels = [batch.log_partition(*random_grammar()) for batch in batches]
+    assert [batch.lengths.tolist() for batch in batches] == [[3], [20]] and not made
+    monkeypatch.setenv("GRAMMAR_TORCH_BACKEND", "torch")
+    for batch, expected in zip(pickle.loads(pickle.dumps(batches)), by_kernels, strict=True):
+        with torch.inference_mode():
+            batch.log_partition(*random_grammar())
+        log_z = replace(batch).log_partition(*random_grammar())
+        log_z.sum().backward()
+        assert_close(log_z, expected)
+    assert len(made) == 2

@@ -84,7 +84,7 @@ class CorpusLayout(NamedTuple):
     @classmethod
     def of(cls, forest: CorpusForest, symbols: int, device: torch.device) -> "CorpusLayout":
         if forest.scheduled:
-            return cls(*forest.scheduled)
+            return cls(*forest.scheduled())
         token_ids = [ids.tolist() for ids in forest.tokens.split(forest.host_lengths)]
         if not forest.shares_subtrees:
             tokens, lengths = pad_tokens(token_ids, -1, device)

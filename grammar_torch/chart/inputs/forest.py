@@ -1,9 +1,8 @@
 """A *forest* is the set of derivations that some sentences may have, without their weights."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from torch import Tensor
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.schedule.blocks import Schedule
 from grammar_torch.chart.schedule.brackets import Span, bracket_mask, span_mask
+from grammar_torch.chart.schedule.packed import PackedSpans, offsets, take_rows
 
 
 @dataclass(frozen=True)
@@ -102,18 +102,11 @@ class CorpusForest:
 
     host_lengths: list[int]
     tokens: Tensor  # The ids of all sentences, end to end, on the host. No symbol emits -1.
-    brackets: list[list[Span]]
+    brackets: PackedSpans
     shares_subtrees: bool  # Whether equal subtrees are worth finding, to compute each only once.
     plans: dict[Hashable, Any] = field(default_factory=dict)  # As for `Forest`.
-    #: The definition's schedule and the token of each of its words, if they have been made already.
-    scheduled: tuple[Schedule, Tensor] | None = None
-
-    @classmethod
-    def of(
-        cls, token_ids: Sequence[Sequence[int]], brackets: list[list[Span]], shares_subtrees: bool
-    ) -> "CorpusForest":
-        tokens = torch.from_numpy(np.fromiter(chain.from_iterable(token_ids), np.int32))
-        return cls(list(map(len, token_ids)), tokens, brackets, shares_subtrees)
+    #: Returns the definition's schedule and the token of each of its words, if a batch keeps them.
+    scheduled: Callable[[], tuple[Schedule, Tensor]] | None = None
 
     @property
     def lengths(self) -> Tensor:
@@ -127,11 +120,12 @@ class CorpusForest:
         return torch.segment_reduce(by_token, "sum", lengths=self.lengths).to(values.device)
 
     def select(self, weights: Weights, sentences: Tensor) -> tuple["CorpusForest", Weights]:
-        chosen, is_kept = sentences.tolist(), np.zeros(len(self.host_lengths), bool)
-        is_kept[chosen] = True
-        tokens = torch.from_numpy(self.tokens.numpy()[is_kept.repeat(self.host_lengths)])
-        lengths, brackets = _take(self.host_lengths, chosen), _take(self.brackets, chosen)
-        return CorpusForest(lengths, tokens, brackets, self.shares_subtrees), weights
+        chosen, all_lengths = np.array(sentences.tolist(), int), np.array(self.host_lengths)
+        tokens = take_rows(self.tokens.cpu().numpy(), offsets(all_lengths), chosen)
+        lengths, brackets = all_lengths[chosen].tolist(), self.brackets.take(chosen)
+        return CorpusForest(
+            lengths, torch.from_numpy(tokens), brackets, self.shares_subtrees
+        ), weights
 
 
 AnyForest = Forest | CorpusForest

@@ -23,7 +23,9 @@ class Outline(NamedTuple):
     """The sentences of a batch and their brackets, without any weights."""
 
     lengths: Sequence[int]
-    brackets: Sequence[Sequence[Span]]  # nested and in preorder; none is a word or a sentence
+    bracket_counts: Sequence[int]
+    # The start and end of each in turn: nested and in preorder. None is a word or a sentence.
+    brackets: Sequence[int] | np.ndarray
     first_tokens: Sequence[int]  # each sentence's offset into `tokens`
     tokens: np.ndarray  # each token's row of `terms`, or -1 if no symbol can emit it
     n_fenceposts: int  # n + 1; or 0, if equal subtrees have equal weights and are computed once
@@ -36,19 +38,22 @@ class Outline(NamedTuple):
         size = len(lengths) * max_length
         tokens = np.arange(size, dtype=np.int32)
         firsts = range(0, size, max_length)
-        return cls(lengths, brackets, firsts, tokens, max_length + 1)
+        edges = list(chain.from_iterable(chain.from_iterable(brackets)))
+        return cls(lengths, list(map(len, brackets)), edges, firsts, tokens, max_length + 1)
 
     @classmethod
     def of_corpus(
         cls,
         lengths: Sequence[int],
-        brackets: Sequence[Sequence[Span]],
+        bracket_counts: Sequence[int],
+        brackets: np.ndarray,
         tokens: np.ndarray,
         share_subtrees: bool,
     ) -> "Outline":
         """Return the outline for one table of terms `[V, T]`, and all the `tokens` end to end."""
         firsts = list(accumulate(lengths, initial=0))[:-1]
-        return cls(lengths, brackets, firsts, tokens, 0 if share_subtrees else max(lengths) + 1)
+        n_fenceposts = 0 if share_subtrees else max(lengths) + 1
+        return cls(lengths, bracket_counts, brackets.ravel(), firsts, tokens, n_fenceposts)
 
 
 class Sizes(NamedTuple):
@@ -124,6 +129,13 @@ def work_of(length: int, brackets: tuple[Span, ...]) -> Work:
     return Work(length + (squares - total) // 2, squares, (cubes - total) // 6)
 
 
+def work_of_corpus(outline: Outline, cells: np.ndarray, splits: np.ndarray) -> list[Work]:
+    """Return `work_of` each sentence, given its numbers of cells and splits."""
+    nodes = cells + outline.lengths
+    runs = nodes + cells + outline.bracket_counts  # Each word and bracket is a child once.
+    return list(map(Work, nodes.tolist(), runs.tolist(), splits.tolist()))
+
+
 def make_plan(
     outline: Outline, work: Sequence[Work], threads: int, group_tokens: float, with_nodes: bool
 ) -> ThreadPlan:
@@ -152,12 +164,11 @@ def make_plan(
             group_sizes.append((words, group_nodes, group_runs))
         first_groups.append(len(groups) // jobs.GROUP_COLUMNS)
 
-    counts = list(map(len, outline.brackets))
+    counts, brackets = outline.bracket_counts, outline.brackets
     first_brackets = accumulate(counts, initial=0)
     # The last column, ROOT, is a placeholder that the graph kernel overwrites.
     columns = range(len(counts)), lengths, outline.first_tokens, first_brackets, counts, counts
     sentences = list(chain.from_iterable(zip(*columns, strict=False)))
-    brackets = list(chain.from_iterable(chain.from_iterable(outline.brackets)))
     listed = (nodes * jobs.NODE_COLUMNS, runs) if with_nodes else (0, 0)
     tables = first_groups, groups, sentences, outline.tokens, brackets
     table_sizes = *(len(table) for table in tables), *listed

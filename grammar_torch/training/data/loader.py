@@ -14,6 +14,7 @@ from grammar_torch import chart
 from grammar_torch.chart.toolkit import pad_tokens
 from grammar_torch.corpus import Span
 from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.errors import ChartError
 from grammar_torch.runtime.devices import HOST, upload
 
 Order = Literal["input", "length", "random"]
@@ -125,8 +126,11 @@ class Batch:
         key = (symbols, bracketed, device)
         if key not in self._plans:
             token_ids = [example.token_ids for example in self.examples]
-            brackets = [example.seen.spans for example in self.examples] if bracketed else None
-            plans = chart.plan_batches(token_ids, brackets, symbols, device)
+            brackets = [example.seen.brackets for example in self.examples] if bracketed else None
+            try:
+                plans = chart.plan_batches(token_ids, brackets, symbols, device)
+            except ChartError:  # A sentence that was built by hand may have an empty bracket.
+                plans = chart.plan_batches(token_ids, brackets and self.spans, symbols, device)
             self._plans[key] = upload(plans, device)
         return self._plans[key]
 

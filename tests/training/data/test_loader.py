@@ -1,10 +1,13 @@
 from types import SimpleNamespace
 
 import pytest
+import torch
 
-from grammar_torch.corpus import write_corpus
+import grammar_torch as gt
+from grammar_torch.corpus import Bracket, write_corpus
 from grammar_torch.corpus.palindromes import palindromes
 from grammar_torch.training import CorpusDataModule
+from grammar_torch.training.modules.base import GrammarModule
 from tests.training.reference import toy_corpus
 
 
@@ -78,3 +81,20 @@ def test_noise_reaches_the_training_brackets_only():
         for p in (2.0, None)
     )
     assert soft - gold and hard < soft
+
+
+@pytest.mark.parametrize("rank", [0, 2])
+def test_a_process_schedules_only_its_own_share(rank, monkeypatch):
+    planned, plan = [], gt.chart.plan_batches
+    monkeypatch.setattr(gt.chart, "plan_batches", lambda *a: planned.extend(a[0]) or plan(*a))
+    monkeypatch.setattr(GrammarModule, "shard", lambda _, batch: batch.shard(rank, 3))
+    corpus = toy_corpus(30)
+    gt.induce(corpus, nonterminals=2, restarts=1, iterations=2, report_spans=0, progress=False)
+    assert sorted(map(len, planned)) == sorted(map(len, corpus))[rank::3]
+
+
+def test_an_empty_bracket_constrains_nothing():
+    sentence = gt.Sentence(tuple("abab"), None, (Bracket(0, 2), Bracket(2, 2)))
+    (batch,) = CorpusDataModule([sentence]).train_dataloader()
+    (plan,) = batch.plans(2, True, torch.device("cpu"))
+    assert list(plan.planner.brackets) == [[(0, 2)]]
