@@ -102,7 +102,7 @@ class Corpus(Sequence[Sentence]):
         if mode == "keep":
             return self
         if mode == "none":
-            return self._with(replace(sentence, brackets=()) for sentence in self)
+            return self._with(replace(s, brackets=()) if s.brackets else s for s in self)
         if mode in ("right", "left"):
             return self._with(binarise(sentence, rightwards=mode == "right") for sentence in self)
         raise ConfigError(f"brackets is {mode!r}. Choose keep, none, right or left.")

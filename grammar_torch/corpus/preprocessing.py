@@ -53,6 +53,8 @@ class Preprocessing:
         if self.drop_punctuation:
             sentence = keep_positions(sentence, self.kept(sentence))
         tokens = self.normalise(sentence.tokens(self.terminals))
+        if tokens is sentence.words and sentence.tags is None and type(sentence) is Sentence:
+            return sentence
         return Sentence(tokens, None, sentence.brackets, sentence.source, sentence.extras)
 
     def normalise(self, tokens: tuple[str, ...]) -> tuple[str, ...]:

@@ -3,7 +3,7 @@
 import hashlib
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, repeat
 from typing import ClassVar
 
 from grammar_torch.corpus.tagsets import PARENTHESIS_NAMES
@@ -55,8 +55,7 @@ class Vocabulary:
     def encode(self, tokens: Iterable[str]) -> list[int]:
         """Each token's number. An unseen one gets `unknown_id`, or -1 where there is none."""
         unseen = -1 if self.unknown_id is None else self.unknown_id
-        number = self._ids.get
-        return [number(token, unseen) for token in tokens]
+        return list(map(self._ids.get, tokens, repeat(unseen)))
 
     def _ids_of(self, tokens: Iterable[str]) -> list[int]:
         """Encode tokens for a caller that keeps them, and so never has to decode the numbers."""

@@ -1,6 +1,8 @@
 """Plain text: one sentence a line, its tokens between spaces."""
 
 import re
+from collections.abc import Callable
+from functools import cache, partial
 
 from grammar_torch.corpus.formats.document import Document, sample_lines
 from grammar_torch.corpus.formats.prose import looks_untokenised, read_prose
@@ -22,7 +24,8 @@ def read_plain(document: Document) -> list[Sentence]:
             "Punctuation is joined to the words, and each line was taken for a sentence. "
             "If this is prose, give --tokenise"
         )
-    return document.parse(document.filled_lines(first), _parse)
+    word_of = document.parsers.setdefault("text", cache(unescape_spaces))  # Each is stored once.
+    return document.parse(document.filled_lines(first), partial(_parse, word_of))
 
 
 def format_plain(sentence: Sentence) -> str:
@@ -40,7 +43,7 @@ def skip_header(document: Document, comment: re.Pattern[str] = COMMENT) -> int:
     if document.are_cells:
         return 0
     first = header_length(document.lines, comment) if document.may_have_header else 0
-    for line, text in document.filled_lines():
+    for line, text in enumerate(document.lines, 1):
         if _is_comment(text, comment):
             kind = "Skipped {} comment line(s) at the top of the file"
             if line > first:
@@ -61,5 +64,5 @@ def _is_comment(line: str, comment: re.Pattern[str]) -> bool:
     return set(tokens) == {"#"} or not all(map(is_tag, tokens))
 
 
-def _parse(text: str, source: str) -> list[Sentence]:
-    return [Sentence(tuple(map(unescape_spaces, split_fields(text))), source=source)]
+def _parse(word_of: Callable[[str], str], text: str, source: str) -> list[Sentence]:
+    return [Sentence(tuple(map(word_of, split_fields(text))), source=source)]

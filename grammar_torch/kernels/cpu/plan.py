@@ -1,6 +1,7 @@
 """Divide a batch among threads and into groups, and pack it into the tables of `jobs.py`."""
 
 import functools
+from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import accumulate, chain
 from typing import NamedTuple
@@ -103,16 +104,26 @@ class ThreadPlan:
 
 
 class Work(NamedTuple):
-    """The size of one sentence's chart, before any subtrees are shared."""
+    """The size of each sentence's chart, before any subtrees are shared."""
 
-    nodes: int
-    runs: int
-    splits: int
+    nodes: Sequence[int]
+    runs: Sequence[int]
+    splits: Sequence[int]
+
+    @classmethod
+    def of(cls, lengths: Sequence[int], brackets: Sequence[Sequence[Span]]) -> "Work":
+        return cls(*zip(*map(_work_of, lengths, map(tuple, brackets)), strict=True))
+
+    @classmethod
+    def of_corpus(cls, outline: Outline, cells: np.ndarray, splits: np.ndarray) -> "Work":
+        nodes = cells + outline.lengths
+        runs = nodes + cells + outline.bracket_counts  # Each word and bracket is a child once.
+        return cls(nodes.tolist(), runs.tolist(), splits.tolist())
 
 
 @functools.lru_cache(maxsize=1024)
-def work_of(length: int, brackets: tuple[Span, ...]) -> Work:
-    """Return the size of a sentence's chart under its brackets, which are nested and in preorder.
+def _work_of(length: int, brackets: tuple[Span, ...]) -> tuple[int, int, int]:
+    """Return one sentence's `Work` under its brackets, which are nested and in preorder.
 
     A bracket of c children has c(c - 1)/2 cells, c² entries of `runs`, and (c³ - c)/6 splits.
     """
@@ -126,39 +137,31 @@ def work_of(length: int, brackets: tuple[Span, ...]) -> Work:
     total = squares = cubes = 0
     for count in children:
         total, squares, cubes = total + count, squares + count**2, cubes + count**3
-    return Work(length + (squares - total) // 2, squares, (cubes - total) // 6)
-
-
-def work_of_corpus(outline: Outline, cells: np.ndarray, splits: np.ndarray) -> list[Work]:
-    """Return `work_of` each sentence, given its numbers of cells and splits."""
-    nodes = cells + outline.lengths
-    runs = nodes + cells + outline.bracket_counts  # Each word and bracket is a child once.
-    return list(map(Work, nodes.tolist(), runs.tolist(), splits.tolist()))
+    return length + (squares - total) // 2, squares, (cubes - total) // 6
 
 
 def make_plan(
-    outline: Outline, work: Sequence[Work], threads: int, group_tokens: float, with_nodes: bool
+    outline: Outline, work: Work, threads: int, group_tokens: float, with_nodes: bool
 ) -> ThreadPlan:
     """Give each thread a range of sentences of about equal work, and cut each range into groups.
 
     Args:
         outline: The sentences.
-        work: `work_of` each sentence.
+        work: The sizes of their charts.
         threads: The most threads to use. A small batch gets fewer.
         group_tokens: A group ends once it has this many tokens.
         with_nodes: Whether to list the nodes, with the `GRAPH` kernel. The span kernel needs none.
     """
-    lengths, costs = outline.lengths, [_SPLITS_PER_CELL * each.nodes + each.splits for each in work]
+    lengths = outline.lengths
+    costs = [_SPLITS_PER_CELL * n + s for n, s in zip(work.nodes, work.splits, strict=True)]
+    words_before = list(accumulate(lengths, initial=0))
     groups, group_sizes, first_groups = [], [], [0]
     nodes = runs = first = 0
     for end in _thread_ends(costs, threads):
         while first < end:
-            last, words, group_nodes, group_runs = first, 0, 0, 0
-            while last < end and words < group_tokens:
-                words += lengths[last]
-                group_nodes += work[last].nodes
-                group_runs += work[last].runs
-                last += 1
+            last = bisect_left(words_before, words_before[first] + group_tokens, first + 1, end)
+            words = words_before[last] - words_before[first]
+            group_nodes, group_runs = sum(work.nodes[first:last]), sum(work.runs[first:last])
             groups += [first, last, nodes, runs, 0, 0, 0]
             nodes, runs, first = nodes + group_nodes, runs + group_runs, last
             group_sizes.append((words, group_nodes, group_runs))

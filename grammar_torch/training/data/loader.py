@@ -52,7 +52,7 @@ class Batch:
     ) -> None:
         self.examples, self.penalty = examples, penalty
         self.n_batches, self.mean_size, self.repeats = n_batches, mean_size, repeats
-        self.lengths = np.array([len(example.seen) for example in examples], dtype=int)
+        self.lengths = np.array([len(example.seen.words) for example in examples], dtype=int)
         self.has_brackets = any(example.seen.brackets for example in self.examples)
         self.has_teacher = any(TEACHER in example.seen.extras for example in self.examples)
         #: Marks a validation batch that only counts towards H(W) of the training text.
@@ -218,6 +218,8 @@ def _pack(
 
     A sentence longer than `tokens` forms a group of its own.
     """
+    if not (tokens or size):
+        return [examples] if examples else []
     groups: list[list[EncodedSentence]] = []
     used = 0
     for example in examples:

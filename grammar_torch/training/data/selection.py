@@ -36,7 +36,7 @@ def select(
         )
     if stage.sample and stage.sample < len(chosen):
         chosen = sorted(random.Random(seed).sample(chosen, stage.sample))
-    return {at: corpus[at] for at in chosen}
+    return dict(zip(chosen, map(list(corpus).__getitem__, chosen), strict=True))
 
 
 def build_vocabulary(

@@ -283,7 +283,7 @@ class RunInputs:
     def _check_stage(self, stage: Stage) -> Stage:
         """Return `stage`, after raising now the errors that it would only hit when it starts."""
         chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
-        bracketed = stage.brackets != "keep" or any(each.spans for each in chosen.values())
+        bracketed = stage.brackets != "keep" or any(s.spans for s in chosen.values() if s.brackets)
         is_guided = self._has_teacher(stage) or (bracketed and stage.brackets != "none")
         if stage.objective == "conditional" and not is_guided:
             raise CorpusError("The conditional objective learns from brackets. Give it some.")

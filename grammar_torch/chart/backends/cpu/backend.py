@@ -15,7 +15,7 @@ from grammar_torch.chart.rules import DenseRules, SpanRules, SparseRules
 from grammar_torch.chart.schedule.budgets import CHART_HINT
 from grammar_torch.kernels.cpu.cache import available
 from grammar_torch.kernels.cpu.jobs import NODE_COLUMNS, Variant
-from grammar_torch.kernels.cpu.plan import GRAPH, Outline, make_plan, work_of, work_of_corpus
+from grammar_torch.kernels.cpu.plan import GRAPH, Outline, Work, make_plan
 from grammar_torch.runtime.devices import HOST
 from grammar_torch.runtime.limits import require_bytes
 
@@ -125,13 +125,13 @@ def _thread_plan(kind: str, forest: AnyForest, rules: Tensor) -> Tensor:
         lengths = list(forest.host_lengths)
         if isinstance(forest, Forest):
             outline = Outline.padded(lengths, forest.brackets, forest.padded_length)
-            work = list(map(work_of, lengths, map(tuple, forest.brackets)))
+            work = Work.of(lengths, forest.brackets)
         else:
             packed, tokens = forest.brackets, forest.tokens.numpy()
             brackets = packed.counts.tolist(), packed.spans
             outline = Outline.of_corpus(lengths, *brackets, tokens, forest.shares_subtrees)
-            work = work_of_corpus(outline, packed.cells, packed.splits)
-        nodes = sum(each.nodes for each in work)
+            work = Work.of_corpus(outline, packed.cells, packed.splits)
+        nodes = sum(work.nodes)
         require_bytes(
             4 * (NODE_COLUMNS + 2) * nodes, HOST, f"A chart of {nodes:,} spans", CHART_HINT
         )
