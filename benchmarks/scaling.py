@@ -37,10 +37,11 @@ def measure(sources: list[str], settings: dict[str, Any]) -> dict[str, float]:
     run = Run(sources, restarts=1, iterations=3, report_spans=0, progress=False, **settings)
     run.fit()
     total = time.perf_counter() - start
+    inputs = getattr(run, "inputs", None) or vars(run)["plan"]  # Its name in release 0.2.
     seconds = [row["seconds"] for row in run.history]
     iteration = statistics.median(seconds)
     return {
-        "tokens": run.inputs.corpus.token_count,
+        "tokens": inputs.corpus.token_count,
         "setup": total - sum(seconds) - iteration,  # One more pass takes the first counts.
         "iteration": iteration,
         "megabytes": peak_megabytes(),
