@@ -33,7 +33,6 @@ def recording_passes():
             if not running:  # One pass may be built from another.
                 found = rest[0].value if "outside" in name else getattr(result, "value", result)
                 sentences = len(found[1] if isinstance(found, tuple) else found)
-                sentences = found.shape[1] if name == "sample" else sentences
                 made.append(Pass(backend.name, name, str(weights.terms.dtype)[6:], sentences))
             return result
 

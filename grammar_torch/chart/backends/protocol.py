@@ -42,10 +42,10 @@ class Estimate(NamedTuple, Generic[Value]):
 
 
 class Viterbi(NamedTuple):
-    """The K best derivations of each sentence."""
+    """The K best derivations of each sentence, or K samples."""
 
     nodes: Tensor  # [K, B, 2n-1, 3], as in `Derivations`.
-    scores: Tensor  # [B], of the best one.
+    scores: Tensor  # [B], of the best one. With samples, any total near log Z will do.
     peaks: Tensor | None = None  # As in `Estimate`.
 
 
@@ -131,8 +131,13 @@ class Backend(Protocol):
         """Return the log inside chart. Its `upper_bound` has the shape of the chart's `rows`."""
         raise self._missing()
 
-    def sample(self, plan: Any, weights: Weights, chart: SpanChart, noise: Tensor) -> Tensor:
-        """Draw nodes `[K, B, 2n-1, 3]` from a log inside chart, by uniform `noise [3n, B, K]`."""
+    def sample(
+        self, plan: Any, weights: Weights, chart: Callable[[], SpanChart], noise: Tensor
+    ) -> Viterbi:
+        """Draw K derivations by uniform `noise [3n, B, K]`, as `definition/backtrace.py` does.
+
+        `chart()` gives the log inside chart, if the back end has none of its own.
+        """
         raise self._missing()
 
     def _missing(self) -> Exception:

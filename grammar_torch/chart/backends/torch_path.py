@@ -62,8 +62,12 @@ class TorchBackend(Backend):
         nodes = backtrace(Max(), forest, chart, weights, Best(count))
         return Viterbi(nodes, chart.best_at_root(forest.lengths, weights.root))
 
-    def sample(self, plan: Layout, weights: Weights, chart: SpanChart, noise: Tensor) -> Tensor:
-        return in_log_space(lambda log: backtrace(log, plan.forest, chart, weights, Random(noise)))
+    def sample(
+        self, plan: Layout, weights: Weights, chart: Callable[[], SpanChart], noise: Tensor
+    ) -> Viterbi:
+        forest, filled, wide = plan.forest, chart(), weights.to(noise.dtype)
+        nodes = in_log_space(lambda log: backtrace(log, forest, filled, wide, Random(noise)))
+        return Viterbi(nodes, filled.best_at_root(forest.lengths, wide.root))
 
     def derivable(self, plan: AnyLayout, weights: Weights) -> Tensor:
         schedule, scores = plan.schedule, plan.arrange(weights)

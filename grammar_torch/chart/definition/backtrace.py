@@ -15,11 +15,10 @@ from grammar_torch.chart.inputs.forest import Forest
 from grammar_torch.chart.inputs.weights import SpanChart, Weights
 from grammar_torch.chart.numerics import log_math
 from grammar_torch.chart.rules import DenseRules, Role
+from grammar_torch.chart.schedule.budgets import require_trees
 from grammar_torch.chart.semirings import Semiring
-from grammar_torch.runtime.limits import require_bytes
 
 _START, _END = 0, 1
-_BYTES_PER_NODE = 128  # Three long integers, and the copies that reordering and scoring make.
 
 
 class Choice(NamedTuple):
@@ -129,9 +128,7 @@ def _require_memory(chart: SpanChart, weights: Weights, width: int) -> None:
         numbers += rules.symbols**2
     else:
         numbers += 3 * size * rules.stored_width
-    each = numbers * chart.rows.element_size() + 2 * size * _BYTES_PER_NODE
-    what = f"Finding {width:,} tree(s) each for {batch:,} sentence(s) of {size - 1:,} tokens"
-    require_bytes(batch * width * each, chart.rows.device, what, "Ask for fewer trees (--k-best)")
+    require_trees(width, batch, size - 1, chart.rows.device, numbers * chart.rows.element_size())
 
 
 class _GrowingTrees:

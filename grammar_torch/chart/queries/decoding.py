@@ -7,7 +7,7 @@ from torch import Tensor
 
 from grammar_torch.chart.backends import passes
 from grammar_torch.chart.backends.extremes import within_range
-from grammar_torch.chart.backends.protocol import Query
+from grammar_torch.chart.backends.protocol import Query, Viterbi
 from grammar_torch.chart.backends.selection import choose
 from grammar_torch.chart.inputs.derivations import Derivations
 from grammar_torch.chart.inputs.forest import Forest
@@ -15,6 +15,7 @@ from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import SpanRules
 from grammar_torch.chart.rules.base import pick
 from grammar_torch.chart.schedule.brackets import Brackets, nested_spans
+from grammar_torch.chart.schedule.budgets import require_trees
 from grammar_torch.errors import ChartError
 from grammar_torch.runtime.devices import widest_float
 
@@ -31,15 +32,14 @@ def samples(
 ) -> Derivations:
     """Return `[count, B]` independent draws from the distribution over derivations."""
     device, widest = weights.terms.device, widest_float(weights.terms.device)
+    require_trees(count, len(forest.lengths), forest.padded_length, device)
     # A retry must reuse the noise. Fresh noise would bias the draws against unlikely trees.
     shape = (3 * max(forest.host_lengths), len(forest.lengths), count)
     noise = torch.rand(shape, dtype=widest, device=device, generator=generator)
 
-    def draw(weights: Weights) -> tuple[Tensor, Tensor]:
-        chart, weights = passes.log_chart(forest, weights), weights.to(widest)
+    def draw(weights: Weights) -> Viterbi:
         backend, plan = choose(Query.SAMPLE, forest, weights)
-        nodes = backend.sample(plan, weights, chart, noise)
-        return nodes, chart.best_at_root(forest.lengths, weights.root)
+        return backend.sample(plan, weights, partial(passes.log_chart, forest, weights), noise)
 
     return Derivations(within_range(forest, weights, draw))
 

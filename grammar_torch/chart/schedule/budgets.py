@@ -7,6 +7,7 @@ import torch
 from grammar_torch.chart.schedule.blocks import count_cells, count_splits
 from grammar_torch.runtime.limits import free_numbers, power_of_two, require_bytes
 
+_BYTES_PER_NODE = 128  # Three long integers, its noise, and the copies that scoring makes.
 CHART_HINT = "Use shorter sentences (--max-length), more brackets, a smaller batch or fewer symbols"
 
 # The most numbers in one block of the full schedule on a CPU. A larger block falls out of cache.
@@ -66,3 +67,12 @@ def _whole_chart(length: int, symbols: int) -> int:
     pairs_of_children = 4 * length * min(symbols, 512) ** 2
     own_rules = 4 * min(symbols, 128) ** 3
     return tables + pairs_of_children + own_rules
+
+
+def require_trees(
+    count: int, batch: int, longest: int, device: torch.device, working_bytes: int = 0
+) -> None:
+    """Raise `LimitError` unless `count` trees for each sentence fit, with `working_bytes` each."""
+    each = working_bytes + 2 * (longest + 1) * _BYTES_PER_NODE
+    what = f"Finding {count:,} tree(s) each for {batch:,} sentence(s) of {longest:,} tokens"
+    require_bytes(batch * count * each, device, what, "Ask for fewer trees (--k-best)")

@@ -204,7 +204,9 @@ class SparseJob(ChartJob):
 # The job of each module of `source`, by import path.
 _JOBS = {
     "graph": "jobs.GraphJob",
-    "spans": "jobs.SpanJob",
+    "spans.passes": "span_jobs.SpanJob",
+    "spans.tangents": "span_jobs.SpanJob",
+    "descent": "span_jobs.DescentJob",
     "dense": "jobs.DenseJob",
     "sparse": "jobs.SparseJob",
 }

@@ -305,10 +305,8 @@ def test_expanded_rules_are_shared_yet_keep_a_gradient_for_each_sentence(bracket
         return gt.ParseDistribution(terms, rules, ROOT, brackets=brackets).log_partition @ shares
 
     expected = gradient_of(total, torch.stack([RULES[0]] * 3))
-    seen, backend = (
-        [],
-        next(each for each in BACKENDS if each.name == os.environ["GRAMMAR_TORCH_BACKEND"]),
-    )
+    seen, named = [], [b for b in BACKENDS if b.name == os.environ["GRAMMAR_TORCH_BACKEND"]]
+    backend = next(each for each in named if each.takes_corpus_forests)
     inside = backend.inside
     monkeypatch.setitem(
         vars(backend),

@@ -19,7 +19,7 @@ from grammar_torch.kernels.cpu.plan import GRAPH, Outline, Work, make_plan
 from grammar_torch.runtime.devices import HOST
 from grammar_torch.runtime.limits import require_bytes
 
-_KIND_OF_RULES = {SpanRules: "spans", DenseRules: "dense", SparseRules: "sparse"}
+_KIND_OF_RULES = {DenseRules: "dense", SparseRules: "sparse"}
 _QUERIES = Query.LOG_PARTITION, Query.VITERBI, Query.DERIVABLE
 # With more nonterminals the sums are large matrix products, which torch runs as fast.
 _MOST_DENSE_NONTERMINALS = 128

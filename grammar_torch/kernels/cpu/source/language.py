@@ -112,6 +112,16 @@ def is_stopped(_: Any, flag: Any) -> Any:
     return types.boolean(flag), emit
 
 
+@intrinsic
+def claim(_: Any, counter: Any) -> Any:
+    """Add one to an int64 that all threads share, and return its old value."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.atomic_rmw("add", arguments[0], ir.IntType(64)(1), "monotonic")
+
+    return types.int64(counter), emit
+
+
 def entry_point(run: Any) -> Any:
     """Return the C function that every thread calls, which claims jobs and `run`s them.
 
@@ -122,13 +132,6 @@ def entry_point(run: Any) -> Any:
     (job_type,) = run.signatures[0]
 
     @intrinsic
-    def claim_job(_: Any, block: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.atomic_rmw("add", arguments[0], ir.IntType(64)(1), "monotonic")
-
-        return types.int64(block), emit
-
-    @intrinsic
     def as_job(_: Any, fields: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return builder.bitcast(arguments[0], context.get_value_type(job_type))
@@ -137,10 +140,10 @@ def entry_point(run: Any) -> Any:
 
     def work(block: Any) -> None:
         before = _set_float_mode(_FLUSH_TO_ZERO, -1)
-        index = claim_job(block)
+        index = claim(block)
         while index < block[1]:
             run(as_job(block + (3 + index * block[2])))
-            index = claim_job(block)
+            index = claim(block)
         _set_float_mode(before, 0)
 
     return numba.cfunc(types.void(Pointer(types.int64)), error_model="numpy", _nrt=False)(work)

@@ -94,7 +94,7 @@ class VectorBuilder:
         e^r is a Taylor polynomial. A result that would be subnormal is 0.
         """
         builder, constant = self.builder, self.constant
-        fraction_bits, bias = (23, 127) if self.bits == 32 else (52, 1023)
+        fraction_bits, bias = self._format()
         degree = 7 if PRECISION == "float32" else 13  # Enough for the variant's precision.
         # Adding this constant rounds to an integer, and leaves the biased exponent in the low bits.
         rounder = constant(1.5 * 2**fraction_bits + bias)
@@ -106,13 +106,48 @@ class VectorBuilder:
         series = constant(1 / math.factorial(degree))
         for power in reversed(range(degree)):
             series = self.multiply_add(series, r, constant(1 / math.factorial(power)))
-        integers = ir.VectorType(ir.IntType(self.bits), self.count)
-        exponent = builder.shl(
-            builder.bitcast(shifted, integers), integers([fraction_bits] * self.count)
-        )
+        exponent = builder.shl(self._bits(shifted), self._integers(fraction_bits))
         result = builder.fmul(series, builder.bitcast(exponent, self.type))
         too_small = builder.fcmp_ordered("<", x, constant((1.01 - bias) * math.log(2)))
         return builder.select(too_small, constant(0.0), result)
+
+    def rounded(self, x: Any) -> Any:
+        return self._call("rint", self.type, [x])
+
+    def power_of_two(self, n: Any) -> Any:
+        """Return 2^n for whole n up to 0, which may be -inf. A subnormal result is 0."""
+        fraction_bits, bias = self._format()
+        # Adding this constant leaves the biased exponent in the low bits.
+        rounder = self.constant(1.5 * 2**fraction_bits + bias)
+        shifted = self.builder.fadd(self.maximum(n, self.constant(-bias)), rounder)
+        exponent = self.builder.shl(self._bits(shifted), self._integers(fraction_bits))
+        return self.builder.bitcast(exponent, self.type)
+
+    def mantissa_of(self, x: Any) -> Any:
+        """Return x / 2^`exponent_of(x)`, which is in [1, 2), for x > 0."""
+        fraction_bits, bias = self._format()
+        fraction = self.builder.and_(self._bits(x), self._integers(2**fraction_bits - 1))
+        with_one = self.builder.or_(fraction, self._integers(bias << fraction_bits))
+        return self.builder.bitcast(with_one, self.type)
+
+    def exponent_of(self, x: Any) -> Any:
+        """Return floor(log₂ x) for x > 0."""
+        (fraction_bits, bias), builder = self._format(), self.builder
+        biased = builder.lshr(self._bits(x), self._integers(fraction_bits))
+        # In the low bits of this power of two, an integer counts in units.
+        large = self._bits(self.constant(2.0**fraction_bits))
+        summed = builder.bitcast(builder.or_(biased, large), self.type)
+        return builder.fsub(summed, self.constant(2.0**fraction_bits + bias))
+
+    def _format(self) -> tuple[int, int]:
+        """Return the number of bits in a float's fraction, and the bias of its exponent."""
+        return (23, 127) if self.bits == 32 else (52, 1023)
+
+    def _integers(self, value: int) -> Any:
+        return ir.VectorType(ir.IntType(self.bits), self.count)([value] * self.count)
+
+    def _bits(self, x: Any) -> Any:
+        return self.builder.bitcast(x, ir.VectorType(ir.IntType(self.bits), self.count))
 
     def _address(self, pointer: Any) -> Any:
         return self.builder.bitcast(pointer, self.type.as_pointer())
@@ -188,6 +223,13 @@ store_first = _operation("-piv", VectorBuilder.store_first)
 #: `broadcast(pointer, value)` repeats `value` in a vector of the pointer's precision.
 broadcast = _operation("vpv", lambda simd, _, value: value)
 exp = _operation("vv", VectorBuilder.exp)
+rounded = _operation("vv", VectorBuilder.rounded)
+power_of_two = _operation("vv", VectorBuilder.power_of_two)
+mantissa_of = _operation("vv", VectorBuilder.mantissa_of)
+exponent_of = _operation("vv", VectorBuilder.exponent_of)
+divide = _operation("vvv", lambda simd, a, b: simd.builder.fdiv(a, b))
+#: `greater(a, b)` is the maximum, or `b` where either is NaN.
+greater = _operation("vvv", VectorBuilder.maximum)
 #: Both of these maxima propagate NaN.
 maximum = _operation("vvv", _maximum_or_nan)
 reduce_max = _operation("sv", lambda simd, x: simd.reduce(x, partial(_maximum_or_nan, simd)))

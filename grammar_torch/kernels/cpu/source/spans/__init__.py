@@ -1,0 +1,1 @@
+"""The kernels of a span CRF, which has span scores and no rules."""
