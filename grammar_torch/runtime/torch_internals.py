@@ -4,7 +4,6 @@ A release of torch may rename any of them. The package then loses some speed, an
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -46,11 +45,12 @@ def version(tensor: Tensor) -> int | None:
     return None if tensor.is_inference() else getattr(tensor, "_version", None)
 
 
-def shape_before_expand(tensor: Tensor) -> Sequence[int] | None:
-    """Return the shape that autograd saw `expand` turn into `tensor`, or None if not known."""
+def expand_sums_gradient(tensor: Tensor) -> bool:
+    """Return True only if `expand` made the first axis, so that its backward sums over it."""
     node = tensor.grad_fn
     is_expand = node is not None and node.name() == "ExpandBackward0"
-    return getattr(node, "_saved_self_sym_sizes", None) if is_expand else None
+    before = getattr(node, "_saved_self_sym_sizes", None) if is_expand else None
+    return before is not None and (len(before) < tensor.ndim or before[0] == 1)
 
 
 def gradient_may_be_seen(tensor: Tensor) -> bool:

@@ -59,7 +59,7 @@ def test_the_gradient_of_an_impossible_symbol_does_not_overflow():
 def test_absent_rules_alone_keep_the_fast_arithmetic(passes):
     dist = gt.ParseDistribution(torch.randn(2, 9, 1), two_languages(), torch.zeros(2))
     assert dist.inside[:, 0, 9].isinf().tolist() == [[True, False]] * 2
-    assert passes == [("torch", "log_chart", "float32", 2)]
+    assert [each[1:] for each in passes] == [("log_chart", "float32", 2)]
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.backends import passes
+from grammar_torch.chart.backends.cpu.backend import NumbaBackend
+from grammar_torch.chart.backends.protocol import Query
+from grammar_torch.chart.backends.selection import choose
 from grammar_torch.chart.inputs.forest import Forest
 from grammar_torch.chart.inputs.gradients import probe, pull_back, wants_graph
 from grammar_torch.chart.inputs.weights import Weights
-from grammar_torch.runtime.torch_internals import gradient_may_be_seen, shape_before_expand
+from grammar_torch.runtime.torch_internals import expand_sums_gradient, gradient_may_be_seen
 
 Total = Callable[[Weights], Tensor]
 
@@ -32,7 +35,7 @@ def log_partition(forest: Forest, weights: Weights) -> Tensor:
     learned = [tensor for tensor in _per_sentence(weights) if tensor.requires_grad]
     if not learned or not wants_graph(weights):
         return total_of(as_shared(weights))
-    if all(map(_sums_its_gradient, learned)):
+    if all(map(expand_sums_gradient, learned)) and not _kernel_shares_them(forest, weights):
         return _SharedTotal.apply(total_of, weights, *weights.tensors)
     return total_of(weights)
 
@@ -45,10 +48,9 @@ def _are_expanded(weights: Weights) -> bool:
     return {tensor.stride(0) for tensor in _per_sentence(weights)} == {0}
 
 
-def _sums_its_gradient(tensor: Tensor) -> bool:
-    """Return whether `expand` itself made the batch axis, so that its backward sums over it."""
-    before = shape_before_expand(tensor)
-    return before is not None and (len(before) < tensor.ndim or before[0] == 1)
+def _kernel_shares_them(forest: Forest, weights: Weights) -> bool:
+    """The dense kernel reads one table, and yet can give each sentence its own gradient."""
+    return isinstance(choose(Query.LOG_PARTITION, forest, weights)[0], NumbaBackend)
 
 
 class _SharedTotal(torch.autograd.Function):

@@ -18,8 +18,6 @@ Flags = Annotated[Any, "uint8"]
 
 #: Rows of floats are padded to a multiple of this many bytes, the widest SIMD vector of any CPU.
 ROW_BYTES = 64
-#: A *tile* is up to this many cells, to which one matrix product applies the rules.
-TILE = 16
 
 # The columns of `sentences`. BATCH_INDEX is the sentence's index on the batch axis of the weights,
 # BRACKETS is its number of brackets, and ROOT is the node that spans all of it.
@@ -110,7 +108,6 @@ class ChartJob(Job):
 
     temp_row: Floats  # [S]: scratch for one node's log weights or marginals
     rounds_up: int  # whether this pass adds back the most that underflow could have lost
-    saw_underflow: int  # whether an entry of this pass was small enough for underflow to matter
 
 
 class SpanJob(ChartJob):
@@ -122,54 +119,6 @@ class SpanJob(ChartJob):
     inside: Doubles  # the log inside score of each run
     split_sums: Doubles  # `inside` before the run's own span score is added
     gradients: Doubles  # the marginal of each run
-
-
-class DenseJob(ChartJob):
-    """The sizes and the scratch memory of `source/dense.py`. A `*_row` is a padded `*_size`."""
-
-    folds_words: int  # whether words are folded into the rules, as `source/dense_rules.py` explains
-    cell_size: int  # the entries of a cell: N if words are folded, and otherwise S
-    cell_row: int
-    word_size: int  # the entries of a word: T if words are folded, and otherwise S
-    word_row: int
-    pair_row: int  # the padded size of a cell's matrix of pairs of child symbols
-
-    # A node's inside scores under `exp_rules` are its row of `values` times exp(scales[node, 0]).
-    # scales[node, 1] is the factor that normalised the row. `values` and `scales` point into the
-    # chart that is saved for the backward pass, or into the scratch chart.
-    saved_values: Floats
-    saved_scales: Doubles
-    values: Floats
-    scales: Doubles  # [nodes, 2]
-    scratch_values: Floats
-    scratch_scales: Doubles
-    gradients: Floats  # with respect to `values`
-
-    rule_scale: float  # the largest log weight of a rule
-    exp_rules: Floats  # [N, S, S]: exp(rules - rule_scale)
-    # The rules and their gradients, in blocks by the kinds of the two children.
-    cell_cell_rules: Floats
-    word_word_rules: Floats
-    word_cell_rules: Floats
-    word_cell_transposed: Floats
-    cell_cell_counts: Floats
-    word_word_counts: Floats
-    word_cell_counts: Floats
-    word_matrices: Floats  # [words, 2, cell_size, cell_row]: each word, folded on each side
-    next_uses: Ints  # [nodes, 2]: by side, a linked list from each word through its parent cells
-    use_weights: Doubles  # [nodes, 2]: the weight of the split in which that cell uses the word
-
-    split_weights: Doubles  # [n]: exp(the log scale of each split - split_scale)
-    split_scale: float  # the largest log scale among the current cell's splits
-    gathered_splits: Ints  # [n]: the splits whose children are in `lefts` and `rights`
-    lefts: Floats  # [n, row]
-    rights: Floats
-    child_gradients: Floats
-    tile_nodes: Ints  # [TILE]
-    tile_pairs: Floats  # [TILE, pair_row]
-    tile_pair_gradients: Floats
-    transposed_pairs: Floats
-    tile_parents: Floats  # [TILE, cell_row]
 
 
 class SparseJob(ChartJob):
@@ -185,10 +134,11 @@ class SparseJob(ChartJob):
     first_rule: Ints  # [pairs + 1]: offsets into the rules, which are sorted by pair
     parents: Ints  # [rules]
 
+    saw_underflow: int  # whether an entry of this pass was small enough for underflow to matter
     rule_scale: float  # the largest log weight of a rule
     exp_rules: Doubles  # [rules]: exp(rules - rule_scale)
     entry_ranges: Ints  # [nodes, 2]: the start and the end of each node's entries
-    scales: Doubles  # [nodes, 2], as in `DenseJob`
+    scales: Doubles  # [nodes, 2]: a node's log scale, and the factor that normalised its entries
     entry_count: int
     entry_symbols: Ints
     entry_values: Doubles
@@ -207,7 +157,8 @@ _JOBS = {
     "spans.passes": "span_jobs.SpanJob",
     "spans.tangents": "span_jobs.SpanJob",
     "descent": "span_jobs.DescentJob",
-    "dense": "jobs.DenseJob",
+    "dense.passes": "dense_job.DenseJob",
+    "dense.tangents": "dense_job.TangentJob",
     "sparse": "jobs.SparseJob",
 }
 

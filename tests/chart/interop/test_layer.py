@@ -311,11 +311,13 @@ def test_expanded_rules_are_shared_yet_keep_a_gradient_for_each_sentence(bracket
     monkeypatch.setitem(
         vars(backend),
         "inside",
-        lambda p, w, b: seen.append(w.rules.per_sentence) or inside(p, w, b),
+        lambda p, w, b: seen.append(w.rules.weights.stride()[:-3]) or inside(p, w, b),
     )
     total(table.expand(3, -1, -1, -1)).backward()
     assert_close(table.grad, expected.sum(0))
-    assert seen == [False]
+    assert seen == [
+        (0,) if backend.name == "numba" else ()
+    ]  # The kernel sees the one table itself.
 
     rules, leaf = table.expand(3, -1, -1, -1), RULES.expand(3, -1, -1, -1).requires_grad_()
     assert_close(torch.autograd.grad(total(rules), rules)[0], expected)

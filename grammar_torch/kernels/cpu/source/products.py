@@ -1,5 +1,6 @@
 """The matrix product and the transpose of the dense kernel, which spends most of its time here."""
 
+import itertools
 from typing import Any
 
 from llvmlite import ir
@@ -14,88 +15,68 @@ from grammar_torch.kernels.cpu.source.vectors import REGISTERS, Vector, VectorBu
 
 # The inner axis is cut into blocks of this length, so that a block of `b` stays in the cache.
 _INNER_BLOCK = 256
-# A block of this many rows by two vectors keeps its sums in half of the registers.
-_TALL = REGISTERS // 4
+# A block has up to this many rows by two vectors, and keeps its sums in registers.
+_TALL = 10 if REGISTERS == 32 else 6
 
 _INT64 = ir.IntType(64)
 
 
-def _block(height: int, vectors: int) -> Any:
-    """Return an intrinsic for `height` rows by `vectors` vectors of `c`, summed in registers."""
+def _emit_block(builder: Any, simd: Any, height: int, vectors: int, arguments: Any) -> None:
+    """Emit the loop for `height` rows by `vectors` vectors of `c`, summed in registers."""
+    c, c_row, a, a_row, a_step, b, b_row, inner, adds = arguments
+
+    def at(pointer: Any, index: Any, stride: Any, vector: int = 0) -> Any:
+        offset = builder.add(builder.mul(index, stride), _INT64(vector * VECTOR_WIDTH))
+        return builder.gep(pointer, [offset])
+
+    positions = [(i, j) for i in range(height) for j in range(vectors)]
+    sums = {position: cgutils.alloca_once(builder, simd.type) for position in positions}
+    for slot in sums.values():
+        builder.store(simd.constant(ZERO), slot)
+    with cgutils.for_range(builder, inner) as loop:
+        columns = [simd.load(at(b, loop.index, b_row, j)) for j in range(vectors)]
+        for i in range(height):
+            entry = simd.splat(builder.load(at(at(a, loop.index, a_step), _INT64(i), a_row)))
+            for j, column in enumerate(columns):
+                so_far = builder.load(sums[i, j])
+                if IS_MAX:
+                    so_far = simd.maximum(builder.fadd(entry, column), so_far)
+                else:
+                    so_far = simd.multiply_add(entry, column, so_far)
+                builder.store(so_far, sums[i, j])
+    plus = simd.maximum if IS_MAX else builder.fadd
+    with builder.if_then(adds):
+        for (i, j), slot in sums.items():
+            builder.store(plus(builder.load(slot), simd.load(at(c, _INT64(i), c_row, j))), slot)
+    for (i, j), slot in sums.items():
+        simd.store(at(c, _INT64(i), c_row, j), builder.load(slot))
+
+
+@intrinsic
+def _block(_, height, vectors, c, c_row, a, a_row, a_step, b, b_row, inner, adds):  # type: ignore[no-untyped-def]
+    """Call the function for a block of this size. Inlined, they would compete for registers."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        c, c_row, a, a_row, a_step, b, b_row, inner, adds = arguments
-        simd = VectorBuilder(builder, Vector(signature.args[0].dtype))
-
-        def at(pointer: Any, index: Any, stride: Any, vector: int = 0) -> Any:
-            offset = builder.add(builder.mul(index, stride), _INT64(vector * VECTOR_WIDTH))
-            return builder.gep(pointer, [offset])
-
-        positions = [(i, j) for i in range(height) for j in range(vectors)]
-        sums = {position: cgutils.alloca_once(builder, simd.type) for position in positions}
-        for slot in sums.values():
-            builder.store(simd.constant(ZERO), slot)
-        with cgutils.for_range(builder, inner) as loop:
-            columns = [simd.load(at(b, loop.index, b_row, j)) for j in range(vectors)]
-            for i in range(height):
-                entry = simd.splat(builder.load(at(at(a, loop.index, a_step), _INT64(i), a_row)))
-                for j, column in enumerate(columns):
-                    so_far = builder.load(sums[i, j])
-                    if IS_MAX:
-                        so_far = simd.maximum(builder.fadd(entry, column), so_far)
-                    else:
-                        so_far = simd.multiply_add(entry, column, so_far)
-                    builder.store(so_far, sums[i, j])
-        plus = simd.maximum if IS_MAX else builder.fadd
-        with builder.if_then(adds):
-            for (i, j), slot in sums.items():
-                total = plus(builder.load(slot), simd.load(at(c, _INT64(i), c_row, j)))
-                builder.store(total, slot)
-        for (i, j), slot in sums.items():
-            simd.store(at(c, _INT64(i), c_row, j), builder.load(slot))
+        height, vectors, *rest = arguments
+        kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in rest])
+        done = builder.append_basic_block()
+        cases = builder.switch(builder.add(builder.add(height, height), vectors), done)
+        for rows, wide in itertools.product(range(1, _TALL + 1), (1, 2)):
+            block = ir.Function(builder.module, kind, f"block_{rows}_{wide}")
+            block.attributes.add("noinline")
+            body = ir.IRBuilder(block.append_basic_block())
+            simd = VectorBuilder(body, Vector(signature.args[2].dtype))
+            _emit_block(body, simd, rows, wide, block.args)
+            body.ret_void()
+            builder.position_at_end(builder.append_basic_block())
+            cases.add_case(_INT64(2 * rows + wide), builder.block)
+            builder.call(block, rest)
+            builder.branch(done)
+        builder.position_at_end(done)
         return context.get_dummy_value()
 
-    @intrinsic
-    def block(_, c, c_row, a, a_row, a_step, b, b_row, inner, adds):  # type: ignore[no-untyped-def]
-        size = types.int64
-        return types.void(c, size, a, size, size, b, size, size, types.boolean), emit
-
-    return block
-
-
-def _strip(vectors: int) -> Any:
-    """Return a function that computes all the rows of `c`, in `vectors` vectors of columns."""
-    tall, four, two, one = (_block(height, vectors) for height in (_TALL, 4, 2, 1))
-
-    @kernel
-    def strip(
-        c: Floats,
-        c_row: int,
-        a: Floats,
-        a_row: int,
-        a_step: int,
-        b: Floats,
-        b_row: int,
-        rows: int,
-        inner: int,
-        adds: bool,
-    ) -> None:
-        while rows >= _TALL:
-            tall(c, c_row, a, a_row, a_step, b, b_row, inner, adds)
-            c, a, rows = c + _TALL * c_row, a + _TALL * a_row, rows - _TALL
-        if rows & 4:
-            four(c, c_row, a, a_row, a_step, b, b_row, inner, adds)
-            c, a = c + 4 * c_row, a + 4 * a_row
-        if rows & 2:
-            two(c, c_row, a, a_row, a_step, b, b_row, inner, adds)
-            c, a = c + 2 * c_row, a + 2 * a_row
-        if rows & 1:
-            one(c, c_row, a, a_row, a_step, b, b_row, inner, adds)
-
-    return strip
-
-
-_wide_strip, _narrow_strip = _strip(2), _strip(1)
+    size = types.int64
+    return types.void(size, size, c, size, a, size, size, b, size, size, types.boolean), emit
 
 
 @kernel
@@ -124,12 +105,27 @@ def multiply(
     """
     done = 0
     while True:
-        steps, column = min(_INNER_BLOCK, inner - done), 0
-        while column + 2 * VECTOR_WIDTH <= columns:
-            _wide_strip(c + column, c_row, a, a_row, a_step, b + column, b_row, rows, steps, adds)
-            column += 2 * VECTOR_WIDTH
-        if column < columns:
-            _narrow_strip(c + column, c_row, a, a_row, a_step, b + column, b_row, rows, steps, adds)
+        steps = min(_INNER_BLOCK, inner - done)
+        for column in range(0, columns, 2 * VECTOR_WIDTH):
+            vectors, i = 2 if column + VECTOR_WIDTH < columns else 1, 0
+            while i < rows:
+                left = rows - i  # A low block waits for its own sums, so the last two are level.
+                height = left if left <= _TALL else left // 2 if left < 2 * _TALL else _TALL
+                corner, factors = c + (i * c_row + column), a + i * a_row
+                _block(
+                    height,
+                    vectors,
+                    corner,
+                    c_row,
+                    factors,
+                    a_row,
+                    a_step,
+                    b + column,
+                    b_row,
+                    steps,
+                    adds,
+                )
+                i += height
         done += steps
         if done >= inner:
             return
@@ -158,7 +154,10 @@ def _transpose_square(_: Any, target: Any, source: Any, row: Any) -> Any:
 
 @kernel
 def transpose(target: Floats, source: Floats, size: int) -> None:
-    """Write the transpose of `source` `[size, size]`. The vector width must divide `size`."""
+    """Write the transpose of `source` `[size, size]`. The vector width must divide `size`.
+
+    A single square of one vector's width may be transposed in place.
+    """
     for i in range(0, size, VECTOR_WIDTH):
         for j in range(0, size, VECTOR_WIDTH):
             _transpose_square(target + (j * size + i), source + (i * size + j), size)

@@ -1,6 +1,6 @@
 """The sparse kernel: log Z, its gradients, or Viterbi trees, for a list of rules.
 
-`sparse_inside.py` fills the chart. The outside pass has the steps of `dense_outside.py`, over the
+`sparse_inside.py` fills the chart. The outside pass has the steps of `dense/outside.py`, over the
 entries that exist. It fills the chart again first, because the number of entries is not known in
 advance, and a saved chart would need room for every symbol at every node.
 """
@@ -25,7 +25,7 @@ from grammar_torch.kernels.cpu.jobs import (
     Ints,
     SparseJob,
 )
-from grammar_torch.kernels.cpu.source.language import IS_MAX, given, kernel
+from grammar_torch.kernels.cpu.source.language import IS_MAX, given, is_stopped, kernel
 from grammar_torch.kernels.cpu.source.nodes import (
     add_word_marginals,
     one_word_outside,
@@ -178,6 +178,8 @@ def _outside_pass(job: SparseJob, group: Ints) -> None:
                     job.root_gradients[index * job.symbols + symbol] = marginal
                     job.entry_gradients[first + k] += marginal / job.entry_values[first + k]
     for node in range(job.node_count - 1, job.word_count - 1, -1):
+        if is_stopped(job.stop):
+            return
         if job.scales[2 * node] != -math.inf and _parent_gradients(job, node):
             _pass_to_children(job, node)
     for node in range(job.word_count):
@@ -205,6 +207,8 @@ def run(job: SparseJob) -> None:
         select_group(job, group)
         job.rounds_up = job.saw_underflow = 0
         inside_pass(job)
+        if is_stopped(job.stop):  # The chart is unfinished, and must not be read.
+            return
         if IS_MAX:
             _write_log_z(job, group, job.log_z)
             for index in range(group[FIRST_SENTENCE], group[END_SENTENCE]):
@@ -218,4 +222,6 @@ def run(job: SparseJob) -> None:
             if job.saw_underflow:  # Otherwise log Z is its own upper bound.
                 job.rounds_up = 1
                 inside_pass(job)
+                if is_stopped(job.stop):
+                    return
             _write_log_z(job, group, job.upper_bounds)

@@ -3,7 +3,7 @@
 A node stores entries only for the symbols that have a derivation, and a cell visits only the pairs
 (q, r) that are the right-hand side of some rule and whose left child has an entry.
 
-The steps (a) to (c), the scaling and the underflow upper bound are those of `dense_inside.py`, with
+The steps (a) to (c), the scaling and the underflow upper bound are those of `dense/inside.py`, with
 the number of rules in place of S². An entry that underflows to 0 stays in the list, so only symbols
 that have a derivation are rounded up.
 """
@@ -13,7 +13,7 @@ import math
 import numpy as np
 
 from grammar_torch.kernels.cpu.jobs import LEFT, NODE_COLUMNS, RIGHT, SPAN, SPLITS, Ints, SparseJob
-from grammar_torch.kernels.cpu.source.language import IS_MAX, kernel
+from grammar_torch.kernels.cpu.source.language import IS_MAX, is_stopped, kernel
 from grammar_torch.kernels.cpu.source.nodes import read_word, span_score
 from grammar_torch.kernels.cpu.source.rows import ZERO, to_scaled
 
@@ -168,6 +168,8 @@ def inside_pass(job: SparseJob) -> None:
     """Fill the entries and the `scales` of every node of the current group."""
     job.entry_count = 0
     for node in range(job.node_count):  # The nodes are listed with children before parents.
+        if is_stopped(job.stop):
+            return
         cell = job.nodes + node * NODE_COLUMNS
         job.entry_ranges[2 * node], job.scales[2 * node] = job.entry_count, -math.inf
         if node < job.word_count:
