@@ -11,7 +11,7 @@ import torch
 
 import grammar_torch as gt
 from grammar_torch.chart.backends import passes as chart_passes
-from grammar_torch.chart.backends.cpu import backend, kernel_calls
+from grammar_torch.chart.backends.cpu import backend, grammar_call
 from grammar_torch.chart.backends.protocol import Query
 from grammar_torch.chart.backends.selection import choose
 from grammar_torch.chart.backends.torch_path import chart_over
@@ -191,7 +191,7 @@ def test_a_team_sums_the_counts_of_a_token_that_recurs(teams):
 def test_how_many_threads_a_batch_gets(lengths, threads, expected, monkeypatch):
     asked = []
     monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-    monkeypatch.setattr(kernel_calls, "launch", lambda _, count, *rest: asked.append(count))
+    monkeypatch.setattr(grammar_call, "launch", lambda _, count, *rest: asked.append(count))
     terms = torch.zeros(len(lengths), max(lengths), 60)
     forest, weights = gt.ParseDistribution(
         terms, torch.zeros(30, 90, 90), torch.zeros(30)
@@ -223,8 +223,8 @@ def test_ctrl_c_stops_a_long_pass(kind, query, teams, monkeypatch):
     """The kernel sees the flag from the start, and so must take far less time than a whole pass."""
     layout, length = ((32, 32, 32), 120) if kind == "dense" else ((8, 8, 8), 100)
     problem = random_problem(0, [length], layout, kind).map(torch.Tensor.requires_grad_)
-    teams(2, 2)
-    monkeypatch.setattr(kernel_calls, "_LONG_CALL", 1e6)
+    teams(1, 1)
+    monkeypatch.setattr(grammar_call, "_LONG_CALL", 1e6)
     log_z, run, seconds = problem.distribution().log_partition, launch._run_interruptibly, []
 
     def ask():
@@ -244,7 +244,6 @@ def test_ctrl_c_stops_a_long_pass(kind, query, teams, monkeypatch):
 
         run(measured, stop)
 
-    monkeypatch.setattr(launch, "_openmp", lambda: None)
     monkeypatch.setattr(launch, "_run_interruptibly", lambda *given: timed(*given, False))
     ask()
     monkeypatch.setattr(launch, "_run_interruptibly", lambda *given: timed(*given, True))

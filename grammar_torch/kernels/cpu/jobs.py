@@ -110,17 +110,6 @@ class ChartJob(Job):
     rounds_up: int  # whether this pass adds back the most that underflow could have lost
 
 
-class SpanJob(ChartJob):
-    """The scratch memory of `source/spans.py`, which describes frames and their tables."""
-
-    widest: Ints  # [n]: the widest frame so far that starts at each token, or -1
-    frames: Ints  # [brackets + 2, 3]
-    children: Ints  # [children of all frames, 2]
-    inside: Doubles  # the log inside score of each run
-    split_sums: Doubles  # `inside` before the run's own span score is added
-    gradients: Doubles  # the marginal of each run
-
-
 class SparseJob(ChartJob):
     """The rule index and the scratch memory of `source/sparse.py`.
 

@@ -56,15 +56,6 @@ class Workspace(NamedTuple):
     arena: Arena = Arena(0, {}, {})
 
 
-def for_spans(sizes: Sizes, shape: GrammarShape, mode: Mode) -> Workspace:
-    """Return the workspace of a `SpanJob`."""
-    # The table of a frame of c children has c rows of c, each padded by one vector.
-    table = 8 * (sizes.max_runs + 2 * sizes.max_length * (ROW_BYTES // 8 + 1))
-    scratch = {"inside": table, "split_sums": table, "gradients": table * mode.is_backward}
-    lists = dict.fromkeys(["widest", "frames", "children", "tree_nodes"], 4 * 6 * sizes.max_length)
-    return Workspace({}, scratch | lists | {"temp_row": shape.itemsize * shape.symbols})
-
-
 def dense_work(shape: GrammarShape, nodes: int, splits: int, words: int, tables: int) -> int:
     """Return about how many float32 multiplications take as long as a dense inside pass."""
     size = shape.nonterminals if shape.folds_words else shape.symbols
@@ -155,4 +146,4 @@ def for_sparse(sizes: Sizes, shape: GrammarShape, mode: Mode) -> Workspace:
     return Workspace({"rule_count": shape.rules}, scratch)
 
 
-WORKSPACES = {"spans": for_spans, "dense": for_dense, "sparse": for_sparse}
+WORKSPACES = {"dense": for_dense, "sparse": for_sparse}

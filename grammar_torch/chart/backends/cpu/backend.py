@@ -1,4 +1,4 @@
-"""The back end of the compiled CPU kernels, for span-only, dense and sparse rules."""
+"""The back end of the compiled CPU kernels, for dense and sparse rules."""
 
 import math
 from collections.abc import Sequence
@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.backends.cpu.kernel_calls import Operands, operator, variant_of
+from grammar_torch.chart.backends.cpu.grammar_call import Operands, variant_of
+from grammar_torch.chart.backends.cpu.kernel_calls import operator
 from grammar_torch.chart.backends.protocol import Backend, Estimate, Gradients, Query, Viterbi
 from grammar_torch.chart.inputs.forest import AnyForest, Forest
 from grammar_torch.chart.inputs.weights import SpanChart, Weights
-from grammar_torch.chart.rules import DenseRules, SpanRules, SparseRules
+from grammar_torch.chart.rules import DenseRules, SparseRules
 from grammar_torch.chart.rules.dense import folding_pays
 from grammar_torch.chart.schedule.budgets import CHART_HINT
 from grammar_torch.kernels.cpu.cache import available
@@ -59,8 +60,6 @@ class NumbaBackend(Backend):
 
     def serves(self, query: Query, weights: Weights) -> bool:
         terms, rules, _, spans = weights
-        if type(rules) is SpanRules and (spans is None or spans.shape[-1] != rules.symbols):
-            return False
         fits_int32 = spans is None or spans.shape[:3].numel() < 2**31
         queries = _DENSE_QUERIES if type(rules) is DenseRules else _QUERIES
         is_known = query in queries and type(rules) in _KIND_OF_RULES
@@ -76,7 +75,7 @@ class NumbaBackend(Backend):
         variants = [variant_of(kind, dtype, Mode(is_max=query in _MAXIMA))]
         if query == Query.SECOND_ORDER:
             variants.append(variant_of(kind, dtype, Mode(is_dual=True)))
-        if not (available(*variants) if kind == "spans" else available(GRAPH, *variants)):
+        if not available(GRAPH, *variants):
             return None
         mask = forest.mask if isinstance(forest, Forest) else None
         order, *index = _sparse_index(rules) if isinstance(rules, SparseRules) else [None] * 5
@@ -89,10 +88,8 @@ class NumbaBackend(Backend):
 
     def inside(self, plan: _KernelPlan, weights: Weights, for_backward: bool) -> Estimate[Tensor]:
         operands = plan.operands(weights)
-        log_z, upper_bound, *chart = operator(plan.kind, "inside")(*operands, for_backward)
+        log_z, upper_bound, *chart = operator(plan.kind, "inside")(*operands)
         saved = *operands[:4], *chart
-        if plan.kind == "spans":  # That kernel cannot underflow, and reports its peaks instead.
-            return Estimate(log_z, saved=saved, peaks=upper_bound)
         is_suspect = not torch.equal(upper_bound, log_z)
         return Estimate(log_z, is_suspect, lambda: upper_bound, saved)
 
@@ -145,8 +142,8 @@ class NumbaBackend(Backend):
         return _shaped_like(weights, found, wanted)
 
     def viterbi(self, plan: _KernelPlan, weights: Weights, count: int) -> Viterbi:
-        nodes, scores, peaks = operator(plan.kind, "best")(*plan.operands(weights), True)
-        return Viterbi(nodes[None], scores, peaks if plan.kind == "spans" else None)
+        nodes, scores = operator(plan.kind, "best")(*plan.operands(weights), True)
+        return Viterbi(nodes[None], scores)
 
     def derivable(self, plan: _KernelPlan, weights: Weights) -> Tensor:
         return operator(plan.kind, "best")(*plan.operands(weights), False)[1] != -torch.inf
@@ -232,7 +229,7 @@ def _thread_plan(
         limit = min(most // (length * _LEAST_SHARE), its_nodes // length)
         share = most / dense_work(shape, nodes, splits, 0, 0)
         team = _team_size(threads, limit, len(lengths), share)
-    plan = make_plan(outline, work, threads // team, group_tokens, kind != "spans")
+    plan = make_plan(outline, work, threads // team, group_tokens, with_nodes=True)
     return forest.plans.setdefault(key, (torch.from_numpy(plan.array), team, splits))
 
 

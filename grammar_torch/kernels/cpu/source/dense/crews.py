@@ -3,7 +3,7 @@
 A crew is a *team*, which fills one chart, or else everyone. It has a *seat* for each thread. A
 phase is a range of items, and each seat has an equal share of them:
 
-    while claim(job, crew, count):
+    while take_share(job, crew, count):
         for item in range(crew[FIRST], crew[END]):
             ...
 
@@ -121,7 +121,7 @@ def _next_share(job: DenseJob, crew: Ints) -> int:
 
 
 @kernel
-def claim(job: DenseJob, crew: Ints, count: int) -> bool:
+def take_share(job: DenseJob, crew: Ints, count: int) -> bool:
     """Claim a share of `count` items, or return False when the phase is over or after Ctrl-C."""
     size = crew[SIZE]
     share = _next_share(job, crew) if size > 1 else -1 if crew[HOLDS] else 0

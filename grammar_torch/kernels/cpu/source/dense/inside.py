@@ -42,7 +42,7 @@ from grammar_torch.kernels.cpu.jobs import (
     Floats,
     Ints,
 )
-from grammar_torch.kernels.cpu.source.dense.crews import claim
+from grammar_torch.kernels.cpu.source.dense.crews import take_share
 from grammar_torch.kernels.cpu.source.dense.duals import (
     FACTOR,
     FACTOR_SLOPE,
@@ -311,7 +311,7 @@ def _fill_word(job: DenseJob, node: int) -> None:
 def inside_pass(job: DenseJob) -> None:
     """Fill `values` and `scales` for the current group: the words, and then the cells by level."""
     team, first = job.team, job.word_count
-    while claim(job, team, job.word_count):
+    while take_share(job, team, job.word_count):
         for node in range(team[FIRST], team[END]):
             _fill_word(job, node)
         if job.folds_words:
@@ -321,6 +321,6 @@ def inside_pass(job: DenseJob) -> None:
         while end < job.node_count and level_at(job, end) == level:
             end += 1
         word_word = job.folds_words != 0 and level == 1
-        while claim(job, team, end - first):
+        while take_share(job, team, end - first):
             _fill_cells(job, first + team[FIRST], first + team[END], word_word)
         first = end

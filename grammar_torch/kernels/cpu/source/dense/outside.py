@@ -19,7 +19,7 @@ import math
 
 from grammar_torch.kernels.cpu.dense_job import END, FIRST, TILE, DenseJob
 from grammar_torch.kernels.cpu.jobs import LEFT, NODE_COLUMNS, ORDER, RIGHT, SPLITS, Floats, Ints
-from grammar_torch.kernels.cpu.source.dense.crews import claim
+from grammar_torch.kernels.cpu.source.dense.crews import take_share
 from grammar_torch.kernels.cpu.source.dense.duals import (
     FACTOR,
     FACTOR_SLOPE,
@@ -234,7 +234,7 @@ def _unfold_words(job: DenseJob, first: int, end: int) -> None:
 def outside_pass(job: DenseJob) -> None:
     """Propagate the roots' `gradients` through the current group, to the words and the rules."""
     team, words, row, end, pending = job.team, job.word_count, job.word_row, job.node_count, 0
-    while job.folds_words and claim(job, team, words):
+    while job.folds_words and take_share(job, team, words):
         fold_words(job, team[FIRST], team[END])
         for use in range(2 * team[FIRST], 2 * team[END]):
             job.next_uses[use] = -1
@@ -245,14 +245,14 @@ def outside_pass(job: DenseJob) -> None:
         word_word = job.folds_words != 0 and level == 1
         # A tile may go on to the next level only with the same block of rules, and the same seat.
         ends_tile = level <= 1 + job.folds_words or job.team_size > 1
-        while claim(job, team, end - first):
+        while take_share(job, team, end - first):
             start, stop = first + team[FIRST], first + team[END]
             pending = _outside_cells(job, start, stop, pending, word_word)
             if ends_tile:
                 _add_tile_counts(job, pending, word_word)
                 pending = 0
         end = first
-    while claim(job, team, words):
+    while take_share(job, team, words):
         if job.folds_words:
             _unfold_words(job, team[FIRST], team[END])
         for node in range(team[FIRST], team[END]):

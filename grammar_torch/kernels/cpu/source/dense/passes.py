@@ -18,7 +18,7 @@ from grammar_torch.kernels.cpu.jobs import (
     Doubles,
     Ints,
 )
-from grammar_torch.kernels.cpu.source.dense.crews import claim, enlist
+from grammar_torch.kernels.cpu.source.dense.crews import enlist, take_share
 from grammar_torch.kernels.cpu.source.dense.duals import IS_DUAL, SCALE, SCALE_COLUMNS, clear
 from grammar_torch.kernels.cpu.source.dense.inside import inside_pass, offset_of
 from grammar_torch.kernels.cpu.source.dense.roots import sum_root
@@ -49,7 +49,7 @@ def _move_chart(job: DenseJob, group: Ints, saves: int) -> None:
     saved = job.saved_values + group[FIRST_SAVED] * max(job.word_row, job.cell_row)
     source, target = (job.values, saved) if saves else (saved, job.values)
     read, written = (job.twin, job.saved_twin) if saves else (job.saved_twin, job.twin)
-    while claim(job, job.team, job.node_count):
+    while take_share(job, job.team, job.node_count):
         first, end = offset_of(job, job.team[FIRST]), offset_of(job, job.team[END])
         for at in range(first, end, VECTOR_WIDTH):
             store(target + at, load(source + at))
@@ -87,12 +87,12 @@ else:
         while first < group[END_SENTENCE]:
             if job.count_stride:
                 clear_counts(job, team)
-            while claim(job, team, job.node_count):
+            while take_share(job, team, job.node_count):
                 at = offset_of(job, team[FIRST])
                 size = offset_of(job, team[END]) - at
                 clear(job, job.gradients + at, size)
                 clear(job, job.gradients + (job.as_right + at), size if job.as_right else 0)
-            while claim(job, team, count):
+            while take_share(job, team, count):
                 for index in range(first + team[FIRST], first + team[END]):
                     if job.grad_output[index] != 0:
                         differentiate_root(job, index)
@@ -107,7 +107,7 @@ def _forward(job: DenseJob, group: Ints, totals: Doubles) -> None:
     """Fill a group's chart, and write the log Z of its sentences, or its tangent, to `totals`."""
     inside_pass(job)
     team, first = job.team, group[FIRST_SENTENCE]
-    while claim(job, team, group[END_SENTENCE] - first):
+    while take_share(job, team, group[END_SENTENCE] - first):
         for index in range(first + team[FIRST], first + team[END]):
             log_z = totals[index] = sum_root(job, index)
             if given(job.upper_bounds):
@@ -118,7 +118,7 @@ def _forward(job: DenseJob, group: Ints, totals: Doubles) -> None:
                 backtrace(job, job.sentences + index * SENTENCE_COLUMNS, index)
     if IS_DUAL:
         _move_chart(job, group, True)
-    while not IS_DUAL and given(job.chart_rows) and claim(job, team, job.node_count):
+    while not IS_DUAL and given(job.chart_rows) and take_share(job, team, job.node_count):
         for node in range(team[FIRST], team[END]):
             _write_log_row(job, node, group[FIRST_SAVED] + node)
 
@@ -172,7 +172,7 @@ def run(job: DenseJob) -> None:
         lay_out(job, everyone, 0)
     if sums_counts:
         clear_counts(job, everyone)
-    while claim(job, everyone, job.n_threads):
+    while take_share(job, everyone, job.n_threads):
         _join_team(job, job.seat)
         for index in range(job.first_groups[job.team_index], job.first_groups[job.team_index + 1]):
             if not is_stopped(job.stop):

@@ -22,7 +22,7 @@ need no transposing: all but `right_fold` and `left_unfold`.
 
 from grammar_torch.kernels.cpu.dense_job import END, FIRST, FIRST_SEAT, SIZE, DenseJob
 from grammar_torch.kernels.cpu.jobs import Floats, Ints
-from grammar_torch.kernels.cpu.source.dense.crews import claim
+from grammar_torch.kernels.cpu.source.dense.crews import take_share
 from grammar_torch.kernels.cpu.source.dense.duals import IS_DUAL, PLANES, clear, exponentiate
 from grammar_torch.kernels.cpu.source.language import IS_MAX, given, kernel
 from grammar_torch.kernels.cpu.source.products import transpose
@@ -120,11 +120,11 @@ def lay_out(job: DenseJob, crew: Ints, batch_index: int) -> None:
     largest = row_max(job.rules + rules, job.nonterminals * job.symbols * job.symbols)
     job.rule_scale = 0.0 * max(largest, 0.0) if IS_MAX else largest  # NaN if any rule is.
     if not IS_MAX and given(job.grad_output):
-        while claim(job, crew, job.nonterminals):
+        while take_share(job, crew, job.nonterminals):
             for p in range(crew[FIRST], crew[END]):
                 _lay_out_backward(job, rules, p)
     else:
-        while claim(job, crew, crew[SIZE]):
+        while take_share(job, crew, crew[SIZE]):
             q = crew[FIRST]  # The first few have more rules, so the seats take them in turn.
             while q < max(job.cell_size, job.word_size):
                 _lay_out_forward(job, rules, q)
@@ -139,7 +139,7 @@ def own_counts(job: DenseJob) -> Floats:
 
 @kernel
 def clear_counts(job: DenseJob, crew: Ints) -> None:
-    while claim(job, crew, crew[SIZE]):
+    while take_share(job, crew, crew[SIZE]):
         clear(job, own_counts(job), job.count_size)
 
 
@@ -173,7 +173,7 @@ if not IS_MAX:
         """Sum the `counts` of the crew's seats, and write them to a sentence's `rule_gradients`."""
         symbols, size, row, matrix = job.symbols, job.cell_size, job.cell_row, job.cell_matrix
         count, wide, first = job.emitters, job.word_row, symbols - job.emitters
-        while claim(job, crew, job.nonterminals):
+        while take_share(job, crew, job.nonterminals):
             for p in range(crew[FIRST], crew[END]):
                 target = job.rule_gradients + (batch_index * job.count_stride + p * symbols**2)
                 fill(target, symbols**2, 0.0)
