@@ -7,6 +7,7 @@ grammar. Name some of `spans`, `rules`, `rate` and `growth` to run only those.
 
 import argparse
 import functools
+import operator
 import os
 import statistics
 import subprocess
@@ -14,7 +15,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch_struct
@@ -36,6 +37,7 @@ from grammar_torch.runtime.devices import choose_device
 NONTERMINALS, PRETERMINALS, LONGEST = 30, 60, 40
 TURNS = 5
 Work = Callable[[], object]
+Query = Callable[[Any], Any]
 
 
 class Scores(NamedTuple):
@@ -116,36 +118,39 @@ def compare(name: str, scores: Scores, ours: Work, *peers: Work) -> list[str]:
 
 def span_charts(scores: Scores) -> Iterator[list[str]]:
     lengths = torch.linspace(20, LONGEST, 32).long().to(scores.spans.device)
-    if find_spec("supar"):
-        supar = load_alone("supar.structs.tree").ConstituencyCRF
-    else:
-        supar = None
+    supar = load_alone("supar.structs.tree").ConstituencyCRF if find_spec("supar") else None
+    if supar is None:
         print(f"SuPar is not installed, and is left out: {INSTALL}\n", file=sys.stderr)
-    for name, spans in {"TreeCRF": scores.spans.logsumexp(-1), "30 labels": scores.spans}.items():
-        labelled = spans.ndim == 4
-        ours = leaf(spans)
-        inclusive = leaf((spans if labelled else spans.unsqueeze(-1))[:, :-1, 1:])
 
-        def theirs(inclusive: Tensor = inclusive) -> torch_struct.TreeCRF:
-            return torch_struct.TreeCRF(inclusive, lengths)
+    def row(name: str, spans: Tensor, *queries: Query, is_loss: bool = True) -> list[str]:
+        """`queries` are ours, torch-struct's and SuPar's. Each side has a layout of its own."""
+        is_labelled, own = spans.ndim == 4, leaf(spans)
+        inclusive = leaf((spans if is_labelled else spans.unsqueeze(-1))[:, :-1, 1:])
+        sides = [
+            lambda: queries[0](gt.TreeCRF(own, lengths)),
+            lambda: queries[1](torch_struct.TreeCRF(inclusive, lengths)),
+            lambda: queries[2](supar(own.logsumexp(-1) if is_labelled else own, lengths)),
+        ][: len(queries) if supar else 2]
+        if not is_loss:
+            return compare(name, scores, *sides)
+        torch.testing.assert_close(sides[0](), sides[1]().view(-1), rtol=1e-3, atol=1e-3)
+        steps = [backward(side, [own, inclusive]) for side in sides]
+        return compare(f"{name}, with backward", scores, *steps)
 
-        def crf(ours: Tensor = ours) -> gt.TreeCRF:
-            return gt.TreeCRF(ours, lengths)
+    def squares(marginals: Tensor) -> Tensor:
+        return marginals.square().flatten(1).sum(1)
 
-        def summed(ours: Tensor = ours, labelled: bool = labelled) -> Tensor:
-            return supar(ours.logsumexp(-1) if labelled else ours, lengths).log_partition
-
-        torch.testing.assert_close(crf().log_partition, theirs().partition)
-        steps = [
-            backward(lambda: crf().log_partition, [ours]),
-            backward(lambda: theirs().partition, [inclusive]),
-        ]
-        steps += [backward(summed, [ours])] if supar else []
-        yield compare(f"{name}, with backward", scores, *steps)
-        if not labelled:
-            trees: list[Work] = [lambda: crf().argmax, lambda: theirs().argmax]
-            trees += [lambda ours=ours: supar(ours, lengths).argmax] if supar else []
-            yield compare("TreeCRF, best tree", scores, *trees)
+    plain, get = scores.spans.logsumexp(-1), operator.attrgetter
+    log_z = get("log_partition"), get("partition"), get("log_partition")
+    yield row("log Z", plain, *log_z)
+    yield row("log Z with 30 labels", scores.spans, *log_z)
+    yield row("Entropy", plain, lambda crf: crf.entropy(), get("entropy"), get("entropy"))
+    of_marginals = [lambda crf: squares(crf.marginals)] * 2
+    yield row("A loss on marginals", plain, lambda crf: squares(crf.span_marginals), *of_marginals)
+    yield row("The best tree", plain, *[get("argmax")] * 3, is_loss=False)
+    draws = [lambda crf: crf.sample((10,))] * 2  # SuPar's `sample` fails under this torch.
+    yield row("10 samples", plain, *draws, is_loss=False)
+    yield row("The 10 best", plain, *[lambda crf: crf.topk(10)] * 3, is_loss=False)
 
 
 def batched(grammar: list[Tensor]) -> tuple[Tensor, ...]:

@@ -22,6 +22,7 @@ from grammar_torch.chart.queries import decoding, expectations, given_trees
 from grammar_torch.chart.queries.given_trees import AnyDerivations, log_share
 from grammar_torch.chart.queries.labels import warn_of_ignored_symbols, with_symbols
 from grammar_torch.chart.queries.other_semirings import total_under
+from grammar_torch.chart.rules import SpanRules
 from grammar_torch.chart.schedule.brackets import Brackets, listed_brackets
 from grammar_torch.errors import ChartError
 
@@ -158,7 +159,7 @@ class ParseDistribution(ScoredBatch):
             forest = self._forest
             marginals = self._marginals(self._n_symbols)
             trees = decoding.minimum_risk(
-                marginals.sum(-1), marginals.argmax(-1), forest.host_lengths, forest.brackets
+                marginals.sum(-1), marginals, forest.host_lengths, forest.brackets
             )
         return Derivations(trees.nodes, self.empty_label)
 
@@ -302,7 +303,8 @@ class ParseDistribution(ScoredBatch):
     def _gradients(self, weights: Weights, by: slice) -> list[Tensor]:
         total_of = functools.partial(passes.log_partition, self._forest)
         log_z, gradients = total_and_gradients(total_of, weights, by)
-        if not wants_graph(weights):
+        # Caching copies the scores, which for a span CRF takes as long as log Z does.
+        if not (wants_graph(weights) or isinstance(weights.rules, SpanRules)):
             self._keep("log_partition", log_z)
         return gradients
 

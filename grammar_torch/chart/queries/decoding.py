@@ -1,6 +1,7 @@
 """Viterbi trees, the k best, samples and minimum-risk trees, and the weight of any tree."""
 
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -59,18 +60,22 @@ def minimum_risk(
 
     Args:
         span_marginals: `[B, n+1, n+1]`.
-        symbols: `[B, n+1, n+1]`, the symbol to put on each span.
+        symbols: `[B, n+1, n+1]`, the symbol to put on each span, or `[B, n+1, n+1, S]`, a score
+            for each symbol, of which the best is taken.
         host_lengths: The number of tokens in each sentence.
         brackets: Brackets that the marginals already respect. They only save time.
     """
-    spans = nested_spans(brackets or [()] * len(host_lengths), host_lengths)
+    spans: list[Any] = [[]] * len(host_lengths)
+    if brackets and any(brackets):
+        spans = nested_spans(brackets, host_lengths)
     lengths = torch.tensor(host_lengths, device=symbols.device)
     forest = Forest(host_lengths, lengths, span_marginals.shape[-1] - 1, spans)
     # A span that no derivation has, such as one across a bracket, must not complete the tree.
     gains = span_marginals.where(span_marginals > 0, -torch.inf)
     start, end, _ = passes.viterbi(forest, span_only(gains.unsqueeze(-1)), 1).nodes[0].unbind(-1)
-    labels = pick(symbols, 2, start, end).masked_fill(start < 0, -1)
-    return Derivations(torch.stack([start, end, labels], -1))
+    labels = pick(symbols, symbols.ndim - 1, start, end)
+    labels = labels.argmax(-1) if symbols.ndim == 4 else labels
+    return Derivations(torch.stack([start, end, labels.masked_fill(start < 0, -1)], -1))
 
 
 def weight_of(forest: Forest, weights: Weights, derivations: Derivations) -> Tensor:

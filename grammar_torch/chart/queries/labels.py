@@ -44,9 +44,13 @@ def with_symbols(
     is_empty = every == (_ANY if empty_label is None else empty_label)
     spans = weights.with_span_axis(symbols).spans
     assert spans is not None
-    allowed = (is_empty if whole_tree else torch.ones_like(is_empty)).repeat(*spans.shape[:3], 1)
-    allowed[tuple(places)] = (every == wanted) | ((wanted == _ANY) & ~is_empty)
-    return weights._replace(spans=spans.where(allowed, -torch.inf))
+    fits = (every == wanted) | ((wanted == _ANY) & ~is_empty)
+    if whole_tree:
+        allowed = is_empty.repeat(*spans.shape[:3], 1).index_put_(tuple(places), fits)
+        return weights._replace(spans=spans.where(allowed, -torch.inf))
+    # Adding to a few spans costs nothing in backward, where a mask would take a pass over them all.
+    penalties = spans.new_zeros(()).where(fits, -torch.inf)
+    return weights._replace(spans=spans.index_put(tuple(places), penalties, accumulate=True))
 
 
 def _required(brackets: ListedBrackets, symbols: int) -> dict[tuple[int, int, int], int]:

@@ -13,7 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.backends.cpu.batch_calls import PRECISIONS, count_threads, launch_on_batch
+from grammar_torch.chart.backends.cpu.batch_calls import (
+    PRECISIONS,
+    count_threads,
+    large_empty_like,
+    launch_on_batch,
+)
 from grammar_torch.chart.backends.cpu.descent import descend, descent_kernel
 from grammar_torch.chart.backends.protocol import Backend, Estimate, Gradients, Query, Viterbi
 from grammar_torch.chart.inputs.forest import AnyForest, Forest
@@ -90,9 +95,8 @@ class SpanBackend(Backend):
         if root.shape[-1] > 1:
             given = terms, root, spans, *plan, marginals, label_sums, grad_output
             return _shared_out(_OPERATORS.span_crf_outside.default(*given), plan, root, wanted)
-        factors = grad_output.to(marginals.dtype)
-        if not grad_output.isfinite().all():  # The gradient stays zero without a derivation.
-            factors = factors.masked_fill(inside.value.isneginf(), 0)
+        # Without a derivation the gradient is zero, even if `grad_output` is not finite.
+        factors = grad_output.to(marginals.dtype).masked_fill(inside.value.isneginf(), 0)
         return _shared_out(marginals * factors.view(-1, 1, 1, 1), plan, root, wanted)
 
     def tangent(
@@ -192,7 +196,7 @@ def _best(*operands: Any) -> tuple[Tensor, ...]:
 
 def _outside(*given: Any) -> Tensor:
     *operands, marginals, label_sums, grad_output = given
-    gradients = operands[2].new_empty(operands[2].shape)
+    gradients = large_empty_like(operands[2])
     tensors = {"marginals": marginals, "label_sums": label_sums, "span_gradients": gradients}
     _run("spans.passes", False, operands, tensors | {"grad_output": grad_output.double()})
     return gradients
@@ -208,7 +212,7 @@ def _tangent(*given: Any) -> tuple[Tensor, Tensor]:
     tensors = {"term_steps": term_steps, "root_steps": root_steps, "span_steps": span_steps}
     tensors |= {"expected": expected, "label_sums": label_sums}
     if grad_output is not None:
-        gradients = spans.new_empty(spans.shape)
+        gradients = large_empty_like(spans)
         tensors |= {"grad_output": grad_output.double(), "span_gradients": gradients}
     step_labels = 0 if span_steps is None else span_steps.shape[-1]
     has_sums = spans.shape[-1] > 1
