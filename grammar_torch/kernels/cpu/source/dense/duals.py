@@ -46,21 +46,21 @@ def clear(job: DenseJob, row: Floats, count: int) -> None:
 
 @kernel
 def exponentiate(
-    job: DenseJob, target: Floats, logs: Floats, steps: Floats, count: int, scale: float
+    job: DenseJob, target: Floats, size: int, logs: Floats, steps: Floats, count: int, scale: float
 ) -> None:
-    """Set `target[:count]` to exp(logs - scale), or to `logs` in the max semiring.
+    """Set `target[:size]` to exp(logs[:count] - scale) and then zeros. A maximum needs no exp.
 
     `steps` holds the tangents of `logs`. The slope of `scale` is `centre_of(scale)`.
     """
     shift = 0.0 if IS_MAX or scale == -math.inf else scale
-    for at in range(0, count, VECTOR_WIDTH):
-        weights = load_first(logs + at, count - at, 0.0)
+    for at in range(0, size, VECTOR_WIDTH):
+        weights = load_first(logs + at, count - at, -math.inf)
         weights = weights if IS_MAX else exp(weights - shift)
         if IS_DUAL:
             slopes = load_first(steps + at, count - at, 0.0) - (shift if job.centres else 0.0)
             tangents = where_nonzero(weights, weights * slopes)
-            store_first(target + (job.twin + at), count - at, tangents)
-        store_first(target + at, count - at, weights)
+            store_first(target + (job.twin + at), size - at, tangents)
+        store_first(target + at, size - at, weights)
 
 
 @kernel

@@ -180,8 +180,8 @@ def scale_labels(job: DenseJob, cell: Ints) -> float:
     """`exponentiate` a cell's labelled span scores into `temp_row`, and return their scale."""
     at, count = cell[SPAN] * job.labels, job.nonterminals
     scale = row_max(job.span_scores + at, count)
-    clear(job, job.temp_row, job.cell_row)
-    exponentiate(job, job.temp_row, job.span_scores + at, job.span_steps + at, count, scale)
+    logs, steps = job.span_scores + at, job.span_steps + at
+    exponentiate(job, job.temp_row, job.cell_row, logs, steps, count, scale)
     return 0.0 if IS_MAX and abs(scale) < math.inf else scale
 
 
@@ -299,7 +299,8 @@ def _fill_word(job: DenseJob, node: int) -> None:
             logs[symbol] += score
     largest = row_max(logs, count)
     clear(job, vector, job.word_row)
-    exponentiate(job, vector + (job.word_size - count), logs, logs + job.twin, count, largest)
+    emitters = vector + (job.word_size - count)
+    exponentiate(job, emitters, count, logs, logs + job.twin, count, largest)
     scales[SCALE] = score + largest
     if IS_MAX:
         scales[SCALE] = 0.0 if abs(largest) < math.inf else largest

@@ -31,6 +31,8 @@ from grammar_torch.kernels.cpu.source.vectors import (
     broadcast,
     load,
     load_first,
+    maximum,
+    reduce_max,
     store,
     store_first,
     where_nonzero,
@@ -55,22 +57,23 @@ def _copy(
     It is read at the offset `source` of `rules`, and it or its transpose is written at the offset
     `block` of `blocks`. Their row strides are `source_step` and `step`.
     """
-    square, side = job.square, VECTOR_WIDTH
-    for i in range(0, height, side):
-        for j in range(0, width, side):
-            if i + side > rows or j + side > columns:
-                clear(job, square, side * side)
-            for k in range(min(side, rows - i)):
-                at, count = source + (i + k) * source_step + j, min(side, columns - j)
-                logs, steps = job.rules + at, job.rule_steps + at
-                exponentiate(job, square + k * side, logs, steps, count, job.rule_scale)
-            corner = block + (j * step + i if transposes else i * step + j)
+    logs, steps, target = job.rules + source, job.rule_steps + source, job.blocks + block
+    square, side, scale = job.square, VECTOR_WIDTH, job.rule_scale
+    if not transposes:
+        for i in range(height):
+            at, count = i * source_step, columns if i < rows else 0
+            exponentiate(job, target + i * step, width, logs + at, steps + at, count, scale)
+        return
+    for j in range(0, width, side):
+        for i in range(0, height, side):
+            for k in range(side):
+                at, count = (i + k) * source_step + j, columns - j if i + k < rows else 0
+                exponentiate(job, square + k * side, side, logs + at, steps + at, count, scale)
             for plane in range(PLANES):
-                read, target = square + plane * job.twin, job.blocks + (corner + plane * job.twin)
-                if transposes:
-                    transpose(read, read, side)
-                for k in range(min(side, width - j if transposes else height - i)):
-                    store(target + k * step, load(read + k * side))
+                read, corner = square + plane * job.twin, target + (plane * job.twin + j * step + i)
+                transpose(read, read, side)
+                for k in range(min(side, width - j)):
+                    store(corner + k * step, load(read + k * side))
 
 
 @kernel
@@ -114,10 +117,22 @@ def _lay_out_backward(job: DenseJob, rules: int, p: int) -> None:
 
 
 @kernel
+def _largest(rules: Floats, count: int) -> float:
+    """Do `row_max` on four quarters at once, since each maximum has to wait for the last."""
+    quarter = count // (4 * VECTOR_WIDTH) * VECTOR_WIDTH
+    a = b = c = d = broadcast(rules, row_max(rules + 4 * quarter, count - 4 * quarter))
+    for at in range(0, quarter, VECTOR_WIDTH):
+        a, b = maximum(a, load(rules + at)), maximum(b, load(rules + (quarter + at)))
+        c = maximum(c, load(rules + (2 * quarter + at)))
+        d = maximum(d, load(rules + (3 * quarter + at)))
+    return reduce_max(maximum(maximum(a, b), maximum(c, d)))
+
+
+@kernel
 def lay_out(job: DenseJob, crew: Ints, batch_index: int) -> None:
     """Set `rule_scale`, and fill the blocks with the rules of sentence `batch_index`."""
     rules = batch_index * job.rule_stride
-    largest = row_max(job.rules + rules, job.nonterminals * job.symbols * job.symbols)
+    largest = _largest(job.rules + rules, job.nonterminals * job.symbols * job.symbols)
     job.rule_scale = 0.0 * max(largest, 0.0) if IS_MAX else largest  # NaN if any rule is.
     if not IS_MAX and given(job.grad_output):
         while take_share(job, crew, job.nonterminals):
