@@ -33,11 +33,14 @@ _EXAMPLES = (
 )
 #: The shape of a tag of any tag set: a capital and no lower case, or only punctuation.
 LIKE_A_TAG = re.compile(r"[A-Z][^a-z]*|[\W_]+")
-_CATEGORY = re.compile(r"[^-=]+")
+_CATEGORY = re.compile(r"[^-=][^-=;{]*")
 
 
 def category(label: str) -> str:
-    """A phrase label without its function tags and indices: NP-SBJ-1 and NP=2 are NP."""
+    """A phrase label without its function tags and indices: NP-SBJ-1 and NP=2 are NP.
+
+    So are Keyaki's NP;*SBJ* and NP;{REFERENT}.
+    """
     found = _CATEGORY.match(label)
     return found[0] if found else label
 

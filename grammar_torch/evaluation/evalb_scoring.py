@@ -24,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 _ERRORS_SHOWN = 10
 _QUOTES = ("'", '"', "/")  # The words that EVALB lets QUOTE_LABEL apply to.
-_FUNCTION_TAGS = re.compile(r"[-=].*")
+_FUNCTION_TAGS = re.compile(r"[-=].*|(?<=.)[;{].*")  # The second kind is Keyaki's.
 
 
 def evalb(

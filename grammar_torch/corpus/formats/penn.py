@@ -36,6 +36,7 @@ _CODE = re.compile(r"\(\s*CODE(?=[\s()]|-[0-9])")
 _ANNOTATION = re.compile(rf"{_CODE.pattern}|\(\s*(?:ID|METADATA|META|COMMENT)(?=[\s(])")
 _BRACKET_NAME = re.compile(r"-[LR][RCS]B-")
 _NUMBERED_WORD = re.compile(r"0=[^\W\d]")
+_KEYAKI_SUFFIX = re.compile(r"(?<=\w);[*{].*")
 _PARENTHESIS = re.compile(r"[()]")
 
 # The number of ")" after a leaf, its tag and its word; or 0, a phrase's label and None.
@@ -186,6 +187,8 @@ class TreeParser(dict[str, Piece]):
                 raise Malformed(f"the leaf {brief(fields[0])} lacks a tag or a word. Give both")
             return unescape(fields[0]), unescape(fields[0])
         tag, *parts = fields
+        if not self._options.keep_function_tags:
+            tag = _KEYAKI_SUFFIX.sub("", tag)
         if _NUMBERED_WORD.match(parts[0]) and not self.expects_numbers:
             kind = "Kept the numbers in {} tree(s) whose words are numbered as in discbracket"
             self._remarks.add(kind, self._source)

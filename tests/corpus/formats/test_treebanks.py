@@ -156,3 +156,12 @@ def test_ids_and_a_header_are_not_words():
 def test_a_blank_line_among_numbered_rows_is_pointed_out():
     with pytest.warns(GrammarTorchWarning, match="astray: <stream>:3"):
         read("1 a B-X\n\n2 bell I-X\n\n1 it O\n2 fell O")
+
+
+def test_keyakis_function_tags_follow_a_semicolon():
+    text = "( (IP-MAT (PP;* (NP;*SBJ* (PRO;{CAT} 彼)) (P は)) (NP{X} (N 猫)) (; ;)) (ID 1;JP))"
+    [sentence] = read(text)
+    assert [bracket.label for bracket in sentence.brackets] == ["IP", "PP", "NP", "NP"]
+    assert sentence.tags == ("PRO", "P", "N", ";")
+    [whole] = read(text, keep_function_tags=True)
+    assert (whole.brackets[2].label, whole.tags[0]) == ("NP;*SBJ*", "PRO;{CAT}")
