@@ -13,7 +13,7 @@ from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.tagsets import PHRASE_LABELS, category
 from grammar_torch.corpus.validation import Malformed
 
-_TREE_PART = re.compile(r"(\([^\s()*]*)*\*\)*")
+_TREE_PART = re.compile(r"(\([^\s()*;]*)*\*\)*")
 _LABEL = re.compile(r"\(([^\s()*]+)")
 _USUAL_COLUMN = 5  # After the document, the part, the number, the word and the tag.
 
