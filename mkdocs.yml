@@ -47,6 +47,7 @@ nav:
       - docs/data.md
   - Learning and parsing:
       - docs/formats.md
+      - docs/guides/output.md
       - docs/training.md
       - docs/devices.md
       - docs/guides/experiments.md

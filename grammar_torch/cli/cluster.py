@@ -16,8 +16,8 @@ from grammar_torch.cli.common.options import (
 )
 from grammar_torch.corpus import Corpus
 from grammar_torch.errors import ConfigError
+from grammar_torch.files.output import all_or_none
 from grammar_torch.files.own_files import announce_spares, require_own_model
-from grammar_torch.files.storage import all_or_none
 
 logger = logging.getLogger(__name__)
 

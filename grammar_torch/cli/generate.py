@@ -29,18 +29,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from grammar_torch.grammar import generate, load_grammar
+    from grammar_torch.grammar import load_grammar
     from grammar_torch.grammar.parsing.output import format_tree
+    from grammar_torch.grammar.tools.generation import draw
 
     grammar = load_grammar(arguments.grammar, device=arguments.device)
-    sample = generate(
-        grammar,
-        arguments.count,
-        seed=arguments.seed,
-        max_length=arguments.max_length,
-        prefix=arguments.prefix.split(),
-    )
-    for sentence in sample:
-        print(
-            format_tree(sentence) if arguments.trees else format_sentence(sentence, "text", "words")
-        )
+    prefix = arguments.prefix.split()
+    for each in draw(grammar, arguments.count, arguments.seed, arguments.max_length, prefix):
+        line = format_tree(each) if arguments.trees else format_sentence(each, "text", "words")
+        print(line, flush=True)

@@ -3,27 +3,25 @@
 import argparse
 import atexit
 import gc
-import io
 import logging
-import os
 import sys
-import traceback
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 
 from jsonargparse import ArgumentParser
 
 from grammar_torch import __version__
 from grammar_torch.cli.common.help_text import HelpFormatter
+from grammar_torch.cli.common.streams import spelling_controls, standard_streams
+from grammar_torch.display.markup import visible
 from grammar_torch.errors import (
     ConfigError,
     GrammarTorchError,
     GrammarTorchWarning,
     is_out_of_memory,
 )
-from grammar_torch.files.storage import DISK_FULL, write_error
 
 PROGRAM = "grammar-torch"
 BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
@@ -45,6 +43,13 @@ COMMANDS = {
     "cluster": "name brackets by grouping them by context",
     "chunk": "find shallow patterns from memory",
 }
+# These print no tokens, and a user's Lightning callback may draw a bar on standard output.
+_MAY_DRAW_BARS = ("train", "sweep")
+
+
+class _VisibleFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return visible(super().format(record))
 
 
 class _CommandParser(ArgumentParser):
@@ -72,29 +77,31 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and return its exit status."""
     if argv is None:  # The process is ours alone.
         _spare_the_collector()
-    words = list(sys.argv[1:] if argv is None else argv)
+    with standard_streams():
+        try:
+            with _messages_on_stderr():
+                return _run(list(sys.argv[1:] if argv is None else argv))
+        except BrokenPipeError:
+            return PIPE_CLOSED
+        except KeyboardInterrupt:
+            print(f"{PROGRAM}: interrupted", file=sys.stderr)
+            return INTERRUPTED
+        except Exception as error:
+            if (message := _explained(error)) is None:
+                raise
+            print(f"{PROGRAM}: error: {visible(message)}", file=sys.stderr)
+            return BAD_INPUT
+
+
+def _run(words: list[str]) -> int:
     command = _top_parser().parse_args(words[:1]).command
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")  # So that no locale refuses or garbles a token.
     try:
-        with _messages_on_stderr():
-            try:
-                arguments = command_parser(command).parse_args(words[1:])
-            except argparse.ArgumentError as error:
-                raise ConfigError(f"{error}\nSee `{PROGRAM} {command} --help`.") from error
-            status = import_module(f"grammar_torch.cli.{command}").run(arguments)
-            sys.stdout.flush()
-    except BrokenPipeError:
-        _close_output()
-        return PIPE_CLOSED
-    except KeyboardInterrupt:
-        print(f"{PROGRAM}: interrupted", file=sys.stderr)
-        return INTERRUPTED
-    except Exception as error:
-        if (message := _explained(error)) is None:
-            raise
-        print(f"{PROGRAM}: error: {message}", file=sys.stderr)
-        return BAD_INPUT
+        arguments = command_parser(command).parse_args(words[1:])
+    except argparse.ArgumentError as error:
+        raise ConfigError(f"{error}\nSee `{PROGRAM} {command} --help`.") from error
+    with nullcontext() if command in _MAY_DRAW_BARS else spelling_controls():
+        status = import_module(f"grammar_torch.cli.{command}").run(arguments)
+    sys.stdout.flush()
     return status or 0
 
 
@@ -115,22 +122,7 @@ def _explained(error: Exception) -> str | None:
         )
     if not isinstance(error, OSError):
         return None
-    if _is_of_output(error):
-        _close_output()
-        error = write_error("standard output", error)
     return f"{error.filename}: {error.strerror}." if error.filename else str(error)
-
-
-def _is_of_output(error: OSError) -> bool:
-    """Our own files are named in their errors, so a nameless write of ours was a `print`."""
-    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
-    is_ours = frame.f_globals["__name__"].startswith("grammar_torch.")
-    return is_ours and error.filename is None and error.errno in DISK_FULL
-
-
-def _close_output() -> None:
-    """Python flushes standard output again at exit, which would complain a second time."""
-    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _top_parser() -> argparse.ArgumentParser:
@@ -151,6 +143,7 @@ def _messages_on_stderr() -> Iterator[None]:
     """Show the library's notes and warnings as plain lines, without a source location."""
     logger = logging.getLogger("grammar_torch")
     handler, level = logging.StreamHandler(sys.stderr), logger.level
+    handler.setFormatter(_VisibleFormatter())
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:

@@ -23,6 +23,7 @@ from grammar_torch.corpus.extras import listed_names
 from grammar_torch.corpus.formats.jsonl import json_line
 from grammar_torch.display.tables import json_number
 from grammar_torch.errors import warn
+from grammar_torch.files.spreadsheets import guarded
 
 if TYPE_CHECKING:
     from grammar_torch.corpus import Corpus, Sentence
@@ -94,7 +95,7 @@ def _rows(sentence: Surprisal, with_end: bool) -> Iterator[list[object]]:
     for position, (word, terminal, *bits, status) in enumerate(rows, 1):
         # R and pandas both read this spelling of infinity as a number.
         numbers = ["Inf" if part == math.inf else f"{part:.8f}" for part in bits]
-        yield [position, word, terminal, *numbers, status]
+        yield [position, guarded(word), guarded(terminal), *numbers, status]
 
 
 def _as_json(sentence: Surprisal, given: Sentence) -> str:

@@ -13,8 +13,8 @@ from grammar_torch.clustering.pair_scores import SCORE_NAMES, PairScores
 from grammar_torch.clustering.rounds import Round
 from grammar_torch.corpus import Corpus, write_corpus
 from grammar_torch.evaluation import Table, TableReport
+from grammar_torch.files.output import PathLike, all_or_none, write_file
 from grammar_torch.files.spreadsheets import write_csv
-from grammar_torch.files.storage import PathLike, all_or_none, atomic_path
 
 _SEQUENCES_SHOWN = 4
 _GROUPS_SHOWN = 60
@@ -88,8 +88,7 @@ class Clustering(TableReport):
         with all_or_none():
             write_csv(paths.merges, self._merge_rows())
             write_corpus(self.labelled, paths.labelled, "penn")
-            with atomic_path(paths.groups) as scratch:
-                scratch.write_text(text + "\n", encoding="utf-8")
+            write_file(paths.groups, text + "\n")
 
     def tables(self) -> list[Table]:
         header = ["group", "brackets", "clustered", "joined", "mostly", "commonest sequences"]

@@ -4,8 +4,8 @@ import json
 from collections.abc import Iterable
 from pathlib import Path
 
+from grammar_torch.files.output import write_file
 from grammar_torch.files.own_files import head
-from grammar_torch.files.storage import atomic_path
 
 MANIFEST_FILE = "manifest.json"
 
@@ -24,5 +24,4 @@ def read_manifest(path: Path) -> set[str] | None:
 
 
 def write_manifest(path: Path, names: Iterable[str]) -> None:
-    with atomic_path(path) as scratch:
-        scratch.write_text(json.dumps({_KEY: sorted(names)}, indent=2) + "\n", encoding="utf-8")
+    write_file(path, json.dumps({_KEY: sorted(names)}, indent=2) + "\n")

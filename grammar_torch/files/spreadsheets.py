@@ -1,26 +1,29 @@
-"""CSV files whose text a spreadsheet takes as text."""
+"""Tables whose tokens a spreadsheet will not run."""
 
 import csv
+import io
 import re
 from collections.abc import Iterable
 
-from grammar_torch.files.storage import PathLike, atomic_path
+from grammar_torch.files.output import PathLike, write_file
 
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*+"
-_NOT_TEXT = re.compile(
-    rf"""\s*[-+=@－＋＝＠].* | [\t\r\n].*                  # a formula
-       | true | false | \#[a-z/0]+[!?]?                    # a constant
-       | (?=.*\d) (?:[\W\d] | e | [ap]m | {_MONTH})+       # a number, a time or a date
-    """,
-    re.IGNORECASE | re.VERBOSE | re.DOTALL,
-)
+# A sign opens a formula, but only = makes one of punctuation alone.
+_FORMULA = re.compile(r"\s*(?:[=＝].|[-+@－＋＠]\W*\w)|[\t\r\n]", re.DOTALL)
+# A signed number, and a treebank's escape such as -LRB-, have nothing to work out.
+_HARMLESS = re.compile(r"[-+]\.?\d[\d.,]*(?:[eE][-+]?\d+)?%?|-[A-Za-z]+-")
+
+
+def guarded(cell: object) -> object:
+    """Return `cell`, after an apostrophe if it is text that a spreadsheet would run.
+
+    >>> [*map(guarded, ["=1+1", "1989", "--", "-LRB-"])]
+    ["'=1+1", '1989', '--', '-LRB-']
+    """
+    is_run = isinstance(cell, str) and _FORMULA.match(cell) and not _HARMLESS.fullmatch(cell)
+    return f"'{cell}" if is_run else cell
 
 
 def write_csv(path: PathLike, rows: Iterable[Iterable[object]]) -> None:
-    """Write atomically. Text that would be worked out or converted gets an apostrophe first."""
-    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows(map(_kept_as_text, row) for row in rows)
-
-
-def _kept_as_text(cell: object) -> object:
-    return f"'{cell}" if isinstance(cell, str) and _NOT_TEXT.fullmatch(cell) else cell
+    """Write `rows` atomically, with each cell `guarded`."""
+    csv.writer(text := io.StringIO()).writerows(map(guarded, row) for row in rows)
+    write_file(path, text.getvalue())

@@ -14,8 +14,8 @@ from matplotlib.ticker import MaxNLocator
 
 from grammar_torch.display.markup import visible
 from grammar_torch.errors import LimitError, warn
+from grammar_torch.files.output import write_file
 from grammar_torch.files.own_files import PICTURE_DPI, PICTURE_SOFTWARE
-from grammar_torch.files.storage import atomic_path
 from grammar_torch.plots.fonts import families_for, missing_font
 
 MAX_TOKENS = 400
@@ -63,8 +63,8 @@ def save_or_warn(draw: Callable[[], Figure], path: Path, dpi: int = PICTURE_DPI)
     kind = path.suffix[1:].lower() or "png"
     signed: dict[str, Any] = {"metadata": {"Software": PICTURE_SOFTWARE}} if kind == "png" else {}
     try:
-        with atomic_path(path) as scratch:
-            draw().savefig(scratch, format=kind, dpi=dpi, **signed)
+        draw().savefig(image := BytesIO(), format=kind, dpi=dpi, **signed)
+        write_file(path, image.getvalue())
     except Exception as error:
         is_write = isinstance(error, OSError)
         problem = getattr(error, "strerror", "") if is_write else f"cannot be drawn ({error!r})"

@@ -18,7 +18,7 @@ NOTE_SECONDS = 15.0
 def is_watched() -> bool:
     """Return whether standard error is a terminal, or this is a running notebook."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return sys.stderr.isatty() or hasattr(shell, "kernel")
+    return bool(sys.stderr and sys.stderr.isatty()) or hasattr(shell, "kernel")
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import yaml
 
 from grammar_torch.errors import ConfigError
-from grammar_torch.files.storage import PathLike, atomic_path
+from grammar_torch.files.output import PathLike, write_file
 from grammar_torch.training.config_file import read_config
 from grammar_torch.training.fields import check_fields, refuse_unknown, setting
 from grammar_torch.training.user_code import as_plain_data, check_code, is_import_path
@@ -401,5 +401,4 @@ class Settings(Stage):
 
     def save(self, path: PathLike) -> None:
         """Write the settings to `path` as YAML, which `create` reads back."""
-        with atomic_path(path) as scratch:
-            scratch.write_text(yaml.safe_dump(self.as_dict(), sort_keys=False), encoding="utf-8")
+        write_file(path, yaml.safe_dump(self.as_dict(), sort_keys=False))

@@ -8,6 +8,7 @@ from jsonargparse import ArgumentParser
 
 from grammar_torch.cli.common.options import add_flag
 from grammar_torch.errors import ConfigError
+from grammar_torch.files.output import require_writable
 from grammar_torch.files.own_files import require_own_model
 
 _CURE = "Name another file, or give --overwrite"
@@ -19,16 +20,18 @@ def add_overwrite_option(parser: ArgumentParser) -> None:
 
 def check_model_output(out: str, kind: str, overwrite: bool) -> None:
     """A model may replace another of its kind, even the one that it was made from."""
+    require_writable(Path(out))
     if not overwrite:
         require_own_model(Path(out), kind, _CURE)
 
 
 def check_output(out: str | None, inputs: Iterable[str], overwrite: bool) -> None:
     """Naming a file asks for it to be replaced, unless the command also reads it."""
-    if out is None or overwrite or not Path(out).is_file():
+    if out is None or not Path(out).is_file():
         return
+    require_writable(Path(out))
     target = Path(out).resolve()
-    for source in _paths(inputs):
+    for source in _paths(() if overwrite else inputs):
         if source.samefile(target) or source.resolve() in target.parents:
             raise ConfigError(f"{out} is among the inputs, and would be lost. {_CURE}.")
 

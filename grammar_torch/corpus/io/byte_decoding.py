@@ -86,6 +86,8 @@ def text_pieces(source: Source, encoding: str | None, *, whole: bool) -> Iterato
     name = source_name(source)
     decoder = _Decoder(name, "utf-8" if isinstance(source, io.TextIOBase) else encoding)
     stream: Any = getattr(sys.stdin, "buffer", sys.stdin) if source == STANDARD_INPUT else source
+    if stream is None or getattr(stream, "closed", False):
+        raise CorpusError(f"{name} is closed. Name a file instead.")
     decompress = None
     try:
         with ExitStack() as opened:

@@ -209,7 +209,8 @@ class _FileReader:
 
     def __init__(self, reading: _Reading, file: Source) -> None:
         self._reading, self._file = reading, file
-        self._is_terminal = not reading.whole and file == STANDARD_INPUT and sys.stdin.isatty()
+        is_typed = file == STANDARD_INPUT and sys.stdin and sys.stdin.isatty()
+        self._is_terminal = not reading.whole and is_typed
         self._pending = Document(source_name(file), [], reading.options, reading.remarks)
         self._column: Column | None = None
         self._seeks_column = self._is_empty = True

@@ -3,6 +3,7 @@
 import gzip
 import os
 from collections.abc import Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import IO
@@ -13,8 +14,9 @@ from grammar_torch.corpus.formats import WRITERS
 from grammar_torch.corpus.formats.conll import base_chunks
 from grammar_torch.corpus.sentence import Sentence, Terminals
 from grammar_torch.corpus.tagsets import NO_TAG
+from grammar_torch.display.markup import for_terminal
 from grammar_torch.errors import ConfigError, CorpusError, warn
-from grammar_torch.files.storage import PathLike, atomic_path
+from grammar_torch.files.output import PathLike, output_file
 
 
 def format_sentence(sentence: Sentence, format: str, terminals: Terminals = "auto") -> str:
@@ -58,14 +60,18 @@ def write_corpus(corpus: Iterable[Sentence], target: PathLike | IO[str], format:
 
 def _write_lines(lines: Iterable[str], target: PathLike | IO[str]) -> None:
     if not isinstance(target, str | os.PathLike):
-        target.writelines(lines)
+        target.writelines(_as_shown(lines, target))
         return
-    open_file = gzip.open if Path(target).suffix == ".gz" else open
-    with (
-        atomic_path(target) as scratch,
-        open_file(scratch, "wt", encoding="utf-8", newline="\n") as stream,
-    ):
-        stream.writelines(lines)
+    is_compressed = Path(target).suffix == ".gz"
+    with output_file(target) as file:
+        # With no name or time in the header, the same corpus always gives the same bytes.
+        packed = gzip.GzipFile("", "wb", fileobj=file, mtime=0) if is_compressed else None
+        with packed or nullcontext(file) as stream:
+            stream.writelines(map(str.encode, _as_shown(lines, file)))
+
+
+def _as_shown(lines: Iterable[str], stream: object) -> Iterable[str]:
+    return map(for_terminal, lines) if getattr(stream, "isatty", bool)() else lines
 
 
 def _check_format(format: str) -> None:

@@ -1,6 +1,6 @@
 """Sample sentences, with their trees, from a grammar."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from grammar_torch.corpus import Corpus, Sentence
@@ -38,7 +38,13 @@ def generate(
     Returns:
         A corpus whose terminals are words. The preterminals become tags if every token has one.
     """
-    grammar = placed(grammar, device)
+    return Corpus([*draw(placed(grammar, device), count, seed, max_length, prefix)], "words")
+
+
+def draw(
+    grammar: Grammar, count: int, seed: int, max_length: int, prefix: Sequence[str]
+) -> Iterator[Sentence]:
+    """Yield the sentences of `generate`, each as soon as it is drawn."""
     if count < 0 or max_length < 1:
         raise ConfigError(
             f"count is {count} and max_length {max_length}. Give at least 0 and at least 1."
@@ -50,12 +56,11 @@ def generate(
         sampler = ContinuationSampler(grammar, start, seed, max_length)
     else:
         sampler = Sampler(grammar.tabular().productions(), seed, max_length)
-    sentences = []
     rejected = 0
     for _ in range(count):
         for _ in range(_MAX_FAILURES_IN_A_ROW):
             if sentence := sampler.draw():
-                sentences.append(_with_tags(sentence))
+                yield _with_tags(sentence)
                 break
             rejected += 1
         else:
@@ -66,9 +71,9 @@ def generate(
     if rejected:
         warn(
             f"{rejected:,} of {rejected + count:,} derivations did not end within {max_length} "
-            "tokens and were drawn again, so the sample favours short sentences."
+            "tokens and were drawn again, so the sample favours short sentences.",
+            stacklevel=3,
         )
-    return Corpus(sentences, "words")
 
 
 def _with_tags(sentence: Sentence) -> Sentence:

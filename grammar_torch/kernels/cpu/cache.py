@@ -19,7 +19,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from grammar_torch.errors import warn
-from grammar_torch.files.storage import atomic_path
+from grammar_torch.files.output import replacing_links, write_file
 from grammar_torch.kernels.cpu import machine_code
 from grammar_torch.kernels.cpu.jobs import Variant
 from grammar_torch.runtime.children import python_path
@@ -79,9 +79,8 @@ def _object_code(variant: Variant) -> bytes:
                 return code
     code = _compile(variant)
     for path in paths:
-        with suppress(OSError):
-            with atomic_path(path) as scratch:
-                scratch.write_bytes(hashlib.sha256(code).digest() + code)
+        with suppress(OSError), replacing_links():
+            write_file(path, hashlib.sha256(code).digest() + code)
             return code
     _notify(f"It cannot be kept in {paths[0].parent}. Set NUMBA_CACHE_DIR to a folder of yours.")
     return code

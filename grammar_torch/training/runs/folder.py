@@ -22,6 +22,15 @@ from grammar_torch.display.metrics import (
 )
 from grammar_torch.errors import ConfigError
 from grammar_torch.files.manifest import MANIFEST_FILE, read_manifest, write_manifest
+from grammar_torch.files.output import (
+    PathLike,
+    all_or_none,
+    naming_errors,
+    replacing_links,
+    require_writable,
+    scratch_files,
+    write_file,
+)
 from grammar_torch.files.own_files import (
     announce_spares,
     has_header,
@@ -31,15 +40,7 @@ from grammar_torch.files.own_files import (
     require_own_model,
     spare_path,
 )
-from grammar_torch.files.storage import (
-    PathLike,
-    all_or_none,
-    atomic_path,
-    replacing_links,
-    scratch_files,
-    stored_kind,
-    write_error,
-)
+from grammar_torch.files.storage import stored_kind
 from grammar_torch.training.runs.checkpoint import write_checkpoint
 from grammar_torch.training.settings import Settings
 
@@ -115,7 +116,7 @@ class RunFolder:
         return self.checkpoint.exists() or self.grammar.exists()
 
     def check(self, resume: bool, overwrite: bool) -> None:
-        """Raise ConfigError if starting would overwrite a run or a user's file unasked."""
+        """Raise if starting would overwrite a run or a user's file unasked, or a read-only one."""
         if resume and overwrite:
             raise ConfigError(
                 "resume goes on with a run, and overwrite replaces it. Give only one."
@@ -132,6 +133,8 @@ class RunFolder:
                 f"{self.path} already holds a run. Give {go_on}--overwrite to replace it, "
                 "or another --out."
             )
+        own = self.manifest, self.config, self.metrics, self.merging, self.curves, self.checkpoint
+        require_writable(*(path for path in (*own, *self.grammars()) if not path.is_symlink()))
 
     def begin(
         self, settings: Settings, history: History, resumed: int, checkpoint: Callable[[], None]
@@ -212,11 +215,8 @@ class RunFolder:
         if not (has_one_name and rows[-1].keys() <= set(self._columns)):
             self.write_rows(rows)
             return
-        try:
-            with self.metrics.open("a") as file:
-                file.write(csv_text(self._columns, rows[-1:]))
-        except OSError as error:
-            raise write_error(self.metrics, error) from error
+        with naming_errors(path), path.open("a") as file:
+            file.write(csv_text(self._columns, rows[-1:]))
 
     def read_rows(self, count: int) -> History:
         """Return the first `count` rows of metrics, which are those that a checkpoint covers."""
@@ -232,8 +232,8 @@ class RunFolder:
             save_or_warn(lambda: plot_curves(rows), self.curves)
 
     def _write(self, path: Path, columns: Sequence[str], rows: Sequence[Row]) -> None:
-        with self.writing(path), atomic_path(path) as scratch:
-            scratch.write_bytes(csv_text(columns, rows, header=True).encode())
+        with self.writing(path):
+            write_file(path, csv_text(columns, rows, header=True))
 
 
 def _files_of_earlier_release(folder: Path) -> set[str]:

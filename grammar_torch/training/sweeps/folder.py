@@ -6,8 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from grammar_torch.errors import ConfigError
+from grammar_torch.files.output import (
+    PathLike,
+    all_or_none,
+    replacing_links,
+    require_writable,
+    write_file,
+)
 from grammar_torch.files.spreadsheets import write_csv
-from grammar_torch.files.storage import PathLike, all_or_none, atomic_path
 from grammar_torch.training.runs.trust import require_named_grid
 from grammar_torch.training.settings import Settings
 from grammar_torch.training.sweeps.grid import Point, checked_grid, plain
@@ -41,6 +47,7 @@ class SweepFolder:
                 f"{taken} is damaged or no part of a sweep, and would be lost. Move it, or give "
                 "another --out."
             )
+        require_writable(*files)
         #: The record of the sweep that is resumed, or {}.
         self.saved: dict[str, Any] = saved if resume else {}
 
@@ -68,21 +75,22 @@ class SweepFolder:
     def begin(self, settings: Settings, record: Mapping[str, Any]) -> None:
         """Write what was asked. When overwriting, first see that no older run can be resumed."""
         if self.is_stale and self.record.exists():
+            spent = self.outputs[:2]
             for path in self.path.glob(f"*/seed-*/**/{_CHECKPOINT}"):
                 if path.parent.resolve().is_relative_to(self.path.resolve()):
-                    path.unlink()
-                    path.with_name(_GRAMMAR).unlink(missing_ok=True)
-            for path in self.outputs[:2]:
+                    spent += path, path.with_name(_GRAMMAR)
+            require_writable(*(path for path in spent if not path.is_symlink()))
+            for path in spent:
                 path.unlink(missing_ok=True)
         self.is_stale = False
-        with all_or_none():
+        with replacing_links(), all_or_none():
             _write_json(self.record, {"sweep_version": _VERSION} | plain(record))
             settings.save(self.config)
 
     def finish(self, result: Sweep) -> None:
         """Write the table, the figures of every run, and the best grammar."""
         table, figures, grammar = self.outputs
-        with all_or_none():
+        with replacing_links(), all_or_none():
             shown = result.tables()[0]
             write_csv(table, [shown.header, *shown.rows])
             _write_json(figures, result.as_dict())
@@ -106,5 +114,4 @@ def _refuse_links(*paths: Path) -> None:
 
 
 def _write_json(path: Path, data: Any) -> None:
-    with atomic_path(path) as scratch:
-        scratch.write_text(json.dumps(data, indent=2) + "\n", encoding="utf-8")
+    write_file(path, json.dumps(data, indent=2) + "\n")
