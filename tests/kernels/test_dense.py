@@ -11,7 +11,7 @@ import torch
 
 import grammar_torch as gt
 from grammar_torch.chart.backends import passes as chart_passes
-from grammar_torch.chart.backends.cpu import backend, grammar_call
+from grammar_torch.chart.backends.cpu import grammar_call, thread_plans
 from grammar_torch.chart.backends.protocol import Query
 from grammar_torch.chart.backends.selection import choose
 from grammar_torch.chart.backends.torch_path import chart_over
@@ -60,7 +60,8 @@ def teams(monkeypatch):
 
     def use(size, threads):
         monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
-        monkeypatch.setattr(backend, "_team_size", lambda *_: size)
+        monkeypatch.setattr(thread_plans, "_team_size", lambda *_: size)
+        monkeypatch.setattr(thread_plans, "_MOST_KEPT_SPANS", 0)
 
     return use
 

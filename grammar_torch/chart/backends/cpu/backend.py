@@ -1,6 +1,5 @@
 """The back end of the compiled CPU kernels, for dense and sparse rules."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,18 +9,15 @@ from torch import Tensor
 
 from grammar_torch.chart.backends.cpu.grammar_call import Operands, variant_of
 from grammar_torch.chart.backends.cpu.kernel_calls import operator
+from grammar_torch.chart.backends.cpu.thread_plans import thread_plan
 from grammar_torch.chart.backends.protocol import Backend, Estimate, Gradients, Query, Viterbi
 from grammar_torch.chart.inputs.forest import AnyForest, Forest
 from grammar_torch.chart.inputs.weights import SpanChart, Weights
 from grammar_torch.chart.rules import DenseRules, SparseRules
-from grammar_torch.chart.rules.dense import folding_pays
-from grammar_torch.chart.schedule.budgets import CHART_HINT
 from grammar_torch.kernels.cpu.cache import available
-from grammar_torch.kernels.cpu.jobs import NODE_COLUMNS
-from grammar_torch.kernels.cpu.plan import GRAPH, Outline, Work, make_plan
-from grammar_torch.kernels.cpu.workspace import GrammarShape, Mode, dense_work
+from grammar_torch.kernels.cpu.plan import GRAPH
+from grammar_torch.kernels.cpu.workspace import Mode
 from grammar_torch.runtime.devices import HOST
-from grammar_torch.runtime.limits import require_bytes
 from grammar_torch.runtime.torch_internals import expand_sums_gradient, gradient_may_be_seen
 
 _KIND_OF_RULES = {DenseRules: "dense", SparseRules: "sparse"}
@@ -30,14 +26,6 @@ _DENSE_QUERIES = *_QUERIES, Query.SECOND_ORDER, Query.LOG_CHART
 _MAXIMA = Query.VITERBI, Query.DERIVABLE
 # With more nonterminals the sums are large matrix products, which torch runs as fast.
 _MOST_DENSE_NONTERMINALS = 128
-# Sentences that share their rules are filled together up to this many tokens, for fuller tiles.
-_GROUP_TOKENS = 32
-# Each thread has its own copy of the rule counts, so cap the total number of elements.
-_MOST_COPIED_RULES = 2**27
-# A team's threads meet after each level, so each needs this much `dense_work` in an average level.
-_LEAST_SHARE = 200_000
-# Those meetings make a team about this much slower than threads with sentences of their own.
-_TEAM_COST = 1.15
 
 
 class _KernelPlan(NamedTuple):
@@ -81,7 +69,7 @@ class NumbaBackend(Backend):
         order, *index = _sparse_index(rules) if isinstance(rules, SparseRules) else [None] * 5
         # Along a direction, even sentences with one table may have rules of their own.
         is_expanded = _is_one_table(scores) and query != Query.SECOND_ORDER
-        threads = _thread_plan(kind, forest, weights, scores.ndim == 3 or is_expanded)
+        threads = thread_plan(kind, forest, weights, scores.ndim == 3 or is_expanded)
         constants = mask, *threads, not isinstance(forest, Forest), *index
         is_summed = is_expanded and expand_sums_gradient(scores)
         return _KernelPlan(kind, constants, order, scores if is_summed else None)
@@ -150,8 +138,7 @@ class NumbaBackend(Backend):
 
     def log_chart(self, plan: _KernelPlan, weights: Weights) -> Estimate[SpanChart]:
         chart = partial(operator(plan.kind, "chart"), *plan.operands(weights), False)
-        rows, row_of_span, underflows = chart(False)
-        is_suspect = bool(underflows.any())
+        rows, row_of_span, is_suspect = chart(False)
         return Estimate(SpanChart(rows, row_of_span), is_suspect, lambda: chart(True)[0])
 
     def max_chart(self, plan: _KernelPlan, weights: Weights) -> SpanChart:
@@ -177,10 +164,11 @@ def _along(
 
 
 def _shaped_like(weights: Weights, found: Sequence[Tensor], wanted: Sequence[bool]) -> Gradients:
-    return [
-        gradient.view_as(like).to(like.dtype) if want else None
-        for gradient, like, want in zip(found, weights.tensors, wanted, strict=False)
-    ]
+    terms = weights.terms
+    found = [found[0].view(terms.shape) if wanted[0] else found[0], *found[1:]]
+    if found[0].dtype != terms.dtype:  # The sparse kernel runs in float64.
+        found = [gradient.to(terms.dtype) for gradient in found]
+    return [gradient if want else None for gradient, want in zip(found, wanted, strict=False)]
 
 
 def _sparse_index(rules: SparseRules) -> list[Tensor]:
@@ -192,52 +180,3 @@ def _sparse_index(rules: SparseRules) -> list[Tensor]:
     order, pairs = rules.pair_of_rule.argsort(stable=True), rules.pairs.T
     by_left, by_pair = firsts(pairs[:, 0], rules.symbols), firsts(rules.pair_of_rule, len(pairs))
     return [order, by_left, pairs.int(), by_pair, rules.parents[order].int()]
-
-
-def _thread_plan(
-    kind: str, forest: AnyForest, weights: Weights, shares_rules: bool
-) -> tuple[Tensor, int, int]:
-    """Divide the work among torch's threads, and return the `Operands` from `plan` to `splits`.
-
-    The result is cached in the forest.
-    """
-    terms, rules = weights.terms, weights.rules
-    copies = max(1, _MOST_COPIED_RULES // max(1, rules.tensors[0].shape[-3:].numel()))
-    threads = min(torch.get_num_threads(), copies)
-    group_tokens: float = _GROUP_TOKENS if kind == "dense" and shares_rules else 1
-    if not isinstance(forest, Forest) and forest.shares_subtrees:
-        group_tokens = math.inf  # Only the sentences of one group share their subtrees.
-    sizes = rules.nonterminals, rules.symbols, terms.shape[-1]
-    if (key := (kind, threads, group_tokens, sizes)) in forest.plans:
-        return forest.plans[key]
-    lengths = list(forest.host_lengths)
-    if isinstance(forest, Forest):
-        outline = Outline.padded(lengths, forest.brackets, forest.padded_length)
-        work = Work.of(lengths, forest.brackets)
-    else:
-        packed, tokens = forest.brackets, forest.tokens.numpy()
-        brackets = packed.counts.tolist(), packed.spans
-        outline = Outline.of_corpus(lengths, *brackets, tokens, forest.shares_subtrees)
-        work = Work.of_corpus(outline, packed.cells, packed.splits)
-    nodes, splits = sum(work.nodes), sum(work.splits)
-    require_bytes(4 * (NODE_COLUMNS + 2) * nodes, HOST, f"A chart of {nodes:,} spans", CHART_HINT)
-    team = 1
-    if kind == "dense" and threads > 1 and group_tokens < math.inf:
-        shape = GrammarShape(*sizes, 4, folding_pays(*sizes[:2]))
-        its_splits, its_nodes, length = max(zip(work.splits, work.nodes, lengths, strict=True))
-        most = dense_work(shape, its_nodes, its_splits, 0, 0)
-        limit = min(most // (length * _LEAST_SHARE), its_nodes // length)
-        share = most / dense_work(shape, nodes, splits, 0, 0)
-        team = _team_size(threads, limit, len(lengths), share)
-    plan = make_plan(outline, work, threads // team, group_tokens, with_nodes=True)
-    return forest.plans.setdefault(key, (torch.from_numpy(plan.array), team, splits))
-
-
-def _team_size(threads: int, limit: int, sentences: int, largest_share: float) -> int:
-    """Return how many threads, up to `limit`, should fill each chart so that all finish soonest."""
-
-    def time(size: int) -> float:
-        busiest_team = max(largest_share, math.ceil(sentences / (threads // size)) / sentences)
-        return busiest_team / size * (_TEAM_COST if size > 1 else 1)
-
-    return min(range(1, min(threads, limit) + 1), key=time, default=1)

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import math
 import threading
+from array import array
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,8 +17,15 @@ from grammar_torch.chart.schedule.budgets import CHART_HINT
 from grammar_torch.kernels.cpu import jobs
 from grammar_torch.kernels.cpu.dense_job import LINE
 from grammar_torch.kernels.cpu.launch import launch, scratch_bytes
-from grammar_torch.kernels.cpu.plan import ThreadPlan
-from grammar_torch.kernels.cpu.workspace import WORKSPACES, GrammarShape, Mode, dense_work
+from grammar_torch.kernels.cpu.plan import Sizes, ThreadPlan
+from grammar_torch.kernels.cpu.workspace import (
+    WORKSPACES,
+    GrammarShape,
+    Mode,
+    Workspace,
+    dense_work,
+)
+from grammar_torch.runtime.devices import HOST
 from grammar_torch.runtime.limits import require_bytes
 
 # With this many float32 multiplications for each thread, a launch may take a tenth of a second.
@@ -68,6 +76,55 @@ def _step_unit(weights: Sequence[Tensor | None], steps: Sequence[Tensor | None])
     return max(power_of_two(max(sizes)), 2.0**-126) if 0 < max(sizes, default=0) < 2**-8 else 1.0
 
 
+class _Setup(NamedTuple):
+    """What all the launches of one pass on one plan have in common."""
+
+    variant: jobs.Variant
+    sizes: Sizes
+    n_sentences: int
+    n_threads: int
+    workspace: Workspace
+    values: dict[str, int]
+    is_long: bool
+    scratch_bytes: int
+    description: str
+
+    @classmethod
+    def of(cls, kind: str, operands: Operands, mode: Mode) -> "_Setup":
+        terms, rules, root = operands[:3]
+        plan, symbols = ThreadPlan(operands.plan.numpy()), root.shape[-1]
+        nonterminals = rules.shape[-3] if kind == "dense" else symbols
+        folds, sizes = folding_pays(nonterminals, symbols), plan.sizes
+        shape = GrammarShape(nonterminals, symbols, terms.shape[-1], terms.itemsize, folds)
+        nodes, threads = sizes.total_nodes, plan.n_threads * mode.team_size
+        if operands.pair_symbols is None:
+            tables = plan.n_sentences if mode.has_own_rules else 1
+            work = dense_work(shape, nodes, operands.splits, sizes.tokens, tables)
+        else:
+            shape = shape._replace(rules=len(rules), pairs=len(operands.pair_symbols))
+            work = _SPARSE_STEP * (nodes * shape.rules + operands.splits * (shape.pairs + 8))
+        workspace = WORKSPACES[kind](sizes, shape, mode)
+        values = plan.fields() | workspace.values
+        values.update(
+            nonterminals=nonterminals,
+            symbols=symbols,
+            emitters=shape.emitters,
+            rule_stride=rules.shape[1:].numel() * mode.has_own_rules,
+            root_stride=symbols if root.ndim == 2 else 0,
+        )
+        return cls(
+            variant_of(kind, terms.dtype, mode),
+            sizes,
+            plan.n_sentences,
+            threads,
+            workspace,
+            values,
+            work * 3 ** (mode.is_backward + mode.is_dual) > _LONG_CALL * threads,
+            threads * scratch_bytes(workspace.scratch) + workspace.arena.size,
+            f"A chart of {nodes:,} spans and {symbols:,} symbols",
+        )
+
+
 class GrammarCall:
     """One launch of a kernel. It keeps alive each tensor whose address it gives out."""
 
@@ -79,33 +136,26 @@ class GrammarCall:
         is_backward: bool = False,
         direction: Sequence[Any] = (),
     ) -> None:
-        terms, rules, root, spans, _, plan, team_size, *_ = self.operands = operands
-        self.kind, self.plan, symbols = kind, ThreadPlan(plan.numpy()), root.shape[-1]
-        self.n_threads = self.plan.n_threads * team_size
-        self.mode = Mode(is_max, is_backward, bool(direction), rules.ndim == 4, team_size)
-        nonterminals = rules.shape[-3] if kind == "dense" else symbols
-        sizes = nonterminals, symbols, terms.shape[-1], terms.itemsize
-        self.shape = GrammarShape(*sizes, folding_pays(nonterminals, symbols))
-        gradient_labels = 0 if spans is None else spans.shape[-1]
-        is_one_number = spans is not None and not any(spans.stride()) and not direction
-        if spans is not None and is_one_number and not spans[0, 0, 0, 0]:
-            spans = None  # One expanded zero, there only to have the marginals as its gradient.
-        given = operands._asdict() | {"span_scores": spans, "plan": None}
-        self.tensors = {name: x.contiguous() for name, x in given.items() if isinstance(x, Tensor)}
-        if operands.pair_symbols is not None:
-            self.shape = self.shape._replace(rules=len(rules), pairs=len(operands.pair_symbols))
-        self.workspace = WORKSPACES[kind](self.plan.sizes, self.shape, self.mode)
-        self.values, self.strides = self.plan.fields() | self.workspace.values, dict[str, int]()
-        self.values.update(
-            nonterminals=nonterminals,
-            symbols=symbols,
-            emitters=self.shape.emitters,
-            rule_stride=rules.shape[1:].numel() if rules.ndim == 4 else 0,
-            root_stride=symbols if root.ndim == 2 else 0,
-            gradient_labels=gradient_labels,
-            labels=0 if spans is None else spans.shape[-1],
-        )
-        self.step_unit = 1.0
+        terms, rules, root, spans, mask, plan = operands[:6]
+        self.kind, self.operands, self.is_dual = kind, operands, bool(direction)
+        mode = is_max, is_backward, self.is_dual, rules.ndim == 4, operands.team_size
+        # The setups live as long as the plan does. A copy of it has them too, at another address.
+        shapes = terms.shape[-1], rules.shape, root.shape, terms.dtype
+        pairs = 0 if operands.pair_symbols is None else len(operands.pair_symbols)
+        setups, key = vars(plan).setdefault("setups", {}), (plan.data_ptr(), mode, shapes, pairs)
+        if (setup := setups.get(key)) is None:
+            setup = setups[key] = _Setup.of(kind, operands, Mode(*mode))
+        self.setup: _Setup = setup
+        self.values, self.strides, self.step_unit = setup.values.copy(), dict[str, int](), 1.0
+        given = {"terms": terms, "rules": rules, "root": root, "mask": mask}
+        if kind == "sparse":
+            given |= zip(Operands._fields[-4:], operands[-4:], strict=True)
+        if spans is not None:
+            self.values["gradient_labels"] = spans.shape[-1]
+            # One expanded zero is there only to have the marginals as its gradient.
+            if direction or any(spans.stride()) or spans[0, 0, 0, 0]:
+                given["span_scores"], self.values["labels"] = spans, spans.shape[-1]
+        self.tensors = {name: part.contiguous() for name, part in given.items() if part is not None}
         if direction:
             self._set_direction(direction[:4], direction[4])
 
@@ -117,44 +167,39 @@ class GrammarCall:
             if weight is not None:
                 step = weight.new_zeros(weight.shape) if step is None else step.contiguous()
                 self.tensors[name] = step if self.step_unit == 1 else step / self.step_unit
-        saved_twin = self.plan.sizes.total_nodes * self.workspace.saved_row
+        saved_twin = self.setup.sizes.total_nodes * self.setup.workspace.saved_row
         self.values.update(centres=are_weights, saved_twin=saved_twin)
 
     def require_memory(self, output_bytes: int = 0) -> None:
-        scratch = self.n_threads * scratch_bytes(self.workspace.scratch) + self.workspace.arena.size
-        spans = max(self.plan.sizes.total_nodes, self.plan.sizes.max_nodes)
-        what = f"A chart of {spans:,} spans and {self.shape.symbols:,} symbols"
-        require_bytes(output_bytes + scratch, self.operands.terms.device, what, CHART_HINT)
+        needed = output_bytes + self.setup.scratch_bytes
+        require_bytes(needed, HOST, self.setup.description, CHART_HINT)
 
     def new_chart(self) -> dict[str, Tensor]:
         """Return the tensors in which a forward pass saves its chart."""
-        rows, row = self.plan.sizes.total_nodes * (1 + self.mode.is_dual), self.workspace.saved_row
-        self.require_memory(rows * (row * self.shape.itemsize + 16))
-        values = self.operands.terms.new_empty(rows * row)
-        return {"saved_values": values, "saved_scales": doubles(2 * rows * bool(row))}
+        terms, row = self.operands.terms, self.setup.workspace.saved_row
+        rows = self.setup.sizes.total_nodes * (1 + self.is_dual) * bool(row)
+        self.require_memory(rows * (row * terms.itemsize + 16))
+        return {"saved_values": terms.new_empty(rows * row), "saved_scales": doubles(2 * rows)}
 
     def run(self, **outputs: Tensor) -> None:
-        tensors, threads, arena = self.tensors | outputs, self.n_threads, self.workspace.arena
-        values = self.values | {name: x.data_ptr() for name, x in tensors.items() if x.numel()}
+        setup, values = self.setup, self.values
+        threads, (_, scratch, _, arena) = setup.n_threads, setup.workspace
+        for name, part in (self.tensors | outputs).items():
+            values[name] = part.numel() and part.data_ptr()
         if self.kind == "dense":
             memory, start = _arena(arena.size)  # noqa: RUF059 (It must outlive the launch.)
-            values |= {name: start + offset for name, offset in arena.offsets.items()}
-            groups = self.plan.sizes.groups // jobs.GROUP_COLUMNS
-            counters = np.zeros(groups + LINE * (2 + 3 * threads), np.int32)
-            self.underflows, first = counters[:groups], counters.ctypes.data
+            for name, offset in arena.offsets.items():
+                values[name] = start + offset
+            groups = setup.sizes.groups // jobs.GROUP_COLUMNS
+            self._counters = array("i", bytes(4 * (groups + LINE * (2 + 3 * threads))))
+            first = self._counters.buffer_info()[0]
             values.update(underflows=first, boards=first + 4 * (groups + LINE), yield_core=_yield())
-        variant = variant_of(self.kind, self.operands.terms.dtype, self.mode)
-        strides = self.strides | arena.strides
-        launch(variant, threads, values, self.workspace.scratch, strides, self._is_long())
+        strides = self.strides or arena.strides
+        launch(setup.variant, threads, values, scratch, strides, setup.is_long)
 
-    def _is_long(self) -> bool:
-        shape, nodes, splits = self.shape, self.plan.sizes.total_nodes, self.operands.splits
-        work = _SPARSE_STEP * (nodes * shape.rules + splits * (shape.pairs + 8))
-        if self.kind == "dense":
-            tables = self.plan.n_sentences if self.mode.has_own_rules else 1
-            work = dense_work(shape, nodes, splits, self.plan.sizes.tokens, tables)
-        passes = 3 ** (self.mode.is_backward + self.mode.is_dual)
-        return work * passes > _LONG_CALL * self.n_threads
+    def saw_underflow(self) -> bool:
+        """Return whether underflow may have changed an entry of a dense chart."""
+        return any(self._counters[: self.setup.sizes.groups // jobs.GROUP_COLUMNS])
 
 
 def variant_of(kind: str, dtype: torch.dtype, mode: Mode) -> jobs.Variant:

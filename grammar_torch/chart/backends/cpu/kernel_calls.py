@@ -4,6 +4,7 @@ The calls are registered as operators in `torch.ops.grammar_torch`, so that prof
 them, and so that a vectorised Jacobian can loop over them. None of them records a graph.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -23,6 +24,7 @@ from grammar_torch.kernels.cpu.workspace import WORKSPACES
 _GRADIENTS = "term_gradients", "rule_gradients", "root_gradients", "span_gradients"
 
 
+@functools.cache
 def operator(kind: str, name: str) -> Any:
     """Return one of the operators that the end of this file registers for a kind of rules."""
     return getattr(torch.ops.grammar_torch, f"{kind}_{name}").default
@@ -31,7 +33,7 @@ def operator(kind: str, name: str) -> Any:
 def _inside(kind: str, operands: Operands) -> tuple[Tensor, ...]:
     """Return log Z and its upper bound, both float64 `[B]`, and two tensors for `_outside`."""
     call = GrammarCall(kind, operands)
-    log_z, upper_bounds = doubles(call.plan.n_sentences), doubles(call.plan.n_sentences)
+    log_z, upper_bounds = doubles(call.setup.n_sentences), doubles(call.setup.n_sentences)
     call.run(log_z=log_z, upper_bounds=upper_bounds, **(chart := call.new_chart()))
     return log_z, upper_bounds, *chart.values()
 
@@ -40,27 +42,27 @@ def _best(kind: str, operands: Operands, with_trees: bool) -> tuple[Tensor, ...]
     """Return the Viterbi trees' nodes if they are asked for, and their scores."""
     call = GrammarCall(kind, operands, is_max=True)
     call.require_memory()
-    shape = call.plan.n_sentences, with_trees * (2 * call.plan.sizes.n_fenceposts - 3), 3
+    shape = call.setup.n_sentences, with_trees * (2 * call.setup.sizes.n_fenceposts - 3), 3
     trees = np.full(shape, -1, np.int32)
     call.run(log_z=(scores := doubles(len(trees))), trees=torch.from_numpy(trees))
     return torch.from_numpy(trees.astype(np.int64)), scores
 
 
 def _chart(kind: str, operands: Operands, is_max: bool, rounds_up: bool) -> tuple[Tensor, ...]:
-    """Return the two tensors of a float64 `SpanChart`, and a flag for underflow in each group.
+    """Return the two tensors of a float64 `SpanChart`, and whether it may have underflowed.
 
     With `rounds_up` the rows are an upper bound on the true ones, and otherwise a lower bound.
     """
     call = GrammarCall(kind, operands, is_max)
-    sizes, symbols = call.plan.sizes, call.shape.symbols
+    sizes, symbols = call.setup.sizes, operands.root.shape[-1]
     nodes, fenceposts = sizes.total_nodes, sizes.n_fenceposts
-    shape = call.plan.n_sentences, fenceposts, fenceposts
+    shape = call.setup.n_sentences, fenceposts, fenceposts
     call.require_memory(8 * nodes * symbols + 12 * math.prod(shape))
     rows = torch.from_numpy(np.full((nodes + 1, symbols), -np.inf))
     places = torch.from_numpy(np.full(shape, nodes, np.int32))
     call.values["rounds_up"] = rounds_up
     call.run(log_z=doubles(shape[0]), chart_rows=rows, row_of_span=places)
-    return rows, places.long(), torch.from_numpy(call.underflows)
+    return rows, places.long(), torch.tensor(call.saw_underflow(), device="cpu")
 
 
 def _outside(kind: str, operands: Operands, *rest: Any) -> tuple[Tensor, ...]:
@@ -69,11 +71,50 @@ def _outside(kind: str, operands: Operands, *rest: Any) -> tuple[Tensor, ...]:
     With `by_sentence`, each sentence has rule gradients of its own, even if the rules are shared.
     """
     log_z, values, scales, grad_output, wanted, by_sentence, *direction = rest
-    factors = np.where(log_z.detach().numpy() == -math.inf, 0.0, grad_output.detach().numpy())
     call = GrammarCall(kind, operands, is_backward=True, direction=direction)
-    call.tensors |= {"saved_values": values, "saved_scales": scales}
-    found = _rule_gradients(call, factors, wanted, by_sentence)
-    return tuple(operands.terms.new_empty(0) if part is None else part for part in found)
+    (terms, rules, root, spans), batch, threads = operands[:4], len(log_z), call.setup.n_threads
+    factors, unit = _near_one(log_z, grad_output)
+    table = rules.shape[-3:]
+    call.require_memory(by_sentence * wanted[1] * batch * table.numel() * rules.itemsize)
+    # Where threads could add to the same entry, each has a copy of its own.
+    copies = (threads,) if operands.shares_terms and threads > 1 else ()
+    found = {"term_gradients": terms.new_zeros(*copies, *terms.shape)}
+    found["root_gradients"] = root.new_zeros(batch, root.shape[-1])
+    term_stride = terms.numel() * len(copies)
+    if kind == "sparse":
+        found["rule_gradients"] = rules.new_zeros(threads, len(rules))
+        call.strides = {"term_gradients": 8 * term_stride, "rule_gradients": 8 * len(rules)}
+    else:
+        call.tensors["all_term_gradients"] = found["term_gradients"]
+        call.values["term_stride"] = term_stride
+        if wanted[1]:
+            found["rule_gradients"] = rules.new_empty((batch, *table) if by_sentence else table)
+            call.values["count_stride"] = table.numel() * by_sentence
+    if spans is not None and wanted[3]:
+        found["span_gradients"] = spans.new_zeros(spans.shape)
+    call.run(saved_values=values, saved_scales=scales, grad_output=factors, **found)
+
+    has_copies, unit = (copies, kind == "sparse", root.ndim == 1, False), unit * call.step_unit
+    gradients = []
+    for name, want, is_summed in zip(_GRADIENTS, wanted, has_copies, strict=True):
+        gradient = (
+            terms.new_empty(0) if not want else found[name].sum(0) if is_summed else found[name]
+        )
+        gradients.append(gradient if unit == 1 else gradient.mul_(unit))
+    return tuple(gradients)
+
+
+def _near_one(log_z: Tensor, grad_output: Tensor) -> tuple[Tensor, float]:
+    """Return `grad_output`, with 0 where there is no derivation, and a unit that it was divided by.
+
+    The gradient by a tiny entry is huge, and a large `grad_output` would make it overflow.
+    """
+    is_impossible = log_z.numpy(force=True) == -math.inf
+    factors = np.where(is_impossible, 0.0, grad_output.numpy(force=True))
+    largest = np.abs(factors).max()
+    if 16 < largest < math.inf or 0 < largest < 2**-16:
+        return torch.from_numpy(factors / (unit := power_of_two(largest))), unit
+    return torch.from_numpy(factors), 1.0
 
 
 def _tangent(kind: str, operands: Operands, *direction: Any) -> tuple[Tensor, ...]:
@@ -82,7 +123,7 @@ def _tangent(kind: str, operands: Operands, *direction: Any) -> tuple[Tensor, ..
     `direction` is a step or None for each weight, and then whether the steps are the weights.
     """
     call = GrammarCall(kind, operands, direction=direction)
-    tangents, chart = doubles(call.plan.n_sentences), call.new_chart()
+    tangents, chart = doubles(call.setup.n_sentences), call.new_chart()
     call.run(log_z=tangents, **chart)
     return tangents if call.step_unit == 1 else tangents * call.step_unit, *chart.values()
 
@@ -90,45 +131,6 @@ def _tangent(kind: str, operands: Operands, *direction: Any) -> tuple[Tensor, ..
 def _tangent_outside(kind: str, operands: Operands, *rest: Any) -> tuple[Tensor, ...]:
     """Return the tangents of `_outside`, for the chart and the direction of `_tangent`."""
     return _outside(kind, operands, *rest)
-
-
-def _rule_gradients(
-    call: GrammarCall, grad_output: np.ndarray, wanted: list[bool], by_sentence: bool
-) -> list[Tensor | None]:
-    (terms, rules, root, spans), batch = call.operands[:4], call.plan.n_sentences
-    # The gradient by a tiny entry is huge, and a large `grad_output` would make it overflow. So the
-    # kernel gets `grad_output` near 1, and a power of two is multiplied back afterwards.
-    unit = float(np.abs(grad_output).max())
-    unit = power_of_two(unit) if 16 < unit < math.inf or 0 < unit < 2**-16 else 1.0
-    call.require_memory(by_sentence * wanted[1] * batch * rules.shape[-3:].numel() * rules.itemsize)
-    # Where threads could add to the same entry, each has a copy of its own.
-    copies = call.n_threads if call.operands.shares_terms else 1
-    outputs = {"term_gradients": terms.new_zeros(copies, *terms.shape)}
-    outputs["root_gradients"] = root.new_zeros(batch, root.shape[-1])
-    term_stride = terms.numel() * (copies > 1)
-    if call.kind == "sparse":
-        outputs["rule_gradients"] = rules.new_zeros(call.n_threads, len(rules))
-        call.strides = {"term_gradients": 8 * term_stride, "rule_gradients": 8 * len(rules)}
-    else:
-        call.tensors["all_term_gradients"] = outputs["term_gradients"]
-        call.values["term_stride"] = term_stride
-        if wanted[1]:
-            table = rules.shape[-3:]
-            outputs["rule_gradients"] = rules.new_empty((batch, *table) if by_sentence else table)
-            call.values["count_stride"] = table.numel() * by_sentence
-    if spans is not None and wanted[3]:
-        outputs["span_gradients"] = spans.new_zeros(spans.shape)
-    call.run(grad_output=torch.from_numpy(grad_output / unit), **outputs)
-
-    for name in _GRADIENTS[: 2 if call.kind == "sparse" else 1]:
-        outputs[name] = outputs[name].sum(0) if len(outputs[name]) > 1 else outputs[name][0]
-    if root.ndim == 1:
-        outputs["root_gradients"] = outputs["root_gradients"].sum(0)
-    unit *= call.step_unit
-    return [
-        (outputs[name] if unit == 1 else outputs[name] * unit) if want else None
-        for name, want in zip(_GRADIENTS, wanted, strict=True)
-    ]
 
 
 def _register(kind: str, call: Any, arguments: str, n_results: int) -> None:

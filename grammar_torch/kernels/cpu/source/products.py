@@ -17,6 +17,8 @@ from grammar_torch.kernels.cpu.source.vectors import REGISTERS, Vector, VectorBu
 _INNER_BLOCK = 256
 # A block has up to this many rows by two vectors, and keeps its sums in registers.
 _TALL = 10 if REGISTERS == 32 else 6
+# This many independent sums keep a core's multipliers busy.
+_SUMS_IN_FLIGHT = 8
 
 _INT64 = ir.IntType(64)
 
@@ -29,14 +31,10 @@ def _emit_block(builder: Any, simd: Any, height: int, vectors: int, arguments: A
         offset = builder.add(builder.mul(index, stride), _INT64(vector * VECTOR_WIDTH))
         return builder.gep(pointer, [offset])
 
-    positions = [(i, j) for i in range(height) for j in range(vectors)]
-    sums = {position: cgutils.alloca_once(builder, simd.type) for position in positions}
-    for slot in sums.values():
-        builder.store(simd.constant(ZERO), slot)
-    with cgutils.for_range(builder, inner) as loop:
-        columns = [simd.load(at(b, loop.index, b_row, j)) for j in range(vectors)]
+    def add_products(sums: Any, k: Any) -> None:
+        columns = [simd.load(at(b, k, b_row, j)) for j in range(vectors)]
         for i in range(height):
-            entry = simd.splat(builder.load(at(at(a, loop.index, a_step), _INT64(i), a_row)))
+            entry = simd.splat(builder.load(at(at(a, k, a_step), _INT64(i), a_row)))
             for j, column in enumerate(columns):
                 so_far = builder.load(sums[i, j])
                 if IS_MAX:
@@ -44,7 +42,24 @@ def _emit_block(builder: Any, simd: Any, height: int, vectors: int, arguments: A
                 else:
                     so_far = simd.multiply_add(entry, column, so_far)
                 builder.store(so_far, sums[i, j])
-    plus = simd.maximum if IS_MAX else builder.fadd
+
+    # Each addition waits for the last, so a small block keeps several sums for each entry.
+    ways, zero = _INT64(min(4, max(1, _SUMS_IN_FLIGHT // (height * vectors)))), simd.constant(ZERO)
+    positions = list(itertools.product(range(height), range(vectors)))
+    sums, *others = every = [
+        {position: cgutils.alloca_once_value(builder, zero) for position in positions}
+        for _ in range(ways.constant)
+    ]
+    plus, rounds = simd.maximum if IS_MAX else builder.fadd, builder.udiv(inner, ways)
+    with cgutils.for_range(builder, rounds) as loop:
+        for way, part in enumerate(every):
+            add_products(part, builder.add(builder.mul(loop.index, ways), _INT64(way)))
+    if others:
+        with cgutils.for_range(builder, inner, builder.mul(rounds, ways)) as loop:
+            add_products(sums, loop.index)
+    for part, position in itertools.product(others, positions):
+        total = plus(builder.load(sums[position]), builder.load(part[position]))
+        builder.store(total, sums[position])
     with builder.if_then(adds):
         for (i, j), slot in sums.items():
             builder.store(plus(builder.load(slot), simd.load(at(c, _INT64(i), c_row, j))), slot)
@@ -109,7 +124,7 @@ def multiply(
         for column in range(0, columns, 2 * VECTOR_WIDTH):
             vectors, i = 2 if column + VECTOR_WIDTH < columns else 1, 0
             while i < rows:
-                left = rows - i  # A low block waits for its own sums, so the last two are level.
+                left = rows - i  # A low block is slower, so the last two are level.
                 height = left if left <= _TALL else left // 2 if left < 2 * _TALL else _TALL
                 corner, factors = c + (i * c_row + column), a + i * a_row
                 _block(
