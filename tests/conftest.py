@@ -1,3 +1,4 @@
+import atexit
 import functools
 import gc
 import os
@@ -10,6 +11,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from grammar_torch.cli.main import main
+from grammar_torch.runtime.gc_pause import skip_last_collection
 
 # Test workers already fill the cores; more threads each would only fight over them.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -28,6 +30,7 @@ settings.load_profile("seeded")
 # The collector would scan the million objects of torch and Lightning, or of a corpus, again and
 # again. So it runs only between tests, when most of what a test made has been freed.
 gc.disable()
+atexit.register(skip_last_collection)
 
 
 def pytest_addoption(parser):

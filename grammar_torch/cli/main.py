@@ -22,6 +22,7 @@ from grammar_torch.errors import (
     GrammarTorchWarning,
     is_out_of_memory,
 )
+from grammar_torch.runtime.gc_pause import skip_last_collection
 
 PROGRAM = "grammar-torch"
 BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
@@ -108,7 +109,7 @@ def _run(words: list[str]) -> int:
 def _spare_the_collector() -> None:
     """torch and Lightning import a million objects, whose rescanning costs a command seconds."""
     gc.set_threshold(50_000)
-    atexit.register(gc.freeze)
+    atexit.register(skip_last_collection)
 
 
 def _explained(error: Exception) -> str | None:
