@@ -12,6 +12,7 @@ from grammar_torch.chart.definition.inside import inside, root_cells
 from grammar_torch.chart.definition.layout import CorpusLayout, Layout
 from grammar_torch.chart.definition.scaled import ScaledChart, UpperBoundChart
 from grammar_torch.chart.definition.span_chart import SpanOnlyChart
+from grammar_torch.chart.definition.span_viterbi import best_span_tree
 from grammar_torch.chart.inputs.forest import AnyForest, Forest
 from grammar_torch.chart.inputs.weights import SpanChart, Weights
 from grammar_torch.chart.numerics import log_math
@@ -58,6 +59,9 @@ class TorchBackend(Backend):
         return (_log_z(schedule, scores, None) + unused).to(widest_float(weights.terms.device))
 
     def viterbi(self, plan: Layout, weights: Weights, count: int) -> Viterbi:
+        if count == 1 and isinstance(weights.rules, SpanRules) and plan.schedule.blocks:
+            nodes, scores = best_span_tree(plan, weights)
+            return Viterbi(nodes.unsqueeze(0), scores)
         forest, chart = plan.forest, chart_over(Max(), plan, weights)
         nodes = backtrace(Max(), forest, chart, weights, Best(count))
         return Viterbi(nodes, chart.best_at_root(forest.lengths, weights.root))

@@ -26,11 +26,10 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, forest: Forest, rules: Rules, full: bool = False) -> "Layout":
         """Choose the cheaper schedule for `rules`, unless the `full` one is asked for."""
-        # A listed schedule mixes the sentences in its blocks, so they must share their rules.
-        key = Layout, None if full or rules.per_sentence else rules.symbols
+        key = Layout, None if full else (rules.symbols, rules.per_sentence)
         if key not in forest.plans:
             with torch.inference_mode(False):  # Autograd cannot save tensors made in that mode.
-                listed = None if key[1] is None else _listed_schedule(forest, rules.symbols)
+                listed = None if full else _listed_schedule(forest, rules)
                 forest.plans[key] = listed or _full_schedule(forest)
         return cls(forest.plans[key], forest)
 
@@ -43,12 +42,13 @@ class Layout(NamedTuple):
         (schedule, forest), spans = self, None
         words = forest.words(weights)
         if not schedule.is_full:
-            words = torch.nn.functional.pad(words.flatten(0, 1), (0, 0, 0, 1), value=-torch.inf)
+            words = torch.nn.functional.pad(words, (0, 0, 0, 1), value=-torch.inf)
+            words = words if schedule.by_sentence else words.flatten(0, 1)
         if weights.spans is not None:
-            spans = self._at_cells(weights.spans)[..., : weights.rules.nonterminals]
-        has_invalid_cells = schedule.is_full and (any(forest.brackets) or spans is not None)
-        if forest.mask is not None or has_invalid_cells:
-            valid = self._at_cells(forest.allowed.unsqueeze(-1))
+            spans = self.at_cells(weights.spans)[..., : weights.rules.nonterminals]
+        scores_padding = schedule.by_sentence and spans is not None
+        if forest.mask is not None or scores_padding or (schedule.is_full and any(forest.brackets)):
+            valid = self.at_cells(forest.allowed.unsqueeze(-1))
             spans = (words.new_zeros(()) if spans is None else spans).where(valid, -torch.inf)
         return Weights(words, weights.rules, weights.root, spans)
 
@@ -64,11 +64,11 @@ class Layout(NamedTuple):
         numbers = torch.arange(len(rows), device=device)
         row_of_span = numbers.new_full(self.forest.chart_shape, len(rows) - 1)
         row_of_span.diagonal(1, 1, 2).copy_(numbers[:word_count].view(batch, longest))
-        shape = (batch, len(cells) // batch) if self.schedule.is_full else (len(cells),)
+        shape = (batch, len(cells) // batch) if self.schedule.by_sentence else (len(cells),)
         row_of_span[self.schedule.places] = numbers[word_count:-1].view(shape)
         return SpanChart(rows, row_of_span)
 
-    def _at_cells(self, chart: Tensor) -> Tensor:
+    def at_cells(self, chart: Tensor) -> Tensor:
         """Return `chart[places]` through `index_select`, whose backward is many times faster."""
         assert self.schedule.places is not None
         rows = self.schedule.places.flat(chart.shape[1])
@@ -118,19 +118,28 @@ def _full_schedule(forest: Forest) -> Schedule:
     return full_schedule(forest.lengths, forest.padded_length)
 
 
-def _listed_schedule(forest: Forest, symbols: int) -> Schedule | None:
+def _listed_schedule(forest: Forest, rules: Rules) -> Schedule | None:
     """List the allowed spans, if brackets or short sentences save enough work to pay for that."""
     lengths, longest, device = forest.host_lengths, forest.padded_length, forest.lengths.device
-    all_cells = len(lengths) * count_cells(longest)
+    all_cells, all_splits = (len(lengths) * count(longest) for count in (count_cells, count_splits))
+
+    def pays(work: BracketTrees | Schedule) -> bool:
+        return 2 * work.cells < all_cells and 4 * work.splits < all_splits
+
     if not any(forest.brackets) and (
-        isinstance(lengths, UnreadLengths) or 2 * sum(map(count_cells, lengths)) >= all_cells
+        rules.per_sentence  # Short sentences would be padded again.
+        or isinstance(lengths, UnreadLengths)
+        or 2 * sum(map(count_cells, lengths)) >= all_cells
     ):
         return None
-    trees = BracketTrees(len(lengths) * longest)
+    stride = longest + 1  # A padding word follows each sentence, and the schedule reads the last.
+    trees = BracketTrees(len(lengths) * stride - 1)
     for sentence, length in enumerate(lengths):
-        first = sentence * longest
-        trees.add(range(first, first + length), forest.brackets[sentence])
-    if 2 * trees.cells >= all_cells or 4 * trees.splits >= len(lengths) * count_splits(longest):
+        trees.add(range(sentence * stride, sentence * stride + length), forest.brackets[sentence])
+    if not pays(trees):
         return None
     require_bytes(32 * trees.splits, device, "Listing the splits", CHART_HINT)
-    return upload(Listing.of(trees, symbols, device).schedule(HOST, longest), device)
+    if not rules.per_sentence:
+        return upload(Listing.of(trees, rules.symbols, device).schedule(HOST, stride), device)
+    padded = Listing.of(trees, None).by_sentence().schedule(HOST, stride)
+    return upload(padded, device) if pays(padded) else None

@@ -25,7 +25,7 @@ class SpanOnlyChart(Chart):
     """
 
     def __init__(self, schedule: Schedule, scores: Weights) -> None:
-        self._labels, self._rows = scores.rules.symbols, _rows_of_cells(schedule)
+        self._labels, self._rows = scores.rules.symbols, schedule.rows_of_cells()
         spans = scores.terms.new_zeros(1) if scores.spans is None else scores.spans
         self._spans = spans.expand(*self._rows.shape, self._labels)
         self._span_totals = _over_labels(self._spans)
@@ -111,11 +111,3 @@ def _over_labels(scores: Tensor) -> Tensor:
 
 def _at(rows: Tensor) -> Access:
     return Access(0, Listed(rows.shape, rows.flatten()))
-
-
-def _rows_of_cells(schedule: Schedule) -> Tensor:
-    """Return the row of the chart's table that holds each cell."""
-    if not schedule.is_full:
-        return torch.arange(schedule.words.shape[0], schedule.rows, device=schedule.lengths.device)
-    assert schedule.places is not None
-    return schedule.places.flat(schedule.words.shape[1] + 1)

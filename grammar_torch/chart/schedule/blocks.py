@@ -54,11 +54,19 @@ class Schedule:
     places: Places | None  # None where sentences share cells.
     cells: int
     splits: int
+    is_full: bool = False
 
     @property
-    def is_full(self) -> bool:
-        """Whether every span is here, with the sentences along an axis of their own."""
+    def by_sentence(self) -> bool:
+        """Whether the words and the blocks have the sentences along an axis of their own."""
         return len(self.words.shape) == 2
+
+    def rows_of_cells(self) -> Tensor:
+        """Return the row that holds each cell, if the schedule is full or mixes its sentences."""
+        if not self.is_full:
+            return torch.arange(self.words.shape[0], self.rows, device=self.lengths.device)
+        assert self.places is not None
+        return self.places.flat(self.words.shape[1] + 1)
 
 
 def count_cells(length: int) -> int:
@@ -110,4 +118,5 @@ def full_schedule(lengths: Tensor, longest: int) -> Schedule:
         places=Places(sentence[:, None], start, column + 2),
         cells=batch * count_cells(longest),
         splits=batch * count_splits(longest),
+        is_full=True,
     )

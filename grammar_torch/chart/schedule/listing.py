@@ -5,6 +5,7 @@ bracketing takes linear time (Pereira and Schabes 1992). Runs of equal children 
 scores under one grammar, so each distinct run becomes one cell.
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, pairwise
@@ -129,21 +130,26 @@ class Listing:
     """A listed schedule on the host, packed so that it moves to a device in a few copies."""
 
     words: int
-    shapes: list[tuple[int, int]]  # (cells, splits) of each block
+    shapes: list[tuple[int, ...]]  # (cells, splits) of each block, or (B, cells, splits)
     children: np.ndarray  # the left rows, then the right rows, of each block in turn
     sentences: np.ndarray  # [3, sentences]: length, root cell, first word
-    edges: np.ndarray  # [2, cells]: first word, last word
+    edges: np.ndarray  # [2, cells] or [2, B, cells]: first word, last word
 
     @classmethod
-    def of(cls, trees: BracketTrees, symbols: int, device: torch.device = HOST) -> "Listing":
-        """List the cells of `trees`, in blocks sized for a grammar of `symbols` on `device`."""
+    def of(cls, trees: BracketTrees, symbols: int | None, device: torch.device = HOST) -> "Listing":
+        """List the cells of `trees`, in blocks sized for a grammar of `symbols` on `device`.
+
+        With `symbols` of None, no block is cut for its size.
+        """
         runs, padding = _Runs(trees), trees.words
         order = np.lexsort((-runs.size, runs.level))
         position, size = runs.position[order], runs.size[order]
         row_of_id = np.concatenate([np.arange(padding + 1), order.argsort() + padding + 1])
 
-        shapes, children = [], [np.empty(0, np.int64)]
-        most_cells = max(numbers_at_once(device, _PAIRS_PER_BLOCK) // symbols**2, 512)
+        shapes: list[tuple[int, ...]] = []
+        children, most_cells = [np.empty(0, np.int64)], len(order)
+        if symbols is not None:
+            most_cells = max(numbers_at_once(device, _PAIRS_PER_BLOCK) // symbols**2, 512)
         for start, end in _cut_into_blocks(runs.level[order], size - 1, most_cells):
             first, whole = position[start:end, None], size[start:end, None]
             wanted = np.arange(1, size[start])
@@ -158,30 +164,74 @@ class Listing:
         edges = first_words[runs.children[position]], last_words[runs.children[position + size - 1]]
         return cls(padding + 1, shapes, np.concatenate(children), sentences, np.stack(edges))
 
-    def schedule(self, device: torch.device, padded_length: int | None = None) -> Schedule:
-        """Unpack onto `device`. Give `padded_length`, n, if word ids are `b · n + position`."""
-        sizes = [cells * splits for cells, splits in self.shapes for _ in ("left", "right")]
+    def by_sentence(self) -> "Listing":
+        """Give each block an axis for the sentences, so that each can have rules of its own.
+
+        The sentences must have equal shares of the word ids, in order. Where one has fewer cells in
+        a block than another, it is padded with empty spans, whose children are the padding word.
+        """
+        lengths, root_cells, first_words = self.sentences
+        batch, padding = len(lengths), self.words - 1
+        owners = self.edges[0] // (self.words // batch)
+        new_row, column = np.arange(self.words + len(owners)), np.zeros(len(owners) + 1, np.int64)
+        shapes: list[tuple[int, ...]] = []
+        children, first, width = [self.children[:0]], 0, 0
+        rest = self.children
+        for cells, splits in self.shapes:
+            sides, rest = np.split(rest, [2 * cells * splits])
+            here = np.arange(first, first + cells)
+            owner, rank = owners[here], _rank_among_equals(owners[here])
+            most = int(rank.max()) + 1
+            new_row[self.words + here] = self.words + batch * width + owner * most + rank
+            column[here] = width + rank
+            padded = np.full((2, batch, most, splits), padding)
+            padded[:, owner, rank] = new_row[sides.reshape(2, cells, splits)]
+            children.append(padded.ravel())
+            shapes.append((batch, most, splits))
+            first, width = first + cells, width + most
+        edges = np.stack([first_words, first_words - 1])[..., None].repeat(width, -1)
+        edges[:, owners, column[:-1]] = self.edges
+        sentences = np.stack([lengths, column[root_cells], first_words])
+        return Listing(self.words, shapes, np.concatenate(children), sentences, edges)
+
+    def schedule(self, device: torch.device, stride: int | None = None) -> Schedule:
+        """Unpack onto `device`. Give `stride` if the word ids are `b · stride + position`."""
+        sizes = [math.prod(shape) for shape in self.shapes for _ in ("left", "right")]
         children = iter(torch.from_numpy(self.children).to(device).split(sizes))
         blocks, row = [], self.words
         for shape in self.shapes:
-            parents = Strided(shape[:1], (1,), row)
-            blocks.append(
-                Block(parents, Listed(shape, next(children)), Listed(shape, next(children)))
-            )
-            row += shape[0]
-        places = None
-        if padded_length is not None:
-            first, last = torch.from_numpy(self.edges).to(device)
-            places = Places(first // padded_length, first % padded_length, last % padded_length + 1)
+            left, right = Listed(shape, next(children)), Listed(shape, next(children))
+            blocks.append(Block(_consecutive(shape[:-1], row), left, right))
+            row += math.prod(shape[:-1])
         lengths, root_cells, first_words = torch.from_numpy(self.sentences).to(device)
+        words, places = _consecutive((self.words,), 0), None
+        roots: tuple[torch.Tensor, ...] = (root_cells,)
+        firsts: tuple[torch.Tensor, ...] = (first_words,)
+        if stride is not None:
+            first, last = torch.from_numpy(self.edges).to(device)
+            places = Places(first // stride, first % stride, (last + 1) % stride)
+            if self.edges.ndim == 3:
+                words, sentence = _consecutive((len(lengths), stride), 0), first_words // stride
+                roots, firsts = (sentence, root_cells), (sentence, first_words % stride)
         return Schedule(
             rows=row,
-            words=Strided((self.words,), (1,), 0),
+            words=words,
             blocks=blocks,
             lengths=lengths,
-            root_cells=(root_cells,),
-            first_words=(first_words,),
+            root_cells=roots,
+            first_words=firsts,
             places=places,
             cells=row - self.words,
             splits=len(self.children) // 2,
         )
+
+
+def _consecutive(shape: tuple[int, ...], first: int) -> Strided:
+    """Return the rows from `first` on, along one axis or two."""
+    return Strided(shape, (*shape[1:], 1), first)
+
+
+def _rank_among_equals(values: np.ndarray) -> np.ndarray:
+    """Count, for each value, the equal values before it."""
+    order = values.argsort(kind="stable")
+    return order.argsort() - values[order].searchsorted(values)
