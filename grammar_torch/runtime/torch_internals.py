@@ -4,6 +4,7 @@ A release of torch may rename any of them. The package then loses some speed, an
 """
 
 import dataclasses
+import inspect
 from typing import Any
 
 import torch
@@ -55,10 +56,28 @@ def expand_sums_gradient(tensor: Tensor) -> bool:
 
 def gradient_may_be_seen(tensor: Tensor) -> bool:
     """During backward, return False only if no caller can see the gradient of a non-leaf tensor."""
+    if tensor.retains_grad or getattr(tensor, "_backward_hooks", True):
+        return True
     # This is False under `autograd.grad` and `backward(inputs=...)`, which may name any tensor.
-    reaches_only_leaves = getattr(torch.autograd, "_is_checkpoint_valid", lambda: False)()
-    has_hooks = getattr(tensor, "_backward_hooks", True)
-    return bool(not reaches_only_leaves or tensor.retains_grad or has_hooks)
+    if getattr(torch.autograd, "_is_checkpoint_valid", lambda: False)():
+        return False
+    named, node = _named_inputs(), tensor.grad_fn
+    return not named or any(not isinstance(x, Tensor) or x.grad_fn is node for x in named)
+
+
+def _named_inputs() -> tuple[Any, ...]:
+    """Return the `inputs` of the running backward pass, or nothing if they cannot be found.
+
+    Torch does not tell them, so they are read from the call that started it on this thread.
+    """
+    entry = getattr(getattr(torch.autograd.graph, "_engine_run_backward", None), "__code__", None)
+    frame = inspect.currentframe()
+    while frame and frame.f_code is not entry:
+        frame = frame.f_back
+    match frame and frame.f_locals.get("args"):
+        case (tuple(), bool(), bool(), tuple() as inputs, *_):
+            return inputs
+    return ()
 
 
 def register_pytree(kind: Any) -> None:

@@ -6,8 +6,10 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from torch.autograd.graph import get_gradient_edge
 from torch.utils import _pytree
 
+from grammar_torch.runtime.torch_internals import gradient_may_be_seen
 from tests.chart.oracle import assert_close
 from tests.forking import child
 
@@ -77,7 +79,8 @@ def missing(_):
 
 
 @pytest.mark.parametrize(
-    "name", ["_is_checkpoint_valid", "_backward_hooks", "_saved_sizes", "_version"]
+    "name",
+    ["_is_checkpoint_valid", "_engine_run_backward", "_backward_hooks", "_saved_sizes", "_version"],
 )
 def test_the_chart_works_without_a_name_that_it_reads_later(name, monkeypatch):
     gt = importlib.import_module("grammar_torch")
@@ -86,6 +89,8 @@ def test_the_chart_works_without_a_name_that_it_reads_later(name, monkeypatch):
     rules = table.requires_grad_().expand(2, -1, -1, -1)
     if name == "_is_checkpoint_valid":
         monkeypatch.delattr(torch.autograd, name)
+    elif name == "_engine_run_backward":
+        monkeypatch.delattr(torch.autograd.graph, name)
     elif name == "_saved_sizes":
         monkeypatch.setattr(
             torch.Tensor, "grad_fn", SimpleNamespace(name=rules.grad_fn.name), raising=False
@@ -99,3 +104,23 @@ def test_the_chart_works_without_a_name_that_it_reads_later(name, monkeypatch):
     assert_close(table.grad, expected.sum(0), 1e-5)
     total = gt.ParseDistribution(terms, rules, root).log_partition.sum()
     assert_close(torch.autograd.grad(total, rules)[0], expected, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("differentiate", "expected"),
+    [
+        (lambda total, leaf, middle: total.backward(), False),
+        (lambda total, leaf, middle: torch.autograd.grad(total, leaf), False),
+        (lambda total, leaf, middle: total.backward(inputs=[leaf]), False),
+        (lambda total, leaf, middle: torch.autograd.grad(total, [leaf, middle]), True),
+        (lambda total, leaf, middle: total.backward(inputs=[middle]), True),
+        (lambda total, leaf, middle: torch.autograd.grad(total, get_gradient_edge(middle)), True),
+    ],
+)
+def test_a_gradient_may_be_seen_only_if_the_caller_names_its_tensor(differentiate, expected):
+    leaf, answers = torch.ones(2, requires_grad=True), []
+    middle = leaf.expand(3, 2)
+    total = middle.sum()
+    total.register_hook(lambda _: answers.append(gradient_may_be_seen(middle)))
+    differentiate(total, leaf, middle)
+    assert answers == [expected]

@@ -1,6 +1,7 @@
 """The size fields of each kernel's job, and the scratch memory that one thread needs for it."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 from grammar_torch.kernels.cpu.dense_job import CREW_COLUMNS, TILE
@@ -94,7 +95,8 @@ def for_dense(sizes: Sizes, shape: GrammarShape, mode: Mode) -> Workspace:
     row, nodes, length = max(cell_row, word_row), sizes.max_nodes, sizes.max_length
     chart = sizes.max_words * word_row + nodes * cell_row
     tile = TILE * max(cell_matrix, word_matrix) + row * row  # A transpose reads a whole square.
-    of_all, of_team = {}, floats(word_matrices=2 * sizes.max_words * cell_matrix * folds)
+    of_all: dict[str, int] = {}
+    of_team = floats(word_matrices=2 * sizes.max_words * cell_matrix * folds)
     (of_team if mode.has_own_rules else of_all)["blocks"] = itemsize * end
     of_thread = floats(lefts=length * row, rights=length * row, temp_row=row, square=gap * gap)
     of_thread |= floats(tile_pairs=tile, tile_parents=TILE * cell_row)
@@ -146,4 +148,7 @@ def for_sparse(sizes: Sizes, shape: GrammarShape, mode: Mode) -> Workspace:
     return Workspace({"rule_count": shape.rules}, scratch)
 
 
-WORKSPACES = {"dense": for_dense, "sparse": for_sparse}
+WORKSPACES: dict[str, Callable[[Sizes, GrammarShape, Mode], Workspace]] = {
+    "dense": for_dense,
+    "sparse": for_sparse,
+}

@@ -185,7 +185,8 @@ class GrammarCall:
         setup, values = self.setup, self.values
         threads, (_, scratch, _, arena) = setup.n_threads, setup.workspace
         for name, part in (self.tensors | outputs).items():
-            values[name] = part.numel() and part.data_ptr()
+            if part.numel():
+                values[name] = part.data_ptr()
         if self.kind == "dense":
             memory, start = _arena(arena.size)  # noqa: RUF059 (It must outlive the launch.)
             for name, offset in arena.offsets.items():
