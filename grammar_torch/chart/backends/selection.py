@@ -13,6 +13,7 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.nn import Parameter
 
 from grammar_torch.chart.backends.cpu.backend import NumbaBackend
+from grammar_torch.chart.backends.cpu.dense_trees import DenseTreesBackend
 from grammar_torch.chart.backends.cpu.spans import SpanBackend
 from grammar_torch.chart.backends.protocol import Backend, Query
 from grammar_torch.chart.backends.torch_path import DEFINITION
@@ -21,7 +22,7 @@ from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.errors import ConfigError
 
 #: A query goes to the first of these that serves it. The definition serves all, and stays last.
-BACKENDS: list[Backend] = [SpanBackend(), NumbaBackend(), DEFINITION]
+BACKENDS: list[Backend] = [SpanBackend(), NumbaBackend(), DenseTreesBackend(), DEFINITION]
 
 # A call of `use_kernels` that no `with` has entered after this long is meant for the whole process.
 _SECONDS_TO_ENTER = 0.25
