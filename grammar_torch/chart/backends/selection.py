@@ -15,6 +15,7 @@ from torch.nn import Parameter
 from grammar_torch.chart.backends.cpu.backend import NumbaBackend
 from grammar_torch.chart.backends.cpu.dense_trees import DenseTreesBackend
 from grammar_torch.chart.backends.cpu.spans import SpanBackend
+from grammar_torch.chart.backends.gpu.backend import TritonBackend
 from grammar_torch.chart.backends.protocol import Backend, Query
 from grammar_torch.chart.backends.torch_path import DEFINITION
 from grammar_torch.chart.inputs.forest import AnyForest, Forest
@@ -22,7 +23,13 @@ from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.errors import ConfigError
 
 #: A query goes to the first of these that serves it. The definition serves all, and stays last.
-BACKENDS: list[Backend] = [SpanBackend(), NumbaBackend(), DenseTreesBackend(), DEFINITION]
+BACKENDS: list[Backend] = [
+    SpanBackend(),
+    NumbaBackend(),
+    DenseTreesBackend(),
+    TritonBackend(),
+    DEFINITION,
+]
 
 # A call of `use_kernels` that no `with` has entered after this long is meant for the whole process.
 _SECONDS_TO_ENTER = 0.25

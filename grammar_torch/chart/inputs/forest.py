@@ -11,7 +11,7 @@ from torch import Tensor
 
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.schedule.blocks import Schedule
-from grammar_torch.chart.schedule.brackets import Span, bracket_mask, span_mask
+from grammar_torch.chart.schedule.brackets import Span, reaches, span_mask, within_reach
 from grammar_torch.chart.schedule.packed import PackedSpans, offsets, take_rows
 
 
@@ -38,11 +38,17 @@ class Forest:
     @torch.inference_mode(False)  # Autograd cannot save tensors made in inference mode.
     def allowed(self) -> Tensor:
         """`[B, n+1, n+1]`: True at the spans that the lengths, the brackets and the mask allow."""
-        if any(self.brackets):
-            allowed = bracket_mask(self.brackets, self.lengths, self.padded_length)
-        else:
-            allowed = span_mask(self.lengths, self.padded_length)
-        return allowed if self.mask is None else allowed & self.mask
+        return self.unmasked if self.mask is None else self.unmasked & self.mask
+
+    @cached_property
+    @torch.inference_mode(False)
+    def unmasked(self) -> Tensor:
+        """`allowed`, were there no mask. The host does not wait for the device."""
+        if not any(self.brackets):
+            return span_mask(self.lengths, self.padded_length)
+        reach = torch.from_numpy(reaches(self.brackets, self.host_lengths, self.padded_length))
+        reach = reach.to(self.lengths.device, non_blocking=True)
+        return within_reach(reach, torch.arange(self.padded_length + 1, device=reach.device))
 
     @cached_property
     @torch.inference_mode(False)

@@ -65,6 +65,25 @@ def _entering(marks: Tensor) -> Tensor:
     return open_before.cumsum(2) - open_before
 
 
+def reaches(nested: Sequence[Sequence[Span]], lengths: Sequence[int], longest: int) -> np.ndarray:
+    """Return `[B, n+1, 2]`: the innermost bracket around each fencepost, or else its sentence.
+
+    `nested` is as `nested_spans` gives it. No span that touches the fencepost can reach further.
+    """
+    reach = np.zeros((len(nested), longest + 1, 2), np.int32)
+    for row, spans, length in zip(reach, nested, lengths, strict=True):
+        row[:, 1] = length
+        for i, j in spans:
+            row[i + 1 : j] = i, j
+    return reach
+
+
+def within_reach(reach: Any, fenceposts: Any) -> Any:
+    """Return the `bracket_mask` of some `reaches`. Both arguments are arrays, or both tensors."""
+    starts, ends = fenceposts[:, None], fenceposts
+    return (starts < ends) & (ends <= reach[:, :, None, 1]) & (starts >= reach[:, None, :, 0])
+
+
 def span_mask(lengths: Tensor, longest: int) -> Tensor:
     """Return a mask `[B, n+1, n+1]` that is True where `i < j <= length`."""
     fenceposts = torch.arange(longest + 1, device=lengths.device)

@@ -71,7 +71,7 @@ def test_a_forced_back_end_takes_what_it_serves_and_no_more(used, monkeypatch):
     with gt.use_kernels(True):
         assert used() == {"torch"}
     monkeypatch.setenv("GRAMMAR_TORCH_BACKEND", "cython")
-    with pytest.raises(ConfigError, match=r"BACKEND is 'cython'. Give numba or torch"):
+    with pytest.raises(ConfigError, match=r"BACKEND is 'cython'. Give numba or triton or torch"):
         used()
 
 
