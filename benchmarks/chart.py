@@ -9,7 +9,6 @@ import argparse
 import functools
 import operator
 import os
-import statistics
 import subprocess
 import sys
 import warnings
@@ -24,8 +23,8 @@ from torch import Tensor
 import grammar_torch as gt
 from benchmarks.harness import (
     data_path,
+    in_turns,
     large_products,
-    median_seconds,
     peak_megabytes,
     print_table,
 )
@@ -35,7 +34,6 @@ from grammar_torch.errors import ConfigError
 from grammar_torch.runtime.devices import choose_device
 
 NONTERMINALS, PRETERMINALS, LONGEST = 30, 60, 40
-TURNS = 5
 Work = Callable[[], object]
 Query = Callable[[Any], Any]
 
@@ -98,16 +96,6 @@ def backward(total: Callable[[], Tensor], leaves: Sequence[Tensor]) -> Work:
 
 def by_grad(total: Callable[[], Tensor], leaves: Sequence[Tensor]) -> Work:
     return lambda: torch.autograd.grad(total().sum(), leaves)
-
-
-def in_turns(*works: Work) -> list[float]:
-    """Each one's seconds. They take turns, so that a shared machine's slow spells fall on all."""
-    repeats = [max(1, min(30, int(0.05 / median_seconds(work, 1, 1)))) for work in works]
-    turns = [
-        [median_seconds(w, n, n > 1) for w, n in zip(works, repeats, strict=True)]
-        for _ in range(TURNS)
-    ]
-    return [statistics.median(each) for each in zip(*turns, strict=True)]
 
 
 def compare(name: str, scores: Scores, ours: Work, *peers: Work) -> list[str]:

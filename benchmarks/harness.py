@@ -2,11 +2,12 @@
 
 import os
 import re
-import statistics
 import sys
-import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from pathlib import Path
+
+from grammar_torch.display.tables import print_table as print_table
+from grammar_torch.runtime.timing import in_turns as in_turns, median_seconds as median_seconds
 
 
 def data_path(name: str) -> Path:
@@ -18,27 +19,6 @@ def data_path(name: str) -> Path:
             f"corpora, and run `python -m benchmarks.get_data {corpus}`. See docs/data.md."
         )
     return Path(folder, name).expanduser().resolve()
-
-
-def wait_for_gpu() -> None:
-    """A call returns once its work is queued, so a clock must wait for the queue to empty."""
-    torch = sys.modules.get("torch")
-    if torch and torch.cuda.is_initialized():
-        torch.cuda.synchronize()
-    elif torch and torch.backends.mps.is_available():
-        torch.mps.synchronize()
-
-
-def median_seconds(work: Callable[[], object], repeats: int = 5, warm_ups: int = 1) -> float:
-    """The median wall time of `work`, with all that it leaves for the current GPU to do."""
-    seconds = []
-    for _ in range(warm_ups + repeats):
-        wait_for_gpu()
-        start = time.perf_counter()
-        work()
-        wait_for_gpu()
-        seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds[warm_ups:])
 
 
 def peak_megabytes() -> float:
@@ -63,11 +43,3 @@ def matmul_flops() -> float:
     """The operations a second of the faster of those."""
     operations, works = large_products()
     return operations / min(map(median_seconds, works))
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a Markdown table, each row as soon as it is known."""
-    print(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}")
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
-    print()

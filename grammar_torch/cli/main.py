@@ -43,6 +43,7 @@ COMMANDS = {
     "label": "learn to put a treebank's labels on a grammar's trees",
     "cluster": "name brackets by grouping them by context",
     "chunk": "find shallow patterns from memory",
+    "check": "compare and time the back ends of a device",
 }
 # These print no tokens, and a user's Lightning callback may draw a bar on standard output.
 _MAY_DRAW_BARS = ("train", "sweep")

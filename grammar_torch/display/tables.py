@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from grammar_torch.display.markup import html_text
@@ -16,6 +16,14 @@ def percent(part: float, whole: float) -> float:
 def json_number(value: float) -> float | None:
     """`value`, or None where strict JSON has no spelling for it."""
     return value if math.isfinite(value) else None
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, each row as soon as it is known."""
+    print(f"| {' | '.join(header)} |\n|{' --- |' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    print()
 
 
 @dataclass(frozen=True, repr=False)

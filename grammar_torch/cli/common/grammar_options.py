@@ -41,8 +41,8 @@ def load_for_parsing(arguments: Namespace) -> Grammar:
     return grammars[0] if len(grammars) == 1 else Ensemble(grammars)
 
 
-def add_device_option(parser: ArgumentParser) -> None:
-    parser.add_argument("--device", default="cpu", help="auto, cpu, cuda, cuda:1 or mps")
+def add_device_option(parser: ArgumentParser, default: str = "cpu") -> None:
+    parser.add_argument("--device", default=default, help="auto, cpu, cuda, cuda:1 or mps")
 
 
 def add_decoding_options(parser: ArgumentParser, max_length_help: str) -> None:

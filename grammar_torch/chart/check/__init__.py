@@ -1,0 +1,1 @@
+"""What `grammar-torch check` does: name, compare and time the back ends of one device."""
