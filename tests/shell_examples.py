@@ -65,7 +65,7 @@ class Shell:
             return ""
         name, *flags = words[ours.index(True) + 1 :]
         command_parser(name).parse_args(flags)
-        if not ours[0] or name == "demo":  # The demo has tests of its own.
+        if not ours[0] or name in ("demo", "check"):  # They have tests of their own.
             return ""
         flags = ["cpu" if flag.startswith("cuda") else flag for flag in flags]
         if name == "train":

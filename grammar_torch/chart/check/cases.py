@@ -1,10 +1,9 @@
 """Random batches with each kind of rules, which are the same on every device and in every dtype."""
 
 import os
-from collections.abc import Callable
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple
-from unittest.mock import patch
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +16,7 @@ from grammar_torch.chart.rules import DenseRules, LowRankRules, Rules, SpanRules
 from grammar_torch.runtime.devices import HOST
 
 _MOST_SPARSE_RULES = 2000
+_FORCED = "GRAMMAR_TORCH_BACKEND"
 Draw = Callable[..., Tensor]
 
 
@@ -113,6 +113,12 @@ class Case(NamedTuple):
         )
 
 
-def forcing(backend: str) -> AbstractContextManager[Any]:
+@contextmanager
+def forcing(backend: str) -> Iterator[None]:
     """Force a back end by name, in all threads, since a GPU's backward has a thread of its own."""
-    return patch.dict(os.environ, GRAMMAR_TORCH_BACKEND=backend)
+    before, os.environ[_FORCED] = os.environ.get(_FORCED), backend
+    try:
+        yield
+    finally:
+        del os.environ[_FORCED]
+        os.environ.update({_FORCED: before} if before else {})

@@ -14,6 +14,7 @@ from grammar_torch.chart.backends.torch_path import DEFINITION
 from grammar_torch.chart.check.cases import Case, Size, forcing
 from grammar_torch.chart.check.enumeration import Enumeration
 from grammar_torch.chart.distribution import ParseDistribution
+from grammar_torch.errors import ConfigError
 from grammar_torch.runtime.devices import widest_float
 
 QUERIES = {
@@ -51,6 +52,9 @@ class Comparison:
             with forcing(self.backend):
                 pairs = zip(_answers(query, case), expected, strict=True)
                 error = max(_error(found, right) for found, right in pairs)
+        except ConfigError:  # It was forced, and refused.
+            self.failures[query, dtype] = "it cannot run here, as its warning explains"
+            return
         except Exception as problem:  # A broken back end must not end the report that shows it.
             self.failures[query, dtype] = f"{type(problem).__name__}: {problem}"
             return
@@ -76,11 +80,8 @@ def compare(kind: str, device: torch.device) -> Iterator[Comparison]:
         comparison = Comparison(kind, name, against)
         for restricted, dtype, query in product([False, True], dtypes, QUERIES):
             case = Case.of(kind, size, restricted, device, dtype)
-            forest, weights = case.distribution()._for_decoding()
-            able = [each for each in BACKENDS if each.name == name and each.serves(query, weights)]
-            if able and able[0].prepare(query, forest, weights) is None:
-                comparison.failures[query, dtype] = "it cannot run here, as its warning explains"
-            elif able:
+            _, weights = case.distribution()._for_decoding()
+            if any(each.name == name and each.serves(query, weights) for each in BACKENDS):
                 comparison.add(query, case, expected(query, size, restricted))
         return comparison
 
@@ -88,7 +89,7 @@ def compare(kind: str, device: torch.device) -> Iterator[Comparison]:
     for name in dict.fromkeys(backend.name for backend in BACKENDS):
         if name != DEFINITION.name or device.type != "cpu":
             comparison = run(name, "torch on the CPU", _SMALL)
-            if comparison.queries or comparison.failures:
+            if comparison.queries:
                 yield comparison
 
 
@@ -110,7 +111,7 @@ def _answers(query: Query, case: Case) -> Sequence[Tensor]:
 def _reference(
     query: Query, trees: ParseDistribution | Enumeration, leaves: Sequence[Tensor]
 ) -> Sequence[Tensor]:
-    """Return what must agree. Trees count by their scores, since back ends may break ties apart."""
+    """Return what must agree. Trees count by their scores, since back ends may differ on ties."""
 
     def with_gradients(values: Tensor) -> list[Tensor]:
         factors = torch.linspace(1, 2, len(values), dtype=values.dtype).to(values.device)

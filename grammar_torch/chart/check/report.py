@@ -45,8 +45,8 @@ def _machine(device: torch.device) -> Iterator[tuple[str, str]]:
     yield "device", f"{device}: {_name_of(device)}"
     yield "system", f"{platform.platform()}, Python {platform.python_version()}"
     yield "grammar-torch", __version__
-    precision = torch.backends.cuda.matmul.allow_tf32 and device.type == "cuda"
-    yield "torch", f"{torch.__version__}, {torch.get_num_threads()} thread(s){', TF32' * precision}"
+    is_tf32 = torch.backends.cuda.matmul.allow_tf32 and device.type == "cuda"
+    yield "torch", f"{torch.__version__}, {torch.get_num_threads()} thread(s){', TF32' * is_tf32}"
     for package in "numba", "triton", "torch-struct":
         with suppress(PackageNotFoundError):
             yield package, version(package)

@@ -9,6 +9,7 @@ import torch
 
 from grammar_torch.chart.backends.torch_path import DEFINITION
 from grammar_torch.chart.check.cases import Case, Size, forcing
+from grammar_torch.chart.distribution import ParseDistribution
 from grammar_torch.chart.rules import DenseRules, SpanRules
 from grammar_torch.runtime.timing import Work, in_turns
 
@@ -29,10 +30,7 @@ def time_rows(kind: str, device: torch.device, has_peer: bool) -> Iterator[list[
     case = Case.of(kind, size, False, device, torch.float32)
     rules, peer = case.weights.rules, _torch_struct(case) if has_peer else None
     works: dict[str, Callable[[Any], object]] = {
-        "log Z, with backward": lambda trees: torch.autograd.grad(
-            (trees.log_partition if hasattr(trees, "terms") else trees.partition).sum(),
-            case.leaves,
-        ),
+        "log Z, with backward": lambda trees: torch.autograd.grad(_log_z(trees).sum(), case.leaves),
         "best tree": lambda trees: trees.argmax,
     }
     if not rules.is_products:  # The best tree would need all the rules multiplied out.
@@ -41,6 +39,10 @@ def time_rows(kind: str, device: torch.device, has_peer: bool) -> Iterator[list[
     for name, work in works.items():
         batch = f"{len(size.lengths)} × {size.lengths[0]}"
         yield [kind, symbols, batch, name, *_cells(work, case, peer)][: None if has_peer else -1]
+
+
+def _log_z(trees: Any) -> torch.Tensor:
+    return trees.log_partition if isinstance(trees, ParseDistribution) else trees.partition
 
 
 def _cells(work: Callable[[Any], object], case: Case, peer: Callable[[], Any] | None) -> list[str]:
