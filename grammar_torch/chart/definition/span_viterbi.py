@@ -14,6 +14,8 @@ from grammar_torch.chart.definition.layout import Layout
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules.base import pick
 from grammar_torch.chart.schedule.blocks import Schedule
+from grammar_torch.chart.schedule.budgets import CHART_HINT
+from grammar_torch.runtime.limits import require_memory
 
 
 def best_span_tree(layout: Layout, weights: Weights) -> tuple[Tensor, Tensor]:
@@ -23,6 +25,8 @@ def best_span_tree(layout: Layout, weights: Weights) -> tuple[Tensor, Tensor]:
     """
     (schedule, forest), spans = layout, weights.with_span_axis(1).spans
     assert spans is not None
+    numbers = schedule.cells * (spans.shape[-1] + 24) + 4 * spans[..., 0].numel()
+    require_memory(numbers, spans, f"A chart of {schedule.cells:,} spans", CHART_HINT)
     words, rows = forest.words(weights), schedule.rows_of_cells()
     best_words = words.amax(-1, keepdim=True)
     table = _table_of_scores(layout, weights._replace(terms=best_words, spans=spans), rows)

@@ -13,6 +13,7 @@ from grammar_torch.chart.definition.backtrace import Best, backtrace
 from grammar_torch.chart.definition.layout import Layout
 from grammar_torch.chart.rules import SpanRules
 from grammar_torch.chart.semirings import Max
+from grammar_torch.errors import LimitError
 from tests.chart.oracle import assert_close, random_brackets, random_problem
 from tests.stand_in import DEVICE, stand_in
 
@@ -53,6 +54,12 @@ def test_the_best_span_tree_takes_few_launches_and_never_waits(labels):
             trees = gt.TreeCRF(*there).argmax
         assert set(counts) == {"launches"} and counts["launches"] <= 320
         assert trees.spans == gt.TreeCRF(scores, lengths).argmax.spans
+
+
+def test_a_best_span_tree_that_cannot_fit_is_refused(limit_memory):
+    limit_memory(2**29)
+    with pytest.raises(LimitError, match="4,498,500 spans"):
+        _ = gt.TreeCRF(torch.zeros(()).expand(1, 3001, 3001)).argmax
 
 
 class Work(TorchDispatchMode):
