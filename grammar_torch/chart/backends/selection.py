@@ -14,6 +14,7 @@ from torch.nn import Parameter
 
 from grammar_torch.chart.backends.cpu.backend import NumbaBackend
 from grammar_torch.chart.backends.cpu.dense_trees import DenseTreesBackend
+from grammar_torch.chart.backends.cpu.factored.backend import FactoredBackend
 from grammar_torch.chart.backends.cpu.spans import SpanBackend
 from grammar_torch.chart.backends.gpu.backend import TritonBackend
 from grammar_torch.chart.backends.protocol import Backend, Query
@@ -27,6 +28,7 @@ BACKENDS: list[Backend] = [
     SpanBackend(),
     NumbaBackend(),
     DenseTreesBackend(),
+    FactoredBackend(),
     TritonBackend(),
     DEFINITION,
 ]

@@ -30,6 +30,16 @@ def matmul(a: Tensor, b: Tensor) -> Tensor:
     return a @ b
 
 
+def multiplier(b: Tensor, rows: int, uses: int) -> Callable[[Tensor], Tensor]:
+    """Return `a ↦ a @ b`, without gradients, for `uses` matrices of about `rows` rows each.
+
+    oneDNN would rearrange `b` for every product, so here it does that once.
+    """
+    if uses > 2 and _suits_onednn(b.new_empty(()).expand(rows * uses, len(b)), b) and _can_pack():
+        return _packed_matmul(b, rows)
+    return lambda a: matmul(a, b)
+
+
 def contract(left: Tensor, right: Tensor, rules: Tensor, *folded: Tensor) -> Tensor:
     """Compute `Semiring.contract` on real numbers."""
     return _Contraction.apply(left, right, rules, *folded)
@@ -39,15 +49,30 @@ def _onednn_matmul(a: Tensor, b: Tensor) -> Tensor:
     return torch.ops.mkldnn._linear_pointwise.default(a, b.T, None, "none", [], "")
 
 
+def _packed_matmul(b: Tensor, rows: int) -> Callable[[Tensor], Tensor]:
+    packed = torch.ops.mkldnn._reorder_linear_weight.default(b.T, rows)
+    linear = torch.ops.mkldnn._linear_pointwise.default
+    return lambda a: linear(a, packed, None, "none", [], "")
+
+
 @functools.cache
 def _onednn_works() -> bool:
-    """Test the oneDNN operator. It is private to torch, so any release may drop or change it."""
+    return _multiplies(_onednn_matmul)
+
+
+@functools.cache
+def _can_pack() -> bool:
+    return _multiplies(lambda a, b: _packed_matmul(b, 2)(a))
+
+
+def _multiplies(product: Callable[[Tensor, Tensor], Tensor]) -> bool:
+    """Test a oneDNN operator. It is private to torch, so any release may drop or change it."""
     numbers = torch.arange(-12, 12, dtype=torch.float32, device="cpu")
     a, b = numbers.view(2, 3, 4), numbers.view(4, 6)
     try:
         with plain_arithmetic(a.device):
             layouts = [(a, b), (a[0].T.contiguous().T, b.T.contiguous().T)]
-            return all(torch.equal(_onednn_matmul(x, y), x @ y) for x, y in layouts)
+            return all(torch.equal(product(x, y), x @ y) for x, y in layouts)
     except (AttributeError, RuntimeError, TypeError):
         return False
 

@@ -149,6 +149,8 @@ _JOBS = {
     "dense.passes": "dense_job.DenseJob",
     "dense.tangents": "dense_job.TangentJob",
     "sparse": "jobs.SparseJob",
+    "factored.levels": "factored_jobs.LevelJob",
+    "factored.pruned": "factored_jobs.PrunedJob",
 }
 
 

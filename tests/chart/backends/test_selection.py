@@ -59,7 +59,7 @@ def test_the_setting_overrides_the_environment(used, monkeypatch):
 
 def test_a_forced_back_end_takes_what_it_serves_and_no_more(used, monkeypatch):
     large = torch.zeros(1, 2, 129), torch.zeros(129, 129, 129), torch.zeros(129)
-    low_rank = ONE_SYMBOL[0], gt.LowRankRules(None, *torch.zeros(2, 1, 1)), ONE_SYMBOL[2]
+    low_rank = ONE_SYMBOL[0], gt.LowRankRules(None, *torch.zeros(2, 2, 1, 1)), ONE_SYMBOL[2]
     assert used(lambda: gt.ParseDistribution(*large).log_partition) == {"torch"}
     monkeypatch.setenv("GRAMMAR_TORCH_BACKEND", "numba")
     monkeypatch.setenv("GRAMMAR_TORCH_KERNELS", "0")

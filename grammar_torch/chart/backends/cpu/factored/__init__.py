@@ -1,0 +1,1 @@
+"""The CPU back end for `LowRankRules`, with a head or without."""
