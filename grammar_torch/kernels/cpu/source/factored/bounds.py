@@ -20,10 +20,8 @@ from grammar_torch.kernels.cpu.jobs import Floats
 from grammar_torch.kernels.cpu.source.factored.pairs import (
     factor_of,
     first_symbol,
-    larger,
     offer,
     settle,
-    smaller,
     sum_over_ranks,
     weights_of,
     write_tile,
@@ -32,6 +30,7 @@ from grammar_torch.kernels.cpu.source.language import PRECISION, is_stopped, ker
 from grammar_torch.kernels.cpu.source.rows import VECTOR_WIDTH, fill, row_max
 from grammar_torch.kernels.cpu.source.vectors import (
     broadcast,
+    greater,
     load,
     load_first,
     reduce_max,
@@ -55,7 +54,7 @@ def size_of(job: PrunedJob, node: int) -> int:
 def raise_to(target: Floats, row: Floats, weight: float, count: int) -> None:
     """Raise `target[:count]` to weight · row, wherever that is larger."""
     for at in range(0, count, VECTOR_WIDTH):
-        store(target + at, larger(load(target + at), load(row + at) * weight))
+        store(target + at, greater(load(target + at), load(row + at) * weight))
 
 
 @kernel
@@ -82,8 +81,8 @@ def _list_by_peaks(job: PrunedJob, split: int, lowest: float) -> None:
             row, largest = peaks + place * job.symbols, broadcast(peaks, 0.0)
             for at in range(0, size, VECTOR_WIDTH):
                 bounds = load_first(row + at, size - at, 0.0) * load(rights + at) * lefts[place]
-                store(by_right + at, larger(load(by_right + at), bounds))
-                largest = larger(largest, bounds)
+                store(by_right + at, greater(load(by_right + at), bounds))
+                largest = greater(largest, bounds)
             job.rivals[count] = place
             count += reduce_max(largest) > bar
     job.rival_counts[0], count = count, 0
@@ -150,7 +149,7 @@ def _bound_by_parent(job: PrunedJob, split: int, side: int) -> None:
     for index in range(count):
         entries, gain = bounds + index * row, broadcast(bounds, 0.0)
         for at in range(0, row, VECTOR_WIDTH):
-            gain = larger(gain, load(entries + at) - load(highest + at))
+            gain = greater(gain, load(entries + at) - load(highest + at))
         for parent in range(row if reduce_max(gain) > 0 else 0):
             if entries[parent] > highest[parent]:
                 highest[parent] = entries[parent]
@@ -162,7 +161,8 @@ def _passes_a_bar(job: PrunedJob, a: Floats, b: Floats) -> bool:
     """Return whether both rows of bounds exceed the bar of one parent."""
     margin = broadcast(a, 0.0)
     for at in range(0, job.parent_row, VECTOR_WIDTH):
-        margin = larger(margin, smaller(load(a + at), load(b + at)) - load(job.bars + at))
+        bars = load(job.bars + at)
+        margin = greater(margin, greater(bars - load(a + at), bars - load(b + at)) * -1.0)
     return reduce_max(margin) > 0
 
 

@@ -6,18 +6,11 @@ from grammar_torch.kernels.cpu.source.language import kernel
 from grammar_torch.kernels.cpu.source.products import multiply
 from grammar_torch.kernels.cpu.source.rows import VECTOR_WIDTH, row_max
 from grammar_torch.kernels.cpu.source.vectors import (
-    VectorBuilder,
-    _operation,
     broadcast,
+    greater,
     load,
     reduce_max,
     store,
-)
-
-#: The search never holds NaN, so these can be one instruction each.
-larger = _operation("vvv", VectorBuilder.maximum)
-smaller = _operation(
-    "vvv", lambda simd, a, b: simd.builder.select(simd.builder.fcmp_ordered("<", a, b), a, b)
 )
 
 
@@ -63,7 +56,7 @@ def _apply(job: PrunedJob, split: int, q: int, r: int) -> None:
     rules, best = job.rules + job.slot_of_pair[pair] * job.parent_row, job.best
     gain = broadcast(best, 0.0)
     for at in range(0, job.parent_row, VECTOR_WIDTH):
-        gain = larger(gain, load(rules + at) * weight - load(best + at))
+        gain = greater(gain, load(rules + at) * weight - load(best + at))
     if reduce_max(gain) > 0:
         for parent in range(job.nonterminals):
             if rules[parent] * weight > best[parent]:
