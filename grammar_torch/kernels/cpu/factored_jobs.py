@@ -7,7 +7,7 @@ and 1 for a right child.
 from grammar_torch.kernels.cpu.jobs import Doubles, Flags, Floats, Ints
 
 #: The steps of `source/factored/levels.py`. Each launch runs one.
-NUMBER, JOIN, FINISH, GATHER, UNFINISH, PROJECT, BACKTRACE = range(7)
+NUMBER, JOIN_BAND, JOIN, FINISH, GATHER_BAND, GATHER, UNFINISH, PROJECT, BACKTRACE = range(9)
 #: A max-plus product copies this many rows and columns of a factor at a time.
 PANEL_ROWS, PANEL_COLUMNS = 64, 512
 #: The pruned search multiplies at most this many rows at a time by the head.
@@ -27,10 +27,13 @@ class LevelJob:
     step: int
     first: int
     end: int
+    band_first: int  # the nodes of the current band of levels
+    band_end: int
 
     n_fenceposts: int  # n + 1
     node_of_span: Ints  # [B, n+1, n+1], with -1 for no node
     span_of_node: Ints  # [nodes]: a flat index into `node_of_span`
+    band_order: Ints  # [nodes]: the nodes of each band, by span
     lengths: Ints  # [B]
     word_count: int
     nonterminals: int  # N
@@ -53,6 +56,9 @@ class LevelJob:
     split_loss: Doubles  # [1]: the most that underflow can take from a parent, for each split
     rounds_up: int  # whether this pass adds that loss back
     underflows: Flags  # [cells]: whether the loss could show in some entry
+    product_rows: Ints  # scratch [n, 2]: the two rows of each product in the current sum
+    product_weights: Floats  # scratch [n]
+    product_count: int
 
     # The gradients by `children`, by `joined`, and by the `parents` of the inside pass.
     child_gradients: Floats

@@ -18,6 +18,8 @@ from grammar_torch.runtime.nesting import without_broadcast
 
 # A thread reads this many numbers in less time than another takes to wake up.
 _LEAST_WORK = 2**15
+# The levels of a band. With more, the rows that its cells share would not fit in a core's cache.
+_BAND = 8
 
 
 def variant_of(module: str, dtype: torch.dtype, is_max: bool = False) -> Variant:
@@ -38,6 +40,7 @@ class Levels(NamedTuple):
 
     node_of_span: Tensor
     span_of_node: Tensor
+    band_order: Tensor
     lengths: Tensor
     firsts: list[int]  # The first node of each level, and then the number of nodes.
 
@@ -55,10 +58,12 @@ class Levels(NamedTuple):
             levels = table.reshape(-1)
             spans = np.flatnonzero(levels >= 0).astype(np.int32)
             firsts = [0, *np.bincount(levels[spans], minlength=1).cumsum().tolist()]
+            by_band = spans[((levels[spans] - 1) // _BAND).argsort(kind="stable")]
             spans = spans[levels[spans].argsort(kind="stable")]
             levels[spans] = np.arange(len(spans))
+            tables = table, spans, levels[by_band], lengths
             with torch.inference_mode(False):
-                forest.plans[cls] = cls(*map(torch.from_numpy, (table, spans, lengths)), firsts)
+                forest.plans[cls] = cls(*map(torch.from_numpy, tables), firsts)
         return forest.plans[cls]
 
     @property
@@ -70,9 +75,10 @@ class Levels(NamedTuple):
         return self.firsts[-1] - self.firsts[1]
 
     @property
-    def of_cells(self) -> list[tuple[int, int]]:
-        """The first node and the end of each level above the words."""
-        return list(pairwise(self.firsts[1:]))
+    def bands(self) -> list[list[tuple[int, int]]]:
+        """The first node and the end of each level above the words, in bands."""
+        levels = list(pairwise(self.firsts[1:]))
+        return [levels[at : at + _BAND] for at in range(0, len(levels), _BAND)]
 
     def places(self, nodes: slice) -> tuple[Tensor, ...]:
         """Return the sentence, the start and the end of some nodes."""
@@ -124,9 +130,15 @@ class Steps:
 
     def __init__(self, variant: Variant, levels: Levels, **values: Tensor | int | None) -> None:
         self._variant, self._most_threads = variant, torch.get_num_threads()
-        self._kept = values | dict(zip(Levels._fields[:3], levels, strict=False))
+        self._kept = values | dict(zip(Levels._fields[:-1], levels, strict=False))
         size = levels.node_of_span.shape[-1]
         self._fields = as_fields(**self._kept, word_count=levels.word_count, n_fenceposts=size)
+        self._scratch = dict.fromkeys(["product_rows", "product_weights"], 8 * size)
+
+    def start_band(self, step: int, band: list[tuple[int, int]], work: int) -> None:
+        """Run JOIN_BAND or GATHER_BAND on a band, and remember it for the steps of its levels."""
+        first, end = self._fields["band_first"], self._fields["band_end"] = band[0][0], band[-1][1]
+        self.run(step, first, end, work)
 
     def run(
         self,
@@ -142,7 +154,7 @@ class Steps:
         job = self._fields
         job["step"], job["first"], job["end"], job["threads"] = step, first, end, threads
         job["parents"] = 0 if parents is None else parents.data_ptr()
-        launch(self._variant, threads, job, scratch or {}, {})
+        launch(self._variant, threads, job, self._scratch | (scratch or {}), {})
 
 
 def _span_scores(weights: Weights) -> Tensor | None:

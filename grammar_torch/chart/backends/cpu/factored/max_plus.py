@@ -9,6 +9,7 @@ from grammar_torch.chart.numerics import log_math
 from grammar_torch.kernels.cpu.factored_jobs import (
     BACKTRACE,
     JOIN,
+    JOIN_BAND,
     PANEL_COLUMNS,
     PANEL_ROWS,
     PROJECT,
@@ -52,10 +53,13 @@ def viterbi(levels: Levels, weights: Weights) -> Viterbi:
     )
     panel = {"panel": PANEL_ROWS * (PANEL_COLUMNS * terms.element_size() + ROW_BYTES)}
     below = 0, n_words
-    for level, nodes in enumerate(levels.of_cells, 1):
-        steps.run(PROJECT, *below, size * size // 8, scratch=panel)
-        steps.run(JOIN, *nodes, 2 * level * size)
-        below = nodes
+    for band in levels.bands:
+        for nodes in band:
+            steps.run(PROJECT, *below, size * size // 8, scratch=panel)
+            if nodes is band[0]:
+                steps.start_band(JOIN_BAND, band, longest * size)
+            steps.run(JOIN, *nodes, 8 * size)
+            below = nodes
 
     scores, symbols = levels.whole_sentences(
         weights, word_scores, lambda at: cells[at] + scales[at + n_words, None]

@@ -16,7 +16,18 @@ from grammar_torch.chart.backends.protocol import Estimate, Gradients
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.numerics import log_math
 from grammar_torch.chart.numerics.products import matmul, multiplier
-from grammar_torch.kernels.cpu.factored_jobs import FINISH, GATHER, JOIN, UNFINISH
+from grammar_torch.kernels.cpu.factored_jobs import (
+    FINISH,
+    GATHER,
+    GATHER_BAND,
+    JOIN,
+    JOIN_BAND,
+    UNFINISH,
+)
+from grammar_torch.kernels.cpu.jobs import ROW_BYTES
+
+# About how many rows a node reads in these steps. It only decides how many threads to wake.
+_ROWS_IN_BAND, _ROWS_IN_LEVEL = 32, 8
 
 
 class _Saved(NamedTuple):
@@ -45,8 +56,10 @@ def inside(levels: Levels, weights: Weights) -> Estimate[Tensor]:
     """Return log Z `[B]`, with its underflow bound and all that `outside` needs."""
     terms, rules, *_ = weights
     size, rank, n_words = rules.nonterminals, rules.stored_width, levels.word_count
+    if len(rules.tensors) == 3:  # Unused ranks make every row start at a whole vector.
+        rank += -rank % (ROW_BYTES // terms.element_size())
     levels.require_memory(size + 3 * rank, 4 * rules.symbols * rank + 2 * size * rank, terms)
-    head, sides, rule_scale = _real_factors(rules.tensors)
+    head, sides, rule_scale = _real_factors(rules.tensors, rank)
     split_loss = _split_loss(head, sides)
     word_scores, labels, span_scales = levels.word_scores(weights), None, None
     words, word_scales = log_math.scaled(word_scores, 1)
@@ -74,13 +87,15 @@ def inside(levels: Levels, weights: Weights) -> Estimate[Tensor]:
         )
         scales[:n_words] = word_scales.flatten()
         children[:n_words] = matmul(words, sides[-words.shape[1] :])
-        for level, (first, end) in enumerate(levels.of_cells, 1):
-            rows = slice(first - n_words, end - n_words)
-            steps.run(JOIN, first, end, 2 * level * rank)
-            if to_parents:
-                steps.run(FINISH, first, end, size, to_parents(chart.joined[rows]))
-            if end < n_nodes:  # The last level's cells are nobody's children.
-                children[first:end] = to_children(cells[rows])
+        for band in levels.bands:
+            steps.start_band(JOIN_BAND, band, _ROWS_IN_BAND * rank)
+            for first, end in band:
+                rows = slice(first - n_words, end - n_words)
+                steps.run(JOIN, first, end, _ROWS_IN_LEVEL * rank)
+                if to_parents:
+                    steps.run(FINISH, first, end, size, to_parents(chart.joined[rows]))
+                if end < n_nodes:  # The last level's cells are nobody's children.
+                    children[first:end] = to_children(cells[rows])
         whole = levels.whole_sentences(
             weights, word_scores, lambda at: cells[at].double().log_() + scales[at + n_words, None]
         )
@@ -105,8 +120,7 @@ def outside(
             grad_output, wants, labels, *levels, *saved
         )
     )
-    if is_headless:
-        del found[1]
+    found[1:4] = [part[..., : weights.rules.stored_width] for part in found[1 + is_headless : 4]]
     return [
         gradient.sum_to_size(like.shape) if want else None
         for gradient, like, want in zip(found, weights.tensors, wanted, strict=False)
@@ -117,7 +131,7 @@ def _outside(
     grad_output: Tensor, wanted: list[bool], labels: int, *rest: Any
 ) -> tuple[Tensor, ...]:
     """Return the gradients by terms, head, left, right, root and spans. Unwanted ones are empty."""
-    levels, chart = Levels(*rest[:4]), _Saved(*rest[4:])
+    levels, chart = Levels(*rest[:5]), _Saved(*rest[5:])
     head, sides, words, cells = chart.head, chart.sides, chart.words, chart.cells
     (n_words, emitters), size, rank = words.shape, cells.shape[1], sides.shape[1] // 2
     levels.require_memory(2 * size + 3 * rank, 3 * sides.numel(), words)
@@ -142,13 +156,16 @@ def _outside(
     )
     to_joined = None if head is None else _for_each_level(levels, head)
     to_cells = _for_each_level(levels, sides[:size].T)
-    for depth, (first, end) in enumerate(reversed(levels.of_cells)):
-        steps.run(GATHER, first, end, 2 * depth * rank)
-        steps.run(UNFINISH, first, end, size, to_cells(by_children[first:end]))
-        if to_joined:
-            rows = slice(first - n_words, end - n_words)
-            by_joined[rows] = to_joined(by_parents[rows])
-    steps.run(GATHER, 0, n_words, 2 * len(levels.firsts) * rank)
+    for band in reversed(levels.bands):
+        steps.start_band(GATHER_BAND, band, _ROWS_IN_BAND * rank)
+        for first, end in reversed(band):
+            if end < band[-1][1]:
+                steps.run(GATHER, first, end, _ROWS_IN_LEVEL * rank)
+            steps.run(UNFINISH, first, end, size, to_cells(by_children[first:end]))
+            if to_joined:
+                rows = slice(first - n_words, end - n_words)
+                by_joined[rows] = to_joined(by_parents[rows])
+    steps.start_band(GATHER_BAND, [(0, n_words)], _ROWS_IN_BAND * rank)
 
     found: list[Tensor | None] = [None] * 6
     if wanted[0] or wanted[5]:
@@ -172,16 +189,20 @@ def _outside(
     )
 
 
-def _real_factors(factors: Sequence[Tensor]) -> tuple[Tensor | None, Tensor, float]:
+def _real_factors(factors: Sequence[Tensor], rank: int) -> tuple[Tensor | None, Tensor, float]:
     """Return `_Saved.head` and `_Saved.sides`, and the log of what each rule was divided by."""
-    *head, left, right = factors
-    shifts = [float(factor.max()) for factor in factors]
-    shifts = [shift if math.isfinite(shift) else 0.0 for shift in shifts]
-    sides = left.new_empty(len(left), 2, left.shape[1])
-    torch.sub(left, shifts[-2], out=sides[:, 0])
-    torch.sub(right, shifts[-1], out=sides[:, 1])
-    heads = (head[0] - shifts[0]).contiguous().exp_() if head else None
-    return heads, sides.exp_().flatten(1), sum(shifts)
+    *heads, left, _ = factors
+    (symbols, used), total = left.shape, 0.0
+    heads, sides = (
+        [left.new_empty(len(head), rank) for head in heads],
+        left.new_empty(symbols, 2, rank),
+    )
+    for factor, target in zip(factors, [*heads, *sides.unbind(1)], strict=True):
+        shift = float(factor.max())
+        shift = shift if math.isfinite(shift) else 0.0
+        torch.sub(factor, shift, out=target[:, :used]).exp_()
+        target[:, used:], total = 0, total + shift
+    return heads[0] if heads else None, sides.flatten(1), total
 
 
 def _split_loss(head: Tensor | None, sides: Tensor) -> Tensor:
@@ -198,7 +219,7 @@ def _split_loss(head: Tensor | None, sides: Tensor) -> Tensor:
 
 def _for_each_level(levels: Levels, matrix: Tensor) -> Any:
     """Return a function that multiplies a level's rows by `matrix`."""
-    count = len(levels.of_cells)
+    count = len(levels.firsts) - 2
     return multiplier(matrix, levels.cell_count // max(count, 1), count)
 
 
@@ -237,7 +258,7 @@ def _by_position(
 _library = torch.library.Library("grammar_torch", "FRAGMENT")
 _library.define(
     "factored_outside(Tensor grad_output, bool[] wanted, int labels, Tensor node_of_span, "
-    "Tensor span_of_node, Tensor lengths, int[] firsts, "
+    "Tensor span_of_node, Tensor band_order, Tensor lengths, int[] firsts, "
     f"{', '.join(f'Tensor? {name}' for name in _Saved._fields)}) -> ({', '.join(['Tensor'] * 6)})"
 )
 _library.impl("factored_outside", _outside, "CPU")

@@ -12,6 +12,11 @@ The caller runs the two products, so that they can go to BLAS.
 GATHER and UNFINISH differentiate JOIN and FINISH, with the scales as constants. A node gathers from
 its parents, so no two threads write to one row. Underflow is bounded as in `dense_inside.py`.
 
+The sums over splits wait on memory, as a level reads each row only once. So levels form *bands*.
+JOIN_BAND first adds, for all the cells of a band, the splits whose children are both below it. It
+takes them from left to right, so that neighbours find their shared rows in the cache. JOIN adds the
+few other splits. GATHER_BAND does the same for the parents above a band.
+
 In the max semiring the rows hold log weights whose largest is 0, and there is no head.
 """
 
@@ -23,7 +28,9 @@ from grammar_torch.kernels.cpu.factored_jobs import (
     BACKTRACE,
     FINISH,
     GATHER,
+    GATHER_BAND,
     JOIN,
+    JOIN_BAND,
     NUMBER,
     PANEL_COLUMNS,
     PANEL_ROWS,
@@ -32,13 +39,13 @@ from grammar_torch.kernels.cpu.factored_jobs import (
     LevelJob,
 )
 from grammar_torch.kernels.cpu.jobs import Floats
+from grammar_torch.kernels.cpu.source.factored.split_sums import list_product, sum_products
 from grammar_torch.kernels.cpu.source.factored.trees import split_node
 from grammar_torch.kernels.cpu.source.language import IS_MAX, PRECISION, given, kernel
 from grammar_torch.kernels.cpu.source.products import multiply
 from grammar_torch.kernels.cpu.source.rows import VECTOR_WIDTH, ZERO, add_row, fill, row_max
 from grammar_torch.kernels.cpu.source.vectors import (
     broadcast,
-    load,
     load_first,
     maximum,
     reduce_max,
@@ -67,19 +74,11 @@ def _number(job: LevelJob, sentence: int) -> None:
 
 
 @kernel
-def _add_products(target: Floats, a: Floats, b: Floats, count: int, log_weight: float) -> None:
-    """Add exp(log_weight) · a · b to `target[:count]`, in the semiring."""
-    weight = broadcast(target, log_weight if IS_MAX else math.exp(log_weight))
-    whole = count - count % VECTOR_WIDTH
-    for at in range(0, whole, VECTOR_WIDTH):
-        x, y, total = load(a + at), load(b + at), load(target + at)
-        store(target + at, maximum(total, x + weight + y) if IS_MAX else total + x * weight * y)
-    if whole < count:
-        rest = count - whole
-        x, y = load_first(a + whole, rest, 0.0), load_first(b + whole, rest, 0.0)
-        total = load_first(target + whole, rest, 0.0)
-        total = maximum(total, x + weight + y) if IS_MAX else total + x * weight * y
-        store_first(target + whole, rest, total)
+def _rescale(row: Floats, count: int, factor: float) -> None:
+    """Multiply `row[:count]` by `factor`, in the semiring."""
+    for at in range(0, count, VECTOR_WIDTH):
+        entries = load_first(row + at, count - at, 0.0)
+        store_first(row + at, count - at, entries + factor if IS_MAX else entries * factor)
 
 
 @kernel
@@ -111,36 +110,43 @@ def _finish(job: LevelJob, node: int, parents: Floats) -> None:
         job.scales[node], job.norms[cell] = scale - math.inf, 0.0  # A NaN scale stays NaN.
         return
     norm = -largest if IS_MAX else 1 / largest
-    for at in range(0, count, VECTOR_WIDTH):
-        entries = load_first(row + at, count - at, 0.0)
-        store_first(row + at, count - at, entries + norm if IS_MAX else entries * norm)
+    _rescale(row, count, norm)
     job.scales[node], job.norms[cell] = scale + (largest if IS_MAX else math.log(largest)), norm
 
 
 @kernel
+def _is_due(job: LevelJob, left: int, right: int) -> bool:
+    """Return whether a split exists, and is one that this step adds."""
+    is_below = max(left, right) < job.band_first
+    return min(left, right) >= 0 and is_below == (job.step == JOIN_BAND)
+
+
+@kernel
 def _join(job: LevelJob, node: int) -> None:
-    """Sum over the splits of a cell. Without a head, finish it too."""
+    """Add some splits of a cell to its sum. After the last ones, finish a cell that has no head."""
     size, span, cell = job.n_fenceposts, job.span_of_node[node], node - job.word_count
-    end = span % size
-    width = end - span // size % size
+    width = span % size - span // size % size
     # Split k has the children lefts[k] and rights[k * size], for 0 < k < width.
     lefts, rights = job.node_of_span + (span - width), job.node_of_span + span
-    largest = -math.inf
+    target = (job.joined if given(job.joined) else job.cells) + cell * job.rank
+    largest = before = -math.inf if job.step == JOIN_BAND else job.split_scales[cell]
     for k in range(1, width):
-        if min(lefts[k], rights[k * size]) >= 0:
+        if _is_due(job, lefts[k], rights[k * size]):
             scale = job.scales[lefts[k]] + job.scales[rights[k * size]]
             if scale > largest or scale != scale:  # NaN propagates.
                 largest = scale
     job.split_scales[cell] = largest
-    target = (job.joined if given(job.joined) else job.cells) + cell * job.rank
-    fill(target, job.rank, ZERO)
+    if before == -math.inf:
+        fill(target, job.rank, ZERO)
+    elif before != largest:
+        _rescale(target, job.rank, before - largest if IS_MAX else math.exp(before - largest))
     for k in range(1, width):
         left, right = lefts[k], rights[k * size]
-        if min(left, right) >= 0 and job.scales[left] + job.scales[right] != -math.inf:
-            a = job.children + 2 * left * job.rank_row
-            b = job.children + (2 * right + 1) * job.rank_row
-            _add_products(target, a, b, job.rank, job.scales[left] + job.scales[right] - largest)
-    if not given(job.joined):
+        if _is_due(job, left, right) and job.scales[left] + job.scales[right] != -math.inf:
+            log_weight = job.scales[left] + job.scales[right] - largest
+            list_product(job, 2 * left, 2 * right + 1, log_weight)
+    sum_products(job, target, job.children)
+    if job.step == JOIN and not given(job.joined):
         _finish(job, node, target)
 
 
@@ -227,30 +233,28 @@ else:
     @kernel
     def _from_parent(job: LevelJob, node: int, side: int, parent: int, sibling: int) -> None:
         """Add one split's part of the gradient by a node's `children` on one side."""
-        if min(parent, sibling) < 0 or min(job.scales[parent], job.scales[sibling]) == -math.inf:
+        if min(parent, sibling) < 0 or (parent >= job.band_end) != (job.step == GATHER_BAND):
             return
-        cell, rank = parent - job.word_count, job.rank
-        _add_products(
-            job.child_gradients + (2 * node + side) * rank,
-            job.children + (2 * sibling + 1 - side) * rank,
-            job.joined_gradients + cell * rank,
-            rank,
-            job.scales[node] + job.scales[sibling] - job.split_scales[cell],
-        )
+        if min(job.scales[parent], job.scales[sibling]) == -math.inf:
+            return
+        cell = parent - job.word_count
+        log_weight = job.scales[node] + job.scales[sibling] - job.split_scales[cell]
+        list_product(job, 2 * sibling + 1 - side, cell, log_weight)
 
     @kernel
     def _gather(job: LevelJob, node: int) -> None:
-        """Write a node's `child_gradients`, from all the splits that use it."""
-        fill(job.child_gradients + 2 * node * job.rank, 2 * job.rank, 0.0)
-        if job.scales[node] == -math.inf:
-            return
+        """Add to a node's `child_gradients`, from some of the splits that use it."""
+        if job.step == GATHER_BAND:
+            fill(job.child_gradients + 2 * node * job.rank, 2 * job.rank, 0.0)
         size, span = job.n_fenceposts, job.span_of_node[node]
         sentence, start, end = span // (size * size), span // size % size, span % size
-        nodes = job.node_of_span + sentence * size * size
-        for k in range(end + 1, job.lengths[sentence] + 1):
+        nodes, is_used = job.node_of_span + sentence * size * size, job.scales[node] != -math.inf
+        for k in range(end + 1, job.lengths[sentence] + 1 if is_used else 0):
             _from_parent(job, node, 0, nodes[start * size + k], nodes[end * size + k])
-        for k in range(start):
+        sum_products(job, job.child_gradients + 2 * node * job.rank, job.joined_gradients)
+        for k in range(start if is_used else 0):
             _from_parent(job, node, 1, nodes[k * size + end], nodes[k * size + start])
+        sum_products(job, job.child_gradients + (2 * node + 1) * job.rank, job.joined_gradients)
 
     @kernel
     def _unfinish(job: LevelJob, node: int) -> None:
@@ -279,6 +283,8 @@ else:
             _finish(job, item, job.parents + (item - job.first) * job.nonterminals)
         elif job.step == GATHER:
             _gather(job, item)
+        elif job.step == GATHER_BAND:
+            _gather(job, job.band_order[item])
         elif job.step == UNFINISH:
             _unfinish(job, item)
 
@@ -295,5 +301,7 @@ def run(job: LevelJob) -> None:
             _number(job, job.first + item)
         elif job.step == JOIN:
             _join(job, job.first + item)
+        elif job.step == JOIN_BAND:
+            _join(job, job.band_order[job.first + item])
         else:
             _other_step(job, job.first + item)
