@@ -38,6 +38,7 @@ class LowRankRules(Rules):
     """
 
     axes = 2
+    _expansion: "_Expansion | None" = None
 
     def __init__(self, head: Tensor | None, left: Tensor, right: Tensor) -> None:
         self.head, self.left, self.right = head, left, right
@@ -63,7 +64,15 @@ class LowRankRules(Rules):
         return (self.left, self.right) if self.head is None else (self.head, self.left, self.right)
 
     def with_tensors(self, tensors: Sequence[Tensor]) -> "LowRankRules":
-        return LowRankRules(None if self.head is None else tensors[0], tensors[-2], tensors[-1])
+        rules = LowRankRules(None if self.head is None else tensors[0], tensors[-2], tensors[-1])
+        rules._expansion = self._expansion
+        return rules
+
+    def _as_fixed(self) -> "LowRankRules":
+        """Return equal rules that are multiplied out at most once. The factors must not change."""
+        rules = self.with_tensors(self.tensors)
+        rules._expansion = _Expansion(self.tensors)
+        return rules
 
     @property
     def stored_width(self) -> int:
@@ -105,13 +114,35 @@ class LowRankRules(Rules):
         return self.head is None or self.rank == 1
 
     def as_products(self) -> Rules:
-        return self if self.is_products else DenseRules(self.to_dense())
+        if self.is_products:
+            return self
+        if (kept := self._expansion) is None or not kept.stands_for(self.tensors):
+            return DenseRules(self.to_dense())
+        if kept.table is None:
+            kept.table = self.to_dense()
+        return DenseRules(kept.table)
 
     def score(self, parent: Tensor, left: Tensor, right: Tensor) -> Tensor:
         if self.head is None:
             return pick(self.left, 2, left, parent) + pick(self.right, 2, right, parent)
         by_rank = pick(self.head, 2, parent) + pick(self.left, 2, left) + pick(self.right, 2, right)
         return log_math.logsumexp(by_rank, -1)
+
+
+class _Expansion:
+    """The table of some fixed factors, once a query has needed it."""
+
+    def __init__(self, factors: Sequence[Tensor]) -> None:
+        self._factors = factors
+        self.table: Tensor | None = None
+
+    def stands_for(self, factors: Sequence[Tensor]) -> bool:
+        """Return whether these are the same numbers in memory, and need no gradient."""
+        return not any(factor.requires_grad for factor in factors) and all(
+            (a.device, a.dtype, a.shape, a.stride(), a.data_ptr())
+            == (b.device, b.dtype, b.shape, b.stride(), b.data_ptr())
+            for a, b in zip(factors, self._factors, strict=True)
+        )
 
 
 def _summed_over_ranks(head: Tensor, left: Tensor, right: Tensor) -> Tensor:

@@ -5,9 +5,15 @@ and 1 for a right child.
 """
 
 from grammar_torch.kernels.cpu.jobs import Doubles, Flags, Floats, Ints
+from grammar_torch.kernels.cpu.span_jobs import Longs
 
 #: The steps of `source/factored/levels.py`. Each launch runs one.
 NUMBER, JOIN_BAND, JOIN, FINISH, GATHER_BAND, GATHER, UNFINISH, PROJECT, BACKTRACE = range(9)
+SWEEP_UP, SWEEP_DOWN = 9, 10
+#: The levels of a band. With more, the rows that its cells share would not fit in a core's cache.
+BAND = 8
+#: A sweep's factors are cut into strips of columns this wide, each of which is contiguous.
+STRIP_BYTES = 128
 #: A max-plus product copies this many rows and columns of a factor at a time.
 PANEL_ROWS, PANEL_COLUMNS = 64, 512
 #: The pruned search multiplies at most this many rows at a time by the head.
@@ -59,6 +65,7 @@ class LevelJob:
     product_rows: Ints  # scratch [n, 2]: the two rows of each product in the current sum
     product_weights: Floats  # scratch [n]
     product_count: int
+    panel: Floats  # scratch: a block of a matrix product
 
     # The gradients by `children`, by `joined`, and by the `parents` of the inside pass.
     child_gradients: Floats
@@ -67,10 +74,17 @@ class LevelJob:
     root_gradients: Floats  # [B, N]: the gradient by the row of each sentence's widest cell
     marginals: Floats  # [cells, N]. It may be absent.
 
+    # Only a sweep has these.
+    level_count: int
+    group_count: int
+    cuts: Ints  # [groups + 1, levels]: each group's first node in each level
+    next_group: Longs  # [1]
+    packed_head: Floats  # [strips, inner, strip]: the right factor of this pass's product
+    packed_sides: Floats
+
     # Only the max semiring has these.
     left: Floats  # [S, R]
     right: Floats
-    panel: Floats  # scratch: a block of `left` or `right`
     trees: Ints  # [B, 2n-1, 3], whose first rows are given
 
 

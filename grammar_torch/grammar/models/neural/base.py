@@ -77,8 +77,8 @@ class NeuralGrammar(Grammar):
 
     def precomputed(self, *, best_trees: bool = False) -> Scorer:
         emissions, rules, root = self.probabilities()
-        if best_trees and isinstance(rules, chart.Rules):
-            rules = rules.as_products()
+        if best_trees and isinstance(rules, chart.LowRankRules):
+            rules = rules._as_fixed()  # The k best, and the torch path, multiply the factors out.
         return FixedWeights(self, RuleTables(emissions, rules, root))
 
     @property

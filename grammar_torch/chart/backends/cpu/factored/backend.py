@@ -15,9 +15,9 @@ from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import LowRankRules
 from grammar_torch.kernels.cpu.cache import available
 
-# The kernels keep a table of all spans. Beyond this many, the sentences are so long that they are
-# sure to be bracketed, and the definition's list of the allowed spans is much smaller.
-_MOST_SPANS = 2**24
+# The kernels scan a table of all spans. Very long sentences are sure to be bracketed, and then the
+# definition's list of the allowed spans is faster, unless a large grammar outweighs the scan.
+_LONGEST, _MOST_SPANS = 128, 2**24
 
 
 class FactoredBackend(Backend):
@@ -38,7 +38,11 @@ class FactoredBackend(Backend):
         )
 
     def is_preferred(self, query: Query, weights: Weights) -> bool:
-        return len(weights.terms) * weights.terms.shape[1] ** 2 <= _MOST_SPANS
+        (batch, longest, _), rules = weights.terms.shape, weights.rules
+        if query == Query.VITERBI and len(rules.tensors) == 3:
+            return True
+        per_cell = rules.nonterminals * rules.stored_width
+        return longest <= max(_LONGEST, per_cell // 256) and batch * longest**2 <= _MOST_SPANS
 
     def prepare(self, query: Query, forest: Any, weights: Weights) -> Any:
         if query == Query.VITERBI and len(weights.rules.tensors) == 3:

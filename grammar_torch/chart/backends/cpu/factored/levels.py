@@ -10,7 +10,7 @@ from torch import Tensor
 from grammar_torch.chart.inputs.forest import Forest
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.schedule.budgets import CHART_HINT
-from grammar_torch.kernels.cpu.factored_jobs import NUMBER
+from grammar_torch.kernels.cpu.factored_jobs import BAND, NUMBER, PANEL_ROWS, STRIP_BYTES
 from grammar_torch.kernels.cpu.jobs import Variant
 from grammar_torch.kernels.cpu.launch import launch
 from grammar_torch.runtime.limits import require_bytes, require_memory
@@ -18,8 +18,6 @@ from grammar_torch.runtime.nesting import without_broadcast
 
 # A thread reads this many numbers in less time than another takes to wake up.
 _LEAST_WORK = 2**15
-# The levels of a band. With more, the rows that its cells share would not fit in a core's cache.
-_BAND = 8
 
 
 def variant_of(module: str, dtype: torch.dtype, is_max: bool = False) -> Variant:
@@ -58,7 +56,7 @@ class Levels(NamedTuple):
             levels = table.reshape(-1)
             spans = np.flatnonzero(levels >= 0).astype(np.int32)
             firsts = [0, *np.bincount(levels[spans], minlength=1).cumsum().tolist()]
-            by_band = spans[((levels[spans] - 1) // _BAND).argsort(kind="stable")]
+            by_band = spans[((levels[spans] - 1) // BAND).argsort(kind="stable")]
             spans = spans[levels[spans].argsort(kind="stable")]
             levels[spans] = np.arange(len(spans))
             tables = table, spans, levels[by_band], lengths
@@ -78,7 +76,7 @@ class Levels(NamedTuple):
     def bands(self) -> list[list[tuple[int, int]]]:
         """The first node and the end of each level above the words, in bands."""
         levels = list(pairwise(self.firsts[1:]))
-        return [levels[at : at + _BAND] for at in range(0, len(levels), _BAND)]
+        return [levels[at : at + BAND] for at in range(0, len(levels), BAND)]
 
     def places(self, nodes: slice) -> tuple[Tensor, ...]:
         """Return the sentence, the start and the end of some nodes."""
@@ -134,6 +132,12 @@ class Steps:
         size = levels.node_of_span.shape[-1]
         self._fields = as_fields(**self._kept, word_count=levels.word_count, n_fenceposts=size)
         self._scratch = dict.fromkeys(["product_rows", "product_weights"], 8 * size)
+
+    def sweep(self, step: int, threads: int, is_long: bool, **tables: Tensor | int | None) -> None:
+        """Run SWEEP_UP or SWEEP_DOWN, with the fields that only a sweep has."""
+        job = self._fields | as_fields(**tables, step=step, threads=threads)
+        scratch = self._scratch | {"panel": PANEL_ROWS * STRIP_BYTES}
+        launch(self._variant, threads, job, scratch, {}, is_long)
 
     def start_band(self, step: int, band: list[tuple[int, int]], work: int) -> None:
         """Run JOIN_BAND or GATHER_BAND on a band, and remember it for the steps of its levels."""

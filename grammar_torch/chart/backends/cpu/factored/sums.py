@@ -1,7 +1,6 @@
 """Log Z under low-rank rules, and its gradients.
 
-Each level takes a few matrix products, with the kernel's steps between them. The gradients by the
-factors wait for one large product at the end.
+`sweeps.py` goes through the levels. The gradients by the factors wait for one large product each.
 """
 
 import math
@@ -12,22 +11,12 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart.backends.cpu.factored.levels import Levels, Steps, variant_of
+from grammar_torch.chart.backends.cpu.factored.sweeps import sweep_down, sweep_up
 from grammar_torch.chart.backends.protocol import Estimate, Gradients
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.numerics import log_math
-from grammar_torch.chart.numerics.products import matmul, multiplier
-from grammar_torch.kernels.cpu.factored_jobs import (
-    FINISH,
-    GATHER,
-    GATHER_BAND,
-    JOIN,
-    JOIN_BAND,
-    UNFINISH,
-)
+from grammar_torch.chart.numerics.products import matmul
 from grammar_torch.kernels.cpu.jobs import ROW_BYTES
-
-# About how many rows a node reads in these steps. It only decides how many threads to wake.
-_ROWS_IN_BAND, _ROWS_IN_LEVEL = 32, 8
 
 
 class _Saved(NamedTuple):
@@ -66,8 +55,6 @@ def inside(levels: Levels, weights: Weights) -> Estimate[Tensor]:
     if (cell_scores := levels.cell_scores(weights)) is not None:
         labels, span_scales = log_math.scaled(cell_scores, 1)
         labels, span_scales = labels if labels.shape[1] > 1 else None, span_scales.double()
-    to_parents = None if head is None else _for_each_level(levels, head.T)
-    to_children = _for_each_level(levels, sides[:size])
 
     def fill(rounds_up: bool) -> tuple[Tensor, _Saved, Tensor]:
         n_cells, n_nodes = levels.cell_count, levels.firsts[-1]
@@ -87,15 +74,7 @@ def inside(levels: Levels, weights: Weights) -> Estimate[Tensor]:
         )
         scales[:n_words] = word_scales.flatten()
         children[:n_words] = matmul(words, sides[-words.shape[1] :])
-        for band in levels.bands:
-            steps.start_band(JOIN_BAND, band, _ROWS_IN_BAND * rank)
-            for first, end in band:
-                rows = slice(first - n_words, end - n_words)
-                steps.run(JOIN, first, end, _ROWS_IN_LEVEL * rank)
-                if to_parents:
-                    steps.run(FINISH, first, end, size, to_parents(chart.joined[rows]))
-                if end < n_nodes:  # The last level's cells are nobody's children.
-                    children[first:end] = to_children(cells[rows])
+        sweep_up(levels, steps, head, sides[:size], joined, cells, children)
         whole = levels.whole_sentences(
             weights, word_scores, lambda at: cells[at].double().log_() + scales[at + n_words, None]
         )
@@ -115,12 +94,10 @@ def outside(
     is_headless, spans = len(weights.rules.tensors) == 2, weights.spans
     wants = [wanted[0], *[False] * is_headless, *wanted[1:], *[False] * (spans is None)]
     labels = 0 if spans is None else spans.shape[-1]
-    found = list(
-        torch.ops.grammar_torch.factored_outside.default(
-            grad_output, wants, labels, *levels, *saved
-        )
-    )
-    found[1:4] = [part[..., : weights.rules.stored_width] for part in found[1 + is_headless : 4]]
+    operator = torch.ops.grammar_torch.factored_outside.default
+    found = list(operator(grad_output, wants, labels, weights.rules.stored_width, *levels, *saved))
+    if is_headless:
+        del found[1]
     return [
         gradient.sum_to_size(like.shape) if want else None
         for gradient, like, want in zip(found, weights.tensors, wanted, strict=False)
@@ -128,9 +105,12 @@ def outside(
 
 
 def _outside(
-    grad_output: Tensor, wanted: list[bool], labels: int, *rest: Any
+    grad_output: Tensor, wanted: list[bool], labels: int, used: int, *rest: Any
 ) -> tuple[Tensor, ...]:
-    """Return the gradients by terms, head, left, right, root and spans. Unwanted ones are empty."""
+    """Return the gradients by terms, head, left, right, root and spans. Unwanted ones are empty.
+
+    `labels` is the size of the span scores' last axis, and `used` is the rank without its padding.
+    """
     levels, chart = Levels(*rest[:5]), _Saved(*rest[5:])
     head, sides, words, cells = chart.head, chart.sides, chart.words, chart.cells
     (n_words, emitters), size, rank = words.shape, cells.shape[1], sides.shape[1] // 2
@@ -154,18 +134,7 @@ def _outside(
         root_gradients=seeds,
         marginals=marginals,
     )
-    to_joined = None if head is None else _for_each_level(levels, head)
-    to_cells = _for_each_level(levels, sides[:size].T)
-    for band in reversed(levels.bands):
-        steps.start_band(GATHER_BAND, band, _ROWS_IN_BAND * rank)
-        for first, end in reversed(band):
-            if end < band[-1][1]:
-                steps.run(GATHER, first, end, _ROWS_IN_LEVEL * rank)
-            steps.run(UNFINISH, first, end, size, to_cells(by_children[first:end]))
-            if to_joined:
-                rows = slice(first - n_words, end - n_words)
-                by_joined[rows] = to_joined(by_parents[rows])
-    steps.start_band(GATHER_BAND, [(0, n_words)], _ROWS_IN_BAND * rank)
+    sweep_down(levels, steps, head, sides[:size], by_joined, by_parents, by_children)
 
     found: list[Tensor | None] = [None] * 6
     if wanted[0] or wanted[5]:
@@ -174,13 +143,13 @@ def _outside(
         by_words.index_add_(0, word_roots, by_root[short, -emitters:].to(words.dtype))
         found[0], found[5] = _by_position(levels, by_words, marginals, labels)
     if wanted[1]:
-        found[1] = _summed_products(by_parents, chart.joined).mul_(head)
+        found[1] = head[:, :used] * _summed_products(by_parents, chart.joined)[:, :used]
     if wanted[2] or wanted[3]:
         of_cells = _summed_products(cells, by_children[n_words:])
         of_words = _summed_products(words, by_children[:n_words])
         found[2], found[3] = (
             _counts(sides[:, side], of_cells[:, side], of_words[:, side])
-            for side in (slice(rank), slice(rank, None))
+            for side in (slice(used), slice(rank, rank + used))
         )
     found[4] = by_root.to(words.dtype)
     return tuple(
@@ -217,12 +186,6 @@ def _split_loss(head: Tensor | None, sides: Tensor) -> Tensor:
     return sides.new_tensor([loss], dtype=torch.float64)
 
 
-def _for_each_level(levels: Levels, matrix: Tensor) -> Any:
-    """Return a function that multiplies a level's rows by `matrix`."""
-    count = len(levels.firsts) - 2
-    return multiplier(matrix, levels.cell_count // max(count, 1), count)
-
-
 def _summed_products(a: Tensor, b: Tensor) -> Tensor:
     """Return `aᵀ b`. The product copies its first factor, which should be the narrower one."""
     return matmul(a.T, b) if a.shape[1] <= b.shape[1] else matmul(b.T, a).T
@@ -257,7 +220,7 @@ def _by_position(
 # As an operator, the outside pass can be looped over by a vectorised Jacobian.
 _library = torch.library.Library("grammar_torch", "FRAGMENT")
 _library.define(
-    "factored_outside(Tensor grad_output, bool[] wanted, int labels, Tensor node_of_span, "
+    "factored_outside(Tensor grad_output, bool[] wanted, int labels, int used, Tensor node_of_span, "
     "Tensor span_of_node, Tensor band_order, Tensor lengths, int[] firsts, "
     f"{', '.join(f'Tensor? {name}' for name in _Saved._fields)}) -> ({', '.join(['Tensor'] * 6)})"
 )
