@@ -10,6 +10,7 @@ from grammar_torch.chart.backends.cpu.factored import max_plus, pruned, sums
 from grammar_torch.chart.backends.cpu.factored.levels import Levels, variant_of
 from grammar_torch.chart.backends.protocol import Backend, Estimate, Gradients, Query, Viterbi
 from grammar_torch.chart.backends.torch_path import DEFINITION
+from grammar_torch.chart.definition.layout import Layout
 from grammar_torch.chart.inputs.forest import Forest
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import LowRankRules
@@ -72,7 +73,7 @@ class FactoredBackend(Backend):
         if len(unsure := (scores.isfinite() & (nodes[0, :, 0, 0] < 0)).nonzero()[:, 0]):
             few, theirs = plan.select(weights, unsure)
             scores[unsure] = -torch.inf
-            layout = DEFINITION.prepare(Query.DERIVABLE, few, theirs)
+            layout = Layout.of(few, theirs.rules)
             unsure = unsure[DEFINITION.derivable(layout, theirs)]
         if len(unsure):
             again = self._in_wider_range(*plan.select(weights, unsure))
@@ -85,4 +86,4 @@ class FactoredBackend(Backend):
         if weights.terms.dtype != torch.float64 and available(variant_of("pruned", torch.float64)):
             return self.viterbi(forest, weights.to(torch.float64), 1)
         weights = weights._replace(rules=weights.rules.as_products())
-        return DEFINITION.viterbi(DEFINITION.prepare(Query.VITERBI, forest, weights), weights, 1)
+        return DEFINITION.viterbi(Layout.of(forest, weights.rules), weights, 1)

@@ -45,7 +45,7 @@ class Levels(NamedTuple):
     @classmethod
     def of(cls, forest: Forest, variant: Variant) -> "Levels":
         """Return the levels of `forest`, which caches them. Any loaded `variant` can list them."""
-        if cls not in forest.plans:
+        if __name__ not in forest.plans:
             batch, size, _ = forest.chart_shape
             require_bytes(16 * batch * size**2, forest.lengths.device, "The chart", CHART_HINT)
             table = forest.allowed.numpy().astype(np.int32, order="C") - 1
@@ -61,8 +61,8 @@ class Levels(NamedTuple):
             levels[spans] = np.arange(len(spans))
             tables = table, spans, levels[by_band], lengths
             with torch.inference_mode(False):
-                forest.plans[cls] = cls(*map(torch.from_numpy, tables), firsts)
-        return forest.plans[cls]
+                forest.plans[__name__] = cls._make([*map(torch.from_numpy, tables), firsts])
+        return forest.plans[__name__]
 
     @property
     def word_count(self) -> int:
@@ -128,7 +128,7 @@ class Steps:
 
     def __init__(self, variant: Variant, levels: Levels, **values: Tensor | int | None) -> None:
         self._variant, self._most_threads = variant, torch.get_num_threads()
-        self._kept = values | dict(zip(Levels._fields[:-1], levels, strict=False))
+        self._kept: dict[str, Any] = values | dict(zip(Levels._fields[:-1], levels, strict=False))
         size = levels.node_of_span.shape[-1]
         self._fields = as_fields(**self._kept, word_count=levels.word_count, n_fenceposts=size)
         self._scratch = dict.fromkeys(["product_rows", "product_weights"], 8 * size)

@@ -220,8 +220,8 @@ def _by_position(
 # As an operator, the outside pass can be looped over by a vectorised Jacobian.
 _library = torch.library.Library("grammar_torch", "FRAGMENT")
 _library.define(
-    "factored_outside(Tensor grad_output, bool[] wanted, int labels, int used, Tensor node_of_span, "
-    "Tensor span_of_node, Tensor band_order, Tensor lengths, int[] firsts, "
+    "factored_outside(Tensor grad_output, bool[] wanted, int labels, int used, "
+    "Tensor node_of_span, Tensor span_of_node, Tensor band_order, Tensor lengths, int[] firsts, "
     f"{', '.join(f'Tensor? {name}' for name in _Saved._fields)}) -> ({', '.join(['Tensor'] * 6)})"
 )
 _library.impl("factored_outside", _outside, "CPU")
