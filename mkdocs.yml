@@ -61,6 +61,8 @@ nav:
       - docs/chunking.md
   - In your own model:
       - docs/guides/own-model.md
+      - docs/guides/neural-parser.md
+      - docs/guides/latent-trees.md
       - docs/chart.md
       - docs/moving.md
   - Notebooks:

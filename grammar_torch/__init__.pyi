@@ -74,6 +74,7 @@ from .grammar import (
     SimplePCFG as SimplePCFG,
     SparsePCFG as SparsePCFG,
     TextPrior as TextPrior,
+    TreeCodec as TreeCodec,
     evaluate as evaluate,
     from_nltk as from_nltk,
     generate as generate,
@@ -89,6 +90,7 @@ from .grammar import (
 )
 from .grammar.tools.toy_treebank import toy_treebank as toy_treebank
 from .training.data.datamodule import CorpusDataModule as CorpusDataModule
+from .training.metrics import LabelledF1 as LabelledF1, SentenceF1 as SentenceF1
 from .training.modules.em import (
     EMModule as EMModule,
     StepwiseEMModule as StepwiseEMModule,

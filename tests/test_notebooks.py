@@ -25,8 +25,8 @@ assert gt.evaluate(grammar, held_out).bracketing_accuracy > right + 10
 assert rules < len(grammar.productions()) / 10
 """,
     "3": """
-assert accuracy(predict(parser, held_out)) > accuracy(gt.baseline(held_out, "right")) + 10
-assert SentCFG is gt.compat.SentCFG
+assert gt.evalb(held_out, parses).f1 > 60
+assert 0.3 < sum(codec.encode(train).is_full_tree) / len(train) < 0.7
 """,
     "4": """
 assert gt.evaluate(grammar, held_out).bracketing_accuracy > right_branching.bracketing_accuracy + 5

@@ -6,6 +6,7 @@ from grammar_torch.chart.corpus_plan import CorpusBatch, plan_batches
 from grammar_torch.chart.crf import TreeCRF, bracket_loss
 from grammar_torch.chart.distribution import ParseDistribution, SemiringResult
 from grammar_torch.chart.inputs.derivations import Derivations
+from grammar_torch.chart.inputs.targets import TreeTargets
 from grammar_torch.chart.rules import LowRankRules, Rules, SparseRules
 from grammar_torch.chart.schedule.brackets import bracket_mask, crossing_counts
 from grammar_torch.chart.schedule.budgets import length_batches
@@ -21,6 +22,7 @@ __all__ = [
     "SemiringResult",
     "SparseRules",
     "TreeCRF",
+    "TreeTargets",
     "bracket_loss",
     "bracket_mask",
     "crossing_counts",

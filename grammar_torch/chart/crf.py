@@ -2,8 +2,11 @@
 
 from torch import Tensor
 
+from grammar_torch.chart.batch import query
 from grammar_torch.chart.distribution import ParseDistribution
 from grammar_torch.chart.inputs.arguments import checked_scores
+from grammar_torch.chart.inputs.targets import TreeTargets
+from grammar_torch.chart.queries import losses
 from grammar_torch.chart.queries.decoding import span_only
 from grammar_torch.chart.rules import Rules
 from grammar_torch.chart.schedule.brackets import Brackets, Lengths
@@ -53,6 +56,46 @@ class TreeCRF(ParseDistribution):
             span_scores=scores,
             empty_label=empty_label,
         )
+
+    @query
+    def loss(self, targets: TreeTargets, *, cost: float = 0.0) -> Tensor:
+        """Return the CRF loss: minus the log probability that a tree agrees with `targets`.
+
+        Args:
+            targets: From `TreeCodec.encode`. Each sentence may be a full tree or a partial one.
+            cost: What each wrong node adds to a rival's score, as in `margin_loss`. Above zero,
+                this is the softmax-margin loss (Gimpel and Smith 2010).
+
+        Returns:
+            `[B]`. Where no derivation agrees, the loss is inf and its gradient is zero.
+        """
+        return self._against(targets, cost, losses.likelihood_loss)
+
+    @query
+    def margin_loss(self, targets: TreeTargets, *, cost: float = 1.0) -> Tensor:
+        """Return the hinge loss of Stern, Andreas and Klein (2017), by cost-augmented decoding.
+
+        It is the best score plus cost of any derivation, less the best score of one that agrees
+        with `targets`. A node is wrong if its label contradicts the annotation, or if it is a
+        phrase that crosses a bracket.
+
+        Args:
+            targets: From `TreeCodec.encode`. Each sentence may be a full tree or a partial one.
+            cost: The margin for each wrong node.
+
+        Returns:
+            `[B]`. Where no derivation agrees, the loss is inf and its gradient is zero.
+        """
+        return self._against(targets, cost, losses.margin_loss)
+
+    def _against(self, targets: TreeTargets, cost: float, loss: losses.Loss) -> Tensor:
+        lengths = self._forest.host_lengths[: self.batch_shape[0]]
+        losses.require_fit(targets, lengths, self._n_symbols, self.empty_label)
+        if not targets:
+            return self.log_partition
+        targets = targets.to(self.terms.device)
+        weights = losses.with_costs(self._weights, targets, cost)
+        return loss(self._forest, weights, targets).to(self._dtype)
 
 
 def bracket_loss(

@@ -18,7 +18,7 @@ from grammar_torch.chart.inputs.gradients import total_and_gradients, wants_grap
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.interop.expanded_rules import as_shared, log_partition
 from grammar_torch.chart.interop.query_cache import cached
-from grammar_torch.chart.queries import decoding, expectations, given_trees
+from grammar_torch.chart.queries import decoding, expectations, given_trees, relaxed
 from grammar_torch.chart.queries.given_trees import AnyDerivations, log_share
 from grammar_torch.chart.queries.labels import warn_of_ignored_symbols, with_symbols
 from grammar_torch.chart.queries.other_semirings import total_under
@@ -60,6 +60,8 @@ class ParseDistribution(ScoredBatch):
     >>> ParseDistribution(*one_symbol, brackets=[[(0, 2)]]).span_marginals[0, 2, 4]
     tensor(0.5000)
     """
+
+    has_rsample = True
 
     @property
     @query
@@ -176,6 +178,35 @@ class ParseDistribution(ScoredBatch):
         shape = arguments.checked_shape("sample_shape", sample_shape)
         nodes = decoding.samples(*self._for_decoding(), shape.numel(), generator).nodes
         return Derivations(nodes.reshape(*shape, *nodes.shape[1:]), self.empty_label)
+
+    @random_query
+    def rsample(
+        self,
+        sample_shape: Sequence[int] = (),
+        *,
+        temperature: float = 1.0,
+        hard: bool = False,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Draw differentiable trees `[*sample_shape, B, n+1, n+1, S]`, by perturb-and-parse.
+
+        Each span's score under each symbol gets Gumbel noise. The draw is the `label_marginals` of
+        the noisy scores over `temperature`. Unlike `sample`, it follows the distribution only
+        approximately.
+
+        Args:
+            sample_shape: The axes of independent draws.
+            temperature: The lower it is, the nearer a draw comes to one tree.
+            hard: Return the best noisy tree in ones and zeros, with the relaxed draw's gradient.
+            generator: The source of the noise. The default is torch's own.
+        """
+        shape, weights = arguments.checked_shape("sample_shape", sample_shape), self._weights
+        draws = [
+            relaxed.relaxed_sample(self._forest, weights, temperature, hard, generator)
+            for _ in range(shape.numel())
+        ]
+        charts = (torch.stack(draws) if shape else draws[0][None])[:, : self.batch_shape[0]]
+        return charts.reshape(*shape, *charts.shape[1:])
 
     @query
     def straight_through(self, derivations: Derivations | None = None) -> Tensor:

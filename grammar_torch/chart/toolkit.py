@@ -8,6 +8,7 @@ from grammar_torch.chart.definition.layout import pad_tokens
 from grammar_torch.chart.distribution import constrained, kept_log_partition
 from grammar_torch.chart.inputs.arguments import as_tensor, checked_grammar, checked_lengths
 from grammar_torch.chart.inputs.gradients import recording
+from grammar_torch.chart.inputs.targets import EMPTY
 from grammar_torch.chart.numerics import log_math
 from grammar_torch.chart.queries.decoding import minimum_risk
 from grammar_torch.chart.queries.prefix.batch import Prefixes, log_prefixes

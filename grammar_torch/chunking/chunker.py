@@ -28,7 +28,8 @@ from grammar_torch.chunking.settings import (
     label_tuple,
 )
 from grammar_torch.corpus import Bracket, Corpus, Sentence
-from grammar_torch.corpus.corpus import as_corpus
+from grammar_torch.corpus.corpus import as_corpus, as_sentence, as_sentences
+from grammar_torch.corpus.sentence import rebracketed
 from grammar_torch.errors import ConfigError, CorpusError, warn
 from grammar_torch.evaluation import Table
 from grammar_torch.files.storage import PathLike
@@ -59,7 +60,7 @@ class Chunker:
         )
         self._warn_of_unseen(corpus)
         [found] = self.find(corpus, [self.settings.threshold])
-        chunked = (replace(s, brackets=tuple(b)) for s, b in zip(corpus, found, strict=True))
+        chunked = (rebracketed(s, tuple(b)) for s, b in zip(corpus, found, strict=True))
         return Corpus(chunked, corpus.terminals)
 
     @collector_paused()
@@ -67,6 +68,7 @@ class Chunker:
         self, sentences: Sequence[Sentence], thresholds: Sequence[float]
     ) -> list[list[list[Bracket]]]:
         """The patterns `[threshold][sentence]`. Tiles are counted once for all thresholds."""
+        sentences = as_sentences(sentences)
         checked = [replace(self.settings, threshold=value).threshold for value in thresholds]
         found: list[list[list[Bracket]]] = [[] for _ in checked]
         for batch in batches(sentences, self._memories[0].longest):
@@ -284,4 +286,7 @@ def load_chunker(path: PathLike) -> Chunker:
 
 
 def _as_sentence(sentence: Sentence | Sequence[str]) -> Sentence:
-    return sentence if isinstance(sentence, Sentence) else Corpus.from_tokens([sentence])[0]
+    found = as_sentence(sentence)
+    if not found.words and found is not sentence:
+        raise CorpusError("A sentence has no tokens. Leave it out.")
+    return found

@@ -1,13 +1,13 @@
 """Read base noun phrases, subject-verb and verb-object patterns off Penn-style trees."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from grammar_torch.chunking.settings import Pattern, check_pattern
 from grammar_torch.corpus import Bracket, Corpus, Sentence, Span
 from grammar_torch.corpus.brackets import walk
 from grammar_torch.corpus.corpus import as_corpus
-from grammar_torch.corpus.sentence import keep_positions
+from grammar_torch.corpus.sentence import keep_positions, rebracketed
 from grammar_torch.corpus.tagsets import EMPTY_TAG, category
 from grammar_torch.errors import CorpusError
 from grammar_torch.runtime.gc_pause import collector_paused
@@ -61,7 +61,7 @@ def extract_patterns(treebank: Iterable[Sentence], pattern: Pattern) -> Corpus:
         # A phrase with the label itself is a noun phrase, or a pattern extracted earlier.
         found = (p.span if p.category == label else find(p) for p in _phrases(sentence))
         spans = _innermost(filter(None, found))
-        flat = replace(sentence, brackets=tuple(Bracket(i, j, label) for i, j in spans))
+        flat = rebracketed(sentence, tuple(Bracket(i, j, label) for i, j in spans))
         tags = sentence.tags or sentence.words
         sentences.append(
             keep_positions(flat, [i for i, tag in enumerate(tags) if tag != EMPTY_TAG])

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from grammar_torch.corpus import Bracket, Sentence
+from grammar_torch.corpus import Bracket
+from grammar_torch.corpus.corpus import SentenceLike, as_sentences
 from grammar_torch.errors import CorpusError
 from grammar_torch.evaluation import Table, TableReport
 
@@ -90,8 +91,9 @@ class ChunkScores(TableReport):
         ]
 
 
-def chunk_scores(gold: Sequence[Sentence], predicted: Sequence[Sentence]) -> ChunkScores:
+def chunk_scores(gold: Iterable[SentenceLike], predicted: Iterable[SentenceLike]) -> ChunkScores:
     """Score the brackets of `predicted` against those of the same sentences in `gold`."""
+    gold, predicted = as_sentences(gold), as_sentences(predicted)
     if len(gold) != len(predicted):
         raise CorpusError(
             f"There are {len(gold):,} gold sentences and {len(predicted):,} predicted ones. "

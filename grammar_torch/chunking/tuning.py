@@ -10,6 +10,7 @@ from grammar_torch.chunking.chunker import Chunker
 from grammar_torch.chunking.precision_recall import ChunkScores, PatternCounts
 from grammar_torch.chunking.ranking import split_folds
 from grammar_torch.corpus import Sentence
+from grammar_torch.corpus.corpus import as_corpus
 from grammar_torch.errors import ConfigError, GrammarTorchWarning
 from grammar_torch.evaluation import Table, TableReport
 
@@ -109,7 +110,7 @@ def learning_curve(
 
     The default sizes double from a thirty-second of the corpus to all of it.
     """
-    corpus, settings = chunker.corpus, chunker.settings
+    corpus, settings, gold = chunker.corpus, chunker.settings, as_corpus(gold)
     first = next(number for number, sentence in enumerate(corpus, 1) if sentence.brackets)
     if sizes is None:
         fewest = min(len(corpus), max(first, 50 if settings.learn_weights else 1))

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import Literal
 
-from grammar_torch.corpus.sentence import Sentence
+from grammar_torch.corpus.sentence import Sentence, word_positions
 
 Annotation = Literal["auto", "full", "partial"]
 
@@ -16,8 +16,9 @@ _LEAST_JUDGED_ALONE = 200  # Tokens. Smaller files are judged together.
 def full_trees(sentences: Sequence[Sentence], annotation: Annotation = "auto") -> list[bool]:
     """Which sentences to take for full trees. One without any bracket never is.
 
-    Under "auto", such a sentence has a bracket around the whole of it, and the sentences of its
-    file that have one are nested, and bracketed as densely as a treebank.
+    Under "auto", a sentence's own `is_full_tree` decides. Where that is None, a full tree has a
+    bracket around the whole of it, and the sentences of its file that have one are nested, and
+    bracketed as densely as a treebank.
     """
     if annotation != "auto":
         return [annotation == "full" and bool(sentence.brackets) for sentence in sentences]
@@ -40,4 +41,16 @@ def full_trees(sentences: Sequence[Sentence], annotation: Annotation = "auto") -
         if sum(spans.values()) >= _LEAST_OF_A_FILE * sum(most.values()):
             for at in group:
                 is_full[at] = spans[at] >= _LEAST_OF_A_SENTENCE * most[at]
+    for at, sentence in enumerate(sentences):
+        if sentence.is_full_tree is not None or sentence.non_phrases:
+            is_full[at] = bool(sentence.is_full_tree and sentence.brackets)
     return is_full
+
+
+def spans_its_words(sentence: Sentence) -> bool:
+    """Whether one bracket holds every word. Some treebanks leave punctuation outside the root."""
+    spans = [bracket[:2] for bracket in sentence.brackets]
+    if (0, len(sentence)) in spans:
+        return True
+    words = word_positions(sentence)
+    return bool(words) and any(i <= words[0] and words[-1] < j for i, j in spans)

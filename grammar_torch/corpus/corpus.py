@@ -1,12 +1,15 @@
 """An immutable sequence of sentences, and the transforms that give a new one."""
 
+import os
 import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal, overload
+from numbers import Integral
+from reprlib import repr as brief
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, overload
 
 from grammar_torch.corpus.preprocessing import Preprocessing, check_terminals
-from grammar_torch.corpus.sentence import Sentence, Terminals, keep_positions
+from grammar_torch.corpus.sentence import Sentence, Terminals, keep_positions, rebracketed
 from grammar_torch.corpus.summary import CorpusSummary, summarise
 from grammar_torch.corpus.transforms import noise
 from grammar_torch.corpus.transforms.editing import binarise
@@ -19,10 +22,15 @@ if TYPE_CHECKING:
     from nltk import Tree
 
 BracketMode = Literal["keep", "none", "right", "left"]
+#: What stands for a sentence wherever a corpus is taken. An `nltk.Tree` is a list too.
+SentenceLike: TypeAlias = Sentence | Sequence[Any]
 
 
 class Corpus(Sequence[Sentence]):
     """Sentences, and which of their tokens are the terminals.
+
+    A sentence may be given as an `nltk.Tree`, or as a list of tokens or of `(word, tag)` pairs. An
+    index may be a number, a slice, a list or array of numbers, or a Boolean mask.
 
     `terminals` is "tags" or "words": "auto" takes tags if every sentence has them.
     `format` names the format that the sentences were read from, if they were.
@@ -30,11 +38,11 @@ class Corpus(Sequence[Sentence]):
 
     def __init__(
         self,
-        sentences: Iterable[Sentence],
+        sentences: Iterable[SentenceLike],
         terminals: Terminals = "auto",
         format: str | None = None,
     ) -> None:
-        self._sentences = tuple(sentences)
+        self._sentences = tuple(as_sentences(sentences))
         self.terminals = _resolve_terminals(self._sentences, terminals)
         self.format = format
 
@@ -102,7 +110,9 @@ class Corpus(Sequence[Sentence]):
         if mode == "keep":
             return self
         if mode == "none":
-            return self._with(replace(s, brackets=()) if s.brackets else s for s in self)
+            return self._with(
+                rebracketed(s, ()) if s.brackets or s.non_phrases else s for s in self
+            )
         if mode in ("right", "left"):
             return self._with(binarise(sentence, rightwards=mode == "right") for sentence in self)
         raise ConfigError(f"brackets is {mode!r}. Choose keep, none, right or left.")
@@ -157,6 +167,14 @@ class Corpus(Sequence[Sentence]):
         generator = random.Random(seed)
         return self._with(noise.without_crossing(sentence, generator) for sentence in self)
 
+    def to(self, *_: Any, **__: Any) -> Self:
+        """Return the corpus itself. Lightning calls this when it moves a batch to a device."""
+        return self
+
+    def pin_memory(self) -> Self:
+        """Return the corpus itself. A `DataLoader` would rebuild it, and lose its terminals."""
+        return self
+
     def _with(self, sentences: Iterable[Sentence]) -> "Corpus":
         return Corpus(sentences, self.terminals, self.format)
 
@@ -169,11 +187,14 @@ class Corpus(Sequence[Sentence]):
     @overload
     def __getitem__(self, index: int) -> Sentence: ...
     @overload
-    def __getitem__(self, index: slice) -> "Corpus": ...
-    def __getitem__(self, index: int | slice) -> "Sentence | Corpus":
+    def __getitem__(self, index: slice | Iterable[int]) -> "Corpus": ...
+    def __getitem__(self, index: Any) -> "Sentence | Corpus":
         if isinstance(index, slice):
             return self._with(self._sentences[index])
-        return self._sentences[index]
+        index = index.tolist() if hasattr(index, "tolist") else index
+        if hasattr(index, "__index__"):
+            return self._sentences[index]
+        return self._with(self._sentences[at] for at in _positions(index, len(self)))
 
     def __add__(self, other: "Corpus") -> "Corpus":
         if not isinstance(other, Corpus):
@@ -204,9 +225,69 @@ class Corpus(Sequence[Sentence]):
         return self.summary()._repr_html_()
 
 
-def as_corpus(sentences: Iterable[Sentence]) -> Corpus:
+def as_sentences(items: Iterable[SentenceLike]) -> list[Sentence]:
+    """Return a `Sentence` for each sentence, `nltk.Tree` or list of tokens."""
+    return [
+        item if isinstance(item, Sentence) else as_sentence(item, number)
+        for number, item in enumerate(listed_sentences(items), 1)
+    ]
+
+
+def listed_sentences(items: Any) -> Iterable[Any]:
+    """Return `items`, unless they are a path, one sentence, or anything else that is no list."""
+    if isinstance(items, str | bytes | os.PathLike):
+        raise CorpusError(
+            f"Expected sentences, not {brief(items)}. Read a file with read_corpus, or give a "
+            "list of tokens for each sentence, as from str.split."
+        )
+    if hasattr(items, "leaves") or not (
+        isinstance(items, Iterable) or hasattr(items, "__getitem__")
+    ):
+        raise CorpusError(f"Expected sentences, not one {type(items).__name__}. Give a list.")
+    return items
+
+
+def as_sentence(item: Any, number: int = 1) -> Sentence:
+    """Convert the sentence of that `number`, counting from 1. A `Parse` gives its tree."""
+    if isinstance(found := getattr(item, "sentence", item), Sentence):
+        return found
+    source = f"sentence {number}"
+    if hasattr(item, "leaves"):
+        return replace(Sentence.from_tree(item), source=source)
+    if isinstance(item, str):
+        raise CorpusError(
+            f"Sentence {number} is the string {item[:40]!r}. Give a list of tokens for each "
+            "sentence, as from str.split."
+        )
+    if isinstance(item, Mapping) or not isinstance(item, Iterable):
+        raise CorpusError(
+            f"{source} is {brief(item)}. Give a Sentence, an nltk.Tree or a list of tokens."
+        )
+    words, tags = tuple(item.tolist() if hasattr(item, "tolist") else item), None
+    if words and all(type(pair) is tuple and len(pair) == 2 for pair in words):
+        words, tags = zip(*words, strict=True)
+    if not all(isinstance(token, str) for token in (*words, *(tags or ()))):
+        raise CorpusError(f"{source} has a token that is not a string. Give text.")
+    return Sentence(words, tags, source=source)
+
+
+def as_corpus(sentences: Iterable[SentenceLike]) -> Corpus:
     """Return `sentences` if it is a Corpus, which keeps its terminals, and otherwise wrap it."""
     return sentences if isinstance(sentences, Corpus) else Corpus(sentences)
+
+
+def _positions(index: Iterable[Any], count: int) -> list[Any]:
+    """Return the positions that a list of numbers, or a mask, picks from `count` sentences."""
+    if not isinstance(index, Iterable):
+        raise TypeError(f"A corpus takes whole numbers as indices, not {type(index).__name__}.")
+    items = [each.tolist() if hasattr(each, "tolist") else each for each in index]
+    if items and all(isinstance(each, bool) for each in items):
+        if len(items) != count:
+            raise CorpusError(f"The mask has {len(items)} entries. Give one each for {count}.")
+        return [at for at, is_kept in enumerate(items) if is_kept]
+    if not all(isinstance(each, Integral) and not isinstance(each, bool) for each in items):
+        raise CorpusError(f"The index is {brief(items)}. Give whole numbers, or a Boolean mask.")
+    return items
 
 
 def _without_empty(sentences: list[Sentence]) -> list[Sentence]:
@@ -227,11 +308,6 @@ def _resolve_terminals(
     sentences: Sequence[Sentence], terminals: Terminals
 ) -> Literal["tags", "words"]:
     check_terminals(terminals)
-    if strangers := [item for item in sentences if not isinstance(item, Sentence)]:
-        raise CorpusError(
-            f"A Corpus holds Sentences, not {type(strangers[0]).__name__}. "
-            "Use read_corpus, Corpus.from_trees or Corpus.from_tokens."
-        )
     untagged = [sentence for sentence in sentences if sentence.tags is None]
     if terminals == "words" or (terminals == "auto" and len(untagged) == len(sentences)):
         return "words"

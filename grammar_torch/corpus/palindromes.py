@@ -3,7 +3,7 @@
 import math
 import random
 
-from grammar_torch.corpus.corpus import Corpus
+from grammar_torch.corpus.corpus import Corpus, as_corpus
 from grammar_torch.errors import CorpusError
 
 PALINDROME_GRAMMAR = """\
@@ -34,7 +34,7 @@ def palindromes(count: int = 100, seed: int = 0) -> Corpus:
 
 def palindrome_cross_entropy(corpus: Corpus) -> float:
     """Bits per token that the generating grammar spends on `corpus`: the figure to reach."""
-    bits = 0.0
+    bits, corpus = 0.0, as_corpus(corpus)
     for sentence in corpus:
         words = sentence.words
         if len(words) % 2 or words != words[::-1] or not set(words) <= {"a", "b"}:

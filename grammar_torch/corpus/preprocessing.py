@@ -55,7 +55,8 @@ class Preprocessing:
         tokens = self.normalise(sentence.tokens(self.terminals))
         if tokens is sentence.words and sentence.tags is None and type(sentence) is Sentence:
             return sentence
-        return Sentence(tokens, None, sentence.brackets, sentence.source, sentence.extras)
+        known = sentence.is_full_tree, sentence.non_phrases
+        return Sentence(tokens, None, sentence.brackets, sentence.source, sentence.extras, *known)
 
     def normalise(self, tokens: tuple[str, ...]) -> tuple[str, ...]:
         """Lower-case and fold digits, as far as asked."""

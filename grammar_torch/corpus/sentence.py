@@ -1,15 +1,18 @@
 """A sentence: its words, their tags where known, and its brackets."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from itertools import accumulate
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from grammar_torch.corpus import nltk_trees
 from grammar_torch.corpus.brackets import Bracket, first_crossing, in_preorder
 from grammar_torch.corpus.extras import NO_EXTRAS, checked_extras, kept_extras
+from grammar_torch.corpus.fields import Malformed, plain_fields
 from grammar_torch.corpus.punctuation import is_punctuation
 from grammar_torch.corpus.tagsets import EMPTY_TAG
+from grammar_torch.errors import CorpusError
+from grammar_torch.runtime.frozen import rebuildable
 
 if TYPE_CHECKING:
     from nltk import Tree
@@ -17,17 +20,25 @@ if TYPE_CHECKING:
 Span = tuple[int, int]
 Terminals = Literal["auto", "tags", "words"]
 
+_ONLY_BRACKETS = frozenset([Bracket])
 
+
+@rebuildable
 @dataclass(frozen=True, slots=True)
 class Sentence:
     """Words with optional tags, and any number of brackets.
 
     `brackets` are in preorder: by start, the wider first, a unary chain from the top down.
     One-word phrases are brackets; tags are not. `source` is the `file:line` that messages name.
+    Lists and arrays may stand for the tuples, and `(i, j)` or `(i, j, label)` for a `Bracket`.
 
     `extras` maps names to whatever comes with the sentence. A value belongs to the whole sentence
     unless it is a `PerToken` or a `PerSpan`. The mapping is copied, and cannot be changed.
-    Neither `source` nor `extras` takes part in comparing sentences.
+
+    `is_full_tree` says whether a span without a bracket is no phrase, or merely unknown. None
+    leaves that to be judged from the brackets. `non_phrases` lists spans known to be no phrase.
+
+    `source`, `extras` and `is_full_tree` take no part in comparing sentences.
     """
 
     words: tuple[str, ...]
@@ -35,14 +46,31 @@ class Sentence:
     brackets: tuple[Bracket, ...] = ()
     source: str = field(default="", compare=False)
     extras: Mapping[str, Any] = field(default=NO_EXTRAS, compare=False)
+    is_full_tree: bool | None = field(default=None, compare=False)
+    non_phrases: tuple[Span, ...] = ()
 
     def __post_init__(self) -> None:
+        if not (  # The readers make millions of sentences, whose fields need no work.
+            type(self.words) is type(self.brackets) is type(self.non_phrases) is tuple
+            and (self.tags is None or type(self.tags) is tuple)
+            and _ONLY_BRACKETS.issuperset(map(type, self.brackets))
+            and not self.non_phrases
+        ):
+            try:
+                plain = plain_fields(self.words, self.tags, self.brackets, self.non_phrases)
+            except Malformed as problem:
+                raise CorpusError(f"{self.source or 'a sentence'}: {problem}.") from None
+            for name, value in plain.items():
+                object.__setattr__(self, name, value)
         if self.extras is not NO_EXTRAS:
             extras = checked_extras(self.extras, len(self.words), self.source)
             object.__setattr__(self, "extras", extras)
 
     def __repr__(self) -> str:
-        names = [each.name for each in fields(self) if each.name != "extras" or self.extras]
+        shown = fields(self)[:4] + tuple(
+            each for each in fields(self)[4:] if getattr(self, each.name) != each.default
+        )
+        names = [each.name for each in shown]
         return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in names)})"
 
     def __len__(self) -> int:
@@ -56,6 +84,10 @@ class Sentence:
     def spans(self) -> list[Span]:
         """The distinct bracketed spans of two or more tokens, in preorder."""
         return list(dict.fromkeys([(i, j) for i, j, _ in self.brackets if j - i > 1]))
+
+    def to(self, *_: Any, **__: Any) -> Self:
+        """Return the sentence itself. Lightning calls this when it moves a batch to a device."""
+        return self
 
     def to_tree(self) -> "Tree":
         """An `nltk.Tree`. A missing label is "", as is that of a root that had to be added."""
@@ -75,9 +107,9 @@ class Sentence:
 
 
 def _restore(sentence: Sentence, state: list[Any]) -> None:
-    """Unpickle. The state that release 0.2 wrote ends before the extras."""
-    for each, value in zip(fields(sentence), [*state, NO_EXTRAS], strict=False):
-        object.__setattr__(sentence, each.name, value)
+    """Unpickle. The state that release 0.2 wrote lacks the later fields."""
+    for at, each in enumerate(fields(sentence)):
+        object.__setattr__(sentence, each.name, state[at] if at < len(state) else each.default)
 
 
 # Before Python 3.11.4, `dataclass` replaces a `__setstate__` that is written in the class.
@@ -88,6 +120,7 @@ def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
     """The sentence of only the `kept` tokens, whose positions ascend.
 
     Brackets shrink, and go once they are empty. Extras of tokens and spans move with them.
+    A span that loses its first or last token is no longer known to be no phrase.
     """
     if len(kept) == len(sentence):
         return sentence
@@ -100,7 +133,14 @@ def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
         in_preorder(bracket for bracket in brackets if bracket.start < bracket.end),
         sentence.source,
         kept_extras(sentence.extras, kept, moved),
+        sentence.is_full_tree,
+        tuple((moved[i], moved[j]) for i, j in sentence.non_phrases if {i, j - 1} <= survives),
     )
+
+
+def rebracketed(sentence: Sentence, brackets: tuple[Bracket, ...], **changes: Any) -> Sentence:
+    """The sentence under other brackets, without what its own annotation said of other spans."""
+    return replace(sentence, brackets=brackets, is_full_tree=None, non_phrases=(), **changes)
 
 
 def without_empty_elements(sentence: Sentence) -> Sentence:

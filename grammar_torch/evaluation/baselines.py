@@ -1,12 +1,12 @@
 """Binary trees made without a grammar, to show what a score is worth."""
 
 import random
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable
 from typing import Literal
 
 from grammar_torch.corpus import Bracket, Sentence
-from grammar_torch.corpus.sentence import word_positions
+from grammar_torch.corpus.corpus import SentenceLike, as_sentences
+from grammar_torch.corpus.sentence import rebracketed, word_positions
 from grammar_torch.errors import ConfigError
 
 BaselineKind = Literal["right", "left", "random"]
@@ -17,7 +17,7 @@ BASELINES: dict[BaselineKind, str] = {
 }
 
 
-def baseline(gold: Sequence[Sentence], kind: BaselineKind, seed: int = 0) -> list[Sentence]:
+def baseline(gold: Iterable[SentenceLike], kind: BaselineKind, seed: int = 0) -> list[Sentence]:
     """The sentences of `gold` under binary trees that owe nothing to its brackets.
 
     "right" branches to the right, but attaches final punctuation high; "left" branches to the
@@ -26,7 +26,9 @@ def baseline(gold: Sequence[Sentence], kind: BaselineKind, seed: int = 0) -> lis
     if kind not in BASELINES:
         raise ConfigError(f"There is no {kind!r} baseline. Choose from {', '.join(BASELINES)}.")
     generator = random.Random(seed)
-    return [replace(sentence, brackets=_tree(sentence, kind, generator)) for sentence in gold]
+    return [
+        rebracketed(sentence, _tree(sentence, kind, generator)) for sentence in as_sentences(gold)
+    ]
 
 
 def _tree(sentence: Sentence, kind: BaselineKind, generator: random.Random) -> tuple[Bracket, ...]:

@@ -1,11 +1,10 @@
 """Bracketing and sentence accuracy (Pereira and Schabes 1992; Schabes, Roth and Osborne 1993)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from grammar_torch.corpus import Sentence
 from grammar_torch.display.tables import Table, json_number, percent
-from grammar_torch.evaluation.spans import AdditiveScores, Parses, count_crossing, paired
+from grammar_torch.evaluation.spans import AdditiveScores, GivenParses, Gold, count_crossing, paired
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,7 +55,7 @@ class BracketingScores(AdditiveScores):
 
 
 def bracketing_scores(
-    gold: Sequence[Sentence], predicted: Parses, max_length: int | None = None
+    gold: Gold, predicted: GivenParses, max_length: int | None = None
 ) -> BracketingScores:
     """Score `predicted` on the gold sentences of at most `max_length` tokens."""
     return BracketingScores.total(

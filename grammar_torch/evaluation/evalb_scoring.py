@@ -12,11 +12,12 @@ from grammar_torch.errors import CorpusError, warn
 from grammar_torch.evaluation.evalb_params import Equivalence, EvalbParams
 from grammar_torch.evaluation.evalb_report import EvalbReport, SentenceCounts, Status
 from grammar_torch.evaluation.spans import (
-    Parses,
+    GivenParses,
+    Gold,
     count_crossing,
     first_difference,
+    in_step,
     place,
-    require_same_number,
 )
 from grammar_torch.files.storage import PathLike
 
@@ -28,7 +29,7 @@ _FUNCTION_TAGS = re.compile(r"[-=].*|(?<=.)[;{].*")  # The second kind is Keyaki
 
 
 def evalb(
-    gold: Sequence[Sentence], test: Parses, params: EvalbParams | PathLike | None = None
+    gold: Gold, test: GivenParses, params: EvalbParams | PathLike | None = None
 ) -> EvalbReport:
     """Score `test` under `params`: an `EvalbParams`, a `.prm` file, or by default COLLINS.prm's.
 
@@ -36,7 +37,7 @@ def evalb(
     Where parses are over the gold's tags, or bear tags of their own, the gold's tags say which
     tokens to delete. An induced grammar's labels are by default not compared.
     """
-    require_same_number(gold, test)
+    gold, test = in_step(gold, test)
     parses = [parse for parse in test if parse]
     own_tags = _foreign(_tags(parses), _tags(gold))
     labels = _labels(parses)
@@ -56,6 +57,17 @@ def evalb(
     counts = tuple(scorer.count(n, *pair) for n, pair in enumerate(zip(gold, test, strict=True), 1))
     _report_left_out(counts, scorer.errors, params)
     return EvalbReport(counts, params)
+
+
+def valid_counts(gold: Gold, test: GivenParses, params: EvalbParams) -> list[SentenceCounts]:
+    """Count the valid sentences as `evalb` does, but each without regard to the others."""
+    scorer, counts = _Scorer(params, False), []
+    for number, (truth, parse) in enumerate(zip(*in_step(gold, test), strict=True), 1):
+        scorer.own_tags = not (parse and parse.tags)
+        counts.append(scorer.count(number, truth, parse))
+    for error in scorer.errors:
+        warn(f"{error}, deleted tokens aside. It is left out of the scores.")
+    return [each for each in counts if each.status is Status.VALID]
 
 
 class _Scorer:

@@ -2,17 +2,15 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any, NamedTuple
 
-from grammar_torch.corpus import Sentence
 from grammar_torch.corpus.sentence import word_positions
 from grammar_torch.display.tables import Table, TableReport
 from grammar_torch.evaluation.baselines import BASELINES, baseline
 from grammar_torch.evaluation.bracketing import BracketingScores
-from grammar_torch.evaluation.spans import Parses, paired
+from grammar_torch.evaluation.spans import GivenParses, Gold, Parses, paired
 from grammar_torch.evaluation.unlabelled import (
     F1_CONVENTION,
     LabelRecall,
@@ -129,9 +127,10 @@ class BracketReport(OverallScores):
 
 
 @collector_paused()
-def compare_brackets(gold: Sequence[Sentence], predicted: Parses) -> BracketReport:
+def compare_brackets(gold: Gold, predicted: GivenParses) -> BracketReport:
     """Score `predicted`, and the right-branching, left-branching and random baselines."""
-    predicted = [parse for _, parse in paired(gold, predicted)]
+    pairs = paired(gold, predicted)
+    gold, predicted = [truth for truth, _ in pairs], [parse for _, parse in pairs]
     kept = [word_positions(sentence) for sentence in gold]
     within = {name: [len(s) <= limit for s in gold] for name, limit in LENGTH_RANGES.items()}
 

@@ -4,12 +4,17 @@ from collections.abc import Iterable, Sequence
 from typing import Self
 
 from grammar_torch.corpus import Sentence, Span
+from grammar_torch.corpus.corpus import SentenceLike, as_sentence, as_sentences, listed_sentences
 from grammar_torch.corpus.sentence import without_empty_elements
 from grammar_torch.display.tables import TableReport
 from grammar_torch.errors import CorpusError
 
 Parses = Sequence[Sentence | None]
 """One parse for each gold sentence; None where the parser found none."""
+
+# The same, and the gold trees, in any form that a caller may give.
+GivenParses = Iterable[SentenceLike | None]
+Gold = Iterable[SentenceLike]
 
 #: The label of the flat tree that keeps the place of a sentence without a parse.
 NO_PARSE = "NOPARSE"
@@ -65,6 +70,14 @@ def first_difference(gold: Sequence[str], test: Sequence[str]) -> str:
     return f"token {at + 1} is {expected} in gold and {found} in test{lengths}"
 
 
+def in_step(gold: Gold, test: GivenParses) -> tuple[list[Sentence], list[Sentence | None]]:
+    """Return both as lists of sentences, of which there must be equally many."""
+    truths, given = as_sentences(gold), enumerate(listed_sentences(test), 1)
+    parses = [None if parse is None else as_sentence(parse, number) for number, parse in given]
+    require_same_number(truths, parses)
+    return truths, parses
+
+
 def require_same_number(gold: Parses, test: Parses) -> None:
     """Refuse lists of unequal length, and name the sentence where they fall out of step."""
     if len(gold) == len(test):
@@ -85,13 +98,12 @@ def same_tokens(gold: Sentence, test: Sentence) -> bool:
     return without_empty_elements(test).words in (spoken.words, spoken.tags)
 
 
-def paired(gold: Sequence[Sentence], predicted: Parses) -> list[tuple[Sentence, Sentence | None]]:
+def paired(gold: Gold, predicted: GivenParses) -> list[tuple[Sentence, Sentence | None]]:
     """Each gold sentence with its parse, which must be over the same words or their tags.
 
     A NOPARSE tree becomes None: it crosses nothing, and would otherwise count as right.
     """
-    require_same_number(gold, predicted)
-    pairs = list(zip(gold, predicted, strict=True))
+    pairs = list(zip(*in_step(gold, predicted), strict=True))
     for number, (truth, parse) in enumerate(pairs, 1):
         if parse is not None and parse.words not in (truth.words, truth.tags):
             over_tags = truth.tags is not None and set(parse.words) <= set(truth.tags)

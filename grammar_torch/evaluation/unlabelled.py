@@ -12,7 +12,7 @@ from typing import NamedTuple
 from grammar_torch.corpus import Sentence
 from grammar_torch.corpus.sentence import word_positions
 from grammar_torch.display.tables import Table, json_number, percent
-from grammar_torch.evaluation.spans import AdditiveScores, Parses, paired
+from grammar_torch.evaluation.spans import AdditiveScores, GivenParses, Gold, paired
 
 F1_CONVENTION = "without punctuation, one-token spans or the whole sentence"
 
@@ -72,7 +72,7 @@ class LabelRecall(NamedTuple):
     gold: int
 
 
-def unlabelled_f1(gold: Sequence[Sentence], predicted: Parses) -> UnlabelledF1:
+def unlabelled_f1(gold: Gold, predicted: GivenParses) -> UnlabelledF1:
     """Sentence and corpus F1. The gold sentence says which tokens are punctuation."""
     return UnlabelledF1.total(
         UnlabelledF1.of(truth, parse, word_positions(truth))
@@ -80,7 +80,7 @@ def unlabelled_f1(gold: Sequence[Sentence], predicted: Parses) -> UnlabelledF1:
     )
 
 
-def recall_by_label(gold: Sequence[Sentence], predicted: Parses) -> dict[str, LabelRecall]:
+def recall_by_label(gold: Gold, predicted: GivenParses) -> dict[str, LabelRecall]:
     """The recall of each gold label, the commonest first, by the convention of `unlabelled_f1`."""
     wanted: Counter[str] = Counter()
     found: Counter[str] = Counter()

@@ -3,6 +3,7 @@
 from grammar_torch.evaluation.spans import NO_PARSE
 from grammar_torch.grammar.cfg.productions import Production, Terminal
 from grammar_torch.grammar.cfg.rule_summary import GrammarSummary
+from grammar_torch.grammar.codec import TreeCodec
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.labeller import Labeller
 from grammar_torch.grammar.models.base import Grammar, TabularGrammar
@@ -62,6 +63,7 @@ __all__ = [
     "TabularGrammar",
     "Terminal",
     "TextPrior",
+    "TreeCodec",
     "evaluate",
     "from_nltk",
     "generate",

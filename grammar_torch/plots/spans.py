@@ -8,10 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from torch import Tensor
 
-from grammar_torch.corpus import Corpus, Sentence
+from grammar_torch.corpus import Sentence
+from grammar_torch.corpus.corpus import as_sentence
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.sentence import keep_positions
-from grammar_torch.errors import ChartError, GrammarError
+from grammar_torch.errors import ChartError, CorpusError, GrammarError
 from grammar_torch.grammar import Grammar
 from grammar_torch.grammar.parsing.encoding import encode_all
 from grammar_torch.grammar.parsing.marginals import phrase_marginals
@@ -30,8 +31,8 @@ def plot_span_marginals(source: Grammar | Tensor, sentence: Sentence | Sequence[
             `distribution.span_marginals[0]`. Padding past the sentence is ignored.
         sentence: Tokens, or a `Sentence`, whose brackets are outlined but do not bind the grammar.
     """
-    if not isinstance(sentence, Sentence):
-        sentence = Corpus.from_tokens([sentence])[0]
+    if not (sentence := as_sentence(sentence)).words:
+        raise CorpusError("The sentence has no tokens. Give a list of one or more.")
     refuse_too_long(len(sentence))
     if isinstance(source, Grammar):
         source, sentence = _under_grammar(source, sentence)

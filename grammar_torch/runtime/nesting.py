@@ -3,8 +3,9 @@
 import copy
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
+import torch
 from torch import Tensor
 
 Value = TypeVar("Value")
@@ -12,6 +13,24 @@ Value = TypeVar("Value")
 
 class TensorHolder:
     """A base class that tells `map_tensors` to look for tensors in an object's attributes."""
+
+
+class Movable(TensorHolder):
+    """An object that Lightning and a `DataLoader` can move, as they would a tensor."""
+
+    def to(self, device: torch.device | str, non_blocking: bool = False) -> Self:
+        """Return a copy whose tensors are on `device`."""
+        return self._moved(lambda part: part.to(device=device, non_blocking=non_blocking))
+
+    def pin_memory(self) -> Self:
+        """Return a copy whose tensors are in pinned memory."""
+        return self._moved(lambda part: part.pin_memory())
+
+    def _moved(self, move: Callable[[Tensor], Tensor]) -> Self:
+        """Unlike `map_tensors`, this spends no time in the lists of spans."""
+        twin = copy.copy(self)
+        vars(twin).update({k: move(v) for k, v in vars(self).items() if isinstance(v, Tensor)})
+        return twin
 
 
 def map_tensors(

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from grammar_torch.corpus import Sentence, read_corpus
+from grammar_torch.corpus.corpus import SentenceLike, as_sentences
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.errors import CorpusError, GrammarError, GrammarTorchWarning, ignoring_warnings
@@ -31,7 +32,9 @@ Items = Sequence[EncodedSentence]
 
 
 def check_grammar(
-    grammar: Grammar, corpus: Iterable[Sentence] | PathLike, objective: LossFunction | None = None
+    grammar: Grammar,
+    corpus: Iterable[SentenceLike] | PathLike,
+    objective: LossFunction | None = None,
 ) -> None:
     """Try a copy of `grammar` on a few sentences, and raise with the reason if it is unsound.
 
@@ -49,7 +52,9 @@ def check_grammar(
     """
     if not isinstance(grammar, Grammar):
         raise GrammarError(f"check_grammar takes a Grammar, not a {type(grammar).__name__}.")
-    sentences = list(read_corpus(corpus) if isinstance(corpus, str | os.PathLike) else corpus)
+    sentences = as_sentences(
+        read_corpus(corpus) if isinstance(corpus, str | os.PathLike) else corpus
+    )
     if not grammar.ranks_trees:  # An ensemble is as sound as its members.
         for member in grammar.advisers():
             assert isinstance(member, Grammar)

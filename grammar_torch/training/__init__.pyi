@@ -1,6 +1,7 @@
 # The package's public names. Type checkers read this file, and so does `lazy_names`.
 
 from .data.datamodule import CorpusDataModule as CorpusDataModule
+from .metrics import LabelledF1 as LabelledF1, SentenceF1 as SentenceF1
 from .modules.base import GrammarModule as GrammarModule
 from .modules.em import (
     EMModule as EMModule,

@@ -9,6 +9,7 @@ from typing import Any, Literal
 
 import yaml
 
+from grammar_torch.corpus import Corpus, Sentence
 from grammar_torch.errors import ConfigError
 from grammar_torch.files.output import PathLike, write_file
 from grammar_torch.training.config_file import read_config
@@ -291,7 +292,9 @@ class Settings(Stage):
                 f"grammar must be a kind or a class, not a {type(self.grammar).__name__}. To "
                 "train a grammar that you have made, give it as init."
             )
-        teachers = (os.fspath(t) if isinstance(t, os.PathLike) else t for t in self.teacher)
+        teachers = [os.fspath(t) if isinstance(t, os.PathLike) else t for t in self.teacher]
+        if teachers and all(isinstance(t, Sentence) or hasattr(t, "leaves") for t in teachers):
+            teachers = [Corpus(teachers, "words")]  # A list of trees is one teacher.
         object.__setattr__(self, "teacher", tuple(teachers))
         if any(each is None or each == "" for each in self.teacher):
             raise ConfigError("A teacher is blank. Give prior, a file, or {} to train one first.")

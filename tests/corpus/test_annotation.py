@@ -12,6 +12,14 @@ def in_file(name, sentences):
     return [replace(each, source=f"{name}:{line}") for line, each in enumerate(sentences, 1)]
 
 
+def test_what_a_sentence_says_of_itself_outweighs_its_file():
+    trees = list(gt.toy_treebank(50))
+    trees[0] = replace(trees[0], is_full_tree=False)
+    trees[1] = replace(trees[1], brackets=trees[1].brackets[1:2], is_full_tree=True)
+    trees[2] = replace(trees[2], non_phrases=[(len(trees[2]) - 1, len(trees[2]))])
+    assert full_trees(trees)[:4] == [False, True, False, True]
+
+
 def test_each_file_of_a_mixture_is_judged_by_itself():
     chunks = [replace(s, brackets=s.brackets[1:]) for s in TREES]
     files = {"full": TREES, "thinned": TREES.drop_brackets(0.6), "rootless": chunks}

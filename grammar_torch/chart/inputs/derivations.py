@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from grammar_torch.errors import ChartError
-from grammar_torch.runtime.nesting import TensorHolder
+from grammar_torch.runtime.frozen import rebuildable
+from grammar_torch.runtime.nesting import Movable
 from grammar_torch.runtime.torch_internals import register_pytree
 
 if TYPE_CHECKING:
@@ -20,8 +21,9 @@ if TYPE_CHECKING:
 LabelledSpan = tuple[int, int, int]
 
 
+@rebuildable
 @dataclass(frozen=True, eq=False, repr=False)
-class Derivations(TensorHolder):
+class Derivations(Movable):
     """A batch of labelled binary trees.
 
     Args:
@@ -43,8 +45,10 @@ class Derivations(TensorHolder):
     @classmethod
     def from_spans(cls, spans: Sequence[Any], device: torch.device | str = "cpu") -> "Derivations":
         """Build trees on `device` from nested lists like `spans`, whose nodes are in any order."""
-        trees, shape = list(spans), [len(spans)]
+        trees, shape = [], [0]
         try:
+            trees = _as_lists(spans)
+            shape = [len(trees)]
             while any(tree and not _is_node(tree[0]) for tree in trees):
                 shape.append(len(trees[0]))
                 trees = [tree for row in trees for tree in row]
@@ -143,6 +147,14 @@ class Derivations(TensorHolder):
 
 # So that `torch.func` can map over trees, and return them.
 register_pytree(Derivations)
+
+
+def _as_lists(nested: Any) -> Any:
+    """Turn arrays and tuples into lists at any depth, and leave out an array's padding."""
+    nested = nested.tolist() if hasattr(nested, "tolist") else nested
+    if not isinstance(nested, list | tuple):
+        return nested
+    return [part for part in map(_as_lists, nested) if part != [-1, -1, -1]]
 
 
 def _is_node(item: Sequence[Any]) -> bool:

@@ -16,7 +16,7 @@ from grammar_torch.errors import ChartError
 from grammar_torch.runtime.nesting import TensorHolder, map_tensors
 
 # The methods that give one number for each sentence.
-_TOTALS = "score", "bracket_loss", "entropy", "cross_entropy", "kl"
+_TOTALS = "score", "bracket_loss", "loss", "margin_loss", "entropy", "cross_entropy", "kl"
 
 
 class Expandable(CachingDistribution):
@@ -55,6 +55,10 @@ class Expanded(TensorHolder, Distribution):
         return self.base.sample(
             checked_shape("sample_shape", sample_shape) + self.copies, **options
         )
+
+    def rsample(self, sample_shape: Any = (), **options: Any) -> Any:
+        shape = checked_shape("sample_shape", sample_shape) + self.copies
+        return self.base.rsample(shape, **options)
 
     def log_prob(self, value: Any) -> Tensor:
         return self._broadcast(self.base.log_prob, value)

@@ -1,6 +1,6 @@
 """JSON Lines: one `{"words": [...], "tags": [...], "brackets": [[i, j, label], ...]}` a line.
 
-The other keys of an object are the extras of its sentence.
+It may also have "is_full_tree" and "non_phrases". Its other keys are the sentence's extras.
 """
 
 import json
@@ -9,12 +9,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from grammar_torch.corpus.fields import checked_bracket, listed
 from grammar_torch.corpus.formats.document import Document
 from grammar_torch.corpus.formats.json_extras import extras_record, read_extras
 from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.validation import Malformed, checked_sentence
 
-_KEYS = frozenset({"words", "tags", "brackets"})
+_KEYS = frozenset({"words", "tags", "brackets", "is_full_tree", "non_phrases"})
 # A record with all of these keys was printed by `parse --json`. They describe that one parse.
 _PARSE_KEYS = frozenset(
     {"tree", "log_probability", "failure", "fallback", "k_best", "doubt", "source"}
@@ -38,6 +39,10 @@ def format_jsonl(sentence: Sentence) -> str:
     if sentence.tags is not None:
         record["tags"] = sentence.tags
     record["brackets"] = [b[:2] if b.label is None else b for b in sentence.brackets]
+    if sentence.is_full_tree is not None:
+        record["is_full_tree"] = sentence.is_full_tree
+    if sentence.non_phrases:
+        record["non_phrases"] = sentence.non_phrases
     return json_line(record, sentence)
 
 
@@ -64,6 +69,8 @@ def _parse(document: Document, text: str, source: str) -> list[Sentence]:
         record = {key: value for key, value in record.items() if key not in _PARSE_KEYS}
         brackets = list(map(_bare_bracket, brackets)) if isinstance(brackets, list) else brackets
     sentence = checked_sentence(words, tags, brackets, source, document.options.allow_crossing)
+    if record and record.keys() & {"is_full_tree", "non_phrases"}:
+        sentence = _with_knowledge(sentence, record)
     if not record:
         return [sentence]
     for key in record:
@@ -76,6 +83,17 @@ def _parse(document: Document, text: str, source: str) -> list[Sentence]:
         document.remarks.add(kind, f"{source} ({details})")
 
     return [replace(sentence, extras=read_extras(record, len(sentence), remark))]
+
+
+def _with_knowledge(sentence: Sentence, record: dict[str, Any]) -> Sentence:
+    """Move what `record` says of the spans that have no bracket to the sentence."""
+    is_full, spans = record.pop("is_full_tree", None), record.pop("non_phrases", None) or ()
+    if not isinstance(is_full, bool | None):
+        raise Malformed(f"is_full_tree is {json.dumps(is_full)[:40]}. Give true, false or null")
+    checked = tuple(
+        checked_bracket(span, len(sentence))[:2] for span in listed(spans, "non_phrases")
+    )
+    return replace(sentence, is_full_tree=is_full, non_phrases=checked)
 
 
 def _bare_bracket(bracket: Any) -> Any:

@@ -5,10 +5,11 @@ import os
 from collections.abc import Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import IO
 
-from grammar_torch.corpus.corpus import Corpus
+from grammar_torch.corpus.corpus import Corpus, SentenceLike, as_sentence, listed_sentences
 from grammar_torch.corpus.extras import listed_names
 from grammar_torch.corpus.formats import WRITERS
 from grammar_torch.corpus.formats.conll import base_chunks
@@ -19,12 +20,13 @@ from grammar_torch.errors import ConfigError, CorpusError, warn
 from grammar_torch.files.output import PathLike, output_file
 
 
-def format_sentence(sentence: Sentence, format: str, terminals: Terminals = "auto") -> str:
+def format_sentence(sentence: SentenceLike, format: str, terminals: Terminals = "auto") -> str:
     """One sentence, without a final line end. In conll, a line end then leaves a blank line.
 
     bare and text have room for one token a position, which `terminals` chooses.
     """
     _check_format(format)
+    sentence = as_sentence(sentence)
     if not sentence.words:
         raise CorpusError(
             f"{sentence.source or 'A sentence'} has no tokens to write. Leave it out."
@@ -34,20 +36,24 @@ def format_sentence(sentence: Sentence, format: str, terminals: Terminals = "aut
     return WRITERS[format](sentence)
 
 
-def write_corpus(corpus: Iterable[Sentence], target: PathLike | IO[str], format: str) -> None:
+def write_corpus(corpus: Iterable[SentenceLike], target: PathLike | IO[str], format: str) -> None:
     """Write to a text stream, or atomically to a UTF-8 file, compressed if its name ends in .gz.
 
     Only jsonl has a place for extras. In another format, a warning names those that were left out.
     """
     _check_format(format)
     terminals: Terminals = corpus.terminals if isinstance(corpus, Corpus) else "auto"
-    sentences = _fit_columns(list(corpus)) if format == "conll" else corpus
+    sentences: Iterable[Sentence] = map(as_sentence, listed_sentences(corpus), count(1))
+    if format == "conll":
+        sentences = _fit_columns(list(sentences))
     names: dict[str, None] = {}
 
     def lines() -> Iterator[str]:
         for sentence in sentences:
             if sentence.extras:
                 names.update(dict.fromkeys(sentence.extras))
+            if sentence.non_phrases:
+                names["non_phrases"] = None
             yield format_sentence(sentence, format, terminals) + "\n"
 
     _write_lines(lines(), target)

@@ -13,7 +13,7 @@ from grammar_torch.errors import ConfigError
 def drop_brackets(sentences: Sequence[Sentence], share: float, seed: int) -> list[Sentence]:
     chosen = _choose_spans(sentences, share, random.Random(seed))
     return [
-        replace(sentence, brackets=tuple(b for b in sentence.brackets if b[:2] not in chosen[at]))
+        _keeping(sentence, tuple(b for b in sentence.brackets if b[:2] not in chosen[at]))
         for at, sentence in enumerate(sentences)
     ]
 
@@ -36,6 +36,13 @@ def without_crossing(sentence: Sentence, generator: random.Random) -> Sentence:
             kept.add((i, j))
     brackets = tuple(b for b in sentence.brackets if b[:2] in kept or b.end - b.start == 1)
     return replace(sentence, brackets=brackets)
+
+
+def _keeping(sentence: Sentence, brackets: tuple[Bracket, ...]) -> Sentence:
+    """The sentence with only these of its brackets. If it loses any, it is no full tree."""
+    if len(brackets) == len(sentence.brackets):
+        return sentence
+    return replace(sentence, brackets=brackets, is_full_tree=False)
 
 
 def _choose_spans(

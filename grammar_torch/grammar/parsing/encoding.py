@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from grammar_torch import chart
 from grammar_torch.corpus import Sentence, Terminals
+from grammar_torch.corpus.corpus import as_sentences
 from grammar_torch.corpus.encoded import EncodedSentence, encode
 from grammar_torch.corpus.tagsets import is_tag, tagged_example
 from grammar_torch.corpus.vocabulary import OpenVocabulary
@@ -135,16 +136,7 @@ def _effective_length(item: EncodedSentence, respect_brackets: bool) -> int:
 def _as_sentences(sentences: Sentences, allow_empty: bool) -> list[Sentence]:
     """Validate the input, and return `Sentence`s that each have a `source` for error messages."""
     listed = []
-    for number, item in enumerate([sentences] if isinstance(sentences, str) else sentences, 1):
-        if isinstance(item, str):
-            raise CorpusError(
-                f"Sentence {number} is the string {item[:40]!r}. Give a list of tokens for each "
-                "sentence, as from str.split."
-            )
-        if not isinstance(item, Sentence):
-            item = Sentence(tuple(item))
-            if not all(isinstance(token, str) for token in item.words):
-                raise CorpusError(f"sentence {number} has a token that is not a string. Give text.")
+    for number, item in enumerate(as_sentences(sentences), 1):
         if not item.words and not allow_empty:
             raise CorpusError(f"sentence {number} has no tokens. Leave it out.")
         listed.append(item if item.source else replace(item, source=f"sentence {number}"))

@@ -7,6 +7,7 @@ from grammar_torch.corpus import Bracket, Sentence, format_sentence
 from grammar_torch.corpus.brackets import walk
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.formats.tokens import escape
+from grammar_torch.corpus.sentence import rebracketed
 from grammar_torch.corpus.transforms.editing import with_named_parentheses
 from grammar_torch.evaluation.spans import NO_PARSE
 
@@ -44,7 +45,7 @@ def over_words(item: EncodedSentence, brackets: Sequence[Bracket], is_induced: b
     # Widen the root over dropped punctuation, unless the whole tree is one preterminal.
     if phrases or len(sentence) > 1 or tags != (root.label,):
         phrases[:1] = [root]
-    return replace(sentence, tags=tags, brackets=tuple(phrases))
+    return rebracketed(sentence, tuple(phrases), tags=tags)
 
 
 def over_terminals(item: EncodedSentence, brackets: Sequence[Bracket]) -> Sentence:
@@ -63,7 +64,7 @@ def flat_tree(sentence: Sentence) -> Sentence:
     if not sentence.words:
         return sentence
     tags = sentence.tags or (_UNPARSED_TAG,) * len(sentence)
-    return replace(sentence, tags=tags, brackets=(Bracket(0, len(sentence), NO_PARSE),))
+    return rebracketed(sentence, (Bracket(0, len(sentence), NO_PARSE),), tags=tags)
 
 
 def format_tree(sentence: Sentence) -> str:

@@ -9,6 +9,7 @@ from grammar_torch.corpus import Sentence
 from grammar_torch.errors import CorpusError, GrammarError, warn
 from grammar_torch.grammar.parsing.output import format_tree
 from grammar_torch.grammar.scorer import FALLBACKS
+from grammar_torch.runtime.frozen import rebuildable
 
 if TYPE_CHECKING:
     import nltk
@@ -27,6 +28,7 @@ class ScoredTree(NamedTuple):
         return format_tree(self.sentence)
 
 
+@rebuildable
 @dataclass(frozen=True)
 class Parse:
     """The result of parsing one sentence: its best tree, or the reason that it has none.

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart import TreeCRF
-from grammar_torch.corpus import Sentence, Span
+from grammar_torch.corpus import Span
+from grammar_torch.corpus.corpus import SentenceLike, as_sentences
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.sentence import word_positions
 from grammar_torch.errors import ConfigError, CorpusError
@@ -29,7 +30,7 @@ class TextPrior:
     at its edges, and recurring bigrams. Create a prior with `from_text`. Assigned to
     `grammar.prior`, it is used in minimum-risk decoding and saved with the grammar.
 
-    >>> prior = TextPrior.from_text([Sentence(tuple("the dog , the cat , a bird".split()))])
+    >>> prior = TextPrior.from_text(["the dog , the cat , a bird".split()])
     >>> prior.heads
     'initial'
 
@@ -49,16 +50,12 @@ class TextPrior:
         self.weights = {**EDGE_WEIGHTS, **SPAN_WEIGHTS} if weights is None else weights
 
     @classmethod
-    def from_text(cls, sentences: Iterable[Sentence], heads: Heads = "auto") -> "TextPrior":
+    def from_text(cls, sentences: Iterable[SentenceLike], heads: Heads = "auto") -> "TextPrior":
         """Build a prior from the counts of `sentences`, which should keep their punctuation.
 
         `heads` says which end of a phrase has its head: "initial", "final", or "auto" to guess.
         """
-        listed = list(sentences)
-        if not all(isinstance(each, Sentence) for each in listed):
-            raise CorpusError(
-                "A prior counts Sentences. Give a corpus from read_corpus or Corpus.from_tokens."
-            )
+        listed = as_sentences(sentences)
         text = [MarkedWords.of(s.words, kept) for s in listed if (kept := word_positions(s))]
         if not text:
             raise CorpusError("The text has only punctuation. Give sentences of words.")

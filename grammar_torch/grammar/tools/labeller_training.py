@@ -5,12 +5,13 @@ from collections.abc import Iterable, Iterator
 
 import torch
 
-from grammar_torch.corpus import Sentence, Terminals
+from grammar_torch.corpus import Terminals
+from grammar_torch.corpus.corpus import SentenceLike, as_sentences
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import CorpusError, GrammarError, warn
+from grammar_torch.grammar.codec import chains_of
 from grammar_torch.grammar.labeller import LEAF, Label, Labeller, Node, binary_nodes
 from grammar_torch.grammar.models.base import Grammar
-from grammar_torch.grammar.models.encoder.labels import chains_of
 from grammar_torch.grammar.parsing.encoding import encode_all, parsable, refuse_very_long
 from grammar_torch.grammar.parsing.output import over_terminals
 from grammar_torch.grammar.parsing.parse import choose_decoder
@@ -22,7 +23,7 @@ from grammar_torch.runtime.devices import Device, placed
 
 def train_labeller(
     grammar: Grammar,
-    treebank: Iterable[Sentence],
+    treebank: Iterable[SentenceLike],
     *,
     use_symbols: bool = True,
     decode: Decoder | None = None,
@@ -52,7 +53,7 @@ def train_labeller(
         raise GrammarError("This grammar has labels of its own. Give an induced grammar.")
     if not grammar.ranks_trees:
         raise GrammarError("An ensemble takes no labeller. Label a grammar that it has taught.")
-    sentences = [s for s in treebank if max_length is None or len(s) <= max_length]
+    sentences = [s for s in as_sentences(treebank) if max_length is None or len(s) <= max_length]
     for sentence in sentences:
         require_labels(sentence)
     if not any(sentence.brackets for sentence in sentences):

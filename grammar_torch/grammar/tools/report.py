@@ -1,12 +1,13 @@
 """Evaluate a grammar against a treebank: bracket scores, cross-entropy and baselines."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from grammar_torch.corpus import Bracket, Corpus, Sentence, Terminals
+from grammar_torch.corpus import Bracket, Sentence, Terminals
 from grammar_torch.corpus.brackets import in_preorder
+from grammar_torch.corpus.corpus import SentenceLike, as_corpus, as_sentences
 from grammar_torch.errors import CorpusError, ignoring_warnings, warn
 from grammar_torch.evaluation import BracketReport, EvalbReport, Table, compare_brackets, evalb
 from grammar_torch.evaluation.report import OverallScores, RangeScores
@@ -162,11 +163,11 @@ class GrammarReport(OverallScores):
 
 def evaluate(
     grammar: Grammar,
-    corpus: Corpus | Sequence[Sentence],
+    corpus: Iterable[SentenceLike],
     *,
     decode: Decoder | None = None,
     max_length: int | None = None,
-    treebank: Corpus | None = None,
+    treebank: Iterable[SentenceLike] | None = None,
     fallback: bool = True,
     likelihood: bool = True,
     terminals: Terminals = "auto",
@@ -189,7 +190,7 @@ def evaluate(
     Returns:
         The report, which prints as tables and gives its figures by name.
     """
-    grammar = placed(grammar, device)
+    grammar, corpus = placed(grammar, device), as_sentences(corpus)
     gold = [s for s in corpus if max_length is None or len(s) <= max_length]
     if not gold:
         limit = f" of at most {max_length} tokens. Raise --max-length" if len(corpus) else ""
@@ -198,6 +199,7 @@ def evaluate(
         warn("The corpus has no brackets, so no tree can be wrong. Give a treebank for accuracy.")
     baseline = None
     if treebank is not None:
+        treebank = as_corpus(treebank)
         baseline = treebank_grammar(treebank, min_count=1 if treebank.terminals == "tags" else 2)
         baseline = baseline.to(grammar.device)
     decoder = choose_decoder(grammar, decode)

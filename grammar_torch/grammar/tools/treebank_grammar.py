@@ -1,9 +1,10 @@
 """The treebank grammar: the maximum-likelihood PCFG of a set of labelled trees (Charniak 1996)."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
-from grammar_torch.corpus import Bracket, Corpus, Preprocessing, Sentence, Vocabulary
+from grammar_torch.corpus import Bracket, Preprocessing, Sentence, Vocabulary
+from grammar_torch.corpus.corpus import SentenceLike, as_corpus
 from grammar_torch.errors import CorpusError
 from grammar_torch.grammar.cfg.productions import START, Children, Production, Terminal, normalised
 from grammar_torch.grammar.models.sparse import SparsePCFG
@@ -12,7 +13,7 @@ from grammar_torch.grammar.models.sparse import SparsePCFG
 ROOT = "ROOT"
 
 
-def treebank_grammar(corpus: Corpus, *, min_count: int = 1) -> SparsePCFG:
+def treebank_grammar(corpus: Iterable[SentenceLike], *, min_count: int = 1) -> SparsePCFG:
     """Read the rules off labelled trees, weighted by relative frequency.
 
     P(A → α) = count(A → α) / count(A). Tags, if the corpus has them, become the preterminals.
@@ -24,7 +25,7 @@ def treebank_grammar(corpus: Corpus, *, min_count: int = 1) -> SparsePCFG:
     Returns:
         A grammar whose rules are as long as in the trees, and whose parses have the same labels.
     """
-    if not corpus:
+    if not (corpus := as_corpus(corpus)):
         raise CorpusError("There are no trees to read a grammar off.")
     token_lists = [sentence.tokens(corpus.terminals) for sentence in corpus]
     vocabulary = Vocabulary.build(token_lists, min_count=min_count)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from grammar_torch.corpus import PerSpan, Preprocessing, Sentence
+from grammar_torch.corpus.corpus import as_sentences
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.transforms.editing import with_named_parentheses
 from grammar_torch.errors import ConfigError, CorpusError, warn
@@ -62,10 +63,11 @@ def checked_teacher(teacher: object, name: str = "A teacher") -> Teacher:
     if isinstance(teacher, Sentence):
         raise ConfigError(f"{name} is one Sentence. Give all of a parser's trees as one Corpus.")
     trees: list[Any] = list(teacher) if isinstance(teacher, Iterable) else [teacher]
-    if not all(isinstance(tree, Sentence) for tree in trees):
+    if not all(isinstance(tree, Sentence) or hasattr(tree, "leaves") for tree in trees):
         raise ConfigError(
             f"{name} is of type {type(teacher).__name__}. Give a grammar, a TextPrior or a Corpus."
         )
+    trees = as_sentences(trees)
     if not any(tree.brackets for tree in trees):
         raise CorpusError(f"{name} has no brackets to teach. Give trees, or a grammar.")
     return trees

@@ -185,5 +185,3 @@ def test_parentheses_in_raw_text_are_its_marks(cli, tmp_path):
 def test_a_prior_never_takes_marks_for_words():
     with pytest.raises(ConfigError, match="drop_punctuation=True"):
         gt.CorpusDataModule(RAW, teachers=[PRIOR])
-    with pytest.raises(CorpusError, match="from_tokens"):
-        gt.TextPrior.from_text([["the", "dog"]])

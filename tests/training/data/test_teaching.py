@@ -142,7 +142,7 @@ def test_a_run_trains_its_teachers_first_and_resumes(tmp_path):
         ([LINES], "no brackets to teach"),
         ([gt.baseline(RAW, "left")], "no tree with the words of 3 of the 3"),
         ("priors", "priors: no such file.*\nA teacher is `prior`"),
-        (list(RIGHT_TREES), "one Sentence. Give .* one Corpus"),
+        (["prior", RIGHT_TREES[0]], "one Sentence. Give .* one Corpus"),
     ],
 )
 def test_a_bad_teacher_is_refused(teacher, complaint):

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from grammar_torch.chart import TreeCRF
+from grammar_torch.chart.toolkit import EMPTY
 from grammar_torch.corpus import Bracket
 from grammar_torch.corpus.brackets import in_preorder
 from grammar_torch.grammar.batch import Brackets
 from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
-from grammar_torch.grammar.models.encoder.labels import EMPTY, Labels
+from grammar_torch.grammar.models.encoder.labels import Labels
 from grammar_torch.grammar.models.encoder.network import Scores
 from grammar_torch.grammar.models.rule_tables import GrammarView
 from grammar_torch.grammar.overrides import is_overridden
@@ -120,8 +121,7 @@ class SpanParser(GrammarView):
     def reader(self) -> Reader:
         def read(nodes: Derivation, ids: Sequence[int], weight: float, _: int) -> list[Reading]:
             if self.labels.names:
-                chains = self.labels.chains
-                phrases = [Bracket(i, j, name) for i, j, chain in nodes for name in chains[chain]]
+                phrases = self.labels._phrases(nodes)
             else:
                 phrases = [Bracket(i, j, NAMELESS) for i, j, _ in nodes if j - i > 1]
             if tuple(ids) not in self._batch_tags:

@@ -1,7 +1,7 @@
 """`EncoderGrammar`: a span-based CRF parser over a pretrained encoder."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from grammar_torch.chart import TreeCRF, bracket_mask
-from grammar_torch.chart.toolkit import constrained
+from grammar_torch.chart.toolkit import EMPTY, constrained
 from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
+from grammar_torch.corpus.corpus import SentenceLike, as_sentences
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import ConfigError, GrammarError, ModelFileError
@@ -21,13 +22,7 @@ from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.encoder import likelihood
 from grammar_torch.grammar.models.encoder.decoding import NAMELESS, SpanParser, tree_crf
 from grammar_torch.grammar.models.encoder.frozen import FrozenEncoder, frozen_encoder
-from grammar_torch.grammar.models.encoder.labels import (
-    EMPTY,
-    TOP,
-    Labels,
-    are_rootless,
-    collect_chains,
-)
+from grammar_torch.grammar.models.encoder.labels import TOP, Labels, are_rootless, collect_chains
 from grammar_torch.grammar.models.encoder.network import Scores, SpanNetwork
 from grammar_torch.grammar.models.encoder.pretrained import Encoder
 from grammar_torch.grammar.models.encoder.spelling import tag_biases
@@ -124,11 +119,12 @@ class EncoderGrammar(Grammar):
         self.network = SpanNetwork(self.encoder.width, len(symbols), len(tags), **self.sizes)
 
     @classmethod
-    def for_corpus(cls, sentences: Sequence[Sentence], **options: Any) -> Self:
+    def for_corpus(cls, sentences: Iterable[SentenceLike], **options: Any) -> Self:
         """Return an untrained grammar with the labels and tags that occur in `sentences`.
 
         `options` go to the constructor, and override what was collected.
         """
+        sentences = as_sentences(sentences)
         tags = sorted({tag for sentence in sentences for tag in sentence.tags or ()})
         found = {"labels": collect_chains(sentences), "rootless": are_rootless(sentences)}
         arguments: dict[str, Any] = {**found, "tags": tags, **options}

@@ -1,23 +1,24 @@
 """The encoder grammar's objective: the log likelihood of partial brackets, labels and tags."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from grammar_torch.chart import TreeCRF
+from grammar_torch.corpus import Bracket, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
-from grammar_torch.grammar.models.encoder.labels import EMPTY, TOP, Labels, chains_of
+from grammar_torch.grammar.models.encoder.labels import TOP, Labels
 from grammar_torch.grammar.models.encoder.network import Scores
+
+# No corpus has this label, and a codec lets a label that it never saw stand for any phrase.
+_ANY_PHRASE = "any phrase"
 
 
 def of_brackets(
     scores: Scores, lengths: Tensor, examples: Sequence[EncodedSentence], labels: Labels
 ) -> Tensor:
     """Compute log P(annotation | sentence) = log Z(compatible trees) - log Z(all trees).
-
-    Given the tree, the spans' labels are independent, so they are summed out before the chart.
 
     Args:
         scores: The span scores of the batch.
@@ -28,11 +29,10 @@ def of_brackets(
     Returns:
         The log likelihoods, `[B]`.
     """
-    brackets = [example.seen.spans for example in examples]
-    free = scores.spans.logsumexp(-1)
-    constrained = _constrained_scores(scores, free, examples, labels) if labels.names else free
-    compatible = TreeCRF(constrained[scores.places], lengths, brackets=brackets)
-    return compatible.log_partition - TreeCRF(free[scores.places], lengths).log_partition
+    crf = TreeCRF(scores.chart(), lengths)
+    if not labels.names:
+        return -crf.bracket_loss([example.seen.spans for example in examples])
+    return -crf.loss(labels.encode(_with_root(example, labels) for example in examples))
 
 
 def of_tags(
@@ -53,31 +53,13 @@ def of_tags(
     return log_probs.where(gold >= 0, 0).sum(-1)
 
 
-def _constrained_scores(
-    scores: Scores, free: Tensor, examples: Sequence[EncodedSentence], labels: Labels
-) -> Tensor:
-    """Return `[spans]`: each span's logsumexp over the labels that the annotation allows.
-
-    A bracket allows the chains that are compatible with its labels. In a full tree, a span without
-    a bracket allows only the empty label. Any other span keeps its `free` score, which is the
-    logsumexp over all labels.
-    """
-    is_empty = torch.zeros(scores.places.shape, dtype=torch.bool, device="cpu")
-    bracketed, allowed = [], []
-    for row, example in enumerate(examples):
-        chains = chains_of(example.seen)
-        if example.is_full_tree:
-            # Unlabelled trees seldom bracket one-word phrases, so leave spans of width 1 free.
-            is_empty[row] = torch.ones_like(is_empty[row]).triu(1 if all(chains.values()) else 2)
-        chains.setdefault((0, len(example.seen)), TOP if TOP in labels.chains else ())
-        for span, chain in chains.items():
-            bracketed.append((row, *span))
-            allowed.append(labels.compatible(chain, example.is_full_tree))
-    device = free.device
-    empty_rows = scores.places[is_empty.to(device)]
-    is_known_empty = torch.zeros_like(free, dtype=torch.bool).index_fill(0, empty_rows, True)
-    is_known_empty[0] = bool(is_empty[0, 0, 1])  # Invalid spans also map to row 0, so reset it.
-    rows = scores.places[torch.tensor(bracketed, device=device).unbind(1)]
-    allowed_scores = scores.spans[rows].where(torch.tensor(allowed, device=device), -math.inf)
-    constrained = scores.spans[:, EMPTY].where(is_known_empty, free)
-    return constrained.index_put((rows,), allowed_scores.logsumexp(-1))
+def _with_root(example: EncodedSentence, labels: Labels) -> Sentence:
+    """Return the annotated sentence with a bracket around it, since every root is a phrase."""
+    sentence, whole = example.seen, (0, len(example.seen))
+    brackets = sentence.brackets
+    if all(bracket[:2] != whole for bracket in brackets):
+        brackets = (Bracket(*whole, TOP[0] if TOP in labels.chains else _ANY_PHRASE), *brackets)
+    others = tuple(span for span in sentence.non_phrases if span != whole)
+    return Sentence(
+        sentence.words, None, brackets, is_full_tree=example.is_full_tree, non_phrases=others
+    )
