@@ -1,6 +1,7 @@
 """Where each corpus is published, its terms, and how it is laid out from a clone."""
 
 import gzip
+import re
 import shutil
 import zipfile
 from collections.abc import Callable
@@ -97,7 +98,7 @@ def wsj_tags(clone: Path, out: Path) -> None:
 
 def base_noun_phrases(clone: Path, out: Path) -> None:
     """CoNLL-2000's words and tags, with the clone's column of I, O and B that has the phrases."""
-    columns = [*map(_iob_column, found(clone, "**/*"))]
+    columns = [column for path in found(clone, "**/*") for column in _iob_columns(path)]
     for name, phrases in {"train.txt": 54_758, "test.txt": 12_335}.items():
         rows = [line.split() for line in (out.parent / "conll2000" / name).read_text().splitlines()]
         tokens = sum(map(bool, rows))
@@ -110,10 +111,11 @@ def base_noun_phrases(clone: Path, out: Path) -> None:
             raise DataError(f"{clone} has no file of {tokens:,} tokens with {phrases:,} phrases.")
 
 
-def _iob_column(path: Path) -> list[str]:
-    lines = path.read_text("latin-1").splitlines() if path.is_file() else []
-    labels = [line.split()[-1].removesuffix("-NP") for line in lines if line.strip()]
-    return labels if set(labels) == {"I", "O", "B"} else []
+def _iob_columns(path: Path) -> list[list[str]]:
+    """The labels that open lines, as in `#(I Confidence NN)`, and those that end them."""
+    text = path.read_text("latin-1") if path.is_file() else ""
+    patterns = r"^[ \t#('\"]*([IOB])(?:-NP)?\s", r"(?<!\S)([IOB])(?:-NP)?[ \t)]*$"
+    return [re.findall(pattern, text, re.MULTILINE) for pattern in patterns]
 
 
 ONTONOTES = "CC BY-SA 4.0. The trees are the work of the OntoNotes annotators."

@@ -17,6 +17,7 @@ from pathlib import Path
 
 import grammar_torch as gt
 from benchmarks.data_sources import SOURCES, Counts, DataError, Source
+from grammar_torch.runtime.signals import before_dying
 
 HOST = "https://github.com"
 # A zip that lacks a file raises KeyError.
@@ -67,20 +68,27 @@ def get(name: str, data: Path, clones: Path | None = None, is_checked: bool = Tr
         get(needed, data, clones, is_checked)
     data.mkdir(parents=True, exist_ok=True)
     partial = data / f".{name}-{os.getpid()}"
-    partial.mkdir()
-    try:
-        with tempfile.TemporaryDirectory() as scratch:
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        before_dying(lambda: [*map(discard, (partial, scratch))]),
+    ):
+        try:
+            partial.mkdir()
             clone = (clones or Path(scratch)) / Path(source.repository).name
             if clones is None:
                 fetch(source, clone)
             source.lay_out(clone, partial)
-        if is_checked:
-            check(source, partial)
-        if out.exists():
-            out.rmdir()
-        partial.rename(out)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
+            if is_checked:
+                check(source, partial)
+            if out.exists():
+                out.rmdir()
+            partial.rename(out)
+        finally:
+            discard(partial)
+
+
+def discard(folder: Path | str) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def main(words: list[str] | None = None) -> int:

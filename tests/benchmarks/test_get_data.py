@@ -56,13 +56,16 @@ def clones(data, tmp_path_factory):
     unpack(data / "craft", root / "CRAFT/structural-annotation/treebank/penn")
     unpack(data / "ud-atis", root / "UD_English-Atis")
     unpack(data / "keyaki", root / "KeyakiTreebank/treebank")
-    (root / "hmm-np-chunker").mkdir()
-    for name, path in files(data / "base-np").items():
-        labels = (line[-1:] + "\n" for line in path.read_text().splitlines())
-        (root / "hmm-np-chunker" / name).write_text("".join(labels))
-    gold = (root / "hmm-np-chunker/test.txt").read_text()
+    (chunker := root / "hmm-np-chunker").mkdir()
+    for name, published, layout in (
+        ("train.txt", "training-raw.txt", "#({2} {0} {1})"),
+        ("test.txt", "testing-raw.txt", "{2} {0} {1}"),
+    ):
+        rows = map(str.split, (data / "base-np" / name).read_text().splitlines())
+        gold = "".join(f"{layout.format(*row) if row else ''}\n" for row in rows)
+        (chunker / published).write_text(gold)
     for name in ("a-guess.txt", "z-guess.txt"):  # A chunker's repository may hold its output too.
-        (root / "hmm-np-chunker" / name).write_text(gold.replace("B", "I", 5))
+        (chunker / name).write_text(gold.replace("\nB ", "\nI ", 5))
     return root
 
 
