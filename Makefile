@@ -6,13 +6,16 @@ PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses auto --maxproces
 
 EXECUTE ?= true
 
-.PHONY: demo test quick lint docs
+.PHONY: demo test test-oldest quick lint docs
 
 demo: .venv/.installed
 	$(BIN)/grammar-torch demo
 
 test: .venv/.installed-dev
 	$(PYTEST)
+
+test-oldest:
+	$(PYTHON) -I tests/oldest.py $(OLDEST_FLAGS)
 
 quick: .venv/.installed-dev
 	$(PYTEST) --quick
@@ -27,7 +30,7 @@ docs: .venv/.installed-dev
 	rm -rf build/pages
 	mkdir -p build/pages/docs
 	cp -R README.md notebooks docs/site/style.css build/pages
-	cp -R docs/*.md docs/pictures docs/research build/pages/docs
+	cp -R docs/*.md docs/guides docs/pictures docs/research build/pages/docs
 	PATH="$(CURDIR)/$(BIN):$$PATH" EXECUTE=$(EXECUTE) NO_MKDOCS_2_WARNING=1 mkdocs build
 
 $(BIN)/pip:

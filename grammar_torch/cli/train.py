@@ -40,7 +40,11 @@ _DEFAULTS = Settings()
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("sources", nargs="*", default=[], metavar="CORPUS", help=SOURCES_HELP)
     parser.add_argument("--out", required=True, metavar="DIR", help="the folder of the run")
-    parser.add_argument("--config", metavar="FILE", help="settings in YAML, which flags override")
+    parser.add_argument(
+        "--config",
+        metavar="FILE",
+        help="settings in YAML, or a shipped config's name; flags override them",
+    )
     add_flag(parser, "--resume", "go on from the checkpoint in DIR")
     add_flag(parser, "--overwrite", "replace the run in DIR")
     add_flag(parser, "--json", "print the final figures as JSON")

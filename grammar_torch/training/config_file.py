@@ -1,6 +1,8 @@
 """Reading a YAML config file, with clear errors for the mistakes that editors introduce."""
 
+import functools
 import json
+import os
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -22,22 +24,35 @@ _LOOKALIKE = re.compile(
     r"|(?:^|:\s+|-\s+|[\[{,]\s*)([“”‘’„])",
     re.MULTILINE,
 )
+_MAX_VALUES = 1_000_000
+
+
+def shipped_configs() -> dict[str, Path]:
+    """Return the configs by name. A wheel has them in the package, and a checkout beside it."""
+    package = Path(__file__).parents[1]
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
 def read_config(path: PathLike) -> dict[str, Any]:
     """Return the mapping in the YAML file at `path`. An empty file gives {} and a warning.
+
+    Where there is no such file, `path` may be the name of a shipped config.
 
     Raises:
         ConfigError: If the file is unreadable or invalid. The message gives the line number, and
             the caller adds the path.
     """
     try:
-        text = _decode(Path(path).read_bytes())
+        text = _decode(_located(Path(path)).read_bytes())
     except OSError as error:
-        raise ConfigError(f"{error.strerror}. Give the path of a YAML file.") from error
+        raise ConfigError(
+            f"{error.strerror}. Give the path of a YAML file, or the name of a config that comes "
+            f"with the package: {', '.join(shipped_configs())}."
+        ) from error
     _refuse_lookalikes(text)
     try:
-        stored = yaml.load(text, Loader=_UniqueKeyLoader)
+        stored = yaml.load(text, Loader=ConfigLoader)
     except ConfigError:
         raise
     except (yaml.YAMLError, ValueError) as error:
@@ -47,6 +62,15 @@ def read_config(path: PathLike) -> dict[str, Any]:
     if not stored:
         warn(f"{path} holds no settings, so the defaults are used.", stacklevel=1)
     return stored or {}
+
+
+def _located(path: Path) -> Path:
+    """Return `path` if it is a file, or else the shipped config that it names, if any."""
+    # The manual writes configs/NAME.yaml. In a folder of the user's own, that is a mistake.
+    is_name = path.parent == Path() or (path.parent == Path("configs") and not path.parent.exists())
+    if not is_name or (os.path.lexists(path) and not path.is_dir()):
+        return path
+    return shipped_configs().get(path.name.removesuffix(".yaml"), path)
 
 
 def _decode(data: bytes) -> str:
@@ -104,8 +128,22 @@ def _error_message(error: Exception, text: str) -> str:
     return f"line {mark.line + 1} is not valid YAML ({problem}). Mend it."
 
 
-class _UniqueKeyLoader(yaml.SafeLoader):
-    """A safe loader that rejects duplicate keys. PyYAML would silently keep the last value."""
+class ConfigLoader(yaml.SafeLoader):
+    """A safe loader that rejects duplicate keys, and aliases that multiply past any real config."""
+
+    def get_single_node(self) -> yaml.Node | None:
+        @functools.cache
+        def size(node: object) -> int:
+            inner = node.value if isinstance(node, yaml.CollectionNode) else node
+            return 1 + sum(map(size, inner)) if isinstance(inner, list | tuple) else 1
+
+        with suppress(RecursionError):
+            if size(root := super().get_single_node()) <= _MAX_VALUES:
+                return root
+        raise ConfigError(
+            f"it nests too deeply, or holds over {_MAX_VALUES:,} values once its aliases are "
+            "expanded. Write the settings out."
+        )
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()

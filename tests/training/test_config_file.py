@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 from grammar_torch.errors import ConfigError, GrammarTorchWarning
@@ -41,3 +43,37 @@ def test_a_file_without_settings_gets_a_warning(tmp_path, text):
     (tmp_path / "c").write_text(text, encoding="utf-8")
     with pytest.warns(GrammarTorchWarning, match="holds no settings"):
         assert read_config(tmp_path / "c") == {}
+
+
+@pytest.mark.parametrize("name", ["raw-text", "raw-text.yaml", "configs/raw-text.yaml"])
+def test_a_shipped_config_is_found_by_name_unless_the_user_has_that_file(
+    tmp_path, monkeypatch, name
+):
+    monkeypatch.chdir(tmp_path)
+    Path("raw-text").mkdir()  # As the folder of an earlier run may be called.
+    assert read_config(name) == read_config(Path(__file__).parents[2] / "configs/raw-text.yaml")
+    Path("raw-text").rmdir()
+    Path("configs").mkdir()
+    Path(name).write_text("seed: 3")
+    assert read_config(name) == {"seed": 3}
+
+
+@pytest.mark.parametrize("name", ["raw", "mine/raw-text.yaml", "configs/raw-text.yaml"])
+def test_a_missing_config_lists_the_shipped_ones(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    Path("configs").mkdir()
+    with pytest.raises(ConfigError, match=r"No such file.* raw-text, "):
+        read_config(name)
+
+
+@pytest.mark.parametrize("layout", ["[{}]", "{{<<: [{}]}}"])
+def test_aliases_may_repeat_a_value_but_not_multiply_without_end(tmp_path, layout):
+    def nested(depth):
+        inner = (layout.format(", ".join([f"*n{n}"] * 9)) for n in range(depth))
+        lines = (f"n{n}: &n{n} {value}\n" for n, value in enumerate(["{a: 1}", *inner]))
+        (tmp_path / "c").write_text("".join(lines))
+        return tmp_path / "c"
+
+    assert len(read_config(nested(2))) == 3
+    with pytest.raises(ConfigError, match="aliases"):
+        read_config(nested(12))

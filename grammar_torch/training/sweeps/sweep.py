@@ -50,7 +50,7 @@ def sweep(
         seeds: A list of seeds, or their number, counted from `seed`. The default is 3.
         choose_by: "valid_loss", "valid_accuracy" or "valid_sentence_f1". The default is `monitor`.
         test: Sentences on which only the chosen setting is scored.
-        config: A YAML file of the settings that the runs share.
+        config: A YAML file of the settings that the runs share, or a shipped config's name.
         out: A folder for the runs, the table and the best grammar. Without it, nothing is written.
         resume: Go on with the sweep in `out`, by default with the arguments saved there. Finished
             runs are kept, and the grid and the seeds may grow.
