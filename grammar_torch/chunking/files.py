@@ -77,6 +77,8 @@ def _corpus(arrays: dict[str, np.ndarray], metadata: dict[str, Any]) -> Corpus:
     brackets = tuple(
         Bracket(i, j, metadata["labels"][x]) for i, j, x in arrays["patterns"].tolist()
     )
+    if (arrays["sizes"] < 0).any() or (arrays["sizes"] > len(tokens)).any():
+        raise ValueError("its sentences have impossible sizes")
     offsets = [[0, 0], *arrays["sizes"].cumsum(axis=0).tolist()]
     if not brackets or offsets[-1] != [len(tokens), len(brackets)] or len(words) != len(tokens):
         raise ValueError("its arrays differ in length")

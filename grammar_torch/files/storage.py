@@ -1,6 +1,7 @@
 """The versioned safetensors container of stored models."""
 
 import json
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ _HEADER_KEY = "grammar_torch"
 # which is version 2 of every kind of file.
 _MOST_HEADER_BYTES = 95_000_000
 _METADATA_TENSOR, _METADATA_TENSOR_VERSION = "$metadata", 2
+_MOST_EMPTY_CELLS = 2**22
 
 
 class StoredModel(NamedTuple):
@@ -75,11 +77,15 @@ def load_model(path: PathLike, kind: str, newest_version: int) -> StoredModel:
                     f"{newest_version}. Upgrade grammar-torch."
                 )
             arrays = {name: stored.get_tensor(name) for name in list(stored.keys())}
+            for name, array in arrays.items():
+                # safetensors holds every other shape to the bytes that the file has for it.
+                if not array.size and math.prod(filter(None, array.shape)) > _MOST_EMPTY_CELLS:
+                    raise ValueError(f"{name} is empty, but claims the shape {array.shape}")
             text = header[_HEADER_KEY] or arrays.pop(_METADATA_TENSOR).tobytes()
             return StoredModel(arrays, json.loads(text), version)
     except ModelFileError:
         raise
-    except (SafetensorError, KeyError, TypeError, ValueError) as error:
+    except (SafetensorError, KeyError, RecursionError, TypeError, ValueError) as error:
         raise ModelFileError(
             f"{path} is truncated, damaged or not a {kind} file ({error}). Copy or save it again."
         ) from error

@@ -225,7 +225,9 @@ class Settings(Stage):
     nonterminals: int | None = setting(None, "number of symbols (default: 15 for a table)", least=1)
     sizes: dict[str, Any] = setting({}, "the other sizes of that kind, as {name: value}")
     encoder: str | None = setting(
-        None, "an encoder grammar's Hugging Face name or folder (default: FacebookAI/roberta-base)"
+        None,
+        "an encoder grammar's Hugging Face NAME, NAME@REVISION or folder "
+        "(default: FacebookAI/roberta-base)",
     )
     fine_tune: bool = setting(False, "train that encoder too, and store it in the grammar's file")
     start: Literal["random", "preterminals"] = setting(
@@ -320,8 +322,8 @@ class Settings(Stage):
     def create(cls, config: PathLike | None = None, /, **overrides: Any) -> "Settings":
         """Return the settings of the YAML file `config`, or the defaults, with `overrides` applied.
 
-        An override also replaces the value that a stage in the file sets. `sizes` is merged key by
-        key.
+        `config` may also name a shipped config. An override also replaces the value that a stage in
+        the file sets. `sizes` is merged key by key.
         """
         refuse_unknown(overrides, cls.__dataclass_fields__)
         if overrides.get("device") is not None:

@@ -42,11 +42,14 @@ def test_every_kind_of_grammar_has_a_stored_file():
     }
 
 
-@pytest.mark.parametrize("name", ["encoder-frozen", "encoder-fine-tuned"])
-def test_a_stored_encoder_grammar_parses_as_it_did(name, corpus, monkeypatch):
+@pytest.mark.parametrize(
+    ("version", "name"), [(1, "encoder-frozen"), (1, "encoder-fine-tuned"), (4, "encoder-frozen")]
+)
+def test_a_stored_encoder_grammar_parses_as_it_did(version, name, corpus, monkeypatch):
     monkeypatch.setenv("GRAMMAR_TORCH_ENCODER", str(STORED / "tiny-encoder"))
     expected = json.loads((STORED / "encoder-expected.json").read_text())[name]
-    (found,) = gt.load_grammar(STORED / f"{name}.safetensors").confidences(corpus[:1])
+    path = STORED.with_name(f"version-{version}") / f"{name}.safetensors"
+    (found,) = gt.load_grammar(path).confidences(corpus[:1])
     assert str(found.parse) == expected["tree"]
     # A frozen encoder runs in bfloat16 on some machines only.
     assert [b.probability for b in found.brackets] == pytest.approx(

@@ -15,6 +15,7 @@ import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -29,6 +30,7 @@ STANDARD_INPUT = "-"
 PIECE_BYTES = 2**18
 #: A writer that sends nothing for this long has paused.
 PAUSE_SECONDS = 1.0
+_UNMEASURED_CHUNKS = 32
 _GATHERING_SECONDS = 0.02  # What a busy writer sends within this time joins the same piece.
 _DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -98,17 +100,14 @@ def text_pieces(source: Source, encoding: str | None, *, whole: bool) -> Iterato
             data = _read_whole(stream, name) if whole else stream.peek()
             if decompress := _by_prefix(_DECOMPRESSORS, data):
                 stream = opened.enter_context(decompress(io.BytesIO(data) if whole else stream))
-                data = _read_whole(stream, name) if whole else data
+                data = _inflate(stream, name) if whole else data
             chunks: Iterable[tuple[bytes, bool]] = [(data, True)]
             if data and not whole:  # Reading again at the end of input would block on a terminal.
                 chunks = _chunks(stream, may_wait=is_live(source) and not decompress)
             for chunk, is_last in chunks:
                 text = decoder.complete_lines(chunk, is_last) if chunk or is_last else ""
-                if whole and decoder.n_lines > limits.MAX_LINES:
-                    raise LimitError(
-                        f"{name} is past the limit of {limits.MAX_LINES:,} lines. "
-                        "Split it into several files."
-                    )
+                if whole:
+                    _check_lines(decoder.n_lines, name)
                 if text or is_last or not chunk:
                     yield Piece(text, is_last)
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
@@ -125,23 +124,48 @@ def _by_prefix(table: dict[bytes, Any], data: bytes) -> Any:
 
 def _read_whole(stream: IO[Any], name: str) -> bytes:
     """Return the rest of the stream as bytes, stopping as soon as it passes a size limit."""
-    data, line_bytes = io.BytesIO(), 0
+    data = io.BytesIO()
+    data.writelines(_limited_chunks(stream, name))
+    return data.getvalue()
+
+
+def _inflate(stream: IO[bytes], name: str) -> bytes:
+    """Read a compressed stream whole. A large one is measured first, since its file may be tiny."""
+    chunks = _limited_chunks(stream, name)
+    start = [*islice(chunks, _UNMEASURED_CHUNKS)]
+    if not sum(map(len, chunks)):
+        return b"".join(start)
+    stream.seek(0)
+    return _read_whole(stream, name)
+
+
+def _limited_chunks(stream: IO[Any], name: str) -> Iterator[bytes]:
+    """Yield the stream a MiB at a time, and raise `LimitError` once it passes a limit."""
+    size = lines = line_bytes = 0
     while chunk := stream.read(2**20):
         if isinstance(chunk, str):
             chunk = chunk.encode(errors="surrogatepass")
         ends = [at for at in (chunk.find(b"\n"), chunk.find(b"\r")) if at >= 0]
         line_bytes += min(ends, default=len(chunk))
         if line_bytes > limits.MAX_LINE_BYTES:
-            raise _long_line_error(name, data.getvalue().count(b"\n") + 1)
+            raise _long_line_error(name, lines + 1)
         if ends:
             line_bytes = len(chunk) - 1 - max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
-        data.write(chunk)
-        if data.tell() > limits.MAX_FILE_BYTES:
+        size, lines = size + len(chunk), lines + chunk.count(b"\n")
+        _check_lines(lines, name)
+        if size > limits.MAX_FILE_BYTES:
             raise LimitError(
                 f"{name}: the text is past the limit of {limits.MAX_FILE_BYTES >> 20} MiB a file. "
                 "Split it into several files."
             )
-    return data.getvalue()
+        yield chunk
+
+
+def _check_lines(count: int, name: str) -> None:
+    if count > limits.MAX_LINES:
+        raise LimitError(
+            f"{name} is past the limit of {limits.MAX_LINES:,} lines. Split it into several files."
+        )
 
 
 def _chunks(stream: Any, *, may_wait: bool) -> Iterator[tuple[bytes, bool]]:

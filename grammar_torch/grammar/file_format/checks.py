@@ -12,7 +12,7 @@ from grammar_torch.grammar.labeller import LEAF, Labeller
 from grammar_torch.grammar.overrides import is_users_class
 
 # The built-in kinds that store only log weights of rules. All the others hold a network.
-_TABULAR_KINDS = ("table", "sparse")
+TABULAR_KINDS = ("table", "sparse")
 
 
 def find_nan_or_posinf(state: Mapping[str, Tensor]) -> str | None:
@@ -52,7 +52,7 @@ def check_weights(grammar: Any, state: Mapping[str, Tensor]) -> None:
         if stored.is_complex() or stored.is_floating_point() != own.is_floating_point():
             raise ValueError(f"{name} holds {stored.dtype}, where {own.dtype} belongs")
         # In a table -inf is an absent rule. In a network it makes every score NaN.
-        is_table = grammar.kind in _TABULAR_KINDS or name in ("rules", "root")
+        is_table = grammar.kind in TABULAR_KINDS or name in ("rules", "root")
         if not is_table and not stored.isfinite().all():
             raise ValueError(f"{name} holds NaN or infinity")
 

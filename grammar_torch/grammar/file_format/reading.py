@@ -1,6 +1,7 @@
 """Read a grammar file, as `writing` lays it out."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,15 +11,19 @@ from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import ModelFileError
 from grammar_torch.files.storage import PathLike, load_model
 from grammar_torch.grammar.file_format import checks
+from grammar_torch.grammar.file_format.allowance import built_within
 from grammar_torch.grammar.file_format.arguments import rebuild
 from grammar_torch.grammar.file_format.registry import PLUGINS, grammar_kinds
 from grammar_torch.grammar.labeller import Labeller
+from grammar_torch.grammar.overrides import is_users_class
 from grammar_torch.grammar.prior.text_prior import TextPrior
 from grammar_torch.grammar.scorer import Traits
 
 FORMAT_VERSION = 1
 #: A release without priors would silently ignore one, so such files get a version that it refuses.
 VERSION_WITH_PRIOR = 3
+#: An earlier release would ignore a frozen encoder's revision and rules in the same way.
+VERSION_WITH_REVISION = NEWEST_VERSION = 4
 
 
 def read_grammar(path: PathLike) -> Any:
@@ -27,7 +32,7 @@ def read_grammar(path: PathLike) -> Any:
     Raises:
         ModelFileError: The file is missing, damaged, too new, or of an unregistered kind.
     """
-    stored = load_model(path, "grammar", VERSION_WITH_PRIOR)
+    stored = load_model(path, "grammar", NEWEST_VERSION)
     try:
         state = {name: torch.tensor(array) for name, array in stored.arrays.items()}
         state |= {name: state[name].bfloat16() for name in stored.metadata.get("bfloat16", ())}
@@ -36,7 +41,14 @@ def read_grammar(path: PathLike) -> Any:
         return from_description(stored.metadata, state).eval()
     except ModelFileError as error:
         raise ModelFileError(f"{path}: {error}") from error
-    except (AttributeError, LookupError, RuntimeError, TypeError, ValueError) as error:
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        RuntimeError,
+        TypeError,
+        ValueError,
+    ) as error:
         raise ModelFileError(
             f"{path} is damaged ({type(error).__name__}: {error}). Copy or save it again."
         ) from error
@@ -51,7 +63,12 @@ def from_description(description: Mapping[str, Any], state: Mapping[str, Tensor]
         )
     checks.check_description(description)
     own = {name: tensor for name, tensor in state.items() if "/" not in name}
-    grammar = rebuild(cls, Vocabulary(description["vocabulary"]), description["settings"], own)
+    build = partial(
+        rebuild, cls, Vocabulary(description["vocabulary"]), description["settings"], own
+    )
+    # A table has no sizes to claim, since its file lists every rule.
+    is_listed = cls.kind in checks.TABULAR_KINDS
+    grammar = build() if is_listed else built_within(build, own, is_users_class(cls))
     checks.check_weights(grammar, own)
     for name, tensor in grammar.state_dict(keep_vars=True).items():
         if tensor.is_floating_point():

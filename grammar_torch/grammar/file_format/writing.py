@@ -59,8 +59,14 @@ def save_grammar(grammar: Saveable, path: PathLike) -> None:
     # NumPy has no bfloat16, but float32 holds every such number exactly.
     if widened := [name for name, tensor in tensors.items() if tensor.dtype == torch.bfloat16]:
         description["bfloat16"] = widened
-    version = VERSION_WITH_PRIOR if "prior" in description else FORMAT_VERSION
-    save_model(path, "grammar", version, arrays, description)
+    save_model(path, "grammar", _version(grammar), arrays, description)
+
+
+def _version(grammar: Saveable) -> int:
+    """Return the lowest version that holds `grammar`, which the most releases can open."""
+    own = getattr(grammar, "_format_version", FORMAT_VERSION)
+    with_prior = VERSION_WITH_PRIOR if grammar.traits.prior else FORMAT_VERSION
+    return max(own, with_prior, *map(_version, grammar.parts.values()))
 
 
 def describe(grammar: Saveable) -> dict[str, Any]:

@@ -56,17 +56,19 @@ def write_checkpoint(path: Path, state: dict[str, Any]) -> None:
 def read_checkpoint(path: Path) -> dict[str, Any]:
     """Return the state that `write_checkpoint` stored at `path`, with its tensors on the CPU."""
     stored = load_model(path, "checkpoint", CHECKPOINT_VERSION)
+    # Each array is named once. Otherwise a small file could ask for endless copies of one.
+    take = stored.arrays.pop
 
     def decode(value: Any) -> Any:
         match value:
             case {"$tensor": name}:
-                return torch.tensor(stored.arrays[name])
+                return torch.tensor(take(name))
             case {"$bfloat16": widened}:
                 return decode(widened).bfloat16()
             case {"$array": name}:
-                return stored.arrays[name].copy()
+                return take(name).copy()
             case {"$number": name}:
-                return stored.arrays[name][()]
+                return take(name)[()]
             case dict() if tags := value.keys() & _CONTAINERS.keys():
                 kind, items = _CONTAINERS[tag := tags.pop()], decode(value[tag])
                 return kind(dict(items) if issubclass(kind, dict) else items)
@@ -76,5 +78,5 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
 
     try:
         return decode(stored.metadata)
-    except (AttributeError, KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, RecursionError, TypeError, ValueError) as error:
         raise ModelFileError(f"{path} is damaged. Start again.") from error

@@ -41,6 +41,7 @@ from grammar_torch.files.own_files import (
     spare_path,
 )
 from grammar_torch.files.storage import stored_kind
+from grammar_torch.training.config_file import ConfigLoader
 from grammar_torch.training.runs.checkpoint import write_checkpoint
 from grammar_torch.training.settings import Settings
 
@@ -279,7 +280,7 @@ def _is_config(path: Path) -> bool:
 
 def _holds_every_setting(path: Path) -> bool:
     try:
-        stored = path.is_file() and yaml.safe_load(path.read_text(encoding="utf-8"))
+        stored = path.is_file() and yaml.load(path.read_text(encoding="utf-8"), ConfigLoader)
     except (OSError, ValueError, yaml.YAMLError):
         return False
     return isinstance(stored, dict) and stored.keys() >= _SAVED_CONFIG_KEYS

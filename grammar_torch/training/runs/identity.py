@@ -8,6 +8,8 @@ from grammar_torch.corpus import Sentence
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar import EncoderGrammar, Ensemble, Grammar, TextPrior
 from grammar_torch.grammar.file_format.arguments import settings_of
+from grammar_torch.grammar.models.encoder.pretrained import Encoder
+from grammar_torch.grammar.models.encoder.rules import LIBRARY
 from grammar_torch.training.runs.digests import (
     THIS_PYTHON,
     brief,
@@ -25,6 +27,7 @@ Entries = dict[str, str]
 
 CLASS, INIT_WEIGHTS = "the name of the grammar's class", "the content of init"
 ENCODER, VOCABULARY = "the digest of the encoder", "the vocabulary"
+ENCODER_RULE = "the encoder's"
 TRAINED_TEACHER = "the grammar of teacher"
 METHODS, VARIES = "the methods", "varies"
 
@@ -236,5 +239,11 @@ def _start_entries(inputs: RunInputs) -> Iterator[tuple[str, str]]:
     yield from description(start).items()
     if inputs.init:
         yield INIT_WEIGHTS, grammar_digest(inputs.init)
-    elif isinstance(start, EncoderGrammar) and callable(start.encoder.fingerprint):
-        yield f"{ENCODER} before fine-tuning", start.encoder.fingerprint()
+    if not isinstance(start, EncoderGrammar):
+        return
+    encoder = start.encoder
+    if isinstance(encoder, Encoder) and not inputs.init:
+        yield f"{ENCODER} before fine-tuning", encoder.fingerprint()
+    rules = encoder.rules() if isinstance(encoder, Encoder) else encoder.rules
+    for name, value in rules.items():
+        yield f"{ENCODER_RULE} {name} under transformers {rules[LIBRARY]}", brief(value)

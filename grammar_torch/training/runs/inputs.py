@@ -4,6 +4,7 @@ import copy
 import glob
 import os
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -21,9 +22,11 @@ from grammar_torch.grammar import (
 )
 from grammar_torch.grammar.file_format.registry import grammar_kinds
 from grammar_torch.grammar.file_format.writing import require_faithful_file
+from grammar_torch.grammar.models.encoder.grammar import DEFAULT_ENCODER
 from grammar_torch.grammar.overrides import is_users_class
 from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
 from grammar_torch.runtime.devices import Device, placed
+from grammar_torch.training.config_file import read_config
 from grammar_torch.training.data.datamodule import CorpusDataModule, ReportingDataModule
 from grammar_torch.training.data.labels import LabelSymbols, named_after_labels
 from grammar_torch.training.data.selection import build_vocabulary, select
@@ -67,6 +70,7 @@ class RunInputs:
             `valid` and `init`.
         valid: Held-out sentences or their paths.
         init: A grammar to refine, or its path.
+        resumed_config: The config of the run that is resumed, which names its encoder's commit.
     """
 
     def __init__(
@@ -76,6 +80,7 @@ class RunInputs:
         corpus: Source,
         valid: Source,
         init: Grammar | PathLike | None,
+        resumed_config: Path | None = None,
     ) -> None:
         given = {"corpus": corpus, "valid": valid, "init": init}
         paths = {name: value for name, value in given.items() if _is_paths(value)}
@@ -128,7 +133,12 @@ class RunInputs:
             if settings.encoder or settings.fine_tune:
                 warn("init brings its own encoder, so encoder and fine_tune go unused.")
         self._symbols: tuple[str, ...] | None = None  # Set if labels name the start's symbols.
+        if resumed_config and self._hub_name():
+            with suppress(ConfigError):  # It is not the config in use, so it may be in any state.
+                self._pin_encoder(str(read_config(resumed_config).get("encoder")))
         start = self.start(0)
+        if isinstance(start, EncoderGrammar):
+            self._pin_encoder(start.encoder.source)
         self.vocabulary = start.vocabulary
         self.stages = [self._check_stage(_resolved(start, each)) for each in settings.schedule()]
         self._name_symbols(start)
@@ -205,6 +215,16 @@ class RunInputs:
         if self.prior and given == PRIOR:
             return self.prior
         return read_teacher(given, self.settings.encoding, self.settings.skip_bad)
+
+    def _hub_name(self) -> str | None:
+        """Return the name of the encoder to fetch, if the settings are what chooses it."""
+        default = DEFAULT_ENCODER if self.kind is EncoderGrammar else None
+        return None if self.init else self.settings.encoder or default
+
+    def _pin_encoder(self, source: str) -> None:
+        """Hold every restart, process and resumption to one commit of the encoder."""
+        if (name := self._hub_name()) and source.startswith(f"{name}@"):
+            self.settings = replace(self.settings, encoder=source)
 
     def _load_corpus(
         self,

@@ -9,12 +9,13 @@ from grammar_torch.display.markup import visible
 from grammar_torch.errors import ConfigError, GrammarTorchError, ModelFileError, warn
 from grammar_torch.files.storage import load_model
 from grammar_torch.grammar import load_grammar
-from grammar_torch.grammar.file_format.writing import VERSION_WITH_PRIOR
+from grammar_torch.grammar.file_format.reading import NEWEST_VERSION
 from grammar_torch.training.runs.digests import THIS_PYTHON, brief
 from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.identity import (
     CLASS,
     ENCODER,
+    ENCODER_RULE,
     INIT_WEIGHTS,
     METHODS,
     TRAINED_TEACHER,
@@ -84,6 +85,8 @@ def _is_excused(name: str, was: str, now: str | None, folder: RunFolder) -> bool
         return "__main__" in (str(was).strip("'"), str(now).strip("'"))
     if name.startswith(("the code under Python", METHODS)):
         return THIS_PYTHON not in name
+    if name.startswith(ENCODER_RULE):  # Another release of transformers may spell it otherwise.
+        return now is None
     if name == INIT_WEIGHTS:  # The run may have written its result over the file of init.
         for path in folder.grammars():
             with suppress(GrammarTorchError):
@@ -119,7 +122,7 @@ def _require_same_grammar(now: Entries, stored: dict[str, Any], folder: RunFolde
     """Check a run of an earlier release against the grammar that it saved, if it saved one."""
     path = folder.stage_grammar(stored["stage"] - 1) if stored["stage"] > 1 else folder.grammar
     try:
-        arrays, saved, _ = load_model(path, "grammar", VERSION_WITH_PRIOR)
+        arrays, saved, _ = load_model(path, "grammar", NEWEST_VERSION)
         weights = stored["candidates"][0]["module"]
         # After --overwrite, the file is the replaced run's until the new run ends.
         own = [name for name in arrays if "/" not in name]

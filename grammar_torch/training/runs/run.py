@@ -84,7 +84,7 @@ class Run:
         corpus: A corpus, or anything that `read_corpus` takes.
         valid: Held-out sentences, in the same forms.
         init: A grammar to refine, which is copied, or its file.
-        config: A YAML file of settings.
+        config: A YAML file of settings, or the name of a shipped config such as `raw-text`.
         out: A folder for the grammar, configuration, metrics, curves and checkpoint. Without it,
             nothing is written.
         resume: Continue from the checkpoint in `out`, by default with the configuration saved
@@ -114,7 +114,8 @@ class Run:
             config = self._saved_config(self.folder, settings)
         if self.folder and "RANK" not in os.environ:  # Under torchrun, rank 0 checks later.
             self.folder.check(resume, overwrite)
-        self.inputs = RunInputs(config, settings, corpus, valid, init)
+        resumed_config = self.folder.saved_config() if self.folder and resume else None
+        self.inputs = RunInputs(config, settings, corpus, valid, init, resumed_config)
         self.settings = self.inputs.settings
         if not (self.folder and resume and self.folder.checkpoint.exists()):
             self.inputs.refuse_very_long()

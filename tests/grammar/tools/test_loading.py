@@ -9,7 +9,7 @@ from grammar_torch.errors import GrammarError, ModelFileError
 from grammar_torch.files.storage import load_model, save_model
 from grammar_torch.grammar import PCFG, Grammar, NeuralPCFG, from_nltk, load_grammar, prune
 from grammar_torch.grammar.file_format import registry
-from grammar_torch.grammar.file_format.reading import FORMAT_VERSION, VERSION_WITH_PRIOR
+from grammar_torch.grammar.file_format.reading import FORMAT_VERSION, NEWEST_VERSION
 from grammar_torch.grammar.file_format.writing import describe
 from tests.grammar.examples import ENGLISH
 
@@ -69,7 +69,7 @@ def test_a_truncated_file_is_refused(tmp_path, size):
 @pytest.mark.parametrize(
     ("metadata", "arrays", "version", "message"),
     [
-        ({}, {}, VERSION_WITH_PRIOR + 1, "Upgrade"),
+        ({}, {}, NEWEST_VERSION + 1, "Upgrade"),
         ({"kind": "os.system"}, {}, 1, "no grammar of kind 'os.system'"),
         ({"vocabulary": ["a"]}, {}, 1, "damaged"),
         ({"vocabulary": "abc"}, {}, 1, "vocabulary is not a list"),

@@ -1,6 +1,5 @@
 """A frozen pretrained encoder, which grammars share, and which caches its hidden states."""
 
-import functools
 import hashlib
 import os
 from collections.abc import Sequence
@@ -10,30 +9,38 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from grammar_torch.grammar.file_format.allowance import uncounted
 from grammar_torch.grammar.models.encoder.pretrained import Encoder
+from grammar_torch.grammar.models.encoder.rules import LIBRARY, short_digest
 from grammar_torch.grammar.models.encoder.state_cache import STATES_FOLDER, StateCache
 from grammar_torch.runtime.devices import plain_arithmetic
+
+# The latest encoder, under each request that it answers.
+_latest: dict[object, "FrozenEncoder"] = {}
 
 
 class FrozenEncoder:
     """An `Encoder` with fixed weights and a cache of its hidden states.
 
     It is not an `nn.Module`, so its weights stay out of a grammar's parameters and state dict. A
-    deep copy of the grammar shares it, and a pickle stores only its name and layers.
+    deep copy of the grammar shares it, and a pickle stores only its source and layers.
     """
 
     def __init__(self, name: str, layers: Sequence[int] | None) -> None:
         self.name, self._requested_layers = name, layers
-        self.encoder = Encoder.fetch(name, layers).requires_grad_(False)
-        self.fingerprint = self.encoder.fingerprint()
+        with uncounted():
+            self.encoder = Encoder.fetch(name, layers).requires_grad_(False)
+        self.fingerprint, self.rules = self.encoder.fingerprint(), self.encoder.rules()
         self.layers, self.width = self.encoder.layers, self.encoder.width
-        self._cache = StateCache("-".join(map(str, [self.fingerprint, *self.layers])))
+        self.source = self.encoder.source
+        rules = short_digest(self.rules | {LIBRARY: None})
+        self._cache = StateCache("-".join(map(str, [self.fingerprint, rules, *self.layers])))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "FrozenEncoder":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return frozen_encoder, (self.name, self._requested_layers)
+        return frozen_encoder, (self.source, self._requested_layers)
 
     def states(
         self, sentences: Sequence[Sequence[str]], device: torch.device, keep: bool
@@ -70,13 +77,12 @@ def frozen_encoder(name: str, layers: Sequence[int] | None = None) -> FrozenEnco
     """
     files = sorted(Path(name).iterdir()) if Path(name).is_dir() else []
     stamp = os.environ.get(STATES_FOLDER), *((f, f.stat().st_mtime_ns) for f in files if f.exists())
-    return _load_cached(name, tuple(layers) if isinstance(layers, list) else layers, stamp)
-
-
-@functools.lru_cache(maxsize=1)
-def _load_cached(name: str, layers: Sequence[int] | None, stamp: object) -> FrozenEncoder:
-    """Load the encoder. `stamp` serves only as part of the cache key."""
-    return FrozenEncoder(name, layers)
+    asked = stamp, repr([*layers] if isinstance(layers, tuple) else layers)
+    if (encoder := _latest.get((name, asked))) is None:
+        encoder = FrozenEncoder(name, layers)
+        _latest.clear()
+        _latest.update({(alias, asked): encoder for alias in (name, encoder.source)})
+    return encoder
 
 
 def _compute_dtype(device: torch.device) -> torch.dtype:

@@ -17,6 +17,7 @@ from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import ConfigError, GrammarError, ModelFileError
 from grammar_torch.grammar.batch import Brackets, PaddedBatch
+from grammar_torch.grammar.file_format.reading import FORMAT_VERSION, VERSION_WITH_REVISION
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.encoder import likelihood
@@ -25,6 +26,7 @@ from grammar_torch.grammar.models.encoder.frozen import FrozenEncoder, frozen_en
 from grammar_torch.grammar.models.encoder.labels import TOP, Labels, are_rootless, collect_chains
 from grammar_torch.grammar.models.encoder.network import Scores, SpanNetwork
 from grammar_torch.grammar.models.encoder.pretrained import Encoder
+from grammar_torch.grammar.models.encoder.reference import find_encoder, reference_to
 from grammar_torch.grammar.models.encoder.spelling import tag_biases
 from grammar_torch.grammar.models.neural.base import checked_size
 from grammar_torch.grammar.models.neural.layers import normalised
@@ -33,8 +35,6 @@ from grammar_torch.grammar.parsing.scoring import log_ratio
 from grammar_torch.grammar.scorer import split_keywords
 
 DEFAULT_ENCODER = "FacebookAI/roberta-base"
-#: This environment variable overrides the name or folder of a saved grammar's frozen encoder.
-MOVED_ENCODER = "GRAMMAR_TORCH_ENCODER"
 
 
 @register_grammar
@@ -45,7 +45,7 @@ class EncoderGrammar(Grammar):
     without labels. `for_corpus` collects the labels and tags from the training sentences.
 
     Args:
-        encoder: A Hugging Face name, or a folder.
+        encoder: A Hugging Face `NAME` or `NAME@REVISION`, or a folder.
         labels: The unary chains that can label a span, each listed from the top down. Without any,
             the trees are binary and unlabelled.
         tags: The part-of-speech tags to predict.
@@ -211,12 +211,13 @@ class EncoderGrammar(Grammar):
     def _pretrained_parameters(self) -> list[nn.Parameter]:
         return [*self.encoder.parameters()] if isinstance(self.encoder, Encoder) else []
 
+    @property
+    def _format_version(self) -> int:
+        return FORMAT_VERSION if isinstance(self.encoder, Encoder) else VERSION_WITH_REVISION
+
     def settings(self) -> dict[str, Any]:
         encoder = self.encoder
-        if isinstance(encoder, Encoder):
-            stored = encoder.describe()
-        else:
-            stored = {"name": encoder.name, "fingerprint": encoder.fingerprint}
+        stored = encoder.describe() if isinstance(encoder, Encoder) else reference_to(encoder)
         names = {"labels": self.labels.chains[1:], "tags": self.tags, "rootless": self.rootless}
         return {"encoder": stored, "layers": encoder.layers, **names, **self.sizes}
 
@@ -226,21 +227,12 @@ class EncoderGrammar(Grammar):
     ) -> Self:
         options = dict(settings)
         stored = options.pop("encoder")
+        if "name" in stored:
+            return cls(find_encoder(stored, options["layers"]), **options)
         try:
-            if "name" not in stored:
-                return cls(Encoder.from_description(stored, options["layers"]), **options)
-            name = os.environ.get(MOVED_ENCODER) or stored["name"]
-            grammar = cls(name, **options)
+            return cls(Encoder.from_description(stored, options["layers"]), **options)
         except ConfigError as error:
-            moved = f" If it has moved, set {MOVED_ENCODER} to its folder." * ("name" in stored)
-            raise ModelFileError(f"{error}{moved}") from error
-        if grammar.encoder.fingerprint != stored["fingerprint"]:
-            raise ModelFileError(
-                f"the encoder {name!r} has other weights or pieces than the {stored['name']!r} "
-                f"that this grammar was trained on. Set {MOVED_ENCODER} to a folder that holds "
-                "that one, or train again."
-            )
-        return grammar
+            raise ModelFileError(str(error)) from error
 
     def _scores(self, sentences: Sequence[Sequence[str]], lengths: Tensor) -> Scores:
         keep = self.training or bool(pinned(self, "keeps_states"))

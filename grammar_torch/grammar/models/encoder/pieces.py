@@ -60,6 +60,11 @@ class Cutter:
     def __reduce__(self) -> tuple[Any, ...]:
         return Cutter, (self.tokeniser, self.window, self.unknown)
 
+    @property
+    def frame(self) -> list[list[int]]:
+        """The special pieces before and after a text."""
+        return [self._prefix, self._suffix]
+
     def windows(self, words: Sequence[str]) -> list[Window]:
         """Split `words` into windows, which between them read each word once, in order.
 

@@ -2,9 +2,10 @@
 
 import hashlib
 import json
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +13,10 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from grammar_torch.errors import ConfigError, is_out_of_memory
+from grammar_torch.grammar.file_format.allowance import LAYER_NUMBERS, claim
+from grammar_torch.grammar.models.encoder import hub
 from grammar_torch.grammar.models.encoder.pieces import Cutter, Window
+from grammar_torch.grammar.models.encoder.rules import rules_of
 
 # A configuration may name code to fetch, as a model or as an attention kernel. Neither is run.
 _NO_REMOTE_CODE = {"trust_remote_code": False, "attn_implementation": "eager"}
@@ -28,6 +32,9 @@ class Encoder(nn.Module):
         cutter: The tokeniser, which splits sentences into windows of pieces.
         layers: The layers whose states are concatenated. Layer 0 is the embeddings.
     """
+
+    #: The folder or the `NAME@COMMIT` that `fetch` loaded it from.
+    source = ""
 
     def __init__(self, model: Any, cutter: Cutter, layers: Sequence[int]) -> None:
         super().__init__()
@@ -46,7 +53,7 @@ class Encoder(nn.Module):
         """Load a pretrained encoder, without the layers above the highest of `layers`.
 
         Args:
-            name: A Hugging Face name, or a folder from `save_pretrained`.
+            name: A Hugging Face `NAME` or `NAME@REVISION`, or a folder from `save_pretrained`.
             layers: The layers to read. The default is up to four from the middle.
 
         Raises:
@@ -54,31 +61,7 @@ class Encoder(nn.Module):
         """
         with _transformers() as library:
             try:
-                if (name.startswith(".") or Path(name).is_absolute()) and not Path(name).is_dir():
-                    raise ValueError("there is no such folder")
-                config = library.AutoConfig.from_pretrained(name, trust_remote_code=False)
-                layers = _checked_layers(layers, config.num_hidden_layers)
-                config.num_hidden_layers = max(*layers, 1)
-                if getattr(config, "layer_types", None):
-                    config.layer_types = config.layer_types[: config.num_hidden_layers]
-                tokeniser = library.AutoTokenizer.from_pretrained(name, trust_remote_code=False)
-                if len(tokeniser) <= len(tokeniser.all_special_ids):
-                    raise ValueError("it has no tokeniser")
-                model, loading = library.AutoModel.from_pretrained(
-                    name,
-                    config=config,
-                    dtype=torch.float32,
-                    output_loading_info=True,
-                    use_kernels=False,  # On a GPU it would fetch native code from the Hub.
-                    **_NO_REMOTE_CODE,
-                )
-                if missing := sorted(key for key in loading["missing_keys"] if "pooler" not in key):
-                    raise ValueError(f"it has no weights for {missing[0]}")
-                # RoBERTa reserves its first two position embeddings.
-                positions = getattr(config, "max_position_embeddings", 0) - 2
-                window = min(tokeniser.model_max_length, _MAX_WINDOW)
-                window = min(window, positions) if positions > 0 else window
-                cutter = Cutter(tokeniser.backend_tokenizer, window, tokeniser.unk_token_id or 0)
+                encoder, source = hub.load_commit(name, partial(cls._load, library, layers))
             except Exception as error:  # transformers' dependencies each raise their own classes.
                 if isinstance(error, ConfigError) or is_out_of_memory(error):
                     raise
@@ -88,7 +71,38 @@ class Encoder(nn.Module):
                     "such as FacebookAI/roberta-base, or a folder from save_pretrained with "
                     "a model and its tokeniser. An encoder that needs its own code is refused."
                 ) from error
-        return cls(model, cutter, layers).eval()
+        encoder.source = source
+        return encoder.eval()
+
+    @classmethod
+    def _load(
+        cls, library: Any, layers: Sequence[int] | None, name: str, **where: Any
+    ) -> "Encoder":
+        config = library.AutoConfig.from_pretrained(name, trust_remote_code=False, **where)
+        layers = _checked_layers(layers, config.num_hidden_layers)
+        config.num_hidden_layers = max(*layers, 1)
+        if getattr(config, "layer_types", None):
+            config.layer_types = config.layer_types[: config.num_hidden_layers]
+        tokeniser = library.AutoTokenizer.from_pretrained(name, trust_remote_code=False, **where)
+        if len(tokeniser) <= len(tokeniser.all_special_ids):
+            raise FileNotFoundError("it has no tokeniser")
+        model, loading = library.AutoModel.from_pretrained(
+            name,
+            config=config,
+            dtype=torch.float32,
+            output_loading_info=True,
+            use_kernels=False,  # On a GPU it would fetch native code from the Hub.
+            **_NO_REMOTE_CODE,
+            **where,
+        )
+        if missing := sorted(key for key in loading["missing_keys"] if "pooler" not in key):
+            raise ValueError(f"it has no weights for {missing[0]}")
+        # RoBERTa reserves its first two position embeddings.
+        positions = getattr(config, "max_position_embeddings", 0) - 2
+        window = min(tokeniser.model_max_length, _MAX_WINDOW)
+        window = min(window, positions) if positions > 0 else window
+        cutter = Cutter(tokeniser.backend_tokenizer, window, tokeniser.unk_token_id or 0)
+        return cls(model, cutter, layers)
 
     @classmethod
     def from_description(cls, description: Mapping[str, Any], layers: Sequence[int]) -> "Encoder":
@@ -96,12 +110,15 @@ class Encoder(nn.Module):
         with _transformers() as library:
             from tokenizers import Tokenizer
 
-            config = library.AutoConfig.for_model(**description["config"])
-            model = library.AutoModel.from_config(config, **_NO_REMOTE_CODE)
-        try:
-            tokeniser = Tokenizer.from_str(description["tokeniser"])
-        except Exception as error:  # `tokenizers` raises plain `Exception`.
-            raise ValueError(f"the tokeniser cannot be read: {error}") from error
+            _claim_counts(description["config"])
+            try:
+                config = library.AutoConfig.for_model(**description["config"])
+                model = library.AutoModel.from_config(config, **_NO_REMOTE_CODE)
+                tokeniser = Tokenizer.from_str(description["tokeniser"])
+            except Exception as error:  # `tokenizers` even raises plain `Exception`.
+                if is_out_of_memory(error):
+                    raise
+                raise ValueError(f"the encoder or its tokeniser cannot be read: {error}") from error
         return cls(model, Cutter(tokeniser, description["window"], description["unknown"]), layers)
 
     def describe(self) -> dict[str, Any]:
@@ -109,6 +126,10 @@ class Encoder(nn.Module):
         cutter = self.cutter
         sizes = {"window": cutter.window, "unknown": cutter.unknown}
         return {"config": self.config, "tokeniser": cutter.tokeniser.to_str(), **sizes}
+
+    def rules(self) -> dict[str, Any]:
+        """Return what decides the states besides the weights and the pieces."""
+        return rules_of(self.config, self.cutter)
 
     def fingerprint(self) -> str:
         """Return a hash of the weights and the tokeniser's vocabulary.
@@ -152,6 +173,15 @@ class Encoder(nn.Module):
         ).hidden_states
         states = torch.cat([hidden[layer] for layer in self.layers], -1)
         return [row[window.words] for row, window in zip(states, windows, strict=True)]
+
+
+def _claim_counts(config: Mapping[str, Any]) -> None:
+    """transformers makes lists as long as a config's counts, before it makes any tensor."""
+    for name, value in config.items():
+        if isinstance(value, dict) and name != "label2id":
+            _claim_counts(value)
+        elif isinstance(value, int) and re.search(r"(layers?|labels|blocks)$", name):
+            claim(LAYER_NUMBERS * value)
 
 
 def _checked_layers(layers: Sequence[int] | None, depth: int) -> list[int]:

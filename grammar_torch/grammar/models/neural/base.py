@@ -8,6 +8,7 @@ from grammar_torch import chart
 from grammar_torch.corpus import Preprocessing, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.cfg.rule_summary import summarise_rules
+from grammar_torch.grammar.file_format.allowance import claim
 from grammar_torch.grammar.models.base import Grammar, TabularGrammar
 from grammar_torch.grammar.models.neural.layers import Choice, check_memory, embeddings
 from grammar_torch.grammar.models.neural.tabulate import as_table
@@ -16,6 +17,8 @@ from grammar_torch.grammar.outputs import Potentials
 from grammar_torch.grammar.overrides import SCORING, is_overridden, pinned
 from grammar_torch.grammar.prediction.table_check import require_tables
 from grammar_torch.grammar.scorer import Scorer
+
+_NUMBERS_PER_NAME = 32  # A symbol's name takes about the memory of this many weights.
 
 
 class NeuralGrammar(Grammar):
@@ -54,6 +57,7 @@ class NeuralGrammar(Grammar):
         if not len(vocabulary):
             raise GrammarError("The vocabulary is empty. Give at least one terminal.")
         check_memory(nonterminals + preterminals, max(nonterminals, embedding, len(vocabulary)))
+        claim(_NUMBERS_PER_NAME * (nonterminals + preterminals))
         symbols = [f"X{a}" for a in range(nonterminals)] + [f"T{a}" for a in range(preterminals)]
         super().__init__(vocabulary, symbols, preprocessing=preprocessing, decoder="mbr")
         self.sizes, self.nonterminals = sizes, nonterminals
