@@ -6,7 +6,7 @@ PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses auto --maxproces
 
 EXECUTE ?= true
 
-.PHONY: demo test test-oldest quick lint docs
+.PHONY: demo test test-oldest quick triton lint docs
 
 demo: .venv/.installed
 	$(BIN)/grammar-torch demo
@@ -19,6 +19,11 @@ test-oldest:
 
 quick: .venv/.installed-dev
 	$(PYTEST) --quick
+
+triton: .venv/.installed-dev
+	$(PYTEST) --triton tests/kernels/gpu
+	$(PYTEST) --triton --quick tests/chart
+	$(BIN)/python -m benchmarks.gpu_builds
 
 lint: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -39,6 +39,11 @@ def pytest_addoption(parser):
         action="store_true",
         help="run the first case of each test, and no test that is slow or needs real corpora",
     )
+    parser.addoption(
+        "--triton",
+        action="store_true",
+        help="run the tests of the chart on the Triton kernels alone, interpreted if need be",
+    )
 
 
 def pytest_collection_modifyitems(config, items):

@@ -6,7 +6,10 @@ from unittest import mock
 import pytest
 import torch
 
+from tests.interpreter import forcing_triton
 from tests.spy import recording_passes
+
+_MOST_PROGRAMS = 400
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -16,7 +19,9 @@ def pytest_pyfunc_call(pyfuncitem):
         return None
     fixtures = pyfuncitem.funcargs
     arguments = {name: fixtures[name] for name in pyfuncitem._fixtureinfo.argnames}
-    for backend in "numba", "torch":
+    if pyfuncitem.config.getoption("triton"):
+        return _on_triton_alone(pyfuncitem.obj, arguments)
+    for backend in "triton" if arguments.get("device") == "cuda" else "numba", "torch":
         fixtures.get("passes", []).clear()
         with mock.patch.dict(os.environ, GRAMMAR_TORCH_BACKEND=backend), recording_passes() as made:
             try:
@@ -29,6 +34,27 @@ def pytest_pyfunc_call(pyfuncitem):
                     arguments["monkeypatch"].undo()
         if all(each.backend == "torch" for each in made):
             break
+    return True
+
+
+def _on_triton_alone(test, arguments):
+    """Skip a test unless it launches a kernel, and is small enough for the interpreter."""
+    programs = []
+
+    def limited(run):
+        def launch(kernel, grid, first, *rest, **constants):
+            is_whole_pass = kernel.__name__.startswith("span_")
+            programs.append(grid[0] * (first.shape[1] if is_whole_pass else 1))
+            if first.is_cpu and sum(programs) > _MOST_PROGRAMS:
+                pytest.skip("it is too large for Triton's interpreter")
+            run(kernel, grid, first, *rest, **constants)
+
+        return launch
+
+    with forcing_triton(limited) as launches:
+        test(**arguments)
+    if not launches.total():
+        pytest.skip("it launches no Triton kernel")
     return True
 
 

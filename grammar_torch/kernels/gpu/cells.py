@@ -34,8 +34,8 @@ def children_at(
 
     That scale is relative to the log `divisor`. The last result says if both children can exist.
     """
-    left = tl.load(place - width + split, is_split, -1).to(tl.int64)
-    right = tl.load(place + split * side, is_split, -1).to(tl.int64)
+    left = tl.load(place - width + split, is_split, -1)
+    right = tl.load(place + split * side, is_split, -1)
     have_rows = (left >= 0) & (right >= 0)
     scale = tl.load(scales + left, have_rows, -INF) + tl.load(scales + right, have_rows, -INF)
     exist = tl.where(divisor < INF, scale, -INF) != -INF

@@ -87,8 +87,8 @@ def factored_outside(
             extra = first_extra + tl.arange(0, SPLITS)[:, None]  # The sibling's width.
             of_parent = place + extra if role == 0 else place - extra * side
             of_sibling = of_parent + width * side if role == 0 else of_parent - width
-            parent = tl.load(of_parent, extra <= room, -1).to(tl.int64)
-            sibling = tl.load(of_sibling, extra <= room, -1).to(tl.int64)
+            parent = tl.load(of_parent, extra <= room, -1)
+            sibling = tl.load(of_sibling, extra <= room, -1)
             have_rows = (parent >= 0) & (sibling >= 0)
             scale = own_scale + tl.load(scales + sibling, have_rows, -INF)
             scale -= tl.load(divisors + parent, have_rows, INF)

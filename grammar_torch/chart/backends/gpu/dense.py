@@ -10,12 +10,12 @@ from grammar_torch.chart.backends.gpu import launching
 from grammar_torch.chart.backends.gpu.grammars import (
     Chart,
     GrammarPasses,
+    PulledBack,
     Rescaling,
-    add_outer,
     apply_labels,
     multiply,
+    outer,
 )
-from grammar_torch.chart.backends.protocol import Gradients
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import Rules
 from grammar_torch.kernels.gpu.dense import SYMBOLS, dense_inside, dense_outside, dense_rescale
@@ -36,7 +36,7 @@ class DensePasses(GrammarPasses):
         one_word = (
             torch.stack(beside_word, -3).contiguous().flatten(-3)
         )  # [word, (role, phrase, parent)]
-        folded = multiply(words, one_word, words.new_empty(len(words), one_word.shape[-1]), is_max)
+        folded = multiply(words, one_word, is_max=is_max)
         for width, own in rows.widths.items():
             children, block = (words, two_words) if width == 2 else (cells, two_phrases)
             count, size = own.stop - own.start, children.shape[-1]
@@ -50,15 +50,15 @@ class DensePasses(GrammarPasses):
         return two_phrases, two_words, one_word, folded
 
     def pull_back(
-        self, chart: Chart, kept: Sequence[Any], rules: Rules, for_cells: Tensor, wants_rules: bool
-    ) -> tuple[Tensor, Gradients]:
+        self, chart: Chart, kept: Sequence[Any], rules: Rules, seeds: Tensor, wants_rules: bool
+    ) -> PulledBack:
         rows, words, cells = self.rows, chart.words, chart.cells
         two_phrases, two_words, one_word, folded = kept
         for_two_phrases, for_two_words, for_one_word, for_folded = map(torch.zeros_like, kept)
         as_phrases, as_words = (
             each.new_zeros(len(each), 2, each.shape[-1]) for each in (cells, words)
         )
-        as_phrases[:, 0] = for_cells
+        as_phrases[rows.roots, 0], for_cells = seeds, torch.empty_like(cells)
         of_words = words, as_words, two_words, for_two_words
         of_phrases = cells, as_phrases, two_phrases, for_two_phrases
         for width, own in reversed(rows.widths.items()):
@@ -68,24 +68,24 @@ class DensePasses(GrammarPasses):
             if chart.labels is not None:
                 gradient = gradient * chart.labels[own]
             pairs = cells.new_empty(count, size**2)
-            for_pairs = multiply(gradient, block.mT, torch.empty_like(pairs))
+            for_pairs = multiply(gradient, block.mT)
             tables = chart.scales, chart.divisors, children, folded, pairs
             gradients = gradient, for_pairs, for_children, for_folded
             grid = count, launching.tiles(size, SYMBOLS)
             launching.launch(dense_outside, grid, *rows.at(width), *tables, *gradients, size)
             if wants_rules:
-                add_outer(pairs, gradient, for_block)
+                outer(pairs, gradient, for_block)
         for_words = multiply(for_folded, one_word.mT, as_words.sum(1), adds=True)
         if not wants_rules:
-            return for_words, [None]
+            return PulledBack(for_words, cells, for_cells)
 
-        add_outer(words, for_folded, for_one_word).mul_(one_word)
+        outer(words, for_folded, for_one_word).mul_(one_word)
         beside_word = for_one_word.unflatten(-1, (2, rules.nonterminals, -1)).unbind(-3)
         counts = for_two_phrases.mul_(two_phrases), for_two_words.mul_(two_words), *beside_word
         for_rules = words.new_zeros(rules.tensors[0].shape)
         for block, part in zip(_blocks(for_rules, chart), counts, strict=True):
             block += part.view(block.shape)
-        return for_words, [for_rules]
+        return PulledBack(for_words, cells, for_cells, [for_rules])
 
     def trace(self, arguments: Sequence[Any], kept: Sequence[Any], rules: Rules) -> None:
         table = rules.tensors[0].contiguous()

@@ -45,9 +45,17 @@ class Rescaling(NamedTuple):
     is_bound: int
 
 
+class PulledBack(NamedTuple):
+    for_words: Tensor  # The gradient of `Chart.words`.
+    cells: Tensor  # Times their gradient, they give marginals: by symbol if there are labels.
+    for_cells: Tensor
+    for_rules: Gradients | None = None  # By the log weights.
+
+
 class _Filled(NamedTuple):
     chart: Chart
     kept: Sequence[Tensor | None]  # What `fill` returned.
+    whole: Tensor  # [B, N]: the cell of each sentence, or zeros for a single word.
     at_root: Tensor  # [B, S]: the log weight of each sentence under each root symbol.
     underflows: Tensor
 
@@ -64,13 +72,9 @@ class GrammarPasses(ABC):
 
     @abstractmethod
     def pull_back(
-        self, chart: Chart, kept: Sequence[Any], rules: Rules, for_cells: Tensor, wants_rules: bool
-    ) -> tuple[Tensor, Gradients]:
-        """Complete `for_cells`, the gradient of the cells, which begins with that of the roots.
-
-        Returns:
-            The gradient of `chart.words`, and those of the rules' log weights if they are wanted.
-        """
+        self, chart: Chart, kept: Sequence[Any], rules: Rules, seeds: Tensor, wants_rules: bool
+    ) -> PulledBack:
+        """Run `fill` backwards from `seeds [B, N]`, the gradient of the whole sentences' cells."""
 
     @abstractmethod
     def trace(self, arguments: Sequence[Any], kept: Sequence[Any], rules: Rules) -> None:
@@ -85,15 +89,14 @@ class GrammarPasses(ABC):
         """Bound the factor by which sums can magnify a loss to underflow before it is checked."""
 
     def inside(self, weights: Weights) -> Estimate[Tensor]:
-        chart, kept, at_root, underflows = self._filled(weights)
+        chart, kept, whole, at_root, underflows = self._filled(weights)
 
         def upper_bound() -> Tensor:
             with torch.no_grad():
                 return self._filled(weights, is_bound=True).at_root.logsumexp(-1)
 
-        return Estimate(
-            at_root.logsumexp(-1), underflows.any(), upper_bound, (at_root, *chart, *kept)
-        )
+        saved = at_root, whole, *chart, *kept
+        return Estimate(at_root.logsumexp(-1), underflows.any(), upper_bound, saved)
 
     def outside(
         self,
@@ -109,27 +112,21 @@ class GrammarPasses(ABC):
         """
         (terms, rules, root, spans), rows = weights, self.rows
         saved: Sequence[Any] = inside.saved
-        at_root, chart, kept = saved[0], Chart(*saved[1:6]), saved[6:]
-        log_z, is_phrase = inside.value[:, None], self.forest.lengths[:, None] > 1
-        for_root = (at_root.softmax(-1) * grad_output[:, None]).masked_fill_(log_z == -torch.inf, 0)
-        for_root = for_root.to(terms.dtype)
-
-        whole, for_cells = chart.cells[rows.roots], torch.zeros_like(chart.cells)
-        seeds = (for_root[:, : rules.nonterminals] / whole).where(is_phrase & (whole != 0), 0)
-        for_cells.index_copy_(0, rows.roots, seeds)
-        wants_rules = any(wanted[1 : 1 + len(rules.tensors)])
-        for_words, for_rules = self.pull_back(chart, kept, rules, for_cells, wants_rules)
-        for_terms = (for_words * chart.words).view(terms.shape)
-        for_terms[:, 0] += for_root[:, -terms.shape[-1] :].masked_fill(is_phrase, 0)
+        (at_root, whole), chart, kept = saved[:2], Chart(*saved[2:7]), saved[7:]
+        for_root = at_root.softmax(-1).mul_(grad_output[:, None])
+        for_root = for_root.masked_fill_(inside.value[:, None].isneginf(), 0).to(terms.dtype)
+        seeds = (for_root[:, : rules.nonterminals] / whole).masked_fill_(whole == 0, 0)
+        pulled = self.pull_back(chart, kept, rules, seeds, any(wanted[1 : 1 + len(rules.tensors)]))
+        for_terms = pulled.for_words.mul_(chart.words).view(terms.shape)
+        for_terms[:, 0].addcmul_(for_root[:, -terms.shape[-1] :], rows.is_one_word)
+        for_rules = pulled.for_rules or [None] * len(rules.tensors)
         found = [for_terms, *for_rules, for_root.sum_to_size(root.shape)]
         if spans is not None:
-            found.append(
-                self._for_spans(spans, for_terms, chart, for_cells) if wanted[-1] else None
-            )
+            found.append(self._for_spans(spans, for_terms, pulled) if wanted[-1] else None)
         return found
 
     def viterbi(self, weights: Weights) -> Viterbi:
-        (chart, kept, at_root, _), rules = self._filled(weights, is_max=True), weights.rules
+        (chart, kept, _, at_root, _), rules = self._filled(weights, is_max=True), weights.rules
         lengths, rows = self.forest.lengths, self.rows
         scores, symbols = at_root.max(-1)
         scores.masked_fill_(self.forest.holds_nan(weights), torch.nan)  # A GPU's max skips a NaN.
@@ -144,76 +141,75 @@ class GrammarPasses(ABC):
         (terms, rules, root, spans), rows = weights, self.rows
         what = f"A chart of {rows.count:,} spans and {rules.symbols:,} symbols"
         require_memory(self.numbers(weights), terms, what, CHART_HINT)
-        scales, divisors, biases = (
-            terms.new_empty(rows.count, dtype=torch.float64) for _ in range(3)
-        )
         log_words = self.forest.words(weights)
-        words, largest = _scaled(log_words.flatten(0, 1).contiguous(), 1, is_max)
-        scales[rows.words] = largest[:, 0]
+        words, word_scales = _scaled(log_words.flatten(0, 1).contiguous(), 1, is_max)
+        scaled_rules, labels, biases = self._scaled_phrases(rules, spans, is_max)
+        cells, scales = terms.new_empty(rows.count, rules.nonterminals), torch.empty_like(biases)
+        scales[rows.words] = word_scales[:, 0]
+        chart = Chart(words, cells, labels, scales, torch.empty_like(biases))
 
-        labels = None
-        if spans is None:
-            biases.zero_().masked_fill_(~rows.is_allowed, -torch.inf)
-        else:
+        limits, dtype = torch.finfo(terms.dtype), terms.dtype
+        threshold = max(log_math.smallest_exact(dtype), self.gain(rules) * limits.tiny / limits.eps)
+        underflows = torch.zeros_like(rows.is_forbidden)
+        checks = underflows, terms.new_full((1,), threshold), int(is_bound)
+        rescaling = Rescaling(biases, scales, chart.divisors, *checks)
+        kept = self.fill(chart, scaled_rules, rescaling, is_max)
+
+        whole = logs = cells[rows.roots].masked_fill_(rows.is_one_word, 0)
+        scale = scales[rows.roots, None].masked_fill_(rows.is_one_word, -torch.inf)
+        if not is_max:  # No kernel has checked these cells since their last product.
+            # Their flags take the place of the first words', which no kernel sets.
+            is_low = whole.amin(-1, keepdim=True) < threshold
+            torch.logical_and(is_low, scale > -torch.inf, out=underflows[: rows.batch, None])
+            logs = (whole.clamp_min(threshold) if is_bound else whole).double().log()
+        phrase = pad(logs + scale, (0, rules.symbols - rules.nonterminals), value=-torch.inf)
+        word = pad(log_words[:, 0], (rules.symbols - terms.shape[-1], 0), value=-torch.inf)
+        return _Filled(chart, kept, whole, word.where(rows.is_one_word, phrase) + root, underflows)
+
+    def _scaled_phrases(
+        self, rules: Rules, spans: Tensor | None, is_max: bool
+    ) -> tuple[Rules, Tensor | None, Tensor]:
+        """Scale the rules and any labelled span scores. Their log scales make each row's bias."""
+        rows, labels, factors = self.rows, None, []
+        biases = rows.spans.new_zeros(rows.count, dtype=torch.float64)
+        if spans is not None:
             own = spans[..., : rules.nonterminals].flatten(0, 2)[rows.spans]
-            own.masked_fill_(~rows.is_allowed[:, None], -torch.inf)
             if own.shape[-1] > 1:
+                own.masked_fill_(rows.is_forbidden[:, None], -torch.inf)
                 labels, own = _scaled(own, 1, is_max)
             biases.copy_(own[:, 0])
-        factors = []
         for tensor in rules.tensors:
             factor, largest = _scaled(tensor, rules.axes, is_max)
             factors.append(factor)
             largest = largest.flatten()
             biases += largest[rows.spans // rows.side**2] if len(largest) > 1 else largest
-
-        limits = torch.finfo(terms.dtype)
-        threshold = max(
-            log_math.smallest_exact(terms.dtype), self.gain(rules) * limits.tiny / limits.eps
-        )
-        underflows = torch.zeros_like(rows.is_allowed)
-        checks = underflows, terms.new_full((1,), threshold), int(is_bound)
-        chart = Chart(
-            words, terms.new_empty(rows.count, rules.nonterminals), labels, scales, divisors
-        )
-        kept = self.fill(
-            chart, rules.with_tensors(factors), Rescaling(biases, scales, divisors, *checks), is_max
+        return (
+            rules.with_tensors(factors),
+            labels,
+            biases.masked_fill_(rows.is_forbidden, -torch.inf),
         )
 
-        whole, scale = chart.cells[rows.roots].double(), scales[rows.roots, None]
-        is_phrase = self.forest.lengths[:, None] > 1
-        if not is_max:  # No kernel has checked these cells since their last product.
-            is_low = (whole < threshold) & is_phrase & (scale > -torch.inf)
-            underflows = torch.cat([underflows, is_low.flatten()])
-            whole = (whole.clamp_min(threshold) if is_bound else whole).log()
-        phrase = pad(whole + scale, (0, rules.symbols - rules.nonterminals), value=-torch.inf)
-        word = pad(log_words[:, 0], (rules.symbols - terms.shape[-1], 0), value=-torch.inf)
-        return _Filled(chart, kept, phrase.where(is_phrase, word) + root, underflows)
-
-    def _for_spans(
-        self, spans: Tensor, for_terms: Tensor, chart: Chart, for_cells: Tensor
-    ) -> Tensor:
+    def _for_spans(self, spans: Tensor, for_terms: Tensor, pulled: PulledBack) -> Tensor:
         phrases = self.rows.phrases
-        for_phrases = for_cells[phrases] * chart.cells[phrases]
+        for_phrases = pulled.for_cells[phrases] * pulled.cells[phrases]
         if spans.shape[-1] == 1:
-            for_phrases, for_terms = (
-                part.sum(-1, keepdim=True) for part in (for_phrases, for_terms)
-            )
+            for_phrases, for_terms = for_phrases.sum(-1, True), for_terms.sum(-1, True)
         found = spans.new_zeros(spans.shape)
-        found.flatten(0, 2)[:, : for_phrases.shape[-1]].index_copy_(
-            0, self.rows.spans[phrases], for_phrases
-        )
+        found.flatten(0, 2)[self.rows.spans[phrases], : for_phrases.shape[-1]] = for_phrases
         found.diagonal(1, 1, 2).mT[..., -for_terms.shape[-1] :] = for_terms
         return found
 
 
-def multiply(a: Tensor, b: Tensor, out: Tensor, is_max: bool = False, adds: bool = False) -> Tensor:
+def multiply(
+    a: Tensor, b: Tensor, out: Tensor | None = None, is_max: bool = False, adds: bool = False
+) -> Tensor:
     """Write `a @ b` to `out`, or add it. If `b` has a batch axis, the others' rows split among it.
 
     Under `is_max` all three must be contiguous.
     """
     batch = len(b) if b.ndim == 3 else 1
     rows, (inner, columns) = len(a) // batch, b.shape[-2:]
+    out = a.new_empty(len(a), columns) if out is None else out
     if is_max:
         grid = (
             batch * launching.tiles(rows, PRODUCT_ROWS) * launching.tiles(columns, PRODUCT_COLUMNS)
@@ -226,12 +222,12 @@ def multiply(a: Tensor, b: Tensor, out: Tensor, is_max: bool = False, adds: bool
     return out
 
 
-def add_outer(a: Tensor, b: Tensor, out: Tensor) -> Tensor:
-    """Add `aᵀ b` to `out`. If `out` has a batch axis, the rows of `a` and `b` split among it."""
+def outer(a: Tensor, b: Tensor, out: Tensor, adds: bool = True) -> Tensor:
+    """Add `aᵀ b` to `out`, or write it. If `out` has a batch axis, the rows split among it."""
     if out.ndim == 2:
-        return out.addmm_(a.T, b)
+        return out.addmm_(a.T, b, beta=int(adds))
     a, b = (each.view(len(out), len(each) // len(out), each.shape[-1]) for each in (a, b))
-    return out.baddbmm_(a.mT, b)
+    return out.baddbmm_(a.mT, b, beta=int(adds))
 
 
 def apply_labels(chart: Chart, rows: slice, is_max: bool) -> None:

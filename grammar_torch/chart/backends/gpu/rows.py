@@ -25,8 +25,9 @@ class SpanRows:
         spans, row_of_span: As `kernels/gpu/cells.py` describes them.
         words, phrases: The rows of each kind.
         widths: The rows of each width from two on that has any.
-        is_allowed: `[rows]`, False where the lengths, the brackets or the mask forbid a span.
+        is_forbidden: `[rows]`, True where the lengths, the brackets or the mask forbid a span.
         roots: `[B]`, the row of each whole sentence.
+        is_one_word: `[B, 1]`, True where that is a word's row.
     """
 
     def __init__(self, forest: Forest, full: bool) -> None:
@@ -36,21 +37,23 @@ class SpanRows:
         fenceposts = torch.arange(self.side, device=device)
         width = fenceposts - fenceposts[:, None]
         if full or isinstance(forest.host_lengths, UnreadLengths):
-            has_row = (width > 0).expand(forest.chart_shape)
+            order = width.masked_fill(width < 1, self.side).expand(forest.chart_shape)
             counts = [self.batch * starts for starts in range(self.side - 2, 0, -1)]
         else:
-            has_row, counts = forest.unmasked | (width == 1), list(_count_phrases(forest))
+            order, counts = width.where(forest.unmasked, self.side), list(_count_phrases(forest))
+            order.diagonal(1, 1, 2).fill_(1)
         ends = list(accumulate(counts, initial=self.batch * (self.side - 1)))
         self.count, self.words, self.phrases = ends[-1], slice(0, ends[0]), slice(ends[0], ends[-1])
         levels = enumerate(pairwise(ends), 2)
         self.widths = {width: slice(first, end) for width, (first, end) in levels if first < end}
 
-        self.spans = width.where(has_row, self.side).flatten().argsort(stable=True)[: self.count]
-        rows = torch.arange(self.count, dtype=torch.int32, device=device)
+        self.spans = order.flatten().argsort(stable=True)[: self.count]
+        rows = torch.arange(self.count, device=device)
         self.row_of_span = rows.new_full((size,), -1).scatter_(0, self.spans, rows)
-        self.is_allowed = forest.allowed.flatten()[self.spans]
+        self.is_forbidden = ~forest.allowed.flatten()[self.spans]
         from_start = self.row_of_span.view(forest.chart_shape)[:, 0]
-        self.roots = from_start.gather(1, forest.lengths[:, None])[:, 0].long()
+        self.roots = from_start.gather(1, forest.lengths[:, None])[:, 0]
+        self.is_one_word = forest.lengths[:, None] == 1
 
     @classmethod
     def of(cls, forest: Forest, full: bool) -> "SpanRows":
