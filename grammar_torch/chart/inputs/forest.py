@@ -47,7 +47,7 @@ class Forest:
         if not any(self.brackets):
             return span_mask(self.lengths, self.padded_length)
         reach = torch.from_numpy(reaches(self.brackets, self.host_lengths, self.padded_length))
-        reach = reach.to(self.lengths.device, non_blocking=True)
+        reach = reach.to(self.lengths.device, non_blocking=self.lengths.is_cuda)
         return within_reach(reach, torch.arange(self.padded_length + 1, device=reach.device))
 
     @cached_property

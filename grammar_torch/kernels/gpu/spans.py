@@ -60,7 +60,7 @@ def span_inside(
 
             best = tl.full([STARTS], -INF, tl.float64)
             rest = tl.full([STARTS], 0, dtype)
-            for first_split in range(1, width, OPTIONS):
+            for first_split in range(1, width * _any(is_allowed), OPTIONS):
                 split = first_split + tl.arange(0, OPTIONS)[:, None]
                 is_split = is_allowed[None, :] & (split < width)
                 left = inside + split * side + start[None, :]
@@ -118,7 +118,7 @@ def span_outside(
             ours = tl.load(inside + cell, is_span, -INF)[None, :]
 
             shares = tl.full([OPTIONS, STARTS], 0, dtype)
-            for first_extra in range(1, spare + 1, OPTIONS):
+            for first_extra in range(1, (spare + 1) * _any(is_allowed), OPTIONS):
                 extra = first_extra + tl.arange(0, OPTIONS)[:, None]  # The sibling's width.
                 for role in tl.static_range(2):
                     parent_start = start[None, :] - role * extra
@@ -151,6 +151,12 @@ def _tables(tables: tl.tensor, sentence: tl.tensor, side: tl.tensor) -> tuple[tl
     size = side.to(tl.int64) * side
     inside = tables + 3 * sentence * size
     return inside, inside + size, inside + 2 * size
+
+
+@triton.jit
+def _any(is_allowed: tl.tensor) -> tl.tensor:
+    """Return 1 or 0. Under brackets most tiles have no span, and their loops can be skipped."""
+    return tl.max(is_allowed.to(tl.int32), 0)
 
 
 @triton.jit

@@ -10,8 +10,10 @@ from torch.utils.checkpoint import checkpoint
 
 import grammar_torch as gt
 from benchmarks import launches
+from grammar_torch.chart.backends import selection
 from grammar_torch.chart.backends.gpu import backend, launching, self_check
 from grammar_torch.chart.backends.protocol import Query
+from grammar_torch.chart.backends.torch_path import DEFINITION
 from grammar_torch.errors import ConfigError, GrammarTorchWarning, LimitError
 from tests.chart.oracle import assert_close, random_problem
 from tests.chart.test_on_a_device import assert_as_on_cpu, log_z_and_counts, on_device
@@ -28,6 +30,7 @@ def first_use(on_triton, monkeypatch):
     monkeypatch.setattr(TRITON, "_checked", set())
     monkeypatch.setattr(TRITON, "_failed", set())
     monkeypatch.delenv("GRAMMAR_TORCH_BACKEND")
+    monkeypatch.setattr(selection, "BACKENDS", [TRITON, DEFINITION])
     monkeypatch.setattr(TRITON, "is_preferred", lambda *_: True)
     yield
     monkeypatch.undo()

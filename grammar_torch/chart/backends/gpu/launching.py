@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import torch
 
-#: Triton 3.9 warns unless it is told whether to fuse a multiplication with an addition.
-OPTIONS = {"enable_fp_fusion": True}
+#: Triton 3.9 warns unless it is told whether to fuse a multiplication with an addition. With one
+#: stage, no loop loads early what an earlier turn of it is still to write.
+OPTIONS = {"enable_fp_fusion": True, "num_stages": 1}
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *arguments: Any, **constants: bool) -> None:
