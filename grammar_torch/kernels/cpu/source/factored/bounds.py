@@ -41,7 +41,7 @@ from grammar_torch.kernels.cpu.source.vectors import (
 # A bound within rounding of the best weight is a tie. Otherwise equal rules would all be tried.
 _SLACK = 1 + 8 * float(np.finfo(PRECISION).eps)
 # Applying this many pairs whose rules are known takes as long as computing the rules of one.
-_KNOWN_PER_UNKNOWN = 32
+_KNOWN_PER_UNKNOWN = 8
 
 
 @kernel
@@ -186,9 +186,10 @@ def _narrow_by_parent(job: PrunedJob, split: int, side: int) -> None:
 
 @kernel
 def _try_pairs(job: PrunedJob, split: int, lowest: float, has_bounds: bool, most: int) -> int:
-    """Offer the pairs of rivals that no bound excludes or, if `most` is given, only price them.
+    """Offer the pairs of rivals that no bound excludes or, if `most` is given, only count them.
 
-    The price is in rows of a product by the head. Counting stops once it has passed `most`.
+    Return how many have unknown rules. If that passes `most`, or if applying them all would take
+    longer than bounding the rivals again, stop counting and return more than `most`.
     """
     left, right = job.splits[3 * split], job.splits[3 * split + 1]
     lefts, rights, others = (
@@ -197,7 +198,8 @@ def _try_pairs(job: PrunedJob, split: int, lowest: float, has_bounds: bool, most
         job.rivals + job.child_row,
     )
     first_q, first_r, row = first_symbol(job, left), first_symbol(job, right), job.parent_row
-    bar, price = lowest / job.split_weights[split], 0
+    bar, unknown = lowest / job.split_weights[split], 0
+    spare = _KNOWN_PER_UNKNOWN * (job.rival_counts[0] + job.rival_counts[1]) + job.nonterminals
     for i in range(job.rival_counts[0]):
         q, weight = first_q + job.rivals[i], float(lefts[job.rivals[i]])
         for j in range(job.rival_counts[1]):
@@ -208,12 +210,12 @@ def _try_pairs(job: PrunedJob, split: int, lowest: float, has_bounds: bool, most
                     job, job.rival_bounds + i * row, job.rival_bounds + (job.child_row + j) * row
                 )
             ):
-                price += 1 if job.slot_of_pair[pair] else _KNOWN_PER_UNKNOWN
+                unknown, spare = unknown + (job.slot_of_pair[pair] == 0), spare - 1
                 if not most:
                     offer(job, split, q, first_r + others[j])
-        if (most and price > most * _KNOWN_PER_UNKNOWN) or is_stopped(job.stop):
+        if (most and (unknown > most or spare < 0)) or is_stopped(job.stop):
             return most + 1
-    return price // _KNOWN_PER_UNKNOWN
+    return unknown
 
 
 @kernel
@@ -234,9 +236,9 @@ def search_split(job: PrunedJob, split: int) -> None:
         # Rules serve later cells too, and bounds do not. So what bounds have cost counts as credit.
         rows = job.rival_counts[0] + job.rival_counts[1]
         most = 2 * rows + job.credit
-        price = _try_pairs(job, split, lowest, has_bounds, most)
-        if price <= most or 4 * rows > 3 * before:
-            job.credit = max(0, job.credit - max(0, price - 2 * rows))
+        unknown = _try_pairs(job, split, lowest, has_bounds, most)
+        if unknown <= most or 4 * rows > 3 * before:
+            job.credit = max(0, job.credit - max(0, unknown - 2 * rows))
             _try_pairs(job, split, lowest, has_bounds, 0)
             settle(job)
             return
