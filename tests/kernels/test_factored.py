@@ -67,6 +67,7 @@ def assert_trees_are_best(problem, monkeypatch):
     with gt.use_kernels(False):
         expected = wide.distribution().max
     monkeypatch.delattr(gt.LowRankRules, "to_dense")
+    monkeypatch.setattr(pruned, "_LEAST_PAIRS", math.inf)
     found = wide.distribution().score(problem.distribution().argmax)
     torch.testing.assert_close(found, expected, rtol=0, atol=1e-5)
 
@@ -141,6 +142,18 @@ def test_best_trees_from_flat_grammars_to_peaked_ones(scale, monkeypatch):
 def test_best_trees_when_few_rules_can_be_kept(monkeypatch):
     monkeypatch.setattr(pruned, "_MOST_KEPT_RULES", 100)
     assert_trees_are_best(problem_of(GRAMMARS[0]), monkeypatch)
+
+
+def test_many_sentences_under_weak_bounds_go_on_with_the_table(monkeypatch):
+    calls, to_dense = [], gt.LowRankRules.to_dense
+    problem = problem_of(((30, 40, 70), 200), scale=3.0, lengths=[12] * 30).map(torch.Tensor.detach)
+    with gt.use_kernels(False):
+        expected = problem.distribution().max
+    monkeypatch.setattr(gt.LowRankRules, "to_dense", lambda self: calls.append(0) or to_dense(self))
+    problem.rules = problem.rules._as_fixed()
+    for _ in range(2):
+        assert_close(problem.distribution().max, expected, 1e-6)
+    assert len(calls) == 1
 
 
 def test_a_max_plus_product_of_several_panels(threads, monkeypatch):

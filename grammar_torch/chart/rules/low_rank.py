@@ -113,10 +113,16 @@ class LowRankRules(Rules):
     def is_products(self) -> bool:
         return self.head is None or self.rank == 1
 
+    @property
+    def _kept_expansion(self) -> "_Expansion | None":
+        """What `_as_fixed` keeps for these rules, unless they have since been copied or cast."""
+        kept = self._expansion
+        return kept if kept and kept.stands_for(self.tensors) else None
+
     def as_products(self) -> Rules:
         if self.is_products:
             return self
-        if (kept := self._expansion) is None or not kept.stands_for(self.tensors):
+        if (kept := self._kept_expansion) is None:
             return DenseRules(self.to_dense())
         if kept.table is None:
             kept.table = self.to_dense()
@@ -135,6 +141,7 @@ class _Expansion:
     def __init__(self, factors: Sequence[Tensor]) -> None:
         self._factors = factors
         self.table: Tensor | None = None
+        self.spent = 0.0  # The time that Viterbi has lost without the table, over the table's own.
 
     def stands_for(self, factors: Sequence[Tensor]) -> bool:
         """Return whether these are the same numbers in memory, and need no gradient."""

@@ -123,6 +123,12 @@ class PrunedJob:
     scores: Doubles  # [B]: the log weight of the best tree, or an upper bound on it
     trees: Ints  # [B, 2n-1, 3]. A tree whose score is only a bound starts with -1.
 
+    is_done: Flags  # [B]
+    # Work is measured in rows of a product by the head.
+    work: float  # that of the current sentence
+    excess: Doubles  # [B]: the work of each sentence is added to what is given here
+    allowance: int
+
     # Each thread has its own tables of pairs of children, which it keeps between sentences.
     peaks: Floats  # [S, S]: at least the pair's largest rule, and exactly that once it is known
     slot_of_pair: Ints  # [S, S]: its row of `rules`, or 0 for none

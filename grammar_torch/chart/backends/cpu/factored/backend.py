@@ -1,11 +1,12 @@
 """Which queries the kernels for low-rank rules serve, and which part answers each."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
+from grammar_torch.chart.backends.cpu.backend import NumbaBackend
 from grammar_torch.chart.backends.cpu.factored import max_plus, pruned, sums
 from grammar_torch.chart.backends.cpu.factored.levels import Levels, variant_of
 from grammar_torch.chart.backends.protocol import Backend, Estimate, Gradients, Query, Viterbi
@@ -67,23 +68,38 @@ class FactoredBackend(Backend):
     def viterbi(self, plan: Any, weights: Weights, count: int) -> Viterbi:
         if isinstance(plan, Levels):
             return max_plus.viterbi(plan, weights)
-        found = pruned.search(plan, weights)
+        kept = cast(LowRankRules, weights.rules)._kept_expansion
+        if kept and kept.spent >= 1:
+            return _with_table(plan, weights)
+        found, left, spent = pruned.search(plan, weights, kept.spent if kept else 0.0)
+        if kept:
+            kept.spent = 1.0 if len(left) else spent
         nodes, scores = found.nodes, found.scores
         # The search gives some weight even to a sentence that has no derivation.
         if len(unsure := (scores.isfinite() & (nodes[0, :, 0, 0] < 0)).nonzero()[:, 0]):
             few, theirs = plan.select(weights, unsure)
             scores[unsure] = -torch.inf
-            layout = Layout.of(few, theirs.rules)
-            unsure = unsure[DEFINITION.derivable(layout, theirs)]
-        if len(unsure):
-            again = self._in_wider_range(*plan.select(weights, unsure))
-            nodes[:, unsure, : again.nodes.shape[2]] = again.nodes
-            scores[unsure] = again.scores.double()
+            unsure = unsure[DEFINITION.derivable(Layout.of(few, theirs.rules), theirs)]
+        for sentences, parse in (unsure, self._in_wider_range), (left, _with_table):
+            if len(sentences):
+                again = parse(*plan.select(weights, sentences))
+                nodes[:, sentences, : again.nodes.shape[2]] = again.nodes
+                scores[sentences] = again.scores.double()
         return found
 
     def _in_wider_range(self, forest: Forest, weights: Weights) -> Viterbi:
-        """Search again in float64, or as a last resort in log space, with all the rules."""
+        """Search again in float64, or as a last resort in log space, which needs the table."""
         if weights.terms.dtype != torch.float64 and available(variant_of("pruned", torch.float64)):
             return self.viterbi(forest, weights.to(torch.float64), 1)
-        weights = weights._replace(rules=weights.rules.as_products())
-        return DEFINITION.viterbi(Layout.of(forest, weights.rules), weights, 1)
+        return _with_table(forest, weights)
+
+
+def _with_table(forest: Forest, weights: Weights) -> Viterbi:
+    """Multiply the rules out, and run CKY in log space."""
+    weights = weights._replace(rules=weights.rules.as_products())
+    dense = NumbaBackend()
+    if dense.serves(Query.VITERBI, weights) and (
+        plan := dense.prepare(Query.VITERBI, forest, weights)
+    ):
+        return dense.viterbi(plan, weights, 1)
+    return DEFINITION.viterbi(Layout.of(forest, weights.rules), weights, 1)

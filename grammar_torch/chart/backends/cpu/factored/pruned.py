@@ -22,12 +22,22 @@ _MOST_KEPT_RULES = 2**27
 _MEMORY_SHARE = 0.25
 # A search of more splits times parents times ranks may last long enough for Ctrl-C to matter.
 _LONG_SEARCH = 2**24
+# Measured costs: of a pair in the table of all rules, in rows of a product by the head; and of one
+# step of the dense kernel's CKY, in multiplications.
+_ROWS_PER_PAIR, _MAX_PLUS_COST = 4, 4
+# A table of fewer pairs is too cheap to reckon with. The search just goes on.
+_LEAST_PAIRS = 2**12
 
 
-def search(forest: Forest, weights: Weights) -> Viterbi:
+def search(forest: Forest, weights: Weights, spent: float) -> tuple[Viterbi, Tensor, float]:
     """Return the best derivation of each sentence, as far as the range of its dtype can tell.
 
     A sentence with a finite score and a tree that starts with -1 needs a wider range.
+
+    Where bounds are weak, CKY on the table of all rules is faster, once that table exists. So the
+    search gives up when it has lost as much time to CKY as the table would take. `spent` is the
+    share of that time which earlier batches have lost. The other results are the indices of the
+    sentences that are left, and the new share.
     """
     terms, rules, root, spans = weights
     (batch, longest, emitters), itemsize = terms.shape, terms.element_size()
@@ -66,6 +76,8 @@ def search(forest: Forest, weights: Weights) -> Viterbi:
     head, factors, head_scales, factor_scales = _normalised(*rules.tensors)
     peaks = _peaks(head[head_scales > -torch.inf], *factors)
     head, factors = (pad(part, (0, rank_row - rank)).contiguous() for part in (head, factors))
+    table_work = _ROWS_PER_PAIR * symbols**2
+    may_stop = symbols**2 >= _LEAST_PAIRS and size * symbols**2 * itemsize <= room
     lengths = torch.tensor(forest.host_lengths, dtype=torch.int32, device="cpu")
     tensors = {
         "order": lengths.argsort(descending=True, stable=True).int(),
@@ -80,8 +92,10 @@ def search(forest: Forest, weights: Weights) -> Viterbi:
         "factors": factors,
         "head_scales": head_scales.double().contiguous(),
         "factor_scales": factor_scales.double().contiguous(),
-        "scores": (scores := terms.new_empty(batch, dtype=torch.float64)),
+        "scores": (scores := terms.new_full((batch,), -torch.inf, dtype=torch.float64)),
         "trees": (trees := lengths.new_full((batch, 2 * longest - 1, 3), -1)),
+        "is_done": (is_done := lengths.new_zeros(batch, dtype=torch.bool)),
+        "excess": (excess := -_work_with_table(allowed, lengths, size, emitters, rank)),
         "peaks": peaks.expand(threads, -1, -1).contiguous(),
         "slot_of_pair": lengths.new_zeros(threads, symbols, symbols),
     }
@@ -99,11 +113,23 @@ def search(forest: Forest, weights: Weights) -> Viterbi:
         head_stride=parent_row + width,
         labels=0 if spans is None else spans.shape[-1],
         slot_count=slots,
+        allowance=int((1 - spent) * table_work / threads) if may_stop else 2**62,
     )
     strides = {"peaks": itemsize * symbols**2, "slot_of_pair": 4 * symbols**2}
     is_long = batch * longest**3 * size * max(rank, symbols) > _LONG_SEARCH
     launch(variant_of("pruned", terms.dtype), threads, job, scratch, strides, is_long)
-    return Viterbi(trees.masked_fill_(trees[:, :1, :1] < 0, -1).long()[None], scores)
+    found = Viterbi(trees.masked_fill_(trees[:, :1, :1] < 0, -1).long()[None], scores)
+    spent = max(0.0, spent + float(excess[is_done].sum()) / table_work) if may_stop else 0.0
+    return found, (~is_done).nonzero()[:, 0], spent
+
+
+def _work_with_table(
+    allowed: Tensor, lengths: Tensor, size: int, emitters: int, rank: int
+) -> Tensor:
+    """Return `[B]`: the work of CKY on the table of all rules, in rows of a product by the head."""
+    per_word = 2 * emitters / size + (emitters / size) ** 2
+    cells = allowed.sum((1, 2)).double() + (per_word - 1) * lengths
+    return cells * (_MAX_PLUS_COST * size**2 / rank)
 
 
 def _normalised(head: Tensor, left: Tensor, right: Tensor) -> tuple[Tensor, ...]:

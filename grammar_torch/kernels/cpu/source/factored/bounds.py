@@ -18,6 +18,7 @@ import numpy as np
 from grammar_torch.kernels.cpu.factored_jobs import PAIR_TILE, PrunedJob
 from grammar_torch.kernels.cpu.jobs import Floats
 from grammar_torch.kernels.cpu.source.factored.pairs import (
+    KNOWN_PER_UNKNOWN,
     factor_of,
     first_symbol,
     offer,
@@ -40,8 +41,8 @@ from grammar_torch.kernels.cpu.source.vectors import (
 
 # A bound within rounding of the best weight is a tie. Otherwise equal rules would all be tried.
 _SLACK = 1 + 8 * float(np.finfo(PRECISION).eps)
-# Applying this many pairs whose rules are known takes as long as computing the rules of one.
-_KNOWN_PER_UNKNOWN = 8
+# A row of a product by the head takes as long as the cheap bounds of about this many children.
+_CHILDREN_PER_ROW = 6
 
 
 @kernel
@@ -199,7 +200,7 @@ def _try_pairs(job: PrunedJob, split: int, lowest: float, has_bounds: bool, most
     )
     first_q, first_r, row = first_symbol(job, left), first_symbol(job, right), job.parent_row
     bar, unknown = lowest / job.split_weights[split], 0
-    spare = _KNOWN_PER_UNKNOWN * (job.rival_counts[0] + job.rival_counts[1]) + job.nonterminals
+    spare = KNOWN_PER_UNKNOWN * (job.rival_counts[0] + job.rival_counts[1]) + job.nonterminals
     for i in range(job.rival_counts[0]):
         q, weight = first_q + job.rivals[i], float(lefts[job.rivals[i]])
         for j in range(job.rival_counts[1]):
@@ -230,6 +231,7 @@ def search_split(job: PrunedJob, split: int) -> None:
     envelope = job.envelopes + (2 * job.splits[3 * split + 1] + 1) * job.rank_row
     for at in range(0, job.rank_row, VECTOR_WIDTH):
         store(job.rival_envelopes + (job.rank_row + at), load(envelope + at))
+    job.work += (job.rival_counts[0] + job.rival_counts[1]) / _CHILDREN_PER_ROW
     _narrow_both(job, split)
     has_bounds, before = False, 4 * job.child_row
     while job.rival_counts[0] and job.rival_counts[1]:

@@ -13,6 +13,9 @@ from grammar_torch.kernels.cpu.source.vectors import (
     store,
 )
 
+#: Applying this many pairs whose rules are known takes as long as computing the rules of one.
+KNOWN_PER_UNKNOWN = 8
+
 
 @kernel
 def first_symbol(job: PrunedJob, node: int) -> int:
@@ -43,6 +46,7 @@ def write_tile(job: PrunedJob, row: int, a: Floats, b: Floats, weight: float) ->
 def sum_over_ranks(job: PrunedJob, target: Floats, count: int) -> None:
     """Multiply `count` rows of `tile` by the head, into `target [count, parent_row]`."""
     row, rank, head = job.parent_row, job.rank_row, job.head_by_rank
+    job.work += count
     if count:
         multiply(target, row, job.tile, rank, 1, head, count, rank, row, job.head_stride, False)
 
@@ -55,6 +59,7 @@ def _apply(job: PrunedJob, split: int, q: int, r: int) -> None:
     weight *= weights_of(job, right, 1)[r - first_symbol(job, right)]
     rules, best = job.rules + job.slot_of_pair[pair] * job.parent_row, job.best
     gain = broadcast(best, 0.0)
+    job.work += 1 / KNOWN_PER_UNKNOWN
     for at in range(0, job.parent_row, VECTOR_WIDTH):
         gain = greater(gain, load(rules + at) * weight - load(best + at))
     if reduce_max(gain) > 0:

@@ -185,8 +185,11 @@ def _parse(job: PrunedJob, sentence: int) -> float:
 
 @kernel
 def run(job: PrunedJob) -> None:
-    """Parse this thread's sentences."""
-    at = job.thread
-    while at < job.sentence_count and not is_stopped(job.stop):
-        job.scores[job.order[at]] = _parse(job, job.order[at])
-        at += job.threads
+    """Parse this thread's sentences, until their `excess` has passed the `allowance`."""
+    at, excess = job.thread, 0.0
+    while at < job.sentence_count and excess <= job.allowance and not is_stopped(job.stop):
+        sentence, job.work = job.order[at], 0.0
+        job.scores[sentence] = _parse(job, sentence)
+        job.excess[sentence] += job.work
+        excess += job.excess[sentence]
+        job.is_done[sentence], at = 1, at + job.threads
