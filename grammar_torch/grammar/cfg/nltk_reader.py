@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from grammar_torch.errors import GrammarError
+from grammar_torch.grammar.cfg.notations import foreign_notation
 from grammar_torch.grammar.cfg.productions import Children, Terminal
 
 #: The prefix of a comment that holds JSON metadata, for what NLTK's syntax cannot express.
@@ -45,6 +46,22 @@ class WrittenGrammar:
 
 def read_rules(text: str, name: str) -> WrittenGrammar:
     """Parse grammar `text`. A syntax error raises `GrammarError`, located as `name:line`."""
+    try:
+        return _read_rules(text, name)
+    except GrammarError as error:
+        raise foreign_notation(_unreadable_lines(text), name) or error from None
+
+
+def _unreadable_lines(text: str) -> Iterator[tuple[int, str]]:
+    for number, line in _logical_lines(text):
+        try:
+            if line and not line.startswith("#"):
+                list(_alternatives(line, ""))
+        except GrammarError:
+            yield number, line
+
+
+def _read_rules(text: str, name: str) -> WrittenGrammar:
     written = WrittenGrammar()
     for number, line in _logical_lines(text):
         place = f"{name}:{number}"
@@ -69,17 +86,17 @@ def _logical_lines(text: str) -> Iterator[tuple[int, str]]:
 
     A line continues the previous one if that ends in a backslash, or if it starts with `|`.
     """
-    first, joined = 1, ""
+    first, parts = 1, [""]
     for number, raw in enumerate(text.split("\n"), 1):
         line = raw.strip()
         if line.startswith("#"):
             yield number, line
-        elif joined.endswith("\\") or (joined and line.startswith("|")):
-            joined = " ".join([_without_comment(joined).removesuffix("\\"), line])
+        elif parts[-1].endswith("\\") or (parts[0] and line.startswith("|")):
+            parts[-1:] = [_without_comment(parts[-1]).removesuffix("\\"), line]
         elif line:
-            yield first, joined
-            first, joined = number, line
-    yield first, joined.removesuffix("\\")
+            yield first, " ".join(parts)
+            first, parts = number, [line]
+    yield first, " ".join(parts).removesuffix("\\")
 
 
 def _without_comment(line: str) -> str:

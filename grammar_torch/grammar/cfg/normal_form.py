@@ -23,6 +23,8 @@ from grammar_torch.grammar.cfg.productions import START, Children, Production, T
 from grammar_torch.grammar.cfg.unary_chains import UnaryChains, index_table
 from grammar_torch.runtime.gc_pause import collector_paused
 
+_LONGEST_NAME = 64  # Children. Names that listed all of them would take quadratic space.
+
 
 class Rest(NamedTuple):
     """The helper symbol `A/B`: the remaining children of the long rules of A that start with B."""
@@ -37,10 +39,11 @@ class Rest(NamedTuple):
 class Tail(NamedTuple):
     """The helper symbol `D+E`: a suffix of a long rule, shared by all rules that end with it."""
 
-    children: Children
+    number: int
+    name: str
 
     def __str__(self) -> str:
-        return "+".join(map(str, self.children))
+        return self.name
 
 
 Symbol = str | Terminal | Rest | Tail
@@ -68,7 +71,8 @@ class NormalForm(nn.Module):
     def __init__(self, productions: Sequence[Production], vocabulary: Vocabulary) -> None:
         super().__init__()
         unary = [(r.parent, str(r.children[0]), i) for i, r in enumerate(productions) if r.is_unary]
-        self.chains = UnaryChains(unary)
+        entered = {child for r in productions if not r.is_unary for child in r.nonterminals}
+        self.chains = UnaryChains(unary, entered)
         link_of = self.chains.link_of
         ancestor_links: dict[Symbol, list[tuple[Symbol, int]]] = {
             bottom: [(top, link_of[top, bottom]) for top in ancestors]
@@ -134,7 +138,9 @@ class NormalForm(nn.Module):
         """Raise `GrammarError` if a cycle of unary rules has probability 1, so its sum diverges."""
         weights = torch.tensor([rule.probability for rule in productions], dtype=torch.float64)
         chains = self.chains
-        diagonal = chains(weights)[chains.links[0] == chains.links[1]].nan_to_num(math.inf)
+        diagonal = chains(weights)[: chains.links.shape[1]][
+            chains.links[0] == chains.links[1]
+        ].nan_to_num(math.inf)
         links, sources = chains.rules
         endless = sources[diagonal[chains.links[0, links]] > 1e9]
         if len(endless):
@@ -152,6 +158,7 @@ def _binarised(productions: Sequence[Production]) -> dict[tuple[Symbol, tuple[Sy
         weight it carries, or -1 if its weight is 1.
     """
     rules: dict[tuple[Symbol, tuple[Symbol, ...]], int] = {}
+    tails: dict[tuple[Symbol, Symbol], Tail] = {}
     for source, production in enumerate(productions):
         if production.is_unary:
             continue
@@ -163,9 +170,22 @@ def _binarised(productions: Sequence[Production]) -> dict[tuple[Symbol, tuple[Sy
             rest = Rest(production.parent, children[0])
             rules[parent, (children[0], rest)] = -1
             parent, children = rest, children[1:]
-        while len(children) > 2:
-            tail = Tail(children[1:])
-            rules[parent, (children[0], tail)] = source
-            parent, children, source = tail, children[1:], -1
-        rules[parent, children] = source
+        for at, suffix in enumerate(_suffixes(children, tails)):
+            rules[parent, (children[at], suffix)] = source if at == 0 else -1
+            parent = suffix
+        if len(children) == 1:
+            rules[parent, children] = source
     return rules
+
+
+def _suffixes(children: Children, tails: dict[tuple[Symbol, Symbol], Tail]) -> list[Symbol]:
+    """Return the symbol of each proper suffix, the longest first, adding new ones to `tails`."""
+    suffixes: list[Symbol] = list(children[1:][-1:])
+    for at in range(len(children) - 2, 0, -1):
+        key = (children[at], suffixes[-1])
+        if key not in tails:
+            is_long = len(children) - at > _LONGEST_NAME
+            name = f"{key[0]}+…{len(tails)}" if is_long else f"{key[0]}+{key[1]}"
+            tails[key] = Tail(len(tails), name)
+        suffixes.append(tails[key])
+    return suffixes[::-1]

@@ -3,8 +3,8 @@
 With U[A, B] the weight of `A -> B`, the total is `(I - U)⁻¹ = I + U + U² + ...` (Stolcke 1995).
 """
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Container, Sequence
 from itertools import chain
 
 import numpy as np
@@ -18,6 +18,8 @@ _MAX_SQUARINGS = 40
 _MAX_DENSE_SYMBOLS = 256
 # One multiplication in a sparse product costs about as much as this many in a dense product.
 _SPARSE_COST = 200
+# A chain up to this long has a link for every pair of its symbols.
+_MAX_LINKED_CHAIN = 16
 
 
 class UnaryChains(nn.Module):
@@ -25,15 +27,36 @@ class UnaryChains(nn.Module):
 
     A link is a pair (top, bottom) such that top derives bottom by zero or more unary rules. Link 0
     has weight 1, and stands for the empty chain of every symbol that is in no unary rule.
+
+    A long chain would have quadratically many links. But a symbol that only one unary rule leads to
+    is never the top of a chain in a tree. So the closure is taken without such inner symbols, and
+    each gets the links of the symbol at the top of its run, times the weight of the run.
     """
 
     links: Tensor  # [2, links]: top symbol, bottom symbol
     rules: Tensor  # [2, unary rules]: link, production
     joins: Tensor  # [3, joins]: the links (A, C), (A, B) and (B, C); empty if products are dense
+    runs: Tensor  # [2, 1 + inner symbols]: the inner symbol above or 0, the production from it
+    run_of_rule: Tensor  # [unary rules]: the parent as an inner symbol, or 0
+    inner_links: Tensor  # [2, links to inner symbols]: the link to the top of the run, the symbol
 
-    def __init__(self, unary: Sequence[tuple[str, str, int]]) -> None:
-        """Index the links. `unary` holds (parent, child, production index) for each unary rule."""
+    def __init__(
+        self, unary: Sequence[tuple[str, str, int]], entered: Container[str] | None = None
+    ) -> None:
+        """Index the links.
+
+        Args:
+            unary: The parent, the child and the production's index of each unary rule.
+            entered: The symbols that other rules lead to. By default, all are.
+        """
         super().__init__()
+        runs = {} if entered is None else _long_runs(unary, entered)
+        place = {symbol: index for index, symbol in enumerate(runs, 1)}
+        top_of: dict[str, str] = {}
+        for symbol, (parent, _) in runs.items():
+            top_of[symbol] = top_of.get(parent, parent)
+        outer = [rule for rule in unary if rule[1] not in runs]
+        unary = [(top_of.get(parent, parent), child, number) for parent, child, number in outer]
         self.ancestors = _ancestors([(parent, child) for parent, child, _ in unary])
         node = {name: index for index, name in enumerate(self.ancestors, 1)}
         pairs = [(top, bottom) for bottom, tops in self.ancestors.items() for top in tops]
@@ -53,14 +76,41 @@ class UnaryChains(nn.Module):
         self.register_buffer("rules", index_table(rules, 2), persistent=False)
         self.register_buffer("joins", index_table(joins, 3), persistent=False)
 
+        inner_links: list[tuple[int, int]] = []
+        for symbol, first in top_of.items():
+            self.ancestors[symbol] = self.ancestors.get(first, [first])
+            for top in self.ancestors[symbol]:
+                link[top, symbol] = len(links) + len(inner_links)
+                inner_links.append((link.get((top, first), 0), place[symbol]))
+        steps = [(0, 0), *((place.get(parent, 0), number) for parent, number in runs.values())]
+        run_of_rule = [(place.get(parent, 0),) for parent, _, _ in outer]
+        self.register_buffer("runs", index_table(steps, 2), persistent=False)
+        self.register_buffer("run_of_rule", index_table(run_of_rule, 1)[0], persistent=False)
+        self.register_buffer("inner_links", index_table(inner_links, 2), persistent=False)
+
     def forward(self, weights: Tensor, best: bool = False) -> Tensor:
         """Map real `weights [productions]` to `[links]`: the sum over chains, or the `best`."""
-        links, productions = self.rules
-        unary = sum_by(weights[productions], links, self.links.shape[1])
-        identity = (self.links[0] == self.links[1]).to(unary.dtype)
+        steps = weights[self.rules[1]]
+        if not self.inner_links.numel():
+            return self._closure(steps, best)
+        runs = self._run_weights(weights)
+        closure = self._closure(steps * runs[self.run_of_rule], best)
+        links, symbols = self.inner_links
+        return torch.cat([closure, closure[links] * runs[symbols]])
+
+    def _run_weights(self, weights: Tensor) -> Tensor:
+        """Return the weight from the top of its run to each inner symbol, by doubling."""
+        above, productions = self.runs
+        products = torch.cat([weights.new_ones(1), weights[productions[1:]]])
+        for _ in range(len(above).bit_length()):
+            products, above = products * products[above], above[above]
+        return products
+
+    def _closure(self, steps: Tensor, best: bool) -> Tensor:
+        identity = (self.links[0] == self.links[1]).to(steps.dtype)
         if best:
-            return self._max_closure(unary.maximum(identity))
-        return self._sum_closure(identity, unary)
+            return self._max_closure(identity.scatter_reduce(0, self.rules[0], steps, "amax"))
+        return self._sum_closure(identity, sum_by(steps, self.rules[0], len(identity)))
 
     def _sum_closure(self, total: Tensor, power: Tensor) -> Tensor:
         """Compute I + U + U² + ... as (I + U)(I + U²)(I + U⁴)..., from `total` = I, `power` = U.
@@ -104,6 +154,24 @@ def index_table(rows: Sequence[tuple[int, ...]], width: int) -> Tensor:
     """Return `rows` as a long tensor `[width, rows]`. NumPy converts long lists much faster."""
     flat = np.fromiter(chain.from_iterable(rows), np.int64, width * len(rows))
     return torch.as_tensor(flat.reshape(-1, width).T.copy())
+
+
+def _long_runs(
+    unary: Sequence[tuple[str, str, int]], entered: Container[str]
+) -> dict[str, tuple[str, int]]:
+    """Map each inner symbol to its parent and production, from the top down, if a run is long."""
+    entries = Counter(child for _, child, _ in unary)
+    below = defaultdict(list)
+    for parent, child, number in unary:
+        if entries[child] == 1 and child not in entered:
+            below[parent].append((child, number))
+    runs: dict[str, tuple[str, int]] = {}
+    level = [symbol for symbol in below if entries[symbol] != 1 or symbol in entered]
+    depth = 0
+    while steps := {child: (up, number) for up in level for child, number in below[up]}:
+        runs |= steps
+        level, depth = list(steps), depth + 1
+    return runs if depth > _MAX_LINKED_CHAIN else {}
 
 
 def _ancestors(edges: list[tuple[str, str]]) -> dict[str, list[str]]:

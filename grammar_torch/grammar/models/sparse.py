@@ -101,9 +101,15 @@ class SparsePCFG(TabularGrammar):
         return RuleTables(emissions, self.chart_rules(rules), root)
 
     def chart_rules(self, scores: Tensor) -> Tensor | chart.SparseRules:
-        if len(self.symbols) <= MAX_DENSE_SYMBOLS or not len(scores):
+        if len(self.symbols) <= MAX_DENSE_SYMBOLS:
             return self._dense(scores)
-        parents, lefts, rights = self.normal_form.binary
+        binary = self.normal_form.binary
+        if not len(scores):  # The chart needs a rule, and a dense table would take cubic room.
+            binary, scores = (
+                binary.new_zeros(3, 1),
+                nn.functional.pad(scores, (0, 1), value=-math.inf),
+            )
+        parents, lefts, rights = binary
         sizes = {"nonterminals": self.normal_form.nonterminals, "symbols": len(self.symbols)}
         return chart.SparseRules(parents, lefts, rights, scores, **sizes)
 

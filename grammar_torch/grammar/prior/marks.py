@@ -1,6 +1,7 @@
 """Separate a sentence's words from its punctuation, and record where the punctuation was."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
@@ -50,14 +51,17 @@ def _enclosed(gaps: Sequence[Sequence[str]]) -> list[Span]:
     """
     spans: list[Span] = []
     stack: list[tuple[str, int]] = []
+    awaited: Counter[str] = Counter()
     for fencepost, gap in enumerate(gaps):
         for mark in gap:
-            if any(mark == closer for closer, _ in stack):
+            if awaited[mark]:
                 while (opened := stack.pop())[0] != mark:
-                    pass
+                    awaited[opened[0]] -= 1
+                awaited[mark] -= 1
                 spans.append((opened[1], fencepost))
             elif closer := _closer_of(mark):
                 stack.append((closer, fencepost))
+                awaited[closer] += 1
     return [(start, end) for start, end in spans if start < end]
 
 

@@ -10,6 +10,7 @@ from grammar_torch.errors import GrammarError, warn
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar.cfg.nltk_reader import NOTE, WrittenGrammar, WrittenRule, read_rules
 from grammar_torch.grammar.cfg.nltk_writer import nltk_text
+from grammar_torch.grammar.cfg.notations import FEATURES
 from grammar_torch.grammar.cfg.productions import START, Children, Production, Terminal
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.sparse import EMPTY_RULE, SparsePCFG
@@ -28,13 +29,15 @@ def from_nltk(source: nltk.CFG | str) -> SparsePCFG:
     The rules of a symbol that has no weights get equal probabilities.
 
     Raises:
-        GrammarError: The text cannot be read, a rule is empty, or a symbol's weights do not sum to
-            1 within `TOLERANCE`.
+        GrammarError: The text cannot be read, the grammar has features, a rule is empty, or a
+            symbol's weights do not sum to 1 within `TOLERANCE`.
     """
     if isinstance(source, str):
         return _build(read_rules(source, "<text>"), "<text>")
-    from nltk.grammar import is_nonterminal
+    from nltk.grammar import FeatureGrammar, is_nonterminal
 
+    if isinstance(source, FeatureGrammar):
+        raise GrammarError(f"This is {FEATURES.name}, which cannot be read. {FEATURES.cure}.")
     rules = [
         WrittenRule(
             str(rule.lhs()),

@@ -46,3 +46,9 @@ def test_a_mark_parts_or_joins(line, parted, joined):
 )
 def test_pairs_of_marks_enclose(line, enclosed):
     assert marked(line).enclosed == enclosed
+
+
+def test_unclosed_brackets_are_not_searched_for_each_mark():
+    """A search of the open marks would take 10¹⁰ steps."""
+    tokens = ["("] * 150_000 + ["[", "a", "b", "]", "c", "]"]
+    assert MarkedWords.of(tokens, [150_001, 150_002, 150_004]).enclosed == [(0, 2)]

@@ -88,7 +88,7 @@ def test_other_spellings_read_alike(tmp_path, text, encoding):
         ("S -> 'a' [0.5] 'b' [0.5]", "Put `|`"),
         ("S -> 'a", "straight quotes"),
         ("S -> ‘a’", "straight quotes"),
-        ("\n(S (A a))", ":2: expected a rule"),
+        ("\nS is a", ":2: expected a rule"),
         ("# nothing", "holds no rules"),
         ("%start T\nS -> 'a'", "T has no rules"),
         ("%include x\nS -> 'a'", "only directive"),
