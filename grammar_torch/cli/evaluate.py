@@ -32,6 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="TREES",
         help="labelled training trees; the grammar read off them is scored as a baseline",
     )
+    add_flag(parser, "--keep-punctuation", "count punctuation in the unlabelled F1")
     add_flag(parser, "--json", "print the figures as JSON")
     add_fallback_option(parser)
     add_corpus_options(parser)
@@ -49,5 +50,6 @@ def run(arguments: Namespace) -> None:
         treebank=read_from_options(arguments.treebank, arguments) if arguments.treebank else None,
         fallback=not arguments.no_fallback,
         terminals=arguments.terminals,
+        keep_punctuation=arguments.keep_punctuation,
     )
     print(json.dumps(report.as_dict(), indent=2, allow_nan=False) if arguments.json else report)

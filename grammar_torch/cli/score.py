@@ -6,6 +6,7 @@ from dataclasses import replace
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli.common.options import add_corpus_options, add_flag, reading_keywords
+from grammar_torch.corpus import is_punctuation
 from grammar_torch.evaluation import EvalbParams, compare_brackets, evalb, read_pair
 from grammar_torch.evaluation.tree_files import without_annotation
 
@@ -16,6 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("test", metavar="TEST", help="a parse for each, in order; a blank line where it failed")
     add("--params", metavar="FILE", help="an EVALB .prm file; by default COLLINS.prm's settings")
     add_flag(parser, "--unlabelled", "compare spans alone, whatever --params says")
+    add_flag(parser, "--keep-punctuation", "delete no punctuation, whatever --params says")
     add_flag(parser, "--by-sentence", "also print each sentence's counts")
     add_flag(
         parser,
@@ -32,6 +34,10 @@ def run(arguments: Namespace) -> None:
         params = EvalbParams.read(arguments.params, arguments.encoding)
     if arguments.unlabelled:
         params = replace(params or EvalbParams(), labelled=False)
+    if keeps := arguments.keep_punctuation:
+        params = params or EvalbParams()
+        deleted = tuple(label for label in params.delete_labels if not is_punctuation(label))
+        params = replace(params, delete_labels=deleted)
     gold, test = read_pair(arguments.gold, arguments.test, **reading_keywords(arguments))
     report = evalb(gold, test, params)
 
@@ -40,7 +46,7 @@ def run(arguments: Namespace) -> None:
         figures["by_sentence"] = [counts._asdict() for counts in report.by_sentence]
         shown.insert(0, str(report.sentence_table()))
     if arguments.baselines:
-        brackets = compare_brackets(*without_annotation(gold, test))
+        brackets = compare_brackets(*without_annotation(gold, test), keep_punctuation=keeps)
         figures["brackets"] = brackets.as_dict()
         shown.append(str(brackets))
     print(json.dumps(figures, allow_nan=False) if arguments.json else "\n\n".join(shown))

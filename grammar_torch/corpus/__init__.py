@@ -2,8 +2,9 @@
 
 from grammar_torch.corpus.brackets import Bracket
 from grammar_torch.corpus.corpus import BracketMode, Corpus
+from grammar_torch.corpus.detection.catalogue import FORMATS
 from grammar_torch.corpus.extras import PerSpan, PerToken
-from grammar_torch.corpus.formats import READERS, WRITERS
+from grammar_torch.corpus.formats import WRITERS
 from grammar_torch.corpus.io.byte_decoding import read_text
 from grammar_torch.corpus.io.reading import read_corpus
 from grammar_torch.corpus.io.writing import format_sentence, write_corpus
@@ -13,7 +14,7 @@ from grammar_torch.corpus.sentence import Sentence, Span, Terminals
 from grammar_torch.corpus.summary import CorpusSummary
 from grammar_torch.corpus.vocabulary import UNKNOWN, Vocabulary
 
-READ_FORMATS = tuple(READERS)
+READ_FORMATS = tuple(sorted(FORMATS))
 WRITE_FORMATS = tuple(WRITERS)
 
 __all__ = [

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from grammar_torch.corpus.brackets import Bracket, Bracketed, has_labelled_root, walk
-from grammar_torch.corpus.tagsets import category
+from grammar_torch.corpus.tagsets import EMPTY_TAG, category, is_empty_tag
 from grammar_torch.display.markup import visible
 from grammar_torch.errors import CorpusError
 
@@ -52,7 +52,8 @@ def from_tree(
     if all(isinstance(leaf, tuple) and len(leaf) == 2 for leaf in leaves):
         leaves, tags = [word for word, _ in leaves], tuple(str(tag) for _, tag in leaves)
     elif len(preterminals) == len(leaves):
-        tags = tuple(str(node.label()) for node in preterminals)
+        labels = (str(node.label()) for node in preterminals)
+        tags = tuple(EMPTY_TAG if is_empty_tag(label) else label for label in labels)
         nodes = [entry for entry in nodes if not _is_preterminal(entry[0])]
 
     name = str if keep_function_tags else category

@@ -45,6 +45,11 @@ def category(label: str) -> str:
     return found[0] if found else label
 
 
+def is_empty_tag(tag: str) -> bool:
+    """Some treebanks add the kind of a trace to its tag, as in -NONE-ABAR-WH-."""
+    return tag.startswith(("-NONE", "-NULL-", "-EMPTY-"))
+
+
 def tagged_example(tags: Sequence[str]) -> str:
     """How to write a sentence for a grammar whose terminals are `tags`, the commonest first."""
     known = {tag.upper() for tag in tags}

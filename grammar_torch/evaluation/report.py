@@ -6,16 +6,16 @@ from dataclasses import dataclass
 from itertools import compress
 from typing import Any, NamedTuple
 
-from grammar_torch.corpus.sentence import word_positions
 from grammar_torch.display.tables import Table, TableReport
 from grammar_torch.evaluation.baselines import BASELINES, baseline
 from grammar_torch.evaluation.bracketing import BracketingScores
 from grammar_torch.evaluation.spans import GivenParses, Gold, Parses, paired
 from grammar_torch.evaluation.unlabelled import (
-    F1_CONVENTION,
     LabelRecall,
     UnlabelledF1,
+    f1_class,
     recall_by_label,
+    scored_positions,
 )
 from grammar_torch.runtime.gc_pause import collector_paused
 
@@ -87,7 +87,7 @@ class BracketReport(OverallScores):
     def as_dict(self) -> dict[str, Any]:
         """The overall figures, `by_length`, `baselines` and `recall_by_label`, for strict JSON."""
         return _as_dict(self.by_length) | {
-            "f1_convention": F1_CONVENTION,
+            "f1_convention": self._overall.f1.convention,
             "baselines": {kind: _as_dict(scores) for kind, scores in self.baselines.items()},
             "recall_by_label": {label: r._asdict() for label, r in self.recall_by_label.items()},
         }
@@ -122,16 +122,21 @@ class BracketReport(OverallScores):
             [name, bracketing.bracketing_accuracy, f1.sentence_f1, f1.corpus_f1]
             for name, (bracketing, f1) in overall.items()
         ]
-        title = f"All lengths (%). F1 is unlabelled, {F1_CONVENTION}"
+        title = f"All lengths (%). F1 is unlabelled, {self._overall.f1.convention}"
         return Table(["trees", "bracketing accuracy", "sentence F1", "corpus F1"], rows, title)
 
 
 @collector_paused()
-def compare_brackets(gold: Gold, predicted: GivenParses) -> BracketReport:
-    """Score `predicted`, and the right-branching, left-branching and random baselines."""
+def compare_brackets(
+    gold: Gold, predicted: GivenParses, *, keep_punctuation: bool = False
+) -> BracketReport:
+    """Score `predicted`, and the right-branching, left-branching and random baselines.
+
+    `keep_punctuation` is as in `unlabelled_f1`.
+    """
     pairs = paired(gold, predicted)
     gold, predicted = [truth for truth, _ in pairs], [parse for _, parse in pairs]
-    kept = [word_positions(sentence) for sentence in gold]
+    kept = [scored_positions(sentence, keep_punctuation) for sentence in gold]
     within = {name: [len(s) <= limit for s in gold] for name, limit in LENGTH_RANGES.items()}
 
     def by_length(parses: Parses) -> dict[str, RangeScores]:
@@ -140,7 +145,7 @@ def compare_brackets(gold: Gold, predicted: GivenParses) -> BracketReport:
         return {
             name: RangeScores(
                 BracketingScores.total(compress(bracketing, chosen)),
-                UnlabelledF1.total(compress(f1, chosen)),
+                f1_class(keep_punctuation).total(compress(f1, chosen)),
             )
             for name, chosen in within.items()
         }
@@ -148,7 +153,7 @@ def compare_brackets(gold: Gold, predicted: GivenParses) -> BracketReport:
     return BracketReport(
         by_length(predicted),
         {kind: by_length(baseline(gold, kind)) for kind in BASELINES},
-        recall_by_label(gold, predicted),
+        recall_by_label(gold, predicted, keep_punctuation=keep_punctuation),
     )
 
 

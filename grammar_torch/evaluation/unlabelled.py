@@ -7,7 +7,7 @@ from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from grammar_torch.corpus import Sentence
 from grammar_torch.corpus.sentence import word_positions
@@ -15,11 +15,14 @@ from grammar_torch.display.tables import Table, json_number, percent
 from grammar_torch.evaluation.spans import AdditiveScores, GivenParses, Gold, paired
 
 F1_CONVENTION = "without punctuation, one-token spans or the whole sentence"
+F1_WITH_PUNCTUATION = "with punctuation, and without one-token spans or the whole sentence"
 
 
 @dataclass(frozen=True, repr=False)
 class UnlabelledF1(AdditiveScores):
     """Counts of spans. A sentence of fewer than two words is left out."""
+
+    convention: ClassVar[str] = F1_CONVENTION
 
     sentences: int = 0
     f1_sum: float = 0.0
@@ -60,7 +63,7 @@ class UnlabelledF1(AdditiveScores):
 
     def tables(self) -> list[Table]:
         row = [self.sentences, self.sentence_f1, self.corpus_f1]
-        title = f"Unlabelled F1, {F1_CONVENTION}"
+        title = f"Unlabelled F1, {self.convention}"
         return [Table(["sentences", "sentence F1", "corpus F1"], [row], title)]
 
 
@@ -72,20 +75,40 @@ class LabelRecall(NamedTuple):
     gold: int
 
 
-def unlabelled_f1(gold: Gold, predicted: GivenParses) -> UnlabelledF1:
-    """Sentence and corpus F1. The gold sentence says which tokens are punctuation."""
-    return UnlabelledF1.total(
-        UnlabelledF1.of(truth, parse, word_positions(truth))
+class _WithPunctuation(UnlabelledF1):
+    convention = F1_WITH_PUNCTUATION
+
+
+def scored_positions(sentence: Sentence, keep_punctuation: bool) -> Sequence[int]:
+    return range(len(sentence)) if keep_punctuation else word_positions(sentence)
+
+
+def f1_class(keep_punctuation: bool) -> type[UnlabelledF1]:
+    """The class of counts whose `convention` says how they were taken."""
+    return _WithPunctuation if keep_punctuation else UnlabelledF1
+
+
+def unlabelled_f1(
+    gold: Gold, predicted: GivenParses, *, keep_punctuation: bool = False
+) -> UnlabelledF1:
+    """Sentence and corpus F1. The gold sentence says which tokens are punctuation.
+
+    With `keep_punctuation` those count as any others do, as they should in program text.
+    """
+    return f1_class(keep_punctuation).total(
+        UnlabelledF1.of(truth, parse, scored_positions(truth, keep_punctuation))
         for truth, parse in paired(gold, predicted)
     )
 
 
-def recall_by_label(gold: Gold, predicted: GivenParses) -> dict[str, LabelRecall]:
+def recall_by_label(
+    gold: Gold, predicted: GivenParses, *, keep_punctuation: bool = False
+) -> dict[str, LabelRecall]:
     """The recall of each gold label, the commonest first, by the convention of `unlabelled_f1`."""
     wanted: Counter[str] = Counter()
     found: Counter[str] = Counter()
     for truth, parse in paired(gold, predicted):
-        kept = word_positions(truth)
+        kept = scored_positions(truth, keep_punctuation)
         spans = {bracket[:2] for bracket in _inner_brackets(parse, kept)} if parse else set()
         for start, end, label in dict.fromkeys(_inner_brackets(truth, kept)):
             if label:

@@ -27,7 +27,10 @@ METHOD_DEFAULTS: dict[str, dict[str, Any]] = {
     "stepwise": {"iterations": 10, "batch_tokens": 2000, "report_every": 1},
     "gradient": {"iterations": 10, "batch_tokens": 500, "report_every": 1},
 }
-READER_SETTINGS = {"format", "encoding", "skip_bad", "tokenise", "column", "xpos"}
+READER_SETTINGS = {
+    *("format", "encoding", "skip_bad", "tokenise", "characters"),
+    *("column", "group_by", "xpos"),
+}
 _SHARED_WITH_TEACHERS = {"corpus", "valid", "devices", *READER_SETTINGS}
 PRIOR = "prior"  # The value of `teacher` that names the text prior.
 NEEDS_ENCODER = "encoder and fine_tune need an encoder grammar. Set grammar to that."
@@ -208,7 +211,9 @@ class Settings(Stage):
     encoding: str | None = setting(None, "the encoding of the corpus (default: detected)")
     skip_bad: bool = setting(False, "skip malformed sentences with a warning")
     tokenise: bool = setting(False, "cut prose into sentences and Penn tokens")
-    column: str | None = setting(None, "the column of a CSV or TSV file, by name or number")
+    characters: bool = setting(False, "make each character a token")
+    column: str | None = setting(None, "a table's column, by name or number, or a JSON key")
+    group_by: str | None = setting(None, "with a token a row, the column that numbers sentences")
     xpos: bool = setting(False, "take CoNLL-U's XPOS tags, not UPOS")
     terminals: Literal["auto", "tags", "words"] = setting(
         "auto", "the tokens that the grammar sees; auto is tags where there are any"

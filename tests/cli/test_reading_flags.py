@@ -3,6 +3,7 @@
 import json
 import os
 import threading
+from pathlib import Path
 
 import pytest
 
@@ -76,3 +77,21 @@ def test_parse_answers_a_line_before_the_next_is_written(cli, monkeypatch):
         assert cli("parse", "tags.safetensors").status == 0
     partner.join()
     assert ["bell" in answers[0], "rang" in answers[1]] == [True, True]
+
+
+def test_sequences_are_trained_on_and_scored_with_their_punctuation(cli):
+    Path("code.txt").write_text("((a;)b)\n(a(;b))\n")
+    reading = ["--format", "bare", "--characters"]
+    cli("train", "code.txt", *reading, "--iterations", 1, "--restarts", 1, "--out", "run")
+    assert set(load_grammar("run").vocabulary.tokens) >= {"a", ";", "b"}
+    Path("right.txt").write_text("(a(;b))\n(a(;b))\n")
+    flags = [*reading, "--json", "--keep-punctuation"]
+    scores = json.loads(cli("score", "code.txt", "right.txt", "--baselines", *flags).out)
+    assert scores["brackets"]["corpus_f1"] == 50
+    assert json.loads(cli("evaluate", "run", "code.txt", *flags).out)["corpus_f1"] == 50
+
+
+def test_rows_are_grouped_on_the_command_line(cli):
+    Path("rows.csv").write_text("s,word\n1,a\n1,bell\n2,it\n")
+    flags = ["--column", "word", "--group-by", "s", "--to", "text"]
+    assert cli("convert", "rows.csv", *flags).out == "a bell\nit\n"

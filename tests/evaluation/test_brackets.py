@@ -130,3 +130,16 @@ def test_right_branching_on_the_wsj(data):
     ]
     scores = bracketing_scores(gold, baseline(gold, "right"))
     assert (scores.spans, scores.compatible_spans) == (len(crossing), crossing.count(False))
+
+
+def test_f1_may_keep_punctuation():
+    gold = penn("(E (T (_ f) (A (_ {) (_ x) (_ }))) (_ ;))")
+    parse = penn("(E (T (T (_ f) (_ {)) (_ x) (_ })) (_ ;))")
+    assert unlabelled_f1([gold], [parse]).corpus_f1 == 100
+    kept = unlabelled_f1([gold], [parse], keep_punctuation=True)
+    assert (kept.corpus_f1, kept.gold_spans) == (50, 2)
+    report = compare_brackets([gold], [parse], keep_punctuation=True)
+    assert (report.sentence_f1, report.recall_by_label["A"].found) == (50, 0)
+    assert all(
+        "with punctuation" in t for t in (str(kept), str(report), report.as_dict()["f1_convention"])
+    )

@@ -27,8 +27,12 @@ def add_corpus_options(parser: ArgumentParser) -> None:
     group.add_argument("--encoding", help="their encoding, such as cp1252 (default: detected)")
     add_flag(group, "--skip-bad", "drop malformed sentences, and say how many")
     add_flag(group, "--tokenise", "cut prose into sentences and Penn tokens")
+    add_flag(group, "--characters", "make each character a token")
     group.add_argument(
-        "--column", metavar="NAME", help="the column of a CSV or TSV file, by name or number"
+        "--column", metavar="NAME", help="a table's column, by name or number, or a JSON key"
+    )
+    group.add_argument(
+        "--group-by", metavar="NAME", help="with a token a row, the column that numbers sentences"
     )
     add_flag(group, "--xpos", "take CoNLL-U's XPOS tags, not UPOS")
     group.add_argument(
@@ -41,8 +45,8 @@ def add_corpus_options(parser: ArgumentParser) -> None:
 
 def reading_keywords(arguments: Namespace) -> dict[str, Any]:
     """The flags of `add_corpus_options`, as `read_corpus` takes them."""
-    names = ("format", "encoding", "skip_bad", "tokenise", "column", "xpos", "terminals")
-    return {name: arguments[name] for name in names}
+    names = ("format", "encoding", "skip_bad", "tokenise", "characters", "column", "group_by")
+    return {name: arguments[name] for name in (*names, "xpos", "terminals")}
 
 
 def read_from_options(

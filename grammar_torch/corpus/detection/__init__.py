@@ -1,1 +1,1 @@
-"""Finding a file's format from its content."""
+"""One record for each format, and finding a file's format from its content."""

@@ -1,103 +1,165 @@
 """Kinds of file that no reader takes, known by sight so that none passes for text or trees."""
 
 import re
-from typing import NamedTuple
+from collections.abc import Callable
 
-from grammar_torch.corpus.formats.document import Document, ForeignFormat, even_sample, share
+from grammar_torch.corpus.detection.evidence import Evidence
+from grammar_torch.corpus.detection.record import Refused
+from grammar_torch.corpus.formats.document import ForeignFormat, share
+from grammar_torch.corpus.formats.sequences import is_structure
 from grammar_torch.corpus.formats.tree_lines import TYPED_DEPENDENCY
 
 _CONVERT = "Convert it to Penn trees, CoNLL-U or JSON Lines"
 _SAVE_AS_TEXT = "Save its text alone, with no markup"
+_TO_FASTA = "Convert it to FASTA, with any structures in dot-bracket notation"
 _USUAL = 0.3  # The share of lines that make a file one of these kinds.
 
-
-class _Kind(NamedTuple):
-    """A kind of file, the `sign` that its lines bear, and the way in which it `opens`."""
-
-    name: str
-    cure: str
-    sign: re.Pattern[str]
-    opens: re.Pattern[str] | None = None
-
-
-_NEVER = re.compile(r"(?!)")
 # `<unk>`, `<s>` and `</s>` are the tokens of language models.
-_MARKUP = _Kind(
-    "XML or HTML",
-    f"{_CONVERT}, or save its text alone",
-    re.compile(r"<(?:[A-Za-z][\w:.-]*\s+[\w:.-]+=[\"'\w][^<>]*|/(?!s>)[A-Za-z][\w:.-]*)>"),
-    re.compile(r"<(\?xml|!--|!(?i:doctype)|(?i:html)\b|[A-Za-z][\w:.-]*\s+[\w:.-]+=)"),
-)
-_KINDS = (
-    _Kind("CCGbank derivations", _CONVERT, re.compile(r"\(<[TL] \S+ \S+ ")),
-    _Kind("Sinica Treebank trees", _CONVERT, re.compile(r"[(|][Hh]ead:[A-Za-z]\w*[:(]")),
-    _Kind(
+MARKUP = re.compile(r"<(?:[A-Za-z][\w:.-]*\s+[\w:.-]+=[\"'\w][^<>]*|/(?!s>)[A-Za-z][\w:.-]*)>")
+MARKDOWN = re.compile(r"(?<![\w*])\*\*\w[^*]*(?<! )\*\*|\[[^\[\]]+\]\([^\s()./#]*[./#][^\s()]*\)")
+_MARKDOWN_BLOCK = re.compile(r"#{2,6} \w|```\w*$")
+_MARKDOWN_IN_ITS_FILE = re.compile(r"^(#+|[-*>]) \S|(?<!\S)([*_`])\w[^*_`]*\2")
+_MARKDOWN_FILE = re.compile(r"(?i)\.(md|markdown|rmd)(\.\w{2,3})?$")
+_KOREAN_MORPHEMES = r"/(?<=[가-힣]/)[A-Za-z]{1,4} ?\+ ?[^\s/]+/[A-Za-z]"
+
+
+def _kind(
+    name: str,
+    cure: str,
+    sign: str | Callable[[str], object] | None = None,
+    *,
+    opens: str | None = None,
+    shows: Callable[[Evidence], object] | None = None,
+    in_trees: str | None = None,
+    beside_trees: bool = False,
+) -> Refused:
+    """The record of a kind of file.
+
+    Args:
+        name: What the message calls it.
+        cure: What the message advises.
+        sign: A pattern or a test that many of its lines match.
+        opens: A pattern that its first line matches.
+        shows: A test of the whole file.
+        in_trees: A pattern near the top that tells its trees from Penn's.
+        beside_trees: Whether it is annotation that the readers of trees pass over.
+    """
+    bears = re.compile(sign).search if isinstance(sign, str) else sign
+    mark = re.compile(in_trees) if in_trees else None
+
+    def detect(evidence: Evidence) -> object:
+        if (evidence.table and evidence.table.names) or (beside_trees and evidence.has_trees):
+            return False
+        return (
+            (bears and share(evidence.small_sample, bears) >= _USUAL)
+            or (opens and re.match(opens, evidence.first_line))
+            or (shows and shows(evidence))
+        )
+
+    def signature(evidence: Evidence) -> object:
+        return mark and evidence.top[0][0] in "(;" and mark.search(evidence.top_text)
+
+    def refusal(evidence: Evidence) -> ForeignFormat:
+        file = evidence.document.name
+        return ForeignFormat(f"{file} looks like {name}, which cannot be read. {cure}.")
+
+    return Refused(refusal, signature, detect)
+
+
+def _is_one_element(evidence: Evidence) -> object:
+    """An element that wraps the whole file may hold many lines of plain words."""
+    return evidence.first_line[:1] == "<" and MARKUP.search(evidence.sample[-1])
+
+
+def _is_markdown(evidence: Evidence) -> bool:
+    """A few signs are enough if they are of two kinds, and one is if the file is named so."""
+    lines = [text for line in evidence.document.lines[:200] if (text := line[:2000].strip())]
+    inline, blocks = share(lines, MARKDOWN.search), share(lines, _MARKDOWN_BLOCK.match)
+    if _MARKDOWN_FILE.search(evidence.document.name):
+        return bool(inline or blocks or any(map(_MARKDOWN_IN_ITS_FILE.search, lines)))
+    return bool(inline and (blocks or lines[0][:2] == "# ")) and inline + blocks >= 0.1
+
+
+def _is_fastq(evidence: Evidence) -> bool:
+    top = evidence.top
+    return len(top) > 3 and top[0][0] + top[2][0] == "@+" and len(top[1]) == len(top[3])
+
+
+KINDS = (
+    _kind("CGELBank's trees", _CONVERT, in_trees=r":(?:Head|Coordinate|Subj)\S*\s+\([\w/ ]+\s+:\w"),
+    _kind(
+        "the morphemes of the Sejong corpus",
+        _CONVERT,
+        _KOREAN_MORPHEMES,
+        in_trees=_KOREAN_MORPHEMES,
+    ),
+    _kind(
+        "brat's standoff annotations",
+        "Convert it and its text to CoNLL rows",
+        r"^(?:T\d+\s+\S+ \d+ \d+(?:;\d+ \d+)*\s"
+        r"|[RE]\d+\s+\S+(?: \S+)?:[TE]\d|[AMN]\d+\t\S+ [TE]\d)",
+    ),
+    _kind("CCGbank derivations", _CONVERT, r"\(<[TL] \S+ \S+ "),
+    _kind("Sinica Treebank trees", _CONVERT, r"[(|][Hh]ead:[A-Za-z]\w*[:(]"),
+    _kind(
         "Sinica's tagged text",
         "Write each token as word/TAG",
-        re.compile(r"(?:[^\x00-\x7f]\([A-Z]\w*\)\s+[^\s(]*){2}\("),
+        r"(?:[^\x00-\x7f]\([A-Z]\w*\)\s+[^\s(]*){2}\(",
     ),
-    _Kind(
-        "trees written as terms, such as s(np(a))", _CONVERT, re.compile(r"^\w+\(\w+\(.*\)\)\.?$")
+    _kind("trees written as terms, such as s(np(a))", _CONVERT, r"^\w+\(\w+\(.*\)\)\.?$"),
+    _kind(
+        "the rules of a grammar",
+        "Give sentences or trees",
+        r"^[A-Z]\w*(\[.*\])? (-+>|→) \S|^\S+ ::= \S",
     ),
-    _Kind("the rules of a grammar", "Give sentences or trees", re.compile(r"^[A-Z]\w* -+> \S")),
-    _Kind(
+    _kind(
         "numbered words, as in 0=word, without discbracket's tags",
         "Give each word a tag, as in (TAG 0=word), or remove the numbers",
-        re.compile(r"(?<![^\s(\[])0=[^\W\d].*(?<![^\s(\[])1=\S"),
+        r"(?<![^\s(\[])0=[^\W\d].*(?<![^\s(\[])1=\S",
     ),
-    _Kind("AMR graphs", _CONVERT, re.compile(r"(?:^|:\S+ )\([a-z]\w{0,3} / [a-z]")),
-    _Kind(
+    _kind("AMR graphs", _CONVERT, r"(?:^|:\S+ )\([a-z]\w{0,3} / [a-z]"),
+    _kind(
         "CoreNLP's report for reading",
         "Run CoreNLP with -outputFormat conll or conllu",
-        re.compile(r"\[Text=\S+ CharacterOffsetBegin="),
-        re.compile(r"Sentence #\d+ \(\d+ tokens|Document: ID="),
+        r"\[Text=\S+ CharacterOffsetBegin=",
+        opens=r"Sentence #\d+ \(\d+ tokens|Document: ID=",
     ),
-    _Kind(
+    _kind(
         "Python lists or trees",
-        'Write each sentence as JSON, as in {"words": ["a", "bell"]}',
-        re.compile(r"^(?:\[[\[(]*u?'[^']*', ?['\"]|Tree\(['\"])"),
+        'Write each sentence as JSON, as in {"words": ["a", "bell"]}, or print each tree',
+        r"^(?:\[[\[(]*u?'[^']*', ?['\"]|\[?\w*Tree\(['\"])",
     ),
-    _Kind(
+    _kind(
+        "trees that pretty_print drew",
+        "Print each tree with print",
+        r"^(?=.*(?:_\||\|_|[┴┼]))[_| ┌┐┴┼─│]+$|^[|│](?: {2,}[|│])+$",
+    ),
+    _kind(
         "MeCab's rows of morphemes",
         "Run MeCab with -Owakati",
-        re.compile(r"^\S+\t[^\x00-\x7f]+(?:,[^\s,]*){5}"),
+        r"^\S+\t[^\x00-\x7f]+(?:,[^\s,]*){5}",
     ),
-    _Kind("trees in braces", _CONVERT, re.compile(r"\{(?:S|[NVP]P) [^{}]*\{[A-Z]+ ")),
-    _Kind("a table in Markdown", "Save it as CSV", re.compile(r"^\|[^|]+\|.+\|$")),
-    _Kind("LaTeX", "Keep only its text or its trees", _NEVER, re.compile(r"\\documentclass\b")),
-    _Kind("an RTF or PDF document", _SAVE_AS_TEXT, _NEVER, re.compile(r"\{\\rtf|%PDF-")),
+    _kind("trees in braces", _CONVERT, r"\{(?:S|[NVP]P) [^{}]*\{[A-Z]+ "),
+    _kind("dot-bracket structures alone", "Put its sequence above each structure", is_structure),
+    _kind("an alignment or a GenBank record", _TO_FASTA, opens=r"# STOCKHOLM|CLUSTAL|LOCUS {3}"),
+    _kind("base pairs in BPSEQ or CT", _TO_FASTA, r"^\d+\s+[ACGUT]\s+\d+((\s+\d+){3})?$"),
+    _kind("FASTQ", _TO_FASTA, shows=_is_fastq),
+    _kind("a table in Markdown", "Save it as CSV", r"^\|[^|]+\|.+\|$"),
+    _kind("LaTeX", "Keep only its text or its trees", opens=r"\\documentclass\b"),
+    _kind("an RTF or PDF document", _SAVE_AS_TEXT, opens=r"\{\\rtf|%PDF-"),
+    _kind(
+        "XML or HTML",
+        f"{_CONVERT}, or save its text alone",
+        MARKUP.search,
+        opens=r"<(\?xml|!--|!(?i:doctype)|(?i:html)\b|[A-Za-z][\w:.-]*\s+[\w:.-]+=)",
+        shows=_is_one_element,
+        beside_trees=True,
+    ),
+    _kind("Markdown", _SAVE_AS_TEXT, MARKDOWN.search, shows=_is_markdown, beside_trees=True),
+    _kind(
+        "Stanford dependencies with no trees",
+        "Have the parser print trees",
+        TYPED_DEPENDENCY.search,
+        beside_trees=True,
+    ),
 )
-# Beside trees these are annotation that the readers pass over.
-_KINDS_WITHOUT_TREES = (
-    _MARKUP,
-    _Kind("Stanford dependencies with no trees", "Have the parser print trees", TYPED_DEPENDENCY),
-)
-_TREE_START = re.compile(r"\(\s*(\(|[A-Z]\S*\s*(\(|$))")
-_ANNOTATION_IN_TEXT = re.compile(
-    rf"{_MARKUP.sign.pattern}|<\w+ ?/>|\[(?:\.?(?:S|[NVP]P)|IN:\w+|SL:\w+) |(?<!\S)0=[^\W\d]"
-    r"|(?:[_/](?:DT|NN[PS]?|VB[DZ]?|PRP|IN|JJ) \S+){2}[_/][A-Z.]"
-)
-
-
-def refuse_foreign(document: Document, sample: list[str]) -> None:
-    """Stop if the document is of a kind that is known and not read."""
-    has_trees = any(map(_TREE_START.match, sample))
-    first = next(filter(None, map(str.strip, document.lines)), "")
-    lines = even_sample(sample, 200)
-    for kind in _KINDS if has_trees else (*_KINDS, *_KINDS_WITHOUT_TREES):
-        is_usual = share(lines, kind.sign.search) >= _USUAL
-        # An element that wraps the whole file may hold many lines of plain words.
-        is_wrapped = kind is _MARKUP and first[:1] == "<" and _MARKUP.sign.search(sample[-1])
-        if is_usual or is_wrapped or (kind.opens and kind.opens.match(first)):
-            raise ForeignFormat(
-                f"{document.name} looks like {kind.name}, which cannot be read. {kind.cure}."
-            )
-
-
-def remark_on_annotation(document: Document) -> None:
-    """Name the lines of a plain text that hold markup, labelled brackets or tags."""
-    for number, line in enumerate(document.lines, 1):
-        has_marks = "<" in line or "[" in line or "=" in line or "/" in line or "_" in line
-        if has_marks and _ANNOTATION_IN_TEXT.search(line[:2000]):
-            kind = "Read {} line(s) as plain words although they hold markup, labels or tags"
-            document.remark(kind, number)

@@ -8,14 +8,16 @@ import re
 from collections import Counter
 from collections.abc import Callable
 
+from grammar_torch.corpus.formats.bare import are_inline
 from grammar_torch.corpus.formats.blocks import balance
-from grammar_torch.corpus.formats.document import Document, even_sample
+from grammar_torch.corpus.formats.document import Document, even_sample, share
+from grammar_torch.corpus.formats.labels import sure_labels
 from grammar_torch.corpus.formats.penn import TRACE, node_fields, without_code
+from grammar_torch.corpus.formats.prose import looks_untokenised
 from grammar_torch.corpus.tagsets import NO_TAG, PHRASE_LABELS, category, is_tag
 
-_CORPUS_SEARCH = re.compile(
-    r"\(ID\s[^()]*\)\s*\)\s*$|\(IP-MAT\b|\s\*(con|exp|arb|speaker|hearer)[*+]", re.MULTILINE
-)
+_CORPUS_SEARCH = re.compile(r"\((ID\s[^()]*\)\s*\)\s*$|IP-MAT\b|ID-(LOCAL|CORPUS)\s)", re.MULTILINE)
+_ITS_TRACES = re.compile(r"\*(?<=\s\*)(con|exp|arb|speaker|hearer)[*+]")
 _LIKE_A_LABEL = re.compile(r"[^a-z]*[A-Z][^a-z]*([-+=:.].*)?|[\W_]+")
 _PROSE = re.compile(r"(?<!\S)[:;]-?[()](?!\S)|(?<=[^\s()])\([^\s()]*\)")
 _ASIDE = re.compile(r"(?<!\S)\( [^()]* \)(?!\S)")
@@ -31,19 +33,49 @@ def evident_treebank(document: Document) -> str | None:
     return census.labelled_format() if is_evident else None
 
 
-def plausible_tree_formats(document: Document) -> list[str]:
+def plausible_tree_formats(document: Document, sample: list[str]) -> list[str]:
+    """The readings of a file that holds parentheses, and is in no other format."""
+    formats = _by_census(document)
+    is_mostly_loose = share(sample, lambda line: line[0] == "(") <= 0.5
+    if document.options.tokenise:
+        may_be_prose = "bare" in formats or (is_mostly_loose and "))" not in "".join(sample))
+    else:
+        may_be_prose = "bare" in formats and is_mostly_loose
+    return ["bare", "text"] if may_be_prose and looks_untokenised(sample) else formats
+
+
+def _inline_formats(document: Document, census: "_Census", bracketed: list[str]) -> list[str]:
+    """The readings of labelled brackets among words, such as `(NP mice) ran` or `(AP Photo)`."""
+    text = "\n".join(even_sample(bracketed, 200))
+    if sure_labels(text) >= 0.05:
+        is_usual = len(bracketed) >= 0.3 * len(document.tree_blocks)
+        return ["untagged"] if is_usual else ["untagged", "text"]
+    if census.has_known_labels() and any(map(str.isupper, census.heads)):
+        return ["untagged"] if census.phrase_heads else ["untagged", "text"]
+    return []
+
+
+def _by_census(document: Document) -> list[str]:
     blocks = [text.strip() for _, text in document.tree_blocks]
     bracketed = [text for text in blocks if "(" in text or ")" in text]
     if not bracketed:
-        return ["text", "bare"]
+        return ["bare", "text"]
     if all(set(_PROSE.sub("", text)).isdisjoint("()") for text in bracketed):
         return ["text"]
     census = _Census(bracketed)
     whole_trees = sum(text[0] == "(" for text in bracketed) / len(bracketed)
 
+    is_inline = are_inline(bracketed)
+    if is_inline and not census.is_tagged_shape:
+        if formats := _inline_formats(document, census, bracketed):
+            return formats
+    elif is_inline and not census.phrase_heads and sure_labels("\n".join(bracketed)) >= 0.5:
+        return ["untagged"]
     is_prose = not whole_trees and not any(map(str.isupper, census.heads))  # As in `(top left)`.
     if census.has_known_labels() and not is_prose:
         return [census.labelled_format()]
+    if not census.is_tagged_shape and sure_labels("\n".join(even_sample(bracketed, 200))) >= 0.05:
+        return ["untagged"]
     expects_text = document.options.expects_text
     if expects_text and all(map(_has_only_asides, bracketed)):
         return ["text"]
@@ -51,11 +83,14 @@ def plausible_tree_formats(document: Document) -> list[str]:
     if forks and len(bracketed) > 1:
         return ["bare"]
     if whole_trees >= 0.5 and census.has_own_labels():
-        return [census.labelled_format(), *["bare"] * forks]
+        rivals = ["bare"] * (forks or is_inline)
+        return [census.labelled_format(), *rivals]
     if whole_trees == 1 and len(bracketed) == len(blocks) and census.may_have_labels():
         return [census.labelled_format(), "bare"]
-    if census.are_tags(census.tokens) or _looks_bracketed(blocks, bracketed):
+    if census.are_tags(census.tokens):
         return ["bare"]
+    if _looks_bracketed(blocks, bracketed):
+        return ["untagged", "bare"] if is_inline and census.heads_are_capitals() else ["bare"]
     return ["text"] if expects_text else ["bare", "text"]
 
 
@@ -145,6 +180,11 @@ class _Census:
             or (_share(heads, _is_like_a_label) >= 0.8 and _share(self.tokens, str.isupper) <= 0.5)
         )
 
+    def heads_are_capitals(self) -> bool:
+        """Whether the brackets open as `(GENE p53 protein)` does, and the tokens differ."""
+        capitals = _share(self.heads, lambda head: len(head) > 1 and head.isupper())
+        return capitals >= 0.8 and _share(self.tokens, str.isupper) <= 0.5
+
     def has_own_labels(self) -> bool:
         """Whether labels of some other scheme are beyond reasonable doubt."""
         if self._heads_are_tokens():
@@ -167,7 +207,8 @@ class _Census:
         if not is_tagged and not self.are_tags(self.leaf_heads):
             return "untagged"
         has_foreign_code = self._has_code and not self.are_tags(self.leaf_heads)
-        return "psd" if has_foreign_code or _CORPUS_SEARCH.search(self._text) else "penn"
+        is_marked = _CORPUS_SEARCH.search(self._text) or _ITS_TRACES.search(self._text)
+        return "psd" if has_foreign_code or is_marked else "penn"
 
     def _leaves_are_phrases(self) -> bool:
         """`(NP Old dogs)` is a phrase of two words, not a tag, a word and its lemma."""

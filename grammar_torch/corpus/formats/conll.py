@@ -86,7 +86,7 @@ class Columns:
                 document.remarks.add(kind, source)
             words = tuple(map(unescape_spaces, columns[self.word]))
             tags = tuple(map(unescape_spaces, columns[self.tag])) if self.tag else ()
-            layers = [_chunks(columns[at]) for at in self.chunks]
+            layers = [chunks_of(columns[at]) for at in self.chunks]
             brackets = layers[0] if len(layers) == 1 else _merged(document, layers, source)
             yield Sentence(words, tags if set(tags) - {NO_TAG} else None, brackets, source)
 
@@ -170,7 +170,7 @@ def _merged(
     return in_preorder(kept)
 
 
-def _chunks(marks: Sequence[str]) -> tuple[Bracket, ...]:
+def chunks_of(marks: Sequence[str]) -> tuple[Bracket, ...]:
     """One reading serves every scheme: I and E go on only in an open chunk of the same label."""
     chunks: list[list] = []  # Start, end and label.
     is_open = False

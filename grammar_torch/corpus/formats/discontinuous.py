@@ -17,7 +17,8 @@ from grammar_torch.corpus.sentence import Sentence, keep_positions
 from grammar_torch.corpus.tagsets import EMPTY_TAG, category
 from grammar_torch.corpus.validation import Malformed
 
-EXPORT_START = re.compile(r"\s*#(BOS\s+\d|FORMAT\s+\d|BOT\s+[A-Z])")
+_EXPORT_START = re.compile(r"#(BOS\s+\d|FORMAT\s+\d|BOT\s+[A-Z])")
+_EXPORT_ROW = re.compile(r"(\S+\s+){4,5}(0|[5-9]\d\d)(\s|$)|#EOS")
 EXPORT_END = "#EOS"
 _PHRASE = re.compile(r"#([5-9][0-9]{2}|[1-9][0-9]{3,8})")
 _COMMENT = re.compile(r"(^|\s)%%.*")
@@ -42,9 +43,20 @@ def read_discbracket(document: Document) -> list[Sentence]:
     return document.parse(blocks, partial(_parse_discbracket, document, parser))
 
 
-def is_discbracket(lines: list[str]) -> bool:
+def is_export(top: list[str]) -> bool:
+    """A #BOS with no number may be a hashtag, unless a row of the format follows it."""
+    marks = [at for at, line in enumerate(top) if line[0] == "#"]
+    named = (at for at in marks if top[at].split()[0] == "#BOS")
+    return any(_EXPORT_START.match(top[at]) for at in marks) or any(
+        _EXPORT_ROW.match(line) for at in named for line in top[at + 1 : at + 3]
+    )
+
+
+def is_discbracket(top: list[str]) -> bool:
     """Whether the leaves are `(VB 0=Wake)`, or numbers whose words follow a tab."""
-    leaves = _LEAF.findall("\n".join(lines))
+    lines = [line for line in top if line[0] != "#"]
+    text = "\n".join(lines)
+    leaves = _LEAF.findall(text) if "0=" in text or "1=" in text or "\t" in text else []
     is_numbered = share(leaves, _NUMBERED_WORD.fullmatch) > 0.7
     if is_numbered and any(leaf.startswith(("0=", "1=")) for leaf in leaves):
         return True

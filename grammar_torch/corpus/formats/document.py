@@ -37,6 +37,8 @@ class ReadOptions(NamedTuple):
     xpos: bool = False
     known_tags: Collection[str] = ()
     expects_text: bool = False
+    group_by: str | None = None
+    characters: bool = False
 
 
 class Oversized(Malformed):
@@ -78,7 +80,8 @@ class Document:
 
     A piece of a stream has `lines_before` it, of which `context` keeps enough to show the layout.
     `are_cells` says that each line is a table's cell, which neither wraps nor is a comment.
-    `row_extras` then holds the other cells of each row, by the row's place.
+    `row_extras` then holds the other cells of each row, by the row's place, and `group_keys` names
+    those that tell which rows make one sentence.
     """
 
     name: str
@@ -89,7 +92,8 @@ class Document:
     lines_before: int = 0
     context: list[str] = field(default_factory=list)
     are_cells: bool = False
-    row_extras: dict[str, dict[str, str]] = field(default_factory=dict)
+    row_extras: dict[str, dict[str, Any]] = field(default_factory=dict)
+    group_keys: tuple[str, ...] = ()
     rejected: int = 0
 
     @property

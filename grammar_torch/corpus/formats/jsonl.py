@@ -5,16 +5,20 @@ It may also have "is_full_tree" and "non_phrases". Its other keys are the senten
 
 import json
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from grammar_torch.corpus.fields import checked_bracket, listed
-from grammar_torch.corpus.formats.document import Document
+from grammar_torch.corpus.formats.blocks import Block
+from grammar_torch.corpus.formats.document import Document, ForeignFormat, share
 from grammar_torch.corpus.formats.json_extras import extras_record, read_extras
 from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.validation import Malformed, checked_sentence
 
+WORD_KEYS = frozenset({"words", "tokens"})
+_JSON = re.compile(r"""\[?\s*\{\s*("[^"]*"\s*:|'[^']*'\s*:|$)|\[\s*\[?"[^"]*",""")
 _KEYS = frozenset({"words", "tags", "brackets", "is_full_tree", "non_phrases"})
 # A record with all of these keys was printed by `parse --json`. They describe that one parse.
 _PARSE_KEYS = frozenset(
@@ -30,8 +34,23 @@ _UNSAFE = re.compile("[\x85\u2028\u2029\ud800-\udfff]")
 
 
 def read_jsonl(document: Document) -> list[Sentence]:
-    blocks = (b for b in document.filled_lines() if not b.text.lstrip().startswith(("#", "//")))
-    return document.parse(blocks, partial(_parse, document))
+    return document.parse(object_lines(document), partial(_parse, document))
+
+
+def object_lines(document: Document) -> Iterator[Block]:
+    return (b for b in document.filled_lines() if not b.text.lstrip().startswith(("#", "//")))
+
+
+def is_json(file: str, top: list[str], sample: list[str]) -> bool:
+    """Whether the file is JSON Lines. Any other JSON is refused."""
+    if share(sample, _JSON.match) < 0.5 and not _JSON.match("".join(top[:2])[:200]):
+        return False
+    if top[0][0] == "[" or top[0] == "{":
+        raise ForeignFormat(
+            f"{file} looks like JSON that is not one object a line. "
+            'Write each sentence on a line of its own, as in {"words": ["a", "bell"]}.'
+        )
+    return True
 
 
 def format_jsonl(sentence: Sentence) -> str:
@@ -58,7 +77,9 @@ def json_line(record: dict[str, Any], sentence: Sentence) -> str:
 
 
 def _parse(document: Document, text: str, source: str) -> list[Sentence]:
-    record = _record(text)
+    record = json_object(text)
+    if not record.keys() & WORD_KEYS:
+        raise Malformed('the line is not an object with "words". Put one such object on each line')
     words = record.pop("words" if "words" in record else "tokens")
     tags, brackets = record.pop("tags", None), record.pop("brackets", None)
     if record and record.keys() >= _PARSE_KEYS:
@@ -104,7 +125,7 @@ def _bare_bracket(bracket: Any) -> Any:
     return bracket
 
 
-def _record(text: str) -> dict[str, Any]:
+def json_object(text: str) -> dict[str, Any]:
     try:
         record = json.loads(text.strip())
     except (ValueError, RecursionError) as error:
@@ -112,6 +133,6 @@ def _record(text: str) -> dict[str, Any]:
         if isinstance(error, json.JSONDecodeError):
             cause = f"{error.msg}, column {error.colno}"
         raise Malformed(f"the line is not JSON ({cause}). Put one object on each line") from None
-    if not isinstance(record, dict) or not record.keys() & {"words", "tokens"}:
+    if not isinstance(record, dict):
         raise Malformed('the line is not an object with "words". Put one such object on each line')
     return record

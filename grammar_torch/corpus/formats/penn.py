@@ -27,10 +27,12 @@ from grammar_torch.corpus.formats.tokens import (
     unmark_parentheses,
 )
 from grammar_torch.corpus.sentence import Sentence
-from grammar_torch.corpus.tagsets import EMPTY_TAG, NO_TAG, PHRASE_LABELS, category
+from grammar_torch.corpus.tagsets import EMPTY_TAG, NO_TAG, PHRASE_LABELS, category, is_empty_tag
 from grammar_torch.corpus.validation import Malformed
 
 TRACE = re.compile(r"\*([\w?+]+\*)?(-[\w-]+)?")
+_NAMED_TRACE = re.compile(r"\*(T|PRO|ICH|EXP|RNR|PPA)\*(-[\w-]+)?")
+BALANCE_CURE = "Balance the parentheses, writing any in a word as -LRB- or -RRB-"
 _PSD_TRACE = re.compile(r"\*(\S+\*)?(-[\w-]+)?")
 _CODE = re.compile(r"\(\s*CODE(?=[\s()]|-[0-9])")
 _ANNOTATION = re.compile(rf"{_CODE.pattern}|\(\s*(?:ID|METADATA|META|COMMENT)(?=[\s(])")
@@ -115,17 +117,15 @@ class TreeParser(dict[str, Piece]):
         self._source = ""
 
     def parse(self, text: str, source: str) -> list[Sentence]:
-        require_balance(text)
+        require_balance(text, BALANCE_CURE)
         self._source = source
         before, *pieces = text.split("(")
         if before.strip():
             raise Malformed(f"{brief(before.strip())} stands outside any tree. Make it a # comment")
         trees = list(self._trees(pieces, source))
-        if len(trees) > 1 and all(len(tree) == 1 and not tree.brackets for tree in trees):
-            # A row of tagged words is one sentence with no brackets, as EVALB has it.
-            words = tuple(tree.words[0] for tree in trees)
-            tags = tuple(tree.tags[0] if tree.tags else NO_TAG for tree in trees)
-            return [Sentence(words, tags, (), source)]
+        if len(trees) > 1 and any(len(tree) == 1 and not tree.brackets for tree in trees):
+            # A row of tagged words, among which some may be in phrases, is one sentence.
+            return [_joined(trees)]
         return trees
 
     def _trees(self, pieces: list[str], source: str) -> Iterator[Sentence]:
@@ -187,7 +187,7 @@ class TreeParser(dict[str, Piece]):
                 raise Malformed(f"the leaf {brief(fields[0])} lacks a tag or a word. Give both")
             return unescape(fields[0]), unescape(fields[0])
         tag, *parts = fields
-        if not self._options.keep_function_tags:
+        if ";" in tag and not self._options.keep_function_tags:
             tag = _KEYAKI_SUFFIX.sub("", tag)
         if _NUMBERED_WORD.match(parts[0]) and not self.expects_numbers:
             kind = "Kept the numbers in {} tree(s) whose words are numbered as in discbracket"
@@ -204,10 +204,10 @@ class TreeParser(dict[str, Piece]):
         return unescape(tag), unescape(parts[0])
 
     def _is_empty_element(self, tag: str, parts: list[str]) -> bool:
-        if tag == EMPTY_TAG or len(parts) > 1:
-            return tag == EMPTY_TAG
+        if is_empty_tag(tag) or len(parts) > 1:
+            return is_empty_tag(tag)
         if self._is_psd and parts[0] == "0":
-            return category(tag) not in ("NUM", "CD")
+            return category(tag) not in ("NUM", "CD") and not tag.islower()
         if self._is_psd and category(tag) not in ("SYM", "PU"):
             return bool(_PSD_TRACE.fullmatch(parts[0]))
         if self._is_psd or self._has_lemmas:
@@ -215,10 +215,23 @@ class TreeParser(dict[str, Piece]):
         return _is_untagged_trace(tag, parts[0])
 
 
+def _joined(trees: list[Sentence]) -> Sentence:
+    words: list[str] = []
+    tags: list[str] = []
+    brackets: list[Bracket] = []
+    for tree in trees:
+        brackets += [Bracket(len(words) + i, len(words) + j, name) for i, j, name in tree.brackets]
+        words += tree.words
+        tags += tree.tags or [NO_TAG] * len(tree)
+    return Sentence(tuple(words), tuple(tags), tuple(brackets), trees[0].source)
+
+
 def _is_untagged_trace(tag: str, word: str) -> bool:
     """`(NP *)` and `(PP *T*-1)` are traces without their -NONE-; `(SYM *)` is a word."""
     if not TRACE.fullmatch(word):
         return False
+    if _NAMED_TRACE.fullmatch(word):
+        return True
     return category(tag) == "NP" or (word != "*" and category(tag) in PHRASE_LABELS)
 
 

@@ -4,22 +4,26 @@ The square brackets are made round, so that trees are cut apart and scanned as a
 """
 
 import re
+from collections.abc import Container
 from functools import partial
 
 from grammar_torch.corpus.brackets import Bracket
 from grammar_torch.corpus.formats.bare import scan, with_tags
 from grammar_torch.corpus.formats.blocks import TreeBlocks, balance
 from grammar_torch.corpus.formats.document import Document, ReadOptions, sample_lines, share
+from grammar_torch.corpus.formats.labels import first_words, sure_labels
 from grammar_torch.corpus.formats.text import skip_header
 from grammar_torch.corpus.formats.tokens import code
 from grammar_torch.corpus.sentence import Sentence, without_empty_elements
-from grammar_torch.corpus.tagsets import PHRASE_LABELS, category
+from grammar_torch.corpus.tagsets import EMPTY_TAG, PHRASE_LABELS, category, is_empty_tag
 from grammar_torch.corpus.validation import Malformed
 
 _OPENER = re.compile(r"(?<![^\s\[\]])\[")
 # The first symbol of a bracket that holds more.
 _HEAD = re.compile(r"\[\s*([^\s\[\]]++)(?=\s*\[|\s+[^\s\]])")
 _JOINED = re.compile(r"(?<![^\s\[\]])\[+[^\s\[\]]+\s+[^\s\]]|^\[\[[^\s\[\]]+\] .*\]$")
+#: Words between spaced brackets. In program text, operators stand between them too.
+SPACED_PHRASE = re.compile(r"(?<!\S)\[ +(?:[^\W\d][\w'’./-]* +){2,}[\[\]](?!\S)")
 _NESTED = re.compile(r"\[[^\[\]]*\[")
 _WIKI_LINK = re.compile(r"\[\[[^\[\]]*\]\]")
 _MARKED_LABEL = re.compile(r"\.[^\W\d_]|\.[{$]|(?i:in|sl):\w")
@@ -40,16 +44,19 @@ _LOOSE_WORD = re.compile(r"(?:^|\)|\(\s*[^\s()]++\s)\s*[^\s()]")
 
 
 def read_square(document: Document) -> list[Sentence]:
-    has_labels = _has_labels(sample_lines(document.evidence))
+    sample = sample_lines(document.evidence)
     lines = made_round(document.lines)
     blocks = list(TreeBlocks(lines, has_comments=False, first=skip_header(document)))
-    if not has_labels:
+    if not (_has_labels(sample) or _has_some_labels(sample)):
         return with_tags(document.parse(blocks, _parse_unlabelled), only_familiar=True)
     # LaTeX's forest gives each word a bracket of its own.
     blocks = [block._replace(text=_LONE_LABEL.sub(r" \1 ", block.text)) for block in blocks]
     trees = [_LONE_LABEL.sub(r" \1 ", "\n".join(made_round(document.context)))]
-    has_tags = _has_tags([*trees, *(text for _, text in blocks)])
-    return with_tags(document.parse(blocks, partial(_parse_labelled, document.options, has_tags)))
+    trees += [text for _, text in blocks]
+    has_tags = _has_labels(sample) and _has_tags(trees)
+    words = frozenset() if has_tags else first_words(document, "\n".join(trees))
+    parse = partial(_parse_labelled, document.options, has_tags, words)
+    return with_tags(document.parse(blocks, parse))
 
 
 def made_round(lines: list[str]) -> list[str]:
@@ -71,8 +78,12 @@ def square_formats(sample: list[str]) -> list[str]:
         if share(_HEAD.findall(text), _is_known_label) >= 0.5 or (is_nested and is_usual):
             return ["square"]
         return ["square", "text"] if is_usual else []
+    if _has_some_labels(sample):
+        return ["square"] if is_usual else ["square", "text"]
     if is_usual and share(opened, _JOINED.search) >= 0.5:
         return ["square"] if is_nested else ["square", "text"]
+    if is_usual and share(opened, SPACED_PHRASE.search) >= 0.5:
+        return ["square", "text"]
     return []
 
 
@@ -87,6 +98,10 @@ def _has_labels(sample: list[str]) -> bool:
     return capitals >= 0.8 and share(words, str.isupper) <= 0.5
 
 
+def _has_some_labels(sample: list[str]) -> bool:
+    return sure_labels("\n".join(sample).translate(_MADE_ROUND)) > 0
+
+
 def _is_known_label(head: str) -> bool:
     return bool(_MARKED_LABEL.match(head)) or category(head).upper() in PHRASE_LABELS
 
@@ -98,12 +113,16 @@ def _has_tags(trees: list[str]) -> bool:
     return share(_LEAF.findall("\n".join(trees)), _is_known_label) <= 0.5
 
 
-def _scan(text: str, *, has_labels: bool) -> tuple[list[str], list[Bracket]]:
+def _scan(
+    text: str, *, has_labels: bool, unlabelled: Container[str] = ()
+) -> tuple[list[str], list[Bracket]]:
     if unclosed := balance(text):
         fault = f"lack {unclosed} closing ']'" if unclosed > 0 else f"have {-unclosed} ']' too many"
         raise Malformed(f"the brackets that start here {fault}. Balance the square brackets")
     try:
-        words, brackets = scan(text, has_labels=has_labels, has_loose_words=True)
+        words, brackets = scan(
+            text, has_labels=has_labels, has_loose_words=True, unlabelled=unlabelled
+        )
     except Malformed as problem:
         if type(problem) is not Malformed:
             raise
@@ -116,12 +135,15 @@ def _parse_unlabelled(text: str, source: str) -> list[Sentence]:
     return [Sentence(tuple(words), None, tuple(brackets), source)]
 
 
-def _parse_labelled(options: ReadOptions, has_tags: bool, text: str, source: str) -> list[Sentence]:
-    words, brackets = _scan(text, has_labels=True)
+def _parse_labelled(
+    options: ReadOptions, has_tags: bool, unlabelled: Container[str], text: str, source: str
+) -> list[Sentence]:
+    words, brackets = _scan(text, has_labels=True, unlabelled=unlabelled)
     tags = None
     if has_tags:
         lowest = {start: at for at, (start, _, _) in enumerate(brackets)}
-        tags = tuple(brackets[at].label or "" for at in lowest.values())
+        labels = (brackets[at].label or "" for at in lowest.values())
+        tags = tuple(EMPTY_TAG if is_empty_tag(label) else label for label in labels)
         brackets = [bracket for at, bracket in enumerate(brackets) if lowest[bracket.start] != at]
     if brackets and brackets[0] == (0, len(words), None) and not options.keep_empty_elements:
         del brackets[0]

@@ -30,6 +30,7 @@ _CLOSERS = re.compile(rf"\s*(?:{_CLOSER}\s*)++")
 _FULL_STOP = re.compile(rf"[/_|]\.(?:\s+{_CLOSER})*+\s*$")
 _FIRST_WORD = re.compile(r"[\s\[]*[A-Z]\S*[/_|](?!NNP)")
 _CLOSES_BRACKET = re.compile(r".\)$")
+_OPENS_PHRASE = re.compile(r"\([A-Z]+")
 _OTHER_SEPARATORS = "\\#^"
 
 
@@ -67,6 +68,7 @@ def tagged_formats(file: str, sample: list[str]) -> list[str]:
     is_tree |= any(map(_CLOSES_BRACKET.search, tags)) and any(
         word[0] == "(" and word.strip("()") for word, _ in pairs
     )
+    is_tree |= any(map(_OPENS_PHRASE.fullmatch, tokens))
     if is_tree or len(tags) <= 0.7 * len(tokens) or share(tags, str.isdigit) >= 0.5:
         return []
     are_tags = share(tags, lambda tag: LIKE_A_TAG.fullmatch(tag) or is_tag(tag.upper())) > 0.7

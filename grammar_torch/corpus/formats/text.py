@@ -19,7 +19,7 @@ def read_plain(document: Document) -> list[Sentence]:
     first = skip_header(document, _TEXT_COMMENT)
     if document.options.tokenise:
         return read_prose(document, first)
-    if looks_untokenised(sample_lines(document.lines[first:])):
+    if not document.options.characters and looks_untokenised(sample_lines(document.lines[first:])):
         document.remark_on_file(
             "Punctuation is joined to the words, and each line was taken for a sentence. "
             "If this is prose, give --tokenise"

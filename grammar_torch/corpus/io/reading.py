@@ -15,28 +15,15 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from reprlib import repr as brief
 from typing import Any
 
 from grammar_torch.corpus import limits
 from grammar_torch.corpus.corpus import Corpus
-from grammar_torch.corpus.detection.cascade import ambiguity, plausible_formats
-from grammar_torch.corpus.detection.foreign import remark_on_annotation
-from grammar_torch.corpus.formats import READERS
+from grammar_torch.corpus.detection.boundaries import lines_for_detection
+from grammar_torch.corpus.detection.catalogue import FORMATS
+from grammar_torch.corpus.detection.choice import ambiguity, plausible_formats
 from grammar_torch.corpus.formats.document import Document, ForeignFormat, ReadOptions, Remarks
-from grammar_torch.corpus.formats.table import (
-    Column,
-    find_column,
-    is_named_as_table,
-    rows,
-    with_row_extras,
-)
 from grammar_torch.corpus.formats.tokens import split_lines
-from grammar_torch.corpus.io.boundaries import (
-    PARAGRAPH_FORMATS,
-    lines_for_detection,
-    n_complete_lines,
-)
 from grammar_torch.corpus.io.byte_decoding import (
     PIECE_BYTES,
     STANDARD_INPUT,
@@ -45,9 +32,13 @@ from grammar_torch.corpus.io.byte_decoding import (
     source_name,
     text_pieces,
 )
+from grammar_torch.corpus.io.characters import in_characters
 from grammar_torch.corpus.io.sources import list_files
 from grammar_torch.corpus.preprocessing import check_terminals
 from grammar_torch.corpus.sentence import Sentence, Terminals
+from grammar_torch.corpus.tables.selection import Selection, select
+from grammar_torch.corpus.tables.table import with_row_extras
+from grammar_torch.corpus.tables.token_rows import remark_on_single_tokens
 from grammar_torch.errors import ConfigError, CorpusError, warn
 from grammar_torch.runtime.gc_pause import collector_paused
 
@@ -75,6 +66,8 @@ def read_corpus(
     xpos: bool = False,
     known_tags: Collection[str] = (),
     expects_text: bool = False,
+    group_by: str | int | None = None,
+    characters: bool = False,
 ) -> Corpus:
     """Read sentences from files.
 
@@ -91,11 +84,14 @@ def read_corpus(
         parentheses_are_tokens: Take a file for text, not for brackets, if every parenthesis in it
             stands between spaces.
         tokenise: Cut plain text, wrapped or not, into sentences and Penn tokens.
-        column: The name, or the number from 1, of the column of a CSV or TSV file to read.
-            The other columns become the `extras` of each sentence.
+        column: The name, or the number from 1, of the column of a CSV or TSV file to read, or
+            the key of JSON Lines. The others become the `extras` of each sentence.
         xpos: Take CoNLL-U's XPOS tags, where otherwise they are its UPOS tags.
         known_tags: A grammar's terminals. XPOS is taken unasked if it fits them better.
         expects_text: Take a file for text if its parentheses may be asides and not bare brackets.
+        group_by: If `column` has a token a row, the column that numbers the sentences. Commas
+            separate several.
+        characters: Make each character a token, except for white space.
     """
     check_terminals(terminals)
     options = _read_options(
@@ -110,6 +106,8 @@ def read_corpus(
         xpos=xpos,
         known_tags=known_tags,
         expects_text=expects_text,
+        group_by=group_by,
+        characters=characters,
     )
     reading = _Reading(list_files(sources), encoding, options, whole=True)
     with collector_paused():
@@ -155,11 +153,16 @@ def stream_corpus(
     reading.report()
 
 
-def _read_options(format: str | None = None, column: object = None, **others: Any) -> ReadOptions:
-    if format not in (None, "auto", *READERS):
-        raise ConfigError(f"--format {format} is unknown. Choose from {', '.join(READERS)}.")
-    name = None if column is None else str(column)
-    return ReadOptions(None if format == "auto" else format, column=name, **others)
+def _read_options(
+    format: str | None = None, column: object = None, group_by: object = None, **others: Any
+) -> ReadOptions:
+    if format not in (None, "auto", *FORMATS):
+        known = ", ".join(sorted(FORMATS))
+        raise ConfigError(f"--format {format} is unknown. Choose from {known}.")
+    if group_by is not None and column is None:
+        raise ConfigError("--group-by needs --column, to say which column holds the tokens.")
+    name, key = (None if each is None else str(each) for each in (column, group_by))
+    return ReadOptions(None if format == "auto" else format, column=name, group_by=key, **others)
 
 
 class _Reading:
@@ -212,7 +215,7 @@ class _FileReader:
         is_typed = file == STANDARD_INPUT and sys.stdin and sys.stdin.isatty()
         self._is_terminal = not reading.whole and is_typed
         self._pending = Document(source_name(file), [], reading.options, reading.remarks)
-        self._column: Column | None = None
+        self._selection: Selection | None = None
         self._seeks_column = self._is_empty = True
         self._format: str | None = None
 
@@ -244,7 +247,7 @@ class _FileReader:
             format = _choose_format(document, self.formats, certain)
             # Prose that stops in mid-sentence is answered too, if no more is on its way.
             if not self._is_complete and (format != "text" or self._may_continue):
-                end = n_complete_lines(document, format)
+                end = _n_complete_lines(document, format)
                 document = replace(document, lines=document.lines[:end])
             sentences = _parse(document, format) if end else []
             self._is_empty &= not (sentences or document.rejected)
@@ -260,9 +263,9 @@ class _FileReader:
         )
         if self._is_last and self._is_empty:
             if not reading.options.skip_bad:
+                cure = ", or pass over empty ones with --skip-bad" * (len(reading.files) > 1)
                 raise CorpusError(
-                    f"{document.name} holds no sentences. Give a file that does, "
-                    "or pass over empty ones with --skip-bad."
+                    f"{document.name} holds no sentences. Give a file that does{cure}."
                 )
             reading.remarks.add("Skipped {} empty file(s)", document.name)
         reading.n_sentences += len(sentences)
@@ -270,16 +273,12 @@ class _FileReader:
 
     def _select_column(self) -> Document:
         """Return the pending lines or, for a table, the chosen cell of each complete row."""
-        document, lines = self._pending, self._pending.lines
-        if self._seeks_column and _has_text(lines):
-            self._seeks_column = False
-            if column := _chosen_column(document):
-                self._column = column._replace(first=column.first + document.lines_before)
-        if self._column is None:
+        document = self._pending
+        if self._seeks_column and _has_text(document.lines):
+            self._seeks_column, self._selection = False, select(document)
+        if self._selection is None:
             return document
-        cut_short = (row.start for row in rows(lines, self._column.delimiter) if row.is_cut_short)
-        end = None if self._is_complete else next(cut_short, None)
-        return self._column.cells(replace(document, lines=lines[:end]))
+        return self._selection.cells(document, is_complete=self._is_complete)
 
     def _detect_early(self) -> list[str]:
         """Return the candidate formats of a stream so far, or none while it is too early to tell.
@@ -310,23 +309,9 @@ def _has_text(lines: list[str]) -> bool:
     return any(map(str.strip, lines))
 
 
-def _chosen_column(document: Document) -> Column | None:
-    """Return the column that was asked for. Return None if there is none, or no table."""
-    if (name := document.options.column) is None:
-        return None
-    if column := find_column(document, name):
-        return column
-    first = next(filter(None, map(str.strip, document.lines)))
-    if is_named_as_table(document) or first.isidentifier():
-        raise ForeignFormat(
-            f"{document.name} has no column {name!r}: its first line is {brief(first)}. "
-            "Give --column a name from the header, or a number from 1."
-        )
-    document.remarks.add("--column was not used on {} file(s) with no such column", document.name)
-    return None
-
-
 def _candidate_formats(document: Document) -> list[str]:
+    if document.group_keys:
+        return ["rows"]
     return [document.options.format] if document.options.format else plausible_formats(document)
 
 
@@ -351,15 +336,24 @@ def _choose_format(
     return (supported or [*others, "text"])[0]
 
 
+def _n_complete_lines(document: Document, format: str) -> int:
+    """A table's cell is complete with its row, unless rows are grouped."""
+    is_whole = document.are_cells and format != "rows"
+    return len(document.lines) if is_whole else FORMATS[format].complete_lines(document)
+
+
 def _parse(document: Document, format: str) -> list[Sentence]:
-    if format == "text" and not document.options.format:
-        remark_on_annotation(document)
-    if format != "text" and document.options.tokenise:
+    record, options = FORMATS[format], document.options
+    if not options.format:
+        record.hint(document)
+    if format == "text":
+        remark_on_single_tokens(document)
+    elif options.tokenise:
         kind = "--tokenise was not used on annotated text, which has its own tokens"
         document.remark_on_file(kind)
-    sentences = READERS[format](document)
-    if document.row_extras and format in PARAGRAPH_FORMATS:
+    sentences = record.read(document)
+    if document.row_extras and record.spans_rows:
         document.remark_on_file("Left out the other columns, since a sentence takes several rows")
     elif document.row_extras:
-        return with_row_extras(document, sentences)
-    return sentences
+        sentences = with_row_extras(document, sentences)
+    return in_characters(document, sentences) if options.characters else sentences

@@ -172,6 +172,7 @@ def evaluate(
     likelihood: bool = True,
     terminals: Terminals = "auto",
     device: Device | None = None,
+    keep_punctuation: bool = False,
 ) -> GrammarReport:
     """Parse `corpus` without its brackets, and score the trees against them.
 
@@ -186,6 +187,7 @@ def evaluate(
         likelihood: Also compute the cross-entropies, if the grammar is a language model.
         terminals: Read "tags" or "words", overriding the grammar's preprocessing.
         device: The device to use. The default is the grammar's, and any other gets a copy of it.
+        keep_punctuation: Count punctuation in the unlabelled F1, as program text needs.
 
     Returns:
         The report, which prints as tables and gives its figures by name.
@@ -215,9 +217,11 @@ def evaluate(
         lengths = [len(item.token_ids) for item in encoded]
         raw = Likelihood.of([parse.log_probability for parse in parses], lengths)
         bracketed = Likelihood.of(score_encoded(grammar, encoded, range(len(gold)), True), lengths)
+    trees = [None if parse.failure else parse.sentence for parse in parses]
+    options["keep_punctuation"] = keep_punctuation
     return GrammarReport(
         decoder=decoder,
-        brackets=compare_brackets(gold, [None if p.failure else p.sentence for p in parses]),
+        brackets=compare_brackets(gold, trees, keep_punctuation=keep_punctuation),
         fallbacks=count_fallbacks(parses),
         left_out=len(corpus) - len(gold),
         unseen_tokens=count_unseen(grammar, encoded),

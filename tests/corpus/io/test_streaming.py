@@ -60,6 +60,29 @@ def test_pieces_give_what_the_whole_file_gives(name, tmp_path, small_pieces, mon
 
 
 @pytest.mark.parametrize(
+    ("top", "part", "options"),
+    [
+        ("@UTF8\n@Begin\n", "*CHI:\tmore\n\tmilk .\n%mor:\tqn|more\n\tn|milk .\n", {}),
+        ("", ">a\nGGGAAACCCU\n(((...))).\n(({...})), [-1.5]\n>b\nGGGA\nAACC\n", {}),
+        ("s,word\n", "1,a\n1,bell\n2,it\n2,fell\n", {"column": "word", "group_by": "s"}),
+        ("n,word\n", "1,a\n2,bell\n3,rang\n", {"column": 2, "group_by": 1}),
+        ("n,word\n", "1,a\n2,bell\n\n", {"column": "word", "format": "rows"}),
+        ("", '{"t": "a bell", "n": 1}\n', {"column": "t"}),
+        ("", "(NP a bell) rang\nit fell\n(NP we) (VP left it)\n", {}),
+        ("", "(S (NP (NN bell) (-LRB- ()\n  (JJ old) (-RRB- ))) (VP (VBD rang))) (p=0.5)\n", {}),
+    ],
+)
+def test_other_layouts_in_pieces(top, part, options, tmp_path, small_pieces, monkeypatch):
+    (path := tmp_path / "corpus").write_text(top + part * 30)
+    whole = placed(read_corpus(path, **options))
+    assert len(whole) >= 30
+    assert placed(streamed(path, **options)) == whole
+    monkeypatch.setattr(byte_decoding, "PIECE_BYTES", 1)
+    with LineByLine(io.FileIO(path)) as stream:
+        assert placed(streamed(stream, **options)) == whole
+
+
+@pytest.mark.parametrize(
     "name",
     ["formats/*.psd", "formats/*.ptb", "nltk_data/corpora/treebank/[pt]a*", "ud-atis/*dev.conllu"],
 )

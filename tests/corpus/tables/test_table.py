@@ -104,3 +104,30 @@ def test_a_sentence_of_several_rows_takes_no_extras_from_the_first():
     with pytest.warns(GrammarTorchWarning, match="Left out the other columns"):
         [sentence] = read("id,word\n1,a DT\n2,bell NN\n", column="word", format="conll")
     assert (sentence.words, sentence.extras) == (("a", "bell"), {})
+
+
+@pytest.mark.parametrize("gap", [",", ", ", ";", "\t"])
+@pytest.mark.parametrize(
+    ("header", "others"),
+    [
+        ("", "1 2 3"),
+        ("", "2 2 2"),
+        ("", "s1 s2 s3"),
+        ("", "pos neg pos"),
+        ("", "question answer answer"),
+        ("", "NA 2 3"),
+        ("Was it odd?|What was said?\n", "1 0 1"),
+        ("item|the stimulus\n", "a1 a2 b1"),
+        ("0|1\n", "pos neg pos"),
+        ("mood|sentence\n", "pos neg pos"),
+    ],
+)
+def test_a_numbered_column_keeps_every_row_of_data_and_no_header(header, others, gap):
+    sentences = ["the bell rang", "it fell", "we all left"]
+    rows = (f"{other}|{text}\n" for other, text in zip(others.split(), sentences, strict=True))
+    assert words(read((header + "".join(rows)).replace("|", gap), column=2)) == sentences
+
+
+def test_a_header_that_may_be_data_is_reported():
+    with pytest.warns(GrammarTorchWarning, match="for a header"):
+        assert words(read("who,line\nAnn,a b\nBo,c d", column=2)) == ["a b", "c d"]

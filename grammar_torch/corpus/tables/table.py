@@ -6,7 +6,7 @@ import shlex
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice, zip_longest
+from itertools import islice, pairwise, zip_longest
 from reprlib import repr as brief
 from typing import NamedTuple
 
@@ -16,20 +16,23 @@ from grammar_torch.corpus.formats.blocks import balance
 from grammar_torch.corpus.formats.document import Document, ForeignFormat, share
 from grammar_torch.corpus.formats.tokens import split_lines
 from grammar_torch.corpus.sentence import Sentence
+from grammar_torch.corpus.tables.headers import (
+    NUMBER,
+    TEXT_NAME,
+    TOKEN_NAME,
+    WORDS,
+    has_known_name,
+    is_header,
+)
+from grammar_torch.corpus.tables.token_rows import grouping_column
 from grammar_torch.corpus.validation import Malformed
 
 _DELIMITERS = "\t,;|"
 _SAMPLED_LINES = 200
 _TITLE_LINES = 20
-_TEXT_NAME = re.compile(
-    r"(?i)(\w+[ _])?(text|sentence|sent|utterance|tree|parse|review|question|tweet|content)s?_?\d?"
-)
-_OTHER_NAME = re.compile(r"(?i)(\w+[ _])?(id|idx|index|label|word|token|tag|pos)s?")
-_NAME = re.compile(r"([^\W\d]|#)[\w.:()/#-]*( [\w.:()/#-]+){0,3}|")
-_NUMBER = re.compile(r"[-+]?[0-9][0-9.,e-]*")
-_WORDS = re.compile(r"[^\d\s] +\d*[^\d\s]|\d +[^\d\s]")
 _QUOTED = re.compile(r'"[^"]*"')
-_LONE_QUOTE = re.compile(r'[^\t" ] *"(?!") *[^\t" ]')
+_LONE_QUOTE = re.compile(r'[^\t" ] *"(?!") *[^\t" ]|(^|\t)"\t|\t"$')
+_NUMBERED_LINE = re.compile(r"\d+[,;] ")
 _TABLE_FILE = re.compile(r"(?i)\.[ct]sv(\.\w{2,3})?$")
 _BREAK = re.compile(r"\s*\n\s*")
 
@@ -43,29 +46,68 @@ class Row(NamedTuple):
 
 
 class Table(NamedTuple):
-    """What the top of a table shows. `names` is empty if it has no header."""
+    """What the top of a table shows.
+
+    Attributes:
+        names: The header. It is empty if there is none.
+        text_columns: The positions of the columns that hold sentences or trees.
+        delimiter: What separates the cells.
+        columns: The cells of each column, below any header.
+        has_gaps: Whether empty rows stand among the others.
+        is_guess: Whether the header may be a row of data.
+    """
 
     names: list[str]
     text_columns: list[int]
     delimiter: str
+    columns: list[tuple[str, ...]]
+    has_gaps: bool
+    is_guess: bool = False
+
+    @property
+    def is_unbroken(self) -> bool:
+        """Whether it has a token a row, and only a column tells where the sentences end."""
+        return not self.has_gaps and "--group-by" in self._flags_for_tokens()
 
     def refusal(self, file: str) -> ForeignFormat:
         kind = "TSV" if self.delimiter == "\t" else "CSV"
+        columns = f"the columns {', '.join(self.names[:12])}" if self.names else "no header"
+        if flags := self._flags_for_tokens():
+            return ForeignFormat(
+                f"{file} looks like a {kind} table with a token a row, and {columns}. "
+                f"Say which column holds the tokens, and what ends a sentence: {flags}."
+            )
         if not self.text_columns:
             return ForeignFormat(
                 f"{file} looks like a {kind} table, but no column holds whole sentences or trees. "
                 "Give a sentence a line, or a word a line with a blank line between sentences."
             )
-        names = [self.names[at] if self.names else "" for at in self.text_columns]
-        flags = (
-            f"--column {shlex.quote(name) if name else at + 1}"
-            for at, name in zip(self.text_columns[:5], names, strict=False)
-        )
-        columns = f"the columns {', '.join(self.names[:12])}" if self.names else "no header"
+        flags = " or ".join(f"--column {self._spelt(at)}" for at in self.text_columns[:5])
         return ForeignFormat(
             f"{file} looks like a {kind} table with {columns}. "
-            f"Say which column holds the text or the trees: {' or '.join(flags)}."
+            f"Say which column holds the text or the trees: {flags}."
         )
+
+    def _flags_for_tokens(self) -> str:
+        """The flags that read a table with a token a row; none for any other table."""
+        if any(share(self.columns[at], WORDS.search) > 0.5 for at in self.text_columns):
+            return ""
+        variety = [len(set(filter(str.isalpha, cells))) for cells in self.columns]
+        names = self.names[: len(variety)]
+        known = [at for at, name in enumerate(names) if TOKEN_NAME.fullmatch(name) and variety[at]]
+        word = (known or self.text_columns or [variety.index(max(variety))])[0]
+        others = {self._spelt(at): cells for at, cells in enumerate(self.columns) if at != word}
+        if not variety[word]:
+            return ""
+        if key := grouping_column(others):
+            return f"--column {self._spelt(word)} --group-by {key}"
+        return f"--column {self._spelt(word)} --format rows" if self.has_gaps else ""
+
+    def _spelt(self, at: int) -> str:
+        """A column as a flag takes it: by name, unless that could mean something else."""
+        name = self.names[at] if at < len(self.names) else ""
+        is_clear = name and self.names.count(name) == 1 and name[0] != "-" and not name.isdecimal()
+        return shlex.quote(name) if is_clear else str(at + 1)
 
 
 class Column(NamedTuple):
@@ -80,13 +122,22 @@ class Column(NamedTuple):
     first: int
     header: list[str]
 
+    @property
+    def other_names(self) -> list[str]:
+        return [name for _, name, _ in self.others()]
+
+    def n_complete_lines(self, lines: list[str]) -> int:
+        """The number of lines above a quoted cell that is still open."""
+        cut_short = (row.start for row in rows(lines, self.delimiter) if row.is_cut_short)
+        return next(cut_short, len(lines))
+
     def cells(self, document: Document) -> Document:
         """The document with each cell on the line where its row starts, and nothing else.
 
         The other cells go in its `row_extras`.
         """
         lines = [""] * len(document.lines)
-        others, row_extras = self._others(), {}
+        others, row_extras, faults = self.others(), {}, []
         first = max(self.first - document.lines_before, 0)
         for start, cells, _ in rows(document.lines, self.delimiter, first):
             if cells is None and self.width == 1:
@@ -99,7 +150,7 @@ class Column(NamedTuple):
                     f"Put quotes around each cell that holds {self.delimiter!r}"
                 )
             else:
-                [lines[start]] = split_lines(_BREAK.sub(" ", cells[self.position]))
+                lines[start] = as_cell(cells[self.position])
                 if not lines[start]:
                     document.remark("Skipped {} row(s) whose cell is empty", start + 1)
                 elif others:
@@ -108,10 +159,11 @@ class Column(NamedTuple):
                         name: cells[at] for at, name, is_named in others if is_named or cells[at]
                     }
                 continue
-            document.reject(Malformed(problem), start + 1)
+            faults.append((Malformed(problem), start + 1))
+        reject_rows(document, faults, any(lines))
         return replace(document, lines=lines, are_cells=True, row_extras=row_extras)
 
-    def _others(self) -> list[tuple[int, str, bool]]:
+    def others(self) -> list[tuple[int, str, bool]]:
         """The position of each other column, a name of its own, and whether it has a heading."""
         others, taken, seen = [], set(self.header), set()
         for at, heading in zip_longest(range(self.width), self.header[: self.width]):
@@ -123,6 +175,16 @@ class Column(NamedTuple):
                 seen.add(heading)
                 others.append((at, name, bool(heading)))
         return others
+
+
+def as_cell(text: str) -> str:
+    """The text on one line."""
+    return split_lines(_BREAK.sub(" ", text.strip()))[0]
+
+
+def reject_rows(document: Document, faults: list[tuple[Malformed, int]], has_others: bool) -> None:
+    for problem, line in faults:
+        document.reject(problem, line, has_others or bool(document.context))
 
 
 def with_row_extras(document: Document, sentences: list[Sentence]) -> list[Sentence]:
@@ -169,14 +231,16 @@ def _quoted_row(lines: list[str], start: int, delimiter: str) -> tuple[Row, int]
 
 def find_table(document: Document) -> Table | None:
     """The table that the document seems to be."""
-    top = list(islice(filter(str.strip, document.lines), _SAMPLED_LINES))
-    tables = [table for delimiter in _DELIMITERS if (table := _as_table(top, delimiter))]
+    filled = (at for at, line in enumerate(document.lines) if line.strip())
+    places = list(islice(filled, _SAMPLED_LINES))
+    top = [document.lines[at] for at in places]
+    tables = [table for delimiter in _DELIMITERS if (table := _as_table(top, places, delimiter))]
     if tables:
         return max(tables, key=lambda table: (bool(table.names), bool(table.text_columns)))
     name = top[0].strip().strip('"') if top else ""
     is_quoted = any(_QUOTED.fullmatch(line.strip().replace('""', "")) for line in top)
-    if len(top) > 1 and _TEXT_NAME.fullmatch(name) and (is_quoted or is_named_as_table(document)):
-        return Table([name], [0], ",")
+    if len(top) > 1 and TEXT_NAME.fullmatch(name) and (is_quoted or is_named_as_table(document)):
+        return Table([name], [0], ",", [tuple(top[1:])], has_gaps=False)
     return None
 
 
@@ -185,34 +249,59 @@ def is_named_as_table(document: Document) -> bool:
 
 
 def find_column(document: Document, name: str) -> Column | None:
-    """The column of that name or number; None if the document is no table."""
+    """The column of that number or name; None if the document is no table."""
     top = document.lines[: _SAMPLED_LINES + _TITLE_LINES]
     table = find_table(document)
+    is_number = name.isdecimal() and len(name) < 10
+    column = _numbered_column(document, top, table, int(name)) if is_number else None
+    # A number such as 2019 may be a name, but only in the first row.
+    column = column or _named_column(document, top, name, 1 if is_number else _TITLE_LINES)
+    if column:
+        return column._replace(first=column.first + document.lines_before)
+    if table:
+        raise ForeignFormat(f"There is no column {brief(name)}. {table.refusal(document.name)}")
+    return None
+
+
+def _named_column(document: Document, top: list[str], name: str, n_rows: int) -> Column | None:
     found = []
     for delimiter in _DELIMITERS:
-        for start, cells, _ in islice(rows(top, delimiter), _TITLE_LINES):
-            if cells and (matches := _named(cells, name)):
+        for start, cells, _ in islice(rows(top, delimiter), n_rows):
+            if cells and (matches := named(cells, name)):
                 if len(matches) > 1:
                     raise ForeignFormat(
                         f"{document.place(start + 1)}: {len(matches)} columns are called "
                         f"{name!r}. Give a number, as in --column {matches[0] + 1}."
                     )
                 found.append(Column(delimiter, matches[0], len(cells), start + 1, cells))
-    if found and not (name.isdecimal() and table and name not in table.names):
-        return max(found, key=lambda column: (column.width, -column.first))
-    if name.isdecimal() and len(name) < 10:
-        delimiter = table.delimiter if table else "\t" if "\t" in "".join(top) else ","
-        filled = [(at, cells) for at, cells, _ in rows(top, delimiter) if cells]
-        width = _usual_width([cells for _, cells in filled])
-        header = next((at for at, cells in filled if table and cells == table.names), -1)
-        if 1 <= int(name) <= width and (table or width > 1 or is_named_as_table(document)):
-            return Column(delimiter, int(name) - 1, width, header + 1, table.names if table else [])
+                break
+    return max(found, key=lambda column: (column.width, -column.first), default=None)
+
+
+def _numbered_column(
+    document: Document, top: list[str], table: Table | None, number: int
+) -> Column | None:
+    def spread(delimiter: str) -> int:
+        return sum(delimiter in line for line in top)
+
+    delimiter = table.delimiter if table else max(_DELIMITERS, key=spread)
+    filled = [(at, cells) for at, cells, _ in rows(top, delimiter) if cells]
+    width = _usual_width([cells for _, cells in filled])
+    if not (1 <= number <= width and (table or width > 1 or is_named_as_table(document))):
+        return None
     if table:
-        raise ForeignFormat(f"There is no column {brief(name)}. {table.refusal(document.name)}")
-    return None
+        names, is_guess = table.names, table.is_guess
+    else:
+        head, *body = (cells for _, cells in filled if len(cells) == width)
+        verdict = is_header(head, body)
+        names, is_guess = [] if verdict is False else head, verdict is None
+    header = next((at for at, cells in filled if cells == names), -1)
+    if is_guess:
+        document.remark("Took {} row(s) for a header. If that is wrong, add one", header + 1)
+    return Column(delimiter, number - 1, width, header + 1, names)
 
 
-def _named(cells: list[str], name: str) -> list[int]:
+def named(cells: list[str], name: str) -> list[int]:
     exact = [at for at, cell in enumerate(cells) if cell == name]
     loose = " ".join(name.casefold().split())
     return exact or [at for at, c in enumerate(cells) if " ".join(c.casefold().split()) == loose]
@@ -222,7 +311,8 @@ def _usual_width(cell_rows: list[list[str]]) -> int:
     return Counter(map(len, cell_rows)).most_common(1)[0][0] if cell_rows else 0
 
 
-def _as_table(top: list[str], delimiter: str) -> Table | None:
+def _as_table(top: list[str], places: list[int], delimiter: str) -> Table | None:
+    """The table in the filled lines `top`, which stand at the indices `places` of the file."""
     if 2 * sum(delimiter in line for line in top) < min(len(top), 4):
         return None
     parsed = [(at, cells) for at, cells, _ in rows(top, delimiter) if cells]
@@ -230,39 +320,42 @@ def _as_table(top: list[str], delimiter: str) -> Table | None:
     if len(wide) < 2 or wide[0][0] >= _TITLE_LINES:
         return None
     width = _usual_width([cells for _, cells in wide])
-    first, head = next(((at, cells) for at, cells in wide[:5] if _has_known_name(cells)), wide[0])
+
+    def below(start: int) -> list[list[str]]:
+        return [cells for at, cells in wide if at > start and len(cells) == width]
+
+    headers = (
+        row for row in wide[:5] if has_known_name(row[1]) and is_header(row[1], below(row[0]))
+    )
+    first, head = next(headers, wide[0])
     regular = [(at, cells) for at, cells in wide if at >= first and len(cells) == width]
-    body = [cells for at, cells in regular if at > first]
+    body = below(first)
     columns = [[cell for cell in column if cell] for column in zip(*body, strict=True)]
-    has_numbers = any(share(column, _NUMBER.fullmatch) > 0.9 for column in columns)
-    is_named = _has_known_name(head)
-    spaced = [at for at, cells in enumerate(columns) if share(cells, _WORDS.search) > 0.5]
-    stands_out = has_numbers or any(at < len(head) and " " not in head[at] for at in spaced)
-    is_header = is_named or (stands_out and len(head) == width and all(map(_NAME.fullmatch, head)))
-    below = sum(at >= first or not is_header for at, _ in parsed)
-    if (len(wide) < 0.6 * below if is_named else len(regular) < 0.8 * below) or not body:
+    has_numbers = any(share(column, NUMBER.fullmatch) > 0.9 for column in columns)
+    spaced = [at for at, cells in enumerate(columns) if share(cells, WORDS.search) > 0.5]
+    verdict = is_header(head, body)
+    is_named = bool(verdict) and has_known_name(head)
+    has_header = is_named or (verdict is not False and len(head) == width)
+    n_rows = sum(at >= first or not has_header for at, _ in parsed)
+    if (len(wide) < 0.6 * n_rows if is_named else len(regular) < 0.8 * n_rows) or not body:
         return None
     if share(body, lambda cells: sum(balance(cell) != 0 for cell in cells) > 1) > 0.5:
         return None  # The delimiter stands inside trees.
     if delimiter != "\t" and not is_named:
         lines = [top[at] for at, _ in regular]
         is_tight = share(lines, lambda line: _is_tight(line, delimiter)) >= 0.8
-        if not (is_tight and delimiter != "|") and not (
-            is_header and has_numbers and len(body) > 1
-        ):
+        is_numbered = (has_header and has_numbers) or all(map(_NUMBERED_LINE.match, lines))
+        if not (is_tight and delimiter != "|") and not (is_numbered and len(body) > 1):
             return None
-    names = head if is_header else []
-    named = [at for at, name in enumerate(names) if _TEXT_NAME.fullmatch(name)]
-    named = [at for at in named if at < width and share(columns[at], _NUMBER.fullmatch) < 0.5]
-    text_columns = [at for at in spaced if at < len(head)] or named
-    return Table(names, text_columns, delimiter) if names or spaced or delimiter != "\t" else None
-
-
-def _has_known_name(cells: list[str]) -> bool:
-    is_known = any(
-        _TEXT_NAME.fullmatch(c) or _OTHER_NAME.fullmatch(c) for c in cells if " " not in c
-    )
-    return is_known and all(map(_NAME.fullmatch, cells))
+    names = head if has_header else []
+    titled = [at for at, name in enumerate(names[:width]) if TEXT_NAME.fullmatch(name)]
+    titled = [at for at in titled if share(columns[at], NUMBER.fullmatch) < 0.5]
+    text_columns = [at for at in spaced if at < len(head)] or titled
+    data = [(at, cells) for at, cells in regular if at > first or not has_header]
+    has_gaps = any(places[b] > places[a] + 1 for (a, _), (b, _) in pairwise(data))
+    cells = list(zip(*(cells for _, cells in data), strict=True))
+    table = Table(names, text_columns, delimiter, cells, has_gaps, has_header and verdict is None)
+    return table if names or spaced or delimiter != "\t" else None
 
 
 def _is_tight(line: str, delimiter: str) -> bool:

@@ -1,0 +1,58 @@
+"""Tell a bracket's label from its first word, where a person has labelled only some brackets."""
+
+import re
+from collections import Counter
+
+from grammar_torch.corpus.formats.document import Document
+from grammar_torch.corpus.tagsets import PHRASE_LABELS, category, is_tag
+
+# Unlike S, IP and AP, these are seldom the first word of a phrase.
+_SURE_LABEL = re.compile(
+    r"(NP|VP|PP|ADJP|ADVP|AdjP|AdvP|SBAR|PER|PERSON|LOC|LOCATION|ORG|GPE|MISC)([-=][\w=-]+)?"
+)
+_LIKELY_LABEL = re.compile(
+    r"(?!I$)[^a-z]*|.+[A-Z'’_:.\d].*|Det|Nom|Aux|Adj|Adv|Prep|Pro|Noun|Verb|Comp|Conj|det|[nvp]p?"
+)
+_FUNCTION_WORD = re.compile(r"(?i)the|an|of|his|her|its|my|our|their|this|that|with|is|was")
+_HEAD = re.compile(r"\(\s*([^\s()]++)(?=\s*[^\s)])")
+_SYMBOL = re.compile(r"[^\s()]+")
+
+
+def sure_labels(text: str) -> float:
+    """The share of the round brackets in `text` that surely open with a label, and not a token."""
+    heads = Counter(_HEAD.findall(text))
+    if not (sure := set(filter(_SURE_LABEL.fullmatch, heads))):
+        return 0.0
+    tokens = _tokens(text)
+    if 2 * sum(count for token, count in tokens.items() if token.isupper()) > tokens.total():
+        return 0.0
+    return sum(heads[label] for label in sure - tokens.keys()) / heads.total()
+
+
+def first_words(document: Document, text: str) -> frozenset[str]:
+    """The symbols that open round brackets in `text`, and are words. Any is reported."""
+    heads = Counter(_HEAD.findall(text))
+    words = {head for head in heads if not (_LIKELY_LABEL.fullmatch(head) or is_tag(head))}
+    if not words or not any(map(_SURE_LABEL.fullmatch, heads)):
+        return frozenset()
+    tokens = _tokens(text)
+    if 2 * sum(heads[word] for word in words) >= heads.total():
+        words = {head for head in heads if not _is_familiar(head) or head in tokens}
+    elif _are_rooted(text) and not any(map(_FUNCTION_WORD.fullmatch, words)):
+        words &= tokens.keys()  # Whole trees may have labels of any spelling.
+    if words:
+        labels = ", ".join(sorted(heads.keys() - words)[:8]).replace("{", "{{").replace("}", "}}")
+        document.remark_on_file(f"Only some brackets have labels, which were taken to be {labels}")
+    return frozenset(words)
+
+
+def _is_familiar(label: str) -> bool:
+    return bool(_SURE_LABEL.fullmatch(label)) or category(label) in PHRASE_LABELS
+
+
+def _are_rooted(text: str) -> bool:
+    return bool(re.match(r"\s*\(\s*(\(\s*)?(S|ROOT|TOP|[CIT]P)\b", text))
+
+
+def _tokens(text: str) -> Counter[str]:
+    return Counter(_SYMBOL.findall(_HEAD.sub(" ", text)))

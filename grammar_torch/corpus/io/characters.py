@@ -1,0 +1,43 @@
+"""Characters as tokens, for sequences and for scripts that have no spaces."""
+
+import unicodedata
+from itertools import accumulate
+
+from grammar_torch.corpus.brackets import Bracket, in_preorder
+from grammar_torch.corpus.extras import PerSpan, PerToken
+from grammar_torch.corpus.formats.document import Document, Oversized, check_length
+from grammar_torch.corpus.sentence import Sentence
+
+
+def in_characters(document: Document, sentences: list[Sentence]) -> list[Sentence]:
+    """Split each word. Brackets keep their text, and a word's tag labels a bracket around it."""
+    split = []
+    for sentence in sentences:
+        words = list(map(_characters, sentence.words))
+        posts = list(accumulate(map(len, words), initial=0))
+        try:
+            check_length(posts[-1])
+        except Oversized as problem:
+            line = int(sentence.source.rpartition(":")[2]) - document.lines_before
+            document.reject(problem, line, len(sentences) > 1)
+            continue
+        tagged = [(at, at + 1, tag) for at, tag in enumerate(sentence.tags or ())]
+        moved = (Bracket(posts[i], posts[j], name) for i, j, name in [*sentence.brackets, *tagged])
+        extras = {k: v for k, v in sentence.extras.items() if not isinstance(v, PerToken | PerSpan)}
+        if len(extras) < len(sentence.extras):
+            document.remark_on_file("Left out the extras of words and spans, which were split")
+        if tokens := tuple(character for word in words for character in word):
+            brackets = in_preorder(bracket for bracket in moved if bracket.start < bracket.end)
+            split.append(Sentence(tokens, None, brackets, sentence.source, extras))
+    return split
+
+
+def _characters(word: str) -> list[str]:
+    """An accent stays with its letter."""
+    characters: list[str] = []
+    for character in "".join(word.split()):
+        if characters and unicodedata.category(character)[0] == "M":
+            characters[-1] += character
+        else:
+            characters.append(character)
+    return characters
