@@ -14,7 +14,7 @@ import torch
 
 import grammar_torch as gt
 from grammar_torch.corpus.io import byte_decoding
-from grammar_torch.errors import LimitError, ModelFileError
+from grammar_torch.errors import ConfigError, LimitError, ModelFileError
 from grammar_torch.files.storage import load_model, save_model
 from grammar_torch.grammar.file_format import allowance, registry
 from grammar_torch.training.runs.checkpoint import read_checkpoint
@@ -119,3 +119,12 @@ def test_compressed_text_past_the_limit(tmp_path, monkeypatch, read):
         assert tracemalloc.get_traced_memory()[1] < 10 * 2**20
     finally:
         tracemalloc.stop()
+
+
+def test_a_config_or_a_grid_with_endless_runs(tmp_path):
+    (config := tmp_path / "c.yaml").write_text(f"restarts: {10**12}")
+    with pytest.raises(LimitError, match="restarts"):
+        gt.induce(gt.toy_treebank(3), config=config)
+    grid = dict.fromkeys(["nonterminals", "iterations", "restarts"], range(1, 10_000))
+    with pytest.raises(ConfigError, match="combinations"):
+        gt.sweep(gt.toy_treebank(3), valid=gt.toy_treebank(3), grid=grid)

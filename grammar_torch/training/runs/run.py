@@ -3,6 +3,7 @@
 import copy
 import logging
 import os
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -261,13 +262,14 @@ class Run:
         inputs, stage = self.inputs, self.inputs.stages[number - 1]
         data = inputs.data(stage, trainers.gpu)
         template = inputs.start(0) if previous is None else copy.deepcopy(previous)
-        numbers, merged = [0 if previous is None else restart], range(0)
+        numbers: Sequence[int] = [0 if previous is None else restart]
+        merged = range(0)
         if previous is None and not inputs.init:
             n_random, n_merged = count_starts(self.settings, stage, data, len(template.symbols))
             n_initial = stored["restarts"] if stored else n_random + n_merged
             merged = range(n_initial - n_merged, n_initial)
             surviving = [each["restart"] for each in stored["candidates"]] if stored else None
-            numbers = surviving or list(range(n_initial))
+            numbers = surviving or range(n_initial)
         count, saved = len(numbers), self.folder is not None
         self.processes.on_rank_zero(
             lambda: check_starts_fit(template, count, len(merged), stage, self.settings, saved)

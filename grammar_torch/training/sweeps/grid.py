@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -19,6 +20,7 @@ from grammar_torch.training.user_code import as_plain_data
 DEFAULT_SEEDS = 3
 _SIZE = "sizes."  # `sizes.hidden` varies one entry of `sizes`.
 _LONGEST_NAME = 120
+_MOST_POINTS = 100_000
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,11 @@ def checked_grid(grid: Mapping[str, Iterable[Any]], fixed: Iterable[str]) -> dic
 
 def points(base: Settings, grid: Mapping[str, list[Any]]) -> list[Point]:
     """Return every combination of the values in `grid`, or raise ConfigError for an invalid one."""
+    if (count := math.prod(map(len, grid.values()))) > _MOST_POINTS:
+        raise ConfigError(
+            f"The grid has {count:,} combinations, past the limit of {_MOST_POINTS:,}. "
+            "Give fewer values."
+        )
     varied = []
     for combination in product(*grid.values()):
         values = dict(zip(grid, combination, strict=True))
