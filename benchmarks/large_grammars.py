@@ -144,9 +144,10 @@ def work_of(name: str, source: str) -> Callable[[], object]:
     if name == "product":
         return large_products()[1][int(source)]
     if name == "induce":
-        corpus, quiet = gt.toy_treebank(16), {"restarts": 1, "report_spans": 0, "progress": False}
-        size = {"low-rank": 250, "simple": 1024}[source]
-        return lambda: gt.induce(corpus, size, grammar=source, iterations=2, **quiet)
+        corpus = gt.Corpus([gt.Sentence([f"w{k * j % 45}" for k in range(20)]) for j in range(16)])
+        quiet = {"restarts": 1, "report_spans": 0, "progress": False}
+        size = SIZES[source][0]
+        return lambda: gt.induce(corpus, size, grammar=source, iterations=1, **quiet)
     weights, *model = (random_weights(source),) if source in SIZES else torch.load(source)
     if name == "sums":
         leaves = [part.requires_grad_() for part in weights]
@@ -199,13 +200,13 @@ def factored(parts: list[str], against: Path, threads: int) -> None:
     def ratios() -> Iterator[list[str]]:
         if "viterbi" in parts:
             for name, file in files.items():
-                yield ratio("argmax, low rank, 20 tokens", name, f"argmax {file}")
+                yield ratio("argmax, low-rank, 20 tokens", name, f"argmax {file}")
                 if "EM" not in name:
                     yield ratio("parse, the same", name, f"parse {file}")
             for kind in SIZES:
                 yield ratio(f"argmax, {kind}, 20 tokens", "random", f"argmax {kind}")
         for kind in SIZES if "training" in parts else ():
-            yield ratio(f"induce, {kind}", "16 toy trees", f"induce {kind}")
+            yield ratio(f"induce, {kind}", "16 raw sentences of 20", f"induce {kind}")
 
     random.seed(0)
     torch.manual_seed(0)
