@@ -6,7 +6,7 @@ from collections.abc import Callable
 from grammar_torch.corpus.detection.evidence import Evidence
 from grammar_torch.corpus.detection.record import Refused
 from grammar_torch.corpus.formats.document import ForeignFormat, share
-from grammar_torch.corpus.formats.sequences import is_structure
+from grammar_torch.corpus.formats.sequences import has_structure
 from grammar_torch.corpus.formats.tree_lines import TYPED_DEPENDENCY
 
 _CONVERT = "Convert it to Penn trees, CoNLL-U or JSON Lines"
@@ -17,10 +17,16 @@ _USUAL = 0.3  # The share of lines that make a file one of these kinds.
 # `<unk>`, `<s>` and `</s>` are the tokens of language models.
 MARKUP = re.compile(r"<(?:[A-Za-z][\w:.-]*\s+[\w:.-]+=[\"'\w][^<>]*|/(?!s>)[A-Za-z][\w:.-]*)>")
 MARKDOWN = re.compile(r"(?<![\w*])\*\*\w[^*]*(?<! )\*\*|\[[^\[\]]+\]\([^\s()./#]*[./#][^\s()]*\)")
-_MARKDOWN_BLOCK = re.compile(r"#{2,6} \w|```\w*$")
-_MARKDOWN_IN_ITS_FILE = re.compile(r"^(#+|[-*>]) \S|(?<!\S)([*_`])\w[^*_`]*\2")
+_MARKDOWN_SIGNS = (
+    MARKDOWN,
+    re.compile(r"(?<!\S)([*_`])[a-z][^*_`]*(?<! )\1(?![^\s.,;:])"),
+    re.compile(r"^```\w*$"),
+    re.compile(r"^# \w"),
+    re.compile(r"^#{2,6} \w"),
+    re.compile(r"^[-*>] \w"),
+)
 _MARKDOWN_FILE = re.compile(r"(?i)\.(md|markdown|rmd)(\.\w{2,3})?$")
-_KOREAN_MORPHEMES = r"/(?<=[가-힣]/)[A-Za-z]{1,4} ?\+ ?[^\s/]+/[A-Za-z]"
+_KOREAN_MORPHEMES = r"/(?<=[가-힣]/)(?:[A-Za-z]{1,4} ?\+ ?[^\s/]+/[A-Za-z]|NN[GB]\))"
 
 
 def _kind(
@@ -74,10 +80,13 @@ def _is_one_element(evidence: Evidence) -> object:
 def _is_markdown(evidence: Evidence) -> bool:
     """A few signs are enough if they are of two kinds, and one is if the file is named so."""
     lines = [text for line in evidence.document.lines[:200] if (text := line[:2000].strip())]
-    inline, blocks = share(lines, MARKDOWN.search), share(lines, _MARKDOWN_BLOCK.match)
+    shares = [share(lines, sign.search) for sign in _MARKDOWN_SIGNS]
     if _MARKDOWN_FILE.search(evidence.document.name):
-        return bool(inline or blocks or any(map(_MARKDOWN_IN_ITS_FILE.search, lines)))
-    return bool(inline and (blocks or lines[0][:2] == "# ")) and inline + blocks >= 0.1
+        return any(shares)
+    # Comments and dashes are common in plain text, and paragraphs are not.
+    has_paragraphs = "" in evidence.document.lines[1 : len(lines)]
+    needed = 2 if shares[0] or has_paragraphs else 3
+    return any(shares[:3] + shares[4:5]) and sum(map(bool, shares)) >= needed and sum(shares) >= 0.1
 
 
 def _is_fastq(evidence: Evidence) -> bool:
@@ -140,7 +149,11 @@ KINDS = (
         r"^\S+\t[^\x00-\x7f]+(?:,[^\s,]*){5}",
     ),
     _kind("trees in braces", _CONVERT, r"\{(?:S|[NVP]P) [^{}]*\{[A-Z]+ "),
-    _kind("dot-bracket structures alone", "Put its sequence above each structure", is_structure),
+    _kind(
+        "dot-bracket structures in a layout of their own",
+        "Give each a line with > and its name, a line with its sequence, and then its structure",
+        has_structure,
+    ),
     _kind("an alignment or a GenBank record", _TO_FASTA, opens=r"# STOCKHOLM|CLUSTAL|LOCUS {3}"),
     _kind("base pairs in BPSEQ or CT", _TO_FASTA, r"^\d+\s+[ACGUT]\s+\d+((\s+\d+){3})?$"),
     _kind("FASTQ", _TO_FASTA, shows=_is_fastq),

@@ -6,7 +6,7 @@ from functools import partial
 from reprlib import repr as brief
 
 from grammar_torch.corpus.brackets import Bracket, walk
-from grammar_torch.corpus.formats.blocks import TreeBlocks, require_balance
+from grammar_torch.corpus.formats.blocks import Block, TreeBlocks, require_balance
 from grammar_torch.corpus.formats.document import (
     Document,
     ReadOptions,
@@ -27,6 +27,8 @@ from grammar_torch.corpus.validation import Malformed
 _BARE_CURE = "Balance the parentheses, give --format text if they are part of the text"
 _LONE_LABEL = re.compile(r"(?<=[^(])\(\s*([^\s()]+)\s*\)")
 _WRAPPED_TREE = re.compile(r"\s*\(\s+\([A-Z]")
+_ASIDE = re.compile(r"\(( +[^\W_][^()]* )\)")
+_JOINED_LABEL, _SPACED_LABEL = re.compile(r"\([A-Z]"), re.compile(r"\( +(S|[NVP]P)\b")
 _PIECE = re.compile(r"\(\s*[^\s()]*|\)|[^\s()]+")
 _ROOT_LABELS = frozenset({"", "S", "ROOT", "TOP"})
 _WRAPPED = re.compile(r"\n[^\s)]")
@@ -49,9 +51,18 @@ def read_untagged(document: Document) -> list[Sentence]:
         blocks = list(TreeBlocks(document.tree_lines, has_comments=False, first=first))
     else:
         blocks = trees_after_header(document)
-    words = first_words(document, "\n".join(evidence))
+    text = "\n".join(evidence)
+    if _ASIDE.search(text) and _JOINED_LABEL.search(text) and not _SPACED_LABEL.search(text):
+        text = _ASIDE.sub(_as_words, text)
+        blocks = [Block(line, _ASIDE.sub(_as_words, tree)) for line, tree in blocks]
+    words = first_words(document, text)
     parse = partial(_parse_untagged, document.options, words, is_inline)
     return with_tags(document.parse(blocks, parse))
+
+
+def _as_words(aside: re.Match[str]) -> str:
+    """Where each label touches its bracket, the parentheses of `( an aside )` are words."""
+    return f"{escape('(')}{aside[1]}{escape(')')}"
 
 
 def are_inline(bracketed: list[str]) -> bool:

@@ -110,13 +110,13 @@ def _is_wrapped(lines: list[str], width: int) -> bool:
     breaks = [pair for pair in pairwise(lines) if not _STOP.search(pair[0])]
     fullness = share(breaks, lambda pair: len(pair[0]) + len(pair[1].split()[0]) >= 0.8 * width)
     has_full_stop = any(line.rstrip(_CLOSERS).endswith(".") for line in lines)
-    if fullness >= 0.7 and (has_inner_stop or (width >= _NARROWEST and has_full_stop)):
+    is_wide = width >= _NARROWEST and (has_full_stop or lines[0][0].isupper())
+    if fullness >= 0.7 and (has_inner_stop or is_wide):
         return True
     openings = [after for line, after in pairwise([".", *lines]) if ends_sentence(line)]
     is_cased = not any(line[0].islower() for line in openings)
     is_closed = bool(_STOP.search(lines[-1])) or lines[-1][-1] == ":"
-    # "I" has its capital in any text, and so says nothing.
-    is_telling = has_full_stop or has_inner_stop or not re.match(r"I\b", lines[0])
+    is_telling = has_full_stop or has_inner_stop or lines[-1][-1] == ":"
     return (is_cased and is_closed and is_telling) or (has_inner_stop and len(lines) < 4)
 
 
@@ -215,7 +215,9 @@ def _parse(text: str, source: str) -> list[Sentence]:
         for token in _tokeniser().tokenize(text)
     ]
     # A treebank keeps the stop of an abbreviation that ends a sentence, and adds another.
-    if tokens[-1:] == ["."] and len(tokens) > 1 and _is_abbreviation(f"{tokens[-2]}."):
+    last = f"{tokens[-2]}." if tokens[-1:] == ["."] and len(tokens) > 1 else ""
+    is_state = tokens[-3:-2] == [","] and last.istitle() and _SHORT.fullmatch(last)
+    if is_state or _is_abbreviation(last):
         tokens[-2] += "." * (len(tokens[-2]) > 1)
     return [Sentence(tuple(tokens), source=source)]
 

@@ -41,7 +41,8 @@ def is_fasta(top: list[str]) -> bool:
     body = [line for line in lines if line[0] != ">"]
     letters = "".join("".join(body).split())
     is_spaced = any(" " in line and len(line.split()[0]) != 10 for line in body)
-    is_protein = len(letters) >= (8 if letters.isupper() else 25 * len(body)) > 0
+    shortest = 25 * len(body) if not letters.isupper() else 8 if lines[0][1:2] == " " else 3
+    is_protein = len(letters) >= shortest > 0
     return (
         bool(_LETTERS.fullmatch(letters))
         and not is_spaced
@@ -69,8 +70,10 @@ def _is_folded(structure: str) -> bool:
     return "((" in structure or len(structure) > 9
 
 
-def is_structure(line: str) -> bool:
-    return "..." in line and "(" in line and bool(_PLAIN_STRUCTURE.fullmatch(_parts(line)[1]))
+def has_structure(line: str) -> bool:
+    """Whether a field of the line is a structure. `(...)` is a gap in a quotation."""
+    fields = line.split() if ".." in line else ()
+    return any(_PLAIN_STRUCTURE.fullmatch(f) and "(" in f and _is_folded(f) for f in fields)
 
 
 def are_nucleotides(letters: str) -> bool:

@@ -11,7 +11,12 @@ from grammar_torch.corpus.brackets import Bracket
 from grammar_torch.corpus.formats.bare import scan, with_tags
 from grammar_torch.corpus.formats.blocks import TreeBlocks, balance
 from grammar_torch.corpus.formats.document import Document, ReadOptions, sample_lines, share
-from grammar_torch.corpus.formats.labels import first_words, sure_labels
+from grammar_torch.corpus.formats.labels import (
+    first_words,
+    is_familiar,
+    remark_on_capitals,
+    sure_labels,
+)
 from grammar_torch.corpus.formats.text import skip_header
 from grammar_torch.corpus.formats.tokens import code
 from grammar_torch.corpus.sentence import Sentence, without_empty_elements
@@ -23,7 +28,13 @@ _OPENER = re.compile(r"(?<![^\s\[\]])\[")
 _HEAD = re.compile(r"\[\s*([^\s\[\]]++)(?=\s*\[|\s+[^\s\]])")
 _JOINED = re.compile(r"(?<![^\s\[\]])\[+[^\s\[\]]+\s+[^\s\]]|^\[\[[^\s\[\]]+\] .*\]$")
 #: Words between spaced brackets. In program text, operators stand between them too.
-SPACED_PHRASE = re.compile(r"(?<!\S)\[ +(?:[^\W\d][\w'’./-]* +){2,}[\[\]](?!\S)")
+SPACED_PHRASE = re.compile(
+    r"(?<!\S)\[ +(?=[^\[\]]*[^\W\d]{2})"
+    r"(?:(?![-+*/=<>:] |(?:19|20)\d\d \])[^\s\[\]]+ +){2,}[\[\]](?!\S)"
+)
+_SUBSCRIPT_FIRST = re.compile(r"\[_(?=[A-Z]+ )")
+_SUBSCRIPT_LAST = re.compile(r"\]_?([A-Z]+)\b")
+_EDGE = re.compile(r"(\[|\](?:_?[A-Z]+\b)?)")
 _NESTED = re.compile(r"\[[^\[\]]*\[")
 _WIKI_LINK = re.compile(r"\[\[[^\[\]]*\]\]")
 _MARKED_LABEL = re.compile(r"\.[^\W\d_]|\.[{$]|(?i:in|sl):\w")
@@ -44,14 +55,15 @@ _LOOSE_WORD = re.compile(r"(?:^|\)|\(\s*[^\s()]++\s)\s*[^\s()]")
 
 
 def read_square(document: Document) -> list[Sentence]:
-    sample = sample_lines(document.evidence)
-    lines = made_round(document.lines)
+    sample = _labels_first(sample_lines(document.evidence))
+    lines = made_round(_labels_first(document.lines))
     blocks = list(TreeBlocks(lines, has_comments=False, first=skip_header(document)))
-    if not (_has_labels(sample) or _has_some_labels(sample)):
+    if not (_has_labels(sample) or sure_labels(_rounded(sample), is_familiar)):
+        remark_on_capitals(document, _rounded(sample))
         return with_tags(document.parse(blocks, _parse_unlabelled), only_familiar=True)
     # LaTeX's forest gives each word a bracket of its own.
     blocks = [block._replace(text=_LONE_LABEL.sub(r" \1 ", block.text)) for block in blocks]
-    trees = [_LONE_LABEL.sub(r" \1 ", "\n".join(made_round(document.context)))]
+    trees = [_LONE_LABEL.sub(r" \1 ", "\n".join(made_round(_labels_first(document.context))))]
     trees += [text for _, text in blocks]
     has_tags = _has_labels(sample) and _has_tags(trees)
     words = frozenset() if has_tags else first_words(document, "\n".join(trees))
@@ -68,6 +80,7 @@ def made_round(lines: list[str]) -> list[str]:
 
 def square_formats(sample: list[str]) -> list[str]:
     """The readings of lines that hold square brackets; none if those are only tokens."""
+    sample = _labels_first(sample)
     opened = [line for line in sample if "[" in line and _OPENER.search(_WIKI_LINK.sub("", line))]
     if len(opened) < 0.1 * len(sample) or share(sample, lambda line: line[0] == "(") >= 0.5:
         return []
@@ -78,7 +91,7 @@ def square_formats(sample: list[str]) -> list[str]:
         if share(_HEAD.findall(text), _is_known_label) >= 0.5 or (is_nested and is_usual):
             return ["square"]
         return ["square", "text"] if is_usual else []
-    if _has_some_labels(sample):
+    if sure_labels(_rounded(sample)):
         return ["square"] if is_usual else ["square", "text"]
     if is_usual and share(opened, _JOINED.search) >= 0.5:
         return ["square"] if is_nested else ["square", "text"]
@@ -98,8 +111,26 @@ def _has_labels(sample: list[str]) -> bool:
     return capitals >= 0.8 and share(words, str.isupper) <= 0.5
 
 
-def _has_some_labels(sample: list[str]) -> bool:
-    return sure_labels("\n".join(sample).translate(_MADE_ROUND)) > 0
+def _rounded(lines: list[str]) -> str:
+    return "\n".join(lines).translate(_MADE_ROUND)
+
+
+def _labels_first(lines: list[str]) -> list[str]:
+    """Rewrite the subscripts of `[a bell]NP`, `[a bell]_NP` and `[_NP a bell]` as `[NP a bell]`."""
+
+    def moved(line: str) -> str:
+        pieces, unclosed = _EDGE.split(line), []
+        for at, piece in enumerate(pieces):
+            if piece == "[":
+                unclosed.append(at)
+            elif piece[:1] == "]" and unclosed:
+                pieces[unclosed.pop()] += f"{piece.lstrip(']_')} " * (piece != "]")
+                pieces[at] = "]"
+        return "".join(pieces)
+
+    lines = [_SUBSCRIPT_FIRST.sub("[", line) if "[_" in line else line for line in lines]
+    subscripts = _SUBSCRIPT_LAST.findall("\n".join(lines))
+    return list(map(moved, lines)) if share(subscripts, is_familiar) > 0.5 else lines
 
 
 def _is_known_label(head: str) -> bool:

@@ -37,7 +37,7 @@ _INNERMOST = re.compile(r"\(([^()]*)\)")
 _LONE_WORD = re.compile(r"\([^\s()]++\)")
 _WRAPPED_LEAF = re.compile(r"\(([^\s()]+)(\s*)\(([^()]+)\)(\s*)\)")
 _WRAPPED_TRACE = re.compile(r"\((0|\*(?:\w+\*)?(?:-\d+)?)\)")
-_NOTE = r"\((?i:lemma|exp_seg|exp_abbrev|morph|gloss)\s[^()]*\)\s*"
+_NOTE = r"\((?i:lemma|lem|exp_seg|exp_abbrev|morph|gloss)\s[^()]*\)\s*"
 _NOTED_LEAF = re.compile(
     rf"\(([^\s()]+)\s+(?:{_NOTE})*(?:([^()]++)|\((?i:ortho|word|form)\s([^()]+)\)\s*)(?:{_NOTE})*\)"
 )
@@ -106,7 +106,7 @@ def _with_plain_leaves(text: str) -> str:
     """Rewrite `(NN (word))` and `(NN word (lemma w))`, in a file whose leaves are mostly so."""
     start = text.find("\n(") if text[:1] != "(" else 0
     sample = text[max(start, 0) :][:_SAMPLED_CHARACTERS]
-    if "(lemma " in sample.lower() or "(ORTHO " in sample:
+    if "(lem" in sample.lower() or "(ORTHO " in sample:
         noted = [m for m in _NOTED_LEAF.finditer(sample) if m[0].count("(") > 1]
         if 5 * len(noted) >= len(_INNERMOST.findall(sample)) and re.search(r"\(\s*[A-Z]", sample):
             return _NOTED_LEAF.sub(lambda m: _leaf(m, m[1], m[2] or m[3]), text)

@@ -1,7 +1,9 @@
 """Characters as tokens, for sequences and for scripts that have no spaces."""
 
 import unicodedata
+from dataclasses import replace
 from itertools import accumulate
+from typing import Any
 
 from grammar_torch.corpus.brackets import Bracket, in_preorder
 from grammar_torch.corpus.extras import PerSpan, PerToken
@@ -28,7 +30,13 @@ def in_characters(document: Document, sentences: list[Sentence]) -> list[Sentenc
             document.remark_on_file("Left out the extras of words and spans, which were split")
         if tokens := tuple(character for word in words for character in word):
             brackets = in_preorder(bracket for bracket in moved if bracket.start < bracket.end)
-            split.append(Sentence(tokens, None, brackets, sentence.source, extras))
+            ruled_out = tuple((posts[i], posts[j]) for i, j in sentence.non_phrases)
+            parts: dict[str, Any] = {
+                "brackets": brackets,
+                "extras": extras,
+                "non_phrases": ruled_out,
+            }
+            split.append(replace(sentence, words=tokens, tags=None, **parts))
     return split
 
 

@@ -32,7 +32,7 @@ _SAMPLED_LINES = 200
 _TITLE_LINES = 20
 _QUOTED = re.compile(r'"[^"]*"')
 _LONE_QUOTE = re.compile(r'[^\t" ] *"(?!") *[^\t" ]|(^|\t)"\t|\t"$')
-_NUMBERED_LINE = re.compile(r"\d+[,;] ")
+_NUMBERED_LINE = re.compile(r"(?!(1[5-9]|20)\d\d,)\d+[,;] ")  # A year may open a sentence.
 _TABLE_FILE = re.compile(r"(?i)\.[ct]sv(\.\w{2,3})?$")
 _BREAK = re.compile(r"\s*\n\s*")
 

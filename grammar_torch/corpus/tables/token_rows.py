@@ -92,7 +92,7 @@ def _holds_tokens(document: Document) -> bool:
     if not document.are_cells or document.options.characters:
         return False
     cells = list(filter(None, even_sample(document.evidence, _SAMPLED_ROWS)))
-    return len(cells) > 2 and share(cells, lambda cell: " " not in cell) >= 0.9
+    return len(cells) > 1 and share(cells, lambda cell: " " not in cell) >= 0.9
 
 
 def _row(document: Document, at: int) -> Mapping[str, Any]:

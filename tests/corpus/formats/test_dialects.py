@@ -117,6 +117,9 @@ def test_an_exported_sentence_may_have_a_name():
         ("(NP two rats) (VP ran off)", [[("two rats", "NP"), ("ran off", "VP")]]),
         ("it ran (PP to (NP the door)) .", [[("to the door", "PP"), ("the door", "NP")]]),
         ("(PER Ada Ames) left (LOC Rome)", [[("Ada Ames", "PER"), ("Rome", "LOC")]]),
+        ("(NP the rat ( a pet ) ) ran", [[("the rat ( a pet )", "NP")]]),
+        ("[a rat]NP [ate [rye]_NP]VP", [[("a rat", "NP"), ("ate rye", "VP"), ("rye", "NP")]]),
+        ("[_NP a rat] ate", [[("a rat", "NP")]]),
         ("we/PRP fed/VBD (NP two/CD rats/NNS)", [[("two rats", "NP")]]),
         ("(NP (DT a) (NN rat)) (VBD ate) (NP (NN rye))", [[("a rat", "NP"), ("rye", "NP")]]),
     ],
@@ -158,6 +161,16 @@ def test_only_some_brackets_may_have_labels(text, expected, brackets):
         assert phrases(read(text.replace("<", brackets[0]).replace(">", brackets[1]))) == expected
 
 
+def test_spaced_and_unlabelled_square_brackets_are_read_when_asked_for():
+    assert read("[ 3 rats , alas ] ran", format="square")[0].spans == [(0, 4)]
+    with pytest.warns(GrammarTorchWarning, match="Read DNA as words, although"):
+        assert words(read("[DNA repair] takes [much time]", format="square")) == [
+            "DNA repair takes much time"
+        ]
+    with pytest.warns(GrammarTorchWarning, match="taken to be S"):
+        assert words(read("[S [ the rat ] [ ate rye ] ]")) == ["the rat ate rye"]
+
+
 def test_whole_trees_may_have_labels_of_any_spelling():
     assert words(read("(S (subj two dogs) (VP bark at (NP the cat)))")) == [
         "two dogs bark at the cat"
@@ -184,6 +197,7 @@ def test_what_may_be_prose_is_not_claimed(text):
     [
         "x = a [ i + 1 ] ;\nb [ j ] = y ;",
         "as shown [ 12 , 13 ] before\nhe [ sic ] left",
+        "- yes he said\n*sigh* no",
         "> thanks a lot\nno problem",
         ">so true\nlol",
         "@Ann see you\n*sigh* fine",
