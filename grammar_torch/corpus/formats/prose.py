@@ -17,7 +17,7 @@ _ABBREVIATIONS = frozenset(
     """mr mrs ms messrs dr prof rev fr sr jr st mt gen col maj capt lt sgt adm gov sen rep pres hon
     inc ltd co corp bros dept univ assn ave blvd rd ft jan feb apr aug sep sept oct nov dec
     vs etc al cf viz approx ca eq eqs vol vols pp ch sec e.g i.e a.m p.m u.s u.s.a u.k u.n d.c
-    ph.d m.d b.a m.a a.d b.c n.y l.a calif fla ariz colo conn mich minn okla tenn wis wyo""".split()  # noqa: SIM905
+    ph.d m.d b.a m.a a.d b.c n.y l.a calif fla""".split()  # noqa: SIM905
 )
 # After an abbreviation, these words open a new sentence.
 _OPENERS = frozenset(
@@ -26,12 +26,13 @@ _OPENERS = frozenset(
     where do did is are was can after now""".split()  # noqa: SIM905
 )
 # A sentence that a careless hand starts in lower case mostly starts with one of these.
-_SUBJECTS = frozenset({"he", "she", "it", "we", "they", "you", "i", "there", "the", "then", "so"})
+_SUBJECTS = frozenset({"he", "she", "it", "we", "they", "you", "i", "there", "the", "a", "then"})
 # No sentence ends as these do.
 _OPEN_END = re.compile(r"(?:[,;]|\w-|(?<!\S)(?:the|an?|and|or|of|my|their|its))$")
 # These are abbreviations if no capital follows. Several are words too.
 _SHORT = re.compile(
     r"\b(?:Mass|Miss|Ill|Ind|Wash|Ore|Pa|Va|Ga|Md|Mo|Ky|Vt|La|Del|Neb|Nev|Kan|Ark|Ala|Tex"
+    r"|Ariz|Colo|Conn|Mich|Minn|Mont|Okla|Tenn|Wis|Wyo"
     r"|Mon|Tues?|Wed|Thu(?:rs)?|Fri|Sat|Sun|mins?|max|hrs?|lbs?|oz|wt|tsp|tbsp|yrs?|resp|spp?)\.$"
 )
 _CLOSERS = "\"'”’»«“‘›‹)\\]"
@@ -199,7 +200,7 @@ def _goes_on(text: str, start: int, end: int, following: str) -> bool:
     word = following.split()[0]
     is_plain = word.rstrip(",.;").isalpha() and word.islower() and word not in _SUBJECTS
     is_short = bool(re.search(r"\b(?:[^\W\d]{1,5}|[A-Z]\w+)\.$", ending))
-    is_unfinished |= is_plain and is_short and text[start:end].lstrip('"(')[:1].isupper()
+    is_unfinished |= is_plain and is_short and text[start : start + 5].lstrip('"(')[:1].isupper()
     return following[0] in ",;:" or (following[0].islower() and is_unfinished)
 
 

@@ -80,8 +80,8 @@ def find_field(document: Document, name: str) -> Field | None:
 
 
 def holds_objects(document: Document) -> bool:
-    _, first = next(object_lines(document), (0, ""))
-    return first.lstrip().startswith("{") and bool(_top_objects(document))
+    n_lines = len(list(islice(object_lines(document), _SAMPLED_OBJECTS)))
+    return 0 < n_lines <= 2 * len(_top_objects(document))
 
 
 def require_words(document: Document) -> None:

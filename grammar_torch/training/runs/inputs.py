@@ -41,6 +41,8 @@ from grammar_torch.training.restarts.starts import (
     parameters_of,
     random_grammar,
 )
+from grammar_torch.training.runs.earlier_labels import has_earlier_labels, with_earlier_labels
+from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.preflight import refuse_very_long
 from grammar_torch.training.settings import (
     NEEDS_ENCODER,
@@ -108,6 +110,9 @@ class RunInputs:
         # kind.
         self.kind = type(self.init) if self.init else grammar_class(settings.grammar)
         self.settings = settings = _settings_for(self.kind, settings, self.init is None)
+        self._has_earlier_labels = False
+        if resumed_config and issubclass(self.kind, EncoderGrammar):
+            self._has_earlier_labels = has_earlier_labels(RunFolder(resumed_config.parent).grammar)
         self.corpus = self._load_corpus(objects.get("corpus"), settings.corpus, settings.terminals)
         self.valid = None
         if settings.valid or "valid" in objects:
@@ -239,8 +244,9 @@ class RunInputs:
         if sentences is not None:
             return Corpus(sentences, terminals)
         settings = self.settings
-        return read_corpus(
+        corpus = read_corpus(
             sources,
+            keep_function_tags=self._has_earlier_labels,
             **{name: getattr(settings, name) for name in READER_SETTINGS},
             known_tags=self.init.vocabulary.tokens if self.init else known_tags,
             terminals=terminals,
@@ -253,6 +259,7 @@ class RunInputs:
                 for stage in settings.schedule()
             ),
         )
+        return with_earlier_labels(corpus) if self._has_earlier_labels else corpus
 
     def _preprocessing(self) -> Preprocessing:
         """Return the preprocessing that the settings ask for, combined with that of `init`."""

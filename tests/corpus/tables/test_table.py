@@ -106,6 +106,7 @@ def test_a_sentence_of_several_rows_takes_no_extras_from_the_first():
     assert (sentence.words, sentence.extras) == (("a", "bell"), {})
 
 
+@pytest.mark.filterwarnings("ignore:Took 1 row")
 @pytest.mark.parametrize("gap", [",", ", ", ";", "\t"])
 @pytest.mark.parametrize(
     ("header", "others"),
@@ -129,5 +130,7 @@ def test_a_numbered_column_keeps_every_row_of_data_and_no_header(header, others,
 
 
 def test_a_header_that_may_be_data_is_reported():
+    with pytest.warns(GrammarTorchWarning, match="for a header"):
+        assert words(read("#REF!,it is lost\n2,a b\n3,c d", column=2)) == ["a b", "c d"]
     with pytest.warns(GrammarTorchWarning, match="for a header"):
         assert words(read("who,line\nAnn,a b\nBo,c d", column=2)) == ["a b", "c d"]
