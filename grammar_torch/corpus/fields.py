@@ -27,9 +27,18 @@ def plain_fields(words: Any, tags: Any, brackets: Any, non_phrases: Any) -> dict
     brackets = () if brackets is None else listed(brackets, "brackets")
     if not all(isinstance(each, Bracket) for each in brackets):
         brackets = in_preorder(checked_bracket(each, len(words)) for each in brackets)
-    spans = () if non_phrases is None else listed(non_phrases, "non_phrases")
-    spans = tuple(sorted({checked_bracket(each, len(words))[:2] for each in spans}))
+    spans = checked_non_phrases(non_phrases, len(words))
     return {"words": words, "tags": tags, "brackets": brackets, "non_phrases": spans}
+
+
+def checked_non_phrases(value: Any, length: int) -> tuple[tuple[int, int], ...]:
+    spans = () if value is None else listed(value, "non_phrases")
+    try:
+        return tuple(sorted({checked_bracket(span, length)[:2] for span in spans}))
+    except Malformed:
+        raise Malformed(
+            f"non_phrases is {brief(value)}. Give spans [i, j] with 0 <= i < j <= {length}"
+        ) from None
 
 
 def listed(value: Any, name: str) -> tuple[Any, ...]:

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from grammar_torch.corpus.fields import checked_bracket, listed
+from grammar_torch.corpus.fields import checked_non_phrases
 from grammar_torch.corpus.formats.blocks import Block
 from grammar_torch.corpus.formats.document import Document, ForeignFormat, share
 from grammar_torch.corpus.formats.json_extras import extras_record, read_extras
@@ -108,13 +108,12 @@ def _parse(document: Document, text: str, source: str) -> list[Sentence]:
 
 def _with_knowledge(sentence: Sentence, record: dict[str, Any]) -> Sentence:
     """Move what `record` says of the spans that have no bracket to the sentence."""
-    is_full, spans = record.pop("is_full_tree", None), record.pop("non_phrases", None) or ()
+    is_full, spans = record.pop("is_full_tree", None), record.pop("non_phrases", None)
     if not isinstance(is_full, bool | None):
         raise Malformed(f"is_full_tree is {json.dumps(is_full)[:40]}. Give true, false or null")
-    checked = tuple(
-        checked_bracket(span, len(sentence))[:2] for span in listed(spans, "non_phrases")
+    return replace(
+        sentence, is_full_tree=is_full, non_phrases=checked_non_phrases(spans, len(sentence))
     )
-    return replace(sentence, is_full_tree=is_full, non_phrases=checked)
 
 
 def _bare_bracket(bracket: Any) -> Any:
