@@ -13,8 +13,8 @@ import numpy as np
 from grammar_torch.kernels.cpu.cache import address_of
 from grammar_torch.kernels.cpu.jobs import ROW_BYTES, Variant, fields_of, job_of
 
-# Fresh memory costs page faults, so each calling thread keeps scratch up to this size for reuse.
-_MAX_KEPT_BYTES = 2**26
+# Fresh memory costs page faults, so each calling thread keeps buffers up to this size for reuse.
+_MAX_KEPT_BYTES = 2**28
 _OMP_PAUSE_SOFT = 1
 
 _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
@@ -47,8 +47,7 @@ def launch(
     """
     columns, sizes = _columns(variant.module), list(map(_padded, scratch.values()))
     job_bytes = sum(sizes)
-    memory = _memory(n_threads * job_bytes + ROW_BYTES)
-    free = -(-memory.ctypes.data // ROW_BYTES) * ROW_BYTES
+    _memory, free = reusable_memory("scratch", n_threads * job_bytes)
     job, stop = [0] * len(columns), ctypes.c_uint8()
     job[columns["stop"]] = ctypes.addressof(stop)
     for name, value in values.items():
@@ -148,14 +147,18 @@ def _prepare_for_forks() -> None:
         os.register_at_fork(after_in_child=lose_pool)
 
 
-def _memory(size: int) -> np.ndarray:
-    """Return at least `size` uninitialised bytes, reusing the calling thread's last buffer."""
-    memory = getattr(_kept, "memory", None)
-    if memory is None or len(memory) < size:
-        memory = np.empty(size, np.uint8)
+def reusable_memory(purpose: str, size: int) -> tuple[np.ndarray, int]:
+    """Return `size` or more uninitialised bytes, and their aligned address.
+
+    They are those that this thread last had for the same `purpose`, if they are enough.
+    """
+    kept = getattr(_kept, purpose, None)
+    if kept is None or len(kept[0]) < size + ROW_BYTES:
+        memory = np.empty(size + ROW_BYTES, np.uint8)
+        kept = memory, -(-memory.ctypes.data // ROW_BYTES) * ROW_BYTES
         if size <= _MAX_KEPT_BYTES:
-            _kept.memory = memory
-    return memory
+            setattr(_kept, purpose, kept)
+    return kept
 
 
 def _padded(size: int) -> int:

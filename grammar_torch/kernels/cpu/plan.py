@@ -140,9 +140,7 @@ def _work_of(length: int, brackets: tuple[Span, ...]) -> tuple[int, int, int]:
     return length + (squares - total) // 2, squares, (cubes - total) // 6
 
 
-def make_plan(
-    outline: Outline, work: Work, threads: int, group_tokens: float, with_nodes: bool
-) -> ThreadPlan:
+def make_plan(outline: Outline, work: Work, threads: int, group_tokens: float) -> ThreadPlan:
     """Give each thread a range of sentences of about equal work, and cut each range into groups.
 
     Args:
@@ -150,7 +148,6 @@ def make_plan(
         work: The sizes of their charts.
         threads: The most threads to use. A small batch gets fewer.
         group_tokens: A group ends once it has this many tokens.
-        with_nodes: Whether to list the nodes, with the `GRAPH` kernel. The span kernel needs none.
     """
     lengths = outline.lengths
     costs = [_SPLITS_PER_CELL * n + s for n, s in zip(work.nodes, work.splits, strict=True)]
@@ -172,9 +169,8 @@ def make_plan(
     # The last column, ROOT, is a placeholder that the graph kernel overwrites.
     columns = range(len(counts)), lengths, outline.first_tokens, first_brackets, counts, counts
     sentences = list(chain.from_iterable(zip(*columns, strict=False)))
-    listed = (nodes * jobs.NODE_COLUMNS, runs) if with_nodes else (0, 0)
     tables = first_groups, groups, sentences, outline.tokens, brackets
-    table_sizes = *(len(table) for table in tables), *listed
+    table_sizes = *(len(table) for table in tables), nodes * jobs.NODE_COLUMNS, runs
     maxima = map(max, zip(*group_sizes, strict=True))
     sizes = *table_sizes, outline.n_fenceposts, max(lengths), *maxima, 0
     head = [*sizes, *first_groups, *groups, *sentences]
@@ -182,7 +178,7 @@ def make_plan(
     after_tokens = len(head) + len(outline.tokens)
     array[: len(head)], array[len(head) : after_tokens] = head, outline.tokens
     array[after_tokens : after_tokens + len(brackets)] = brackets
-    return _with_nodes(ThreadPlan(array)) if with_nodes else ThreadPlan(array)
+    return _with_nodes(ThreadPlan(array))
 
 
 def _thread_ends(costs: Sequence[int], threads: int) -> list[int]:

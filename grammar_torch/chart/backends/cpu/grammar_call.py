@@ -3,7 +3,6 @@
 import ctypes
 import functools
 import math
-import threading
 from array import array
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from grammar_torch.chart.rules.dense import folding_pays
 from grammar_torch.chart.schedule.budgets import CHART_HINT
 from grammar_torch.kernels.cpu import jobs
 from grammar_torch.kernels.cpu.dense_job import LINE
-from grammar_torch.kernels.cpu.launch import launch, scratch_bytes
+from grammar_torch.kernels.cpu.launch import launch, reusable_memory, scratch_bytes
 from grammar_torch.kernels.cpu.plan import Sizes, ThreadPlan
 from grammar_torch.kernels.cpu.workspace import (
     WORKSPACES,
@@ -32,11 +31,7 @@ from grammar_torch.runtime.limits import require_bytes
 _LONG_CALL = 4e9
 # One step of the sparse kernel takes about as long as this many of those.
 _SPARSE_STEP = 32
-# Fresh memory costs page faults, so each calling thread keeps an arena up to this size for reuse.
-_MAX_KEPT_BYTES = 2**28
 STEPS = "term_steps", "rule_steps", "root_steps", "span_steps"
-
-_kept = threading.local()
 
 
 class Operands(NamedTuple):
@@ -188,7 +183,7 @@ class GrammarCall:
             if part.numel():
                 values[name] = part.data_ptr()
         if self.kind == "dense":
-            memory, start = _arena(arena.size)  # noqa: RUF059 (It must outlive the launch.)
+            self._arena, start = reusable_memory("arena", arena.size)
             for name, offset in arena.offsets.items():
                 values[name] = start + offset
             groups = setup.sizes.groups // jobs.GROUP_COLUMNS
@@ -207,17 +202,6 @@ def variant_of(kind: str, dtype: torch.dtype, mode: Mode) -> jobs.Variant:
     """Return the kernel that runs a pass."""
     module = kind if kind != "dense" else "dense.tangents" if mode.is_dual else "dense.passes"
     return jobs.Variant(module, "float32" if dtype == torch.float32 else "float64", mode.is_max)
-
-
-def _arena(size: int) -> tuple[np.ndarray, int]:
-    """Return at least `size` uninitialised bytes, and their aligned address."""
-    kept = getattr(_kept, "arena", None)
-    if kept is None or len(kept[0]) < size + jobs.ROW_BYTES:
-        memory = np.empty(size + jobs.ROW_BYTES, np.uint8)
-        kept = memory, -(-memory.ctypes.data // jobs.ROW_BYTES) * jobs.ROW_BYTES
-        if size <= _MAX_KEPT_BYTES:
-            _kept.arena = kept
-    return kept
 
 
 @functools.cache

@@ -88,7 +88,7 @@ def _plan(outline: Outline, work: Work, key: _Key) -> ThreadOperands:
         limit = min(most // (length * _LEAST_SHARE), its_nodes // length)
         share = most / dense_work(shape, nodes, splits, 0, 0)
         team = _team_size(key.threads, limit, len(work.nodes), share)
-    plan = make_plan(outline, work, key.threads // team, key.group_tokens, with_nodes=True)
+    plan = make_plan(outline, work, key.threads // team, key.group_tokens)
     return torch.from_numpy(plan.array), team, splits
 
 

@@ -5,6 +5,7 @@ itself, Numba would optimise each function again inside each of its callers. The
 neither Numba nor Python to run.
 """
 
+import ctypes
 import gc
 import sys
 from importlib import import_module
@@ -17,10 +18,21 @@ from grammar_torch.kernels.cpu.machine_code import ENTRY, target_machine
 
 # The only external functions that a kernel may call. Every process has them, from the C library.
 _C_FUNCTIONS = {"exp", "log", "memset", "memcpy", "memmove"}
+_UNUSED_WORD = ctypes.c_void_p()
+
+
+def _skip_machine_code() -> None:
+    """Keep Numba from making each function runnable in this process, which takes a fifth of it.
+
+    Numba writes to some of the addresses that it asks for, so they must be real.
+    """
+    for method in ("finalize_object", "get_function_address", "get_global_value_address"):
+        setattr(llvm.ExecutionEngine, method, lambda *_: ctypes.addressof(_UNUSED_WORD))
 
 
 def main(variant: str, output: str) -> None:
-    """Compile `variant`, such as "dense-float32-sum", and write its object code to `output`."""
+    """Compile `variant`, such as "sparse-float64-sum", and write its object code to `output`."""
+    _skip_machine_code()  # Numba looks those methods up as it is imported.
     from grammar_torch.kernels.cpu.source import language
 
     name, language.PRECISION, semiring = variant.split("-")
