@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from grammar_torch.chart.backends.cpu.outputs import large_empty
 from grammar_torch.chart.rules.dense import folding_pays
 from grammar_torch.chart.schedule.budgets import CHART_HINT
 from grammar_torch.kernels.cpu import jobs
@@ -174,7 +175,7 @@ class GrammarCall:
         terms, row = self.operands.terms, self.setup.workspace.saved_row
         rows = self.setup.sizes.total_nodes * (1 + self.is_dual) * bool(row)
         self.require_memory(rows * (row * terms.itemsize + 16))
-        return {"saved_values": terms.new_empty(rows * row), "saved_scales": doubles(2 * rows)}
+        return {"saved_values": large_empty(terms, rows * row), "saved_scales": doubles(2 * rows)}
 
     def run(self, **outputs: Tensor) -> None:
         setup, values = self.setup, self.values

@@ -16,10 +16,10 @@ from torch import Tensor
 from grammar_torch.chart.backends.cpu.batch_calls import (
     PRECISIONS,
     count_threads,
-    large_empty_like,
     launch_on_batch,
 )
 from grammar_torch.chart.backends.cpu.descent import descend, descent_kernel
+from grammar_torch.chart.backends.cpu.outputs import large_empty
 from grammar_torch.chart.backends.protocol import Backend, Estimate, Gradients, Query, Viterbi
 from grammar_torch.chart.inputs.forest import AnyForest, Forest
 from grammar_torch.chart.inputs.weights import SpanChart, Weights
@@ -196,7 +196,7 @@ def _best(*operands: Any) -> tuple[Tensor, ...]:
 
 def _outside(*given: Any) -> Tensor:
     *operands, marginals, label_sums, grad_output = given
-    gradients = large_empty_like(operands[2])
+    gradients = large_empty(operands[2], *operands[2].shape)
     tensors = {"marginals": marginals, "label_sums": label_sums, "span_gradients": gradients}
     _run("spans.passes", False, operands, tensors | {"grad_output": grad_output.double()})
     return gradients
@@ -212,7 +212,7 @@ def _tangent(*given: Any) -> tuple[Tensor, Tensor]:
     tensors = {"term_steps": term_steps, "root_steps": root_steps, "span_steps": span_steps}
     tensors |= {"expected": expected, "label_sums": label_sums}
     if grad_output is not None:
-        gradients = large_empty_like(spans)
+        gradients = large_empty(spans, *spans.shape)
         tensors |= {"grad_output": grad_output.double(), "span_gradients": gradients}
     step_labels = 0 if span_steps is None else span_steps.shape[-1]
     has_sums = spans.shape[-1] > 1

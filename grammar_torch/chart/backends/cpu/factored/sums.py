@@ -12,6 +12,7 @@ from torch import Tensor
 
 from grammar_torch.chart.backends.cpu.factored.levels import Levels, Steps, variant_of
 from grammar_torch.chart.backends.cpu.factored.sweeps import sweep_down, sweep_up
+from grammar_torch.chart.backends.cpu.outputs import large_empty
 from grammar_torch.chart.backends.protocol import Estimate, Gradients
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.numerics import log_math
@@ -58,8 +59,8 @@ def inside(levels: Levels, weights: Weights) -> Estimate[Tensor]:
 
     def fill(rounds_up: bool) -> tuple[Tensor, _Saved, Tensor]:
         n_cells, n_nodes = levels.cell_count, levels.firsts[-1]
-        cells, children = terms.new_empty(n_cells, size), terms.new_empty(n_nodes, 2 * rank)
-        joined = None if head is None else terms.new_empty(n_cells, rank)
+        cells, children = large_empty(terms, n_cells, size), large_empty(terms, n_nodes, 2 * rank)
+        joined = None if head is None else large_empty(terms, n_cells, rank)
         scales, *of_cells = (split_loss.new_empty(count) for count in (n_nodes, n_cells, n_cells))
         underflows = terms.new_zeros(n_cells, dtype=torch.bool)
         chart = _Saved(
@@ -123,8 +124,8 @@ def _outside(
     seeds = cells.new_zeros(len(by_root), size)
     seeds[long] = (by_root[long, :size] / cells[cell_roots]).to(cells.dtype)
 
-    by_children, by_parents = torch.empty_like(chart.children), torch.empty_like(cells)
-    by_joined = by_parents if head is None else torch.empty_like(chart.joined)
+    by_children, by_parents = (large_empty(cells, *like.shape) for like in (chart.children, cells))
+    by_joined = by_parents if head is None else large_empty(cells, *chart.joined.shape)
     marginals = torch.empty_like(cells) if wanted[5] else None
     steps = chart.steps(
         levels,
@@ -164,7 +165,7 @@ def _real_factors(factors: Sequence[Tensor], rank: int) -> tuple[Tensor | None, 
     (symbols, used), total = left.shape, 0.0
     heads, sides = (
         [left.new_empty(len(head), rank) for head in heads],
-        left.new_empty(symbols, 2, rank),
+        large_empty(left, symbols, 2, rank),
     )
     for factor, target in zip(factors, [*heads, *sides.unbind(1)], strict=True):
         shift = float(factor.max())
@@ -193,7 +194,7 @@ def _summed_products(a: Tensor, b: Tensor) -> Tensor:
 
 def _counts(factor: Tensor, of_cells: Tensor, of_words: Tensor) -> Tensor:
     """Return the gradient by the log of `factor`, from those by its first and its last rows."""
-    counts, first = factor.new_empty(factor.shape), len(factor) - len(of_words)
+    counts, first = large_empty(factor, *factor.shape), len(factor) - len(of_words)
     torch.mul(factor[first:], of_words, out=counts[first:])
     counts[:first] = 0
     counts[: len(of_cells)].addcmul_(factor[: len(of_cells)], of_cells)
