@@ -50,6 +50,7 @@ nav:
       - docs/guides/output.md
       - docs/training.md
       - docs/devices.md
+      - docs/guides/gpu-kernels.md
       - docs/guides/experiments.md
       - docs/grammars.md
       - docs/neural.md

@@ -33,6 +33,7 @@ def forcing_triton(wrap=lambda run: run):
         variables["TRITON_INTERPRET"] = "1"
 
     def launch(kernel, *arguments, **constants):
+        assert all(each.is_contiguous() for each in filter(torch.is_tensor, arguments))
         counts[kernel.__name__] += not TRITON._lock.locked()  # The self-check proves nothing.
         run(kernel, *arguments, **constants)
 

@@ -277,7 +277,7 @@ class Settings(Stage):
     device: str | None = setting(None, "another name for accelerator, as in the other commands")
     devices: int = setting(1, "processes on this machine, one to a device", least=1)
     precision: Precision = setting("32-true", "the arithmetic, by Lightning's names")
-    kernels: bool | None = setting(None, "use the compiled CPU kernels (default: yes)")
+    kernels: bool | None = setting(None, "use the compiled kernels (default: yes)")
     loggers: tuple[Any, ...] = setting((), "Lightning loggers, each {class_path, init_args}")
     callbacks: tuple[Any, ...] = setting((), "Lightning callbacks, each {class_path, init_args}")
     checkpoint_seconds: float | None = setting(

@@ -6,7 +6,6 @@ from unittest import mock
 import pytest
 import torch
 
-from tests.interpreter import forcing_triton
 from tests.spy import recording_passes
 
 _MOST_PROGRAMS = 400
@@ -39,6 +38,8 @@ def pytest_pyfunc_call(pyfuncitem):
 
 def _on_triton_alone(test, arguments):
     """Skip a test unless it launches a kernel, and is small enough for the interpreter."""
+    from tests.interpreter import forcing_triton  # It imports Lightning, which is slow.
+
     programs = []
 
     def limited(run):

@@ -17,6 +17,8 @@ import triton.language as tl
 from grammar_torch.kernels.gpu.language import INF, kernel, product
 
 _SCANNED = tl.constexpr(128)  # The splits or symbols that are scanned at once for their maximum.
+# Below this scale, as under a finite mask, a rounded divisor could make a split's weight overflow.
+_NO_DECIMALS = tl.constexpr(-(2.0**50))
 PRODUCT_ROWS, PRODUCT_COLUMNS, _INNER = tl.constexpr(16), tl.constexpr(32), tl.constexpr(16)
 
 
@@ -98,8 +100,9 @@ def rescale(
         exists = has_children & (tl.maximum(largest, floor) > 0)
         largest = tl.maximum(largest, smallest)  # Backward divides by it too, and must stay finite.
         divisor = top + tl.log(largest.to(tl.float64))
-    tl.store(divisors + row, tl.where(exists, divisor, INF))
     tl.store(scales + row, tl.where(exists, divisor + tl.load(biases + row), -INF))
+    divisor = tl.where(top < _NO_DECIMALS, top, divisor)
+    tl.store(divisors + row, tl.where(exists, divisor, INF))
     tl.debug_barrier()
     for first in range(0, size, _SCANNED):
         symbol = first + tl.arange(0, _SCANNED)

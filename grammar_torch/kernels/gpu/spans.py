@@ -208,7 +208,7 @@ def _finish(top: tl.tensor, rest: tl.tensor, MAX: tl.constexpr) -> tuple[tl.tens
         entry = rest.to(tl.float64)
     else:
         total += tl.log(rest).to(tl.float64)
-        entry = tl.where(total == -INF, 0.0, total)  # The outside pass subtracts it from -inf.
+        entry = tl.where(total == -INF, INF, total)  # Any option's share of it must come to zero.
     return total, entry
 
 

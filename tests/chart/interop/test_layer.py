@@ -306,7 +306,7 @@ def test_expanded_rules_are_shared_yet_keep_a_gradient_for_each_sentence(bracket
 
     expected = gradient_of(total, torch.stack([RULES[0]] * 3))
     seen, named = [], [b for b in BACKENDS if b.name == os.environ["GRAMMAR_TORCH_BACKEND"]]
-    backend = next(each for each in named if each.takes_corpus_forests)
+    backend = next((each for each in named if each.takes_corpus_forests), named[0])
     inside = backend.inside
     monkeypatch.setitem(
         vars(backend),

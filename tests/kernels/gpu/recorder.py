@@ -36,7 +36,6 @@ class Recorder:
         self.removed_barrier, self.accesses = removed_barrier, 0
 
     def begin_launch(self, tensors):
-        assert all(tensor.is_contiguous() for tensor in tensors)
         self.tensors, self.histories, self.step = tensors, {}, 0
 
     def begin_program(self):

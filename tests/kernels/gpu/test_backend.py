@@ -68,7 +68,8 @@ def test_a_kernel_that_fails_leaves_the_device_to_torch(
         "no Triton": "import",
         "wrong gradient": "differs",
     }
-    assert len(warnings) == 1 and reason[fault] in str(warnings[0].message)
+    (warning,) = (each for each in warnings if each.category is GrammarTorchWarning)
+    assert reason[fault] in str(warning.message)
     assert {each.backend for each in passes} == {"torch"}
 
     monkeypatch.setenv("GRAMMAR_TORCH_BACKEND", "triton")
@@ -190,3 +191,21 @@ def test_every_kernel_builds_for_four_gpus():
     source = "".join(path.read_text("utf-8") for path in SOURCE.glob("*.py"))
     for definition in source.split("@kernel\ndef ")[1:]:
         assert table.count(f"| {definition.partition('(')[0]} |") == len(targets)
+
+
+def test_lightning_trains_the_same_grammar_on_the_kernels(on_triton):
+    def trained(kernels):
+        sentences = [gt.Sentence(tuple(words)) for words in ("abc", "bc")]
+        sizes = {"preterminals": 3, "rank": 3, "embedding": 4}
+        options = {"iterations": 1, "restarts": 1, "device": KERNEL_DEVICE, "kernels": kernels}
+        return gt.induce(
+            sentences, 2, grammar="low-rank", sizes=sizes, terminals="words", **options
+        )
+
+    ours = trained(True)
+    assert on_triton["factored_outside"]
+    with gt.use_kernels(False):
+        terms = [
+            each(torch.tensor([[0, 1]]), torch.tensor([2])).terms for each in (ours, trained(False))
+        ]
+    assert_close(terms[0], terms[1].detach(), 1e-3)

@@ -16,7 +16,7 @@ from tests.chart import (
 )
 from tests.chart.backends import test_extremes as extremes, test_underflow as underflow
 from tests.chart.interop import test_layer as layer
-from tests.chart.oracle import RULE_KINDS, assert_close, random_problem
+from tests.chart.oracle import RULE_KINDS, Problem, assert_close, random_problem
 from tests.interpreter import KERNEL_DEVICE as DEVICE, only_in_sweep
 
 pytestmark = pytest.mark.usefixtures("on_triton")
@@ -140,3 +140,71 @@ def test_a_vectorised_jacobian_equals_a_plain_one():
     given = log_z, tuple(problem.tensors)
     jacobian = torch.autograd.functional.jacobian
     torch.testing.assert_close(jacobian(*given, vectorize=True), jacobian(*given))
+
+
+@pytest.mark.parametrize("kind", ["per_sentence", "low_rank_per_sentence", "headless"])
+def test_inputs_may_have_any_strides_and_come_from_inference_mode(kind):
+    def answers(problem):
+        dist, crf = problem.distribution(), gt.TreeCRF(problem.span_scores, problem.lengths)
+        return dist.label_marginals, dist.max, crf.label_marginals, crf.max
+
+    def reversed_in_memory(tensor):
+        axes = [*range(tensor.ndim)][::-1]
+        return tensor.permute(axes).contiguous().permute(axes)
+
+    problem = random_problem(0, (3, 2), "overlapping", kind, "brackets", "labelled", device=DEVICE)
+    with gt.use_kernels(False):
+        expected = answers(problem)
+    # A tensor made without its inputs' device lands on `meta`, and the query fails.
+    with torch.inference_mode(), torch.device("meta"):
+        found = answers(problem.map(reversed_in_memory))
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize("kind", ["low_rank", "low_rank_per_sentence"])
+def test_a_rank_too_large_to_join_the_head_to_the_sides(kind):
+    problem = random_problem(0, (4, 1), (1, 2, 3), kind, None, "plain", device=DEVICE)
+    underflow.assert_exact(underflow.with_counts(problem), problem, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [
+        pytest.param(kind, seed, marks=[only_in_sweep] * (seed >= (6 if kind == "spans" else 1)))
+        for kind in ["spans", *KINDS]
+        for seed in range(12)
+    ],
+)
+def test_wide_scores_under_brackets_and_masks_keep_z_counts_and_the_best_score(kind, seed):
+    """A forbidden span may have children that outweigh the whole sentence."""
+    layout, scale = [(3, 2, 4), (2, 3, 5)][seed % 2], [60.0, 10.0, 1000.0][seed % 3]
+    restriction, span_axis = ["both", "brackets"][seed // 3 % 2], ["labelled", "plain"][seed // 6]
+    options = "dense" if kind == "spans" else kind, restriction, span_axis, 0.05, scale, DEVICE
+    problem = random_problem(seed, (9, 4) if kind == "spans" else (5, 2), layout, *options)
+
+    def answers(dtype):
+        given = problem.map(lambda tensor: tensor.float().to(dtype).requires_grad_())
+        dist, tensors = given.distribution(), given.tensors
+        if kind == "spans":
+            tensors = [given.span_scores]
+            dist = gt.TreeCRF(*tensors, given.lengths, brackets=given.brackets, mask=given.mask)
+        log_z = dist.log_partition
+        return log_z, dist.max, *torch.autograd.grad(log_z.sum(), tensors)
+
+    with gt.use_kernels(False):
+        expected = answers(torch.float64)
+    for ours, theirs in zip(answers(torch.float32), expected, strict=True):
+        assert_close(ours, theirs.detach(), 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["dense", "headless"])
+def test_a_tiny_cell_under_a_finite_mask_has_a_finite_gradient(kind):
+    """Its log of -70, added to -1e18, rounds to -128, and exp(128) overflows."""
+    own, terms, spans = torch.eye(2).log(), torch.zeros(2, 4, 2), torch.zeros(2, 5, 5)
+    terms[0, 0, 1] = terms[0, 2, 0] = -70
+    spans[0, 0, 2] = spans[0, 1, 3] = -1e18
+    rules = gt.LowRankRules(None, own, own)
+    rules = rules.to_dense() if kind == "dense" else rules
+    problem = Problem(terms, rules, torch.zeros(2), [4, 2], span_scores=spans)
+    problem = problem.map(lambda tensor: tensor.to(DEVICE))
+    underflow.assert_exact(underflow.with_counts(problem), problem, 1e-5)

@@ -69,9 +69,8 @@ class FactoredPasses(GrammarPasses):
         for_sides, for_children = torch.empty_like(sides), torch.zeros_like(children)
         for_children[rows.roots] = seeds if joined is None else multiply(seeds, head)
         for_unlabelled = for_children if labels is None else torch.empty_like(children)
-        for_by_rank = (
-            for_unlabelled if children is by_rank or head is None else torch.empty_like(by_rank)
-        )
+        applies_head = head is not None and joined is None
+        for_by_rank = torch.empty_like(by_rank) if applies_head else for_unlabelled
         tables = chart.scales, chart.divisors, sides, for_by_rank, for_sides
 
         def collect(width: int, own: slice) -> Tensor:
@@ -83,7 +82,7 @@ class FactoredPasses(GrammarPasses):
             multiply(collect(width, own), factor.mT, for_children[own], adds=True)
             if labels is not None:
                 torch.mul(for_children[own], labels[own], out=for_unlabelled[own])
-            if for_by_rank is not for_unlabelled:
+            if applies_head:
                 multiply(for_unlabelled[own], head, for_by_rank[own])
         found = PulledBack(multiply(collect(1, rows.words), of_words.mT), children, for_children)
         if not wants_rules:
@@ -93,12 +92,8 @@ class FactoredPasses(GrammarPasses):
             chosen = rows.phrases if like.ndim == 2 else rows.by_sentence.flatten()
             return outer(a[chosen], b[chosen], like.new_empty(like.shape), adds=False)
 
-        for_factor, for_both, counts = (
-            over_phrases(children, for_sides, factor),
-            torch.zeros_like(both),
-            [],
-        )
-        for_phrases, for_emitters = _by_kind(for_both, chart)
+        for_factor, for_both = over_phrases(children, for_sides, factor), torch.zeros_like(both)
+        (for_phrases, for_emitters), counts = _by_kind(for_both, chart), []
         if joined is not None:
             for_head = (of_phrases @ for_factor.mT).sum_to_size(head.shape)
             counts = [outer(seeds, by_rank[rows.roots], for_head).mul_(head)]

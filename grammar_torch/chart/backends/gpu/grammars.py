@@ -46,10 +46,12 @@ class Rescaling(NamedTuple):
 
 
 class PulledBack(NamedTuple):
-    for_words: Tensor  # The gradient of `Chart.words`.
-    cells: Tensor  # Times their gradient, they give marginals: by symbol if there are labels.
+    """Here and in the kernels, `for_x` is the gradient of `x`."""
+
+    for_words: Tensor
+    cells: Tensor  # By symbol if there are labelled span scores, and otherwise perhaps by rank.
     for_cells: Tensor
-    for_rules: Gradients | None = None  # By the log weights.
+    for_rules: Gradients | None = None  # These are for the log weights.
 
 
 class _Filled(NamedTuple):
@@ -183,11 +185,8 @@ class GrammarPasses(ABC):
             factors.append(factor)
             largest = largest.flatten()
             biases += largest[rows.spans // rows.side**2] if len(largest) > 1 else largest
-        return (
-            rules.with_tensors(factors),
-            labels,
-            biases.masked_fill_(rows.is_forbidden, -torch.inf),
-        )
+        biases.masked_fill_(rows.is_forbidden, -torch.inf)
+        return rules.with_tensors(factors), labels, biases
 
     def _for_spans(self, spans: Tensor, for_terms: Tensor, pulled: PulledBack) -> Tensor:
         phrases = self.rows.phrases
@@ -211,10 +210,8 @@ def multiply(
     rows, (inner, columns) = len(a) // batch, b.shape[-2:]
     out = a.new_empty(len(a), columns) if out is None else out
     if is_max:
-        grid = (
-            batch * launching.tiles(rows, PRODUCT_ROWS) * launching.tiles(columns, PRODUCT_COLUMNS)
-        )
-        launching.launch(max_product, (grid,), a, b, out, rows, inner, columns, int(adds))
+        tiles = launching.tiles(rows, PRODUCT_ROWS) * launching.tiles(columns, PRODUCT_COLUMNS)
+        launching.launch(max_product, (batch * tiles,), a, b, out, rows, inner, columns, int(adds))
     elif b.ndim == 2:
         out.addmm_(a, b, beta=int(adds))
     else:
