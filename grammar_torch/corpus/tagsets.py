@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 EMPTY_TAG = "-NONE-"
 # Stands where a format needs a tag and the sentence has none.
@@ -36,6 +37,7 @@ LIKE_A_TAG = re.compile(r"[A-Z][^a-z]*|[\W_]+")
 _CATEGORY = re.compile(r"[^-=][^-=;{]*")
 
 
+@lru_cache(maxsize=2**12)
 def category(label: str) -> str:
     """A phrase label without its function tags and indices: NP-SBJ-1 and NP=2 are NP.
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from itertools import pairwise
 
 from grammar_torch.corpus.detection.evidence import Evidence
 from grammar_torch.corpus.detection.record import Refused
@@ -84,9 +85,14 @@ def _is_markdown(evidence: Evidence) -> bool:
     if _MARKDOWN_FILE.search(evidence.document.name):
         return any(shares)
     # Comments and dashes are common in plain text, and paragraphs are not.
-    has_paragraphs = "" in evidence.document.lines[1 : len(lines)]
-    needed = 2 if shares[0] or has_paragraphs else 3
-    return any(shares[:3] + shares[4:5]) and sum(map(bool, shares)) >= needed and sum(shares) >= 0.1
+    top = evidence.document.lines[: len(lines)]
+    needed = 2 if shares[0] or "" in top[1:] else 3
+    has_headings = shares[4] and not any(a and b[:1] == "#" for a, b in pairwise(top))
+    return (
+        (any(shares[:3]) or bool(has_headings))
+        and sum(map(bool, shares)) >= needed
+        and sum(shares) >= 0.1
+    )
 
 
 def _is_fastq(evidence: Evidence) -> bool:

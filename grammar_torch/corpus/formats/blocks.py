@@ -56,6 +56,8 @@ class TreeBlocks:
         lines = self._lines
         tree = [lines[start]]
         margin, depth = _indent(tree[0]), balance(tree[0])
+        if not depth and start + 1 < len(lines) and lines[start + 1][:1] == "(":
+            return tree  # The common case: a tree a line.
         for at in range(start + 1, len(lines)):
             line = lines[at]
             text = line.lstrip()

@@ -51,11 +51,8 @@ def first_words(document: Document, text: str) -> frozenset[str]:
 def remark_on_capitals(document: Document, text: str) -> None:
     """Report capitals that only ever open a bracket, where brackets are read without labels."""
     heads = {head for head in _HEAD.findall(text) if len(head) > 1 and head.isupper()}
-    if (
-        heads
-        and (doubtful := heads - (tokens := _tokens(text)).keys())
-        and not _are_capitals(tokens)
-    ):
+    tokens = _tokens(text) if heads else Counter()
+    if (doubtful := heads - tokens.keys()) and not _are_capitals(tokens):
         document.remark_on_file(f"Read {_listed(doubtful)} as words, although they may be labels")
 
 

@@ -135,9 +135,10 @@ class TreeParser(dict[str, Piece]):
         brackets: list[Any] = []
         unclosed: list[tuple[int, int, str | None]] = []
         new, is_huge = tuple.__new__, len(pieces) > limits.MAX_DEPTH
+        length = 0
         for closes, label, word in map(self.__getitem__, pieces):
             if not closes:
-                unclosed.append((len(brackets), len(words), label))
+                unclosed.append((len(brackets), length, label))
                 brackets.append(None)
                 if is_huge:
                     check_depth(len(unclosed))
@@ -145,28 +146,29 @@ class TreeParser(dict[str, Piece]):
             if word is not None:
                 words.append(word)
                 tags.append(label)
+                length += 1
             while closes > 1:
                 if not unclosed:
                     raise Malformed("a ')' comes before its '('. Balance the parentheses")
                 closes -= 1
                 place, start, label = unclosed.pop()
-                if start < len(words):
-                    brackets[place] = new(Bracket, (start, len(words), label))
+                if start < length:
+                    brackets[place] = new(Bracket, (start, length, label))
             if not unclosed:
                 yield self._sentence(words, tags, list(filter(None, brackets)), source)
-                words, tags, brackets = [], [], []
+                words, tags, brackets, length = [], [], [], 0
 
     def _sentence(
         self, words: list[str], tags: list[str], brackets: list[Bracket], source: str
     ) -> Sentence:
         if brackets and brackets[0].label is None and not self._options.keep_empty_elements:
             del brackets[0]
-        is_tagged = tags.count(NO_TAG) < len(tags)
+        is_tagged = any(map(NO_TAG.__ne__, tags))
         return Sentence(tuple(words), tuple(tags) if is_tagged else None, tuple(brackets), source)
 
     def __missing__(self, piece: str) -> Piece:
         inside, closed, after = piece.partition(")")
-        fields = node_fields(unmark_parentheses(inside))
+        fields = node_fields(unmark_parentheses(inside) if "RB-" in inside else inside)
         if stray := after.replace(")", " ").split() or (not closed and fields[1:]):
             raise Malformed(f"the word {brief(stray[0])} has no tag. Tag it")
         if closed:
@@ -189,7 +191,7 @@ class TreeParser(dict[str, Piece]):
         tag, *parts = fields
         if ";" in tag and not self._options.keep_function_tags:
             tag = _KEYAKI_SUFFIX.sub("", tag)
-        if _NUMBERED_WORD.match(parts[0]) and not self.expects_numbers:
+        if "=" in parts[0] and _NUMBERED_WORD.match(parts[0]) and not self.expects_numbers:
             kind = "Kept the numbers in {} tree(s) whose words are numbered as in discbracket"
             self._remarks.add(kind, self._source)
         if self._is_empty_element(tag, parts):
@@ -228,7 +230,7 @@ def _joined(trees: list[Sentence]) -> Sentence:
 
 def _is_untagged_trace(tag: str, word: str) -> bool:
     """`(NP *)` and `(PP *T*-1)` are traces without their -NONE-; `(SYM *)` is a word."""
-    if not TRACE.fullmatch(word):
+    if word[:1] != "*" or not TRACE.fullmatch(word):
         return False
     if _NAMED_TRACE.fullmatch(word):
         return True

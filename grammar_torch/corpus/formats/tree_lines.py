@@ -24,7 +24,7 @@ _PROBABILITY = re.compile(
 _ESCAPE = re.compile(r"\\\\|\([^\s()]+ \\\)(?=[ \t]*(?:\(|$))|\\([()])", re.MULTILINE)
 
 _TREE_START = re.compile(r"^(?=\()", re.MULTILINE)
-_PARENTHESIS_TAG = re.compile(r"(?<=\(\$)\((?=[ \t])")
+_PARENTHESIS_TAG = re.compile(r"\$\((?<=\(\$\()(?=[ \t])")
 _TAGGED_PARENTHESIS = re.compile(r"(?<=\s)[()]/(?:[()]|-[LR]RB-)")
 _TAGGED_WORD = re.compile(r"/[A-Z(]+[\s)]")
 _RAW_LEAF = re.compile(r"\(([^\s()]+|[()])[ \t]([()])\)")
@@ -50,7 +50,7 @@ def plain_tree_lines(lines: list[str]) -> list[str]:
     Features, probabilities, lemmas and typed dependencies are no part of the tree, and go.
     """
     text = original = "\n".join(lines)
-    if "##" in text:
+    if "#" in text and "##" in text:
         text = _FEATURES.sub(r"\1", text)
     if _NLTK_FEATURES.search(text, 0, _SAMPLED_CHARACTERS):
         text = _NLTK_FEATURES.sub(r"\1", text)
@@ -88,8 +88,8 @@ def _without_raw_parentheses(text: str) -> str:
         is_word &= tag not in "()" or tag == word
         return f"({_escaped(tag)} {_escaped(word)})" if is_word else found[0]
 
-    if "$" in text and "($(" in text:
-        text = _PARENTHESIS_TAG.sub(lambda found: code("("), text)
+    if _PARENTHESIS_TAG.search(text):
+        text = _PARENTHESIS_TAG.sub(lambda found: _escaped(found[0]), text)
     if _TAGGED_WORD.search(text, 0, _SAMPLED_CHARACTERS):
         text = _TAGGED_PARENTHESIS.sub(lambda found: _escaped(found[0]), text)
     # These tests are quick, and spare a plain treebank the patterns.

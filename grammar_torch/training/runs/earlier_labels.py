@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from grammar_torch.corpus import Corpus
+from grammar_torch.corpus import Bracket, Corpus
 from grammar_torch.errors import ModelFileError
 from grammar_torch.files.storage import load_model
 from grammar_torch.grammar.file_format.reading import NEWEST_VERSION
@@ -23,13 +23,9 @@ def has_earlier_labels(grammar: Path) -> bool:
 
 def with_earlier_labels(corpus: Corpus) -> Corpus:
     """Return a corpus that was read with its function tags, without those after `-` and `=`."""
-    sentences = (
-        replace(
-            each,
-            brackets=[
-                (i, j, name and _FUNCTION_TAGS.sub("", name)) for i, j, name in each.brackets
-            ],
-        )
-        for each in corpus
-    )
+
+    def relabelled(bracket: Bracket) -> Bracket:
+        return bracket._replace(label=bracket.label and _FUNCTION_TAGS.sub("", bracket.label))
+
+    sentences = (replace(each, brackets=tuple(map(relabelled, each.brackets))) for each in corpus)
     return Corpus(sentences, corpus.terminals, corpus.format)

@@ -56,6 +56,11 @@ def test_a_refusal_names_the_kind_and_offers_no_flag(text, name):
     assert " --" not in str(caught.value)
 
 
+@pytest.mark.filterwarnings("ignore:Skipped 2 comment")
+def test_comments_are_no_headings_of_markdown():
+    assert words(read("# bells\n## of 1990\n\na bell rang\nit fell")) == ["a bell rang", "it fell"]
+
+
 def test_skipping_is_offered_only_where_something_would_be_left():
     with pytest.raises(CorpusError) as caught:
         read('{"text": "a b"}\n{"text": "c"}')
