@@ -9,7 +9,7 @@ import torch
 import grammar_torch as gt
 from grammar_torch.chart.backends.gpu import launching
 from tests.chart.oracle import assert_close, random_problem
-from tests.interpreter import KERNEL_DEVICE
+from tests.interpreter import KERNEL_DEVICE, only_in_sweep
 from tests.kernels.gpu.recorder import SOURCE, recording
 
 pytestmark = pytest.mark.skipif(KERNEL_DEVICE != "cpu", reason="it needs Triton's interpreter")
@@ -63,6 +63,24 @@ def test_no_fault_is_recorded(case):
         found = answers(*case)
     assert recorder.accesses > 500 and len(+recorder.launches) >= 2
     assert_as_defined(found, *case)
+
+
+@only_in_sweep
+@pytest.mark.parametrize("kind", ["dense", "headless"])
+def test_a_span_with_more_splits_than_are_scanned_at_once(kind):
+    def halves(i, j):
+        return [(i, j), *halves(i, (i + j) // 2), *halves((i + j) // 2, j)] if j - i > 1 else []
+
+    problem = random_problem(0, (132,), "disjoint", kind)
+    problem.brackets = [halves(0, 130)]
+
+    def queries(dist):
+        return dist.expected_counts.terms, dist.log_partition, dist.max
+
+    with recording():
+        found = queries(problem.distribution())
+    with gt.use_kernels(False):
+        torch.testing.assert_close(found, queries(problem.distribution()))
 
 
 @pytest.mark.parametrize("barrier", BARRIERS)

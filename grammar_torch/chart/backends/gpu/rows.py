@@ -57,10 +57,10 @@ class SpanRows:
 
     @classmethod
     def of(cls, forest: Forest, full: bool) -> "SpanRows":
-        if (cls, full) not in forest.plans:
+        if (key := ("span rows", full)) not in forest.plans:
             with torch.inference_mode(False):
-                forest.plans[cls, full] = cls(forest, full)
-        return forest.plans[cls, full]
+                forest.plans[key] = cls(forest, full)
+        return forest.plans[key]
 
     def at(self, width: int) -> tuple[Tensor, Tensor, int, int, int]:
         """Return the arguments that a kernel over the spans of one width begins with."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from grammar_torch.chart.backends.protocol import Query
 from grammar_torch.chart.backends.torch_path import DEFINITION
+from grammar_torch.chart.definition.layout import Layout
 from grammar_torch.chart.inputs.forest import Forest
 from grammar_torch.chart.inputs.gradients import total_and_gradients
 from grammar_torch.chart.inputs.weights import Weights
@@ -80,7 +81,7 @@ def answers(passes: Any, query: Query, weights: Weights) -> list[Tensor]:
 
 
 def _by_definition(query: Query, forest: Forest, weights: Weights) -> list[Tensor]:
-    layout = DEFINITION.prepare(query, forest, weights)
+    layout = Layout.of(forest, weights.rules)
     if query is Query.VITERBI:
         nodes, scores, _ = DEFINITION.viterbi(layout, weights, 1)
         return [nodes, scores]
