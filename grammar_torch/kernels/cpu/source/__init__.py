@@ -1,13 +1,15 @@
 """The Numba source of the kernels. `__main__.py` compiles one of them to an object file.
 
-A kernel is the function `run(job)` of one of four modules. `jobs.py` gives the arrays' shapes.
+A kernel is the function `run(job)` of a module. The job's class gives the arrays' shapes.
 
-    graph    lists the spans that cross no bracket, and their splits, for `dense` and `sparse`
-    spans    parses with span scores and no rules
-    dense    parses with a tensor of rules `[N, S, S]`
-    sparse   parses with a list of rules
+    spans     parse with span scores and no rules
+    dense     parse with a tensor of rules `[N, S, S]`
+    factored  parse with low-rank or simple rules
+    sparse    parses with a list of rules
+    graph     lists the spans that cross no bracket, and their splits, for `dense` and `sparse`
+    descent   reads samples or the k best trees off a filled chart
 
-The last three are compiled once for each semiring. In the sum semiring they compute log Z by the
+The first four are compiled once for each semiring. In the sum semiring they compute log Z by the
 inside algorithm, and its gradients by the outside algorithm. In the max semiring the same inside
 pass is CKY, and a backtrace returns the Viterbi tree. The inside recurrence is that of Pereira and
 Schabes (1992), with a span score φ. The arguments `terms`, `rules`, `span_scores` and `root` are
