@@ -5,7 +5,6 @@ import importlib
 import os
 from collections import Counter
 from contextlib import contextmanager
-from dataclasses import replace
 from unittest.mock import patch
 
 import pytest
@@ -83,14 +82,14 @@ def _interpreted(launch):
 
     for module in "spans", "dense", "factored":
         importlib.import_module(f"{backend.__package__}.{module}")
-    builder = interpreter.interpreter_builder
-    builder.options = replace(builder.options, sanitize_overflow=False)  # Only debugging reads it.
+    # Only a debugging build would use what this check computes.
+    vars(interpreter.interpreter_builder.options)["sanitize_overflow"] = False
     interpreted = functools.cache(interpreter.InterpretedFunction)
-    rewritten = functools.cache(lambda function: interpreted(function).rewrite())
     prepare_once = functools.cache(interpreter._patch_lang)
 
     def call(function, *arguments, **options):
-        return rewritten(function.fn)(*arguments, **options)
+        rewrite = getattr(interpreted(function.fn), "rewrite", None)  # Triton 3.0 has none.
+        return (rewrite() if rewrite else function.fn)(*arguments, **options)
 
     def interpret(kernel, *arguments, **constants):
         prepare_once(standard.sum.fn)

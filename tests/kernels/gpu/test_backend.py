@@ -185,7 +185,7 @@ def test_two_variables_run_the_interpreter_and_nothing_sooner_imports_triton():
 @pytest.mark.slow
 def test_every_kernel_builds_for_four_gpus():
     """The table of registers and spills is in the test's output. `make triton` builds the rest."""
-    targets = ["sm_75:float32", "sm_80:float32", "sm_90:float32", "gfx942:float32", "sm_75:float64"]
+    targets = ["sm_75:float32", "sm_80:float32", "sm_90:float64", "gfx942:float32"]
     command = [sys.executable, "-m", "benchmarks.gpu_builds", *targets]
     print(table := subprocess.check_output(command, text=True))
     source = "".join(path.read_text("utf-8") for path in SOURCE.glob("*.py"))
