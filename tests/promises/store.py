@@ -203,7 +203,7 @@ def write_grammars(grammars, corpus):
         expected[name] = results(grammar, corpus)  # First, so that the pickle holds any caches.
         if not isinstance(grammar, gt.Ensemble):  # It has no file format.
             grammar.save(f"grammars/{name}.safetensors")
-        if name == "encoder-fine-tuned":  # Once a transformer has run, its hooks cannot be pickled.
+        if name == "encoder-fine-tuned":  # Release 0.2 could not pickle one that had run.
             grammar = gt.load_grammar(f"grammars/{name}.safetensors")
         torch.save(grammar, f"pickles/{name}.pt")
     with format_2():

@@ -20,6 +20,7 @@ from grammar_torch.grammar.models.encoder.rules import rules_of
 
 # A configuration may name code to fetch, as a model or as an attention kernel. Neither is run.
 _NO_REMOTE_CODE = {"trust_remote_code": False, "attn_implementation": "eager"}
+_HOOKED = "_output_capturing_hooks_installed"
 _MAX_WINDOW = 512
 _PIECES_PER_BATCH = 2048
 
@@ -47,6 +48,26 @@ class Encoder(nn.Module):
         self.model = model.get_encoder() if model.config.is_encoder_decoder else model
         self.cutter, self.layers = cutter, list(layers)
         self.width = len(self.layers) * model.config.hidden_size
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Take off the hooks that collect the hidden states, which cannot be pickled.
+
+        transformers puts them on again in the next pass.
+        """
+        if hooked := [part for part in self.modules() if getattr(part, _HOOKED, False)]:
+            for hooks in (part._forward_hooks for part in self.modules()):
+                for key, hook in list(hooks.items()):
+                    if getattr(hook, "__name__", "") == "output_capturing_hook":
+                        del hooks[key]
+            for part in hooked:
+                setattr(part, _HOOKED, False)
+        return super().__getstate__()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """transformers gives hidden states only for classes that this process has constructed."""
+        super().__setstate__(state)
+        with _transformers(), torch.device("meta"):
+            type(self.model)(self.model.config)
 
     @classmethod
     def fetch(cls, name: str, layers: Sequence[int] | None = None) -> "Encoder":

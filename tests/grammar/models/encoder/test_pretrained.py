@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 import sys
 
@@ -34,6 +35,18 @@ def test_states_are_those_that_transformers_gives_for_the_printed_text(encoder, 
     padded_beside = [words, ["dog"] * 10]
     found = encoder([encoder.cutter.windows(each) for each in padded_beside])[0]
     torch.testing.assert_close(found, hidden.hidden_states[1][0, [1, 2, 5, 6, 7, 8, 9]])
+
+
+def test_an_encoder_that_has_run_is_pickled_and_runs_in_a_process_that_never_built_one(encoder):
+    from transformers.utils.output_capturing import _CAN_RECORD_REGISTRY
+
+    windows = [encoder.cutter.windows(["the", "cat"])]
+    wanted, pickled = encoder(windows), pickle.dumps(encoder)
+    torch.testing.assert_close(encoder(windows), wanted)
+    _CAN_RECORD_REGISTRY.pop(str(type(encoder.model)))  # As in a fresh process.
+    random_state = torch.get_rng_state()
+    torch.testing.assert_close(pickle.loads(pickled)(windows), wanted)
+    assert torch.equal(torch.get_rng_state(), random_state)
 
 
 def test_words_are_spaced_as_in_print():
