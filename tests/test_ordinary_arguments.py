@@ -45,6 +45,8 @@ OF_TREES = {
     "train_labeller": lambda given: gt.train_labeller(induced(), given).labels,
     "check_grammar": lambda given: gt.testing.check_grammar(induced(), given),
     "teacher": lambda given: induced(teacher=given, brackets="none").parse(CORPUS[0]),
+    "teachers": lambda given: induced(teacher=[given, given], brackets="none").parse(CORPUS[0]),
+    "sums": lambda given: (CORPUS[:1] + given, given + CORPUS[:1]),
     "cluster_brackets": lambda given: gt.cluster_brackets(given).labelled,
     "extract_patterns": lambda given: gt.extract_patterns(given, "base-np"),
     "chunk_scores": lambda given: gt.chunk_scores(given, given).as_dict(),
@@ -59,6 +61,14 @@ def test_a_list_of_trees_or_of_token_lists_is_a_corpus(name):
     assert call([sentence.to_tree() for sentence in CORPUS]) == call(CORPUS)
     if name in OF_ANY_CORPUS:
         assert call([list(sentence.words) for sentence in TEXT]) == call(TEXT)
+
+
+def test_a_chunker_takes_trees_and_plots_take_arrays_and_parses():
+    settings, trees = gt.train_chunker(CHUNKS).settings, [each.to_tree() for each in CHUNKS]
+    assert gt.Chunker(trees, settings).corpus == CHUNKS
+    figure = gt.plots.plot_span_marginals(np.full((3, 3), 0.25), ["a", "b"])
+    assert figure.axes[0].images[0].get_array()[0, 1] == 0.25
+    assert gt.plots.plot_tree(gt.grammar.Parse(CORPUS[0])).axes[0].texts
 
 
 def test_tagged_pairs_and_arrays_of_words_are_sentences():
@@ -109,6 +119,9 @@ def test_brackets_spans_and_indices_may_be_lists_or_arrays(convert):
     wanted = gt.Corpus([words[0], words[2]], "words")
     assert words[convert([0, -1])] == words[convert([True, False, True])] == wanted
     assert words[convert([2])[0]] == words[2]
+    with pytest.raises(IndexError, match="index 3 is outside"):
+        words[convert([0, 3])]
+    assert gt.Sentence(("a",), is_full_tree=convert([True])[0]).is_full_tree is True
     for index in [True, False], [0.5]:
         with pytest.raises(CorpusError, match="Give"):
             words[convert(index)]

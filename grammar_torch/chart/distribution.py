@@ -184,7 +184,7 @@ class ParseDistribution(ScoredBatch):
         self,
         sample_shape: Sequence[int] = (),
         *,
-        temperature: float = 1.0,
+        temperature: float | Tensor = 1.0,
         hard: bool = False,
         generator: torch.Generator | None = None,
     ) -> Tensor:
@@ -196,7 +196,7 @@ class ParseDistribution(ScoredBatch):
 
         Args:
             sample_shape: The axes of independent draws.
-            temperature: The lower it is, the nearer a draw comes to one tree.
+            temperature: The lower it is, the nearer a draw comes to one tree. It may be learned.
             hard: Return the best noisy tree in ones and zeros, with the relaxed draw's gradient.
             generator: The source of the noise. The default is torch's own.
         """

@@ -45,8 +45,8 @@ class Chunker:
     def __init__(
         self, corpus: Corpus, settings: ChunkerSettings, ranking: Ranking | None = None
     ) -> None:
-        self.corpus, self.settings = corpus, settings
-        self.labels = labels_of(corpus)
+        self.corpus, self.settings = as_corpus(corpus), settings
+        self.labels = labels_of(self.corpus)
         self._ranking = ranking or self._learn_ranking()
 
     def chunk(self, sentence: Sentence | Sequence[str]) -> Sentence:

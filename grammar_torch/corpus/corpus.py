@@ -9,7 +9,13 @@ from reprlib import repr as brief
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, overload
 
 from grammar_torch.corpus.preprocessing import Preprocessing, check_terminals
-from grammar_torch.corpus.sentence import Sentence, Terminals, keep_positions, rebracketed
+from grammar_torch.corpus.sentence import (
+    Sentence,
+    Terminals,
+    keep_positions,
+    rebracketed,
+    without_false_tags,
+)
 from grammar_torch.corpus.summary import CorpusSummary, summarise
 from grammar_torch.corpus.transforms import noise
 from grammar_torch.corpus.transforms.editing import binarise
@@ -53,7 +59,7 @@ class Corpus(Sequence[Sentence]):
             replace(Sentence.from_tree(tree), source=f"tree {number}")
             for number, tree in enumerate(trees, 1)
         ]
-        return cls(_without_empty(sentences), terminals)
+        return cls(_without_empty(_read_alike(sentences)), terminals)
 
     @classmethod
     def from_tokens(
@@ -175,7 +181,7 @@ class Corpus(Sequence[Sentence]):
         """Return the corpus itself. A `DataLoader` would rebuild it, and lose its terminals."""
         return self
 
-    def _with(self, sentences: Iterable[Sentence]) -> "Corpus":
+    def _with(self, sentences: Iterable[SentenceLike]) -> "Corpus":
         return Corpus(sentences, self.terminals, self.format)
 
     def __len__(self) -> int:
@@ -196,7 +202,12 @@ class Corpus(Sequence[Sentence]):
             return self._sentences[index]
         return self._with(self._sentences[at] for at in _positions(index, len(self)))
 
-    def __add__(self, other: "Corpus") -> "Corpus":
+    def __radd__(self, other: Sequence[SentenceLike]) -> "Corpus":
+        return self._with(other) + self if isinstance(other, list | tuple) else NotImplemented
+
+    def __add__(self, other: Sequence[SentenceLike]) -> "Corpus":
+        if isinstance(other, list | tuple):
+            other = self._with(other)
         if not isinstance(other, Corpus):
             return NotImplemented
         if not self or not other:
@@ -227,10 +238,22 @@ class Corpus(Sequence[Sentence]):
 
 def as_sentences(items: Iterable[SentenceLike]) -> list[Sentence]:
     """Return a `Sentence` for each sentence, `nltk.Tree` or list of tokens."""
-    return [
-        item if isinstance(item, Sentence) else as_sentence(item, number)
-        for number, item in enumerate(listed_sentences(items), 1)
-    ]
+    sentences, trees = list(listed_sentences(items)), []
+    for at, item in enumerate(sentences):
+        if not isinstance(item, Sentence):
+            sentences[at] = as_sentence(item, at + 1)
+            if hasattr(item, "leaves"):
+                trees.append(at)
+    for at, tree in zip(trees, _read_alike([sentences[at] for at in trees]), strict=True):
+        sentences[at] = tree
+    return sentences
+
+
+def _read_alike(trees: list[Sentence]) -> list[Sentence]:
+    """Let the `nltk.Tree`s that plainly have no tags show which of the others have none."""
+    brackets = (bracket for tree in trees if tree.tags is None for bracket in tree.brackets)
+    phrases = {label for i, j, label in brackets if j - i > 1}
+    return [without_false_tags(tree, phrases) for tree in trees]
 
 
 def listed_sentences(items: Any) -> Iterable[Any]:
@@ -287,6 +310,8 @@ def _positions(index: Iterable[Any], count: int) -> list[Any]:
         return [at for at, is_kept in enumerate(items) if is_kept]
     if not all(isinstance(each, Integral) and not isinstance(each, bool) for each in items):
         raise CorpusError(f"The index is {brief(items)}. Give whole numbers, or a Boolean mask.")
+    if outside := [at for at in items if not -count <= at < count]:
+        raise IndexError(f"The index {outside[0]} is outside a corpus of {count} sentences.")
     return items
 
 

@@ -1,6 +1,6 @@
 """A sentence: its words, their tags where known, and its brackets."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set as AbstractSet
 from dataclasses import dataclass, field, fields, replace
 from itertools import accumulate
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -10,7 +10,7 @@ from grammar_torch.corpus.brackets import Bracket, first_crossing, in_preorder
 from grammar_torch.corpus.extras import NO_EXTRAS, checked_extras, kept_extras
 from grammar_torch.corpus.fields import Malformed, plain_fields
 from grammar_torch.corpus.punctuation import is_punctuation
-from grammar_torch.corpus.tagsets import EMPTY_TAG
+from grammar_torch.corpus.tagsets import EMPTY_TAG, category
 from grammar_torch.errors import CorpusError
 from grammar_torch.runtime.frozen import rebuildable
 
@@ -62,6 +62,13 @@ class Sentence:
                 raise CorpusError(f"{self.source or 'a sentence'}: {problem}.") from None
             for name, value in plain.items():
                 object.__setattr__(self, name, value)
+        if self.is_full_tree is not None and type(self.is_full_tree) is not bool:
+            if self.is_full_tree not in (True, False):
+                raise CorpusError(
+                    f"{self.source or 'a sentence'}: is_full_tree is {self.is_full_tree!r}. "
+                    "Give True, False or None."
+                )
+            object.__setattr__(self, "is_full_tree", bool(self.is_full_tree))
         if self.extras is not NO_EXTRAS:
             extras = checked_extras(self.extras, len(self.words), self.source)
             object.__setattr__(self, "extras", extras)
@@ -141,6 +148,18 @@ def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
 def rebracketed(sentence: Sentence, brackets: tuple[Bracket, ...], **changes: Any) -> Sentence:
     """The sentence under other brackets, without what its own annotation said of other spans."""
     return replace(sentence, brackets=brackets, is_full_tree=None, non_phrases=(), **changes)
+
+
+def without_false_tags(sentence: Sentence, phrases: AbstractSet[str | None]) -> Sentence:
+    """Read the tags of an `nltk.Tree` as one-word phrases, if one is among the labels `phrases`.
+
+    A tree without tags, such as `(S (NP dogs) (VP bark))`, may look as if it had them.
+    """
+    labels = [category(tag) for tag in sentence.tags or ()] if phrases else []
+    if phrases.isdisjoint(labels):
+        return sentence
+    added = (Bracket(at, at + 1, label) for at, label in enumerate(labels))
+    return replace(sentence, tags=None, brackets=in_preorder([*sentence.brackets, *added]))
 
 
 def without_empty_elements(sentence: Sentence) -> Sentence:

@@ -5,7 +5,7 @@ from typing import Self
 
 from grammar_torch.corpus import Sentence, Span
 from grammar_torch.corpus.corpus import SentenceLike, as_sentence, as_sentences, listed_sentences
-from grammar_torch.corpus.sentence import without_empty_elements
+from grammar_torch.corpus.sentence import without_empty_elements, without_false_tags
 from grammar_torch.display.tables import TableReport
 from grammar_torch.errors import CorpusError
 
@@ -72,9 +72,16 @@ def first_difference(gold: Sequence[str], test: Sequence[str]) -> str:
 
 def in_step(gold: Gold, test: GivenParses) -> tuple[list[Sentence], list[Sentence | None]]:
     """Return both as lists of sentences, of which there must be equally many."""
-    truths, given = as_sentences(gold), enumerate(listed_sentences(test), 1)
-    parses = [None if parse is None else as_sentence(parse, number) for number, parse in given]
+    truths, given = as_sentences(gold), list(listed_sentences(test))
+    parses = [None if each is None else as_sentence(each, n) for n, each in enumerate(given, 1)]
     require_same_number(truths, parses)
+    for at, (truth, parse) in enumerate(zip(truths, parses, strict=True)):
+        if (
+            parse
+            and hasattr(given[at], "leaves")
+            and {*truth.tokens()}.isdisjoint(parse.tags or ())
+        ):
+            parses[at] = without_false_tags(parse, {bracket.label for bracket in truth.brackets})
     return truths, parses
 
 

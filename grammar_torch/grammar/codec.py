@@ -50,7 +50,7 @@ class TreeCodec:
     """
 
     def __init__(self, labels: Iterable[str]) -> None:
-        self.labels = list(labels)
+        self.labels: list[str] = _plain(list(labels))
         self.chains = [_chain_of(label) for label in self.labels]
         self._numbers = {chain: number for number, chain in enumerate(self.chains)}
         if self.labels[:1] != [""] or len(self._numbers) < len(self.labels):
@@ -118,22 +118,19 @@ class TreeCodec:
             Sentences. One that has no derivation gets a single NOPARSE bracket.
         """
         batch = as_sentences(sentences)
-        rows: Any = derivations.spans if isinstance(derivations, TreeTargets) else derivations
         if isinstance(derivations, Derivations):
             if len(derivations.shape) > 1:
                 return [self.decode(part, batch) for part in derivations]
-            nodes = derivations.nodes.reshape(-1, *derivations.nodes.shape[-2:])
-            rows = [tree or None for tree in Derivations(nodes).spans]
+            derivations = list(derivations.to("cpu")) if derivations.shape else [derivations]
+        rows: Any = derivations.spans if isinstance(derivations, TreeTargets) else derivations
+        if not hasattr(rows, "__len__"):
+            raise CorpusError(f"derivations is a {type(rows).__name__}. Give a CRF's argmax.")
         if len(rows) != len(batch):
             raise CorpusError(f"{len(batch)} sentences have {len(rows)} trees. Give one each.")
         trees = []
         for at, (row, sentence) in enumerate(zip(rows, batch, strict=True)):
-            place = sentence.source or f"sentence {at + 1}"
-            if isinstance(derivations, Derivations) and row and row[0][1] != len(sentence):
-                raise CorpusError(
-                    f"{place} has {len(sentence)} tokens, and its derivation has {row[0][1]}. "
-                    "Give the sentences that were scored, in the same order."
-                )
+            if isinstance(row, Derivations):
+                row = _nodes_of(row, sentence, at)
             phrases = [Bracket(0, len(sentence), NO_PARSE)] if row is None else self._phrases(row)
             trees.append(rebracketed(sentence, in_preorder(phrases)))
             _require_sound(trees[-1], at)
@@ -162,7 +159,7 @@ class TreeCodec:
     def _is_full(self, sentence: Sentence) -> bool:
         if sentence.is_full_tree is not None:
             return sentence.is_full_tree
-        has_labels = _UNLABELLED in self._numbers or all(b.label for b in sentence.brackets)
+        has_labels = _UNLABELLED in self._numbers or all(chains_of(sentence).values())
         return has_labels and not sentence.non_phrases and spans_its_words(sentence)
 
     def _warn_of_sparse_trees(self, sentences: Sequence[Sentence]) -> None:
@@ -220,13 +217,13 @@ class TreeCodec:
 
     def _phrases(self, nodes: Any) -> list[Bracket]:
         phrases = []
-        for node in nodes.tolist() if hasattr(nodes, "tolist") else nodes:
-            match tuple(node):
+        for node in _plain(nodes):
+            match node:
                 case (-1, -1, -1):
                     pass
-                case (i, j, None):
+                case (int(i), int(j), None):
                     phrases.append(Bracket(i, j))
-                case (i, j, label) if label in range(len(self)):
+                case (int(i), int(j), int(label)) if label in range(len(self)):
                     phrases += [Bracket(i, j, name or None) for name in self.chains[label]]
                 case _:
                     raise CorpusError(
@@ -266,6 +263,26 @@ def _chain_of(label: str) -> Chain:
     raise ConfigError(
         f'{label!r} is no label of a TreeCodec. Give a name, or names joined as in "S+VP".'
     )
+
+
+def _plain(value: Any) -> Any:
+    """Turn arrays and their scalars into Python's own, at any depth."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return type(value)(map(_plain, value)) if type(value) in (list, tuple) else value
+
+
+def _nodes_of(tree: Derivations, sentence: Sentence, at: int) -> list[Any] | None:
+    """Return the nodes of one derivation, which must be of `sentence`, or None if it is missing."""
+    if tree.empty_label not in (EMPTY, None):
+        raise ConfigError(f"empty_label is {tree.empty_label}. Give {EMPTY}, as a TreeCodec has.")
+    nodes = Derivations(tree.nodes).spans
+    if nodes and nodes[0][1] != len(sentence):
+        raise CorpusError(
+            f"{sentence.source or f'sentence {at + 1}'} has {len(sentence)} tokens, and its "
+            f"derivation has {nodes[0][1]}. Give the sentences that were scored, in the same order."
+        )
+    return nodes or None
 
 
 def _require_sound(sentence: Sentence, at: int) -> None:

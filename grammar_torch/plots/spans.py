@@ -23,7 +23,9 @@ _CELL, _CHARACTER, _LEAST_SIDE = 0.18, 0.075, 3.0  # inches
 _OUTLINE = "#e85d04"
 
 
-def plot_span_marginals(source: Grammar | Tensor, sentence: Sentence | Sequence[str]) -> Figure:
+def plot_span_marginals(
+    source: Grammar | Tensor | np.ndarray, sentence: Sentence | Sequence[str]
+) -> Figure:
     """One cell for each span, in the row of its first token and the column of its last.
 
     Args:
@@ -36,7 +38,7 @@ def plot_span_marginals(source: Grammar | Tensor, sentence: Sentence | Sequence[
     refuse_too_long(len(sentence))
     if isinstance(source, Grammar):
         source, sentence = _under_grammar(source, sentence)
-    length = len(sentence)
+    length, source = len(sentence), torch.as_tensor(source)
     if source.ndim != 2 or not length < source.shape[0] == source.shape[1]:
         raise ChartError(
             f"The marginals have shape {list(source.shape)}: expected [n+1, n+1] with n at least "

@@ -80,7 +80,7 @@ def plot_tree(tree: "Tree | Sentence", gold: "Tree | Sentence | None" = None) ->
 
 
 def _as_sentence(tree: "Tree | Sentence") -> Sentence:
-    if not isinstance(tree, Sentence):
+    if not isinstance(tree := getattr(tree, "sentence", tree), Sentence):
         tree = Sentence.from_tree(tree, keep_function_tags=True)
     if not tree.words:
         raise CorpusError("The tree has no tokens, so there is nothing to draw.")

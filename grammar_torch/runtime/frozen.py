@@ -25,6 +25,6 @@ def rebuildable(cls: Class) -> Class:
 
 
 def _is_same(old: Any, new: Any) -> bool:
-    if type(old) is not type(new) or hasattr(old, "shape"):
+    if old is new or type(old) is not type(new) or hasattr(old, "shape"):
         return old is new
     return bool(old.keys() == new.keys() if isinstance(old, Mapping) else old == new)

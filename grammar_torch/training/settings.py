@@ -300,8 +300,8 @@ class Settings(Stage):
                 "train a grammar that you have made, give it as init."
             )
         teachers = [os.fspath(t) if isinstance(t, os.PathLike) else t for t in self.teacher]
-        if teachers and all(isinstance(t, Sentence) or hasattr(t, "leaves") for t in teachers):
-            teachers = [Corpus(teachers, "words")]  # A list of trees is one teacher.
+        teachers = [teachers] if _are_trees(teachers) else teachers  # Those are one teacher.
+        teachers = [Corpus(t, "words") if _are_trees(t) else t for t in teachers]
         object.__setattr__(self, "teacher", tuple(teachers))
         if any(each is None or each == "" for each in self.teacher):
             raise ConfigError("A teacher is blank. Give prior, a file, or {} to train one first.")
@@ -412,3 +412,8 @@ class Settings(Stage):
     def save(self, path: PathLike) -> None:
         """Write the settings to `path` as YAML, which `create` reads back."""
         write_file(path, yaml.safe_dump(self.as_dict(), sort_keys=False))
+
+
+def _are_trees(given: Any) -> bool:
+    items = given if isinstance(given, list | tuple) else ()
+    return bool(items) and all(isinstance(t, Sentence) or hasattr(t, "leaves") for t in items)

@@ -110,6 +110,32 @@ def test_decoding_k_best_trees_missing_ones_and_arrays():
     ranked = codec.decode(gt.TreeCRF(torch.tensor([0.0, 1]).expand(1, 2, 2, 2)).topk(3), words)
     assert [[b.label for b in tree.brackets] for (tree,) in ranked] == [["A", "B"], [], ["NOPARSE"]]
     assert codec.decode(np.array([[[0, 1, 1], [-1, -1, -1]]]), words) == ranked[0]
+    for node in torch.tensor([0, 1, 1]), tuple(torch.tensor([0, 1, 1])), np.array([0, 1, 1]):
+        (tree,) = codec.decode([[node]], words)
+        assert tree == ranked[0][0] and type(tree.brackets[0].end) is int
+    one_by_one = list(gt.TreeCRF(torch.tensor([0.0, 1]).expand(1, 2, 2, 2)).topk(3)[:, 0])
+    assert codec.decode(one_by_one, words * 3) == [tree for (tree,) in ranked]
+
+
+def test_trees_without_tags_keep_their_one_word_phrases():
+    texts = "(S (NP dogs) (VP bark))", "(S (NP the dogs) (VP bark))"
+    trees = list(map(Tree.fromstring, texts))
+    codec = gt.TreeCodec.from_corpus(trees)
+    assert codec.encode(trees).spans[0] == [(0, 2, 2), (0, 1, 1), (1, 2, 3)]
+    assert gt.Corpus.from_trees(trees) == gt.Corpus(trees) and gt.Corpus(trees)[0].tags is None
+    gold = [Tree.fromstring("(S (NP (NNS dogs)) (VP (VBP bark)))")]
+    assert gt.evalb(gold, trees[:1]).f1 == gt.LabelledF1()(trees[:1], gold) == 100
+    mistagged = Tree.fromstring("(S (NP (NP dogs)) (VP (VBP bark)))")
+    assert gt.evalb(gold, [mistagged]).f1 == 100
+    gt.write_corpus(trees, file := io.StringIO(), "jsonl")
+    assert "tags" not in file.getvalue()
+    assert gt.Corpus([*gold, trees[1]], "words")[0].tags == ("NNS", "VBP")
+
+
+def test_new_brackets_do_not_contradict_non_phrases():
+    known = gt.Corpus([gt.Sentence(tuple("abcd"), None, [(0, 2)], non_phrases=[(0, 3), (2, 4)])])
+    assert CODEC.encode(known.with_brackets("right")).spans[0][-1][:2] == (2, 4)
+    assert CODEC.encode(known.displace_brackets(1)).spans == [[(1, 3, None)]]
 
 
 def test_bad_input_is_refused_with_its_place():
@@ -125,6 +151,11 @@ def test_bad_input_is_refused_with_its_place():
         (lambda: CODEC.decode(one_word, [words, words]), "one each"),
         (lambda: CODEC.decode([[(0, 3, 99)]], [words]), "this codec's"),
         (lambda: CODEC.decode([[(0, 4, 1)]], [words]), "does not fit"),
+        (lambda: CODEC.decode([[0, 3, 1]], [words]), "this codec's"),
+        (lambda: CODEC.decode([[(0.0, 3.0, 1.0)]], [words]), "this codec's"),
+        (lambda: CODEC.decode(gt.TreeCRF(torch.zeros(1, 4, 4)), [words]), "argmax"),
+        (lambda: CODEC.decode(replace(one_word, empty_label=1), [["a"]]), "empty_label is 1"),
+        (lambda: gt.Sentence(words, is_full_tree="no"), "True, False or None"),
         (lambda: gt.TreeCodec.from_corpus([words]), "no label"),
         (lambda: gt.TreeCodec(["NP"]), "come first"),
         (lambda: gt.TreeCodec(["", "NP+"]), "is no label"),

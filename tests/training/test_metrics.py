@@ -1,5 +1,6 @@
 """The metrics, and our objects in the batches of a user's own LightningModule."""
 
+import os
 import pickle
 from dataclasses import FrozenInstanceError, replace
 
@@ -10,6 +11,7 @@ from torch.utils.data import DataLoader
 from torch.utils.data._utils.pin_memory import pin_memory
 
 import grammar_torch as gt
+from tests.forking import START_METHOD
 
 GOLD = gt.Corpus(gt.toy_treebank(24), "words")
 PARSES = list(GOLD.drop_brackets(0.4).displace_brackets(0.3).without_crossing())
@@ -32,6 +34,23 @@ def test_uneven_batches_and_processes_add_up_to_the_corpus_figure(kind, wanted):
     metric.update([each.to_tree() for each in PARSES[1:5]], GOLD[1:5])
     assert 20 < wanted < 90 and float(metric.compute()) == pytest.approx(wanted)
     assert kind()([], []) == 0
+
+
+def score_a_share(rank, store):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+    torch.set_num_threads(1)
+    torch.distributed.init_process_group("gloo", store.as_uri(), world_size=2, rank=rank)
+    share = slice(5) if rank else slice(5, None)
+    for kind, wanted in METRICS:
+        (metric := kind()).update(PARSES[share], GOLD[share])
+        assert float(metric.compute()) == pytest.approx(wanted)
+
+
+@pytest.mark.skipif(START_METHOD != "fork", reason="A spawned process takes seconds to start.")
+def test_two_real_processes_each_get_the_corpus_figure(tmp_path):
+    torch.multiprocessing.start_processes(
+        score_a_share, (tmp_path / "store",), nprocs=2, start_method="fork"
+    )
 
 
 def test_a_batch_in_which_evalb_can_score_nothing_warns_and_goes_on():
@@ -57,6 +76,7 @@ class Mine(pl.LightningModule):
     def validation_step(self, batch):
         self.f1.update(CODEC.decode(batch["targets"], batch["corpus"]), batch["sentences"])
         self.log("f1", self.f1)
+        self.log("size", 1.0)  # For this, Lightning searches the batch for a tensor.
 
     def predict_step(self, batch):
         return self(batch["targets"]).argmax, batch
@@ -65,17 +85,23 @@ class Mine(pl.LightningModule):
         return torch.optim.SGD(self.parameters(), 0.1)
 
 
+GRAMMAR = gt.treebank_grammar(GOLD[:2])
+RESULTS = GRAMMAR.confidences(GOLD[:1]), GRAMMAR.surprisal(GOLD[:1])
+
+
 def collate(sentences):
     extras = {"vector": torch.ones(2), "heads": {"first": [0]}}
     return {
         "targets": CODEC.encode(sentences),
         "corpus": gt.Corpus(sentences, "words"),
-        "sentences": [replace(sentence, extras=extras) for sentence in sentences],
         "derivations": gt.Derivations.from_spans([[(0, 1, 0)]]),
-        "parse": gt.grammar.Parse(sentences[0]),
+        "sentences": [replace(sentence, extras=extras) for sentence in sentences],
+        "parse": gt.grammar.Parse(sentences[0], log_probability=float("nan")),
+        "results": RESULTS,
     }
 
 
+@pytest.mark.filterwarnings("ignore:Trying to infer the `batch_size`")
 @pytest.mark.parametrize(("precision", "workers"), [("32-true", 1), ("64-true", 0)])
 def test_our_objects_pass_through_every_loop_of_a_trainer(precision, workers):
     loader = DataLoader(GOLD, 12, collate_fn=collate, num_workers=workers)

@@ -131,15 +131,16 @@ class Derivations(Movable):
         return chart.scatter(-1, place, start >= 0).unflatten(-1, (size, size, symbols))
 
     def __len__(self) -> int:
-        return self.shape[0]
+        return self.shape[0] if self.shape else len(self.spans)
 
     def __getitem__(self, index: int | slice | Tensor) -> "Derivations":
         if not self.shape:
             raise IndexError("a single derivation has no axis to index")
         return Derivations(self.nodes[index], self.empty_label)
 
-    def __iter__(self) -> Iterator["Derivations"]:
-        return (self[index] for index in range(len(self)))
+    def __iter__(self) -> Iterator[Any]:
+        """A single tree gives its `spans`. Lightning iterates to the bottom of a batch."""
+        return (self[index] for index in range(len(self))) if self.shape else iter(self.spans)
 
     def __repr__(self) -> str:
         return f"Derivations(shape={list(self.shape)})"

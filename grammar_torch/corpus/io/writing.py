@@ -9,7 +9,13 @@ from itertools import count
 from pathlib import Path
 from typing import IO
 
-from grammar_torch.corpus.corpus import Corpus, SentenceLike, as_sentence, listed_sentences
+from grammar_torch.corpus.corpus import (
+    Corpus,
+    SentenceLike,
+    as_sentence,
+    as_sentences,
+    listed_sentences,
+)
 from grammar_torch.corpus.extras import listed_names
 from grammar_torch.corpus.formats import WRITERS
 from grammar_torch.corpus.formats.conll import base_chunks
@@ -43,6 +49,7 @@ def write_corpus(corpus: Iterable[SentenceLike], target: PathLike | IO[str], for
     """
     _check_format(format)
     terminals: Terminals = corpus.terminals if isinstance(corpus, Corpus) else "auto"
+    corpus = as_sentences(corpus) if isinstance(corpus, list | tuple) else corpus  # Else, stream.
     sentences: Iterable[Sentence] = map(as_sentence, listed_sentences(corpus), count(1))
     if format == "conll":
         sentences = _fit_columns(list(sentences))

@@ -61,7 +61,9 @@ def binarise(sentence: Sentence, *, rightwards: bool) -> Sentence:
     if length and ends[0] < length:
         split(0, length)
         starting[0].append(shared_bracket(0, length))
-    return replace(sentence, brackets=tuple(chain.from_iterable(reversed(starting)))[::-1])
+    brackets = tuple(chain.from_iterable(reversed(starting)))[::-1]
+    others = tuple(span for span in sentence.non_phrases if Bracket(*span) not in brackets)
+    return replace(sentence, brackets=brackets, non_phrases=others)
 
 
 def _in_order(sentence: Sentence) -> Sentence:

@@ -66,7 +66,7 @@ def _choose_spans(
 
 def _displace(sentence: Sentence, chosen: set[Span], generator: random.Random) -> Sentence:
     length = len(sentence)
-    taken = set(sentence.spans)
+    taken = {*sentence.spans, *sentence.non_phrases}
     moved = {}
     for i, j in sorted(chosen):
         # The nearest free span: one edge moves, or failing that the whole bracket slides.

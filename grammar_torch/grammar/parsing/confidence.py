@@ -18,6 +18,7 @@ from grammar_torch.grammar.parsing.parse import parse_corpus
 from grammar_torch.grammar.parsing.results import NO_DERIVATION, Parse
 from grammar_torch.grammar.scorer import Scorer
 from grammar_torch.runtime.devices import placed
+from grammar_torch.runtime.frozen import rebuildable
 
 
 class BracketPosterior(NamedTuple):
@@ -29,6 +30,7 @@ class BracketPosterior(NamedTuple):
     probability: float
 
 
+@rebuildable
 @dataclass(frozen=True)
 class Confidence:
     """A `parse` and the posterior probability of each of its `brackets`, in preorder.

@@ -36,10 +36,12 @@ from grammar_torch.grammar.prediction.language_model import (
     score_batch,
 )
 from grammar_torch.grammar.scorer import Scorer
+from grammar_torch.runtime.frozen import rebuildable
 
 Status = Literal["ok", "unknown", "dropped", "impossible", "unreached"]
 
 
+@rebuildable
 @dataclass(frozen=True)
 class Surprisal:
     """One sentence's surprisal in bits. Each tuple has an entry for each token of the input.

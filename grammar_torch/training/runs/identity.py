@@ -188,6 +188,8 @@ def _corpus_entries(inputs: RunInputs) -> Iterator[tuple[str, str]]:
         yield "the digest of the corpus's words and tags", digest(map(_words_and_tags, corpus))
     if sees_labels:
         yield "the digest of the corpus's labels", digest(map(_labels, corpus))
+        known = ((each.is_full_tree, each.non_phrases) for each in corpus)
+        yield "the digest of the corpus's is_full_tree and non_phrases", digest(known)
     if sees_all:
         yield "the digest of the corpus's extras", digest(each.extras for each in corpus)
 

@@ -51,6 +51,21 @@ def test_the_gradient_is_that_of_the_draw(scores):
     )
 
 
+@pytest.mark.parametrize("trees", [crf, low_rank])
+def test_a_temperature_can_be_learned_beside_forbidden_labels(trees, scores):
+    forbidden = scores.detach().index_fill(1, torch.tensor([2]), 0)
+    forbidden[:, 2, :, 0] = -torch.inf
+
+    def draw(temperature, hard=False):
+        return trees(forbidden).rsample(temperature=temperature, hard=hard, generator=seeded())
+
+    temperature = torch.ones(1).double().requires_grad_()
+    assert torch.autograd.gradcheck(draw, temperature, fast_mode=True)
+    assert draw(temperature, hard=True).requires_grad
+    with pytest.raises(ChartError, match="temperature is"):
+        draw(torch.ones(2))
+
+
 def test_the_labels_of_one_word_are_drawn_exactly():
     shares = torch.tensor([0.1, 0.2, 0.7])
     words = gt.TreeCRF(shares.log().expand(4000, 2, 2, 3))

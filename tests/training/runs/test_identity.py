@@ -69,6 +69,7 @@ CHANGES = {
     "variable weight of objective": (OWN, {"objective": weighted(2)}),
     "extras": (OWN | {"corpus": with_extra(0.0)}, {"corpus": with_extra(1.0)}),
     "labels": (OWN, {"corpus": relabelled(CORPUS)}),
+    "is_full_tree": (OWN, {"corpus": [replace(each, is_full_tree=False) for each in CORPUS]}),
     "argument nesterov of optimizer": (
         {"method": "gradient", "optimizer": SGD},
         {"optimizer": partial(torch.optim.SGD, momentum=0.5, nesterov=True)},
