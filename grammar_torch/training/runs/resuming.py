@@ -10,6 +10,8 @@ from grammar_torch.errors import ConfigError, GrammarTorchError, ModelFileError,
 from grammar_torch.files.storage import load_model
 from grammar_torch.grammar import load_grammar
 from grammar_torch.grammar.file_format.reading import NEWEST_VERSION
+from grammar_torch.grammar.models.encoder import hub
+from grammar_torch.grammar.models.encoder.grammar import DEFAULT_ENCODER
 from grammar_torch.training.runs.digests import THIS_PYTHON, brief
 from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.identity import (
@@ -103,6 +105,12 @@ def _in_todays_terms(was: Entries, identity: Identity) -> Entries:
         reprs |= {f"{name} of stage {number}": repr(value) for name, value in vars(stage).items()}
     if isinstance(inputs.settings.grammar, type) or "." in inputs.settings.grammar:
         reprs["grammar"] = repr(getattr(inputs.kind, "kind", None))
+    if inputs.settings.encoder and "encoder" in was:
+        # Today the setting also names a commit, and spells out the default.
+        repository, _ = hub.split_name(inputs.settings.encoder)
+        named = repr(DEFAULT_ENCODER) if was["encoder"] == "None" else was["encoder"]
+        if named == repr(repository):
+            reprs["encoder"] = was["encoder"]
     translated = {}
     for name, value in was.items():
         if name not in reprs:

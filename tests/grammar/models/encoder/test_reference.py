@@ -6,6 +6,7 @@ The Hub's cache is a temporary folder, and the library is kept offline.
 import json
 import pickle
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,8 @@ import grammar_torch as gt
 from grammar_torch.errors import ConfigError, ModelFileError
 from grammar_torch.files.storage import load_model, save_model
 from grammar_torch.grammar.models.encoder import frozen, hub
+from grammar_torch.training.runs import resuming
+from grammar_torch.training.runs.checkpoint import read_checkpoint, write_checkpoint
 from tests.tiny_encoder import save_tiny_encoder
 
 OLD, NEW = "a" * 40, "b" * 40
@@ -90,6 +93,28 @@ def test_a_run_resumes_on_its_commit_and_refuses_a_changed_config(publish, tmp_p
     frozen._latest.clear()
     with pytest.raises(ConfigError, match=r"hidden_act.*gelu.*relu"):
         train(iterations=3, resume=True)
+
+
+@pytest.mark.usefixtures("no_curves")
+@pytest.mark.parametrize(
+    ("was", "now", "resumes"),
+    [
+        ("org/tiny", "org/tiny", True),
+        ("org/tiny", f"org/tiny@{OLD}", True),
+        (None, "org/tiny", True),
+        ("org/other", "org/tiny", False),
+    ],
+)
+def test_an_earlier_releases_run_named_no_commit(publish, tmp_path, monkeypatch, was, now, resumes):
+    monkeypatch.setattr(resuming, "DEFAULT_ENCODER", "org/tiny")
+    publish(OLD)
+    settings = {"grammar": "encoder", "sizes": {"hidden": 4}, "min_batches": 1, "out": tmp_path}
+    gt.induce(gt.toy_treebank(3), encoder="org/tiny", iterations=1, **settings)
+    stored = read_checkpoint(path := tmp_path / "checkpoint.safetensors")
+    identity = {"encoder": repr(was), "sizes": repr(settings["sizes"]), "min_batches": "1"}
+    write_checkpoint(path, stored | {"identity": identity})
+    with nullcontext() if resumes else pytest.raises(ConfigError, match="encoder was 'org/other'"):
+        gt.induce(gt.toy_treebank(3), encoder=now, iterations=2, resume=True, **settings)
 
 
 def test_a_download_is_announced_first_and_a_cached_commit_needs_none(publish, caplog, monkeypatch):
