@@ -17,6 +17,7 @@ from grammar_torch.corpus.io import byte_decoding
 from grammar_torch.errors import ConfigError, LimitError, ModelFileError
 from grammar_torch.files.storage import load_model, save_model
 from grammar_torch.grammar.file_format import allowance, registry
+from grammar_torch.runtime import limits
 from grammar_torch.training.runs.checkpoint import read_checkpoint
 from tests.forking import child
 
@@ -80,6 +81,30 @@ def test_a_users_class_may_hold_more_than_it_stores_but_not_claim_more(tmp_path,
     assert len(gt.load_grammar(path).unstored) == 10**6
     with pytest.raises(ModelFileError, match="claim"):
         gt.load_grammar(with_setting(path, path, "width", 10**8))
+
+
+def test_a_sparse_grammar_with_more_rules_than_weights(tmp_path):
+    rules = [[f"A{n}", f"A{n + 1}"] for n in range(99)]
+    path = with_setting(
+        STORED / "grammars/sparse.safetensors", tmp_path / "g", "productions", rules
+    )
+    with pytest.raises(ModelFileError, match="claims another number of rules"):
+        gt.load_grammar(path)
+
+
+@pytest.mark.parametrize(
+    ("rules", "named"),
+    [
+        ([f"A{n} -> A{(n + 1) % 300} | 'w' A{n} | 'w'" for n in range(300)], "unary rules"),
+        ([f"A{n} -> B\nB -> A{n} A{n} | 'w{n}'" for n in range(200)], "unary rules"),
+        ([f"A{n} -> 'w{n}'" for n in range(1200)], "emissions"),
+    ],
+)
+def test_a_few_rules_with_a_huge_normal_form(monkeypatch, rules, named):
+    monkeypatch.setattr(limits, "room_on", lambda _: 2**22)
+    monkeypatch.setattr(limits, "_granted", {})
+    with pytest.raises(LimitError, match=named):
+        gt.from_nltk("\n".join(rules)).tables()
 
 
 def test_an_empty_array_with_a_huge_shape(tmp_path):

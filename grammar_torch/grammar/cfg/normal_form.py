@@ -20,8 +20,9 @@ from grammar_torch.chart.toolkit import log_math
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.cfg.productions import START, Children, Production, Terminal
-from grammar_torch.grammar.cfg.unary_chains import UnaryChains, index_table
+from grammar_torch.grammar.cfg.unary_chains import UnaryChains, index_table, require_room_for_copies
 from grammar_torch.runtime.gc_pause import collector_paused
+from grammar_torch.runtime.limits import require_memory
 
 _LONGEST_NAME = 64  # Children. Names that listed all of them would take quadratic space.
 
@@ -78,9 +79,11 @@ class NormalForm(nn.Module):
             bottom: [(top, link_of[top, bottom]) for top in ancestors]
             for bottom, ancestors in self.chains.ancestors.items()
         }
+        binarised = _binarised(productions)
+        require_room_for_copies(sum(len(ancestor_links.get(parent, ())) for parent, _ in binarised))
         folded = [
             (top, children, link, source)
-            for (parent, children), source in _binarised(productions).items()
+            for (parent, children), source in binarised.items()
             for top, link in ancestor_links.get(parent) or [(parent, 0)]
         ]
         branching = {top for top, children, *_ in folded if len(children) == 2}
@@ -128,6 +131,8 @@ class NormalForm(nn.Module):
             0, slots, values, "amax" if best else "sum"
         )
         sizes = [self.terminals * self.preterminals, len(self.symbols), self.binary.shape[1]]
+        cure = "Give the grammar fewer terminals, or fewer symbols that emit them"
+        require_memory(sum(sizes), values, "The table of emissions", cure)
         logs = values.new_full([sum(sizes)], -math.inf).index_put_(
             (self.slots,), log_math.log(merged)
         )

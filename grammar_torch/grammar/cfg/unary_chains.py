@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from grammar_torch.grammar.cfg.estimation import sum_by
+from grammar_torch.runtime.limits import require_bytes
 
 _MAX_SQUARINGS = 40
 # Up to this many symbols, dense matrix products are as fast as sparse ones.
@@ -20,6 +21,7 @@ _MAX_DENSE_SYMBOLS = 256
 _SPARSE_COST = 200
 # A chain up to this long has a link for every pair of its symbols.
 _MAX_LINKED_CHAIN = 16
+_BYTES_PER_COPY = 300  # The Python objects of one link, or of one copy of a rule.
 
 
 class UnaryChains(nn.Module):
@@ -156,6 +158,12 @@ def index_table(rows: Sequence[tuple[int, ...]], width: int) -> Tensor:
     return torch.as_tensor(flat.reshape(-1, width).T.copy())
 
 
+def require_room_for_copies(count: int) -> None:
+    """Unary rules multiply the others, so a small file can stand for a huge normal form."""
+    what, cure = "Removing the grammar's unary rules", "Give it fewer or shorter chains of them"
+    require_bytes(_BYTES_PER_COPY * count, torch.device("cpu"), what, cure)
+
+
 def _long_runs(
     unary: Sequence[tuple[str, str, int]], entered: Container[str]
 ) -> dict[str, tuple[str, int]]:
@@ -180,6 +188,7 @@ def _ancestors(edges: list[tuple[str, str]]) -> dict[str, list[str]]:
     for parent, child in edges:
         parents[child].append(parent)
     ancestors: dict[str, list[str]] = {}
+    links = 0
     for symbol in dict.fromkeys(name for edge in edges for name in edge):
         reached, frontier = {symbol: None}, [symbol]
         while frontier:
@@ -187,4 +196,5 @@ def _ancestors(edges: list[tuple[str, str]]) -> dict[str, list[str]]:
             reached |= dict.fromkeys(new)
             frontier += new
         ancestors[symbol] = list(reached)
+        require_room_for_copies(links := links + len(reached))
     return ancestors

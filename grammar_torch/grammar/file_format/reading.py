@@ -66,7 +66,7 @@ def from_description(description: Mapping[str, Any], state: Mapping[str, Tensor]
     build = partial(
         rebuild, cls, Vocabulary(description["vocabulary"]), description["settings"], own
     )
-    # A table has no sizes to claim, since its file lists every rule.
+    # A table's file lists every rule, and a sparse grammar measures its own normal form.
     is_listed = cls.kind in checks.TABULAR_KINDS
     grammar = build() if is_listed else built_within(build, own, is_users_class(cls))
     checks.check_weights(grammar, own)

@@ -182,6 +182,8 @@ class SparsePCFG(TabularGrammar):
     def from_settings(
         cls, vocabulary: Vocabulary, settings: Mapping[str, Any], state: Mapping[str, Tensor]
     ) -> Self:
+        if len(settings["productions"]) != len(state["log_weights"]):
+            raise ValueError("it claims another number of rules than it has weights for")
         # This weight only has to pass the constructor's checks. Loading `state` replaces it.
         p = 1 / (1 + len(settings["productions"]))
         rules = [
