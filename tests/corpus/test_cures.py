@@ -36,6 +36,7 @@ CASES = [
     case("[ the old bell ] rang\n" + "it fell\n" * 4),
     case("the_at bell_nn1 rang_vvd"),
     case("set the (IP address) now"),
+    case("it binds ( PP 2A ) here\nit fell"),
     case("(a (b a) b)\n(a (b a)\n(b (a b) a)"),
     case("(a (b a) b)\n(a () b)"),
     case(f"{TREE}(S (NP (PRP it)\n{TREE}"),

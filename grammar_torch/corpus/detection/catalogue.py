@@ -126,7 +126,7 @@ CATALOGUE: tuple[Format | Refused, ...] = (
         "fasta",
         "sequences in FASTA",
         sequences.read_sequences,
-        signature=_at_top(sequences.is_fasta),
+        signature=lambda e: not e.document.are_cells and sequences.is_fasta(e.document.name, e.top),
         complete_lines=sequences.n_complete_lines,
     ),
     Format(

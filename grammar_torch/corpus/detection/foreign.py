@@ -18,14 +18,16 @@ _USUAL = 0.3  # The share of lines that make a file one of these kinds.
 # `<unk>`, `<s>` and `</s>` are the tokens of language models.
 MARKUP = re.compile(r"<(?:[A-Za-z][\w:.-]*\s+[\w:.-]+=[\"'\w][^<>]*|/(?!s>)[A-Za-z][\w:.-]*)>")
 MARKDOWN = re.compile(r"(?<![\w*])\*\*\w[^*]*(?<! )\*\*|\[[^\[\]]+\]\([^\s()./#]*[./#][^\s()]*\)")
-_MARKDOWN_SIGNS = (
-    MARKDOWN,
-    re.compile(r"(?<!\S)([*_`])[a-z][^*_`]*(?<! )\1(?![^\s.,;:])"),
-    re.compile(r"^```\w*$"),
-    re.compile(r"^# \w"),
-    re.compile(r"^#{2,6} \w"),
-    re.compile(r"^[-*>] \w"),
-)
+_MARKDOWN_SIGNS = {
+    "link": MARKDOWN,
+    "emphasis": re.compile(r"(?<!\S)([*_`])[a-z][^*_`]*(?<! )\1(?![^\s.,;:])"),
+    "fence": re.compile(r"^```\w*$"),
+    "title": re.compile(r"^# \w"),
+    "heading": re.compile(r"^#{2,6} \w"),
+    "item": re.compile(r"^[-*>] \w"),
+}
+# A stop that stands apart, or a row of columns.
+_TOKENISED = re.compile(r" [.?!]$|\t|^\S+( \S+){0,3} (O|[BI]-\w+)$")
 _MARKDOWN_FILE = re.compile(r"(?i)\.(md|markdown|rmd)(\.\w{2,3})?$")
 _KOREAN_MORPHEMES = r"/(?<=[가-힣]/)(?:[A-Za-z]{1,4} ?\+ ?[^\s/]+/[A-Za-z]|NN[GB]\))"
 
@@ -80,24 +82,31 @@ def _is_one_element(evidence: Evidence) -> object:
 
 def _is_markdown(evidence: Evidence) -> bool:
     """A few signs are enough if they are of two kinds, and one is if the file is named so."""
-    lines = [text for line in evidence.document.lines[:200] if (text := line[:2000].strip())]
-    shares = [share(lines, sign.search) for sign in _MARKDOWN_SIGNS]
-    if _MARKDOWN_FILE.search(evidence.document.name):
-        return any(shares)
-    # Comments and dashes are common in plain text, and paragraphs are not.
-    top = evidence.document.lines[: len(lines)]
-    needed = 2 if shares[0] or "" in top[1:] else 3
-    has_headings = shares[4] and not any(a and b[:1] == "#" for a, b in pairwise(top))
-    return (
-        (any(shares[:3]) or bool(has_headings))
-        and sum(map(bool, shares)) >= needed
-        and sum(shares) >= 0.1
-    )
+    document = evidence.document
+    if document.are_cells:  # A table of posts has no text to save alone, so it gets a warning.
+        return False
+    if share(evidence.small_sample, MARKDOWN.search) >= _USUAL:
+        return True
+    lines = [text for line in document.lines[:200] if (text := line[:2000].strip())]
+    shares = {name: share(lines, sign.search) for name, sign in _MARKDOWN_SIGNS.items()}
+    found = {name for name in shares if shares[name]}
+    if _MARKDOWN_FILE.search(document.name):
+        return bool(found)
+    top = document.lines[: len(lines)]
+    has_comments = any(line and below[:1] == "#" for line, below in pairwise(top))
+    # Plain text has comments too, and a novel has dashes and _emphasis_.
+    comments = {"title", "heading"} if has_comments else {"title"}
+    is_plain = found - {"item"} <= comments or found == {"emphasis", "item"}
+    if is_plain or share(lines, _TOKENISED.search) >= _USUAL:
+        return False
+    needed = 2 if "link" in found or "" in top[1:] else 3
+    return len(found) >= needed and sum(shares.values()) >= 0.1
 
 
 def _is_fastq(evidence: Evidence) -> bool:
     top = evidence.top
-    return len(top) > 3 and top[0][0] + top[2][0] == "@+" and len(top[1]) == len(top[3])
+    has_marks = len(top) > 3 and top[0][0] + top[2][0] == "@+"
+    return has_marks and len(top[1]) == len(top[3]) and " " not in top[1]
 
 
 KINDS = (
@@ -160,7 +169,11 @@ KINDS = (
         "Give each a line with > and its name, a line with its sequence, and then its structure",
         has_structure,
     ),
-    _kind("an alignment or a GenBank record", _TO_FASTA, opens=r"# STOCKHOLM|CLUSTAL|LOCUS {3}"),
+    _kind(
+        "an alignment or a GenBank record",
+        _TO_FASTA,
+        opens=r"# STOCKHOLM|CLUSTAL(?!.*[.?!]$)|LOCUS {3}",
+    ),
     _kind("base pairs in BPSEQ or CT", _TO_FASTA, r"^\d+\s+[ACGUT]\s+\d+((\s+\d+){3})?$"),
     _kind("FASTQ", _TO_FASTA, shows=_is_fastq),
     _kind("a table in Markdown", "Save it as CSV", r"^\|[^|]+\|.+\|$"),
@@ -174,7 +187,7 @@ KINDS = (
         shows=_is_one_element,
         beside_trees=True,
     ),
-    _kind("Markdown", _SAVE_AS_TEXT, MARKDOWN.search, shows=_is_markdown, beside_trees=True),
+    _kind("Markdown", _SAVE_AS_TEXT, shows=_is_markdown, beside_trees=True),
     _kind(
         "Stanford dependencies with no trees",
         "Have the parser print trees",

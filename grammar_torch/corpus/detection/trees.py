@@ -48,7 +48,9 @@ def _inline_formats(document: Document, census: "_Census", bracketed: list[str])
     """The readings of labelled brackets among words, such as `(NP mice) ran` or `(AP Photo)`."""
     text = "\n".join(even_sample(bracketed, 200))
     if sure_labels(text) >= 0.05:
-        is_usual = len(bracketed) >= 0.3 * len(document.tree_blocks)
+        # Tokenised text spaces its asides, as in `( PP 2A )`, and a typist seldom does.
+        needed = 0.7 if all(map(_has_only_asides, bracketed)) else 0.3
+        is_usual = len(bracketed) >= needed * len(document.tree_blocks)
         return ["untagged"] if is_usual else ["untagged", "text"]
     if census.has_known_labels() and any(map(str.isupper, census.heads)):
         return ["untagged"] if census.phrase_heads else ["untagged", "text"]

@@ -15,7 +15,7 @@ from grammar_torch.corpus.validation import Malformed
 
 HEADER = re.compile(r"@(UTF8|Begin)\s*$|@(Participants|Languages|ID|PID|Font|Window):\s")
 _TIER = re.compile(r"\*([^\s:*]{1,12}):(\s|$)|%\w{3,12}:\s")
-_USUAL_SPEAKER = re.compile(r"\*[A-Z][A-Z0-9]{2,3}:\s")
+_USUAL_SPEAKER = re.compile(r"\*[A-Z](?:[A-Z0-9]{2,3}:\t|[A-Z0-9]{2}\d?:\s)")
 _TIME = re.compile("\x15[^\x15]*\x15|[•·]?(?<![^\\s•·])\\d+_\\d+[•·]?\\s*$")
 _FINISHED = re.compile("[.?!\x15]\\s*$")
 _SYMBOL = re.compile(r"\[[^\[\]]*\]|\+<|[<>]|[^\s<>\[\]]+|\S")

@@ -27,6 +27,8 @@ _OPENERS = frozenset(
 )
 # A sentence that a careless hand starts in lower case mostly starts with one of these.
 _SUBJECTS = frozenset({"he", "she", "it", "we", "they", "you", "i", "there", "the", "a", "then"})
+# A capital after one of these is a numeral or a name, and no initial.
+_NUMBERED = frozenset("War Act Part Phase Type Class Chapter Book Volume Appendix Plan".split())  # noqa: SIM905
 # No sentence ends as these do.
 _OPEN_END = re.compile(r"(?:[,;]|\w-|(?<!\S)(?:the|an?|and|or|of|my|their|its))$")
 # These are abbreviations if no capital follows. Several are words too.
@@ -179,7 +181,11 @@ def _spans(text: str) -> Iterator[tuple[int, int]]:
         start = first
         for found in _LETTER_STOP.finditer(text, first, end):
             before, letter, after = found.groups()
-            if after.lower() in _OPENERS or (letter == "I" and before.islower()):
+            if (
+                after.lower() in _OPENERS
+                or (letter == "I" and before.islower())
+                or before in _NUMBERED
+            ):
                 stop = found.end() + (text[found.end()] == '"')
                 yield start, stop
                 start = end - len(text[stop:end].lstrip())

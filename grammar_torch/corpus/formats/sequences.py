@@ -22,6 +22,7 @@ _STRUCTURE = re.compile(r"[.,:_~&]+|(?=.*[()\[\]{}<>])[^\s\d]+")
 _PLAIN_STRUCTURE = re.compile(r"(?=.*\.)[.()\[\]{}<>&]{3,}")
 # An energy such as `( -1.20)`, or whatever numbers a program prints after a line.
 _FIGURES = re.compile(r"(?<=\S)\s*[(\[{] *[-+]?\d.*|(?<=\S)\s+[-+]?\d.*")
+_FASTA_FILE = re.compile(r"(?i)\.(fasta|fa[as]?|fna)(\.\w{2,3})?$")
 _COMMENTS = ("#", ";")
 # Pseudoknots are written in the later kinds of bracket, and then in letters.
 _OPENERS = "([{<" + ascii_uppercase
@@ -33,16 +34,16 @@ def read_sequences(document: Document) -> list[Sentence]:
     return document.parse(_records(document), partial(_parse, document))
 
 
-def is_fasta(top: list[str]) -> bool:
+def is_fasta(name: str, top: list[str]) -> bool:
     """Whether a `>` name stands above lines of letters that are no words, as in a quoted mail."""
     lines = [line for line in top if not line.startswith(_COMMENTS)]
     if not lines or lines[0][0] != ">":
         return False
     body = [line for line in lines if line[0] != ">"]
     letters = "".join("".join(body).split())
-    is_spaced = any(" " in line and len(line.split()[0]) != 10 for line in body)
+    is_spaced = any(len(line.split()[0]) not in (10, len(line)) for line in body)
     shortest = 25 * len(body) if not letters.isupper() else 8 if lines[0][1:2] == " " else 3
-    is_protein = len(letters) >= shortest > 0
+    is_protein = len(letters) >= shortest > 0 or bool(_FASTA_FILE.search(name))
     return (
         bool(_LETTERS.fullmatch(letters))
         and not is_spaced
@@ -57,12 +58,13 @@ def is_vienna(top: list[str]) -> bool:
         if not line.startswith((">", *_COMMENTS)):
             sequence, structure = _parts(line)
             letters += sequence
-            if not are_nucleotides(letters):
+            if not _LETTERS.fullmatch(letters):
                 return False
             if structure:
-                return len(letters) > 3 and (
-                    len(structure) == len(letters) or _is_folded(structure)
-                )
+                fits = len(structure) == len(letters)
+                if not are_nucleotides(letters):  # Modified bases, or an alphabet of one's own.
+                    return fits and has_structure(structure)
+                return len(letters) > 3 and (fits or _is_folded(structure))
     return False
 
 

@@ -39,8 +39,9 @@ _WRAPPED_LEAF = re.compile(r"\(([^\s()]+)(\s*)\(([^()]+)\)(\s*)\)")
 _WRAPPED_TRACE = re.compile(r"\((0|\*(?:\w+\*)?(?:-\d+)?)\)")
 _NOTE = r"\((?i:lemma|lem|exp_seg|exp_abbrev|morph|gloss)\s[^()]*\)\s*"
 _NOTED_LEAF = re.compile(
-    rf"\(([^\s()]+)\s+(?:{_NOTE})*(?:([^()]++)|\((?i:ortho|word|form)\s([^()]+)\)\s*)(?:{_NOTE})*\)"
+    rf"\(([^\s()]+)\s+(?:{_NOTE})*(?:([^()]++)|\((?i:ortho|orig|word|form|token)\s([^()]+)\)\s*)(?:{_NOTE})*\)"
 )
+_NOTE_BESIDE = re.compile(rf"(?<=\))\s*(?:{_NOTE})+")
 _SAMPLED_CHARACTERS = 1500
 
 
@@ -108,8 +109,10 @@ def _with_plain_leaves(text: str) -> str:
     sample = text[max(start, 0) :][:_SAMPLED_CHARACTERS]
     if "(lem" in sample.lower() or "(ORTHO " in sample:
         noted = [m for m in _NOTED_LEAF.finditer(sample) if m[0].count("(") > 1]
+        noted = noted or [*_NOTE_BESIDE.finditer(sample)]
         if 5 * len(noted) >= len(_INNERMOST.findall(sample)) and re.search(r"\(\s*[A-Z]", sample):
-            return _NOTED_LEAF.sub(lambda m: _leaf(m, m[1], m[2] or m[3]), text)
+            text = _NOTED_LEAF.sub(lambda m: _leaf(m, m[1], m[2] or m[3]), text)
+            return _NOTE_BESIDE.sub(_breaks, text)
     wrapped = _WRAPPED_LEAF.findall(sample) if _LONE_WORD.search(sample) else []
     words = [word.strip() for tag, _, word, _ in wrapped if tag[0].isupper()]
     lone = [word for word in words if " " not in word and not word.isupper()]

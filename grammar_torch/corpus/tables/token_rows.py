@@ -13,6 +13,9 @@ from grammar_torch.corpus.formats.document import Document, even_sample, share
 from grammar_torch.corpus.sentence import Sentence
 
 _SENTENCE_NAME = re.compile(r"(?i)sent|utt|^s_?(id|no|num)$|item|trial|story")
+_SENTENCE_NUMBER = re.compile(
+    r"(?i)(sent(ence)?|utt(erance)?|item|trial)[ _.]?(id|no|num(ber)?|#)?"
+)
 _TAG_NAMES = ("upos", "pos", "pos_tag", "postag", "xpos", "tag")
 _SAMPLED_ROWS = 500
 
@@ -25,7 +28,7 @@ def read_rows(document: Document) -> list[Sentence]:
     chunks = next((name for name in reversed(names) if _holds_chunks(columns[name])), None)
     tagged = {name.lower(): name for name in names if name != chunks and all(columns[name])}
     tag = next((tagged[name] for name in _TAG_NAMES if name in tagged), None)
-    shared = [] if _counts_tokens(list(_keys(document).values())) else document.group_keys
+    shared = [] if _is_by_position(document, _keys(document)) else document.group_keys
 
     def parse(_: str, source: str) -> list[Sentence]:
         values: dict[Any, list[Any]] = {
@@ -113,7 +116,7 @@ def _keys(document: Document) -> dict[int, tuple[str, ...]]:
 def _groups(document: Document) -> list[list[int]]:
     """The indices of each sentence's lines."""
     keys = _keys(document)
-    counts_tokens = _counts_tokens(list(keys.values()))
+    counts_tokens = _is_by_position(document, keys)
     groups: list[list[int]] = []
     for before, at in pairwise([-1, *keys]):
         if before < 0:
@@ -128,6 +131,12 @@ def _groups(document: Document) -> list[list[int]]:
             groups.append([])
         groups[-1].append(at)
     return groups
+
+
+def _is_by_position(document: Document, keys: Mapping[int, tuple[str, ...]]) -> bool:
+    """The numbers of short sentences count up too, so the column's name has the first say."""
+    is_named = any(map(_SENTENCE_NUMBER.fullmatch, document.group_keys))
+    return not is_named and _counts_tokens(list(keys.values()))
 
 
 def _counts_tokens(keys: Sequence[tuple[str, ...]]) -> bool:

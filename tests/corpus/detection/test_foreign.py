@@ -97,3 +97,27 @@ def test_names_in_capitals_are_not_cut_into_words_and_tags_unasked():
     with pytest.raises(CorpusError, match="--format text"):
         read("OPEN_FILE READ_LINE CLOSE_FILE\nOPEN_FILE CLOSE_FILE")
     assert read("THE_DT BELL_NN RANG_VBD").format == "tagged"
+
+
+@pytest.mark.filterwarnings("ignore::grammar_torch.errors.GrammarTorchWarning")
+@pytest.mark.parametrize(
+    ("text", "options", "last"),
+    [
+        ("It was _very_ odd.\n\n- So it is.", {"tokenise": True}, "- So it is ."),
+        ("# notes\n\nwho did you see *t* ?\n*pro* left .", {}, "*pro* left ."),
+        ("# id 1\n*a*\tO\nbell\tB-X\n\n# id 2\n`it`\tO\nfell\tB-X", {}, "`it` fell"),
+        ("id,text\n1,a **big** bell\n2,it **fell**", {"column": "text"}, "it **fell**"),
+        ("@ann hi\na bell rang\n+1 for it\na rope fell", {}, "a rope fell"),
+        ("CLUSTAL aligns them .\nit is fast .", {}, "it is fast ."),
+        ("*NOTE: it rang\n*TODO: mend it", {}, "*TODO: mend it"),
+        (">\tSYM\tO\nACT\tNN\tB-NP\n\nCAT\tNN\tB-NP", {}, "CAT"),
+    ],
+)
+def test_a_chance_likeness_to_another_format_is_not_enough(text, options, last):
+    assert words(read(text, **options))[-1] == last
+
+
+def test_spaced_asides_in_tokenised_text_are_not_taken_for_labelled_phrases():
+    with pytest.raises(CorpusError, match="--format untagged or --format text"):
+        read("it binds ( PP 2A ) here\nit fell")
+    assert words(read("we rang ( NP a bell ) twice")) == ["we rang a bell twice"]

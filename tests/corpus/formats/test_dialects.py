@@ -66,6 +66,8 @@ def test_nltk_prints_parentheses_raw_in_its_chunk_trees():
         "(S (NP (DT a (lemma a)) (NN bell (lemma bell))) (VP (VBD rang (lemma ring))))",
         "(S (NP (DT a\n   (LEMMA a)) (NN (LEMMA bell) bell)) (VP (VBD rang (LEMMA ring))))",
         "(S (NP (DT (ORTHO a) (LEMMA a)) (NN (ORTHO bell))) (VP (VBD (ORTHO rang))))",
+        "(S (NP (DT (orig a) (lemma a)) (NN (orig bell) (lemma bell))) (VP (VBD (orig rang))))",
+        "(S (NP (DT a) (lemma a) (NN bell)\n  (lemma bell)) (VP (VBD rang) (lemma ring)))",
         "( (META (ID-LOCAL a.1) (COMMENT ))\n  (S (NP (DT a) (NN bell)) (VP (VBD rang))))",
         "(S (NP (DT a) (NN bell)) (VP (VBD rang) (NP (-NONE-A-PASS- *-1))))",
         "(S (NP (DT a) (NN bell)) (VP (VBD rang) (SBAR (-NONE-COMP- 0))))",

@@ -63,6 +63,7 @@ def test_tokenised_text_stays_as_it_is():
         ),
         ("The govt. said no. We left.", ["The govt. said no .", "We left ."]),
         ("We went to Mass. Bells rang.", ["We went to Mass .", "Bells rang ."]),
+        ("It rang in World War I. Rome fell.", ["It rang in World War I .", "Rome fell ."]),
         ("It rang. we left.", ["It rang .", "we left ."]),
         ("It is in Troy, Ill. We left.", ["It is in Troy , Ill. .", "We left ."]),
         ("Look here\nwhat is it?", ["Look here", "what is it ?"]),

@@ -1,5 +1,6 @@
 import pytest
 
+from grammar_torch.corpus import read_corpus
 from grammar_torch.errors import CorpusError, GrammarTorchWarning
 from tests.corpus.helpers import read, words
 
@@ -68,3 +69,9 @@ def test_among_characters_parentheses_are_brackets_only_if_the_format_says_so():
     with pytest.raises(CorpusError, match="--format bare or --format text"):
         read("((ab)c)\n(a(bc))", characters=True)
     assert read("((ab)c)", characters=True, format="bare")[0].spans == [(0, 3), (0, 2)]
+
+
+def test_a_structure_or_the_files_name_vouches_for_other_letters(tmp_path):
+    assert read(">a\nGGGXPXCCC\n(((...)))")[0].spans == STEM
+    (tmp_path / "a.faa").write_text(">a\nmktay\n")
+    assert words(read_corpus(tmp_path / "a.faa")) == ["m k t a y"]

@@ -52,3 +52,8 @@ def test_a_wrong_grouping_is_refused():
         read(table("sent,word\n", "111122"), column="word", group_by="story")
     with pytest.raises(ConfigError, match="needs --column"):
         read("a bell", group_by="sent")
+
+
+def test_the_numbers_of_short_sentences_are_not_those_of_tokens():
+    corpus = read(table("utterance_id,word\n", "112345"), column="word", group_by="utterance_id")
+    assert words(corpus) == ["a bell", "(", "rang", "it", "fell"]
