@@ -6,6 +6,7 @@ With U[A, B] the weight of `A -> B`, the total is `(I - U)⁻¹ = I + U + U² + 
 from collections import Counter, defaultdict
 from collections.abc import Container, Sequence
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,8 @@ from torch import Tensor, nn
 
 from grammar_torch.grammar.cfg.estimation import sum_by
 from grammar_torch.runtime.limits import require_bytes
+
+Rows = Sequence[tuple[int, ...]]
 
 _MAX_SQUARINGS = 40
 # Up to this many symbols, dense matrix products are as fast as sparse ones.
@@ -86,6 +89,14 @@ class UnaryChains(nn.Module):
                 inner_links.append((link.get((top, first), 0), place[symbol]))
         steps = [(0, 0), *((place.get(parent, 0), number) for parent, number in runs.values())]
         run_of_rule = [(place.get(parent, 0),) for parent, _, _ in outer]
+        self._set_runs(steps, run_of_rule, inner_links)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "runs"):  # A pickle from release 0.2 has no inner symbols.
+            self._set_runs([(0, 0)], [(0,)] * self.rules.shape[1], [])
+
+    def _set_runs(self, steps: Rows, run_of_rule: Rows, inner_links: Rows) -> None:
         self.register_buffer("runs", index_table(steps, 2), persistent=False)
         self.register_buffer("run_of_rule", index_table(run_of_rule, 1)[0], persistent=False)
         self.register_buffer("inner_links", index_table(inner_links, 2), persistent=False)
@@ -152,7 +163,7 @@ class UnaryChains(nn.Module):
         return by_link.new_zeros(self.nodes, self.nodes).index_put(tuple(self.links), by_link)
 
 
-def index_table(rows: Sequence[tuple[int, ...]], width: int) -> Tensor:
+def index_table(rows: Rows, width: int) -> Tensor:
     """Return `rows` as a long tensor `[width, rows]`. NumPy converts long lists much faster."""
     flat = np.fromiter(chain.from_iterable(rows), np.int64, width * len(rows))
     return torch.as_tensor(flat.reshape(-1, width).T.copy())
