@@ -1,10 +1,6 @@
 """What only the dense kernels do: tangents, whole charts, and several threads on one sentence."""
 
 import math
-import os
-import signal
-import threading
-import time
 
 import pytest
 import torch
@@ -215,43 +211,3 @@ def test_expanded_rules_take_one_pass_for_each_sentences_gradient(lengths, passe
     assert [each.name for each in passes] == ["inside", "outside"]
     with gt.use_kernels(False):
         assert_all_close(found, gradient(expanded.clone()), 1e-9)
-
-
-@pytest.mark.skipif(os.name != "posix", reason="The test sends itself a signal.")
-@pytest.mark.parametrize("query", ["log_partition", "argmax", "backward"])
-@pytest.mark.parametrize("kind", ["dense", "sparse"])
-def test_ctrl_c_stops_a_long_pass(kind, query, teams, monkeypatch):
-    """The kernel sees the flag from the start, and so must take far less time than a whole pass."""
-    layout, length = ((32, 32, 32), 120) if kind == "dense" else ((8, 8, 8), 100)
-    problem = random_problem(0, [length], layout, kind).map(torch.Tensor.requires_grad_)
-    teams(1, 1)
-    monkeypatch.setattr(grammar_call, "_LONG_CALL", 1e6)
-    log_z, run, seconds = problem.distribution().log_partition, launch._run_interruptibly, []
-
-    def ask():
-        if query == "backward":
-            return log_z.backward(retain_graph=True)
-        return getattr(problem.distribution(), query)
-
-    def timed(work, stop, interrupts):
-        def measured():
-            if interrupts:
-                signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
-            while interrupts and not stop.value:
-                time.sleep(0.001)
-            began = time.thread_time()
-            work()
-            seconds.append(time.thread_time() - began)
-
-        run(measured, stop)
-
-    monkeypatch.setattr(launch, "_run_interruptibly", lambda *given: timed(*given, False))
-    ask()
-    monkeypatch.setattr(launch, "_run_interruptibly", lambda *given: timed(*given, True))
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            ask()
-    finally:
-        signal.signal(signal.SIGINT, before)
-    assert seconds[-1] < seconds[0] / 4

@@ -72,6 +72,20 @@ def test_samples_and_the_best_trees_are_those_of_the_definition(restriction, lab
     assert {"sample", "viterbi"} <= {each.name for each in passes if each.backend == "numba"}
 
 
+@pytest.mark.parametrize("width", [2, 7, 140])
+def test_a_long_sentence_of_equal_brackets_has_a_product_of_catalan_numbers(width):
+    """Past 128 tokens the scratch memory is only as large as the brackets need."""
+
+    def log_catalan(leaves):
+        return math.lgamma(2 * leaves - 1) - math.lgamma(leaves) - math.lgamma(leaves + 1)
+
+    brackets = [[(i, i + width) for i in range(0, 280, width)], [(0, 2)]]
+    crf = gt.TreeCRF(torch.zeros(2, 281, 281), [280, 3], brackets=brackets)
+    expected = [280 // width * log_catalan(width) + log_catalan(280 // width), 0]
+    assert_close(crf.log_partition, expected, 1e-6)
+    assert_close(crf.entropy(), expected, 1e-6)
+
+
 def test_tied_trees_are_each_listed_once():
     best = gt.TreeCRF(torch.zeros(1, 6, 6, 2)).topk(8000)
     assert best.found.sum() == 14 * 2**9 == len(best.nodes[best.found].unique(dim=0))

@@ -16,6 +16,7 @@ from grammar_torch.kernels.cpu.jobs import ROW_BYTES, Variant, fields_of, job_of
 # Fresh memory costs page faults, so each calling thread keeps buffers up to this size for reuse.
 _MAX_KEPT_BYTES = 2**28
 _OMP_PAUSE_SOFT = 1
+_SECONDS_BETWEEN_CHECKS = 0.05
 
 _Kernel = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _kept = threading.local()
@@ -74,7 +75,7 @@ def launch(
 
 def _run_interruptibly(run: Callable[[], None], stop: ctypes.c_uint8) -> None:
     """Call `run` on another thread, because Python handles no signal while its own is in C."""
-    done = threading.Event()
+    done, in_use = threading.Event(), vars(_kept).copy()
 
     def work() -> None:
         try:
@@ -84,14 +85,19 @@ def _run_interruptibly(run: Callable[[], None], stop: ctypes.c_uint8) -> None:
 
     worker = threading.Thread(target=work)
     try:
+        vars(_kept).clear()  # A signal handler that uses the chart must get memory of its own.
         worker.start()
-        done.wait()
+        # Only a signal that reaches this very thread ends a wait, and on Windows none does.
+        while not done.wait(_SECONDS_BETWEEN_CHECKS):
+            pass
     except BaseException:
         stop.value = 1
         while worker.ident and not done.is_set():  # The jobs' memory must outlive the kernel.
             with suppress(BaseException):
                 done.wait()
         raise
+    finally:
+        vars(_kept).update(in_use)
 
 
 def _run(address: int, block: int, threads: int) -> None:

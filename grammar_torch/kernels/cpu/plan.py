@@ -69,9 +69,8 @@ class Sizes(NamedTuple):
     all_runs: int
     n_fenceposts: int
     max_length: int
-    max_words: int  # This and the next two are maxima over the groups.
+    max_words: int  # This and the next are maxima over the groups.
     max_nodes: int
-    max_runs: int
     total_nodes: int
 
 
@@ -161,7 +160,7 @@ def make_plan(outline: Outline, work: Work, threads: int, group_tokens: float) -
             group_nodes, group_runs = sum(work.nodes[first:last]), sum(work.runs[first:last])
             groups += [first, last, nodes, runs, 0, 0, 0]
             nodes, runs, first = nodes + group_nodes, runs + group_runs, last
-            group_sizes.append((words, group_nodes, group_runs))
+            group_sizes.append((words, group_nodes))
         first_groups.append(len(groups) // jobs.GROUP_COLUMNS)
 
     counts, brackets = outline.bracket_counts, outline.brackets

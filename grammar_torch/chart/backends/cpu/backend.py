@@ -67,7 +67,7 @@ class NumbaBackend(Backend):
             return None
         mask = forest.mask if isinstance(forest, Forest) else None
         order, *index = _sparse_index(rules) if isinstance(rules, SparseRules) else [None] * 5
-        # Along a direction, even sentences with one table may have rules of their own.
+        # In a tangent pass, each sentence may move the shared table in a direction of its own.
         is_expanded = _is_one_table(scores) and query != Query.SECOND_ORDER
         threads = thread_plan(kind, forest, weights, scores.ndim == 3 or is_expanded)
         constants = mask, *threads, not isinstance(forest, Forest), *index

@@ -6,11 +6,12 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from grammar_torch.chart.backends.cpu.tensors import contiguous
 from grammar_torch.kernels.cpu.jobs import Variant
 from grammar_torch.kernels.cpu.launch import launch
 
-PRECISIONS = {torch.float32: "float32", torch.float64: "float64"}
-# Work is in splits of a span CRF, which take about a nanosecond each.
+# Work is in splits of a span CRF, which take about a nanosecond each. Less than the first is not
+# worth waking a thread for, and more than the second must be open to Ctrl-C.
 _LEAST_FOR_A_THREAD, _LONG = 20_000, 10**8
 
 
@@ -37,7 +38,7 @@ def launch_on_batch(
     claimed, kept = ctypes.c_int64(), []
     for name, tensor in tensors.items():
         if tensor is not None:
-            kept.append(tensor := tensor.contiguous())
+            kept.append(tensor := contiguous(tensor))
             sizes[name] = tensor.data_ptr()
     sizes["claimed"] = ctypes.addressof(claimed)
     launch(variant, count_threads(sizes["sentences"], work), sizes, scratch, {}, work > _LONG)

@@ -2,7 +2,8 @@
 
 from torch import Tensor
 
-from grammar_torch.chart.backends.cpu.batch_calls import PRECISIONS, count_threads, launch_on_batch
+from grammar_torch.chart.backends.cpu.batch_calls import count_threads, launch_on_batch
+from grammar_torch.chart.backends.cpu.tensors import PRECISIONS, require_room
 from grammar_torch.chart.inputs.weights import SpanChart, Weights
 from grammar_torch.chart.schedule.budgets import require_trees
 from grammar_torch.kernels.cpu.jobs import Variant
@@ -36,6 +37,7 @@ def descend(
     if isinstance(chart, Tensor):
         tensors |= {"chart": chart, "span_scores": spans, "terms": terms}
     else:
+        require_room(8 * rules.tensors[0].numel())
         table, work = rules.tensors[0].double(), batch * count * longest**2 * symbols**2 // 8
         tensors |= {"chart": chart.rows.double(), "row_of_span": chart.row_of_span, "rules": table}
         sizes["rule_stride"] = table.shape[1:].numel() * (table.ndim == 4)

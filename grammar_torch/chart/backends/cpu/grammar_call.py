@@ -7,11 +7,10 @@ from array import array
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.backends.cpu.outputs import large_empty
+from grammar_torch.chart.backends.cpu.tensors import PRECISIONS, contiguous, doubles, large_empty
 from grammar_torch.chart.rules.dense import folding_pays
 from grammar_torch.chart.schedule.budgets import CHART_HINT
 from grammar_torch.kernels.cpu import jobs
@@ -54,14 +53,6 @@ class Operands(NamedTuple):
     parents: Tensor | None = None  # [rules]
 
 
-def doubles(count: int) -> Tensor:
-    return torch.from_numpy(np.empty(count))
-
-
-def power_of_two(near: float) -> float:
-    return 2.0 ** math.frexp(near)[1]
-
-
 def _step_unit(weights: Sequence[Tensor | None], steps: Sequence[Tensor | None]) -> float:
     """Return what to divide a direction by, so that tiny entries keep their tangents."""
     sizes = [
@@ -69,7 +60,8 @@ def _step_unit(weights: Sequence[Tensor | None], steps: Sequence[Tensor | None])
         for weight, step in zip(weights, steps, strict=True)
         if weight is not None and step is not None
     ]
-    return max(power_of_two(max(sizes)), 2.0**-126) if 0 < max(sizes, default=0) < 2**-8 else 1.0
+    largest = max(sizes, default=0)
+    return 2.0 ** max(math.frexp(largest)[1], -126) if 0 < largest < 2**-8 else 1.0
 
 
 class _Setup(NamedTuple):
@@ -135,7 +127,7 @@ class GrammarCall:
         terms, rules, root, spans, mask, plan = operands[:6]
         self.kind, self.operands, self.is_dual = kind, operands, bool(direction)
         mode = is_max, is_backward, self.is_dual, rules.ndim == 4, operands.team_size
-        # The setups live as long as the plan does. A copy of it has them too, at another address.
+        # Setups are cached on the plan. They hold its address, so a copied plan needs new ones.
         shapes = terms.shape[-1], rules.shape, root.shape, terms.dtype
         pairs = 0 if operands.pair_symbols is None else len(operands.pair_symbols)
         setups, key = vars(plan).setdefault("setups", {}), (plan.data_ptr(), mode, shapes, pairs)
@@ -148,10 +140,10 @@ class GrammarCall:
             given |= zip(Operands._fields[-4:], operands[-4:], strict=True)
         if spans is not None:
             self.values["gradient_labels"] = spans.shape[-1]
-            # One expanded zero is there only to have the marginals as its gradient.
+            # A broadcast zero adds nothing. It is there only for its gradient, the marginals.
             if direction or any(spans.stride()) or spans[0, 0, 0, 0]:
                 given["span_scores"], self.values["labels"] = spans, spans.shape[-1]
-        self.tensors = {name: part.contiguous() for name, part in given.items() if part is not None}
+        self.tensors = {name: contiguous(part) for name, part in given.items() if part is not None}
         if direction:
             self._set_direction(direction[:4], direction[4])
 
@@ -161,7 +153,7 @@ class GrammarCall:
             self.step_unit = _step_unit(weights, steps)
         for name, weight, step in zip(STEPS, weights, steps, strict=True):
             if weight is not None:
-                step = weight.new_zeros(weight.shape) if step is None else step.contiguous()
+                step = contiguous(weight.new_zeros(()).expand_as(weight) if step is None else step)
                 self.tensors[name] = step if self.step_unit == 1 else step / self.step_unit
         saved_twin = self.setup.sizes.total_nodes * self.setup.workspace.saved_row
         self.values.update(centres=are_weights, saved_twin=saved_twin)
@@ -178,6 +170,7 @@ class GrammarCall:
         return {"saved_values": large_empty(terms, rows * row), "saved_scales": doubles(2 * rows)}
 
     def run(self, **outputs: Tensor) -> None:
+        """Launch the kernel, with these further tensors as the fields of their names."""
         setup, values = self.setup, self.values
         threads, (_, scratch, _, arena) = setup.n_threads, setup.workspace
         for name, part in (self.tensors | outputs).items():
@@ -188,6 +181,7 @@ class GrammarCall:
             for name, offset in arena.offsets.items():
                 values[name] = start + offset
             groups = setup.sizes.groups // jobs.GROUP_COLUMNS
+            # A flag of underflow for each group, a gap, and then the `boards` of the crews.
             self._counters = array("i", bytes(4 * (groups + LINE * (2 + 3 * threads))))
             first = self._counters.buffer_info()[0]
             values.update(underflows=first, boards=first + 4 * (groups + LINE), yield_core=_yield())
@@ -202,7 +196,7 @@ class GrammarCall:
 def variant_of(kind: str, dtype: torch.dtype, mode: Mode) -> jobs.Variant:
     """Return the kernel that runs a pass."""
     module = kind if kind != "dense" else "dense.tangents" if mode.is_dual else "dense.passes"
-    return jobs.Variant(module, "float32" if dtype == torch.float32 else "float64", mode.is_max)
+    return jobs.Variant(module, PRECISIONS[dtype], mode.is_max)
 
 
 @functools.cache

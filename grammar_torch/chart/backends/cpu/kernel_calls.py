@@ -12,14 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.backends.cpu.grammar_call import (
-    STEPS,
-    GrammarCall,
-    Operands,
-    doubles,
-    power_of_two,
-)
+from grammar_torch.chart.backends.cpu.grammar_call import STEPS, GrammarCall, Operands
+from grammar_torch.chart.backends.cpu.tensors import doubles, gradient_unit, large_empty
 from grammar_torch.kernels.cpu.workspace import WORKSPACES
+from grammar_torch.runtime.devices import HOST
 
 _GRADIENTS = "term_gradients", "rule_gradients", "root_gradients", "span_gradients"
 
@@ -62,7 +58,7 @@ def _chart(kind: str, operands: Operands, is_max: bool, rounds_up: bool) -> tupl
     places = torch.from_numpy(np.full(shape, nodes, np.int32))
     call.values["rounds_up"] = rounds_up
     call.run(log_z=doubles(shape[0]), chart_rows=rows, row_of_span=places)
-    return rows, places.long(), torch.tensor(call.saw_underflow(), device="cpu")
+    return rows, places.long(), torch.tensor(call.saw_underflow(), device=HOST)
 
 
 def _outside(kind: str, operands: Operands, *rest: Any) -> tuple[Tensor, ...]:
@@ -91,7 +87,7 @@ def _outside(kind: str, operands: Operands, *rest: Any) -> tuple[Tensor, ...]:
             found["rule_gradients"] = rules.new_empty((batch, *table) if by_sentence else table)
             call.values["count_stride"] = table.numel() * by_sentence
     if spans is not None and wanted[3]:
-        found["span_gradients"] = spans.new_zeros(spans.shape)
+        found["span_gradients"] = large_empty(spans, *spans.shape).zero_()
     call.run(saved_values=values, saved_scales=scales, grad_output=factors, **found)
 
     has_copies, unit = (copies, kind == "sparse", root.ndim == 1, False), unit * call.step_unit
@@ -105,16 +101,11 @@ def _outside(kind: str, operands: Operands, *rest: Any) -> tuple[Tensor, ...]:
 
 
 def _near_one(log_z: Tensor, grad_output: Tensor) -> tuple[Tensor, float]:
-    """Return `grad_output`, with 0 where there is no derivation, and a unit that it was divided by.
-
-    The gradient by a tiny entry is huge, and a large `grad_output` would make it overflow.
-    """
+    """Return `grad_output` over its unit, with 0 where there is no derivation, and that unit."""
     is_impossible = log_z.numpy(force=True) == -math.inf
     factors = np.where(is_impossible, 0.0, grad_output.numpy(force=True))
-    largest = np.abs(factors).max()
-    if 16 < largest < math.inf or 0 < largest < 2**-16:
-        return torch.from_numpy(factors / (unit := power_of_two(largest))), unit
-    return torch.from_numpy(factors), 1.0
+    unit = gradient_unit(np.abs(factors).max())
+    return torch.from_numpy(factors if unit == 1 else factors / unit), unit
 
 
 def _tangent(kind: str, operands: Operands, *direction: Any) -> tuple[Tensor, ...]:

@@ -13,13 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from grammar_torch.chart.backends.cpu.batch_calls import (
-    PRECISIONS,
-    count_threads,
-    launch_on_batch,
-)
+from grammar_torch.chart.backends.cpu.batch_calls import count_threads, launch_on_batch
 from grammar_torch.chart.backends.cpu.descent import descend, descent_kernel
-from grammar_torch.chart.backends.cpu.outputs import large_empty
+from grammar_torch.chart.backends.cpu.tensors import PRECISIONS, doubles, large_empty, require_room
 from grammar_torch.chart.backends.protocol import Backend, Estimate, Gradients, Query, Viterbi
 from grammar_torch.chart.inputs.forest import AnyForest, Forest
 from grammar_torch.chart.inputs.weights import SpanChart, Weights
@@ -27,6 +23,7 @@ from grammar_torch.chart.rules import SpanRules
 from grammar_torch.chart.schedule.budgets import CHART_HINT
 from grammar_torch.kernels.cpu.cache import available
 from grammar_torch.kernels.cpu.jobs import ROW_BYTES, Variant
+from grammar_torch.kernels.cpu.plan import Work
 from grammar_torch.runtime.devices import HOST
 from grammar_torch.runtime.limits import require_bytes
 
@@ -37,7 +34,7 @@ _TABLES = {  # The scratch tables of each kernel, by its module and whether it m
     ("spans.passes", False): _SUM_TABLES,
     ("spans.tangents", False): [*_SUM_TABLES, "tangents", "split_tangents", "gradient_tangents"],
 }
-# Up to this many tokens, the tables get the size of a chart without brackets.
+# Up to this many tokens, counting what the brackets leave takes longer than it saves.
 _SHORT = 128
 
 
@@ -47,7 +44,7 @@ class _Plan(NamedTuple):
     mask: Tensor | None
     lengths: Tensor
     brackets: Tensor | None  # As `SpanJob` has them.
-    runs: int  # The most entries, without padding, in the tables of a sentence's frames.
+    runs: int  # The entries of a scratch table: c² for each bracket or sentence of c children.
 
 
 class SpanBackend(Backend):
@@ -95,6 +92,7 @@ class SpanBackend(Backend):
         if root.shape[-1] > 1:
             given = terms, root, spans, *plan, marginals, label_sums, grad_output
             return _shared_out(_OPERATORS.span_crf_outside.default(*given), plan, root, wanted)
+        require_room(marginals.nbytes)
         # Without a derivation the gradient is zero, even if `grad_output` is not finite.
         factors = grad_output.to(marginals.dtype).masked_fill(inside.value.isneginf(), 0)
         return _shared_out(marginals * factors.view(-1, 1, 1, 1), plan, root, wanted)
@@ -139,14 +137,12 @@ def _bracketed_plan(forest: Forest) -> _Plan:
     brackets = torch.from_numpy(np.fromiter(chain(offsets, edges), np.int32))
     runs = forest.padded_length**2
     if forest.padded_length > _SHORT:
-        # Each bracket takes at least one child from every other frame, and has at least two.
-        pairs = zip(forest.host_lengths, map(len, forest.brackets), strict=True)
-        runs = max((length - count) ** 2 + 4 * count for length, count in pairs)
+        runs = max(Work.of(forest.host_lengths, forest.brackets).runs)
     return _Plan(forest.mask, forest.lengths, brackets, runs)
 
 
 def _shared_out(by_span: Tensor, plan: _Plan, root: Tensor, wanted: Sequence[bool]) -> Gradients:
-    """Return all the gradients. A term or a root weight adds to a span's score, and shares its."""
+    """Return all the gradients. A term or a root weight has that of the span that it adds to."""
     by_term = by_span.diagonal(1, 1, 2).mT.clone() if wanted[0] else None
     by_root = None
     if wanted[2]:
@@ -170,7 +166,7 @@ def _along(
 def _descended(plan: _Plan, weights: Weights, count: int, noise: Tensor | None) -> Viterbi:
     terms, _, root, spans = weights
     assert spans is not None
-    chart = _doubles(*spans.shape[:3])
+    chart = large_empty(doubles(0), *spans.shape[:3])
     log_z, peaks = _forward(noise is None, (terms, root, spans, *plan), {"chart": chart})
     return Viterbi(descend(plan.lengths, weights, chart, count, noise), log_z, peaks)
 
@@ -181,8 +177,8 @@ def _inside(*given: Any) -> tuple[Tensor, ...]:
     spans = operands[2]
     batch, side, _, labels = spans.shape
     rows, outputs = batch * for_backward, {}
-    marginals = spans.new_empty(rows, side, side, 1)
-    label_sums = spans.new_empty(rows * (labels > 1), side, side, 2)
+    marginals = large_empty(spans, rows, side, side, 1)
+    label_sums = large_empty(spans, rows * (labels > 1), side, side, 2)
     if for_backward:
         outputs = {"marginals": marginals, "label_sums": label_sums if labels > 1 else None}
     return *_forward(False, operands, outputs), marginals, label_sums
@@ -208,7 +204,7 @@ def _tangent(*given: Any) -> tuple[Tensor, Tensor]:
     spans = operands[2]
     if span_steps is not None and span_steps.stride(-1) == 0:
         span_steps = span_steps[..., :1]
-    expected, gradients = _doubles(len(spans)), spans.new_empty(0)
+    expected, gradients = doubles(len(spans)), spans.new_empty(0)
     tensors = {"term_steps": term_steps, "root_steps": root_steps, "span_steps": span_steps}
     tensors |= {"expected": expected, "label_sums": label_sums}
     if grad_output is not None:
@@ -226,7 +222,7 @@ def _forward(
     is_max: bool, operands: Sequence[Any], outputs: dict[str, Any]
 ) -> tuple[Tensor, Tensor]:
     batch = operands[0].shape[0]
-    outputs["log_z"], outputs["peaks"] = totals = _doubles(batch), _doubles(batch)
+    outputs["log_z"], outputs["peaks"] = totals = doubles(batch), doubles(batch)
     _run("spans.passes", is_max, operands, outputs)
     return totals
 
@@ -252,15 +248,11 @@ def _run(
 @functools.lru_cache(maxsize=1024)
 def _scratch(module: str, is_max: bool, longest: int, runs: int, labels: int) -> tuple[Any, int]:
     """Return the bytes of each of a thread's scratch arrays, and their sum."""
-    # The frames have under 2n children in all, and each child's row has under two vectors to spare.
+    # A table has a row for each of under 2n children, with under two vectors of padding.
     scratch = dict.fromkeys(_TABLES[module, is_max], 8 * runs + 4 * longest * ROW_BYTES)
     scratch |= dict.fromkeys(["widest", "frames", "children", "tree_nodes"], 4 * 6 * longest)
     scratch |= dict.fromkeys(["temp_row", "step_row", "softmax_row"], 8 * labels)
     return scratch, sum(scratch.values())
-
-
-def _doubles(*shape: int) -> Tensor:
-    return torch.empty(shape, dtype=torch.float64, device=HOST)
 
 
 _library = torch.library.Library("grammar_torch", "FRAGMENT")

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from grammar_torch.chart.backends.cpu.tensors import PRECISIONS
 from grammar_torch.chart.inputs.forest import Forest
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.schedule.budgets import CHART_HINT
@@ -18,11 +19,13 @@ from grammar_torch.runtime.nesting import without_broadcast
 
 # A thread reads this many numbers in less time than another takes to wake up.
 _LEAST_WORK = 2**15
+# Reading this many takes it a tenth of a second, so Ctrl-C must be able to stop the step.
+_LONG_STEP = 2**28
 
 
 def variant_of(module: str, dtype: torch.dtype, is_max: bool = False) -> Variant:
     """Return the kernel of a module of `source/factored`."""
-    return Variant(f"factored.{module}", str(dtype).removeprefix("torch."), is_max)
+    return Variant(f"factored.{module}", PRECISIONS[dtype], is_max)
 
 
 def as_fields(**values: Tensor | int | None) -> dict[str, int]:
@@ -158,7 +161,8 @@ class Steps:
         job = self._fields
         job["step"], job["first"], job["end"], job["threads"] = step, first, end, threads
         job["parents"] = 0 if parents is None else parents.data_ptr()
-        launch(self._variant, threads, job, self._scratch | (scratch or {}), {})
+        is_long = (end - first) * work > threads * _LONG_STEP
+        launch(self._variant, threads, job, self._scratch | (scratch or {}), {}, is_long)
 
 
 def _span_scores(weights: Weights) -> Tensor | None:

@@ -55,7 +55,7 @@ def viterbi(levels: Levels, weights: Weights) -> Viterbi:
     below = 0, n_words
     for band in levels.bands:
         for nodes in band:
-            steps.run(PROJECT, *below, size * size // 8, scratch=panel)
+            steps.run(PROJECT, *below, size * (size if below[0] else emitters) // 8, scratch=panel)
             if nodes is band[0]:
                 steps.start_band(JOIN_BAND, band, longest * size)
             steps.run(JOIN, *nodes, 8 * size)

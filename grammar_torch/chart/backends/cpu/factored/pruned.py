@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from grammar_torch.chart.backends.cpu.factored.levels import as_fields, variant_of
+from grammar_torch.chart.backends.cpu.tensors import contiguous, require_room
 from grammar_torch.chart.backends.protocol import Viterbi
 from grammar_torch.chart.inputs.forest import Forest
 from grammar_torch.chart.inputs.weights import Weights
@@ -25,7 +26,7 @@ _LONG_SEARCH = 2**24
 # Measured costs: of a pair in the table of all rules, in rows of a product by the head; and of one
 # step of the dense kernel's CKY, in multiplications.
 _ROWS_PER_PAIR, _MAX_PLUS_COST = 4, 4
-# A table of fewer pairs is too cheap to reckon with. The search just goes on.
+# With fewer pairs of symbols than this, the search never gives way to the table.
 _LEAST_PAIRS = 2**12
 
 
@@ -44,8 +45,10 @@ def search(forest: Forest, weights: Weights, spent: float) -> tuple[Viterbi, Ten
     size, symbols, rank = rules.nonterminals, rules.symbols, rules.stored_width
     width = ROW_BYTES // itemsize
     parent_row, child_row, rank_row = (n + -n % width for n in (size, max(size, emitters), rank))
+    require_room(2 * batch * (longest + 1) ** 2)
     allowed = forest.allowed.contiguous()
-    nodes = longest + int(allowed.sum((1, 2)).max())
+    span_counts = torch.from_numpy(allowed.numpy().sum((1, 2)))  # torch would copy it as int64.
+    nodes = longest + int(span_counts.max())
     floats = {
         "weights": nodes * 2 * child_row,
         "envelopes": nodes * 2 * rank_row,
@@ -85,7 +88,7 @@ def search(forest: Forest, weights: Weights, spent: float) -> tuple[Viterbi, Ten
         "allowed": allowed,
         "words": forest.words(weights).contiguous(),
         "root": root.expand(batch, symbols).contiguous(),
-        "span_scores": None if spans is None else spans.contiguous(),
+        "span_scores": None if spans is None else contiguous(spans),
         "head": head,
         # Rows whose stride is a power of two would share a few cache sets.
         "head_by_rank": pad(head.T, (0, parent_row + width - size)).contiguous(),
@@ -95,7 +98,7 @@ def search(forest: Forest, weights: Weights, spent: float) -> tuple[Viterbi, Ten
         "scores": (scores := terms.new_full((batch,), -torch.inf, dtype=torch.float64)),
         "trees": (trees := lengths.new_full((batch, 2 * longest - 1, 3), -1)),
         "is_done": (is_done := lengths.new_zeros(batch, dtype=torch.bool)),
-        "excess": (excess := -_work_with_table(allowed, lengths, size, emitters, rank)),
+        "excess": (excess := -_work_with_table(span_counts, lengths, size, emitters, rank)),
         "peaks": peaks.expand(threads, -1, -1).contiguous(),
         "slot_of_pair": lengths.new_zeros(threads, symbols, symbols),
     }
@@ -124,11 +127,11 @@ def search(forest: Forest, weights: Weights, spent: float) -> tuple[Viterbi, Ten
 
 
 def _work_with_table(
-    allowed: Tensor, lengths: Tensor, size: int, emitters: int, rank: int
+    span_counts: Tensor, lengths: Tensor, size: int, emitters: int, rank: int
 ) -> Tensor:
     """Return `[B]`: the work of CKY on the table of all rules, in rows of a product by the head."""
     per_word = 2 * emitters / size + (emitters / size) ** 2
-    cells = allowed.sum((1, 2)).double() + (per_word - 1) * lengths
+    cells = span_counts.double() + (per_word - 1) * lengths
     return cells * (_MAX_PLUS_COST * size**2 / rank)
 
 

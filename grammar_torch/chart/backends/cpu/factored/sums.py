@@ -12,7 +12,7 @@ from torch import Tensor
 
 from grammar_torch.chart.backends.cpu.factored.levels import Levels, Steps, variant_of
 from grammar_torch.chart.backends.cpu.factored.sweeps import sweep_down, sweep_up
-from grammar_torch.chart.backends.cpu.outputs import large_empty
+from grammar_torch.chart.backends.cpu.tensors import gradient_unit, large_empty
 from grammar_torch.chart.backends.protocol import Estimate, Gradients
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.numerics import log_math
@@ -116,10 +116,8 @@ def _outside(
     head, sides, words, cells = chart.head, chart.sides, chart.words, chart.cells
     (n_words, emitters), size, rank = words.shape, cells.shape[1], sides.shape[1] // 2
     levels.require_memory(2 * size + 3 * rank, 3 * sides.numel(), words)
-    # The gradient by a tiny entry is huge, and a large `grad_output` would make it overflow.
-    factor = float(grad_output.abs().max())
-    factor = 2.0 ** math.frexp(factor)[1] if 16 < factor < math.inf or 0 < factor < 2**-16 else 1.0
-    by_root = chart.root_shares * (grad_output / factor)[:, None]
+    unit = gradient_unit(float(grad_output.abs().max()))
+    by_root = chart.root_shares * (grad_output / unit)[:, None]
     short, word_roots, long, cell_roots = levels.roots()
     seeds = cells.new_zeros(len(by_root), size)
     seeds[long] = (by_root[long, :size] / cells[cell_roots]).to(cells.dtype)
@@ -154,7 +152,7 @@ def _outside(
         )
     found[4] = by_root.to(words.dtype)
     return tuple(
-        words.new_empty(0) if part is None else part if factor == 1 else part.mul_(factor)
+        words.new_empty(0) if part is None else part if unit == 1 else part.mul_(unit)
         for part in found
     )
 
@@ -163,10 +161,8 @@ def _real_factors(factors: Sequence[Tensor], rank: int) -> tuple[Tensor | None, 
     """Return `_Saved.head` and `_Saved.sides`, and the log of what each rule was divided by."""
     *heads, left, _ = factors
     (symbols, used), total = left.shape, 0.0
-    heads, sides = (
-        [left.new_empty(len(head), rank) for head in heads],
-        large_empty(left, symbols, 2, rank),
-    )
+    heads = [left.new_empty(len(head), rank) for head in heads]
+    sides = large_empty(left, symbols, 2, rank)
     for factor, target in zip(factors, [*heads, *sides.unbind(1)], strict=True):
         shift = float(factor.max())
         shift = shift if math.isfinite(shift) else 0.0
@@ -212,7 +208,7 @@ def _by_position(
         return by_term, None
     if labels == 1:
         of_words, of_cells = of_words.sum(1, keepdim=True), of_cells.sum(1, keepdim=True)
-    by_span, spans = of_words.new_zeros(batch * size * size, labels), levels.span_of_node
+    by_span, spans = large_empty(of_words, batch * size**2, labels).zero_(), levels.span_of_node
     by_span[spans[:n_words], -of_words.shape[1] :] = of_words
     by_span[spans[n_words:], : of_cells.shape[1]] = of_cells
     return by_term, by_span.view(batch, size, size, labels)

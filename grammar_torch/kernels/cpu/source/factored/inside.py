@@ -10,7 +10,7 @@ The two products go to BLAS, unless `sweeps.py` runs the whole pass.
     (product) children = v · [left, right]                    PROJECT, in the max semiring
 
 GATHER and UNFINISH differentiate JOIN and FINISH, with the scales as constants. A node gathers from
-its parents, so no two threads write to one row. Underflow is bounded as in `dense_inside.py`.
+its parents, so no two threads write to one row. Underflow is bounded as in `dense/inside.py`.
 
 The sums over splits wait on memory, as a level reads each row only once. So levels form *bands*.
 JOIN_BAND first adds, for all the cells of a band, the splits whose children are both below it. It
@@ -24,11 +24,7 @@ import math
 
 import numpy as np
 
-from grammar_torch.kernels.cpu.factored_jobs import (
-    JOIN,
-    JOIN_BAND,
-    LevelJob,
-)
+from grammar_torch.kernels.cpu.factored_jobs import JOIN, JOIN_BAND, LevelJob
 from grammar_torch.kernels.cpu.jobs import Floats
 from grammar_torch.kernels.cpu.source.factored.split_sums import list_product, sum_products
 from grammar_torch.kernels.cpu.source.language import IS_MAX, PRECISION, given, kernel

@@ -14,7 +14,7 @@ from grammar_torch.kernels.cpu.factored_jobs import (
     LevelJob,
 )
 from grammar_torch.kernels.cpu.source.factored.inside import finish, join, number
-from grammar_torch.kernels.cpu.source.language import IS_MAX, kernel
+from grammar_torch.kernels.cpu.source.language import IS_MAX, is_stopped, kernel
 
 if IS_MAX:
     from grammar_torch.kernels.cpu.source.factored.max_plus import backtrace, project
@@ -36,6 +36,8 @@ else:
             sweep(job, job.step == SWEEP_UP)
             return
         for node in range(first, end):
+            if is_stopped(job.stop):
+                return
             if job.step == FINISH:
                 finish(job, node, job.parents + (node - job.first) * job.nonterminals)
             elif job.step == UNFINISH:
@@ -54,6 +56,8 @@ def run(job: LevelJob) -> None:
             number(job, sentence)
     elif job.step == JOIN or job.step == JOIN_BAND:
         for node in range(first, end):
+            if is_stopped(job.stop):
+                return
             join(job, job.band_order[node] if job.step == JOIN_BAND else node)
     else:
         _other_step(job, first, end)

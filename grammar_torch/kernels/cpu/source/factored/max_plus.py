@@ -2,20 +2,13 @@
 
 import math
 
-from grammar_torch.kernels.cpu.factored_jobs import (
-    PANEL_COLUMNS,
-    PANEL_ROWS,
-    LevelJob,
-)
+from grammar_torch.kernels.cpu.factored_jobs import PANEL_COLUMNS, PANEL_ROWS, LevelJob
 from grammar_torch.kernels.cpu.jobs import Floats
 from grammar_torch.kernels.cpu.source.factored.trees import split_node
-from grammar_torch.kernels.cpu.source.language import kernel
+from grammar_torch.kernels.cpu.source.language import is_stopped, kernel
 from grammar_torch.kernels.cpu.source.products import multiply
 from grammar_torch.kernels.cpu.source.rows import VECTOR_WIDTH
-from grammar_torch.kernels.cpu.source.vectors import (
-    load_first,
-    store,
-)
+from grammar_torch.kernels.cpu.source.vectors import load_first, store
 
 
 @kernel
@@ -35,6 +28,8 @@ def project(job: LevelJob) -> None:
         target = job.children + ((2 * job.first + side) * job.rank_row + column)
         width = min(PANEL_COLUMNS, job.rank_row - column)
         for done in range(0, inner, PANEL_ROWS):
+            if is_stopped(job.stop):
+                return
             height = min(PANEL_ROWS, inner - done)
             for row in range(height):
                 source = factor + (done + row) * job.rank
@@ -48,11 +43,8 @@ def project(job: LevelJob) -> None:
 @kernel
 def _best_child(job: LevelJob, node: int, factor: Floats) -> int:
     """Return the symbol of `node` that is best under `factor`, a column of left or right."""
-    row, first, count = (
-        job.words + node * job.emitters,
-        job.symbols - job.emitters,
-        job.emitters,
-    )
+    first, count = job.symbols - job.emitters, job.emitters
+    row = job.words + node * count
     if node >= job.word_count:
         first, count = 0, job.nonterminals
         row = job.cells + (node - job.word_count) * count

@@ -2,10 +2,7 @@
 
 import math
 
-from grammar_torch.kernels.cpu.factored_jobs import (
-    GATHER_BAND,
-    LevelJob,
-)
+from grammar_torch.kernels.cpu.factored_jobs import GATHER_BAND, LevelJob
 from grammar_torch.kernels.cpu.jobs import Floats
 from grammar_torch.kernels.cpu.source.factored.split_sums import list_product, sum_products
 from grammar_torch.kernels.cpu.source.language import given, kernel

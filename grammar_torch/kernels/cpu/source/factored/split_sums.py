@@ -45,13 +45,8 @@ def _plus_product(_: Any, total: Any, a: Any, b: Any, weight: Any) -> Any:
 @kernel
 def sum_products(job: LevelJob, target: Floats, others: Floats) -> None:
     """Add the listed products to `target [R]`, and empty the list."""
-    rows, weights, count, row = (
-        job.product_rows,
-        job.product_weights,
-        job.product_count,
-        job.rank_row,
-    )
-    whole, children = job.rank - job.rank % VECTOR_WIDTH, job.children
+    rows, weights, count = job.product_rows, job.product_weights, job.product_count
+    whole, children, row = job.rank - job.rank % VECTOR_WIDTH, job.children, job.rank_row
     for k in range(0, count - 3, 4):  # Distant memory is faster if several rows are read at once.
         a, b = children + rows[2 * k] * row, others + rows[2 * k + 1] * row
         c, d = children + rows[2 * k + 2] * row, others + rows[2 * k + 3] * row

@@ -16,7 +16,7 @@ In the max semiring `exponents` holds log I, and the other tables go unused.
 import math
 
 from grammar_torch.kernels.cpu.jobs import Doubles, Ints
-from grammar_torch.kernels.cpu.source.language import IS_MAX, given, kernel
+from grammar_torch.kernels.cpu.source.language import IS_MAX, given, is_stopped, kernel
 from grammar_torch.kernels.cpu.source.rows import FLOAT64_WIDTH, VECTOR_WIDTH, row_max
 from grammar_torch.kernels.cpu.source.spans.frames import (
     CHILD_COLUMNS,
@@ -95,11 +95,8 @@ def _read_scores(job: SpanJob, frame: Ints, peak: float) -> float:
                 score = _sum_labels(job, i, j, sums + a)
             else:  # A bracket, whose own frame has its score.
                 score = -math.inf
-            logs[a], peak, is_nan = (
-                score,
-                score if score > peak else peak,
-                is_nan | (score != score),
-            )
+            logs[a], peak = score, score if score > peak else peak
+            is_nan |= score != score
         store(logs + runs, -math.inf)
     return math.nan if is_nan else peak
 
@@ -108,11 +105,8 @@ def _read_scores(job: SpanJob, frame: Ints, peak: float) -> float:
 def _maximise_row(job: SpanJob, table: int, row: int, splits: int, runs: int) -> None:
     logs = job.exponents + table
     for a in range(0, runs, FLOAT64_WIDTH):
-        left, right, best = (
-            logs + a,
-            logs + ((splits - 1) * row + a + 1),
-            broadcast(logs, -math.inf),
-        )
+        left, right = logs + a, logs + ((splits - 1) * row + a + 1)
+        best = broadcast(logs, -math.inf)
         for _ in range(splits):
             best = greater(load(left) + load(right), best)
             left, right = left + row, right + (1 - row)
@@ -174,6 +168,8 @@ def inside_pass(job: SpanJob) -> float:
                 if not IS_MAX:
                     job.mantissas[table + a] = job.mantissas[whole_run(job, inner)]
         for splits in range(1, count):
+            if is_stopped(job.stop):
+                return -math.inf  # Then no later pass reads the unfinished chart.
             if IS_MAX:
                 _maximise_row(job, table, row, splits, count - splits)
             else:

@@ -103,6 +103,8 @@ else:
         gradients, starts = job.gradients + table, children_of(job, frame) + START
         marginals, side = job.marginals + span_index(job, 0, 0), job.n_fenceposts
         for splits in range(count - 1, -1, -1):
+            if is_stopped(job.stop):
+                return
             for a in range(count - splits):
                 span = starts[a * CHILD_COLUMNS] * side + starts[(a + splits + 1) * CHILD_COLUMNS]
                 marginals[span] = gradients[splits * row + a]

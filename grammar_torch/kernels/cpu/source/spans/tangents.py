@@ -83,14 +83,15 @@ def _mean_offset(job: SpanJob, steps: Floats, centre: float) -> float:
 
 @kernel
 def _mean_step(job: SpanJob, i: int, j: int) -> float:
-    """Return v for a span that has a derivation."""
+    """Return the mean step v of a span that has a derivation."""
     if job.step_labels == 1 and 1 < j - i < job.length:
         return job.span_steps[span_index(job, i, j)]
     steps = _steps(job, i, j)
     if job.symbols == 1:
         return steps[0]
     _write_softmax(job, i, j)
-    rough = _mean_offset(job, steps, 0.0)  # A second sum removes its error, which grows with it.
+    # The rounding error of a mean grows with the mean, so a second sum corrects the first.
+    rough = _mean_offset(job, steps, 0.0)
     return rough + _mean_offset(job, steps, rough)
 
 
@@ -100,6 +101,8 @@ def _tangent_frame(job: SpanJob, frame: Ints) -> None:
     mantissas, exponents = job.mantissas + table, job.exponents + table
     tangents, children = job.tangents + table, children_of(job, frame)
     for splits in range(count):
+        if is_stopped(job.stop):
+            return
         for a in range(count - splits):
             at, inner = splits * row + a, children[a * CHILD_COLUMNS + INNER]
             i = children[a * CHILD_COLUMNS + START]
@@ -150,6 +153,8 @@ def _outside_frame(job: SpanJob, frame: Ints) -> None:
     firsts, seconds = job.gradients + table, job.gradient_tangents + table
     tangents, children = job.tangents + table, children_of(job, frame)
     for splits in range(count - 1, -1, -1):
+        if is_stopped(job.stop):
+            return
         for a in range(count - splits):
             at, inner = splits * row + a, children[a * CHILD_COLUMNS + INNER]
             if splits == 0 and inner >= 0:
@@ -161,10 +166,8 @@ def _outside_frame(job: SpanJob, frame: Ints) -> None:
                 _write_gradient(job, i, j, firsts[at], seconds[at])
         for a in range(0, count - splits if splits else 0, FLOAT64_WIDTH):
             at, left, right = splits * row + a, a, (splits - 1) * row + a + 1
-            sums, shift = (
-                load(job.split_sums + (table + at)),
-                load(job.split_exponents + (table + at)),
-            )
+            sums = load(job.split_sums + (table + at))
+            shift = load(job.split_exponents + (table + at))
             first, second = divide(load(firsts + at), sums), divide(load(seconds + at), sums)
             means = load(job.split_tangents + (table + at))
             for _ in range(splits):
