@@ -51,7 +51,6 @@ gt.ParseDistribution, gt.PCFG, gt.NeuralPCFG, gt.compat.SentCFG, gt.plots.plot_s
 assert not {"pytorch_lightning", "matplotlib.pyplot"} & set(sys.modules)
 gt.induce
 assert settings() == before
-gc.freeze()
 """
 
 
@@ -95,6 +94,7 @@ def test_the_dependencies_are_what_the_package_imports():
                 imported.add(node.module.partition(".")[0])
     providers = packages_distributions()
     foreign = imported - sys.stdlib_module_names - {"grammar_torch"}
+    foreign.remove("triton")  # torch's GPU builds bring the version that suits them.
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     listed = project["dependencies"] + project["optional-dependencies"]["encoder"]
     declared = {canonical(re.match(r"[\w.-]+", line)[0]) for line in listed}

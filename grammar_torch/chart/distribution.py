@@ -14,7 +14,7 @@ from grammar_torch.chart.batch import ExpectedCounts, ScoredBatch, query, random
 from grammar_torch.chart.definition.outside import log_outside
 from grammar_torch.chart.inputs import arguments
 from grammar_torch.chart.inputs.derivations import Derivations
-from grammar_torch.chart.inputs.gradients import total_and_gradients, wants_graph
+from grammar_torch.chart.inputs.gradients import is_differentiated, total_and_gradients
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.interop.expanded_rules import as_shared, log_partition
 from grammar_torch.chart.interop.query_cache import cached
@@ -327,7 +327,7 @@ class ParseDistribution(ScoredBatch):
 
     def _marginals(self, span_axis: int) -> Tensor:
         weights = self._weights
-        if not wants_graph(weights):
+        if not is_differentiated(weights):
             weights = self._for_decoding()[1]
         return self._gradients(weights.with_span_axis(span_axis), slice(-1, None))[0]
 
@@ -335,7 +335,7 @@ class ParseDistribution(ScoredBatch):
         total_of = functools.partial(passes.log_partition, self._forest)
         log_z, gradients = total_and_gradients(total_of, weights, by)
         # Caching copies the scores, which for a span CRF takes as long as log Z does.
-        if not (wants_graph(weights) or isinstance(weights.rules, SpanRules)):
+        if not (is_differentiated(weights) or isinstance(weights.rules, SpanRules)):
             self._keep("log_partition", log_z)
         return gradients
 

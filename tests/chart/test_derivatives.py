@@ -2,6 +2,7 @@ import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
 
+import grammar_torch as gt
 from grammar_torch.chart.definition import cells
 from grammar_torch.chart.numerics import products
 from grammar_torch.chart.numerics.log_math import log_matmul
@@ -126,3 +127,25 @@ def test_reading_children_again_changes_nothing(variant, rule_kind, device, monk
     monkeypatch.setattr(cells, "_MOST_KEPT_CHILDREN", 0)
     for reread, expected in zip(hessian_product(problem), kept, strict=True):
         assert_close(reread, expected.detach())
+
+
+@pytest.mark.parametrize("rule_kind", ["dense", "per_sentence", "low_rank", "sparse"])
+def test_a_second_backward_inside_autocast_keeps_full_precision(rule_kind):
+    problem = random_problem(0, (7, 5), (4, 6, 10), rule_kind)
+    problem = problem.map(lambda tensor: tensor.float().requires_grad_())
+
+    def gradients():
+        loss = problem.distribution().span_marginals.square().sum()
+        return torch.autograd.grad(loss, problem.tensors)
+
+    with torch.autocast("cpu"):
+        cast = gradients()
+    for found, expected in zip(cast, gradients(), strict=True):
+        assert_close(found, expected, 1e-5)
+
+
+@pytest.mark.parametrize("ask", [lambda crf: crf.entropy(), lambda crf: crf.span_marginals])
+def test_a_forward_mode_tangent_is_refused_and_not_dropped(ask):
+    forward_ad, (scores, steps) = torch.autograd.forward_ad, torch.randn(2, 1, 5, 5)
+    with forward_ad.dual_level(), pytest.raises(NotImplementedError, match="forward mode"):
+        ask(gt.TreeCRF(forward_ad.make_dual(scores, steps)))

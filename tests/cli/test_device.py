@@ -33,7 +33,8 @@ def test_commands(command, grammar, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     grammar.save("G")
     write_corpus(CORPUS, "trees", "penn")
-    expected = cli(*command.split(), "--device", "cpu")
+    with gt.use_kernels(not command.startswith("surprisal")):  # It prints the last bits too.
+        expected = cli(*command.split(), "--device", "cpu")
     with stand_in(float64=command.startswith("surprisal")) as counts:
         found = cli(*command.split(), "--device", DEVICE)
     assert found.status == 0 and counts["launches"]

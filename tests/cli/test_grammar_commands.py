@@ -114,7 +114,7 @@ def test_generate_prints_sentences_or_their_trees(cli):
     [
         ("parse absent.safetensors gold.mrg", "no such file"),
         ("parse cut.safetensors gold.mrg", "truncated"),
-        ("parse gold.mrg g.safetensors", "gold.mrg:1: expected a rule"),
+        ("parse gold.mrg g.safetensors", "gold.mrg:1: this looks like a file of trees"),
         ("parse g.safetensors gold.mrg --decode best", "--decode"),
         ("parse g.safetensors gold.mrg --k-best 2 --decode mbr", "use viterbi"),
         ("parse g.safetensors gold.mrg --max-length 0", "1 or more"),

@@ -9,7 +9,6 @@ from contextvars import ContextVar
 from typing import Any
 
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 from torch.nn import Parameter
 
 from grammar_torch.chart.backends.cpu.backend import NumbaBackend
@@ -20,6 +19,7 @@ from grammar_torch.chart.backends.gpu.backend import TritonBackend
 from grammar_torch.chart.backends.protocol import Backend, Query
 from grammar_torch.chart.backends.torch_path import DEFINITION
 from grammar_torch.chart.inputs.forest import AnyForest, Forest
+from grammar_torch.chart.inputs.gradients import has_tangent
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.errors import ConfigError
 
@@ -111,4 +111,4 @@ def choose(query: Query, forest: AnyForest, weights: Weights) -> tuple[Backend, 
 
 def _is_plain(tensor: Tensor) -> bool:
     """Return whether a kernel can read the tensor: no subclass, and no forward-mode tangent."""
-    return type(tensor) in (Tensor, Parameter) and unpack_dual(tensor).tangent is None
+    return type(tensor) in (Tensor, Parameter) and not has_tangent(tensor)

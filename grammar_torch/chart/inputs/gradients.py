@@ -5,6 +5,7 @@ from contextlib import contextmanager
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from grammar_torch.chart.inputs.weights import Weights
 
@@ -23,7 +24,20 @@ def saveable(tensor: Tensor) -> Tensor:
 
 def probe(tensor: Tensor) -> Tensor:
     """Return an alias to differentiate by, which leaves the caller's tensor and `.grad` alone."""
-    return tensor.view_as(tensor) if tensor.requires_grad else tensor.detach().requires_grad_()
+    if tensor.requires_grad:
+        return tensor.view_as(tensor)
+    return (tensor.clone() if has_tangent(tensor) else tensor.detach()).requires_grad_()
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    """Return whether forward-mode autograd is differentiating it. `detach` would lose that."""
+    return unpack_dual(tensor).tangent is not None
+
+
+def is_differentiated(*all_weights: Weights) -> bool:
+    """Return whether a result of these weights may be differentiated, in either mode."""
+    is_dual = any(has_tangent(tensor) for weights in all_weights for tensor in weights.tensors)
+    return is_dual or wants_graph(*all_weights)
 
 
 def wants_graph(*all_weights: Weights) -> bool:
@@ -55,7 +69,7 @@ def total_and_gradients(
     total_of: Callable[[Weights], Tensor], weights: Weights, by: slice = slice(None)
 ) -> tuple[Tensor, list[Tensor]]:
     """Return `total_of(weights)`, and the gradients of its sum by `weights.tensors[by]`."""
-    differentiable = wants_graph(weights)
+    differentiable = is_differentiated(weights)
     with recording():
         tensors = [saveable(part if differentiable else part.detach()) for part in weights.tensors]
         tensors[by] = map(probe, tensors[by])

@@ -100,7 +100,7 @@ def _gradient_of_second(a: Tensor, b: Tensor, grad_output: Tensor) -> Tensor:
 def _pairs(left: Tensor, right: Tensor) -> Tensor:
     """Return `Σ_j left[..., j, q] · right[..., j, r]` as `[..., (q, r)]`."""
     # With one split, a batched matrix product takes several times as long as a broadcast.
-    return (left.mT * right if left.shape[-2] == 1 else left.mT @ right).flatten(-2)
+    return (left.mT * right if left.shape[-2] == 1 else matmul(left.mT, right)).flatten(-2)
 
 
 def _without_autocast(backward: Callable[[Any, Tensor], Any]) -> Callable[[Any, Tensor], Any]:
@@ -156,14 +156,14 @@ class _Contraction(torch.autograd.Function):
         if left.shape[-2] == 1 and left.shape[-1] < 20:  # BLAS does not pay at this size.
             for_right = (left.mT * for_pairs).sum(-2, keepdim=True)
         else:
-            for_right = left @ for_pairs
-        for_left = right @ for_pairs.mT
+            for_right = matmul(left, for_pairs)
+        for_left = matmul(right, for_pairs.mT)
         if not folded:
             return for_left, for_right, for_rules
 
         (children, rest), rows = folded, grad_output.reshape(-1, 1, size)
         inner, for_rest = children.shape[-1], None
-        for_children = torch.bmm(rows, rest.reshape(-1, inner, size).mT).view(children.shape)
+        for_children = matmul(rows, rest.reshape(-1, inner, size).mT).view(children.shape)
         if ctx.needs_input_grad[4]:
             for_rest = (children.view(-1, inner, 1) * rows).view(rest.shape)
         return for_left, for_right, for_rules, for_children, for_rest

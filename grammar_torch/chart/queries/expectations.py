@@ -12,7 +12,7 @@ from grammar_torch.chart.backends.extremes import within_range
 from grammar_torch.chart.backends.passes import log_partition, surprise
 from grammar_torch.chart.backends.protocol import Query
 from grammar_torch.chart.inputs.forest import Forest
-from grammar_torch.chart.inputs.gradients import probe, recording, saveable, wants_graph
+from grammar_torch.chart.inputs.gradients import is_differentiated, probe, recording, saveable
 from grammar_torch.chart.inputs.weights import Weights
 from grammar_torch.chart.rules import DenseRules
 from grammar_torch.runtime.devices import widening_floats, widest_float
@@ -96,7 +96,7 @@ def _expectation_by_autograd(
     Autograd sums the counts of shared rules over the batch. They are linear in each sentence's
     `grad_output`, so a second derivative, by `grad_output`, separates the sentences again.
     """
-    differentiable = wants_graph(weights, values)
+    differentiable = is_differentiated(weights, values)
     with recording():
         weights, values = (
             each.map(lambda part: saveable(part if differentiable else part.detach()))

@@ -33,7 +33,11 @@ FEATURES = Notation(
 _NOTATIONS = (
     Notation("a grammar in XML", _REWRITE, r"^<(\?xml|grammar\b[^>]*=)"),
     Notation("JSON", _REWRITE, r'^[\[{]\s*(""\s*[:,]|[\[{]|$)'),
-    Notation("a file of trees", "Read a grammar off it with treebank_grammar", r"^\(\s*\S*\s*\("),
+    Notation(
+        "a file of trees",
+        "Give a grammar here, or read one off the trees with treebank_grammar",
+        r"^\(\s*\S*\s*\(",
+    ),
     Notation("a grammar in JSGF", _SPELL_OUT, r"^(public\s+)?<[^<>]+>\s*=\s"),
     Notation("a grammar for Yacc or Bison", _REWRITE, r"^%(%|\{|token\b|left\b|right\b|union\b)"),
     Notation("a grammar for ANTLR", _SPELL_OUT, r"^((lexer|parser) )?grammar \w+ ?;"),

@@ -140,6 +140,7 @@ class Encoder(nn.Module):
                 if is_out_of_memory(error):
                     raise
                 raise ValueError(f"the encoder or its tokeniser cannot be read: {error}") from error
+        layers = _checked_layers(layers, config.num_hidden_layers)
         return cls(model, Cutter(tokeniser, description["window"], description["unknown"]), layers)
 
     def describe(self) -> dict[str, Any]:
