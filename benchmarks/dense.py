@@ -6,6 +6,7 @@ turns. The scores are random and, if $GRAMMAR_TORCH_DATA is set, those of a trai
 
 import argparse
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -83,7 +84,7 @@ def serve() -> None:
 
 
 def in_turns(turns: int, *tasks: Task) -> list[float]:
-    """The least milliseconds of each task. They take turns, so that slow spells fall on all."""
+    """The median milliseconds of each task. They take turns, so that slow spells fall on all."""
 
     def ask(server: "subprocess.Popen[str]", request: str) -> float:
         assert server.stdin and server.stdout
@@ -92,7 +93,7 @@ def in_turns(turns: int, *tasks: Task) -> list[float]:
         return 1000 * float(server.stdout.readline())
 
     times = [[ask(*task) for task in tasks] for _ in range(turns)]
-    return list(map(min, zip(*times, strict=True)))
+    return list(map(statistics.median, zip(*times, strict=True)))
 
 
 def main() -> None:
@@ -103,7 +104,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=["sums", "entropy", "long", "em"])
     parser.add_argument("--against", type=Path, default=HERE, metavar="CHECKOUT")
     parser.add_argument("--threads", type=int, default=2)
-    parser.add_argument("--turns", type=int, default=10)
+    parser.add_argument("--turns", type=int, default=30)
     parser.add_argument("--random", action="store_true", help="leave out the trained scores")
     options = parser.parse_args()
     has_data, threads = "GRAMMAR_TORCH_DATA" in os.environ, options.threads

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any, Self
 
 import torch
@@ -164,9 +165,10 @@ class PCFG(TabularGrammar):
 
     def _multinomials(self, counts: RuleTables) -> Multinomials:
         tables, first = RuleTables(self.emissions, self.rules, self.root), self._first_preterminal
+        unflatten = lru_cache(1)(tables.unflatten)  # An M step works on one vector, in place.
 
         def normalise(values: Tensor) -> Tensor:
-            emissions, rules, root = tables.unflatten(values)
+            emissions, rules, root = unflatten(values)
             totals = self._parent_totals(emissions, rules)
             emissions /= totals[first:]
             rules /= totals[: len(rules), None, None]
@@ -174,7 +176,7 @@ class PCFG(TabularGrammar):
             return values
 
         def assign(values: Tensor) -> None:
-            for table, part in zip(tables, tables.unflatten(values), strict=True):
+            for table, part in zip(tables, unflatten(values), strict=True):
                 table.copy_(part)
 
         return Multinomials(tables.flat(), counts.flat(), normalise, assign)
@@ -210,6 +212,8 @@ class PCFG(TabularGrammar):
 
     def _parent_totals(self, emissions: Tensor, rules: Tensor) -> Tensor:
         """Return `[S]`: the sum over each symbol's binary and lexical rules, in linear space."""
+        if len(rules) == emissions.shape[1] == rules.shape[1]:
+            return emissions.sum(0) + rules.sum((1, 2))
         totals = nn.functional.pad(emissions.sum(0), (self._first_preterminal, 0))
         totals[: len(rules)] += rules.sum((1, 2))
         return totals

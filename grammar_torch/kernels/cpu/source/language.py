@@ -103,6 +103,20 @@ def given(_: Any, pointer: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, pointer: Any) -> Any:
+    """Start to bring an address into the nearest cache, without waiting for it."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, int32 = builder.bitcast(arguments[0], cgutils.voidptr_t), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, int32, int32, int32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, int32(0), int32(3), int32(1)])
+        return context.get_dummy_value()
+
+    return types.void(pointer), emit
+
+
+@intrinsic
 def is_stopped(_: Any, flag: Any) -> Any:
     """Return whether Ctrl-C has set `job.stop`. The load is atomic, so no loop can hoist it."""
 

@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 from grammar_torch.kernels.cpu.jobs import Floats
 from grammar_torch.kernels.cpu.source.language import IS_MAX, kernel
 from grammar_torch.kernels.cpu.source.rows import VECTOR_WIDTH, ZERO
-from grammar_torch.kernels.cpu.source.vectors import REGISTERS, Vector, VectorBuilder
+from grammar_torch.kernels.cpu.source.vectors import REGISTERS, Vector, VectorBuilder, load, store
 
 # The inner axis is cut into blocks of this length, so that a block of `b` stays in the cache.
 _INNER_BLOCK = 256
@@ -118,6 +118,12 @@ def multiply(
         rows, inner, columns: The sizes. `columns` must be a multiple of the vector width.
         adds: Whether to accumulate into `c`. Otherwise `c` is overwritten, even if `inner` is 0.
     """
+    if inner == 1 and not adds and not IS_MAX:  # Most cells under brackets have one split.
+        for column in range(0, columns, VECTOR_WIDTH):
+            entries = load(b + column)
+            for i in range(rows):
+                store(c + (i * c_row + column), entries * a[i * a_row])
+        return
     done = 0
     while True:
         steps = min(_INNER_BLOCK, inner - done)
@@ -151,15 +157,16 @@ def multiply(
 def _transpose_square(_: Any, target: Any, source: Any, row: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         target, source, row = arguments
-        simd, half = VectorBuilder(builder, Vector(signature.args[0].dtype)), VECTOR_WIDTH // 2
-        offsets = [builder.mul(_INT64(i), row) for i in range(VECTOR_WIDTH)]
+        simd, lanes = VectorBuilder(builder, Vector(signature.args[0].dtype)), range(VECTOR_WIDTH)
+        offsets = [builder.mul(_INT64(i), row) for i in lanes]
         rows = [simd.load(builder.gep(source, [offset])) for offset in offsets]
-        for _ in range(half.bit_length()):  # log2(width) perfect shuffles make a transpose.
-            rows = [
-                simd.shuffle(a, b, [start + k // 2 + k % 2 * simd.count for k in range(simd.count)])
-                for a, b in zip(rows[:half], rows[half:], strict=True)
-                for start in (0, half)
-            ]
+        # Each round swaps the off-diagonal blocks of one size, which takes the cheapest shuffles.
+        for size in (VECTOR_WIDTH >> k for k in range(1, VECTOR_WIDTH.bit_length())):
+            upper = [k - size + simd.count if k & size else k for k in lanes]
+            lower = [k + size for k in upper]
+            for i in (i for i in lanes if not i & size):
+                a, b = rows[i], rows[i + size]
+                rows[i], rows[i + size] = simd.shuffle(a, b, upper), simd.shuffle(a, b, lower)
         for offset, values in zip(offsets, rows, strict=True):
             simd.store(builder.gep(target, [offset]), values)
         return context.get_dummy_value()

@@ -57,7 +57,13 @@ from grammar_torch.kernels.cpu.source.dense.duals import (
     set_scaled,
     times,
 )
-from grammar_torch.kernels.cpu.source.language import IS_MAX, PRECISION, is_stopped, kernel
+from grammar_torch.kernels.cpu.source.language import (
+    IS_MAX,
+    PRECISION,
+    is_stopped,
+    kernel,
+    prefetch,
+)
 from grammar_torch.kernels.cpu.source.nodes import read_word, span_score
 from grammar_torch.kernels.cpu.source.rows import (
     FLOAT64_WIDTH,
@@ -91,6 +97,15 @@ def offset_of(job: DenseJob, node: int) -> int:
 def level_at(job: DenseJob, position: int) -> int:
     """Return the level of the node at a position of ORDER."""
     return job.nodes[job.nodes[position * NODE_COLUMNS + ORDER] * NODE_COLUMNS + LEVEL]
+
+
+@kernel
+def prefetch_children(job: DenseJob, node: int, rows: Floats) -> None:
+    """Prefetch `rows` for a cell's first split. Shared subtrees lie anywhere in the chart."""
+    for side in range(2):
+        child = job.runs[job.nodes[node * NODE_COLUMNS + LEFT + side]]
+        prefetch(rows + offset_of(job, child))
+        prefetch(job.scales + SCALE_COLUMNS * child)
 
 
 @kernel
@@ -267,6 +282,8 @@ def _fill_cells(job: DenseJob, position: int, end: int, word_word: bool) -> None
     while position < end and not is_stopped(job.stop):
         count, tiles = 0, (end - position + TILE - 1) // TILE
         most = (end - position + tiles - 1) // tiles  # A last tile of few cells would be slow.
+        for ahead in range(position, position + most):
+            prefetch_children(job, job.nodes[ahead * NODE_COLUMNS + ORDER], job.values)
         while position < end and count < most:
             node, position = job.nodes[position * NODE_COLUMNS + ORDER], position + 1
             if _start_cell(job, node, pairs + count * step, tile + count * width):

@@ -38,6 +38,7 @@ from grammar_torch.kernels.cpu.source.dense.inside import (
     gather_children,
     level_at,
     offset_of,
+    prefetch_children,
     scale_labels,
 )
 from grammar_torch.kernels.cpu.source.dense.rules import own_counts
@@ -172,6 +173,8 @@ def _outside_cells(job: DenseJob, position: int, end: int, pending: int, word_wo
             is_possible = job.scales[SCALE_COLUMNS * node + SCALE] != -math.inf
             if is_possible and _parent_gradients(job, node, tile + pending * width):
                 job.tile_nodes[pending], pending = node, pending + 1
+                prefetch_children(job, node, job.values)
+                prefetch_children(job, node, job.gradients)
         d_pairs, parents = job.tile_pair_gradients + done * step, tile + done * width
         added = pending - done
         product(job, d_pairs, step, parents, width, 1, rules, added, n, size * row, step, False)
