@@ -193,8 +193,9 @@ def factored(parts: list[str], against: Path, threads: int) -> None:
         shares = (f"{ms:.0f} ms, {operations(kind) / ms / peak:.0%}" for ms in times)
         return [kind, name, *shares, f"{peak / 1e6:.0f}"]
 
-    def ratio(what: str, name: str, request: str, turns: int = 2) -> list[str]:
-        mine, theirs = in_turns(turns, (new, request), (old, request))
+    def ratio(what: str, name: str, request: str) -> list[str]:
+        in_turns(1, (new, request))  # The first turn may compile a kernel.
+        mine, theirs = in_turns(3, (new, request), (old, request))
         return [what, name, f"{mine:,.0f}", f"{theirs:,.0f}", f"{theirs / mine:.1f}×"]
 
     def ratios() -> Iterator[list[str]]:
