@@ -225,6 +225,9 @@ class Settings(Stage):
         None, "rarer terminals become <unk> (default: 2 for words, 1 for tags)", least=1
     )
     max_vocabulary: int | None = setting(None, "keep only the commonest terminals", least=1)
+    word_classes: bool = setting(
+        False, "read a rare or unseen word as a class by its shape and ending, not as one <unk>"
+    )
 
     grammar: Any = setting("table", "the kind of grammar, or your own class as module.name")
     nonterminals: int | None = setting(None, "number of symbols (default: 15 for a table)", least=1)

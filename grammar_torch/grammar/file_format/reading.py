@@ -23,7 +23,9 @@ FORMAT_VERSION = 1
 #: A release without priors would silently ignore one, so such files get a version that it refuses.
 VERSION_WITH_PRIOR = 3
 #: An earlier release would ignore a frozen encoder's revision and rules in the same way.
-VERSION_WITH_REVISION = NEWEST_VERSION = 4
+VERSION_WITH_REVISION = 4
+#: And it would read every unseen word as `<unk>`, whatever its class.
+VERSION_WITH_WORD_CLASSES = NEWEST_VERSION = 5
 
 
 def read_grammar(path: PathLike) -> Any:

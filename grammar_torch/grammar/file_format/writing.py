@@ -20,6 +20,7 @@ from grammar_torch.grammar.file_format.checks import find_nan_or_posinf
 from grammar_torch.grammar.file_format.reading import (
     FORMAT_VERSION,
     VERSION_WITH_PRIOR,
+    VERSION_WITH_WORD_CLASSES,
     from_description,
 )
 from grammar_torch.grammar.file_format.registry import full_name, grammar_kinds
@@ -65,6 +66,8 @@ def save_grammar(grammar: Saveable, path: PathLike) -> None:
 def _version(grammar: Saveable) -> int:
     """Return the lowest version that holds `grammar`, which the most releases can open."""
     own = getattr(grammar, "_format_version", FORMAT_VERSION)
+    if grammar.vocabulary._has_word_classes:
+        own = max(own, VERSION_WITH_WORD_CLASSES)
     with_prior = VERSION_WITH_PRIOR if grammar.traits.prior else FORMAT_VERSION
     return max(own, with_prior, *map(_version, grammar.parts.values()))
 

@@ -172,7 +172,8 @@ def _warn_of_mismatch(
         example = next(
             t for item in encoded for t in item.seen.words if t not in grammar.vocabulary
         )
-        known = grammar.vocabulary.tokens
+        classes = grammar.vocabulary.classes[1:]
+        known = [token for token in grammar.vocabulary if token not in classes]
         if 2 * sum(map(is_tag, known)) > len(known):  # It was trained on tags written as words.
             terminals = "tags"
         hint = tagged_example(known) if terminals == "tags" else "words like those"

@@ -26,15 +26,17 @@ class NextToken:
     """The distribution of the token that follows a prefix, including the end of the sentence.
 
     `log_probabilities [V + 1]` has an entry for each token of `vocabulary`, and a last one for the
-    end. After an impossible prefix, every probability is 0 and so is the entropy.
+    end. After an impossible prefix, every probability is 0 and so is the entropy. `prefix` holds
+    the terminals so far.
     """
 
     vocabulary: Vocabulary
     log_probabilities: Tensor
+    prefix: tuple[str, ...] = ()
 
     def probability(self, token: str) -> float:
-        """Return the probability of `token`. An unknown token gets that of `<unk>`, or else 0."""
-        (token_id,) = self.vocabulary.encode([token])
+        """Return the probability of `token`. An unknown token gets that of its class, or else 0."""
+        token_id = self.vocabulary.encode([*self.prefix, token])[-1]
         return 0.0 if token_id < 0 else math.exp(self.log_probabilities[token_id])
 
     @property
@@ -77,9 +79,10 @@ class PrefixState:
         preprocessing: Preprocessing,
         tokens: tuple[str, ...],
         chart: PrefixChart,
+        terminals: tuple[str, ...] = (),
     ) -> None:
         self._vocabulary, self._preprocessing, self._chart = vocabulary, preprocessing, chart
-        self.tokens = tokens
+        self.tokens, self._terminals = tokens, terminals
 
     def advance(self, token: str) -> "PrefixState":
         """Return the state after `token`. Only the spans that end at the new token are computed.
@@ -89,13 +92,15 @@ class PrefixState:
         if not isinstance(token, str):
             raise CorpusError(f"The token is {token!r}. Give one string.")
         chart, emissions = self._chart, self._chart.grammar.emissions
-        ids = encode(Sentence((token,)), self._preprocessing, self._vocabulary).token_ids
-        if ids:
+        terminals = self._terminals + self._preprocessing._terminals(Sentence((token,)))
+        # A word's class depends on whether it opens the sentence.
+        if ids := self._vocabulary.encode(terminals)[len(self._terminals) :]:
             with plain_arithmetic(emissions.device):
                 chart = chart.advance(
                     look_up(emissions, torch.tensor(ids, device=emissions.device))
                 )
-        return PrefixState(self._vocabulary, self._preprocessing, (*self.tokens, token), chart)
+        tokens = *self.tokens, token
+        return PrefixState(self._vocabulary, self._preprocessing, tokens, chart, terminals)
 
     def next_token(self) -> NextToken:
         """Return P(next token | prefix), over the vocabulary and the end of the sentence."""
@@ -103,7 +108,7 @@ class PrefixState:
         with plain_arithmetic(chart.parents.device):
             longer = torch.cat([chart.log_longer_prefixes(), chart.log_sentence()[None]])
         require_in_range(log_prefix := chart.log_prefix())
-        return NextToken(self._vocabulary, longer - log_math.shift(log_prefix))
+        return NextToken(self._vocabulary, longer - log_math.shift(log_prefix), self._terminals)
 
     @property
     def log_probability(self) -> float:
@@ -123,7 +128,8 @@ def prefix_state(grammar: Scorer, prefix: Sequence[str], latent: Latent) -> Pref
     """Return the state after the tokens `prefix`. `latent` is a compound PCFG's vector `[Z]`."""
     item = encode_prefix(grammar, prefix)
     chart = read_prefix(grammar, item, checked_latent(grammar, latent))
-    return PrefixState(grammar.vocabulary, grammar.preprocessing, item.original.words, chart)
+    words, terminals = item.original.words, item.seen.words
+    return PrefixState(grammar.vocabulary, grammar.preprocessing, words, chart, terminals)
 
 
 def encode_prefix(grammar: Scorer, prefix: Sequence[str]) -> EncodedSentence:

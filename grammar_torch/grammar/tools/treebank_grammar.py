@@ -13,7 +13,9 @@ from grammar_torch.grammar.models.sparse import SparsePCFG
 ROOT = "ROOT"
 
 
-def treebank_grammar(corpus: Iterable[SentenceLike], *, min_count: int = 1) -> SparsePCFG:
+def treebank_grammar(
+    corpus: Iterable[SentenceLike], *, min_count: int = 1, word_classes: bool = False
+) -> SparsePCFG:
     """Read the rules off labelled trees, weighted by relative frequency.
 
     P(A → α) = count(A → α) / count(A). Tags, if the corpus has them, become the preterminals.
@@ -21,6 +23,8 @@ def treebank_grammar(corpus: Iterable[SentenceLike], *, min_count: int = 1) -> S
     Args:
         corpus: Trees in which every bracket has a label.
         min_count: Replace terminals that occur fewer times than this by the unknown token.
+        word_classes: Replace them by classes of their shape and ending instead. If `min_count` is
+            1, a word that occurs once counts both as itself and as its class.
 
     Returns:
         A grammar whose rules are as long as in the trees, and whose parses have the same labels.
@@ -28,15 +32,17 @@ def treebank_grammar(corpus: Iterable[SentenceLike], *, min_count: int = 1) -> S
     if not (corpus := as_corpus(corpus)):
         raise CorpusError("There are no trees to read a grammar off.")
     token_lists = [sentence.tokens(corpus.terminals) for sentence in corpus]
-    vocabulary = Vocabulary.build(token_lists, min_count=min_count)
+    vocabulary = Vocabulary.build(token_lists, min_count=min_count, word_classes=word_classes)
+    seen = Counter(token for tokens in token_lists for token in tokens)
     terminals = [Terminal(token) for token in vocabulary.tokens]
     counts: Counter[tuple[str, Children]] = Counter()
     for sentence, tokens in zip(corpus, token_lists, strict=True):
-        leaves: Sequence[str | Terminal] = [terminals[i] for i in vocabulary.encode(tokens)]
-        if sentence.tags is not None:
-            counts.update((tag, (leaf,)) for tag, leaf in zip(sentence.tags, leaves, strict=True))
-            leaves = sentence.tags
-        counts.update(_phrase_rules(sentence, leaves))
+        ids = vocabulary.encode(tokens)
+        counts.update(own := _rules(sentence, [terminals[i] for i in ids]))
+        if word_classes:
+            rows = zip(tokens, ids, vocabulary.class_ids(tokens), strict=True)
+            as_if_new = [terminals[new if seen[word] == 1 else old] for word, old, new in rows]
+            counts.update(_rules(sentence, as_if_new) - own)
     productions = normalised(Production(*rule, count) for rule, count in counts.most_common())
     preprocessing = Preprocessing(terminals=corpus.terminals)
     return SparsePCFG(productions, vocabulary=vocabulary, preprocessing=preprocessing)
@@ -50,6 +56,14 @@ def require_labels(sentence: Sentence) -> None:
                 f"{sentence.source or ' '.join(sentence.words)}: the bracket over tokens "
                 f"{start + 1} to {end} has no label. Give a treebank with labelled phrases."
             )
+
+
+def _rules(sentence: Sentence, words: Sequence[Terminal]) -> Counter[tuple[str, Children]]:
+    """Count the rules of one tree whose leaves are `words`."""
+    if sentence.tags is None:
+        return Counter(_phrase_rules(sentence, words))
+    lexical = ((tag, (word,)) for tag, word in zip(sentence.tags, words, strict=True))
+    return Counter([*lexical, *_phrase_rules(sentence, sentence.tags)])
 
 
 def _phrase_rules(

@@ -44,15 +44,18 @@ def build_vocabulary(
     preprocessing: Preprocessing,
     min_count: int | None = None,
     max_size: int | None = None,
+    word_classes: bool = False,
 ) -> Vocabulary:
     """Return the vocabulary of the preprocessed `sentences`, limited to the `max_size` commonest.
 
-    Terminals that occur fewer than `min_count` times become the unknown token. The default is 1 for
-    tags and 2 for words, so that singletons train the grammar for unseen words.
+    Terminals that occur fewer than `min_count` times become the unknown token, or their class with
+    `word_classes`. The default is 1 for tags and 2 for words, so that singletons train the grammar
+    for unseen words.
     """
     min_count = min_count or (2 if preprocessing.terminals == "words" else 1)
-    vocabulary = Vocabulary.build(map(preprocessing._terminals, sentences), min_count, max_size)
-    if len(vocabulary) == 1:
+    terminals = map(preprocessing._terminals, sentences)
+    vocabulary = Vocabulary.build(terminals, min_count, max_size, word_classes=word_classes)
+    if len(vocabulary) == len(vocabulary.classes):
         warn(f"No terminal occurs {min_count} times, so all are unknown. Lower min_count.")
     return vocabulary
 

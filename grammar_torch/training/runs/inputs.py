@@ -135,6 +135,8 @@ class RunInputs:
             self.vocabulary = self.init.vocabulary
             if settings.nonterminals or settings.sizes or (settings.restarts or 1) > 1:
                 warn("init is the one start, so nonterminals, sizes and restarts go unused.")
+            if settings.word_classes and not self.vocabulary._has_word_classes:
+                warn("init brings its own vocabulary, so word_classes goes unused.")
             if settings.encoder or settings.fine_tune:
                 warn("init brings its own encoder, so encoder and fine_tune go unused.")
         self._symbols: tuple[str, ...] | None = None  # Set if labels name the start's symbols.
@@ -303,9 +305,11 @@ class RunInputs:
 
     def _vocabulary(self) -> Vocabulary:
         settings = self.settings
-        return build_vocabulary(
-            self._selected(), self.preprocessing, settings.min_count, settings.max_vocabulary
-        )
+        reads_words = self.preprocessing.terminals != "tags"
+        if settings.word_classes and not reads_words and settings.terminals == "auto":
+            warn("The grammar reads tags, so word_classes goes unused. Set terminals to words.")
+        choices = settings.min_count, settings.max_vocabulary, settings.word_classes and reads_words
+        return build_vocabulary(self._selected(), self.preprocessing, *choices)
 
     def _check_stage(self, stage: Stage) -> Stage:
         """Return `stage`, after raising now the errors that it would only hit when it starts."""
