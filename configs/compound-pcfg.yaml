@@ -1,4 +1,4 @@
-# The compound PCFG of Kim, Dyer and Rush (2019), at its published sizes.
+# The compound PCFG of Kim, Dyer and Rush (2019), with its published settings.
 # It learns from raw text, as in the paper; --brackets keep learns from the corpus's brackets.
 #   grammar-torch train TRAIN --valid VALID --config configs/compound-pcfg.yaml --out runs/compound
 accelerator: auto
@@ -11,6 +11,7 @@ sizes:
   latent: 64
   encoder: 512
 
+protocol: kim-2019  # With none, the next six lines still hold.
 terminals: words
 lowercase: true
 fold_digits: true
@@ -27,3 +28,4 @@ curriculum_start: 30
 curriculum_step: 1
 iterations: 10
 patience: 10  # Never stops early, but keeps the pass of the best validation likelihood.
+decode: viterbi

@@ -1,4 +1,4 @@
-# The TN-PCFG of Yang, Zhao and Tu (2021), at its published sizes.
+# The TN-PCFG of Yang, Zhao and Tu (2021), with its published settings.
 # It learns from raw text, as in the paper; --brackets keep learns from the corpus's brackets.
 #   grammar-torch train TRAIN --valid VALID --config configs/low-rank-pcfg.yaml --out runs/low-rank
 accelerator: auto
@@ -10,6 +10,7 @@ sizes:
   rank: 500
   embedding: 256
 
+protocol: kim-2019  # With none, the next six lines still hold.
 terminals: words
 lowercase: true
 fold_digits: true
@@ -22,7 +23,7 @@ learning_rate: 0.001
 betas: [0.75, 0.999]
 clip: 3
 batch_size: 4
-curriculum_start: 30
-curriculum_step: 1
+max_length: 40
 iterations: 10
 patience: 10  # Never stops early, but keeps the pass of the best validation likelihood.
+decode: mbr

@@ -65,7 +65,8 @@ class Shell:
             return ""
         name, *flags = words[ours.index(True) + 1 :]
         command_parser(name).parse_args(flags)
-        if not ours[0] or name in ("demo", "check"):  # They have tests of their own.
+        # These have tests of their own.
+        if not ours[0] or name in ("demo", "check") or any("$PTB" in flag for flag in flags):
             return ""
         flags = ["cpu" if flag.startswith("cuda") else flag for flag in flags]
         if name == "train":

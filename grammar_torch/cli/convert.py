@@ -10,6 +10,7 @@ from grammar_torch.cli.common.options import (
     SOURCES_HELP,
     add_corpus_options,
     add_flag,
+    add_protocol_option,
     read_from_options,
 )
 from grammar_torch.cli.common.outputs import add_overwrite_option, check_output
@@ -43,10 +44,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_flag(group, "--lowercase", "lower-case the tokens")
     add_flag(group, "--fold-digits", "write each run of digits as N")
     add_flag(group, "--drop-punctuation", "leave punctuation out")
+    add_protocol_option(group, "kim-2019 writes the tokens of Kim, Dyer and Rush (2019)")
 
 
 def run(arguments: Namespace) -> None:
     check_output(arguments.out, arguments.corpus, arguments.overwrite)
+    if arguments.protocol != "none" and arguments.terminals == "auto":
+        arguments.terminals = "words"
     whole = read_from_options(
         arguments.corpus,
         arguments,
@@ -54,9 +58,8 @@ def run(arguments: Namespace) -> None:
         keep_empty_elements=arguments.keep_empty_elements,
         allow_crossing=arguments.allow_crossing,
     )
-    preprocessing = Preprocessing(
-        whole.terminals, arguments.lowercase, arguments.fold_digits, arguments.drop_punctuation
-    )
+    flags = arguments.lowercase, arguments.fold_digits, arguments.drop_punctuation
+    preprocessing = Preprocessing(whole.terminals, *flags, arguments.protocol)
     corpus = whole.normalised(preprocessing, arguments.max_vocabulary)
     corpus = corpus.filter_length(arguments.min_length, arguments.max_length)
     if arguments.sample is not None:

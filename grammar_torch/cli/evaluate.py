@@ -17,6 +17,7 @@ from grammar_torch.cli.common.options import (
     SOURCES_HELP,
     add_corpus_options,
     add_flag,
+    add_protocol_option,
     read_from_options,
 )
 
@@ -33,6 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="labelled training trees; the grammar read off them is scored as a baseline",
     )
     add_flag(parser, "--keep-punctuation", "count punctuation in the unlabelled F1")
+    add_protocol_option(parser, "whose scoring to follow; by default as the grammar says", None)
     add_flag(parser, "--json", "print the figures as JSON")
     add_fallback_option(parser)
     add_corpus_options(parser)
@@ -51,5 +53,6 @@ def run(arguments: Namespace) -> None:
         fallback=not arguments.no_fallback,
         terminals=arguments.terminals,
         keep_punctuation=arguments.keep_punctuation,
+        protocol=arguments.protocol,
     )
     print(json.dumps(report.as_dict(), indent=2, allow_nan=False) if arguments.json else report)

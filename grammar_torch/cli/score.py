@@ -5,7 +5,12 @@ from dataclasses import replace
 
 from jsonargparse import ArgumentParser, Namespace
 
-from grammar_torch.cli.common.options import add_corpus_options, add_flag, reading_keywords
+from grammar_torch.cli.common.options import (
+    add_corpus_options,
+    add_flag,
+    add_protocol_option,
+    reading_keywords,
+)
 from grammar_torch.corpus import is_punctuation
 from grammar_torch.evaluation import EvalbParams, compare_brackets, evalb, read_pair
 from grammar_torch.evaluation.tree_files import without_annotation
@@ -24,6 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--baselines",
         "also print bracketing accuracy, unlabelled F1 and recall by label, with baselines",
     )
+    add_protocol_option(parser, "whose unlabelled F1 to follow; implies --baselines")
     add_flag(parser, "--json", "print one JSON object")
     add_corpus_options(parser)
 
@@ -45,8 +51,9 @@ def run(arguments: Namespace) -> None:
     if arguments.by_sentence:
         figures["by_sentence"] = [counts._asdict() for counts in report.by_sentence]
         shown.insert(0, str(report.sentence_table()))
-    if arguments.baselines:
-        brackets = compare_brackets(*without_annotation(gold, test), keep_punctuation=keeps)
+    if arguments.baselines or arguments.protocol != "none":
+        pair = without_annotation(gold, test)
+        brackets = compare_brackets(*pair, keep_punctuation=keeps, protocol=arguments.protocol)
         figures["brackets"] = brackets.as_dict()
         shown.append(str(brackets))
     print(json.dumps(figures, allow_nan=False) if arguments.json else "\n\n".join(shown))

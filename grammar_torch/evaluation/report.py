@@ -6,20 +6,17 @@ from dataclasses import dataclass
 from itertools import compress
 from typing import Any, NamedTuple
 
+from grammar_torch.corpus.protocol import SHORTEST, Protocol, protocol_positions
 from grammar_torch.display.tables import Table, TableReport
 from grammar_torch.evaluation.baselines import BASELINES, baseline
 from grammar_torch.evaluation.bracketing import BracketingScores
 from grammar_torch.evaluation.spans import GivenParses, Gold, Parses, paired
-from grammar_torch.evaluation.unlabelled import (
-    LabelRecall,
-    UnlabelledF1,
-    f1_class,
-    recall_by_label,
-    scored_positions,
-)
+from grammar_torch.evaluation.unlabelled import LabelRecall, UnlabelledF1, f1_class, recall_by_label
 from grammar_torch.runtime.gc_pause import collector_paused
 
 LENGTH_RANGES = {"under 10": 9, "under 15": 14, "up to 40": 40, "all": math.inf}
+#: The field's short sentences. Their length is in words, where the other ranges count every token.
+WSJ10, _WSJ10_WORDS = "WSJ10", range(SHORTEST, 11)
 _LABELS_SHOWN = 10
 
 
@@ -94,6 +91,8 @@ class BracketReport(OverallScores):
 
     def tables(self) -> list[Table]:
         tables = [self._accuracy_table(), self._baseline_table()]
+        if self.by_length[WSJ10].f1.sentences:
+            tables.append(self._short_table())
         if self.recall_by_label:
             commonest = list(self.recall_by_label.items())[:_LABELS_SHOWN]
             rows = [[label, scores.gold, scores.recall] for label, scores in commonest]
@@ -107,7 +106,7 @@ class BracketReport(OverallScores):
         rows = []
         for name, (ours, _) in self.by_length.items():
             right = self.baselines["right"][name].bracketing
-            if ours.sentences:
+            if ours.sentences and name in LENGTH_RANGES:
                 spans = ours.bracketing_accuracy, right.bracketing_accuracy
                 sentences = ours.sentence_accuracy, right.sentence_accuracy
                 rows.append([name, ours.sentences, ours.unparsed, *spans, *sentences])
@@ -125,19 +124,32 @@ class BracketReport(OverallScores):
         title = f"All lengths (%). F1 is unlabelled, {self._overall.f1.convention}"
         return Table(["trees", "bracketing accuracy", "sentence F1", "corpus F1"], rows, title)
 
+    def _short_table(self) -> Table:
+        ours, right = self.by_length[WSJ10].f1, self.baselines["right"][WSJ10].f1
+        header = ["length", "sentences", "sentence F1", "right-branching"]
+        header += ["corpus F1", "right-branching"]
+        figures = ours.sentence_f1, right.sentence_f1, ours.corpus_f1, right.corpus_f1
+        title = "The same F1 (%) on sentences of 2 to 10 words, not counting punctuation, $ or #"
+        return Table(header, [[WSJ10, ours.sentences, *figures]], title)
+
 
 @collector_paused()
 def compare_brackets(
-    gold: Gold, predicted: GivenParses, *, keep_punctuation: bool = False
+    gold: Gold,
+    predicted: GivenParses,
+    *,
+    keep_punctuation: bool = False,
+    protocol: Protocol = "none",
 ) -> BracketReport:
     """Score `predicted`, and the right-branching, left-branching and random baselines.
 
-    `keep_punctuation` is as in `unlabelled_f1`.
+    `keep_punctuation` and `protocol` are as in `unlabelled_f1`.
     """
-    pairs = paired(gold, predicted)
+    counts, pairs = f1_class(keep_punctuation, protocol), paired(gold, predicted)
     gold, predicted = [truth for truth, _ in pairs], [parse for _, parse in pairs]
-    kept = [scored_positions(sentence, keep_punctuation) for sentence in gold]
+    kept = list(map(counts._scored_positions, gold))
     within = {name: [len(s) <= limit for s in gold] for name, limit in LENGTH_RANGES.items()}
+    within[WSJ10] = [len(protocol_positions(sentence)) in _WSJ10_WORDS for sentence in gold]
 
     def by_length(parses: Parses) -> dict[str, RangeScores]:
         bracketing = list(map(BracketingScores.of, gold, parses))
@@ -145,7 +157,7 @@ def compare_brackets(
         return {
             name: RangeScores(
                 BracketingScores.total(compress(bracketing, chosen)),
-                f1_class(keep_punctuation).total(compress(f1, chosen)),
+                counts.total(compress(f1, chosen)),
             )
             for name, chosen in within.items()
         }
@@ -153,7 +165,7 @@ def compare_brackets(
     return BracketReport(
         by_length(predicted),
         {kind: by_length(baseline(gold, kind)) for kind in BASELINES},
-        recall_by_label(gold, predicted, keep_punctuation=keep_punctuation),
+        recall_by_label(gold, predicted, keep_punctuation=keep_punctuation, protocol=protocol),
     )
 
 

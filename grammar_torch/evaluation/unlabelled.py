@@ -10,8 +10,10 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 from grammar_torch.corpus import Sentence
+from grammar_torch.corpus.protocol import Protocol, check_protocol, protocol_positions
 from grammar_torch.corpus.sentence import word_positions
 from grammar_torch.display.tables import Table, json_number, percent
+from grammar_torch.errors import ConfigError
 from grammar_torch.evaluation.spans import AdditiveScores, GivenParses, Gold, paired
 
 F1_CONVENTION = "without punctuation, one-token spans or the whole sentence"
@@ -29,6 +31,10 @@ class UnlabelledF1(AdditiveScores):
     matched_spans: int = 0
     gold_spans: int = 0
     predicted_spans: int = 0
+
+    @staticmethod
+    def _scored_positions(sentence: Sentence) -> Sequence[int]:
+        return word_positions(sentence)
 
     @classmethod
     def of(cls, gold: Sentence, parse: Sentence | None, kept: Sequence[int]) -> "UnlabelledF1":
@@ -78,37 +84,56 @@ class LabelRecall(NamedTuple):
 class _WithPunctuation(UnlabelledF1):
     convention = F1_WITH_PUNCTUATION
 
+    @staticmethod
+    def _scored_positions(sentence: Sentence) -> Sequence[int]:
+        return range(len(sentence))
 
-def scored_positions(sentence: Sentence, keep_punctuation: bool) -> Sequence[int]:
-    return range(len(sentence)) if keep_punctuation else word_positions(sentence)
+
+class _ByProtocol(UnlabelledF1):
+    convention = "by kim-2019: without punctuation, $, #, one-token spans or the whole sentence"
+    _scored_positions = staticmethod(protocol_positions)
 
 
-def f1_class(keep_punctuation: bool) -> type[UnlabelledF1]:
-    """The class of counts whose `convention` says how they were taken."""
-    return _WithPunctuation if keep_punctuation else UnlabelledF1
+def f1_class(keep_punctuation: bool, protocol: Protocol) -> type[UnlabelledF1]:
+    """The class of counts that knows which tokens are scored, and whose `convention` says so."""
+    check_protocol(protocol)
+    if protocol == "none":
+        return _WithPunctuation if keep_punctuation else UnlabelledF1
+    if keep_punctuation:
+        raise ConfigError(f"The protocol {protocol} drops punctuation. Drop keep_punctuation.")
+    return _ByProtocol
 
 
 def unlabelled_f1(
-    gold: Gold, predicted: GivenParses, *, keep_punctuation: bool = False
+    gold: Gold,
+    predicted: GivenParses,
+    *,
+    keep_punctuation: bool = False,
+    protocol: Protocol = "none",
 ) -> UnlabelledF1:
     """Sentence and corpus F1. The gold sentence says which tokens are punctuation.
 
     With `keep_punctuation` those count as any others do, as they should in program text.
+    The `protocol` "kim-2019" deletes currency signs too, exactly as Kim, Dyer and Rush (2019) do.
     """
-    return f1_class(keep_punctuation).total(
-        UnlabelledF1.of(truth, parse, scored_positions(truth, keep_punctuation))
-        for truth, parse in paired(gold, predicted)
-    )
+    kind = f1_class(keep_punctuation, protocol)
+    pairs = paired(gold, predicted)
+    return kind.total(kind.of(tree, parse, kind._scored_positions(tree)) for tree, parse in pairs)
 
 
 def recall_by_label(
-    gold: Gold, predicted: GivenParses, *, keep_punctuation: bool = False
+    gold: Gold,
+    predicted: GivenParses,
+    *,
+    keep_punctuation: bool = False,
+    protocol: Protocol = "none",
 ) -> dict[str, LabelRecall]:
     """The recall of each gold label, the commonest first, by the convention of `unlabelled_f1`."""
     wanted: Counter[str] = Counter()
     found: Counter[str] = Counter()
+    kind = f1_class(keep_punctuation, protocol)
     for truth, parse in paired(gold, predicted):
-        kept = scored_positions(truth, keep_punctuation)
+        kept = kind._scored_positions(truth)
         spans = {bracket[:2] for bracket in _inner_brackets(parse, kept)} if parse else set()
         for start, end, label in dict.fromkeys(_inner_brackets(truth, kept)):
             if label:

@@ -9,7 +9,6 @@ from __future__ import annotations
 import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import asdict
 from itertools import chain
 from typing import Any, ClassVar, Literal, NamedTuple, get_args
 
@@ -68,7 +67,7 @@ class Traits(NamedTuple):
     def as_json(self) -> dict[str, Any]:
         """Return the traits as JSON values, without the labeller and the prior, which are large."""
         return {
-            "preprocessing": asdict(self.preprocessing),
+            "preprocessing": self.preprocessing._as_json(),
             "decoder": self.decoder,
             "is_induced": self.is_induced,
             "is_language_model": self.is_language_model,

@@ -10,7 +10,9 @@ from typing import Any, Literal
 import yaml
 
 from grammar_torch.corpus import Corpus, Sentence
-from grammar_torch.errors import ConfigError
+from grammar_torch.corpus.preprocessing import IMPLIED_BY_PROTOCOL
+from grammar_torch.corpus.protocol import Protocol
+from grammar_torch.errors import ConfigError, warn
 from grammar_torch.files.output import PathLike, write_file
 from grammar_torch.training.config_file import read_config
 from grammar_torch.training.fields import check_fields, refuse_unknown, setting
@@ -221,6 +223,9 @@ class Settings(Stage):
     lowercase: bool = setting(False, "lower-case the terminals")
     fold_digits: bool = setting(False, "write each run of digits as N")
     drop_punctuation: bool = setting(False, "hide punctuation from the grammar")
+    protocol: Protocol = setting(
+        "none", "kim-2019 takes the tokens, validation and scoring of Kim, Dyer and Rush (2019)"
+    )
     min_count: int | None = setting(
         None, "rarer terminals become <unk> (default: 2 for words, 1 for tags)", least=1
     )
@@ -353,6 +358,9 @@ class Settings(Stage):
         sizes = overrides.get("sizes", {})
         merged = {"sizes": settings.sizes | sizes} if isinstance(sizes, dict) else {}
         changes: dict[str, Any] = {"stages": stages} | overrides | merged
+        if changes.get("protocol", settings.protocol) != "none":
+            for name in filter(lambda name: overrides.get(name) is False, IMPLIED_BY_PROTOCOL):
+                warn(f"The protocol implies {name}. To turn that off, set protocol to none.")
         return replace(settings, **changes)
 
     def schedule(self) -> list[Stage]:

@@ -88,7 +88,7 @@ def test_the_report_by_length():
     report = compare_brackets(gold, [*baseline(gold[:5], "left"), None])
     figures = json.loads(json.dumps(report.as_dict(), allow_nan=False))
     counts = {name: scores["sentences"] for name, scores in figures["by_length"].items()}
-    assert counts == {"under 10": 1, "under 15": 3, "up to 40": 5, "all": 6}
+    assert counts == {"under 10": 1, "under 15": 3, "up to 40": 5, "all": 6, "WSJ10": 2}
     assert figures["bracketing_accuracy"] == report.bracketing_accuracy == approx(100 * 83 / 123)
     right = figures["baselines"]["right"]["by_length"]["under 10"]
     assert right["bracketing_accuracy"] == 100 * 7 / 8

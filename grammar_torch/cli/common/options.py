@@ -7,6 +7,7 @@ from typing import Any, get_args
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.corpus import READ_FORMATS, Corpus, Terminals, read_corpus
+from grammar_torch.corpus.protocol import Protocol
 from grammar_torch.files.storage import PathLike
 
 SOURCES_HELP = "files, globs, folders, nltk:treebank, palindromes:SEED, or - for standard input"
@@ -15,6 +16,10 @@ SOURCES_HELP = "files, globs, folders, nltk:treebank, palindromes:SEED, or - for
 def add_flag(parser: _ActionsContainer, flag: str, help: str) -> None:
     """Add a flag that takes no value, and is false unless given, to a parser or a group."""
     parser.add_argument(flag, action="store_true", help=help)
+
+
+def add_protocol_option(parser: _ActionsContainer, help: str, default: str | None = "none") -> None:
+    parser.add_argument("--protocol", choices=get_args(Protocol), default=default, help=help)
 
 
 def add_corpus_options(parser: ArgumentParser) -> None:

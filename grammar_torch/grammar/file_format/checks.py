@@ -27,7 +27,8 @@ def check_description(description: Mapping[str, Any]) -> None:
     if not (isinstance(tokens, list) and all(type(token) is int for token in tokens)):
         _require_strings("vocabulary", tokens)
     flags = dict(description.get("preprocessing", {}))
-    flags.pop("terminals", None)
+    for name in ("terminals", "protocol"):  # `Preprocessing` checks these.
+        flags.pop(name, None)
     flags |= {name: description.get(name, True) for name in ("is_induced", "is_language_model")}
     for name, value in flags.items():
         if value not in (True, False):

@@ -24,7 +24,7 @@ FORMAT_VERSION = 1
 VERSION_WITH_PRIOR = 3
 #: An earlier release would ignore a frozen encoder's revision and rules in the same way.
 VERSION_WITH_REVISION = 4
-#: And it would read every unseen word as `<unk>`, whatever its class.
+#: And it would read every unseen word as `<unk>`, whatever its class, and knows no protocol.
 VERSION_WITH_WORD_CLASSES = NEWEST_VERSION = 5
 
 

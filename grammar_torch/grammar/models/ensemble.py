@@ -51,7 +51,9 @@ class Ensemble(Grammar):
                 "An ensemble takes a list of grammars. Open files with load_grammar."
             )
         drops = any(isinstance(m, TextPrior) or m.preprocessing.drop_punctuation for m in listed)
-        preprocessing = Preprocessing("words", drop_punctuation=drops)
+        protocols = [m.preprocessing.protocol for m in listed if isinstance(m, Grammar)]
+        protocol = protocols[0] if len(set(protocols)) == 1 else "none"
+        preprocessing = Preprocessing("words", drop_punctuation=drops, protocol=protocol)
         super().__init__(OpenVocabulary(), ["X"], preprocessing=preprocessing, decoder="mbr")
         self.members, self.is_language_model = listed, False
         self.grammars = nn.ModuleList(self.advisers())

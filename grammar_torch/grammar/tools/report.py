@@ -8,9 +8,11 @@ from typing import Any
 from grammar_torch.corpus import Bracket, Sentence, Terminals
 from grammar_torch.corpus.brackets import in_preorder
 from grammar_torch.corpus.corpus import SentenceLike, as_corpus, as_sentences
+from grammar_torch.corpus.protocol import SHORTEST, Protocol
 from grammar_torch.errors import CorpusError, ignoring_warnings, warn
 from grammar_torch.evaluation import BracketReport, EvalbReport, Table, compare_brackets, evalb
 from grammar_torch.evaluation.report import OverallScores, RangeScores
+from grammar_torch.evaluation.unlabelled import f1_class
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.parsing.encoding import count_unseen, encode_all
 from grammar_torch.grammar.parsing.likelihood import score_encoded
@@ -173,6 +175,7 @@ def evaluate(
     terminals: Terminals = "auto",
     device: Device | None = None,
     keep_punctuation: bool = False,
+    protocol: Protocol | None = None,
 ) -> GrammarReport:
     """Parse `corpus` without its brackets, and score the trees against them.
 
@@ -188,10 +191,14 @@ def evaluate(
         terminals: Read "tags" or "words", overriding the grammar's preprocessing.
         device: The device to use. The default is the grammar's, and any other gets a copy of it.
         keep_punctuation: Count punctuation in the unlabelled F1, as program text needs.
+        protocol: "kim-2019" scores as Kim, Dyer and Rush (2019) do: the F1 leaves out currency
+            signs, and the likelihood sentences of one word. The default is the grammar's own.
 
     Returns:
         The report, which prints as tables and gives its figures by name.
     """
+    protocol = protocol or ("none" if keep_punctuation else grammar.preprocessing.protocol)
+    f1_class(keep_punctuation, protocol)  # A mistake need not wait for the parses.
     grammar, corpus = placed(grammar, device), as_sentences(corpus)
     gold = [s for s in corpus if max_length is None or len(s) <= max_length]
     if not gold:
@@ -214,14 +221,17 @@ def evaluate(
     )
     raw = bracketed = None
     if likelihood:
-        lengths = [len(item.token_ids) for item in encoded]
+        shortest = 1 if protocol == "none" else SHORTEST
+        lengths = [n if (n := len(item.token_ids)) >= shortest else 0 for item in encoded]
         raw = Likelihood.of([parse.log_probability for parse in parses], lengths)
         bracketed = Likelihood.of(score_encoded(grammar, encoded, range(len(gold)), True), lengths)
     trees = [None if parse.failure else parse.sentence for parse in parses]
-    options["keep_punctuation"] = keep_punctuation
+    options |= {"keep_punctuation": keep_punctuation, "protocol": protocol}
     return GrammarReport(
         decoder=decoder,
-        brackets=compare_brackets(gold, trees, keep_punctuation=keep_punctuation),
+        brackets=compare_brackets(
+            gold, trees, keep_punctuation=keep_punctuation, protocol=protocol
+        ),
         fallbacks=count_fallbacks(parses),
         left_out=len(corpus) - len(gold),
         unseen_tokens=count_unseen(grammar, encoded),

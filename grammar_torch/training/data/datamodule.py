@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 from pytorch_lightning import LightningDataModule
@@ -15,7 +15,12 @@ from grammar_torch.errors import ConfigError, CorpusError
 from grammar_torch.files.storage import PathLike
 from grammar_torch.runtime.gc_pause import collector_paused
 from grammar_torch.training.data.loader import Loader, Order
-from grammar_torch.training.data.selection import build_vocabulary, sample_for_report, select
+from grammar_torch.training.data.selection import (
+    build_vocabulary,
+    room_for_valid,
+    sample_for_report,
+    select,
+)
 from grammar_torch.training.data.teaching import Teacher, with_teacher_scores
 from grammar_torch.training.fields import refuse_unknown
 from grammar_torch.training.settings import Stage
@@ -143,7 +148,7 @@ class CorpusDataModule(LightningDataModule, RefusesUnifiedTrainer):
 
     def _scoring_loader(self, examples: Sequence[EncodedSentence]) -> Loader:
         return Loader(
-            [example for example in examples if example.token_ids],
+            [each for each in examples if len(each.token_ids) >= self.preprocessing._shortest],
             "length",
             batch_tokens=SCORING_BATCH_TOKENS,
             penalty=self.stage.bracket_penalty,
@@ -195,11 +200,11 @@ class ReportingDataModule(CorpusDataModule):
 
     @cached_property
     def _report_loader(self) -> Loader:
-        sample = partial(sample_for_report, spans=self.report_spans)
-        text = self.examples if self.with_text else []
-        text = sample(text, purpose="the fit with brackets ignored is measured")
+        spans, text = self.report_spans, self.examples if self.with_text else []
+        text = sample_for_report(text, spans, "the fit with brackets ignored is measured")
         valid = [] if self.corpora[1] is None else self._held_out(1)
-        loader = self._scoring_loader(sample(valid, purpose="held-out text is scored"))
+        room = room_for_valid(spans, self.preprocessing)
+        loader = self._scoring_loader(sample_for_report(valid, room, "held-out text is scored"))
         for batch in self._scoring_loader(text).batches:
             batch.is_training_text = True
             loader.batches.append(batch)

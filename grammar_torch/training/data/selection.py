@@ -1,6 +1,7 @@
 """Selecting the sentences that a stage trains and reports on, and building their vocabulary."""
 
 import logging
+import math
 import random
 from collections.abc import Iterable, Sequence
 
@@ -27,8 +28,9 @@ def select(
     if not corpus:
         raise CorpusError("The corpus has no sentences. Give one that has.")
     lengths = list(map(preprocessing._length, corpus))
+    shortest = max(stage.min_length, preprocessing._shortest)
     longest = stage.max_length or max(lengths)
-    chosen = [at for at, length in enumerate(lengths) if stage.min_length <= length <= longest]
+    chosen = [at for at, length in enumerate(lengths) if shortest <= length <= longest]
     if not chosen:
         raise CorpusError(
             f"No sentence is within the length limits: they have {min(lengths)} to {max(lengths)} "
@@ -61,7 +63,7 @@ def build_vocabulary(
 
 
 def sample_for_report(
-    examples: Sequence[EncodedSentence], spans: int, purpose: str
+    examples: Sequence[EncodedSentence], spans: float, purpose: str
 ) -> list[EncodedSentence]:
     """Return a fixed random sample of `examples` with at most `spans` spans in total.
 
@@ -80,10 +82,16 @@ def sample_for_report(
     return [examples[at] for at in chosen]
 
 
+def room_for_valid(report_spans: int, preprocessing: Preprocessing) -> float:
+    """Return how many spans of held-out text a report scores. The protocol scores them all."""
+    return math.inf if report_spans and preprocessing._has_protocol else report_spans
+
+
 def validated(valid: Corpus, preprocessing: Preprocessing, stage: Stage) -> list[Sentence]:
     """Return the sentences of `valid` that the reports of `stage` score, in their order."""
     lengths = list(map(preprocessing._length, valid))
-    return [valid[at] for at in sorted(_sample(lengths, stage.report_spans)) if lengths[at]]
+    chosen = sorted(_sample(lengths, room_for_valid(stage.report_spans, preprocessing)))
+    return [valid[at] for at in chosen if lengths[at] >= preprocessing._shortest]
 
 
 def why_unmeasured(
@@ -97,7 +105,8 @@ def why_unmeasured(
     if any(map(counts, validated(valid, preprocessing, stage))):
         return None
     lengths = list(map(preprocessing._length, valid))
-    useful = [length for length, s in zip(lengths, valid, strict=True) if length and counts(s)]
+    pairs = zip(lengths, valid, strict=True)
+    useful = [length for length, s in pairs if length >= preprocessing._shortest and counts(s)]
     if not useful:
         return f"valid has no {'tokens' if figure == 'valid_loss' else 'brackets'}. Give it some."
     if min(useful) > DEFAULT_MAX_LENGTH:
@@ -123,7 +132,7 @@ def warn_of_idle_patience(
             warn(f"patience has nothing to watch in stage {number}: {reason}", stacklevel=1)
 
 
-def _sample(lengths: Sequence[int], spans: int) -> list[int]:
+def _sample(lengths: Sequence[int], spans: float) -> list[int]:
     """Return the indices of a fixed random sample of sentences with at most `spans` spans in total.
 
     A sentence that would take much of the room is only given what the others leave, so that it

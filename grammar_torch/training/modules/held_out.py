@@ -85,7 +85,7 @@ class HeldOutTotals:
             gold = [example.original for example in batch.examples]
             trees = best_trees(grammar, batch, self.decode)
             spans += spans.new_tensor(list(vars(bracketing_scores(gold, trees)).values()))
-            found = unlabelled_f1(gold, trees)
+            found = unlabelled_f1(gold, trees, protocol=batch.examples[0].preprocessing.protocol)
             f1 += f1.new_tensor([found.sentences, found.f1_sum])
 
     def metrics(self, sums: Tensor, parts: dict[str, float], prefix: str) -> dict[str, float]:

@@ -127,7 +127,7 @@ def description(grammar: Grammar) -> Entries:
     return entries | {
         "the list of symbols": brief(grammar.symbols),
         VOCABULARY: brief(grammar.vocabulary.tokens),
-        **{f"the grammar's {k}": brief(v) for k, v in vars(grammar.preprocessing).items()},
+        **{f"the grammar's {k}": brief(v) for k, v in grammar.preprocessing._as_json().items()},
     }
 
 

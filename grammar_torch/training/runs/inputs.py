@@ -11,6 +11,7 @@ from typing import Any
 
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Terminals, Vocabulary, read_corpus
 from grammar_torch.corpus.encoded import encode
+from grammar_torch.corpus.protocol import VOCABULARY_SIZE
 from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.errors import ConfigError, CorpusError, GrammarError, ignoring_warnings, warn
 from grammar_torch.files.storage import PathLike
@@ -169,6 +170,8 @@ class RunInputs:
             grammar.preprocessing = self.preprocessing
         if self._symbols:
             grammar.symbols, grammar._is_renamed = self._symbols, True
+        if self.settings.protocol != "none":  # The papers differ in their decoders.
+            grammar.decoder = self.settings.schedule()[-1].decode
         if self.settings.prior:
             grammar.prior, grammar.decoder = self.prior, "mbr"
         return grammar
@@ -274,6 +277,7 @@ class RunInputs:
             of_init.lowercase or settings.lowercase,
             of_init.fold_digits or settings.fold_digits,
             of_init.drop_punctuation or settings.drop_punctuation or has_prior,
+            of_init.protocol if settings.protocol == "none" else settings.protocol,
         )
 
     def _selected(self) -> Iterable[Sentence]:
@@ -308,8 +312,11 @@ class RunInputs:
         reads_words = self.preprocessing.terminals != "tags"
         if settings.word_classes and not reads_words and settings.terminals == "auto":
             warn("The grammar reads tags, so word_classes goes unused. Set terminals to words.")
-        choices = settings.min_count, settings.max_vocabulary, settings.word_classes and reads_words
-        return build_vocabulary(self._selected(), self.preprocessing, *choices)
+        text, limits = self._selected(), (settings.min_count, settings.max_vocabulary)
+        if self.preprocessing._has_protocol:
+            text, limits = self.corpus, (limits[0] or 1, limits[1] or VOCABULARY_SIZE)
+        classes = settings.word_classes and reads_words
+        return build_vocabulary(text, self.preprocessing, *limits, classes)
 
     def _check_stage(self, stage: Stage) -> Stage:
         """Return `stage`, after raising now the errors that it would only hit when it starts."""
@@ -334,6 +341,8 @@ def _settings_for(kind: type[Grammar], settings: Settings, is_random: bool) -> S
     defaults = Settings()
     own = kind._default_settings.items()
     changes = {n: value for n, value in own if getattr(settings, n) == getattr(defaults, n)}
+    if settings.protocol != "none" and settings.terminals == "auto":
+        changes["terminals"] = "words"
     if is_random and grammar_kinds().get(getattr(kind, "kind", "")) is kind:
         changes["grammar"] = kind.kind
     if (

@@ -8,6 +8,7 @@ from typing import Any
 from grammar_torch.corpus import Corpus
 from grammar_torch.display.metrics import Row
 from grammar_torch.errors import ConfigError, GrammarTorchError, TrainingError, warn
+from grammar_torch.evaluation.report import WSJ10
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import Grammar, evaluate
 from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
@@ -148,4 +149,8 @@ def _test_scores(grammar: Grammar, test: Corpus, decode: Any) -> Row:
     if any(sentence.brackets for sentence in test):
         names += ["bracketing_accuracy", "sentence_f1", "corpus_f1", "labelled_f1"]
     figures = {name: getattr(report, name) for name in names}
+    if grammar.preprocessing._has_protocol:  # The papers' other two figures.
+        figures["perplexity_with_end"] = report.perplexity_with_end
+        if "sentence_f1" in figures:
+            figures["wsj10_sentence_f1"] = report.brackets.by_length[WSJ10].f1.sentence_f1
     return {name: x for name, x in figures.items() if x is not None and math.isfinite(x)}
