@@ -102,6 +102,21 @@ class Vocabulary:
         first = first_word(sentence)
         return [self._class_id(token, at == first) for at, token in enumerate(sentence)]
 
+    @cached_property
+    def _class_sizes(self) -> Counter[int]:
+        """By its number, how many listed words each class would take if they were unseen."""
+        words = [t for t in self.tokens if not is_class(t)] if self._has_word_classes else []
+        fitting = ({self._class_id(word, True), self._class_id(word, False)} for word in words)
+        return Counter(chain.from_iterable(fitting))
+
+    def _share(self, token: str, number: int) -> float:
+        """The share that `token` has of the probability of its `number`.
+
+        A class stands for many words, so a new word would otherwise be as likely as a common one.
+        It shares its class equally with as many others as the vocabulary has words of that class.
+        """
+        return 1.0 if token in self else 1 / (1 + self._class_sizes[number])
+
     def _class_id(self, token: str, is_first: bool) -> int:
         fitting = candidates(token, is_first, self._ids)
         return next((self._ids[name] for name in fitting if name in self._ids), -1)

@@ -25,7 +25,10 @@ def plot_surprisal(sentences: Surprisal | Sequence[Surprisal]) -> Figure:
     listed = [sentences] if isinstance(sentences, Surprisal) else list(sentences)
     if not listed or not all(isinstance(sentence, Surprisal) for sentence in listed):
         raise ConfigError("There is no surprisal to draw. Give what grammar.surprisal returns.")
-    refuse_too_many(len(listed))
+    if (count := len(listed)) > MAX_SENTENCES:
+        raise LimitError(
+            f"There are {count:,} sentences, and a picture holds {MAX_SENTENCES}. Draw fewer."
+        )
     longest = max(len(sentence.words) for sentence in listed)
     refuse_too_long(longest)
     finite = [bits for s in listed for bits in (*s.surprisal, s.end) if bits < math.inf]
@@ -39,13 +42,6 @@ def plot_surprisal(sentences: Surprisal | Sequence[Surprisal]) -> Figure:
         *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
     )
     return lettered(figure)
-
-
-def refuse_too_many(sentences: int) -> None:
-    if sentences > MAX_SENTENCES:
-        raise LimitError(
-            f"There are {sentences:,} sentences, and a picture holds {MAX_SENTENCES}. Draw fewer."
-        )
 
 
 def _draw(axes: Axes, sentence: Surprisal, height: float) -> None:

@@ -67,9 +67,8 @@ def test_surprisal_prints_extras(cli):
     assert [record["id"] for record in found] == [1, 2]
 
 
-@pytest.mark.parametrize("command", ["parse", "surprisal"])
-def test_output_with_no_place_for_extras_says_so(cli, command):
-    assert cli(command, "pal.pcfg", "in.jsonl").err.count("Only --json prints the extras") == 1
+def test_output_with_no_place_for_extras_says_so(cli):
+    assert cli("parse", "pal.pcfg", "in.jsonl").err.count("Only --json prints the extras") == 1
 
 
 def test_trees_chunks_and_clusters_keep_the_extras_of_their_sentences():

@@ -65,7 +65,19 @@ def test_a_state_knows_which_word_opens_the_sentence(trees):
         assert following.log_probabilities.exp().sum().item() == pytest.approx(1)
         assert following.probability(word) == pytest.approx(2**-bits)
         state = state.advance(word)
-    assert -math.inf < state.sentence_log_probability == pytest.approx(-found.total * math.log(2))
+    bits = found.total - sum(found.within_class)
+    assert -math.inf < state.sentence_log_probability == pytest.approx(-bits * math.log(2))
+
+
+def test_an_unseen_word_is_no_likelier_than_one_that_was_seen_once(trees):
+    grammar = gt.treebank_grammar(trees, word_classes=True)
+    verbs = "saw", f"{STEMS[40]}ed", "zorbed"
+    found = grammar.surprisal([["we", verb, "it", "."] for verb in verbs])
+    # Of 91 verbs, 11 are "saw", one is each of 40 others, and 40 are their class.
+    assert [2 ** -each.lexical[1] for each in found] == pytest.approx(
+        [11 / 91, 1 / 91, 40 / 91 / 41]
+    )
+    assert [each.within_class[1] for each in found] == pytest.approx([0, 0, math.log2(41)])
 
 
 def test_a_run_says_when_it_cannot_use_classes(trees):

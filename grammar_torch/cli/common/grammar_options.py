@@ -75,6 +75,7 @@ def read_for(
     sources: str | Iterable[str],
     arguments: Namespace,
     wants_brackets: bool = False,
+    **options: Any,
 ) -> Corpus:
-    """Read text to parse."""
-    return read_from_options(sources, arguments, **suited_to(grammar, wants_brackets))
+    """Read text to parse. `options` go on to `read_corpus`."""
+    return read_from_options(sources, arguments, **suited_to(grammar, wants_brackets), **options)

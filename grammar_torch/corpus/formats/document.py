@@ -39,6 +39,7 @@ class ReadOptions(NamedTuple):
     expects_text: bool = False
     group_by: str | None = None
     characters: bool = False
+    keep_origins: bool = False
 
 
 class Oversized(Malformed):

@@ -4,13 +4,16 @@ NLTK's trained sentence model is a download, so its splitter gets a list of abbr
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cache
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import Any
 
+from grammar_torch.corpus.extras import PerToken
 from grammar_torch.corpus.formats.blocks import Block
 from grammar_torch.corpus.formats.document import Document, even_sample, share
+from grammar_torch.corpus.origins import Origin, origins, typed_word_of, with_origins
 from grammar_torch.corpus.sentence import Sentence
 
 _ABBREVIATIONS = frozenset(
@@ -58,6 +61,7 @@ _SPELLINGS = str.maketrans(
 _QUOTES = {"“": "``", "”": "''"}
 _NARROWEST = 35  # Nobody wraps text to fewer columns.
 _STAND_IN = "\ue000"
+_BREAK_AT_HYPHEN = re.compile(r"(?<=\w-)\n")
 _UNTOKENISED = re.compile(
     rf"[^\W\d_][,;?!][{_CLOSERS}]*(?!\S)|(?<![\w.])[^\W\d_]*[a-z]{{2}}\.[{_CLOSERS}]*$"
     r"|[a-z]{4}\. +[A-Z]|\wn['’]t\b|(?<!\S)[\"“][^\W\d_]"
@@ -67,7 +71,37 @@ _UNTOKENISED = re.compile(
 def read_prose(document: Document, first: int) -> list[Sentence]:
     """The sentences from line index `first` on."""
     passages = document.filled_lines(first) if document.are_cells else _passages(document, first)
-    return document.parse((s for passage in passages for s in _sentences(passage)), _parse)
+    if not document.options.keep_origins:
+        return document.parse((s for passage in passages for s in _sentences(passage)), _parse)
+    found = []
+    for passage in passages:
+        typed = _BREAK_AT_HYPHEN.sub("", passage.text).split()
+        sentences = document.parse(_sentences(passage), _parse)
+        for sentence, indices in _with_typed_words(sentences, typed):
+            own = [Origin(at + 1, typed[at], sentence.source) for at in indices]
+            found.append(with_origins(sentence, own))
+    return found
+
+
+def tokenised(rows: Sentence) -> Iterator[Sentence]:
+    """Cut a run of typed words into sentences and tokens, which keep their word's extras."""
+    rows = with_origins(rows, typed := origins(rows))
+    blocks = _sentences(Block(0, " ".join(rows.words)))
+    sentences = [s for block in blocks for s in _parse(block.text, "") if s.words]
+    for sentence, indices in _with_typed_words(sentences, rows.words):
+        extras = {
+            name: PerToken([value[at] for at in indices]) if isinstance(value, PerToken) else value
+            for name, value in rows.extras.items()
+        }
+        yield replace(sentence, source=typed[indices[0]].source, extras=extras)
+
+
+def _with_typed_words(
+    sentences: list[Sentence], typed: Sequence[str]
+) -> Iterator[tuple[Sentence, list[int]]]:
+    """Pair each sentence of a passage with the index in `typed` of each of its tokens."""
+    indices = iter(typed_word_of([token for each in sentences for token in each.words], typed))
+    return ((sentence, list(islice(indices, len(sentence)))) for sentence in sentences)
 
 
 def looks_untokenised(sample: list[str]) -> bool:
@@ -211,7 +245,7 @@ def _goes_on(text: str, start: int, end: int, following: str) -> bool:
 
 
 def _parse(text: str, source: str) -> list[Sentence]:
-    text = re.sub(r"(?<=\w-)\n", "", text).replace(_STAND_IN, "")
+    text = _BREAK_AT_HYPHEN.sub("", text).replace(_STAND_IN, "")
     uncut = iter(_UNCUT.findall(text))
     text = _UNCUT.sub(_STAND_IN, " ".join(text.split())).translate(_SPELLINGS)
     # NLTK takes '' after a space for an opening quote, and leaves a stop before a curly one.

@@ -8,6 +8,7 @@ from typing import Any
 from grammar_torch.corpus.brackets import Bracket, in_preorder
 from grammar_torch.corpus.extras import PerSpan, PerToken
 from grammar_torch.corpus.formats.document import Document, Oversized, check_length
+from grammar_torch.corpus.origins import origins, with_origins
 from grammar_torch.corpus.sentence import Sentence
 
 
@@ -26,7 +27,12 @@ def in_characters(document: Document, sentences: list[Sentence]) -> list[Sentenc
         tagged = [(at, at + 1, tag) for at, tag in enumerate(sentence.tags or ())]
         moved = (Bracket(posts[i], posts[j], name) for i, j, name in [*sentence.brackets, *tagged])
         extras = {k: v for k, v in sentence.extras.items() if not isinstance(v, PerToken | PerSpan)}
-        if len(extras) < len(sentence.extras):
+        if document.options.keep_origins:  # Each character keeps the values of its word.
+            for name, values in with_origins(sentence, origins(sentence)).extras.items():
+                if isinstance(values, PerToken):
+                    pairs = zip(values, words, strict=True)
+                    extras[name] = PerToken([value for value, word in pairs for _ in word])
+        if sentence.extras.keys() - extras.keys():
             document.remark_on_file("Left out the extras of words and spans, which were split")
         if tokens := tuple(character for word in words for character in word):
             brackets = in_preorder(bracket for bracket in moved if bracket.start < bracket.end)

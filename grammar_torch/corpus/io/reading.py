@@ -23,6 +23,7 @@ from grammar_torch.corpus.detection.boundaries import lines_for_detection
 from grammar_torch.corpus.detection.catalogue import FORMATS
 from grammar_torch.corpus.detection.choice import ambiguity, plausible_formats
 from grammar_torch.corpus.formats.document import Document, ForeignFormat, ReadOptions, Remarks
+from grammar_torch.corpus.formats.prose import tokenised
 from grammar_torch.corpus.formats.tokens import split_lines
 from grammar_torch.corpus.io.byte_decoding import (
     PIECE_BYTES,
@@ -68,6 +69,7 @@ def read_corpus(
     expects_text: bool = False,
     group_by: str | int | None = None,
     characters: bool = False,
+    keep_origins: bool = False,
 ) -> Corpus:
     """Read sentences from files.
 
@@ -92,6 +94,9 @@ def read_corpus(
         group_by: If `column` has a token a row, the column that numbers the sentences. Commas
             separate several.
         characters: Make each character a token, except for white space.
+        keep_origins: If words are cut up, or have a row each, give each token its word's number,
+            typed form and `file:line` in the extra "grammar_torch.origins". `tokenise` then
+            cuts up the rows of `group_by` too.
     """
     check_terminals(terminals)
     options = _read_options(
@@ -108,6 +113,7 @@ def read_corpus(
         expects_text=expects_text,
         group_by=group_by,
         characters=characters,
+        keep_origins=keep_origins,
     )
     reading = _Reading(list_files(sources), encoding, options, whole=True)
     with collector_paused():
@@ -348,10 +354,14 @@ def _parse(document: Document, format: str) -> list[Sentence]:
         record.hint(document)
     if format == "text":
         remark_on_single_tokens(document)
-    elif options.tokenise:
-        kind = "--tokenise was not used on annotated text, which has its own tokens"
-        document.remark_on_file(kind)
     sentences = record.read(document)
+    if options.tokenise and format != "text":
+        is_plain = not any(sentence.tags or sentence.brackets for sentence in sentences)
+        if format == "rows" and options.keep_origins and is_plain:
+            sentences = [sentence for rows in sentences for sentence in tokenised(rows)]
+        else:
+            kind = "--tokenise was not used on annotated text, which has its own tokens"
+            document.remark_on_file(kind)
     if document.row_extras and record.spans_rows:
         document.remark_on_file("Left out the other columns, since a sentence takes several rows")
     elif document.row_extras:

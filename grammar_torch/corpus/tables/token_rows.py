@@ -3,13 +3,14 @@
 import re
 import shlex
 from collections.abc import Mapping, Sequence
-from itertools import groupby, pairwise
+from itertools import count, groupby, pairwise
 from typing import Any
 
 from grammar_torch.corpus.extras import PerToken
 from grammar_torch.corpus.formats.blocks import Block
 from grammar_torch.corpus.formats.conll import CHUNK_TAG, chunks_of
 from grammar_torch.corpus.formats.document import Document, even_sample, share
+from grammar_torch.corpus.origins import ORIGINS, Origin
 from grammar_torch.corpus.sentence import Sentence
 
 _SENTENCE_NAME = re.compile(r"(?i)sent|utt|^s_?(id|no|num)$|item|trial|story")
@@ -38,6 +39,9 @@ def read_rows(document: Document) -> list[Sentence]:
         tags = tuple(map(str, values.pop(tag))) if tag else None
         brackets = chunks_of(values.pop(chunks)) if chunks else ()
         extras = {n: each[0] if n in shared else PerToken(each) for n, each in values.items()}
+        if document.options.keep_origins:
+            places = [document.place(at + 1) for at in groups[source]]
+            extras[ORIGINS] = PerToken([*map(Origin, count(1), words, places)])
         return [Sentence(words, tags, brackets, source, extras)]
 
     document.row_extras = {}  # They are in the sentences now.

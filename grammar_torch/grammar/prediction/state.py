@@ -35,9 +35,13 @@ class NextToken:
     prefix: tuple[str, ...] = ()
 
     def probability(self, token: str) -> float:
-        """Return the probability of `token`. An unknown token gets that of its class, or else 0."""
+        """Return the probability of `token`.
+
+        An unknown token gets a share of its word class's, or else that of `<unk>`, or else 0.
+        """
         token_id = self.vocabulary.encode([*self.prefix, token])[-1]
-        return 0.0 if token_id < 0 else math.exp(self.log_probabilities[token_id])
+        share = self.vocabulary._share(token, token_id)
+        return 0.0 if token_id < 0 else share * math.exp(self.log_probabilities[token_id])
 
     @property
     def end(self) -> float:

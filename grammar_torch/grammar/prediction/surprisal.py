@@ -5,18 +5,23 @@ With t the preterminal of the token w_i:
     surprisal = -log₂ P(w_i | w_1 ... w_i-1)
     lexical   = -Σ_t P(t | w_1 ... w_i) · log₂ P(w_i | t)
     syntactic = surprisal - lexical
+
+An unseen word has only a share of its word class. That adds to `surprisal` and to `lexical`.
 """
 
 import math
+from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from itertools import groupby
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.special import entr
 
-from grammar_torch.chart.toolkit import PrefixGrammar, log_math
+from grammar_torch.chart.toolkit import Prefixes, PrefixGrammar, log_math
 from grammar_torch.corpus import Terminals
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import LimitError
@@ -39,6 +44,8 @@ from grammar_torch.grammar.scorer import Scorer
 from grammar_torch.runtime.frozen import rebuildable
 
 Status = Literal["ok", "unknown", "dropped", "impossible", "unreached"]
+#: A word of several tokens has the first of these that any of them has.
+_BY_GRAVITY: tuple[Status, ...] = ("impossible", "unknown", "unreached", "ok", "dropped")
 
 
 @rebuildable
@@ -54,6 +61,8 @@ class Surprisal:
         lexical: The part due to predicting the word from its preterminal.
         status: `ok`, `unknown`, `dropped`, `impossible`, or `unreached` after an impossible token.
         end: The surprisal of the end of the sentence.
+        entropy: The entropy of what comes after the token, which is the next token or the end.
+        within_class: The part of `lexical` for telling an unseen word from others of its class.
     """
 
     words: tuple[str, ...]
@@ -63,11 +72,39 @@ class Surprisal:
     lexical: tuple[float, ...]
     status: tuple[Status, ...]
     end: float
+    entropy: tuple[float, ...] = ()
+    within_class: tuple[float, ...] = ()
 
     @property
     def total(self) -> float:
         """The summed surprisal of the tokens and the end, which is -log₂ P(sentence)."""
         return math.fsum([*self.surprisal, self.end])
+
+
+class _Scores(NamedTuple):
+    """What the chart gives for one sentence of n terminals, in nats."""
+
+    log_prefixes: list[float]  # of the prefix that ends at each terminal, and then of the sentence
+    lexical: list[float]  # for each terminal
+    entropies: list[float]  # at each of the n + 1 fenceposts
+
+
+def summed(sentence: Surprisal, words: Sequence[tuple[Hashable, str]]) -> Surprisal:
+    """Sum the tokens of each word. `words` gives each token a key of its word, and its spelling."""
+    groups = [list(group) for _, group in groupby(range(len(words)), words.__getitem__)]
+
+    def sums(bits: Sequence[float]) -> tuple[float, ...]:
+        return tuple(math.fsum(bits[at] for at in group) for group in groups)
+
+    return Surprisal(
+        tuple(words[group[0]][1] for group in groups),
+        tuple(" ".join(filter(None, (sentence.terminals[at] for at in g))) for g in groups),
+        *(sums(sentence.surprisal), sums(sentence.syntactic), sums(sentence.lexical)),
+        tuple(min((sentence.status[at] for at in g), key=_BY_GRAVITY.index) for g in groups),
+        sentence.end,
+        tuple(sentence.entropy[group[-1]] for group in groups),
+        sums(sentence.within_class),
+    )
 
 
 def surprisal(
@@ -97,7 +134,7 @@ def surprisal(
                 f"cube of that. Put one sentence on each line, or give --max-length {length} to "
                 "take it anyway."
             )
-    found: dict[int, tuple[list[float], list[float]]] = {}
+    found: dict[int, _Scores] = {}
     with grammar.evaluating():
         vectors = checked_latent(grammar, latent, len(encoded))
         shared = language_model(grammar, vectors) if vectors is None or vectors.ndim == 1 else None
@@ -107,11 +144,13 @@ def surprisal(
             model = shared or language_model(grammar, None if vectors is None else vectors[chosen])
             scores = score_batch(grammar, model, tokens, lengths)
             lexical = _lexical_parts(model, scores.by_emitter, tokens, costs)
-            rows = scores.tokens.tolist(), scores.sentences.tolist(), lexical.tolist()
-            for position, prefixes, whole, parts in zip(chosen, *rows, strict=True):
-                found[position] = [*prefixes[: len(encoded[position].token_ids)], whole], parts
+            tables = scores.tokens, scores.sentences, lexical, _entropies(model, scores)
+            rows = (table.tolist() for table in tables)
+            for position, prefixes, whole, parts, entropies in zip(chosen, *rows, strict=True):
+                n = len(encoded[position].token_ids)
+                found[position] = _Scores([*prefixes[:n], whole], parts[:n], entropies[: n + 1])
     return [
-        _assemble(grammar, item, *found.get(position, ([-math.inf], [])))
+        _assemble(grammar, item, found.get(position, _Scores([-math.inf], [], [0.0])))
         for position, item in enumerate(encoded)
     ]
 
@@ -163,33 +202,43 @@ def _lexical_parts(
     return parts.masked_fill(terms.isneginf().all(-1), torch.inf)
 
 
-def _assemble(
-    grammar: Scorer, item: EncodedSentence, log_prefixes: list[float], lexical: list[float]
-) -> Surprisal:
-    """Assemble one sentence's `Surprisal`, in bits, with entries for dropped tokens too.
+def _entropies(model: PrefixGrammar, scores: Prefixes) -> Tensor:
+    """Return the entropy in nats `[B, n+1]` of what follows each prefix, from the empty one on."""
+    prefixes = torch.nn.functional.pad(scores.tokens, (1, 0))
+    ends = torch.nn.functional.pad(scores.ends, (1, 0), value=-torch.inf)
+    given = prefixes.masked_fill(prefixes.isneginf(), torch.inf)  # Nothing follows the impossible.
+    emitters = (scores.expected - given[..., None]).exp()
+    emissions = model.emissions.to(emitters.dtype).exp().expand(len(emitters), -1, -1)
+    # One sentence at a time, since each position has a row as long as the vocabulary.
+    tokens = [entr(f @ table.T).sum(-1) for f, table in zip(emitters, emissions, strict=True)]
+    return (torch.stack(tokens) + entr((ends - given).exp())).clamp_min(0)
 
-    `log_prefixes` holds the log probability of the prefix that ends at each terminal, and then that
-    of the whole sentence. `lexical` is in nats, and may be padded.
-    """
-    before = [0.0, *log_prefixes[:-1]]
-    *bits, end = map(_bits, before, log_prefixes)
 
-    def rows() -> Iterator[tuple[str, float, float, float, Status]]:
-        columns = item.seen.words, bits, lexical[: len(bits)], before[:-1]
-        for terminal, total, nats, earlier in zip(*columns, strict=True):
+def _assemble(grammar: Scorer, item: EncodedSentence, scores: _Scores) -> Surprisal:
+    """Assemble one sentence's `Surprisal`, in bits, with entries for dropped tokens too."""
+    before = [0.0, *scores.log_prefixes[:-1]]
+    *bits, end = map(_bits, before, scores.log_prefixes)
+
+    def rows() -> Iterator[tuple[str, float, float, float, Status, float]]:
+        columns = item.seen.words, item.token_ids, bits, scores.lexical, before[:-1]
+        for terminal, number, total, nats, earlier in zip(*columns, strict=True):
             status: Status = "ok"
             if terminal not in grammar.vocabulary:
                 status = "unknown"
             elif total == math.inf:
                 status = "unreached" if earlier == -math.inf else "impossible"
             word = min(max(0.0, nats / math.log(2)), total)
-            yield terminal, total, 0.0 if word == math.inf else total - word, word, status
+            syntactic = 0.0 if word == math.inf else total - word
+            within = math.log2(1 / grammar.vocabulary._share(terminal, number))
+            yield terminal, total + within, syntactic, word + within, status, within
 
-    by_position = dict(zip(item.kept(), rows(), strict=True))
-    dropped = ("", 0.0, 0.0, 0.0, "dropped")
-    table = [by_position.get(position, dropped) for position in range(len(item.original))]
-    read, totals, syntactic, words, statuses = zip(*table, strict=True)
-    return Surprisal(item.original.words, read, totals, syntactic, words, statuses, end)
+    kept, positions = item.kept(), range(len(item.original))
+    by_position = dict(zip(kept, rows(), strict=True))
+    table = [by_position.get(at, ("", 0.0, 0.0, 0.0, "dropped", 0.0)) for at in positions]
+    read, totals, syntactic, words, status, within = zip(*table, strict=True)
+    entropy = tuple(scores.entropies[bisect_right(kept, at)] / math.log(2) for at in positions)
+    typed = item.original.words
+    return Surprisal(typed, read, totals, syntactic, words, status, end, entropy, within)
 
 
 def _bits(before: float, after: float) -> float:

@@ -47,6 +47,8 @@ def test_the_two_parts_are_those_of_the_written_preterminals():
             assert found.surprisal[at] == pytest.approx(bits, abs=1e-9)
             assert found.lexical[at] == pytest.approx(sum(costs) / prefixes[prefix], abs=1e-9)
             assert found.syntactic[at] + found.lexical[at] == pytest.approx(bits, abs=1e-9)
+            longer = [p / prefixes[prefix] for key, p in prefixes.items() if key[:-1] == prefix]
+            assert found.entropy[at] == pytest.approx(-sum(p * math.log2(p) for p in longer))
 
 
 def test_a_table_splits_its_bits_as_the_same_rules_written_out_do():
@@ -76,6 +78,7 @@ def test_unknown_words_and_dropped_punctuation_keep_their_places():
     assert found.status == ("ok", "dropped", "unknown", "ok")
     assert found.terminals == ("a", "", "zebra", "a")
     assert found.surprisal == pytest.approx([plain.surprisal[0], 0, *plain.surprisal[1:]])
+    assert found.entropy == pytest.approx([plain.entropy[0], *plain.entropy])
     assert (empty.surprisal, empty.end) == ((0,), INF)
     state = grammar.prefix_state().advance("A").advance(",").advance("zebra")
     assert state.tokens == ("A", ",", "zebra")
@@ -89,6 +92,7 @@ def test_each_sentence_meets_its_own_latent_vector_however_they_are_batched():
     for found, words, vector in zip(together, sentences, latent, strict=True):
         (alone,) = grammar.surprisal([words], latent=vector)
         assert found.surprisal == pytest.approx(alone.surprisal, abs=1e-4)
+        assert found.entropy == pytest.approx(alone.entropy, abs=1e-4)
     assert together[0].total != pytest.approx(together[3].total)
 
 
@@ -136,6 +140,7 @@ def test_one_token_at_a_time_is_the_same_as_all_at_once(kind, monkeypatch):
         at_once = grammar.next_token(words[:at], **options)
         torch.testing.assert_close(at_once.log_probabilities, following.log_probabilities)
         state = state.advance(word)
+        assert found.entropy[at] == pytest.approx(state.next_token().entropy)
     assert state.sentence_log_probability == pytest.approx(-found.total * math.log(2))
 
 

@@ -28,6 +28,8 @@ class Prefixes(NamedTuple):
     tokens: Tensor  # [B, n]: of the prefix that ends with each token; -inf past the sentence
     by_emitter: Tensor  # [B, n, T]: the same, for each symbol that may emit that token
     sentences: Tensor  # [B]
+    expected: Tensor  # [B, n+1, T]: of each prefix, from the empty one, and then each emitter
+    ends: Tensor  # [B, n]: of the sentence that ends with each token
 
 
 class Inside(NamedTuple):
@@ -118,13 +120,24 @@ def _scored(grammar: PrefixGrammar, inside: Inside, predictor: Predictor) -> Pre
     expected = _expected(predictor, inside)
     if not isinstance(predictor.semiring, Log):
         expected = log_math.log(expected)
-    by_emitter = expected + inside.words
+    by_emitter = expected[:, :-1] + inside.words
     sentences = log_math.logsumexp(inside.whole + grammar.start, -1).squeeze(-1)
-    return Prefixes(log_math.logsumexp(by_emitter, -1), by_emitter, sentences)
+    tokens = log_math.logsumexp(by_emitter, -1)
+    return Prefixes(tokens, by_emitter, sentences, expected, _ends(grammar, inside))
+
+
+def _ends(grammar: PrefixGrammar, inside: Inside) -> Tensor:
+    """Return the log probability `[B, n]` that each prefix is a whole sentence."""
+    start, size = grammar.start, grammar.rules.nonterminals
+    # The cells that end at token j + 2 follow 1 + 2 + ... + j others, and the widest is first.
+    widest = torch.arange(inside.words.shape[1] - 1, device=start.device).cumsum(0)
+    word = inside.words[:, :1] + start[..., grammar.first_emitter :]
+    phrases = inside.phrases[:, widest] + start[..., :size]
+    return torch.cat([log_math.logsumexp(word, -1), log_math.logsumexp(phrases, -1)], 1)
 
 
 def _expected(predictor: Predictor, inside: Inside) -> Tensor:
-    """Return f of `prediction.py` for each emitter before each token, `[B, n, T]`."""
+    """Return f of `prediction.py` for each emitter at each fencepost, `[B, n+1, T]`."""
     sums, lift = predictor.sums, predictor.semiring.lift
     batch, _, emitters = inside.words.shape
     words = sums.project(Role.LEFT, lift(inside.words), sums.symbols - emitters).split(1, 1)
@@ -133,7 +146,7 @@ def _expected(predictor: Predictor, inside: Inside) -> Tensor:
     awaited = [predictor.start.expand(batch, -1, -1)]
     phrases = [predictor.expected_phrases(awaited[0])]
     parents = sums.project(Role.PARENT, phrases[0])
-    for column in zip(spans[:-1], words[:-1], strict=True):
+    for column in zip(spans, words, strict=True):
         awaited.append(predictor.awaited(parents, torch.cat(column, 1)))
         phrases.append(predictor.expected_phrases(awaited[-1]))
         parents = torch.cat([parents, sums.project(Role.PARENT, phrases[-1])], 1)
