@@ -74,6 +74,7 @@ from .grammar import (
     SimplePCFG as SimplePCFG,
     SparsePCFG as SparsePCFG,
     TextPrior as TextPrior,
+    TreebankGrammar as TreebankGrammar,
     TreeCodec as TreeCodec,
     evaluate as evaluate,
     from_nltk as from_nltk,

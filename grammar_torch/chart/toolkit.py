@@ -4,6 +4,8 @@ These names are not public, and may change in any release.
 """
 
 from grammar_torch.chart.backends.extremes import require_in_range
+from grammar_torch.chart.backends.gold_trees import gold_tree_sums
+from grammar_torch.chart.definition.gold_trees import GoldNodes
 from grammar_torch.chart.definition.layout import pad_tokens
 from grammar_torch.chart.distribution import constrained, kept_log_partition
 from grammar_torch.chart.inputs.arguments import as_tensor, checked_grammar, checked_lengths

@@ -15,6 +15,7 @@ from grammar_torch.grammar.models.neural.compound import CompoundPCFG
 from grammar_torch.grammar.models.neural.contextual import ContextualGrammar
 from grammar_torch.grammar.models.neural.pcfgs import LowRankPCFG, NeuralPCFG, SimplePCFG
 from grammar_torch.grammar.models.sparse import SparsePCFG
+from grammar_torch.grammar.models.treebank.grammar import TreebankGrammar
 from grammar_torch.grammar.outputs import ModelOutput, Potentials
 from grammar_torch.grammar.parsing.confidence import Confidence, least_sure
 from grammar_torch.grammar.parsing.parse import parse_corpus
@@ -64,6 +65,7 @@ __all__ = [
     "Terminal",
     "TextPrior",
     "TreeCodec",
+    "TreebankGrammar",
     "evaluate",
     "from_nltk",
     "generate",

@@ -109,6 +109,15 @@ class Stage:
         0.6, "stepwise EM gives update k the weight (k + 2) ** -step_decay", least=0.5, most=1
     )
 
+    split: bool = setting(False, "first split each subcategory of a treebank grammar in two")
+    merge: float = setting(
+        0.0, "first undo this share of the last splits, the least useful ones", least=0, most=1
+    )
+    smoothing: float = setting(
+        0.0, "share by which a subcategory's rules move toward its category's", least=0, most=1
+    )
+    word_smoothing: float = setting(0.0, "the same share for its words", least=0, most=1)
+
     learning_rate: float | None = setting(
         None, "Adam's learning rate (default: 0.1 for a table of rules, else 0.001)", above=0
     )

@@ -55,6 +55,7 @@ RUNS = {
     "contextual": (4, NEURAL | {"grammar": "contextual", "objective": "conditional"} | LSTM),
     "prior": (3, TABLE | WORDS | {"prior": True, "brackets": "none", "iterations": 4}),
     "taught": (3, TABLE | {"teacher": [{"nonterminals": 2}], "iterations": 4}),
+    "treebank": (3, {"grammar": "treebank", "stages": [{"split": True}, {"merge": 0.5}]}),
     "encoder-frozen": (4, SPAN_PARSER),
     "encoder-fine-tuned": (4, SPAN_PARSER),
 }

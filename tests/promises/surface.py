@@ -77,6 +77,8 @@ def example(cls, **settings):
             return cls.random(words, 2)
         case "SparsePCFG":
             return gt.from_nltk("S -> 'a'")
+        case "TreebankGrammar":
+            return cls.for_corpus(gt.toy_treebank(2), gt.Vocabulary.build([["a"]]))
         case "EncoderGrammar":
             return cls(Path(__file__).parent / "stored" / "version-1" / "tiny-encoder")
         case "TextPrior":

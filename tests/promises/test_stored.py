@@ -39,6 +39,7 @@ def test_every_kind_of_grammar_has_a_stored_file():
     assert {kind for kind, cls in grammar_kinds().items() if "grammar_torch" in cls.__module__} <= {
         *EXPECTED["grammars"],
         "encoder",
+        "treebank",
     }
 
 
@@ -118,3 +119,11 @@ def test_a_stored_lightning_checkpoint_loads_and_resumes(method, kind, corpus):
     trainer = Trainer(max_epochs=4, accelerator="cpu", logger=False, enable_checkpointing=False)
     trainer.fit(kind(start()), data, ckpt_path=path, weights_only=True)
     assert trainer.callback_metrics["loss"].item() == pytest.approx(expected["loss"], rel=1e-4)
+
+
+def test_a_stored_product_of_treebank_grammars_gives_what_it_did(corpus):
+    folder = STORED.parent / "version-5"
+    grammar = gt.load_grammar(folder / "treebank.safetensors")
+    expected = json.loads((folder / "treebank.json").read_text())
+    assert grammar.log_probabilities(corpus[:3]).tolist() == pytest.approx(expected, rel=1e-4)
+    assert len(grammar.members) == 2 and grammar.parse_all(corpus[:1])[0].sentence == corpus[0]

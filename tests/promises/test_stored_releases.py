@@ -150,7 +150,7 @@ def test_a_lightning_checkpoint_resumes_and_ends_as_an_unbroken_run(path, corpus
 
 
 def test_every_kind_and_format_version_is_stored():
-    files = list(STORED.glob("[0-9]*/grammars/*"))
+    files = list(STORED.glob("[0-9]*/grammars/*")) + list(STORED.glob("version-5/*.safetensors"))
     kinds = {kind for kind, cls in grammar_kinds().items() if "grammar_torch" in cls.__module__}
     assert kinds <= {content(path)["metadata"]["kind"] for path in files}
     versions = {safe_open(path, "numpy").metadata()["format_version"] for path in files}

@@ -11,6 +11,7 @@ from tests.grammar.own_models import CORPUS, VOCABULARY, Small
 OURS = {
     "table": lambda _: gt.PCFG.random(VOCABULARY, 3),
     "sparse": lambda _: gt.treebank_grammar(CORPUS),
+    "treebank": lambda _: gt.induce(CORPUS, grammar="treebank", split=True, iterations=2).train(),
     "neural": lambda _: gt.NeuralPCFG(VOCABULARY, 2, embedding=4),
     "low-rank": lambda _: gt.LowRankPCFG(VOCABULARY, 2, embedding=4),
     "simple": lambda _: gt.SimplePCFG(VOCABULARY, 2, embedding=4),

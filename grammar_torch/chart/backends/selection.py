@@ -88,12 +88,7 @@ def choose(query: Query, forest: AnyForest, weights: Weights) -> tuple[Backend, 
     `use_kernels(False)` leaves only the definition. Otherwise `GRAMMAR_TORCH_BACKEND` forces one
     back end for the queries that it serves, and the definition takes the rest.
     """
-    forced, enabled = os.environ.get("GRAMMAR_TORCH_BACKEND"), _kernels_setting()
-    if forced and forced not in (names := dict.fromkeys(backend.name for backend in BACKENDS)):
-        raise ConfigError(f"GRAMMAR_TORCH_BACKEND is {forced!r}. Give {' or '.join(names)}.")
-    if enabled is None:
-        switch = os.environ.get("GRAMMAR_TORCH_KERNELS", "").lower()
-        enabled = bool(forced) or switch not in ("0", "false", "no", "off")
+    forced, enabled = _forced_and_enabled()
     for backend in BACKENDS if enabled and all(map(_is_plain, weights.tensors)) else ():
         is_able = isinstance(forest, Forest) or backend.takes_corpus_forests
         if not (is_able and backend.serves(query, weights)):
@@ -107,6 +102,23 @@ def choose(query: Query, forest: AnyForest, weights: Weights) -> tuple[Backend, 
                     "it, or follow the advice of the warning that gave the reason."
                 )
     return DEFINITION, DEFINITION.prepare(query, forest, weights)
+
+
+def wants_cpu_kernels() -> bool:
+    """Return whether work that is no `Query` may use the compiled CPU kernels."""
+    forced, enabled = _forced_and_enabled()
+    return enabled and (not forced or forced == NumbaBackend.name)
+
+
+def _forced_and_enabled() -> tuple[str | None, bool]:
+    """Return the name of the back end that is forced, if any, and whether kernels are on."""
+    forced, enabled = os.environ.get("GRAMMAR_TORCH_BACKEND"), _kernels_setting()
+    if forced and forced not in (names := dict.fromkeys(backend.name for backend in BACKENDS)):
+        raise ConfigError(f"GRAMMAR_TORCH_BACKEND is {forced!r}. Give {' or '.join(names)}.")
+    if enabled is None:
+        switch = os.environ.get("GRAMMAR_TORCH_KERNELS", "").lower()
+        enabled = bool(forced) or switch not in ("0", "false", "no", "off")
+    return forced, enabled
 
 
 def _is_plain(tensor: Tensor) -> bool:

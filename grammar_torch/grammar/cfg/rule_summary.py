@@ -12,8 +12,6 @@ from grammar_torch.grammar.cfg.productions import START, Production, by_parent, 
 from grammar_torch.grammar.cfg.sampling import MAX_LENGTH, Sampler
 
 _N_SAMPLES = 1000
-# Sample from only this many rules of each kind for each symbol. The rest are very rarely drawn.
-_SAMPLED_RULES = 2000
 _LONGEST_YIELD_SHOWN = 8
 
 
@@ -23,6 +21,7 @@ class RuleSource(Protocol):
     is_language_model: bool
 
     def productions(self, top: int | None = None) -> list[Production]: ...
+    def _sampler(self, seed: int, max_length: int, is_for_summary: bool = False) -> Sampler: ...
     def extra_repr(self) -> str: ...
 
 
@@ -93,11 +92,11 @@ def summarise_rules(
             default they are sampled, if the grammar is a language model.
         max_length: The most tokens in a sampled tree.
     """
-    productions = table.productions(max(top, _SAMPLED_RULES))
+    productions = table.productions(top)
     if trees is not None:
         basis = f"the best trees of {len(trees):,} sentences"
     elif table.is_language_model:
-        sampler = Sampler(productions, 0, max_length or MAX_LENGTH)
+        sampler = table._sampler(0, max_length or MAX_LENGTH, is_for_summary=True)
         trees = [drawn for _ in range(_N_SAMPLES) if (drawn := sampler.draw())]
         basis = f"{len(trees):,} trees sampled from the grammar"
     else:

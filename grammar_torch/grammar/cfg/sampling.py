@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import accumulate
 
 from grammar_torch.corpus import Bracket, Sentence
-from grammar_torch.grammar.cfg.productions import START, Production, Terminal, by_parent
+from grammar_torch.grammar.cfg.productions import START, Children, Production, Terminal, by_parent
 
 MAX_LENGTH = 200
 _MAX_NODES_PER_TOKEN = 50  # Unary cycles add nodes but no tokens, so cap the nodes too.
@@ -36,14 +36,20 @@ class Sampler:
                 words.append(task.token)
             elif isinstance(task, int):
                 brackets[task][1] = len(words)
-            elif task not in self.choices or len(brackets) > _MAX_NODES_PER_TOKEN * self.max_length:
-                return None
             else:
-                rules, cumulative = self.choices[task]
-                children = self.random.choices(rules, cum_weights=cumulative)[0].children
+                has_room = len(brackets) <= _MAX_NODES_PER_TOKEN * self.max_length
+                if not (has_room and (children := self._expansion(task))):
+                    return None
                 min_length += len(children) - 1
                 if min_length > self.max_length:
                     return None
                 agenda += [len(brackets), *reversed(children)]
                 brackets.append([len(words), len(words), task])
         return Sentence(tuple(words), None, tuple(map(Bracket._make, brackets[1:])))
+
+    def _expansion(self, symbol: str) -> Children | None:
+        """Draw the right side of one of the rules of `symbol`, if it has any."""
+        if symbol not in self.choices:
+            return None
+        rules, cumulative = self.choices[symbol]
+        return self.random.choices(rules, cum_weights=cumulative)[0].children

@@ -15,6 +15,7 @@ from grammar_torch.grammar.cfg.estimation import Multinomials
 from grammar_torch.grammar.cfg.nltk_writer import nltk_pcfg
 from grammar_torch.grammar.cfg.productions import Production
 from grammar_torch.grammar.cfg.rule_summary import summarise_rules
+from grammar_torch.grammar.cfg.sampling import Sampler
 from grammar_torch.grammar.file_format.arguments import record_arguments
 from grammar_torch.grammar.file_format.writing import save_grammar
 from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
@@ -43,6 +44,9 @@ from grammar_torch.runtime.devices import moved
 
 if TYPE_CHECKING:
     import nltk
+
+# A summary samples from only this many rules of each kind for each symbol. The rest are very rare.
+_SAMPLED_RULES = 2000
 
 
 class Grammar(Scorer):
@@ -168,6 +172,11 @@ class Grammar(Scorer):
         """
         return prefix_state(self, prefix, latent).next_token()
 
+    @property
+    def _tree_labels(self) -> Sequence[str | None]:
+        """The labels that its trees may have, without a labeller."""
+        return self.symbols
+
     def _pretrained_parameters(self) -> list[nn.Parameter]:
         """Return the parameters that train at `encoder_learning_rate`."""
         return []
@@ -267,6 +276,11 @@ class TabularGrammar(Grammar):
         and the `top` most probable lexical rules of each parent.
         """
         raise NotImplementedError
+
+    def _sampler(self, seed: int, max_length: int, is_for_summary: bool = False) -> Sampler:
+        """Return what draws trees. For a summary, each node is named as in `productions`."""
+        rules = self.productions(_SAMPLED_RULES) if is_for_summary else self.productions()
+        return Sampler(rules, seed, max_length)
 
     def forward(self, tokens: Tensor, lengths: Tensor) -> Potentials:
         return (pinned(self, "look_up") or self.weights().potentials)(tokens)

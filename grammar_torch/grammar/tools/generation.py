@@ -55,7 +55,7 @@ def draw(
     if start.original.words:
         sampler = ContinuationSampler(grammar, start, seed, max_length)
     else:
-        sampler = Sampler(grammar.tabular().productions(), seed, max_length)
+        sampler = grammar.tabular()._sampler(seed, max_length)
     rejected = 0
     for _ in range(count):
         for _ in range(_MAX_FAILURES_IN_A_ROW):

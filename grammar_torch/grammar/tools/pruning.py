@@ -1,6 +1,7 @@
 """Prune a grammar to its most probable rules (Schabes, Roth and Osborne 1993, section 4)."""
 
 import copy
+from typing import Any
 
 from grammar_torch.errors import ConfigError, GrammarError, warn
 from grammar_torch.grammar.cfg.productions import (
@@ -11,8 +12,10 @@ from grammar_torch.grammar.cfg.productions import (
     normalised,
     useful,
 )
-from grammar_torch.grammar.models.base import Grammar
+from grammar_torch.grammar.models.base import Grammar, TabularGrammar
 from grammar_torch.grammar.models.sparse import SparsePCFG
+from grammar_torch.grammar.models.treebank.grammar import TreebankGrammar
+from grammar_torch.grammar.models.treebank.pruning import pruned
 
 _LOST_START_WARNING = 0.1  # Warn if pruning removes at least this much start probability.
 
@@ -23,7 +26,7 @@ def prune(
     threshold: float | None = None,
     top_binary: int | None = None,
     top_lexical: int | None = None,
-) -> SparsePCFG:
+) -> SparsePCFG | TreebankGrammar:
     """Keep the rules that pass every given limit, remove useless symbols, and renormalise.
 
     Args:
@@ -33,30 +36,46 @@ def prune(
         top_lexical: The number of lexical rules to keep for each symbol.
 
     Returns:
-        The pruned grammar, which holds the unpruned one in `parts` as its last fallback.
+        The pruned grammar, which holds the unpruned one in `parts` as its last fallback. A
+        `TreebankGrammar` stays one, and so keeps the treebank's labels.
     """
     _check_limits(threshold, top_binary, top_lexical)
-    table = grammar.tabular()
+    table, limits = grammar.tabular(), (threshold or 0, top_binary, top_lexical)
+    is_treebank = isinstance(table, TreebankGrammar)
+    if not (smaller := (_pruned_members if is_treebank else _pruned_rules)(table, *limits)):
+        raise GrammarError(
+            "The rules that are left derive no sentence. Lower --threshold, or keep more rules."
+        )
+    smaller.traits = grammar.traits
+    unpruned = copy.copy(grammar.parts.get("unpruned", table))
+    unpruned.labeller = unpruned.prior = None
+    smaller.parts["unpruned"] = copy.deepcopy(unpruned)
+    return smaller.to(grammar.device)
+
+
+def _pruned_members(table: Any, *limits: Any) -> TreebankGrammar | None:
+    members = [smaller for member in table.members if (smaller := pruned(member, *limits))]
+    return (
+        TreebankGrammar(table.vocabulary, members) if len(members) == len(table.members) else None
+    )
+
+
+def _pruned_rules(
+    table: TabularGrammar, threshold: float, top_binary: int | None, top_lexical: int | None
+) -> SparsePCFG | None:
     top = None if top_binary is None or top_lexical is None else max(top_binary, top_lexical)
     kept = []
     for parent, rules in by_parent(table.productions(top)).items():
-        likely = [rule for rule in rules if rule.probability >= (threshold or 0)]
+        likely = [rule for rule in rules if rule.probability >= threshold]
         if parent == START:
             kept += likely
         else:
             kept += likeliest([rule for rule in likely if not rule.is_lexical], top_binary)
             kept += likeliest([rule for rule in likely if rule.is_lexical], top_lexical)
     if not (alive := useful(kept)):
-        raise GrammarError(
-            "The rules that are left derive no sentence. Lower --threshold, or keep more rules."
-        )
+        return None
     _warn_of_lost_starts(kept, alive)
-    pruned = SparsePCFG(normalised(alive), vocabulary=grammar.vocabulary)
-    pruned.traits = grammar.traits
-    unpruned = copy.copy(grammar.parts.get("unpruned", table))
-    unpruned.labeller = unpruned.prior = None
-    pruned.parts["unpruned"] = copy.deepcopy(unpruned)
-    return pruned.to(grammar.device)
+    return SparsePCFG(normalised(alive), vocabulary=table.vocabulary)
 
 
 def _warn_of_lost_starts(kept: list[Production], alive: list[Production]) -> None:
@@ -71,7 +90,7 @@ def _warn_of_lost_starts(kept: list[Production], alive: list[Production]) -> Non
         warn(
             f"Start symbols with {mass:.0%} of the probability derive nothing after pruning, and "
             f"are gone. The likeliest: {names}. Lower --threshold, or keep more rules.",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -248,7 +248,7 @@ def _labelled_scores(
 ) -> EvalbReport | None:
     """Run EVALB if the parses have the treebank's labels, from a labeller or the grammar."""
     labels = {bracket.label for sentence in gold for bracket in sentence.brackets}
-    if grammar.labeller or (not grammar.is_induced and labels.intersection(grammar.symbols)):
+    if grammar.labeller or (not grammar.is_induced and labels.intersection(grammar._tree_labels)):
         pairs = zip(gold, parses, strict=True)
         return evalb(gold, [_match_tagging(truth, p.sentence, labels) for truth, p in pairs])
     return None

@@ -8,9 +8,7 @@ from grammar_torch.corpus.corpus import SentenceLike, as_corpus
 from grammar_torch.errors import CorpusError
 from grammar_torch.grammar.cfg.productions import START, Children, Production, Terminal, normalised
 from grammar_torch.grammar.models.sparse import SparsePCFG
-
-#: The label of the root that is added to a sentence if no bracket covers all of it.
-ROOT = "ROOT"
+from grammar_torch.grammar.models.treebank.binarising import ROOT
 
 
 def treebank_grammar(

@@ -149,6 +149,7 @@ _JOBS = {
     "dense.passes": "dense_job.DenseJob",
     "dense.tangents": "dense_job.TangentJob",
     "sparse": "jobs.SparseJob",
+    "gold_trees": "gold_job.GoldJob",
     "factored.levels": "factored_jobs.LevelJob",
     "factored.pruned": "factored_jobs.PrunedJob",
 }

@@ -29,7 +29,7 @@ from grammar_torch.training.settings import Method
 class MStep(torch.optim.Optimizer):
     """The M step as an optimiser, since Lightning checkpoints by counting optimiser steps."""
 
-    def __init__(self, module: "EMModule") -> None:
+    def __init__(self, module: Any) -> None:
         # An optimiser must have a parameter, and `LearningRateMonitor` reads its rate.
         super().__init__([*module.parameters()] or [torch.zeros(())], {"lr": 1.0})
         self.m_step = module.m_step

@@ -108,6 +108,10 @@ def parameters_of(kind: type, build: Callable[..., Grammar]) -> Mapping[str, ins
     """Return the parameters of `build`, or of the constructor to which it passes them on."""
     if build.__name__ != "for_corpus" and build is not kind:
         return inspect.signature(build).parameters
+    if build is not kind:
+        _, *own = inspect.signature(build).parameters.values()  # The first is the corpus.
+        if all(each.kind is not each.VAR_KEYWORD for each in own):
+            return {each.name: each for each in own}
     for base in kind.__mro__:
         parameters = inspect.signature(base).parameters
         if {each.kind.name for each in parameters.values()} != {"VAR_POSITIONAL", "VAR_KEYWORD"}:

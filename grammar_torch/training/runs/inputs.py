@@ -19,6 +19,7 @@ from grammar_torch.grammar import (
     EncoderGrammar,
     Grammar,
     TextPrior,
+    TreebankGrammar,
     load_grammar,
 )
 from grammar_torch.grammar.file_format.registry import grammar_kinds
@@ -36,6 +37,7 @@ from grammar_torch.training.modules.base import GrammarModule, resolved_for
 from grammar_torch.training.modules.em import EMModule, StepwiseEMModule
 from grammar_torch.training.modules.gradient import GradientModule
 from grammar_torch.training.modules.plain_module import chart_sizes
+from grammar_torch.training.modules.split_merge import SplitMergeModule
 from grammar_torch.training.restarts.starts import (
     builder,
     grammar_class,
@@ -114,7 +116,11 @@ class RunInputs:
         self._has_earlier_labels = False
         if resumed_config and issubclass(self.kind, EncoderGrammar):
             self._has_earlier_labels = has_earlier_labels(RunFolder(resumed_config.parent).grammar)
-        self.corpus = self._load_corpus(objects.get("corpus"), settings.corpus, settings.terminals)
+        prefers_words = issubclass(self.kind, TreebankGrammar) and settings.terminals == "auto"
+        terminals = "words" if prefers_words else settings.terminals
+        self.corpus = self._load_corpus(objects.get("corpus"), settings.corpus, terminals)
+        if prefers_words and _has_only_tags(self.corpus):
+            self.corpus = Corpus(self.corpus, "tags")
         self.valid = None
         if settings.valid or "valid" in objects:
             tags = {tag for sentence in self.corpus for tag in sentence.tags or ()}
@@ -136,7 +142,7 @@ class RunInputs:
             self.vocabulary = self.init.vocabulary
             if settings.nonterminals or settings.sizes or (settings.restarts or 1) > 1:
                 warn("init is the one start, so nonterminals, sizes and restarts go unused.")
-            if settings.word_classes and not self.vocabulary._has_word_classes:
+            if self._asks_for_classes and not self.vocabulary._has_word_classes:
                 warn("init brings its own vocabulary, so word_classes goes unused.")
             if settings.encoder or settings.fine_tune:
                 warn("init brings its own encoder, so encoder and fine_tune go unused.")
@@ -183,7 +189,7 @@ class RunInputs:
             self.corpus,
             self.valid,
             report_spans=stage.report_spans,
-            with_text=stage.objective != "conditional",
+            with_text=stage.objective != "conditional" and self.kind is not TreebankGrammar,
             vocabulary=self.vocabulary,
             preprocessing=self.preprocessing,
             teachers=[placed(t, device) if isinstance(t, Grammar) else t for t in teachers],
@@ -194,10 +200,16 @@ class RunInputs:
 
     def module(self, stage: Stage, grammar: Grammar) -> GrammarModule:
         """Return the LightningModule that trains `grammar` in `stage`."""
-        kind = _module_class(stage) if stage.module else MODULES[str(stage.method)]
+        kind = (
+            SplitMergeModule if isinstance(grammar, TreebankGrammar) else MODULES[str(stage.method)]
+        )
+        kind = _module_class(stage) if stage.module else kind
         if self.settings.precision.startswith("64"):
             grammar = grammar.double()
-        return kind(grammar, **{name: getattr(stage, name) for name in kind.settings_used})
+        module = kind(grammar, **{name: getattr(stage, name) for name in kind.settings_used})
+        if isinstance(module, SplitMergeModule):
+            module.seed = self.settings.seed
+        return module
 
     def require_saveable(self) -> None:
         """Raise now, and not after training, if the grammar cannot be saved."""
@@ -215,6 +227,10 @@ class RunInputs:
     def _has_prior(self) -> bool:
         named = (each for each in self.settings.teacher if isinstance(each, str))
         return self.settings.prior or PRIOR in named
+
+    @property
+    def _asks_for_classes(self) -> bool:
+        return self.settings.word_classes and "word_classes" not in self.kind._default_settings
 
     def _has_teacher(self, stage: Stage) -> bool:
         return bool((self.settings.teacher or self.settings.prior) and stage.focus)
@@ -291,7 +307,11 @@ class RunInputs:
 
     def _trained(self) -> list[Sentence]:
         """Return those sentences without the tokens that preprocessing drops."""
-        return [keep_positions(each, self.preprocessing.kept(each)) for each in self._selected()]
+        kept = [keep_positions(each, self.preprocessing.kept(each)) for each in self._selected()]
+        annotation = self.settings.schedule()[0].annotation
+        if annotation != "auto" and issubclass(self.kind, TreebankGrammar):
+            return [replace(each, is_full_tree=annotation == "full") for each in kept]
+        return kept
 
     def _name_symbols(self, start: Grammar) -> None:
         """Check the labels that a stage obeys, and name a random start's symbols after them."""
@@ -310,7 +330,7 @@ class RunInputs:
     def _vocabulary(self) -> Vocabulary:
         settings = self.settings
         reads_words = self.preprocessing.terminals != "tags"
-        if settings.word_classes and not reads_words and settings.terminals == "auto":
+        if self._asks_for_classes and not reads_words and settings.terminals == "auto":
             warn("The grammar reads tags, so word_classes goes unused. Set terminals to words.")
         text, limits = self._selected(), (settings.min_count, settings.max_vocabulary)
         if self.preprocessing._has_protocol:
@@ -364,6 +384,14 @@ def _resolved(start: Grammar, stage: Stage) -> Stage:
     """Return `stage` resolved for `start`, after importing the code that it names."""
     for name in ("optimizer", "scheduler", *["objective"] * (stage.objective not in OBJECTIVES)):
         imported(name, getattr(stage, name))
+    if isinstance(start, TreebankGrammar):
+        if stage.method not in (None, "em") or stage.module:
+            raise ConfigError("A treebank grammar learns by its own EM. Drop method and module.")
+        stage = replace(stage, method="em")
+    elif stage.split or stage.merge or stage.smoothing or stage.word_smoothing:
+        raise ConfigError(
+            "split, merge and smoothing need a treebank grammar. Set grammar to that."
+        )
     if stage.module:
         method = _module_class(stage).method
         if stage.method not in (None, method):
@@ -380,6 +408,12 @@ def _module_class(stage: Stage) -> type[GrammarModule]:
             "StepwiseEMModule."
         )
     return kind
+
+
+def _has_only_tags(corpus: Corpus) -> bool:
+    """Return whether the sentences are tagged, and one placeholder stands for all their words."""
+    words = {word for sentence in corpus for word in sentence.words}
+    return len(words) == 1 and all(sentence.tags for sentence in corpus)
 
 
 def _is_paths(value: Any) -> bool:

@@ -1,0 +1,167 @@
+"""`TreebankGrammar`: a PCFG over a treebank's categories, or over learned subcategories of them."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+from torch import Tensor, nn
+
+from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
+from grammar_torch.errors import ConfigError, GrammarError
+from grammar_torch.grammar.cfg.productions import Production
+from grammar_torch.grammar.cfg.sampling import Sampler
+from grammar_torch.grammar.cfg.trees import Reader
+from grammar_torch.grammar.file_format.registry import register_grammar
+from grammar_torch.grammar.models.base import TabularGrammar
+from grammar_torch.grammar.models.rule_tables import RuleTables
+from grammar_torch.grammar.models.treebank.backbone import Backbone
+from grammar_torch.grammar.models.treebank.binarising import Binariser
+from grammar_torch.grammar.models.treebank.listing import Listing, ListingSampler
+from grammar_torch.grammar.models.treebank.normal_form import ChainReader, normal_form
+from grammar_torch.grammar.models.treebank.refinement import Refinement
+from grammar_torch.grammar.models.treebank.starting import unsplit_grammar
+
+_READS_TREES = "A treebank grammar is read off the trees as they are, so drop {}."
+_BY_EM = "A treebank grammar learns by split, merge and EM alone, so drop {}."
+
+
+@register_grammar
+class TreebankGrammar(TabularGrammar):
+    """A PCFG read off a binarised treebank, whose categories training may split and merge.
+
+    `for_corpus` gives the plain treebank grammar. The stages of `configs/split-merge.yaml` refine
+    it as the Berkeley parser does (Petrov and others 2006). Trees have the treebank's own labels.
+
+    Args:
+        vocabulary: The terminals.
+        members: Grammars over the same categories and rules. Several parse as a product (Petrov
+            2010). The first alone gives probabilities, samples and lists of rules.
+        preprocessing: How a sentence is turned into terminals.
+    """
+
+    kind = "treebank"
+    _reads_annotation = True
+    _default_settings: ClassVar[dict[str, Any]] = {
+        "restarts": 1,
+        "min_count": 1,
+        "word_classes": True,
+    }
+    _required_settings: ClassVar[dict[str, tuple[Any, str]]] = {
+        "restarts": (1, "A treebank grammar has one start. For a product, give members in sizes."),
+        "brackets": ("keep", _READS_TREES.format("brackets")),
+        "drop_brackets": (0, _READS_TREES.format("drop_brackets")),
+        "displace_brackets": (0, _READS_TREES.format("displace_brackets")),
+        "bracket_penalty": (None, _READS_TREES.format("bracket_penalty")),
+        "label_symbols": ({}, _READS_TREES.format("label_symbols")),
+        "teacher": ((), _READS_TREES.format("teacher")),
+        "prior": (False, _READS_TREES.format("prior")),
+        "objective": ("likelihood", _BY_EM.format("objective")),
+        "variational": (False, _BY_EM.format("variational")),
+        "pseudo_count": (0, _BY_EM.format("pseudo_count, and give smoothing")),
+    }
+
+    def __init__(
+        self,
+        vocabulary: Vocabulary,
+        members: Sequence[Refinement],
+        *,
+        preprocessing: Preprocessing | None = None,
+    ) -> None:
+        super().__init__(vocabulary, (), preprocessing=preprocessing)
+        self.members: Any = nn.ModuleList(members)
+        self.backbone: Backbone = members[0].layout.backbone
+        self.is_induced = False
+
+    @classmethod
+    def for_corpus(
+        cls,
+        corpus: Sequence[Sentence],
+        vocabulary: Vocabulary,
+        *,
+        vertical: int = 1,
+        horizontal: int | None = None,
+        members: int = 1,
+        preprocessing: Preprocessing | None = None,
+    ) -> Self:
+        """Read the grammar off the full trees of `corpus`, by relative frequency.
+
+        Args:
+            corpus: Sentences, some of which are full trees with labelled phrases.
+            vocabulary: The terminals, from `Vocabulary.build`.
+            vertical: The labels in a phrase's category: 1 for its own, 2 to add its parent's.
+            horizontal: The siblings that binarisation remembers. None remembers all.
+            members: The number of grammars in a product. They differ once they are split.
+            preprocessing: How a sentence is turned into terminals. By default they are its words.
+        """
+        limits = {
+            "vertical": (vertical, 1),
+            "horizontal": (horizontal or 0, 0),
+            "members": (members, 1),
+        }
+        for name, (value, least) in limits.items():
+            if type(value) is not int or value < least:
+                raise ConfigError(f"{name} is {value!r}. Give a whole number from {least} up.")
+        preprocessing = preprocessing or Preprocessing("words")
+        first = unsplit_grammar(corpus, vocabulary, preprocessing, Binariser(vertical, horizontal))
+        copies = [copy.deepcopy(first) for _ in range(members)]
+        return cls(vocabulary, copies, preprocessing=preprocessing)
+
+    @property
+    def symbols(self) -> tuple[str, ...]:
+        """The names of the first member's subcategories, such as `NP_3`."""
+        return tuple(self.members[0].names())
+
+    @symbols.setter
+    def symbols(self, names: Sequence[str]) -> None:
+        if names:
+            raise GrammarError("A treebank grammar's symbols are named after its categories.")
+
+    @property
+    def _tree_labels(self) -> Sequence[str | None]:
+        return [label for label in self.backbone.labels if label is not None]
+
+    def weights(self, *, best_trees: bool = False) -> RuleTables:
+        return normal_form(self.members[0], best_trees)
+
+    def tables(self) -> RuleTables:
+        """Return the log weights of `weights()`, with the rules as a list `[R]`."""
+        emissions, rules, root = self.weights()
+        return RuleTables(emissions, rules.tensors[0], root)
+
+    def reestimate(self, *counts: Tensor, **options: float) -> None:  # type: ignore[override]
+        """Raise `GrammarError`: the counts of the normal form do not determine the M step."""
+        raise GrammarError("A treebank grammar has its own EM. Give it to induce as init.")
+
+    def productions(self, top: int | None = None) -> list[Production]:
+        return list(Listing(self.members[0], self.vocabulary.tokens).productions(top))
+
+    def _sampler(self, seed: int, max_length: int, is_for_summary: bool = False) -> Sampler:
+        listing = Listing(self.members[0], self.vocabulary.tokens)
+        return ListingSampler(listing, seed, max_length, is_labelled=not is_for_summary)
+
+    def reader(self) -> Reader:
+        return ChainReader(self.members[0])
+
+    def own_symbols(self) -> list[bool]:
+        labels = self.backbone.labels
+        return [labels[each] is not None for each in self.members[0].layout.categories.tolist()]
+
+    def settings(self) -> dict[str, Any]:
+        return self.backbone.as_json() | {"members": len(self.members)}
+
+    @classmethod
+    def from_settings(
+        cls, vocabulary: Vocabulary, settings: Mapping[str, Any], state: Mapping[str, Tensor]
+    ) -> Self:
+        backbone, members = Backbone.from_json(settings), []
+        for prefix in map("members.{}.".format, range(settings["members"])):
+            own = {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
+            members.append(Refinement.from_state(backbone, len(vocabulary), own))
+        return cls(vocabulary, members)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.extra_repr()})"
+
+    def extra_repr(self) -> str:
+        product = f", members={len(self.members)}" * (len(self.members) > 1)
+        return f"categories={len(self.backbone.names)}, {super().extra_repr()}{product}"

@@ -1,0 +1,169 @@
+"""P(word | tag subcategory), with room for rare and unseen words."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from grammar_torch.grammar.cfg.estimation import sum_by
+from grammar_torch.grammar.models.treebank.layout import offsets_of, ragged
+
+#: A word has this many imaginary occurrences under the tags of its class.
+_NEW_TAGS = 0.3
+#: Under each tag, it has this many in the subcategories that its class has there.
+_NEW_SUBCATEGORIES = 1.0
+#: A class has this many imaginary words, which are like the rare words of all classes.
+_NEW_WORDS = 1.0
+#: A word that is commoner than this has only the tags that it was seen with.
+_MOST_WITH_NEW_TAGS = 100
+
+
+class Support(NamedTuple):
+    """Some L pairs of a word and a tag's symbol, sorted. The T symbols count from 0."""
+
+    words: Tensor  # [L]
+    symbols: Tensor  # [L]
+
+
+class Lexicon(nn.Module):
+    """A sparse table of the words that were seen, and a row for each of K word classes.
+
+        P(word | symbol) = seen[word, symbol] + backoff[word] · shares[classes[word], symbol]
+
+    A class is a token too, which stands for the unseen words of its shape. So each symbol's
+    probabilities sum to one over words and classes.
+    """
+
+    words: Tensor  # [L]: with `symbols`, the `Support` of `seen`
+    symbols: Tensor  # [L]
+    seen: Tensor  # [L]
+    classes: Tensor  # [V]. The K classes are the first tokens, and each is its own class.
+    backoff: Tensor  # [V]
+    shares: Tensor  # [K, T]
+
+    def __init__(
+        self,
+        words: Tensor,
+        symbols: Tensor,
+        seen: Tensor,
+        classes: Tensor,
+        backoff: Tensor,
+        shares: Tensor,
+    ) -> None:
+        super().__init__()
+        given = {"words": words, "symbols": symbols, "seen": seen, "classes": classes}
+        for name, tensor in (given | {"backoff": backoff, "shares": shares}).items():
+            self.register_buffer(name, tensor)
+
+    @property
+    def support(self) -> Support:
+        return Support(self.words, self.symbols)
+
+    def table(self, tokens: Tensor | None = None) -> Tensor:
+        """Return the probabilities of the ids `tokens [n]` as `[n, T]`, or of all as `[V, T]`."""
+        if tokens is None:
+            rows = self.backoff[:, None] * self.shares[self.classes]
+            return rows.index_put_(self.support, self.seen, accumulate=True)
+        rows = self.backoff[tokens, None] * self.shares[self.classes[tokens]]
+        firsts = torch.searchsorted(self.words, tokens.contiguous())
+        row, place = ragged(torch.searchsorted(self.words, tokens + 1) - firsts)
+        entries = firsts[row] + place
+        return rows.index_put_((row, self.symbols[entries]), self.seen[entries], accumulate=True)
+
+    def on_support(self) -> Tensor:
+        """Return the probabilities of the pairs in `support`, `[L]`."""
+        cells = self.classes[self.words] * self.shares.shape[1] + self.symbols
+        return self.seen + self.backoff[self.words] * self.shares.flatten()[cells]
+
+    def including(self, more: Support) -> "Lexicon":
+        """Return the same probabilities, with the pairs `more` in the support."""
+        words, symbols = (torch.cat([a, b.to(a)]) for a, b in zip(self.support, more, strict=True))
+        return self._summed(
+            words, symbols, nn.functional.pad(self.seen, (0, len(more.words))), self.shares
+        )
+
+    def copied(self, ancestors: Tensor) -> "Lexicon":
+        """Return the lexicon of new symbols, each a copy of the one that `ancestors [T']` names."""
+        copies = ancestors.bincount()
+        entries, place = ragged(copies[self.symbols])
+        symbols = offsets_of(copies)[self.symbols[entries]] + place
+        tensors = self.seen[entries], self.classes, self.backoff, self.shares[:, ancestors]
+        return Lexicon(self.words[entries], symbols, *tensors)
+
+    def mixed(self, ancestors: Tensor, weights: Tensor) -> "Lexicon":
+        """Return the lexicon in which symbol s is the share `weights[s]` of `ancestors[s]`."""
+        shares = self.shares.new_zeros(len(self.shares), int(ancestors[-1]) + 1)
+        shares.index_add_(1, ancestors, self.shares * weights)
+        seen = self.seen * weights[self.symbols]
+        return self._summed(self.words, ancestors[self.symbols], seen, shares)
+
+    def _summed(self, words: Tensor, symbols: Tensor, seen: Tensor, shares: Tensor) -> "Lexicon":
+        width = shares.shape[1]
+        keys, entries = (words * width + symbols).unique(return_inverse=True)
+        seen = sum_by(seen, entries, len(keys))
+        return Lexicon(keys // width, keys % width, seen, self.classes, self.backoff, shares)
+
+    def estimate(
+        self, counts: Tensor, tags: Tensor, kin: Tensor, smoothing: float, is_open: bool
+    ) -> None:
+        """Set the probabilities from the expected `counts [L]` of the support.
+
+        Args:
+            counts: A word's entries must be whole tags.
+            tags: `[T]`: the tag of each symbol, ascending.
+            kin: `[T]`: the group of each symbol, ascending. No group has two tags.
+            smoothing: Each symbol moves this far toward the mean of its group.
+            is_open: Whether to leave room for unseen words, and for new tags of rare words.
+        """
+        (n_classes, width), words, symbols = self.shares.shape, self.words, self.symbols
+        tiny = torch.finfo(counts.dtype).tiny
+        totals = sum_by(counts, words, len(self.classes))
+        self.backoff, like_unseen = torch.zeros_like(totals), torch.zeros_like(self.shares)
+        if is_open:
+            # Unseen words are like rare ones, and most like those that were seen once.
+            rarity = totals.clamp_min(1).pow(-2)
+            rarity[:n_classes] = 1
+            cells = self.classes[words] * width + symbols
+            rare = sum_by(counts * rarity[words], cells, n_classes * width).view(n_classes, width)
+            like_unseen = rare + _NEW_WORDS * rare.sum(0) / rare.sum().clamp_min(tiny)
+            like_unseen /= like_unseen.sum(1, keepdim=True).clamp_min(tiny)
+
+            of_tag = torch.zeros_like(rare).index_add_(1, tags, like_unseen)[:, tags]
+            within_tag = (like_unseen / of_tag.clamp_min(tiny)).flatten()[cells]
+            of_pair = _run_totals(counts, words * width + tags[symbols])
+            counts = (
+                (counts + _NEW_SUBCATEGORIES * within_tag)
+                * of_pair
+                / (of_pair + _NEW_SUBCATEGORIES)
+            )
+
+            given_up = (_NEW_TAGS / (totals + _NEW_TAGS)).where(
+                totals < _MOST_WITH_NEW_TAGS + 0.5, 0
+            )
+            counts, self.backoff = counts * (1 - given_up)[words], totals * given_up
+            # Good and Turing: a class will have as many new words as it has had single ones.
+            is_single = (totals[n_classes:].round() == 1).to(totals)
+            self.backoff[:n_classes] += (
+                sum_by(is_single, self.classes[n_classes:], n_classes) + _NEW_WORDS
+            )
+            self.backoff += _NEW_TAGS * (totals == 0)  # A word that this corpus lacks.
+        mass = (
+            sum_by(counts, symbols, width)
+            + sum_by(self.backoff, self.classes, n_classes) @ like_unseen
+        )
+        seen, shares = counts / mass.clamp_min(tiny)[symbols], like_unseen / mass.clamp_min(tiny)
+        # A symbol that has no counts takes the mean of the others in its group.
+        is_used = (mass > 0).to(mass)
+        used = sum_by(is_used, kin, width)[kin].clamp_min(1)
+        moved = 1 - is_used * (1 - smoothing)
+        means = _run_totals(seen, words * width + kin[symbols]) / used[symbols]
+        self.seen = seen.lerp(means, moved[symbols])
+        self.shares = shares.lerp(
+            torch.zeros_like(shares).index_add_(1, kin, shares)[:, kin] / used, moved
+        )
+
+
+def _run_totals(values: Tensor, keys: Tensor) -> Tensor:
+    """Return for each of `values` the sum over its run of equal `keys`."""
+    runs = keys.unique_consecutive(return_inverse=True)[1]
+    return sum_by(values, runs, len(values))[runs]
