@@ -12,6 +12,15 @@ from grammar_torch.chart.inputs.arguments import as_tensor, checked_grammar, che
 from grammar_torch.chart.inputs.gradients import recording
 from grammar_torch.chart.inputs.targets import EMPTY
 from grammar_torch.chart.numerics import log_math
+from grammar_torch.chart.pruned.forests import (
+    Array,
+    Blocks,
+    BlockWeights,
+    Forests,
+    SpanFactors,
+    Tokens,
+)
+from grammar_torch.chart.pruned.passes import list_edges, refine, sum_unpruned
 from grammar_torch.chart.queries.decoding import minimum_risk
 from grammar_torch.chart.queries.prefix.batch import Prefixes, log_prefixes
 from grammar_torch.chart.queries.prefix.completion import Completer

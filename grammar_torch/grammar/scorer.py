@@ -10,7 +10,7 @@ import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import chain
-from typing import Any, ClassVar, Literal, NamedTuple, get_args
+from typing import Any, ClassVar, Literal, NamedTuple, Protocol, get_args
 
 import torch
 from torch import Tensor, nn
@@ -34,6 +34,8 @@ Decoder = Literal["viterbi", "mbr"]
 
 #: The names of the fallbacks that `Scorer.attempts` can yield, in the order they are tried.
 FALLBACKS = ("unseen terminal", "any start", "unpruned grammar")
+#: The fallback of a parser that cannot meet all the labels of a sentence's given brackets.
+GIVEN_LABELS = "given labels"
 #: The keywords of `distribution` that belong to the chart. Any other is an input of `forward`.
 CONSTRAINTS = ("brackets", "mask", "span_scores", "empty_label", "validate_args")
 
@@ -52,6 +54,52 @@ class PhraseMarginals(NamedTuple):
     log_partition: Tensor  # [B]
     marginals: Tensor  # [B, n+1, n+1, len(names)], or [B, n+1, n+1, 1] if `names` is None
     names: Sequence[str] | None = None
+
+
+class SentenceMarginals(NamedTuple):
+    """The unpadded `PhraseMarginals` of the sentence at `position` in the corpus."""
+
+    position: int
+    marginals: Tensor  # [n+1, n+1, names], or [n+1, n+1, 1] if `names` is None
+    names: Sequence[str] | None
+
+
+class FoundTree(NamedTuple):
+    """The tree of the sentence at `position`, in preorder, and the fallback that found it."""
+
+    position: int
+    brackets: tuple[Bracket, ...]
+    fallback: str | None
+
+
+class OwnParser(Protocol):
+    """What answers for a grammar whose whole chart is too large to fill in the usual way.
+
+    Each method takes a corpus and positions in it, and leaves out those that it has no answer for.
+    """
+
+    def trees(
+        self,
+        encoded: Sequence[EncodedSentence],
+        positions: Sequence[int],
+        respect_brackets: bool,
+        fallback: bool,
+    ) -> Iterable[FoundTree]:
+        """Return the trees of minimum risk."""
+
+    def marginals(
+        self,
+        encoded: Sequence[EncodedSentence],
+        positions: Sequence[int],
+        respect_brackets: bool,
+        by_name: bool,
+    ) -> Iterable[SentenceMarginals]:
+        """Return the posteriors of phrases, for each label if `by_name`."""
+
+    def log_probabilities(
+        self, encoded: Sequence[EncodedSentence], positions: Sequence[int], respect_brackets: bool
+    ) -> dict[int, float]:
+        """Return exact log probabilities by position. The usual chart scores the others."""
 
 
 class Traits(NamedTuple):
@@ -338,6 +386,10 @@ class Scorer(nn.Module):
 
     def _planned_tables(self) -> Any:
         """Return `RuleTables` if a corpus's cached schedules give the model's own scores."""
+        return None
+
+    def _own_parser(self, *others: Scorer) -> OwnParser | None:
+        """Return the grammar's own parser if it has one, or that of its product with `others`."""
         return None
 
     def _model_method(self, name: str) -> Any:

@@ -18,7 +18,7 @@ from grammar_torch.grammar.models.rule_tables import GrammarView
 from grammar_torch.grammar.overrides import is_overridden
 from grammar_torch.grammar.parsing.marginals import mean_marginals, member_marginals
 from grammar_torch.grammar.prior.text_prior import TextPrior
-from grammar_torch.grammar.scorer import Scorer
+from grammar_torch.grammar.scorer import OwnParser, Scorer
 
 # The decoder forbids a span whose marginal is 0. The members' trees may not be binary, so the
 # decoder may need spans to which every member gives 0 in order to complete a binary tree.
@@ -31,6 +31,9 @@ class Ensemble(Grammar):
     Each member applies its own preprocessing, and a member that cannot derive a sentence is left
     out of that sentence's mean. If any member drops punctuation, the ensemble parses without it and
     attaches it afterwards.
+
+    Treebank grammars that were trained on the same trees parse as a product instead (Petrov 2010),
+    and give trees with the treebank's labels.
 
     Args:
         members: Grammars of any kind, and `TextPrior` objects.
@@ -57,6 +60,10 @@ class Ensemble(Grammar):
         super().__init__(OpenVocabulary(), ["X"], preprocessing=preprocessing, decoder="mbr")
         self.members, self.is_language_model = listed, False
         self.grammars = nn.ModuleList(self.advisers())
+        if self._own_parser():
+            first = self.advisers()[0]
+            self.vocabulary, self.symbols = first.vocabulary, first.symbols
+            self.preprocessing, self.is_induced = first.preprocessing, first.is_induced
 
     def distribution(
         self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any
@@ -72,6 +79,16 @@ class Ensemble(Grammar):
 
     def advisers(self) -> list[Grammar]:
         return [each for each in self.members if isinstance(each, Grammar)]
+
+    def _own_parser(self, *others: Scorer) -> OwnParser | None:
+        grammars = self.advisers()
+        if len(grammars) < len(self.members):
+            return None
+        return grammars[0]._own_parser(*grammars[1:], *others)
+
+    @property
+    def _tree_labels(self) -> Sequence[str | None]:
+        return self.advisers()[0]._tree_labels if self._own_parser() else self.symbols
 
     def advised(
         self, marginals: Tensor, items: Sequence[EncodedSentence], brackets: Brackets

@@ -44,6 +44,11 @@ def score_encoded(
     """
     scores = [-math.inf] * len(encoded)
     positions = [position for position in positions if encoded[position].token_ids]
+    if parser := grammar._own_parser():
+        found = parser.log_probabilities(encoded, positions, respect_brackets)
+        scores = [found.get(position, score) for position, score in enumerate(scores)]
+        if not (positions := [position for position in positions if position not in found]):
+            return scores
     with grammar.evaluating():
         scorer = grammar.precomputed()
         for chosen, batch in padded_batches(grammar, encoded, positions, respect_brackets):

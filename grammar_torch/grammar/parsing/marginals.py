@@ -2,7 +2,6 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,19 +10,11 @@ from grammar_torch.chart import length_batches
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.grammar.parsing.encoding import encode_all, padded_batches, parsable
 from grammar_torch.grammar.prior.text_prior import TextPrior
-from grammar_torch.grammar.scorer import Scorer
+from grammar_torch.grammar.scorer import Scorer, SentenceMarginals
 
 #: For each sentence, its span marginals `[n+1, n+1]` on the CPU, or None if it has no derivation.
 SpanMarginals = list[Tensor | None]
 _PRIOR_SYMBOLS = 16  # A prior's features use as much memory as a chart of this many symbols.
-
-
-class SentenceMarginals(NamedTuple):
-    """The unpadded `PhraseMarginals` of the sentence at `position` in the corpus."""
-
-    position: int
-    marginals: Tensor  # [n+1, n+1, names], or [n+1, n+1, 1] if `names` is None
-    names: Sequence[str] | None
 
 
 def phrase_marginals(
@@ -39,6 +30,9 @@ def phrase_marginals(
     marginals include the grammar's prior. With `by_name`, a grammar that has labels gives a
     marginal for each label. Call this inside `grammar.evaluating()`.
     """
+    if parser := grammar._own_parser():
+        yield from parser.marginals(encoded, positions, respect_brackets, by_name)
+        return
     unparsed = set(positions)
     for _, scorer in grammar.attempts():
         for chosen, batch in padded_batches(scorer, encoded, sorted(unparsed), respect_brackets):

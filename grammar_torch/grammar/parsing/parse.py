@@ -76,8 +76,8 @@ def parse_corpus(
     scores = [parse.log_probability for parse in parses]
     if not log_probabilities:
         scores = [None] * len(parses)
-    elif decoder == "viterbi" or grammar.likelihood_is_bound or not grammar._is_lookup:
-        # Viterbi does not compute log Z, and only for a plain table is log Z sure to be the answer.
+    elif None in scores or grammar.likelihood_is_bound or not grammar._is_lookup:
+        # Some searches find no log Z, and only for a plain table is log Z sure to be the answer.
         scores = [*score_encoded(grammar, encoded, wanted, respect_brackets)]
     return [
         replace(parse, log_probability=None if parse.failure == TOO_LONG else score)

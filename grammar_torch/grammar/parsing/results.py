@@ -73,5 +73,5 @@ def tree_or_raise(parse: Parse) -> "nltk.Tree":
 
 def count_fallbacks(parses: Sequence[Parse]) -> dict[str, int]:
     """Count the sentences that each fallback parsed, in the order in which they are tried."""
-    counts = Counter(parse.fallback for parse in parses)
-    return {name: counts[name] for name in FALLBACKS}
+    counts = Counter(parse.fallback for parse in parses if parse.fallback)
+    return dict.fromkeys(FALLBACKS, 0) | counts

@@ -46,9 +46,13 @@ def search(
         fallback: Retry sentences that have no derivation with the grammar's fallbacks.
 
     Returns:
-        The `Parse` of each sentence that has a tree, by position. Minimum-risk decoding computes
-        log Z anyway, and stores it as `log_probability`. After a fallback that is -inf.
+        The `Parse` of each sentence that has a tree, by position. Minimum-risk decoding on the
+        usual chart computes log Z anyway, and stores it as `log_probability`. After a fallback that
+        is -inf.
     """
+    if decoder == "mbr" and (parser := grammar._own_parser()):
+        found = parser.trees(encoded, positions, respect_brackets, fallback)
+        return {at: Parse(make_tree(encoded[at], tree), None, name) for at, tree, name in found}
     parses: dict[int, Parse] = {}
 
     def adjust(batch: PaddedBatch, marginals: Tensor) -> Tensor:

@@ -151,6 +151,9 @@ _JOBS = {
     "sparse": "jobs.SparseJob",
     "gold_trees": "gold_job.GoldJob",
     "factored.levels": "factored_jobs.LevelJob",
+    "forest.listing": "forest_jobs.ListingJob",
+    "forest.refining": "forest_jobs.RefiningJob",
+    "forest.summing": "forest_jobs.SummingJob",
     "factored.pruned": "factored_jobs.PrunedJob",
 }
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeGuard
 
 from torch import Tensor, nn
 
@@ -18,8 +18,10 @@ from grammar_torch.grammar.models.treebank.backbone import Backbone
 from grammar_torch.grammar.models.treebank.binarising import Binariser
 from grammar_torch.grammar.models.treebank.listing import Listing, ListingSampler
 from grammar_torch.grammar.models.treebank.normal_form import ChainReader, normal_form
+from grammar_torch.grammar.models.treebank.pruned.parser import ProductParser, kept_parser
 from grammar_torch.grammar.models.treebank.refinement import Refinement
 from grammar_torch.grammar.models.treebank.starting import unsplit_grammar
+from grammar_torch.grammar.scorer import Scorer
 
 _READS_TREES = "A treebank grammar is read off the trees as they are, so drop {}."
 _BY_EM = "A treebank grammar learns by split, merge and EM alone, so drop {}."
@@ -67,7 +69,7 @@ class TreebankGrammar(TabularGrammar):
         *,
         preprocessing: Preprocessing | None = None,
     ) -> None:
-        super().__init__(vocabulary, (), preprocessing=preprocessing)
+        super().__init__(vocabulary, (), preprocessing=preprocessing, decoder="mbr")
         self.members: Any = nn.ModuleList(members)
         self.backbone: Backbone = members[0].layout.backbone
         self.is_induced = False
@@ -141,6 +143,22 @@ class TreebankGrammar(TabularGrammar):
 
     def reader(self) -> Reader:
         return ChainReader(self.members[0])
+
+    def _own_parser(self, *others: Scorer) -> ProductParser | None:
+        alike = [each for each in (self, *others) if self._multiplies_with(each)]
+        if len(alike) <= len(others):
+            return None
+        return kept_parser(self, [member for each in alike for member in each.members])
+
+    def _multiplies_with(self, other: Scorer) -> TypeGuard["TreebankGrammar"]:
+        """Return whether `other` has these categories, rules and terminals, and plain scores."""
+        if not (isinstance(other, TreebankGrammar) and other._is_lookup):
+            return False
+        return other is self or (
+            (other.preprocessing, other.vocabulary.tokens, other.backbone.categories)
+            == (self.preprocessing, self.vocabulary.tokens, self.backbone.categories)
+            and other.backbone.rules.equal(self.backbone.rules)
+        )
 
     def own_symbols(self) -> list[bool]:
         labels = self.backbone.labels

@@ -9,6 +9,7 @@ A kernel is the function `run(job)` of a module. The job's class gives the array
     graph     lists the spans that cross no bracket, and their splits, for `dense` and `sparse`
     descent   reads samples or the k best trees off a filled chart
     gold_trees  sums over the subcategories of the nodes of given trees
+    forest    parse coarse to fine, with categories that have subcategories
 
 The first four are compiled once for each semiring. In the sum semiring they compute log Z by the
 inside algorithm, and its gradients by the outside algorithm. In the max semiring the same inside

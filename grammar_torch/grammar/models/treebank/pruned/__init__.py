@@ -1,0 +1,1 @@
+"""Parsing a treebank grammar coarse to fine, and counting its rules under partial trees."""

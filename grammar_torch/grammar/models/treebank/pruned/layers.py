@@ -1,0 +1,171 @@
+"""A treebank grammar in the form that the pruned chart takes, where a unary chain is one rule."""
+
+import heapq
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from grammar_torch.chart.toolkit import Array, Blocks
+from grammar_torch.grammar.models.treebank.backbone import Backbone
+from grammar_torch.grammar.models.treebank.refinement import Refinement
+
+# Unary rules may form cycles, so only the likeliest chains of two or more rules are listed.
+_MOST_CHAINS, _LEAST_SHARE = 256, 1e-14
+
+
+class Chain(NamedTuple):
+    """Categories from the top down, the unary rule above the last, and the chain without it."""
+
+    categories: tuple[int, ...]
+    rule: int = -1
+    shorter: int = -1
+
+
+class Layers:
+    """The rules of a backbone, over two layers of symbols and a goal.
+
+    A category is built in the lower layer, by a binary rule or from a word. A chain, which may have
+    no rule, leads from there to the upper layer, where wider spans find their children.
+    Intermediate categories have no chains, and so only one symbol.
+
+    Args:
+        backbone: The categories and their rules.
+        unsplit: The grammar without subcategories, which says which chains are likely.
+    """
+
+    def __init__(self, backbone: Backbone, unsplit: Refinement) -> None:
+        self.backbone, count = backbone, len(backbone.labels)
+        self.tops = range(backbone.first_phrase, count)
+        upper = np.array([*range(self.tops.start), *range(count, count + len(self.tops))])
+        parents, lefts, rights = backbone.rules.numpy().T
+        binary = np.flatnonzero(rights >= 0)
+        self.binary = binary[np.lexsort((upper[rights[binary]], upper[lefts[binary]]))]
+        self.chains = _likely_chains(backbone, unsplit)
+        self.tags = range(backbone.first_tag, count)
+        self.first_word_rule = len(self.binary)
+        self.first_chain = self.first_word_rule + len(self.tags)
+        self.first_root = self.first_chain + len(self.chains)
+        rules = np.column_stack([parents, upper[lefts], upper[rights]])[self.binary].tolist()
+        rules += [(tag, -1, -1) for tag in self.tags]
+        rules += [(upper[path[0]], path[-1], -1) for path, _, _ in self.chains]
+        rules += [(count + len(self.tops), upper[top], -1) for top in self.tops]
+        self.rules = np.array(rules)
+        #: The labels that each rule puts in a tree, from the top down. Only chains have any.
+        self.labels: list[tuple[str, ...]] = [()] * len(rules)
+        #: Whether a rule's labels include a phrase's.
+        self.is_phrase = np.zeros(len(rules), bool)
+        for rule, (path, _, _) in enumerate(self.chains, self.first_chain):
+            labels = (backbone.labels[category] for category in path)
+            self.labels[rule] = tuple(label for label in labels if label is not None)
+            self.is_phrase[rule] = path[0] < backbone.first_tag
+
+
+class LayeredRules:
+    """One member's probabilities in the layout of `Blocks`, and the way back for their counts."""
+
+    def __init__(self, layers: Layers, member: Refinement) -> None:
+        self.layers, self.member, self.layout = layers, member, member.layout
+        sizes = member.layout.sizes.numpy()
+        self.blocks = Blocks(layers.rules, np.concatenate([sizes, sizes[layers.tops.start :], [1]]))
+        # Where each weight of a binary or start rule comes from, in `_own_weights`.
+        self._sources = np.zeros(self.blocks.size, np.int64)
+        numbers, offsets = torch.arange(1, len(member.rules) + 1), member.layout.offsets.tolist()
+        for rule, source in enumerate(layers.binary.tolist()):
+            self.blocks.block(self._sources, rule)[:] = member.layout.block(numbers, source).numpy()
+        for rule, top in enumerate(layers.tops, layers.first_root):
+            symbols = np.arange(offsets[top], offsets[top + 1])
+            self.blocks.block(self._sources, rule)[0, :, 0] = 1 + len(numbers) + symbols
+        steps = {chain.rule for chain in layers.chains if chain.rule >= 0}
+        self._steps = {step: member.layout.block(numbers, step)[..., 0].numpy() for step in steps}
+
+    def weights(self) -> Array:
+        """Return the member's present probabilities, with each chain's rules multiplied out."""
+        own, weights = self._own_weights(), self.blocks.zeros()
+        own.take(self._sources, out=weights, mode="clip")
+        products = self._chain_blocks(weights)
+        for product, (_, rule, shorter) in zip(products, self.layers.chains, strict=True):
+            product[:] = (
+                np.eye(len(product)) if rule < 0 else products[shorter] @ own[self._steps[rule]]
+            )
+        return weights
+
+    def with_closure(self) -> tuple[Blocks, Array]:
+        """Return rules and weights with the sum over all chains, in place of the likely ones."""
+        layers, layout, closure = self.layers, self.layout, _doubles(self.member.closure())
+        categories = layout.categories[layout.first_phrase :].numpy()
+        tops, bottoms = (categories[symbols].tolist() for symbols in closure.nonzero())
+        pairs = sorted(set(zip(tops, bottoms, strict=True)))
+        unary = np.array([(top + len(layers.tops), bottom, -1) for top, bottom in pairs])
+        rules = [layers.rules[: layers.first_chain], unary, layers.rules[layers.first_root :]]
+        blocks = Blocks(np.concatenate(rules), self.blocks.sizes)
+        weights, chained = blocks.zeros(), self.weights()
+        before, after = self.blocks.offsets[[layers.first_chain, layers.first_root]]
+        weights[:before], weights[after - len(chained) :] = chained[:before], chained[after:]
+        for rule, (top, bottom) in enumerate(pairs, layers.first_chain):
+            blocks.block(weights, rule)[..., 0] = closure[categories == top][
+                :, categories == bottom
+            ]
+        return blocks, weights
+
+    def counts(self, weights: Array, gradients: Array) -> tuple[Tensor, Tensor]:
+        """Return the expected counts of the member's rules and root.
+
+        `gradients` are those of log Z by `weights`, and are overwritten.
+        """
+        own = self._own_weights()
+        by_own = np.bincount(self._sources, gradients, len(own))
+        products, by_product = self._chain_blocks(weights), self._chain_blocks(gradients)
+        for at, (_, rule, shorter) in reversed(list(enumerate(self.layers.chains))):
+            if rule >= 0:
+                by_own[self._steps[rule]] += products[shorter].T @ by_product[at]
+                by_product[shorter] += by_product[at] @ own[self._steps[rule]].T
+        counts = torch.from_numpy(np.where(own > 0, by_own, 0) * own)[1:]
+        return counts[: len(self.member.rules)], counts[len(self.member.rules) :]
+
+    def emissions(self, ids: Sequence[int] | Array) -> Array:
+        """Return the rows `[len(ids), T]` of the member's emissions."""
+        return _doubles(self.member.emissions(torch.as_tensor(ids, device=self.member.root.device)))
+
+    def _own_weights(self) -> Array:
+        """Return a 0 for the padding, and then the member's rules and root."""
+        return np.concatenate([[0.0], _doubles(self.member.rules), _doubles(self.member.root)])
+
+    def _chain_blocks(self, weights: Array) -> list[Array]:
+        chains = range(self.layers.first_chain, self.layers.first_root)
+        return [self.blocks.block(weights, rule)[..., 0] for rule in chains]
+
+
+def _doubles(tensor: Tensor) -> Array:
+    return tensor.detach().cpu().double().numpy()
+
+
+def _likely_chains(backbone: Backbone, unsplit: Refinement) -> list[Chain]:
+    """Return the chains of up to one rule and the likeliest others, sorted by their categories."""
+    below: dict[int, list[tuple[int, int, float]]] = {}
+    probabilities = _doubles(unsplit.rules)[unsplit.layout.starts.numpy()]
+    for rule, (parent, child, right) in enumerate(backbone.rules.tolist()):
+        if right < 0:
+            below.setdefault(parent, []).append((rule, child, probabilities[rule]))
+    shares = _doubles(unsplit.frequencies / unsplit.frequencies.sum())
+    last_rules: dict[tuple[int, ...], int] = {}
+    waiting: list[tuple[float, tuple[int, ...], int]] = []
+
+    def add(path: tuple[int, ...], last_rule: int, share: float) -> None:
+        last_rules[path] = last_rule
+        for rule, child, probability in below.get(path[-1], ()):
+            if len(path) == 1:
+                add((*path, child), rule, share * probability)
+            elif share * probability > _LEAST_SHARE:
+                heapq.heappush(waiting, (-share * probability, (*path, child), rule))
+
+    for top in range(backbone.first_phrase, len(backbone.labels)):
+        add((top,), -1, shares[top])
+    for _ in range(_MOST_CHAINS):
+        if waiting:
+            share, path, rule = heapq.heappop(waiting)
+            add(path, rule, -share)
+    places = {path: at for at, path in enumerate(sorted(last_rules))}
+    return [Chain(path, last_rules[path], places.get(path[:-1], -1)) for path in places]
