@@ -94,7 +94,7 @@ class Forests(NamedTuple):
 
 
 class Refined(NamedTuple):
-    """The result of inside-outside on forests. The last two are empty unless they were asked for."""
+    """The result of inside-outside on forests. The last two are empty unless asked for."""
 
     log_z: Array  # [B]
     posteriors: Array  # [E]
