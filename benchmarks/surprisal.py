@@ -1,16 +1,23 @@
-"""All prefixes of a batch: against its inside pass on the torch path, and against genlm-grammar."""
+"""All prefixes of a batch: against its inside pass on the torch path, and against genlm-grammar.
 
+With `--subcategories`, it times the whole command under a grammar of learned subcategories instead.
+"""
+
+import argparse
 import math
 import os
 import statistics
+import tempfile
 import time
 from functools import partial
 from importlib.util import find_spec
+from pathlib import Path
 from unittest.mock import patch
 
 import torch
 
 import grammar_torch as gt
+from benchmarks.commands import seconds
 from benchmarks.harness import data_path, median_seconds, print_table
 from benchmarks.parsing import PEER_SENTENCES, QUICK
 from benchmarks.peers import INSTALL, load_genlm
@@ -52,14 +59,14 @@ def against_genlm(grammar, sentences):
             model = kind(genlm.locally_normalize(for_genlm(grammar)))
         start = time.perf_counter()
         expected = [peer_log_probabilities(model, tokens) for tokens in sentences]
-        seconds = time.perf_counter() - start
+        theirs = time.perf_counter() - start
         difference = max(
             abs(bits + nats / math.log(2))
             for sentence, row in zip(found, expected, strict=True)
             for bits, nats in zip([*sentence.surprisal, sentence.end], row, strict=True)
         )
         assert difference < 1e-6, f"{name} differs by {difference} bits"
-        yield [name, f"{seconds:.2f}", f"{seconds / ours:,.0f}×", f"{difference:.0e}"]
+        yield [name, f"{theirs:.2f}", f"{theirs / ours:,.0f}×", f"{difference:.0e}"]
 
 
 def against_inside(name, grammar, sentences):
@@ -83,7 +90,28 @@ def against_inside(name, grammar, sentences):
     return row
 
 
+def with_subcategories(folder: Path) -> None:
+    """Train on NLTK's sample below wsj_0140, and time the command on 20 later sentences."""
+    files = sorted(data_path("nltk_data/corpora/treebank/combined").glob("wsj_*.mrg"))
+    grammar = gt.induce(files[:139], config="split-merge", progress=False)
+    later = [tree.words for tree in gt.read_corpus(files[139:]) if len(tree) == 25][:20]
+    grammar.save(saved := folder / "grammar.safetensors")
+    gt.write_corpus(map(gt.Sentence, later), text := folder / "text.txt", "text")
+    words = ["surprisal", str(saved), str(text)]
+    taken = seconds(Path(__file__).parents[1], words, OMP_NUM_THREADS="1")
+    total = grammar.next_token(later[0][:12]).log_probabilities.exp().sum().item()
+    sizes = f"{len(grammar.symbols):,}", f"{len(grammar.members[0].rules):,}", f"{len(later)} × 25"
+    header = ["Subcategories", "Rules", "Batch", "Whole command", "Next word's sum, less one"]
+    print_table(header, [[*sizes, f"{taken:.1f} s", f"{total - 1:.0e}"]])
+
+
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--subcategories", action="store_true")
+    if parser.parse_args().subcategories:
+        with tempfile.TemporaryDirectory() as scratch:
+            with_subcategories(Path(scratch))
+        return
     os.environ["GRAMMAR_TORCH_KERNELS"] = "0"
     torch.set_num_threads(1)  # As the peer has.
     folder = data_path("wsj-tags")

@@ -27,5 +27,6 @@ from grammar_torch.chart.queries.prefix.completion import Completer
 from grammar_torch.chart.queries.prefix.incremental import PrefixChart
 from grammar_torch.chart.queries.prefix.prediction import PrefixGrammar, closure
 from grammar_torch.chart.queries.prefix.totals import least_fixed_point
+from grammar_torch.chart.rules.chained import ChainedRules
 from grammar_torch.chart.schedule.blocks import count_cells
 from grammar_torch.kernels.cpu.cache import seconds_waited

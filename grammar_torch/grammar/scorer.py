@@ -392,6 +392,10 @@ class Scorer(nn.Module):
         """Return the grammar's own parser if it has one, or that of its product with `others`."""
         return None
 
+    def _prefix_weights(self) -> Any:
+        """Return `RuleTables` if they give prefix probabilities faster than `forward`'s would."""
+        return None
+
     def _model_method(self, name: str) -> Any:
         return getattr(self._model, name, getattr(self, name))
 

@@ -20,6 +20,9 @@ class Rules(TensorHolder, ABC):
     axes: ClassVar[int]
     """The number of axes of each tensor. A tensor that is given per sentence has one more, B."""
 
+    least_rounding: ClassVar[float] = 0.0
+    """The relative error of a sum over one symbol's rules, if that exceeds float64's own."""
+
     nonterminals: int
     symbols: int
 

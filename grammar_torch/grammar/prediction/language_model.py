@@ -98,7 +98,9 @@ def language_model(grammar: Scorer, latent: Tensor | None) -> PrefixGrammar:
             "likelihood."
         )
     require_language_model(grammar, PREDICT)
-    if latent is None:
+    if own := grammar._prefix_weights():
+        emissions, rules, root = own.emissions[None], own.rules, own.root
+    elif latent is None:
         emissions, rules, root = tables_from_forward(grammar, PREDICT)
     else:
         require_lookup(grammar, PREDICT)

@@ -48,7 +48,8 @@ class PrefixGrammar:
 
         lexical = self._for_solving(emissions).exp().sum(-2).view(-1, 1, emissions.shape[-1])
         lexical = Real().pad(lexical, self.first_emitter, 0)
-        totals = total_weights(self._exact, lexical, torch.finfo(root.dtype).eps)
+        precision = max(torch.finfo(root.dtype).eps, rules.least_rounding)
+        totals = total_weights(self._exact, lexical, precision)
         starts = self._for_solving(root).view(-1, 1, rules.symbols)
         ending = (starts.exp() * totals).sum(-1, keepdim=True)
         if not (ending > 0).all():

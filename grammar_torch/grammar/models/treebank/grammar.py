@@ -15,9 +15,10 @@ from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import TabularGrammar
 from grammar_torch.grammar.models.rule_tables import RuleTables
 from grammar_torch.grammar.models.treebank.backbone import Backbone
-from grammar_torch.grammar.models.treebank.binarising import Binariser
+from grammar_torch.grammar.models.treebank.binarising import NO_CHILD, Binariser
 from grammar_torch.grammar.models.treebank.listing import Listing, ListingSampler
 from grammar_torch.grammar.models.treebank.normal_form import ChainReader, normal_form
+from grammar_torch.grammar.models.treebank.prefixes import prefix_weights, word_costs
 from grammar_torch.grammar.models.treebank.pruned.parser import ProductParser, kept_parser
 from grammar_torch.grammar.models.treebank.refinement import Refinement
 from grammar_torch.grammar.models.treebank.starting import unsplit_grammar
@@ -140,6 +141,14 @@ class TreebankGrammar(TabularGrammar):
     def _sampler(self, seed: int, max_length: int, is_for_summary: bool = False) -> Sampler:
         listing = Listing(self.members[0], self.vocabulary.tokens)
         return ListingSampler(listing, seed, max_length, is_labelled=not is_for_summary)
+
+    def _prefix_weights(self) -> RuleTables | None:
+        # Unsplit, it has no blocks to gain by, and perhaps thousands of categories.
+        has_blocks = self.members[0].cycles and (self.backbone.rules[:, 2] != NO_CHILD).any()
+        return prefix_weights(self.members[0]) if has_blocks and self._is_lookup else None
+
+    def _word_costs(self, emissions: Tensor) -> Tensor:
+        return word_costs(self.members[0], emissions)
 
     def reader(self) -> Reader:
         return ChainReader(self.members[0])
