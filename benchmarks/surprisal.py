@@ -47,7 +47,7 @@ def against_genlm(grammar, sentences):
     genlm = load_genlm()
     found = grammar.surprisal(sentences)
     ours = median_seconds(lambda: grammar.surprisal(sentences), repeats=ROUNDS)
-    yield ["grammar.surprisal", f"{ours:.4f}", "", ""]
+    yield ["grammar.surprisal, with entropies", f"{ours:.4f}", "", ""]
     for name, kind in [
         ("EarleyLM", genlm.EarleyLM),
         ("EarleyLM, rescaled", load_genlm("genlm.grammar.parse.earley_rescaled").EarleyLM),
