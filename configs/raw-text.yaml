@@ -1,4 +1,5 @@
-# From plain tokenised text to a grammar of real phrases. It uses no bracket, and stops by count.
+# From plain tokenised text to a grammar of real phrases. It reads no bracket of yours, but its
+# prior's weights were fitted to English trees. unsupervised.yaml has no such weights.
 #   grammar-torch train my-text.txt --config configs/raw-text.yaml --out runs/mine
 accelerator: auto
 
@@ -14,6 +15,7 @@ sizes:
 terminals: words
 lowercase: true
 fold_digits: true
+drop_punctuation: true
 max_vocabulary: 5000
 brackets: none
 

@@ -24,7 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     group.add_argument(
         "--choose-by",
         metavar="FIGURE",
-        help="valid_loss, valid_accuracy or valid_sentence_f1 (default: as --monitor)",
+        help="any figure that --monitor takes (default: as --monitor)",
     )
     group.add_argument(
         "--test", action="append", metavar="FILE", help="score the chosen setting on these trees"

@@ -108,7 +108,7 @@ def _flag_options(field: Field[Any]) -> dict[str, Any]:
         return {"action": BooleanOptionalAction, "help": text}
     if get_origin(kind) is Literal:
         return shown | {"choices": get_args(kind)}
-    if field.name == "valid":
+    if field.name in ("valid", "prior_trees"):
         return shown | {"action": "append", "metavar": "FILE"}
     if field.name == "teacher":
         return shown | {"action": "append", "metavar": "TEACHER"}

@@ -64,6 +64,12 @@ _FIGURES = {
         ("sentence F1", "C4", "o-"),
         ACCURACY_AXIS,
     ),
+    "agreement": Metric(
+        "agreement {:.2f}",
+        "{:.1f}% agreement with its teachers",
+        ("expected F1 against the teachers", "C5", "o-"),
+        "agreement (%)",
+    ),
 }
 _CONDITIONAL_AXIS = "conditional loss (bits per token)"
 _CONDITIONAL_LOSS = {

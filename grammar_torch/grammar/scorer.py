@@ -410,7 +410,8 @@ class Scorer(nn.Module):
         batch = PaddedBatch(self._model, items, tokens, lengths, brackets=brackets)
         collate = self._model_method("collate")
         if getattr(collate, "__func__", None) is not Scorer.collate:
-            inputs = collate(batch.sentences)
+            is_whole = getattr(self._model, "_collates_originals", False)
+            inputs = collate([item.original for item in items] if is_whole else batch.sentences)
             if not isinstance(inputs, Mapping) or inputs.keys() & {"tokens", "lengths"}:
                 raise GrammarError(
                     f"{type(self._model).__name__}.collate must return a dict of the keywords that "

@@ -35,6 +35,7 @@ READER_SETTINGS = {
 }
 _SHARED_WITH_TEACHERS = {"corpus", "valid", "devices", *READER_SETTINGS}
 PRIOR = "prior"  # The value of `teacher` that names the text prior.
+AGREEMENT = "agreement"  # The value of `monitor` that needs no validation set.
 NEEDS_ENCODER = "encoder and fine_tune need an encoder grammar. Set grammar to that."
 _TEACHER_SEED_STRIDE = 1000  # Runs with seeds 0, 1, 2, ... get distinct teacher seeds.
 
@@ -80,6 +81,9 @@ class Stage:
         {}, "the symbols that each label names, as {label: [symbol, ...]}; implies labelled"
     )
     focus: float = setting(3.0, "nats that a phrase costs if the teacher rules it out", least=0)
+    self_training: bool = setting(
+        False, "add the grammar that this stage starts from to the teachers"
+    )
     annotation: Literal["auto", "full", "partial"] = setting(
         "auto",
         "whether labelled training, or an encoder, takes a span without a bracket as no "
@@ -149,8 +153,10 @@ class Stage:
     patience: int | None = setting(
         None, "stop after this many validations without a gain, and keep the best", least=1
     )
-    monitor: Literal["valid_loss", "valid_accuracy", "valid_sentence_f1"] = setting(
-        "valid_loss", "the figure that patience watches"
+    monitor: Literal["valid_loss", "valid_accuracy", "valid_sentence_f1", "agreement"] = setting(
+        "valid_loss",
+        "the figure that patience watches; agreement with the teachers needs no valid, and picks "
+        "the start and the pass even without patience",
     )
 
     def __post_init__(self) -> None:
@@ -226,6 +232,7 @@ class Settings(Stage):
     column: str | None = setting(None, "a table's column, by name or number, or a JSON key")
     group_by: str | None = setting(None, "with a token a row, the column that numbers sentences")
     xpos: bool = setting(False, "take CoNLL-U's XPOS tags, not UPOS")
+    words_only: bool = setting(False, "discard the tags and brackets of the corpus on reading it")
     terminals: Literal["auto", "tags", "words"] = setting(
         "auto", "the tokens that the grammar sees; auto is tags where there are any"
     )
@@ -260,6 +267,12 @@ class Settings(Stage):
     prior: bool = setting(
         False, "learn and parse with soft brackets from the text; implies drop_punctuation"
     )
+    prior_weights: Literal["fitted", "round"] = setting(
+        "fitted",
+        "for that prior, the weights that were fitted to English trees, or round ones and a "
+        "chunker that is learned from the text",
+    )
+    prior_trees: tuple[str, ...] = setting((), "fit that prior's weights to these few trees")
     heads: Literal["auto", "initial", "final"] = setting(
         "auto", "for that prior, the end of a phrase that has its head; auto asks the text"
     )
@@ -339,6 +352,11 @@ class Settings(Stage):
         """Whether the initial grammar is a random table of rules, as merged starts require."""
         is_random = self.start == "random" and self.init is None
         return self.grammar == "table" and is_random and not self.obeys_labels
+
+    @property
+    def uses_prior(self) -> bool:
+        """Whether the run stores a prior in its grammar, or has one as a teacher."""
+        return self.prior or any(isinstance(each, str) and each == PRIOR for each in self.teacher)
 
     @classmethod
     def create(cls, config: PathLike | None = None, /, **overrides: Any) -> "Settings":

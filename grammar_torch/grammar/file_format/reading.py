@@ -24,7 +24,8 @@ FORMAT_VERSION = 1
 VERSION_WITH_PRIOR = 3
 #: An earlier release would ignore a frozen encoder's revision and rules in the same way.
 VERSION_WITH_REVISION = 4
-#: And it would read every unseen word as `<unk>`, whatever its class, and knows no protocol.
+#: And it would read every unseen word as `<unk>`, whatever its class. Nor does it know of a
+#: protocol, a prior's chunker, or an encoder that reads the punctuation which its chart drops.
 VERSION_WITH_WORD_CLASSES = NEWEST_VERSION = 5
 
 

@@ -66,9 +66,15 @@ def save_grammar(grammar: Saveable, path: PathLike) -> None:
 def _version(grammar: Saveable) -> int:
     """Return the lowest version that holds `grammar`, which the most releases can open."""
     own = getattr(grammar, "_format_version", FORMAT_VERSION)
-    if grammar.vocabulary._has_word_classes or grammar.traits.preprocessing._has_protocol:
+    prior = grammar.traits.prior
+    has_chunker = prior is not None and prior._chunker is not None
+    if (
+        grammar.vocabulary._has_word_classes
+        or grammar.traits.preprocessing._has_protocol
+        or has_chunker
+    ):
         own = max(own, VERSION_WITH_WORD_CLASSES)
-    with_prior = VERSION_WITH_PRIOR if grammar.traits.prior else FORMAT_VERSION
+    with_prior = VERSION_WITH_PRIOR if prior else FORMAT_VERSION
     return max(own, with_prior, *map(_version, grammar.parts.values()))
 
 

@@ -9,12 +9,11 @@ from torch import Tensor
 from grammar_torch.chart import length_batches
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.grammar.parsing.encoding import encode_all, padded_batches, parsable
-from grammar_torch.grammar.prior.text_prior import TextPrior
+from grammar_torch.grammar.prior.text_prior import PRIOR_SYMBOLS, TextPrior
 from grammar_torch.grammar.scorer import Scorer, SentenceMarginals
 
 #: For each sentence, its span marginals `[n+1, n+1]` on the CPU, or None if it has no derivation.
 SpanMarginals = list[Tensor | None]
-_PRIOR_SYMBOLS = 16  # A prior's features use as much memory as a chart of this many symbols.
 
 
 def phrase_marginals(
@@ -66,7 +65,7 @@ def member_marginals(
     """
     found: SpanMarginals = [None] * len(items)
     if isinstance(member, TextPrior):
-        for group in length_batches([len(item.token_ids) for item in items], _PRIOR_SYMBOLS):
+        for group in length_batches([len(item.token_ids) for item in items], PRIOR_SYMBOLS):
             chosen = [items[at] for at in group]
             brackets = [item.seen.spans for item in chosen] if respect_brackets else None
             for at, marginals in zip(group, member.span_marginals(chosen, brackets), strict=True):

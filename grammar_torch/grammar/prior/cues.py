@@ -1,10 +1,10 @@
-"""The features (cues) of the prior's log-linear span model, and their fitted weights.
+"""The features (cues) of the prior's log-linear span model, and two sets of their weights.
 
     score(i, j) = Σ_c (a_c + a'_c · log(j - i)) · start_c(i)
                 + Σ_c (b_c + b'_c · log(j - i)) · end_c(j) + Σ_d w_d · span_d(i, j)
 
 The names describe a head-initial language. For a head-final one, start and end are swapped. Saved
-priors use the names as keys. `benchmarks/accuracy/prior_weights.py` fits the weights.
+priors use the names as keys. `benchmarks/accuracy/prior_weights.py` fits the first set.
 """
 
 from collections.abc import Mapping, Sequence
@@ -45,11 +45,43 @@ SPAN_WEIGHTS: Weights = {
     "is enclosed":                  ( 0.18,),
     "crosses an enclosure":         (-0.40,),
 }
+#: A span cue that only a prior with a chunker has: the probability that the span is a chunk.
+CHUNK = "is a chunk"
+#: Weights that were fitted to no tree. Every cue that is not named has none.
+ROUND_WEIGHTS: Weights = {
+    **dict.fromkeys(EDGE_WEIGHTS, (0, 0, 0, 0)),
+    **dict.fromkeys(SPAN_WEIGHTS, (0,)),
+    CHUNK:                          ( 5,),
+    "mark":                         ( 0,    1,   0, 0),
+    "inner closes":                 ( 0,    0.5, 0, 0),
+    "joining mark":                 (-2,   -2,   0, 0),
+    "two capitals":                 (-1,   -1,   0, 0),
+    "bond":                         (-0.5, -0.5, 0, 0),
+    "from one mark to the next":    ( 1,),
+    "starts short of a mark":       (-1,),
+    "ends short of a mark":         (-1,),
+    "is enclosed":                  ( 1,),
+    "crosses an enclosure":         (-1,),
+}
 # fmt: on
 
 
+def cue_names(weights: Weights) -> list[str]:
+    """Return the names of the edge cues and then of the span cues, in the order of their axes."""
+    return [*EDGE_WEIGHTS, *SPAN_WEIGHTS, *[CHUNK] * (CHUNK in weights)]
+
+
+def as_tensors(weights: Weights) -> tuple[Tensor, Tensor]:
+    """Return the weights `[edge cues, 4]` and `[span cues, 1]`, on the CPU."""
+    rows, n = [weights[name] for name in cue_names(weights)], len(EDGE_WEIGHTS)
+    edges, spans = (
+        torch.tensor(r, dtype=torch.float32, device="cpu") for r in (rows[:n], rows[n:])
+    )
+    return edges, spans
+
+
 class Cues(NamedTuple):
-    """The cues of a batch. The last axes follow the order of `EDGE_WEIGHTS` and `SPAN_WEIGHTS`."""
+    """The cues of a batch. The last axes follow the order of `cue_names`."""
 
     edges: Tensor  # [B, n+1, 2, edge cues]: each fencepost as a start, and as an end
     spans: Tensor  # [B, n+1, n+1, span cues]
@@ -70,6 +102,10 @@ class Cues(NamedTuple):
         as_end = torch.cat([gap, before, after * no_mark], -1)
         spans = _span_cues(text, at_mark, heads_first)
         return cls(torch.stack([as_start, as_end], 2), spans, heads_first)
+
+    def with_chunks(self, chunks: Tensor) -> "Cues":
+        """Return these cues with the last one, `chunks [B, n+1, n+1]`."""
+        return self._replace(spans=torch.cat([self.spans, chunks[..., None]], -1))
 
     def scores(self, edge_weights: Tensor, span_weights: Tensor) -> Tensor:
         """Return span scores `[B, n+1, n+1]`, from weights `[edge cues, 4]` and `[span cues, 1]`.

@@ -55,8 +55,8 @@ class WordHabits:
         self._total = _sum(self.words.values())
         endings = defaultdict(list)
         for word, tally in self.words.items():
-            endings[word[-_SUFFIX_LENGTH:]].append(tally)
-        self._endings = {ending: _sum(tallies) for ending, tallies in endings.items()}
+            endings[ending(word)].append(tally)
+        self._endings = {letters: _sum(tallies) for letters, tallies in endings.items()}
         self._habits = {word: self._habit(word) for word in self.words}
 
     @classmethod
@@ -65,7 +65,7 @@ class WordHabits:
         seen, opening, closing = Counter[str](), Counter[str](), Counter[str]()
         pairs = Counter[tuple[str, str]]()
         for sentence in text:
-            words, at_mark = _FOLDING.normalise(tuple(sentence.words)), sentence.at_mark
+            words, at_mark = folded(sentence.words), sentence.at_mark
             seen.update(words)
             opening.update(word for at, word in enumerate(words) if at_mark[at])
             closing.update(word for at, word in enumerate(words) if at_mark[at + 1])
@@ -75,8 +75,7 @@ class WordHabits:
 
     def of(self, words: Sequence[str]) -> list[Habit]:
         """Return the features of each of `words`. An unseen word gets those of its suffix."""
-        folded = _FOLDING.normalise(tuple(words))
-        return [self._habits.get(word) or self._habit(word) for word in folded]
+        return [self._habits.get(word) or self._habit(word) for word in folded(words)]
 
     def bonds(self, words: Sequence[str]) -> list[float]:
         """Return the association of each two adjacent `words`, a smoothed mutual information.
@@ -86,7 +85,7 @@ class WordHabits:
         It is 0 for a bigram that was seen once or never.
         """
         bonds = []
-        for pair in pairwise(_FOLDING.normalise(tuple(words))):
+        for pair in pairwise(folded(words)):
             repeats = self.pairs.get(pair, 1) - 1
             chance = repeats and math.prod(self.words[w].seen for w in pair) / self._total.seen
             bonds.append(math.log1p(repeats / (1 + _CHANCE_FACTOR * chance)))
@@ -120,7 +119,7 @@ class WordHabits:
         """Compute a word's features. Its rates back off to its suffix's, then to the mean."""
         own, total = self.words.get(word, Tally()), self._total
         rates = average = [total.opening / total.seen, total.closing / total.seen]
-        for tally in (self._endings.get(word[-_SUFFIX_LENGTH:], Tally()), own):
+        for tally in (self._endings.get(ending(word), Tally()), own):
             rates = [
                 (count + _PSEUDO_COUNT * rate) / (tally.seen + _PSEUDO_COUNT)
                 for count, rate in zip(tally[1:], rates, strict=True)
@@ -130,6 +129,15 @@ class WordHabits:
             for rate, mean in zip(rates, average, strict=True)
         )
         return Habit(opens, closes, math.log(max(1, own.seen / total.seen / _COMMON_FREQUENCY)))
+
+
+def folded(words: Sequence[str]) -> tuple[str, ...]:
+    """Return `words` as they are counted: in lower case, and with digits folded."""
+    return _FOLDING.normalise(tuple(words))
+
+
+def ending(word: str) -> str:
+    return word[-_SUFFIX_LENGTH:]
 
 
 def _sum(tallies: Iterable[Tally]) -> Tally:

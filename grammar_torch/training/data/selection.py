@@ -9,7 +9,7 @@ from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import CorpusError, warn
 from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
-from grammar_torch.training.settings import Stage
+from grammar_torch.training.settings import AGREEMENT, Stage
 
 logger = logging.getLogger(__name__)
 
@@ -126,7 +126,7 @@ def warn_of_idle_patience(
 ) -> None:
     """Warn of each stage that is validated, but whose `patience` will have no figure to watch."""
     for number, stage in enumerate(stages, start=1):
-        if not (valid and stage.patience and stage.report_spans):
+        if not (valid and stage.patience and stage.report_spans) or stage.monitor == AGREEMENT:
             continue
         if reason := why_unmeasured(stage.monitor, valid, preprocessing, stage):
             warn(f"patience has nothing to watch in stage {number}: {reason}", stacklevel=1)

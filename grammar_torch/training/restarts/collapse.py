@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from itertools import islice
 
 from grammar_torch.chart.toolkit import minimum_risk
+from grammar_torch.corpus import Span
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.sentence import word_positions
 from grammar_torch.grammar import Grammar
@@ -41,23 +42,35 @@ class CollapseCheck:
         return next((side for side in ("left", "right") if counts[side] >= threshold), None)
 
     def _count_sides(self, grammar: Grammar) -> Counter[str | None]:
-        """Count the phrases that touch the "left" end, the "right" end, or neither (None).
-
-        Single tokens and spans that cover all the words are not counted.
-        """
+        """Count the phrases that touch the "left" end, the "right" end, or neither (None)."""
         counts = Counter[str | None]()
-        with grammar.evaluating():
-            scorer, indices = grammar.precomputed(), range(len(self.sample))
-            for positions, batch in padded_batches(scorer, self.sample, indices, False):
-                tokens, lengths = batch.tokens, batch.lengths
-                with batch.supplying_inputs():
-                    _, marginals, symbols = scorer.narrowed(tokens)[0].posterior(tokens, lengths)
-                trees = minimum_risk(marginals, symbols, lengths.tolist(), None).spans
-                for position, tree in zip(positions, trees, strict=True):
-                    first, *_, last = word_positions(self.sample[position].seen)
-                    counts.update(
-                        "left" if i <= first else "right" if j > last else None
-                        for i, j, _ in tree
-                        if j - i > 1 and (i > first or j <= last)
-                    )
+        for example, phrases in own_phrases(grammar, self.sample):
+            first, *_, last = word_positions(example.seen)
+            counts.update(
+                "left" if i <= first else "right" if j > last else None for i, j in phrases
+            )
         return counts
+
+
+def own_phrases(
+    grammar: Grammar, examples: Sequence[EncodedSentence]
+) -> list[tuple[EncodedSentence, list[Span]]]:
+    """Return each example with the phrases of its minimum-risk tree, decoded without the prior.
+
+    Single tokens and spans that cover all the words are left out.
+    """
+    found = []
+    with grammar.evaluating():
+        scorer = grammar.precomputed()
+        for positions, batch in padded_batches(scorer, examples, range(len(examples)), False):
+            tokens, lengths = batch.tokens, batch.lengths
+            with batch.supplying_inputs():
+                _, marginals, symbols = scorer.narrowed(tokens)[0].posterior(tokens, lengths)
+            trees = minimum_risk(marginals, symbols, lengths.tolist(), None).spans
+            for example, tree in zip(map(examples.__getitem__, positions), trees, strict=True):
+                words = word_positions(example.seen) or [0]
+                phrases = [(i, j) for i, j, _ in tree if j - i > 1]
+                found.append(
+                    (example, [(i, j) for i, j in phrases if i > words[0] or j <= words[-1]])
+                )
+    return found

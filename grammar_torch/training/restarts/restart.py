@@ -25,6 +25,7 @@ class Restart:
     kept_score: float | None = None  # The best validation score. Lower is better.
     waited: int = 0  # Validations since the last improvement.
     collapsed: bool = False  # Whether its trees are purely left- or right-branching.
+    agreement: float | None = None  # That of the kept weights, if the stage chooses by it.
 
     @property
     def grammar(self) -> Grammar:
@@ -39,12 +40,13 @@ class Restart:
         """Return a key that sorts the best restart first, and untrained ones last.
 
         Failing to derive sentences, or collapsing, can lower the loss, so both take precedence over
-        it.
+        it. Agreement with the teachers, where it is measured, takes the place of the loss.
         """
         progress = self.module.progress
         if progress.loss is None:
             return math.inf, True, math.inf, self.restart
-        return progress.no_derivation, self.collapsed, progress.loss, self.restart
+        cost = progress.loss if self.agreement is None else -self.agreement
+        return progress.no_derivation, self.collapsed, cost, self.restart
 
     def keep_weights(self) -> None:
         """Snapshot the current weights as the ones to return."""
@@ -54,7 +56,7 @@ class Restart:
         }
         self.kept_iteration = self.iteration
 
-    def check_early_stopping(self, score: float, patience: int) -> None:
+    def check_early_stopping(self, score: float, patience: float) -> None:
         """Keep the weights if `score` is the lowest yet. Stop after `patience` misses in a row."""
         if self.kept_score is None or score < self.kept_score:
             self.kept_score, self.waited = score, 0

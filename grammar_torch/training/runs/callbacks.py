@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +11,16 @@ from pytorch_lightning import Callback, Trainer
 
 from grammar_torch.display.metrics import Row
 from grammar_torch.errors import warn
+from grammar_torch.grammar import Grammar
 from grammar_torch.training.launch.processes import Processes
 from grammar_torch.training.restarts.restart import Restart
 from grammar_torch.training.runs.journal import Journal
-from grammar_torch.training.settings import Stage
+from grammar_torch.training.settings import AGREEMENT, Stage
 
 
 def as_cost(figure: str, value: float) -> float:
     """Return the `value` of a validation `figure`, with the sign that makes lower better."""
-    return -value if figure.endswith(("accuracy", "f1")) else value
+    return -value if figure.endswith(("accuracy", "f1", AGREEMENT)) else value
 
 
 class Clock(Callback):
@@ -117,7 +119,8 @@ class Validation(Callback):
 class Recorder(Callback):
     """After each iteration, records its metrics, keeps the weights, and applies early stopping.
 
-    `number` is the number of the stage.
+    `number` is the number of the stage. If `agreement` is given, it measures every iteration, and
+    the weights that agree best are kept, with or without patience.
     """
 
     restart: Restart
@@ -126,14 +129,22 @@ class Recorder(Callback):
     stops_early: bool
     journal: Journal
     clock: Clock
+    agreement: Callable[[Grammar], float] | None = None
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         restart, stage = self.restart, self.stage
         keys: Row = {"stage": self.number, "restart": restart.restart}
         keys |= {"iteration": restart.iteration, "seconds": self.clock.lap()}
+        if self.agreement:
+            self.clock.pause()
+            module.held_out[AGREEMENT] = self.agreement(restart.grammar)
+            self.clock.resume()
         row = keys | module.metrics() | module.held_out
         score = as_cost(stage.monitor, row.get(stage.monitor, math.nan))
-        if self.stops_early and stage.patience and not math.isnan(score):
+        if self.agreement:
+            restart.check_early_stopping(score, stage.patience or math.inf)
+            restart.agreement = -(restart.kept_score or 0)
+        elif self.stops_early and stage.patience and not math.isnan(score):
             restart.check_early_stopping(score, stage.patience)
         elif restart.kept_score is None:
             if self.stops_early and "valid_loss" in row:

@@ -29,6 +29,7 @@ CLASS, INIT_WEIGHTS = "the name of the grammar's class", "the content of init"
 ENCODER, VOCABULARY = "the digest of the encoder", "the vocabulary"
 ENCODER_RULE = "the encoder's"
 TRAINED_TEACHER = "the grammar of teacher"
+PRIOR_TREES = "the digest of prior_trees"
 METHODS, VARIES = "the methods", "varies"
 
 # These settings may change on resuming, since they do not invalidate the training done so far.
@@ -38,7 +39,16 @@ _MAY_CHANGE = {
     *("loggers", "callbacks", "checkpoint_seconds", "progress"),
 }
 # These count by what they lead to, however it is named.
-_BY_CONTENT = {"corpus", "valid", "init", "terminals", "grammar", "encoder", "teacher"}
+_BY_CONTENT = {
+    "corpus",
+    "valid",
+    "init",
+    "terminals",
+    "grammar",
+    "encoder",
+    "teacher",
+    "prior_trees",
+}
 
 
 class Identity:
@@ -217,6 +227,8 @@ def _labels(sentence: Sentence) -> list[str | None]:
 
 def _teacher_entries(inputs: RunInputs) -> Iterator[tuple[str, str]]:
     yield "the number of teachers", str(len(inputs.settings.teacher or inputs.teachers))
+    if inputs.prior and inputs.prior_trees:
+        yield PRIOR_TREES, digest((tree.words, tree.spans) for tree in inputs.prior_trees)
     for number, given in enumerate(inputs.settings.teacher, start=1):
         teacher = inputs.teachers.get(number)
         if isinstance(given, dict):

@@ -48,6 +48,7 @@ from grammar_torch.training.runs.earlier_labels import has_earlier_labels, with_
 from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.preflight import refuse_very_long
 from grammar_torch.training.settings import (
+    AGREEMENT,
     NEEDS_ENCODER,
     OBJECTIVES,
     PRIOR,
@@ -97,6 +98,7 @@ class RunInputs:
             settings,
             corpus=tuple(map(_absolute, settings.corpus)),
             valid=tuple(map(_absolute, settings.valid)),
+            prior_trees=tuple(map(_absolute, settings.prior_trees)),
             init=settings.init and _absolute(settings.init),
             teacher=tuple(map(_absolute_teacher, settings.teacher)),
         )
@@ -121,13 +123,20 @@ class RunInputs:
         self.corpus = self._load_corpus(objects.get("corpus"), settings.corpus, terminals)
         if prefers_words and _has_only_tags(self.corpus):
             self.corpus = Corpus(self.corpus, "tags")
+        if settings.words_only:
+            self.corpus = Corpus(map(_words_of, self.corpus), "words")
         self.valid = None
         if settings.valid or "valid" in objects:
             tags = {tag for sentence in self.corpus for tag in sentence.tags or ()}
             self.valid = self._load_corpus(objects.get("valid"), settings.valid, "words", tags)
 
         self.preprocessing = self._preprocessing()
-        self.prior = TextPrior.from_text(self.corpus, settings.heads) if self._has_prior else None
+        self.prior_trees = None
+        if settings.prior_trees:
+            self.prior_trees = read_corpus(
+                settings.prior_trees, encoding=settings.encoding, skip_bad=settings.skip_bad
+            )
+        self.prior = self._prior()
         #: The teachers by number, from 1. `Run` adds those that it trains first.
         self.teachers: dict[int, Teacher] = {
             number: self._load_teacher(each)
@@ -155,6 +164,10 @@ class RunInputs:
             self._pin_encoder(start.encoder.source)
         self.vocabulary = start.vocabulary
         self.stages = [self._check_stage(_resolved(start, each)) for each in settings.schedule()]
+        if self.stages[0].self_training and not self.init:
+            raise ConfigError(
+                "self_training needs a trained grammar. Give init, or set it in a later stage."
+            )
         self._name_symbols(start)
         methods = {stage.method == "gradient" for stage in self.stages}
         for name, needs_gradients in (
@@ -182,9 +195,16 @@ class RunInputs:
             grammar.prior, grammar.decoder = self.prior, "mbr"
         return grammar
 
-    def data(self, stage: Stage, device: Device | None = None) -> CorpusDataModule:
-        """Return the data module of `stage`. Teacher grammars are run on `device`."""
-        teachers = self.teachers.values() if stage.focus else ()
+    def data(
+        self, stage: Stage, device: Device | None = None, previous: Grammar | None = None
+    ) -> CorpusDataModule:
+        """Return the data module of `stage`, which follows the stage that gave `previous`.
+
+        Teacher grammars are run on `device`.
+        """
+        teachers = [*self.teachers.values()] if stage.focus else []
+        if stage.self_training and (start := previous or self.init):
+            teachers.append(start)
         return ReportingDataModule(
             self.corpus,
             self.valid,
@@ -223,17 +243,23 @@ class RunInputs:
                 chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
                 refuse_very_long(chosen, self.preprocessing, stage, self._has_teacher(stage))
 
-    @property
-    def _has_prior(self) -> bool:
-        named = (each for each in self.settings.teacher if isinstance(each, str))
-        return self.settings.prior or PRIOR in named
+    def _prior(self) -> TextPrior | None:
+        settings, trees = self.settings, self.prior_trees
+        if not settings.uses_prior:
+            if trees and not settings.teachers_to_train():
+                warn("prior_trees goes unused, since the run has no prior. Give --prior.")
+            return None
+        prior = TextPrior.from_text(self.corpus, settings.heads, settings.prior_weights)
+        return prior if trees is None else prior.fitted_to(trees)
 
     @property
     def _asks_for_classes(self) -> bool:
         return self.settings.word_classes and "word_classes" not in self.kind._default_settings
 
     def _has_teacher(self, stage: Stage) -> bool:
-        return bool((self.settings.teacher or self.settings.prior) and stage.focus)
+        return bool(
+            (self.settings.teacher or self.settings.prior or stage.self_training) and stage.focus
+        )
 
     def _load_teacher(self, given: Any) -> Teacher:
         if not isinstance(given, str):
@@ -264,7 +290,8 @@ class RunInputs:
             return sentences
         if sentences is not None:
             return Corpus(sentences, terminals)
-        settings = self.settings
+        settings, stages = self.settings, self.settings.schedule()
+        ignores_brackets = [settings.words_only or each.brackets == "none" for each in stages]
         corpus = read_corpus(
             sources,
             keep_function_tags=self._has_earlier_labels,
@@ -273,11 +300,10 @@ class RunInputs:
             terminals=terminals,
             parentheses_are_tokens=self.init is not None
             and not {"(", ")"}.isdisjoint(self.init.vocabulary.tokens),
-            expects_text=self._has_prior
-            and all(stage.brackets == "none" for stage in settings.schedule()),
+            expects_text=settings.uses_prior and all(ignores_brackets),
             allow_crossing=all(
-                stage.bracket_penalty is not None or stage.brackets == "none"
-                for stage in settings.schedule()
+                ignores or stage.bracket_penalty is not None
+                for ignores, stage in zip(ignores_brackets, stages, strict=True)
             ),
         )
         return with_earlier_labels(corpus) if self._has_earlier_labels else corpus
@@ -286,7 +312,7 @@ class RunInputs:
         """Return the preprocessing that the settings ask for, combined with that of `init`."""
         settings = self.settings
         of_init = self.init.preprocessing if self.init else Preprocessing()
-        has_prior = self._has_prior or any(isinstance(t, TextPrior) for t in settings.teacher)
+        has_prior = settings.uses_prior or any(isinstance(t, TextPrior) for t in settings.teacher)
         inherited = settings.terminals == "auto" and of_init.terminals != "auto"
         return Preprocessing(
             of_init.terminals if inherited else self.corpus.terminals,
@@ -347,6 +373,11 @@ class RunInputs:
             raise CorpusError("The conditional objective learns from brackets. Give it some.")
         if stage.obeys_labels and stage.brackets == "none":
             raise ConfigError("labelled needs the brackets, and brackets is none. Drop one.")
+        if stage.monitor == AGREEMENT:
+            if self._has_teacher(stage):
+                return stage
+            warn("There is no teacher to agree with, so the loss picks the start. Give --prior.")
+            return replace(stage, monitor="valid_loss", patience=None)
         has_gold = any(sentence.brackets for sentence in self.valid or ())
         if stage.patience and not (self.valid and stage.report_spans):
             cure = "Raise report_spans" if self.valid else "Give valid"
@@ -414,6 +445,10 @@ def _has_only_tags(corpus: Corpus) -> bool:
     """Return whether the sentences are tagged, and one placeholder stands for all their words."""
     words = {word for sentence in corpus for word in sentence.words}
     return len(words) == 1 and all(sentence.tags for sentence in corpus)
+
+
+def _words_of(sentence: Sentence) -> Sentence:
+    return Sentence(sentence.words, source=sentence.source, extras=sentence.extras)
 
 
 def _is_paths(value: Any) -> bool:

@@ -20,6 +20,7 @@ from grammar_torch.training.runs.identity import (
     ENCODER_RULE,
     INIT_WEIGHTS,
     METHODS,
+    PRIOR_TREES,
     TRAINED_TEACHER,
     VARIES,
     VOCABULARY,
@@ -74,6 +75,8 @@ def _with_defaults(was: Entries, now: Entries) -> Entries:
     """Add what `was` implies by its silence: later settings, and arguments that were not given."""
     stages = sum(bool(re.fullmatch(r"method of stage \d+", name)) for name in was)
     defaults = setting_entries(Settings(), Settings().schedule() * stages)
+    if PRIOR_TREES in now:
+        defaults[PRIOR_TREES] = "not given"
     for name in now:
         if (found := re.fullmatch(r"the argument \S+ (of .*)", name)) and (
             f"the name {found[1]}" in was
@@ -111,6 +114,8 @@ def _in_todays_terms(was: Entries, identity: Identity) -> Entries:
         named = repr(DEFAULT_ENCODER) if was["encoder"] == "None" else was["encoder"]
         if named == repr(repository):
             reprs["encoder"] = was["encoder"]
+    if inputs.prior and "drop_punctuation" in was:  # A prior implies it, whatever the config says.
+        reprs["drop_punctuation"] = was["drop_punctuation"]
     translated = {}
     for name, value in was.items():
         if name not in reprs:

@@ -1,6 +1,8 @@
 """One stage of a run: training its restarts round by round, and scoring the winner."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
 
 from pytorch_lightning import Callback
 
@@ -12,6 +14,7 @@ from grammar_torch.training.data.selection import warn_of_idle_patience
 from grammar_torch.training.launch.trainers import TrainerFactory, lightning_errors
 from grammar_torch.training.modules.chain import Chain
 from grammar_torch.training.modules.progress import StepCounter
+from grammar_torch.training.restarts.agreement import Agreement
 from grammar_torch.training.restarts.collapse import CollapseCheck
 from grammar_torch.training.restarts.continuation import Continuation
 from grammar_torch.training.restarts.restart import Restart
@@ -21,7 +24,9 @@ from grammar_torch.training.runs.callbacks import Clock, Recorder, Reseeder, Val
 from grammar_torch.training.runs.checkpointing import Checkpoints
 from grammar_torch.training.runs.journal import Journal
 from grammar_torch.training.runs.progress_display import ProgressDisplay
-from grammar_torch.training.settings import Stage
+from grammar_torch.training.settings import AGREEMENT, Stage
+
+T = TypeVar("T")
 
 
 class StageRun:
@@ -64,6 +69,9 @@ class StageRun:
         # Brackets may legitimately call for one-sided branching.
         is_exempt = self.settings.allow_collapse or self._whole_corpus.has_brackets
         self._collapse = CollapseCheck(() if is_exempt else data.examples)
+        self._agreement = None
+        if stage.monitor == AGREEMENT:
+            self._agreement = Agreement(data.examples, stage.focus)
         if number == 1:
             warn_of_idle_patience(self.settings.schedule(), data.corpora[1], data.preprocessing)
 
@@ -103,7 +111,7 @@ class StageRun:
 
     def collapsed_side(self, grammar: Grammar) -> str | None:
         """Return "left" or "right" if `grammar` has collapsed and may not, and else None."""
-        return self.processes.on_rank_zero(lambda: self._collapse.side(grammar))
+        return self._on_rank_zero(self._collapse.side, grammar)
 
     def state(self) -> dict[str, Any]:
         """Return the state to checkpoint, which `restore` reads back."""
@@ -115,6 +123,9 @@ class StageRun:
         self.trainers.logs.steps = state.get("steps", state["rows"])  # 0.2.0 logged by the row.
         self.clock.began -= state["seconds"]
         self.clock.check()
+
+    def _on_rank_zero(self, measure: Callable[[Grammar], T], grammar: Grammar) -> T:
+        return self.processes.on_rank_zero(lambda: measure(grammar))
 
     def _train_restart(self, restart: Restart, until: int, display: ProgressDisplay) -> None:
         """Train `restart` up to iteration `until`, unless it has stopped or time is up."""
@@ -136,13 +147,14 @@ class StageRun:
     def _callbacks(self, restart: Restart, display: ProgressDisplay) -> list[Callback]:
         """Return the callbacks for `restart`, in order: each relies on the earlier ones."""
         stage, journal, clock = self.stage, self.journal, self.clock
-        stops_early = bool(stage.patience) and self.data.corpora[1] is not None
+        agreement = partial(self._on_rank_zero, self._agreement.of) if self._agreement else None
+        stops_early = bool(stage.patience and not agreement) and self.data.corpora[1] is not None
         keys = (self.settings.seed, self.number, restart.restart, self.processes.rank)
         own = Chain(
             Continuation(restart, self.tournament.iterations),
             StepCounter(),
             clock,
-            Recorder(restart, self.number, stage, stops_early, journal, clock),
+            Recorder(restart, self.number, stage, stops_early, journal, clock, agreement),
             display,
             Checkpoints(restart, journal, clock, self.state),
             *([Reseeder(keys)] if stage.method == "gradient" else []),

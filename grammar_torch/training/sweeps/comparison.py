@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from grammar_torch.errors import ConfigError
 from grammar_torch.training.data.selection import validated, why_unmeasured
 from grammar_torch.training.runs.inputs import RunInputs
+from grammar_torch.training.settings import AGREEMENT
 
 SAMPLE = "sample of valid"
 # The settings of a stage that change what its loss means.
@@ -17,6 +18,10 @@ _DEFINE_THE_LOSS = (
     "labelled",
     "label_symbols",
 )
+_DEFINE_AGREEMENT = (
+    *("teacher", "prior_weights", "prior_trees", "heads"),
+    *("min_length", "max_length", "sample"),
+)
 
 
 def yardstick(inputs: RunInputs, figure: str) -> dict[str, object]:
@@ -26,12 +31,16 @@ def yardstick(inputs: RunInputs, figure: str) -> dict[str, object]:
         ConfigError: If the run will not give that figure.
     """
     stage = inputs.stages[-1]
+    if stage.iterations == 0:
+        raise ConfigError("A run of no iterations has no figures to compare. Raise iterations.")
+    if figure == AGREEMENT:
+        if stage.monitor != AGREEMENT:
+            raise ConfigError("There would be no agreement to choose by. Give it as monitor.")
+        return {SAMPLE: "", **{name: getattr(inputs.settings, name) for name in _DEFINE_AGREEMENT}}
     if not inputs.valid:
         raise ConfigError("A sweep chooses its best setting on held-out sentences. Give valid.")
     if reason := why_unmeasured(figure, inputs.valid, inputs.preprocessing, stage):
         raise ConfigError(f"There would be no {figure} to choose by: {reason}")
-    if stage.iterations == 0:
-        raise ConfigError("A run of no iterations has no figures to compare. Raise iterations.")
     sample = validated(inputs.valid, inputs.preprocessing, stage)
     text = ascii([(each.words, each.tags, [*map(tuple, each.brackets)]) for each in sample])
     parts: dict[str, object] = {SAMPLE: hashlib.sha256(text.encode()).hexdigest()[:12]}

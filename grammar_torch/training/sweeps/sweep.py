@@ -46,10 +46,10 @@ def sweep(
     Args:
         corpus: A corpus, or anything that `read_corpus` takes.
         nonterminals: The number of symbols, unless the grid varies it.
-        valid: The held-out sentences that the choice is made on. They are required.
+        valid: The held-out sentences that the choice is made on. Only agreement needs none.
         grid: A list of values for each setting to vary. `sizes.NAME` varies one of the sizes.
         seeds: A list of seeds, or their number, counted from `seed`. The default is 3.
-        choose_by: "valid_loss", "valid_accuracy" or "valid_sentence_f1". The default is `monitor`.
+        choose_by: Any value that the setting `monitor` takes. The default is that setting.
         test: Sentences on which only the chosen setting is scored.
         config: A YAML file of the settings that the runs share, or a shipped config's name.
         out: A folder for the runs, the table and the best grammar. Without it, nothing is written.

@@ -76,6 +76,28 @@ def test_a_mirrored_text_is_found_head_final_and_gets_mirrored_trees():
     torch.testing.assert_close(marginals(first, forwards[:1])[0], mirrored)
 
 
+def test_round_weights_and_their_chunker_are_mirrored_too():
+    backwards = text(*(" ".join(each.words[::-1]) for each in RAW))
+    first = gt.TextPrior.from_text(RAW, "initial", "round")
+    last = gt.TextPrior.from_text(backwards, "final", "round")
+    mirrored = marginals(last, backwards[:1])[0].flip(0, 1).T
+    torch.testing.assert_close(marginals(first, RAW[:1])[0], mirrored)
+    assert all(2 * weight % 1 == 0 for row in first.weights.values() for weight in row)
+
+
+@pytest.mark.parametrize("weights", ["fitted", "round"])
+def test_fitting_follows_the_trees_further_the_more_there_are(weights):
+    prior = gt.TextPrior.from_text(RAW, "initial", weights)
+    trees, before = gt.baseline(RAW, "left"), prior.as_json()
+    with torch.no_grad():
+        priors = prior, prior.fitted_to(trees[:1]), prior.fitted_to([*trees] * 20)
+    none, one, many = (marginals(each, RAW[:1])[0, 0, 2:8].mean() for each in priors)
+    assert none < one < many > 0.8
+    assert prior.as_json() == before
+    with pytest.raises(CorpusError, match="no trees"):
+        prior.fitted_to(RAW)
+
+
 def test_real_brackets_overrule_it():
     (free,), (bound,) = marginals(PRIOR, RAW[:1]), marginals(PRIOR, RAW[:1], [[(2, 4)]])
     assert free[0, 3] > 0.5 > free[2, 4]
@@ -119,6 +141,9 @@ def test_it_is_stored_with_its_weights_and_kept_by_pruning(tmp_path):
     assert loaded.parse_all(RAW) == grammar.parse_all(RAW) != table().parse_all(RAW)
     assert marginals(loaded.prior, RAW).equal(marginals(grammar.prior, RAW))
     assert gt.prune(loaded, threshold=0).prior is loaded.prior
+    grammar.prior = gt.TextPrior.from_text(RAW, "final", "round")
+    assert version() == "5"
+    assert marginals(gt.load_grammar(path).prior, RAW).equal(marginals(grammar.prior, RAW))
 
 
 @pytest.mark.parametrize(
@@ -131,6 +156,8 @@ def test_it_is_stored_with_its_weights_and_kept_by_pruning(tmp_path):
         {"weights": {}},
         {"weights": {**PRIOR.weights, "mark": [1]}},
         {"weights": {**PRIOR.weights, "log width": [math.nan]}},
+        {"weights": {**PRIOR.weights, "is a chunk": [1]}},
+        {"chunker": {}},
     ],
 )
 def test_a_damaged_prior_is_refused(damage, tmp_path):
@@ -147,6 +174,8 @@ def test_bad_input_is_refused():
         gt.TextPrior.from_text(text(". ,"))
     with pytest.raises(ConfigError, match="initial or final"):
         gt.TextPrior.from_text(RAW, "left")
+    with pytest.raises(ConfigError, match="fitted or round"):
+        gt.TextPrior.from_text(RAW, weights="none")
 
 
 def test_it_beats_right_branching_on_real_text(data):

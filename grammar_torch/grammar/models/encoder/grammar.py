@@ -17,7 +17,11 @@ from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import ConfigError, GrammarError, ModelFileError
 from grammar_torch.grammar.batch import Brackets, PaddedBatch
-from grammar_torch.grammar.file_format.reading import FORMAT_VERSION, VERSION_WITH_REVISION
+from grammar_torch.grammar.file_format.reading import (
+    FORMAT_VERSION,
+    VERSION_WITH_REVISION,
+    VERSION_WITH_WORD_CLASSES,
+)
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.encoder import likelihood
@@ -56,6 +60,8 @@ class EncoderGrammar(Grammar):
         hidden: The hidden size of the span classifier, and of each direction of the BiLSTM.
         depth: The number of BiLSTM layers.
         dropout: The dropout probability in the span network.
+        reads_punctuation: Let the encoder read the punctuation that `drop_punctuation` hides from
+            the chart.
     """
 
     kind = "encoder"
@@ -80,6 +86,7 @@ class EncoderGrammar(Grammar):
         "min_batches": 30,
     }
     _reads_annotation = True
+    _collates_originals = False
 
     def __init__(
         self,
@@ -93,6 +100,7 @@ class EncoderGrammar(Grammar):
         hidden: int = 200,
         depth: int = 2,
         dropout: float = 0.2,
+        reads_punctuation: bool = False,
     ) -> None:
         sizes = {"hidden": checked_size("hidden", hidden), "depth": checked_size("depth", depth)}
         if not (isinstance(dropout, int | float) and 0 <= dropout < 1):
@@ -107,6 +115,7 @@ class EncoderGrammar(Grammar):
         )
         self.is_language_model, self.is_induced = False, not (labels or tags)
         self.sizes: dict[str, Any] = sizes | {"dropout": dropout}
+        self._collates_originals = bool(reads_punctuation)
         self.encoder: Encoder | FrozenEncoder
         if isinstance(encoder, Encoder):
             self.encoder = encoder
@@ -131,8 +140,14 @@ class EncoderGrammar(Grammar):
         return cls(**arguments)
 
     def collate(self, sentences: Sequence[Sentence]) -> dict[str, Any]:
-        """Return the sentences' `words`, which the encoder reads."""
-        inputs = {"words": [sentence.words for sentence in sentences]}
+        """Return the sentences' `words`, which the encoder reads.
+
+        Under `reads_punctuation`, `kept` has the positions of those that the chart sees.
+        """
+        inputs: dict[str, Any] = {"words": [sentence.words for sentence in sentences]}
+        if self._collates_originals:
+            inputs = {"words": [self.preprocessing.normalise(words) for words in inputs["words"]]}
+            return inputs | {"kept": [self.preprocessing.kept(each) for each in sentences]}
         if accepted(self.forward, inputs) and not is_overridden(self, "distribution"):
             return inputs
         for sentence in sentences:  # An override that takes only ids will have them decoded.
@@ -140,7 +155,11 @@ class EncoderGrammar(Grammar):
         return {}
 
     def forward(  # type: ignore[override]
-        self, tokens: Tensor, lengths: Tensor, words: Sequence[Sequence[str]] | None = None
+        self,
+        tokens: Tensor,
+        lengths: Tensor,
+        words: Sequence[Sequence[str]] | None = None,
+        kept: Sequence[Sequence[int]] | None = None,
     ) -> Scores:
         """Compute the span and tag scores of `tokens [B, n]` and `lengths [B]`.
 
@@ -149,7 +168,7 @@ class EncoderGrammar(Grammar):
         if words is None:
             rows = zip(tokens.tolist(), lengths.tolist(), strict=True)
             words = [self.vocabulary.decode(ids[:length]) for ids, length in rows]
-        return self._scores(words, lengths)
+        return self._scores(words, lengths, kept)
 
     def distribution(
         self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any
@@ -213,13 +232,16 @@ class EncoderGrammar(Grammar):
 
     @property
     def _format_version(self) -> int:
+        if self._collates_originals:
+            return VERSION_WITH_WORD_CLASSES
         return FORMAT_VERSION if isinstance(self.encoder, Encoder) else VERSION_WITH_REVISION
 
     def settings(self) -> dict[str, Any]:
         encoder = self.encoder
         stored = encoder.describe() if isinstance(encoder, Encoder) else reference_to(encoder)
         names = {"labels": self.labels.chains[1:], "tags": self.tags, "rootless": self.rootless}
-        return {"encoder": stored, "layers": encoder.layers, **names, **self.sizes}
+        reading = {"reads_punctuation": True} if self._collates_originals else {}
+        return {"encoder": stored, "layers": encoder.layers, **names, **self.sizes, **reading}
 
     @classmethod
     def from_settings(
@@ -234,12 +256,20 @@ class EncoderGrammar(Grammar):
         except ConfigError as error:
             raise ModelFileError(str(error)) from error
 
-    def _scores(self, sentences: Sequence[Sequence[str]], lengths: Tensor) -> Scores:
+    def _scores(
+        self,
+        sentences: Sequence[Sequence[str]],
+        lengths: Tensor,
+        kept: Sequence[Sequence[int]] | None,
+    ) -> Scores:
         keep = self.training or bool(pinned(self, "keeps_states"))
         if isinstance(self.encoder, Encoder):
             states = self.encoder([self.encoder.cutter.windows(words) for words in sentences])
         else:
             states = self.encoder.states(sentences, self.device, keep)
+        if kept is not None:
+            states = [each[list(at)] for each, at in zip(states, kept, strict=True)]
+            sentences = [[words[i] for i in at] for words, at in zip(sentences, kept, strict=True)]
         padded = pad_sequence(states, batch_first=True).to(self.network.edge)
         scores: Scores = self.network(padded, lengths)
         if self.labels.names:  # The root span must be a phrase.

@@ -1,0 +1,83 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+import grammar_torch as gt
+from grammar_torch.errors import ConfigError, GrammarTorchWarning
+from grammar_torch.grammar.prior.cues import ROUND_WEIGHTS
+from grammar_torch.training import Run, Settings
+from grammar_torch.training.data.loader import TEACHER
+from tests.grammar.examples import text
+
+# One full stop is tagged as a noun, so that a run which read the tags would keep it.
+ODD = gt.Sentence(("dogs", ".", "ran"), ("NNS", "NN", "VBD"), (gt.Bracket(0, 3, "S"),))
+TREES = [*gt.toy_treebank(30), ODD]
+WORDS = [gt.Sentence(each.words) for each in TREES]
+QUICK = {"iterations": 1, "min_batches": 3, "progress": False, "allow_collapse": True}
+SMALL = QUICK | {"nonterminals": 3, "sizes": {"preterminals": 4, "embedding": 8}}
+
+
+def test_trees_and_their_words_give_the_same_weights(tmp_path):
+    gt.write_corpus(TREES, tmp_path / "trees.mrg", "penn")
+    gt.write_corpus(WORDS, tmp_path / "words.txt", "text")
+    first, second = (
+        gt.induce(tmp_path / name, config="unsupervised", **SMALL)
+        for name in ("trees.mrg", "words.txt")
+    )
+    torch.testing.assert_close(first.state_dict(), second.state_dict(), rtol=0, atol=0)
+    assert first.prior.as_json() == second.prior.as_json()
+    assert first.prior.weights == ROUND_WEIGHTS
+
+
+def test_the_encoders_teacher_has_the_settings_of_the_plain_config():
+    (teacher,) = Settings.create("unsupervised-encoder").teachers_to_train().values()
+    assert replace(teacher, seed=0) == Settings.create("unsupervised")
+
+
+def test_the_encoder_reads_the_marks_that_its_chart_drops(tiny_encoder, tmp_path):
+    teacher = Settings.create("unsupervised-encoder").teacher[0] | SMALL
+    settings = QUICK | {"encoder": tiny_encoder, "teacher": [teacher], "sizes": {"hidden": 8}}
+    trained = gt.induce(TREES, config="unsupervised-encoder", out=tmp_path, **settings)
+    assert not (trained.tags or trained.labels.names)
+    lines = text("the dog , saw the cat .", "the dog saw the , cat .")
+    loaded = gt.load_grammar(tmp_path)
+    early, late = ([b.probability for b in each.brackets] for each in loaded.confidences(lines))
+    assert len(early) == len(late) == 4
+    assert early != pytest.approx(late)
+    assert loaded.parse_all(lines) == trained.parse_all(lines)
+    assert loaded.parse(lines[0].words).leaves() == [*lines[0].words]
+
+
+def test_self_training_adds_the_grammar_that_the_stage_starts_from():
+    left = gt.from_nltk("S -> S W [0.5] | W W [0.5]\nW -> 'a' [0.5] | 'b' [0.5]")
+    lines = text("a b b")
+    run = Run(lines, init=left, teacher=[gt.baseline(lines, "right")], self_training=True, focus=2)
+    (example,) = run.inputs.data(run.inputs.stages[0]).examples
+    scores = example.seen.extras[TEACHER].values
+    assert (scores[0, 2], scores[1, 3], scores[0, 3]) == pytest.approx((-1, -1, 0))
+    with pytest.raises(ConfigError, match="needs a trained grammar"):
+        Run(lines, self_training=True)
+
+
+def test_one_flag_fits_the_prior_to_a_few_trees(cli, tmp_path):
+    words, trees, out = tmp_path / "words.txt", tmp_path / "few.mrg", tmp_path / "run"
+    gt.write_corpus(WORDS, words, "text")
+    gt.write_corpus(TREES[:10], trees, "penn")
+    train = "train", words, "--prior", "--iterations", 1, "--restarts", 1, "--out", out
+    assert cli(*train, "--prior-trees", trees).status == 0
+    plain = gt.TextPrior.from_text(WORDS)
+    assert gt.load_grammar(out).prior.weights == plain.fitted_to(TREES[:10]).weights
+    gt.write_corpus(TREES[10:20], trees, "penn")
+    assert "prior_trees" in cli("train", "--resume", "--out", out).err
+    assert "no trees" in cli(*train, "--overwrite", "--prior-trees", words).err
+    with pytest.warns(GrammarTorchWarning, match="prior_trees goes unused"):
+        Run(WORDS, prior_trees=trees)
+
+
+@pytest.mark.filterwarnings("ignore:There is no teacher")
+@pytest.mark.parametrize("config", ["raw-text", "unsupervised"])
+def test_punctuation_is_dropped_without_the_prior_too(config):
+    grammar = gt.induce(WORDS, config=config, prior=False, **SMALL)
+    assert grammar.prior is None
+    assert "." not in grammar.vocabulary
