@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from statistics import fmean
 from typing import Literal
 
 from grammar_torch.corpus.sentence import Sentence, word_positions
@@ -11,6 +12,7 @@ Annotation = Literal["auto", "full", "partial"]
 # Shares of the spans that a binary tree would have. The WSJ and CRAFT have about 0.6.
 _LEAST_OF_A_FILE, _LEAST_OF_A_SENTENCE = 0.45, 0.2
 _LEAST_JUDGED_ALONE = 200  # Tokens. Smaller files are judged together.
+_LEAST_SPANS = 6  # The mean of trees that are not whole by chance.
 
 
 def full_trees(sentences: Sequence[Sentence], annotation: Annotation = "auto") -> list[bool]:
@@ -28,6 +30,7 @@ def full_trees(sentences: Sequence[Sentence], annotation: Annotation = "auto") -
             files[sentence.source.rpartition(":")[0]].append(at)
     groups: list[list[int]] = [[]]
     for rooted in files.values():
+        rooted = _without_the_thinned(sentences, rooted)
         if all(len(sentences[at].spans) < 2 for at in rooted):
             continue  # Each is one chunk, such as a headline in a file of chunks.
         if sum(len(sentences[at]) for at in rooted) < _LEAST_JUDGED_ALONE:
@@ -45,6 +48,17 @@ def full_trees(sentences: Sequence[Sentence], annotation: Annotation = "auto") -
         if sentence.is_full_tree is not None or sentence.non_phrases:
             is_full[at] = bool(sentence.is_full_tree and sentence.brackets)
     return is_full
+
+
+def _without_the_thinned(sentences: Sequence[Sentence], file: list[int]) -> list[int]:
+    """Leave out the sentences that say they are partial, if the others were left whole by design.
+
+    If brackets were dropped throughout a file, the sentences that happened to lose none have few.
+    """
+    others = [at for at in file if sentences[at].is_full_tree is not False]
+    if not 0 < len(others) < len(file):
+        return file
+    return others if fmean(len(sentences[at].spans) for at in others) >= _LEAST_SPANS else file
 
 
 def spans_its_words(sentence: Sentence) -> bool:

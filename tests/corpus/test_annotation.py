@@ -48,3 +48,9 @@ def test_real_treebanks_are_full_and_half_of_their_brackets_are_not(data, files)
     corpus = gt.read_corpus(data / files)
     assert sum(full_trees(list(corpus))) > 0.95 * len(corpus)
     assert not any(full_trees(list(corpus.drop_brackets(0.5))))
+
+
+def test_sentences_that_say_they_are_partial_do_not_hide_the_full_trees_of_their_file():
+    thinned = [replace(s, brackets=s.brackets[:1], is_full_tree=False) for s in TREES]
+    whole = sorted(TREES, key=len)[-10:]
+    assert full_trees(in_file("mixed", [*whole, *thinned])) == [True] * 10 + [False] * 100

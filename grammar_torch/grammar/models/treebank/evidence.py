@@ -13,6 +13,7 @@ from grammar_torch.grammar.models.treebank import gold_trees
 from grammar_torch.grammar.models.treebank.backbone import Backbone
 from grammar_torch.grammar.models.treebank.binarising import is_labelled
 from grammar_torch.grammar.models.treebank.grammar import TreebankGrammar
+from grammar_torch.grammar.models.treebank.pruned.partial import PartialTrees
 from grammar_torch.grammar.models.treebank.refinement import Counts, Refinement
 from grammar_torch.runtime.devices import HOST
 from grammar_torch.runtime.gc_pause import collector_paused
@@ -35,6 +36,8 @@ class Evidence:
         self.partial = [
             example for example, tree in zip(examples, trees, strict=True) if tree is None
         ]
+        self._partial_rows = [at for at, tree in enumerate(trees) if tree is None]
+        self._forests = PartialTrees(grammar.members, self.partial) if self.partial else None
         self._nodes: dict[Refinement, gold_trees.GoldNodes] = {}
 
     def tagged_words(self, tokens: int) -> Tensor:
@@ -62,6 +65,10 @@ class Evidence:
         of_full, counts = gold_trees.expected_counts(member, self._nodes_of(member))
         scores = of_full.new_full([self.count], -math.inf)
         scores[self.full] = of_full
+        if self._forests:
+            of_partial, more = self._forests.expected_counts(member)
+            scores[self._partial_rows] = of_partial.to(scores)
+            counts = Counts(*map(torch.add, counts, more))
         return scores, counts
 
     def merging_losses(self, member: Refinement) -> Tensor:

@@ -157,7 +157,10 @@ class TreebankGrammar(TabularGrammar):
         alike = [each for each in (self, *others) if self._multiplies_with(each)]
         if len(alike) <= len(others):
             return None
-        return kept_parser(self, [member for each in alike for member in each.members])
+        parser = kept_parser(self, [member for each in alike for member in each.members])
+        if isinstance(unpruned := self.parts.get("unpruned"), TreebankGrammar):
+            parser.unpruned = unpruned._own_parser
+        return parser
 
     def _multiplies_with(self, other: Scorer) -> TypeGuard["TreebankGrammar"]:
         """Return whether `other` has these categories, rules and terminals, and plain scores."""

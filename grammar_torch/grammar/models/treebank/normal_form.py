@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from grammar_torch import chart
+from grammar_torch.chart.toolkit import log_math
 from grammar_torch.corpus import Bracket
 from grammar_torch.grammar.cfg.trees import Derivation, Reading
 from grammar_torch.grammar.models.rule_tables import RuleTables
@@ -30,7 +31,7 @@ def normal_form(member: Refinement, best: bool) -> RuleTables:
     require_memory(3 * layout.first_tag * len(pairs), chains, "The normal form", cure)
     table = chains.new_zeros(layout.first_tag, max(1, len(pairs)))
     table[parents[is_binary], columns] = member.rules[is_binary]
-    table[first:] = product(chains[:phrases, :phrases], table[first:])
+    table[first:] = product(chains[:phrases, :phrases], table[first:].clone())
     is_listed = table > 0
     is_listed[0, 0] = True  # The chart needs a rule, even one that is impossible.
     parents, columns = is_listed.nonzero().T
@@ -42,7 +43,7 @@ def normal_form(member: Refinement, best: bool) -> RuleTables:
     )
     words = member.emissions()
     emissions = torch.cat([product(chains[:phrases, phrases:], words.T).T, words], 1)
-    return RuleTables(emissions.log(), rules, member.root.log())
+    return RuleTables(log_math.log(emissions), rules, log_math.log(member.root))
 
 
 class ChainReader:

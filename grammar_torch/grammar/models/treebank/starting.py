@@ -62,7 +62,7 @@ def _labelled_trees(corpus: Sequence[Sentence]) -> list[Sentence]:
         problem = "has a bracket with no label"
     elif any(map(is_labelled, corpus)):
         problem = "looks only partly bracketed"
-        cure = "Add some full trees, or give --annotation full if these are"
+        cure = "Add a file of full trees, or give --annotation full if these are"
     else:
         problem = "has no labelled bracket"
     place = next((tree.source for tree in full or corpus), "") or "the first sentence"

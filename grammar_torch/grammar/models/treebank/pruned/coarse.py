@@ -15,6 +15,10 @@ from grammar_torch.grammar.models.treebank.refinement import Refinement
 # A batch has about this many pairs of fenceposts, or else one sentence for each thread.
 _SPANS_AT_ONCE = 60_000
 _CYCLES_TO_SIEVE = 3
+#: A `label_cost` so low that a tree meets as many of the given labels as it can.
+LABEL_COST = 1e-30
+#: The terminals of some sentences by position, with the annotation that their trees must meet.
+Given = dict[int, Sentence]
 
 
 class Leniency(NamedTuple):
@@ -74,8 +78,9 @@ class CoarseParser:
         return list_edges(self._unsplit.weights(batch, leniency), batch.tokens, spans, threshold)
 
 
-def by_length(lengths: dict[int, int]) -> Iterator[list[int]]:
-    """Group the keys of `lengths` into batches of sentences of like length."""
+def by_length(given: Given) -> Iterator[list[int]]:
+    """Group the positions into batches of sentences of like length."""
+    lengths = {at: len(sentence) for at, sentence in given.items()}
     batch: list[int] = []
     for key in sorted(lengths, key=lengths.__getitem__):
         is_full = (len(batch) + 1) * lengths[key] ** 2 > _SPANS_AT_ONCE

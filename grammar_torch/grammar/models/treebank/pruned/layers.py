@@ -2,6 +2,7 @@
 
 import heapq
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,12 @@ class Layers:
             labels = (backbone.labels[category] for category in path)
             self.labels[rule] = tuple(label for label in labels if label is not None)
             self.is_phrase[rule] = path[0] < backbone.first_tag
+        self.names = sorted({label for labels in self.labels for label in labels})
+
+    @cached_property
+    def has_name(self) -> Array:
+        """`[R, names]`: whether each rule puts each label in a tree."""
+        return np.array([[name in labels for name in self.names] for labels in self.labels])
 
 
 class LayeredRules:

@@ -5,8 +5,8 @@ import numpy as np
 from grammar_torch.chart.toolkit import Array
 
 
-def best_edges(rules: Array, edges: Array, scores: Array) -> list[int] | None:
-    """Return the edges of the tree with the highest sum of `scores`, in preorder, if there is one.
+def best_edges(rules: Array, edges: Array, scores: Array) -> list[int]:
+    """Return the edges of the tree with the highest sum of `scores`, or none if there is no tree.
 
     Args:
         rules: `[R, 3]`, as in `Blocks`.
@@ -14,7 +14,7 @@ def best_edges(rules: Array, edges: Array, scores: Array) -> list[int] | None:
         scores: `[E]`.
     """
     if not len(edges):
-        return None
+        return []
     rule, start, split, end = edges.astype(np.int64).T
     side, symbols = end[0] + 1, rules[rule].T
     spans = np.stack([start * side + end, start * side + split, split * side + end])
@@ -26,7 +26,7 @@ def best_edges(rules: Array, edges: Array, scores: Array) -> list[int] | None:
             if parent not in best or score > best[parent]:
                 best[parent], choices[parent] = score, at
     if symbols[0, 0] != rules[-1, 0] or parents[0] not in best:
-        return None
+        return []
     tree, waiting = [], [parents[0]]
     while waiting:
         if (item := waiting.pop()) >= 0:

@@ -1,7 +1,7 @@
 """Coarse-to-fine parsing with max-rule decoding, under one grammar or a product (Petrov 2010)."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
@@ -16,13 +16,16 @@ from grammar_torch.corpus.brackets import in_preorder
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.grammar.models.rule_tables import UNSEEN_LOG_WEIGHT
 from grammar_torch.grammar.models.treebank.pruned.coarse import (
+    LABEL_COST,
     CoarseParser,
     FixedMember,
+    Given,
     Leniency,
     TokenBatch,
     by_length,
 )
 from grammar_torch.grammar.models.treebank.pruned.constraints import given_labels, holds, uncrossed
+from grammar_torch.grammar.models.treebank.pruned.layers import Layers
 from grammar_torch.grammar.models.treebank.pruned.max_rule import best_edges
 from grammar_torch.grammar.models.treebank.refinement import Refinement
 from grammar_torch.grammar.scorer import FALLBACKS, GIVEN_LABELS, FoundTree, SentenceMarginals
@@ -39,26 +42,26 @@ class Pruning(NamedTuple):
 
 #: A sentence that has no tree left under one of these is parsed again under the next.
 PRUNINGS = (Pruning(3e-5, 1e-4), Pruning(1e-8, 1e-12), Pruning(1e-14, 0.0), Pruning(0.0, 0.0))
-_LABEL_COST = 1e-30
+# Later forests are huge, so it pays to check first that the subcategories have a derivation.
+_TRIES_BEFORE_CHECKING = 2
 # The power of a sieve's posteriors in the product. It has fewer parameters, and so steadies the
 # members where their counts were few.
 _SIEVE_POWER = 0.5
 _ATTEMPTS = {
     None: Leniency(),
-    GIVEN_LABELS: Leniency(_LABEL_COST),
-    FALLBACKS[0]: Leniency(_LABEL_COST, math.exp(UNSEEN_LOG_WEIGHT)),
+    GIVEN_LABELS: Leniency(LABEL_COST),
+    FALLBACKS[0]: Leniency(LABEL_COST, math.exp(UNSEEN_LOG_WEIGHT)),
 }
 
 
-class _Decoded(NamedTuple):
+class Decoded(NamedTuple):
     """A sentence's last forest, the members' mean posterior of each edge, and the best edges."""
 
-    position: int
-    given: Sentence
-    fallback: str | None
+    layers: Layers
     edges: Array  # [E, 4]
     posteriors: Array  # [E]
     tree: list[int]
+    fallback: str | None = None
 
 
 class ProductParser:
@@ -66,14 +69,24 @@ class ProductParser:
 
     An edge that any member finds improbable cannot win. So each member prunes the forest for the
     next, and those after the first cost little.
+
+    Args:
+        members: Grammars over the same backbone. The first supplies the projections.
+        prunings: The thresholds to try in turn, until a sentence has a tree.
+        attempts: What to allow, in turn, to a sentence that has no derivation, by name.
     """
 
     def __init__(
-        self, members: Sequence[Refinement], prunings: Sequence[Pruning] = PRUNINGS
+        self,
+        members: Sequence[Refinement],
+        prunings: Sequence[Pruning] = PRUNINGS,
+        attempts: Mapping[str | None, Leniency] = _ATTEMPTS,
     ) -> None:
         self.coarse, self.prunings = CoarseParser(members[0]), prunings
-        self.layers = self.coarse.layers
+        self.layers, self.attempts = self.coarse.layers, attempts
         self.members = [FixedMember(self.layers, member) for member in members]
+        #: Returns the parser of the grammar that this one's was pruned from.
+        self.unpruned: Callable[[], ProductParser | None] = lambda: None
 
     def trees(
         self,
@@ -82,8 +95,9 @@ class ProductParser:
         respect_brackets: bool,
         fallback: bool,
     ) -> Iterator[FoundTree]:
-        for found in self._decode_all(encoded, positions, respect_brackets, fallback):
-            yield FoundTree(found.position, self._brackets(found), found.fallback)
+        given = _given(encoded, positions, respect_brackets)
+        for at, found in self.decode(encoded, given, fallback):
+            yield FoundTree(at, _brackets(found, given[at]), found.fallback)
 
     def marginals(
         self,
@@ -92,103 +106,87 @@ class ProductParser:
         respect_brackets: bool,
         by_name: bool,
     ) -> Iterator[SentenceMarginals]:
-        labels = self.layers.labels
-        own_names = sorted({label for chain in labels for label in chain})
-        has_name = np.array([[name in chain for name in own_names] for chain in labels])
-        columns = has_name if by_name else self.layers.is_phrase[:, None]
-        for found in self._decode_all(encoded, positions, respect_brackets, fallback=True):
-            given = [bracket for bracket in found.given.brackets if bracket.label]
-            names = list(dict.fromkeys([*own_names, *(str(label) for _, _, label in given)]))
-            side = len(found.given) + 1
-            marginals = np.zeros((side, side, len(names) if by_name else 1))
-            rules, starts, _, ends = found.edges.T
-            at, column = columns[rules].nonzero()
-            np.add.at(marginals, (starts[at], ends[at], column), found.posteriors[at])
-            for start, end, label in given:
-                marginals[start, end, names.index(str(label)) if by_name else 0] = 1
-            tensor = torch.from_numpy(marginals)
-            yield SentenceMarginals(found.position, tensor, names if by_name else None)
+        given = _given(encoded, positions, respect_brackets)
+        for at, found in self.decode(encoded, given):
+            yield SentenceMarginals(at, *_marginals(found, given[at], by_name))
 
     def log_probabilities(
         self, encoded: Sequence[EncodedSentence], positions: Sequence[int], respect_brackets: bool
     ) -> dict[int, float]:
         """Score with the first member, without pruning."""
-        layered, found = self.members[0].layered, dict[int, float]()
-        with progress("Scoring", len(positions), "sentences") as advance:
-            for chosen in by_length({at: len(encoded[at].token_ids) for at in positions}):
-                words, tokens = TokenBatch.of([encoded[at].token_ids for at in chosen])
-                given = [_given(encoded[at], respect_brackets) for at in chosen]
-                weights = BlockWeights(*self._with_closure, layered.emissions(words))
-                log_z = sum_unpruned(weights, tokens, uncrossed(given)).tolist()
-                found |= {at: z for at, z in zip(chosen, log_z, strict=True) if not math.isnan(z)}
+        given, found = _given(encoded, positions, respect_brackets), dict[int, float]()
+        with progress("Scoring", len(given), "sentences") as advance:
+            for chosen in by_length(given):
+                log_z = self._log_z(encoded, {at: given[at] for at in chosen}, Leniency())
+                found |= {at: z for at, z in log_z.items() if not math.isnan(z)}
                 advance(len(chosen))
         return found
 
-    @cached_property
-    def _with_closure(self) -> tuple[Blocks, Array]:
-        return self.members[0].layered.with_closure()
-
-    def _decode_all(
-        self,
-        encoded: Sequence[EncodedSentence],
-        positions: Sequence[int],
-        respect_brackets: bool,
-        fallback: bool,
-    ) -> Iterator[_Decoded]:
-        given = {at: _given(encoded[at], respect_brackets) for at in positions}
+    def decode(
+        self, encoded: Sequence[EncodedSentence], given: Given, fallback: bool = True
+    ) -> Iterator[tuple[int, Decoded]]:
+        """Yield the result for each of `given` that has a tree, after its position."""
+        left = dict(given)
         with progress("Parsing", len(given), "sentences") as advance:
-            for name in list(_ATTEMPTS)[: None if fallback else 1]:
-                hopeful = {at: len(sentence) for at, sentence in given.items()}
-                for pruning in self.prunings:
-                    for chosen in by_length(hopeful):
-                        batch = TokenBatch.of([encoded[at].token_ids for at in chosen])
-                        results = self._decode(batch, [given[at] for at in chosen], pruning, name)
-                        for at, (is_derived, edges, means, tree) in zip(
-                            chosen, results, strict=True
-                        ):
-                            if tree or not is_derived:
-                                del hopeful[at]
-                            if tree:
-                                yield _Decoded(at, given.pop(at), name, edges, means, tree)
-                                advance(1)
+            for name, leniency in self.attempts.items():
+                for at, found in self._decode_with_retries(encoded, dict(left), leniency):
+                    del left[at]
+                    yield at, found._replace(fallback=name)
+                    advance(1)
+                if not (left and fallback):
+                    return
+                if unpruned := self.unpruned():
+                    for at, found in unpruned.decode(encoded, left):
+                        yield at, found._replace(fallback=FALLBACKS[2])
+                    return
 
-    def _decode(
-        self, batch: TokenBatch, given: Sequence[Sentence], pruning: Pruning, attempt: str | None
-    ) -> Iterator[tuple[bool, Array, Array, list[int] | None]]:
-        """Yield whether each sentence has a coarse derivation, and the rest of its `_Decoded`."""
-        leniency = _ATTEMPTS[attempt]
-        log_z, forests = self.coarse.forests(batch, given, pruning.coarse, leniency)
-        forests, posteriors = self._refined(batch, forests, pruning.fine, leniency)
-        powers = [_SIEVE_POWER] * len(self.coarse.sieves) + [1.0] * len(self.members)
-        scores, means = powers @ np.log(posteriors), posteriors[-len(self.members) :].mean(0)
-        for row, coarse in enumerate(log_z):
-            rows = forests.rows(row)
-            tree = best_edges(self.layers.rules, forests.edges[rows], scores[rows])
-            yield coarse > -math.inf, forests.edges[rows], means[rows], tree
+    def _decode_with_retries(
+        self, encoded: Sequence[EncodedSentence], hopeful: Given, leniency: Leniency
+    ) -> Iterator[tuple[int, Decoded]]:
+        for tries, pruning in enumerate(self.prunings):
+            if tries == _TRIES_BEFORE_CHECKING:
+                log_z = self._log_z(encoded, hopeful, leniency)
+                hopeful = {at: hopeful[at] for at in hopeful if log_z[at] != -math.inf}
+            for chosen in by_length(hopeful):
+                batch = TokenBatch.of([encoded[at].token_ids for at in chosen])
+                given = [hopeful[at] for at in chosen]
+                totals, forests = self.coarse.forests(batch, given, pruning.coarse, leniency)
+                results = self._decode_forests(batch, forests, pruning.fine, leniency)
+                for at, total, found in zip(chosen, totals, results, strict=True):
+                    if found.tree or total == -math.inf:
+                        del hopeful[at]
+                    if found.tree:
+                        yield at, found
 
-    def _refined(
+    def _decode_forests(
         self, batch: TokenBatch, forests: Forests, threshold: float, leniency: Leniency
-    ) -> tuple[Forests, Array]:
-        """Return the edges that the sieves and the members all keep, and each one's posteriors."""
+    ) -> Iterator[Decoded]:
         posteriors: list[Array] = []
         for member in *self.coarse.sieves, *self.members:
             weights = member.weights(batch, leniency)
             posteriors.append(refine(weights, batch.tokens, forests, threshold).posteriors)
             kept = np.flatnonzero(posteriors[-1] > threshold)
             forests, posteriors = forests.keeping(kept), [each[kept] for each in posteriors]
-        return forests, np.stack(posteriors)
+        powers = [_SIEVE_POWER] * len(self.coarse.sieves) + [1.0] * len(self.members)
+        scores, means = powers @ np.log(posteriors), np.mean(posteriors[-len(self.members) :], 0)
+        for rows in map(forests.rows, range(len(batch.tokens.lengths))):
+            tree = best_edges(self.layers.rules, forests.edges[rows], scores[rows])
+            yield Decoded(self.layers, forests.edges[rows], means[rows], tree)
 
-    def _brackets(self, found: _Decoded) -> tuple[Bracket, ...]:
-        """Return the tree in preorder. Given labels that no chain could meet replace its own."""
-        layers, chains = self.layers, {}
-        for rule, start, _, end in found.edges[found.tree].tolist():
-            if layers.labels[rule]:
-                chains[start, end] = layers.labels[rule]
-        for (start, end), labels in given_labels(found.given).items():
-            if not holds(own := chains.get((start, end), ()), labels):
-                tag = own[-1:] if end - start == 1 and layers.backbone.has_tags else ()
-                chains[start, end] = labels if labels[-1:] == tag else labels + tag
-        return in_preorder(Bracket(*span, label) for span in chains for label in chains[span])
+    def _log_z(
+        self, encoded: Sequence[EncodedSentence], given: Given, leniency: Leniency
+    ) -> dict[int, float]:
+        """Sum the first member's trees that cross no bracket. NaN stands for an unknown sum."""
+        if not given:
+            return {}
+        batch = TokenBatch.of([encoded[at].token_ids for at in given])
+        emissions = self.members[0].weights(batch, leniency).emissions
+        weights, kinds = BlockWeights(*self._with_closure, emissions), uncrossed([*given.values()])
+        return dict(zip(given, sum_unpruned(weights, batch.tokens, kinds).tolist(), strict=True))
+
+    @cached_property
+    def _with_closure(self) -> tuple[Blocks, Array]:
+        return self.members[0].layered.with_closure()
 
 
 class _Kept(NamedTuple):
@@ -211,6 +209,35 @@ def kept_parser(owner: object, members: Sequence[Refinement]) -> ProductParser:
     return _kept[owner].parser
 
 
-def _given(item: EncodedSentence, respect_brackets: bool) -> Sentence:
-    """Return the terminals, with the annotation that their tree must meet."""
-    return item.seen if respect_brackets else Sentence(item.seen.words)
+def _given(
+    encoded: Sequence[EncodedSentence], positions: Sequence[int], respect_brackets: bool
+) -> Given:
+    seen = {at: encoded[at].seen for at in positions}
+    return seen if respect_brackets else {at: Sentence(each.words) for at, each in seen.items()}
+
+
+def _brackets(found: Decoded, given: Sentence) -> tuple[Bracket, ...]:
+    """Return the tree in preorder. Given labels that no chain could meet replace its own."""
+    layers, chains = found.layers, {}
+    for rule, start, _, end in found.edges[found.tree].tolist():
+        if layers.labels[rule]:
+            chains[start, end] = layers.labels[rule]
+    for (start, end), labels in given_labels(given).items():
+        if not holds(own := chains.get((start, end), ()), labels):
+            tag = own[-1:] if end - start == 1 and layers.backbone.has_tags else ()
+            chains[start, end] = labels if labels[-1:] == tag else labels + tag
+    return in_preorder(Bracket(*span, label) for span in chains for label in chains[span])
+
+
+def _marginals(found: Decoded, given: Sentence, by_name: bool) -> tuple[Tensor, list[str] | None]:
+    """Return the posteriors of the labels `[n+1, n+1, names]`, or of phrases `[n+1, n+1, 1]`."""
+    layers, side = found.layers, len(given) + 1
+    labelled = [(start, end, label) for start, end, label in given.brackets if label]
+    names = list(dict.fromkeys([*layers.names, *(label for _, _, label in labelled)]))
+    marginals = np.zeros((side, side, len(names) if by_name else 1))
+    rules, starts, _, ends = found.edges.T
+    edges, columns = (layers.has_name if by_name else layers.is_phrase[:, None])[rules].nonzero()
+    np.add.at(marginals, (starts[edges], ends[edges], columns), found.posteriors[edges])
+    for start, end, label in labelled:
+        marginals[start, end, names.index(label) if by_name else 0] = 1
+    return torch.from_numpy(marginals), names if by_name else None

@@ -1,8 +1,8 @@
 """The fine pass: inside-outside over the subcategories of a forest's items.
 
-Each item has a scale of its own. Within it, a subcategory that is under `_FLOOR` times the largest
-is rounded up, so Z is never too low. If what was added has any posterior to speak of, the sentence
-is marked as doubtful, and adds no counts.
+Each item has a scale of its own. Within it, a possible subcategory that is under `_FLOOR` times
+the largest is rounded up, so Z is never too low. If what was added has any posterior to speak of,
+the sentence is marked as doubtful, and adds no counts.
 """
 
 import math
@@ -28,9 +28,10 @@ from grammar_torch.kernels.cpu.source.vectors import (
     load_first,
     reduce_sum,
     store,
+    where_nonzero,
 )
 
-_FLOOR, _NEGLIGIBLE = 1e-60, 1e-15
+_FLOOR, _NEGLIGIBLE, _TINY = 1e-60, 1e-15, 1e-300
 
 
 @kernel
@@ -91,7 +92,8 @@ def _add_to_node(job: RefiningJob, node: int, width: int, scale: float) -> None:
     old, new = (factor, 1.0) if scale > job.scales[node] else (1.0, factor)
     job.scales[node] = max(scale, job.scales[node])
     for a in range(0, width, VECTOR_WIDTH):
-        store(row + a, load(row + a) * old + load(job.temp_row + a) * new)
+        before, added = load(row + a), load(job.temp_row + a)
+        store(row + a, where_nonzero(before + added, greater(before * old + added * new, _TINY)))
 
 
 @kernel
@@ -100,7 +102,8 @@ def _normalise(job: RefiningJob, node: int) -> None:
     largest = row_max(row, job.row)
     job.scales[node] += math.log(largest)
     for a in range(0, job.row, VECTOR_WIDTH):
-        store(row + a, greater(load(row + a) * (1 / largest), _FLOOR))
+        scores = load(row + a)
+        store(row + a, where_nonzero(scores, greater(scores * (1 / largest), _FLOOR)))
 
 
 @kernel
@@ -150,6 +153,8 @@ def _pass_down(job: RefiningJob, edge: Ints, which: int, above: Floats, factor: 
     step, other_step = (left_step, width) if which == LEFT_CHILD else (width, left_step)
     posterior = 0.0
     for b in range(_size(job, edge, which)):
+        if job.inside[child + b] == 0:  # Nothing bounds its outside score, or depends on that.
+            continue
         weights, total = job.weights + (job.offsets[edge[RULE]] + b * step), broadcast(above, 0.0)
         for a in range(0, width, VECTOR_WIDTH):
             part = broadcast(above, 0.0)
@@ -206,7 +211,7 @@ def _outside(job: RefiningJob, sentence: int, is_counting: bool) -> None:
         left, right = _node(job, edge, LEFT_CHILD), _node(job, edge, RIGHT_CHILD)
         if left < 0 or right < 0:
             continue
-        # Only an edge whose weights are all 0 can have so large a factor.
+        # Only an edge that has no derivation can have so large a factor.
         factor = math.exp(min(job.scales[left] + job.scales[right] - job.scales[parent], 700.0))
         if is_counting:
             if job.posteriors[at] > job.threshold:

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections import Counter
+from dataclasses import replace
 from typing import NamedTuple
 
 import nltk
@@ -21,6 +22,7 @@ TREES = [
     "(S (VP (V like) (NP (N fish) (N dogs) (N cats))))",
     "(S (NP (N dogs)) (VP (V see) (C (S (NP (N cats)) (VP (V fish))))))",
 ]
+CYCLIC = [*TREES, "(S (NP (NP (N dogs))) (VP (C (S (VP (V fish))))))"]
 
 
 def sentence(text):
@@ -29,7 +31,7 @@ def sentence(text):
 
 def toy_grammar(members=1, trees=TREES, splits=2):
     """Each member has random weights, and categories with various numbers of subcategories."""
-    corpus = [*map(sentence, trees)]
+    corpus = [replace(sentence(tree), is_full_tree=True) for tree in trees]
     vocabulary = Vocabulary.build([each.words for each in corpus])
     grammar = TreebankGrammar.for_corpus(corpus, vocabulary, horizontal=0, members=members).double()
     for number, member in enumerate(grammar.members):
@@ -60,10 +62,10 @@ class Tree(NamedTuple):
     chain: tuple
 
 
-def all_trees(grammar, words, tables=None):
-    """Return (tree, its probability under each member). `tables` may replace the members' own."""
+def all_trees(grammar, words):
+    """Return (tree, its probability under each member)."""
     backbone, members = grammar.backbone, grammar.members
-    tables = tables or [(m.emissions(), m.rules, m.root) for m in members]
+    tables = [(m.emissions(), m.rules, m.root) for m in members]
     ids, rules = grammar.vocabulary.encode(words), backbone.rules.tolist()
 
     def symbols(member, category, first=0):

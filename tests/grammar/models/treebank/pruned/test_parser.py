@@ -4,11 +4,12 @@ import math
 import pytest
 import torch
 
-from grammar_torch import Ensemble, Sentence, TreebankGrammar, evaluate
+from grammar_torch import Ensemble, Sentence, TreebankGrammar, evaluate, prune
 from grammar_torch.chart import use_kernels
 from grammar_torch.chart.pruned import definition, passes
 from grammar_torch.grammar.models.treebank.pruned.parser import ProductParser, Pruning
 from tests.grammar.models.treebank.pruned.oracle import (
+    CYCLIC,
     TREES,
     all_trees,
     brackets_of,
@@ -23,7 +24,6 @@ from tests.grammar.models.treebank.pruned.oracle import (
 TEXTS = ["fish", "dogs fish", "fish like fish", "fish fish like fish", "dogs like fish like cats"]
 TEXTS = [text.split() for text in TEXTS]
 LONG = ["fish", "fish", "like", "fish", "fish"]
-CYCLIC = [*TREES, "(S (NP (NP (N dogs))) (VP (C (S (VP (V fish))))))"]
 
 
 @pytest.mark.parametrize("members", [1, 3])
@@ -205,3 +205,25 @@ def test_the_kernels_prune_as_the_definition_does_on_any_number_of_threads():
     finally:
         torch.set_num_threads(threads)
     assert len(expected) == len(texts)
+
+
+def test_a_grammar_without_its_rare_rules_falls_back_on_the_whole_one(either_path):
+    grammar = toy_grammar(splits=0)
+    member, number = grammar.members[0], grammar.backbone.names.index
+    rare = grammar.backbone.rule_ids[number("NP"), number("D"), number("N")]
+    member.layout.block(member.rules, rare).fill_(1e-6)
+    texts, pruned = [["dogs", "see"], ["the", "cats", "see"]], prune(grammar, threshold=1e-5)
+    kept, lost = pruned.confidences(texts)
+    assert (kept.parse.fallback, lost.parse.fallback) == (None, "unpruned grammar")
+    assert lost.brackets == grammar.confidences(texts)[1].brackets
+
+
+def test_subcategories_that_allow_no_tree_end_the_retries(monkeypatch):
+    """The categories derive any number of words, but the subcategories derive only one or two."""
+    grammar = toy_grammar(trees=["(S (N a) (S (N a)))"], splits=0)
+    member = grammar.members[0] = grammar.members[0].split(torch.Generator())
+    block = member.layout.block(member.rules, grammar.backbone.rule_ids[0, 1, 0])
+    block[1] = block[:, :, 0] = 0
+    monkeypatch.setattr(definition, "refine", None)  # Zeros are no underflow.
+    parses = grammar.parse_all([["a"] * 2, ["a"] * 3])
+    assert [parse.failure for parse in parses] == [None, "no derivation"]
