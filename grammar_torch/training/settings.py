@@ -174,6 +174,8 @@ class Stage:
             raise ConfigError(
                 "variational needs the concentration of its prior. Give pseudo_count."
             )
+        if (self.split or self.merge) and self.iterations == 0:
+            raise ConfigError("A stage that splits or merges needs a pass. Raise iterations.")
         if self.scheduler and self.learning_rate_decay < 1:
             raise ConfigError("scheduler and learning_rate_decay both set the rate. Give only one.")
         if self.max_length is not None and self.max_length < self.min_length:

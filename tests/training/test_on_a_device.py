@@ -23,6 +23,7 @@ KINDS = {
     "table, soft brackets": {"method": "gradient", "bracket_penalty": 1.0},
     "table, with a prior": {"prior": True},
     "sparse": {"init": gt.treebank_grammar(CORPUS), "nonterminals": None},
+    "treebank": {"grammar": "treebank", "nonterminals": None, "split": True, "merge": 0.5},
     "neural": {"grammar": "neural", "sizes": SMALL},
     "low-rank": {"grammar": "low-rank", "sizes": SMALL},
     "simple": {"grammar": "simple", "sizes": SMALL},

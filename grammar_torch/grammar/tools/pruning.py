@@ -15,7 +15,7 @@ from grammar_torch.grammar.cfg.productions import (
 from grammar_torch.grammar.models.base import Grammar, TabularGrammar
 from grammar_torch.grammar.models.sparse import SparsePCFG
 from grammar_torch.grammar.models.treebank.grammar import TreebankGrammar
-from grammar_torch.grammar.models.treebank.pruning import pruned
+from grammar_torch.grammar.models.treebank.rule_pruning import pruned
 
 _LOST_START_WARNING = 0.1  # Warn if pruning removes at least this much start probability.
 

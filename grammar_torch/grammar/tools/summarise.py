@@ -4,8 +4,11 @@ from grammar_torch.corpus import Terminals
 from grammar_torch.errors import ConfigError
 from grammar_torch.grammar.cfg.rule_summary import GrammarSummary, summarise_rules
 from grammar_torch.grammar.models.base import Grammar
+from grammar_torch.grammar.models.treebank.annotating import with_subcategories
+from grammar_torch.grammar.models.treebank.grammar import TreebankGrammar
 from grammar_torch.grammar.parsing.encoding import Sentences, encode_all, parsable, refuse_very_long
 from grammar_torch.grammar.parsing.output import over_terminals
+from grammar_torch.grammar.parsing.parse import labelled_tree_maker
 from grammar_torch.grammar.parsing.search import search
 from grammar_torch.runtime.devices import Device, placed
 
@@ -41,6 +44,11 @@ def summarise(
         encoded = encode_all(grammar, corpus, terminals)
         if max_length is None:
             refuse_very_long(encoded, respect_brackets=False)
-        parses = search(table, encoded, parsable(encoded, max_length), over_terminals, "viterbi")
-        trees = [parse.sentence for parse in parses.values()]
+        wanted = parsable(encoded, max_length)
+        if isinstance(table, TreebankGrammar):  # Its Viterbi trees are slow, and name no symbols.
+            parses = search(table, encoded, wanted, labelled_tree_maker(table, False), "mbr")
+            trees = [*with_subcategories(table, (parse.sentence for parse in parses.values()))]
+        else:
+            parses = search(table, encoded, wanted, over_terminals, "viterbi")
+            trees = [parse.sentence for parse in parses.values()]
     return summarise_rules(type(grammar).__name__, table, top, trees, max_length)

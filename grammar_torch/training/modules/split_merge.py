@@ -74,8 +74,7 @@ class SplitMergeModule(GrammarModule):
         batch = self.shard(whole)
         self._evidence = {batch: Evidence(self._pruner[0].to(self.device), batch.examples)}
         if not self._is_reshaped:
-            self._reshape(self._evidence[batch])
-            self._is_reshaped = True
+            self.grammar.members, self._is_reshaped = self._reshaped(self._evidence[batch]), True
         self.e_step(batch)
         self.finish_epoch()
 
@@ -94,19 +93,16 @@ class SplitMergeModule(GrammarModule):
 
     def m_step(self) -> None:
         stage, is_open = self.stage, self.grammar.preprocessing.terminals != "tags"
+        smoothing = Smoothing(stage.smoothing, stage.word_smoothing)
         for member, counts in zip(self.grammar.members, self._counts, strict=True):
-            member.estimate(
-                counts, Smoothing(stage.smoothing, stage.word_smoothing), stage.floor, is_open
-            )
+            member.estimate(counts, smoothing, stage.floor, is_open)
 
-    def _reshape(self, evidence: Evidence) -> None:
-        """Make room in each lexicon for the stage's words, and then merge and split."""
-        stage, members = self.stage, self.grammar.members
-        tagged_words = (
-            self.all_reduce(evidence.tagged_words(len(self.grammar.vocabulary))).nonzero().T
-        )
-        for number, member in enumerate(members):
-            member.admit(*tagged_words)
+    def _reshaped(self, evidence: Evidence) -> nn.ModuleList:
+        """Return the members with room for the stage's words, and then merged and split."""
+        stage, members = self.stage, nn.ModuleList()
+        tagged_words = self.all_reduce(evidence.tagged_words(len(self.grammar.vocabulary)))
+        for number, member in enumerate(self.grammar.members):
+            member.admit(*tagged_words.nonzero().T)
             if stage.merge:
                 losses = self.all_reduce(evidence.merging_losses(member)).cpu()
                 cheapest = losses.argsort(stable=True)[: round(stage.merge * len(losses))]
@@ -114,14 +110,15 @@ class SplitMergeModule(GrammarModule):
             if stage.split:
                 seed = random.Random(f"{self.seed} {number} {member.cycles}").getrandbits(63)
                 member = member.split(torch.Generator(HOST).manual_seed(seed))
-            members[number] = member
+            members.append(member)
+        if steps := " and ".join(["a merge"] * bool(stage.merge) + ["a split"] * stage.split):
+            logger.info(f"After {steps}, it has {len(member.root):,} symbols.")
+        return members
 
     def losses(self, batch: Batch, in_one_piece: bool = False) -> Losses:
         """Score the sentences of `batch` with their trees, under the first member."""
-        evidence, member = (
-            Evidence(self.grammar, batch.examples),
-            copy.deepcopy(self.grammar.members[0]),
-        )
+        evidence = Evidence(self.grammar, batch.examples)
+        member = copy.deepcopy(self.grammar.members[0])
         member.admit(*evidence.tagged_words(len(self.grammar.vocabulary)).nonzero().T)
         scores, _ = evidence.expected_counts(member)
         return Losses(-scores.where(scores != -math.inf, 0).sum(), scores, {})

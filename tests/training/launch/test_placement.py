@@ -71,7 +71,8 @@ def test_either_flag_overrides_either_key_of_a_config(tmp_path, machine):
 
 def test_the_neural_configs_take_a_gpu_if_there_is_one():
     configs = [*map(Settings.create, Path(__file__).parents[3].glob("configs/*.yaml"))]
-    assert {each.accelerator for each in configs if each.grammar != "table"} == {"auto"}
+    neural = [each for each in configs if each.grammar not in ("table", "treebank")]
+    assert {each.accelerator for each in neural} == {"auto"}
 
 
 @pytest.mark.parametrize("gpus", [0, 1])

@@ -26,7 +26,7 @@ def test_stages_split_and_merge_each_member_in_its_own_way(unbroken):
     after_one_cycle = 2 * categories - round(categories / 2)
     assert len(first.root) == len(second.root) == 2 * after_one_cycle - round(after_one_cycle / 4)
     assert [row["stage"] for row in unbroken.history] == sorted([1, 2, 3, 4] * 3)
-    assert not torch.equal(first.root, second.root)
+    assert not torch.equal(first.frequencies, second.frequencies)
 
 
 def test_em_never_loses_and_finds_a_hidden_agreement():
@@ -79,6 +79,7 @@ def test_validation_scores_the_held_out_trees():
         ({"grammar": "table", "split": True}, "need a treebank grammar"),
         ({"method": "gradient"}, "its own EM"),
         ({"drop_brackets": 0.5}, "drop drop_brackets"),
+        ({"split": True, "iterations": 0}, "needs a pass"),
         ({"restarts": 3}, "give members"),
         ({"nonterminals": 9}, "no size 'nonterminals'"),
     ],

@@ -30,7 +30,7 @@ class Evidence:
     @collector_paused()
     def __init__(self, grammar: TreebankGrammar, examples: Sequence[EncodedSentence]) -> None:
         self.backbone, self.count = grammar.backbone, len(examples)
-        trees = [_full_tree(self.backbone, example) for example in examples]
+        trees = [full_tree(self.backbone, example) for example in examples]
         self.full = [at for at, tree in enumerate(trees) if tree is not None]
         self.gold = gold_trees.GoldTrees([tree for tree in trees if tree is not None])
         self.partial = [
@@ -81,7 +81,7 @@ class Evidence:
         return self._nodes[member]
 
 
-def _full_tree(backbone: Backbone, example: EncodedSentence) -> np.ndarray | None:
+def full_tree(backbone: Backbone, example: EncodedSentence) -> np.ndarray | None:
     """Number the nodes of a tree, if it is full, labelled, and made of the backbone's rules."""
     if not (example.is_full_tree and is_labelled(example.seen)):
         return None

@@ -73,6 +73,12 @@ def expected_counts(member: Refinement, nodes: GoldNodes) -> tuple[Tensor, Count
     return sums.log_probabilities, Counts(*sums.counts.split([*map(len, parts)]))
 
 
+def likeliest_symbols(member: Refinement, trees: GoldTrees) -> Tensor:
+    """Return the symbol of the highest posterior at each node of `trees`, `[nodes]`."""
+    sums = gold_tree_sums(trees.nodes(member), torch.cat(_weights(member)), keep_nodes=True)
+    return member.layout.offsets[trees.categories] + (sums.inside * sums.outside).argmax(1).cpu()
+
+
 def merging_losses(member: Refinement, trees: GoldTrees, nodes: GoldNodes) -> Tensor:
     """Estimate the nats that the trees would lose if each of `member.pairs()` were merged.
 

@@ -44,14 +44,15 @@ class Layout:
         heights = self.sizes[: backbone.first_tag]
         corners = offsets_of(heights * widths)
         self.strides = widths[parents]
-        self.starts = corners[parents] + offsets_of(columns)[:-1] - offsets_of(widths)[parents]
+        self._first_columns = offsets_of(columns)[:-1] - offsets_of(widths)[parents]
+        self.starts = corners[parents] + self._first_columns
         self.size = int(corners[-1])
-        self._heights, self._areas = heights.tolist(), corners.diff().tolist()
+        self._widths, self._areas = widths.tolist(), corners.diff().tolist()
 
     def tables(self, weights: Tensor) -> Iterator[Tensor]:
         """Yield a view of `weights [E]` for each parent: `[subcategories, expansions]`."""
-        for table, height in zip(weights.split(self._areas), self._heights, strict=True):
-            yield table.view(height, -1)
+        for table, width in zip(weights.split(self._areas), self._widths, strict=True):
+            yield table.view(-1, width)
 
     def block(self, weights: Tensor, rule: int) -> Tensor:
         """Return a view of the weights of one rule, with an axis for the parent and each child."""
@@ -61,32 +62,34 @@ class Layout:
 
     def entries(self) -> Tensor:
         """Return `[3, E]`: the parent, left and right symbol of each entry, or `NO_CHILD`."""
-        rules, within = self._rules_and_subcategories()
-        categories = self.backbone.rules.T[:, rules]
-        return (self.offsets[categories] + within).masked_fill(categories == NO_CHILD, NO_CHILD)
+        entries, children = (
+            self.sizes.new_empty(3, self.size),
+            self._columns()[1].split(self._widths, 1),
+        )
+        symbols = torch.arange(self.symbols, device=HOST).split(self.sizes.tolist())
+        for *tables, own, pairs in zip(*map(self.tables, entries), symbols, children, strict=False):
+            for table, values in zip(tables, (own[:, None], *pairs), strict=True):
+                table.copy_(values)
+        return entries
 
-    def entries_in(self, coarser: Self, ancestors: Tensor) -> Tensor:
-        """Return `[E]`: the entry of `coarser` that each entry is a part of.
+    def columns_in(self, coarser: Self, ancestors: Tensor) -> tuple[Tensor, ...]:
+        """Return for each table the column of `coarser`'s that each of its columns is a part of.
 
         `ancestors [S]` has the symbol of `coarser` that each symbol is a part of.
         """
-        rules, within = self._rules_and_subcategories()
-        subcategories = nn.functional.pad(ancestors - coarser.offsets[self.categories], (0, 1))
-        # The offset of `NO_CHILD` is S, where the padding gives subcategory 0.
-        x, y, z = subcategories[self.offsets[self.backbone.rules.T][:, rules] + within]
-        return coarser.starts[rules] + x * coarser.strides[rules] + y * coarser.shapes[rules, 2] + z
+        rules, children = self._columns()
+        # The padding gives `NO_CHILD` the subcategory 0.
+        y, z = nn.functional.pad(ancestors - coarser.offsets[self.categories], (0, 1))[children]
+        return (coarser._first_columns[rules] + y * coarser.shapes[rules, 2] + z).split(
+            self._widths
+        )
 
-    def _rules_and_subcategories(self) -> tuple[Tensor, Tensor]:
-        """Return each entry's rule `[E]`, and its position in that rule's block `[3, E]`."""
-        # A run is one row of one block.
-        rule_of_run, x = ragged(self.shapes[:, 0])
-        order = (self.starts[rule_of_run] + x * self.strides[rule_of_run]).argsort()
-        rule_of_run, x = rule_of_run[order], x[order]
-        runs, column = ragged(self.shapes[rule_of_run, 1:].prod(1))
-        rules = rule_of_run[runs]
-        width = self.shapes[:, 2][rules]
-        y = column // width
-        return rules, torch.stack([x[runs], y, column - y * width])
+    def _columns(self) -> tuple[Tensor, Tensor]:
+        """Return the rule `[W]` and the children's symbols `[2, W]` of all the tables' columns."""
+        rules, places = ragged(self.shapes[:, 1:].prod(1))
+        width, categories = self.shapes[rules, 2], self.backbone.rules[rules, 1:].T
+        symbols = self.offsets[categories] + torch.stack([places // width, places % width])
+        return rules, symbols.masked_fill(categories == NO_CHILD, NO_CHILD)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self  # It never changes.

@@ -8,12 +8,11 @@ from torch import Tensor, nn
 from grammar_torch.grammar.cfg.estimation import sum_by
 from grammar_torch.grammar.models.treebank.layout import offsets_of, ragged
 
-#: A word has this many imaginary occurrences under the tags of its class.
-_NEW_TAGS = 0.3
-#: Under each tag, it has this many in the subcategories that its class has there.
-_NEW_SUBCATEGORIES = 1.0
-#: A class has this many imaginary words, which are like the rare words of all classes.
-_NEW_WORDS = 1.0
+# Each of these is a number of imaginary observations, which are added to the real ones.
+_NEW_TAGS = 0.15  # Of a word, under the tags of its class.
+_WORD_SUBCATEGORIES = 3.0  # Of a word under one tag, in the subcategories that its class has there.
+_CLASS_TAGS = 4.0  # Of words in a class, under the tags of all words.
+_CLASS_SUBCATEGORIES = 8.0  # Of words in a class under one tag, in the subcategories of all.
 #: A word that is commoner than this has only the tags that it was seen with.
 _MOST_WITH_NEW_TAGS = 100
 
@@ -115,52 +114,65 @@ class Lexicon(nn.Module):
             smoothing: Each symbol moves this far toward the mean of its group.
             is_open: Whether to leave room for unseen words, and for new tags of rare words.
         """
-        (n_classes, width), words, symbols = self.shares.shape, self.words, self.symbols
-        tiny = torch.finfo(counts.dtype).tiny
-        totals = sum_by(counts, words, len(self.classes))
-        self.backoff, like_unseen = torch.zeros_like(totals), torch.zeros_like(self.shares)
         if is_open:
-            # Unseen words are like rare ones, and most like those that were seen once.
-            rarity = totals.clamp_min(1).pow(-2)
-            rarity[:n_classes] = 1
-            cells = self.classes[words] * width + symbols
-            rare = sum_by(counts * rarity[words], cells, n_classes * width).view(n_classes, width)
-            like_unseen = rare + _NEW_WORDS * rare.sum(0) / rare.sum().clamp_min(tiny)
-            like_unseen /= like_unseen.sum(1, keepdim=True).clamp_min(tiny)
-
-            of_tag = torch.zeros_like(rare).index_add_(1, tags, like_unseen)[:, tags]
-            within_tag = (like_unseen / of_tag.clamp_min(tiny)).flatten()[cells]
-            of_pair = _run_totals(counts, words * width + tags[symbols])
-            counts = (
-                (counts + _NEW_SUBCATEGORIES * within_tag)
-                * of_pair
-                / (of_pair + _NEW_SUBCATEGORIES)
+            counts, self.backoff, like_unseen = self._with_room(counts, tags)
+        else:
+            self.backoff, like_unseen = (
+                torch.zeros_like(self.backoff),
+                torch.zeros_like(self.shares),
             )
-
-            given_up = (_NEW_TAGS / (totals + _NEW_TAGS)).where(
-                totals < _MOST_WITH_NEW_TAGS + 0.5, 0
-            )
-            counts, self.backoff = counts * (1 - given_up)[words], totals * given_up
-            # Good and Turing: a class will have as many new words as it has had single ones.
-            is_single = (totals[n_classes:].round() == 1).to(totals)
-            self.backoff[:n_classes] += (
-                sum_by(is_single, self.classes[n_classes:], n_classes) + _NEW_WORDS
-            )
-            self.backoff += _NEW_TAGS * (totals == 0)  # A word that this corpus lacks.
-        mass = (
-            sum_by(counts, symbols, width)
-            + sum_by(self.backoff, self.classes, n_classes) @ like_unseen
-        )
-        seen, shares = counts / mass.clamp_min(tiny)[symbols], like_unseen / mass.clamp_min(tiny)
+        (n_classes, width), symbols = self.shares.shape, self.symbols
+        mass = sum_by(counts, symbols, width)
+        mass += sum_by(self.backoff, self.classes, n_classes) @ like_unseen
+        seen, shares = _ratio(counts, mass[symbols]), _ratio(like_unseen, mass)
         # A symbol that has no counts takes the mean of the others in its group.
         is_used = (mass > 0).to(mass)
-        used = sum_by(is_used, kin, width)[kin].clamp_min(1)
-        moved = 1 - is_used * (1 - smoothing)
-        means = _run_totals(seen, words * width + kin[symbols]) / used[symbols]
-        self.seen = seen.lerp(means, moved[symbols])
-        self.shares = shares.lerp(
-            torch.zeros_like(shares).index_add_(1, kin, shares)[:, kin] / used, moved
-        )
+        used, moved = _group_totals(is_used, kin), 1 - is_used * (1 - smoothing)
+        totals = _run_totals(seen, self.words * width + kin[symbols])
+        self.seen = seen.lerp(_ratio(totals, used[symbols]), moved[symbols])
+        self.shares = shares.lerp(_ratio(_group_totals(shares, kin), used), moved)
+
+    def _with_room(self, counts: Tensor, tags: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Move some of each word's count to the symbols of its class, and count unseen words.
+
+        Returns:
+            The counts that stay `[L]`, each token's count that is shared out `[V]`, and the shares
+            P(symbol | class) `[K, T]`.
+        """
+        (n_classes, width), words = self.shares.shape, self.words
+        totals = sum_by(counts, words, len(self.classes))
+        # An unseen word is like the seen ones of its class, if each of those counts once. So does
+        # each occurrence of the class's own token.
+        occurrences = totals.clamp_min(1)
+        occurrences[:n_classes] = 1
+        cells = self.classes[words] * width + self.symbols
+        by_class = sum_by(counts / occurrences[words], cells, n_classes * width).view(-1, width)
+        overall = by_class.sum(0)
+        of_tag = _group_totals(by_class + _CLASS_TAGS * _ratio(overall, overall.sum()), tags)
+        within_tag = by_class + _CLASS_SUBCATEGORIES * _ratio(overall, _group_totals(overall, tags))
+        within_tag = _ratio(within_tag, _group_totals(within_tag, tags))
+        shares = _ratio(of_tag * within_tag, (of_tag * within_tag).sum(1, keepdim=True))
+
+        of_pair = _run_totals(counts, words * width + tags[self.symbols])
+        counts = counts + _WORD_SUBCATEGORIES * within_tag.flatten()[cells]
+        given_up = _NEW_TAGS / (totals + _NEW_TAGS) * (totals.round() <= _MOST_WITH_NEW_TAGS)
+        counts *= of_pair / (of_pair + _WORD_SUBCATEGORIES) * (1 - given_up)[words]
+        # A word that this corpus lacks counts as a rare one.
+        shared = (totals * given_up).where(totals > 0, _NEW_TAGS)
+        # Good and Turing: a class will have as many new words as it has had single ones.
+        is_single = (totals[n_classes:].round() == 1).to(totals)
+        shared[:n_classes] += sum_by(is_single, self.classes[n_classes:], n_classes)
+        return counts, shared, shares
+
+
+def _ratio(counts: Tensor, totals: Tensor) -> Tensor:
+    """Divide, with 0 / 0 = 0."""
+    return counts / totals.clamp_min(torch.finfo(totals.dtype).tiny)
+
+
+def _group_totals(values: Tensor, groups: Tensor) -> Tensor:
+    """Return for each of `values [..., T]` the sum over its one of `groups [T]`."""
+    return torch.zeros_like(values).index_add_(-1, groups, values)[..., groups]
 
 
 def _run_totals(values: Tensor, keys: Tensor) -> Tensor:

@@ -16,9 +16,9 @@ from grammar_torch.runtime.devices import HOST, widest_float
 from grammar_torch.runtime.limits import require_bytes
 
 _MOST_CYCLES = 30  # A symbol's category and path must fit in one integer.
-_BYTES_PER_ENTRY = 120  # The indices that a split needs for each new rule.
+_COPIES = 10  # Of the rules, in an EM step and a checkpoint. A split makes them 8 times as many.
 #: A split changes each weight at random by up to this share, so that the two halves can part.
-_NOISE = 0.1
+_NOISE = 0.5
 
 
 class Counts(NamedTuple):
@@ -163,21 +163,23 @@ class Refinement(nn.Module):
         if self.cycles >= _MOST_CYCLES:
             raise ConfigError(f"This grammar has been split {self.cycles} times. Split no more.")
         what, cure = f"Split number {self.cycles + 1}", "Split fewer times, or merge more"
-        require_bytes(8 * _BYTES_PER_ENTRY * self.layout.size, HOST, what, cure)
-        layout, symbols = Layout(self.layout.backbone, 2 * self.layout.sizes), self.layout.symbols
-        new = torch.arange(2 * symbols, device=HOST)
-        entries, old = layout.entries_in(self.layout, new // 2), (new // 2).to(self.rules.device)
-        # A rule's probability is shared among the combinations of its children's halves.
-        parts = entries.bincount()[entries] / 2
-        noise = 1 + _NOISE * (2 * torch.rand(layout.size, generator=generator, device=HOST) - 1)
-        rules = self.rules[entries.to(old.device)] * (noise / parts).to(self.rules)
-        for table in layout.tables(rules):
-            table /= table.sum(1, keepdim=True).clamp_min(torch.finfo(rules.dtype).tiny)
-        lexicon = self.lexicon.copied(old[layout.first_tag :] - self.layout.first_tag)
-        paths = 2 * self.paths.to(HOST)[new // 2] + new % 2
-        return Refinement(
-            layout, paths, rules, self.root[old] / 2, self.frequencies[old] / 2, lexicon
-        )
+        require_bytes(8 * _COPIES * self.rules.nbytes, HOST, what, cure)
+        layout, device = Layout(self.layout.backbone, 2 * self.layout.sizes), self.rules.device
+        halves = torch.arange(layout.symbols, device=HOST)
+        noise = torch.rand(layout.size, generator=generator, device=HOST)
+        rules = noise.mul_(2 * _NOISE).add_(1 - _NOISE).to(self.rules)
+        tables = layout.tables(rules), self.layout.tables(self.rules)
+        for new, old, columns in zip(
+            *tables, layout.columns_in(self.layout, halves // 2), strict=True
+        ):
+            # A rule's probability is shared among the combinations of its children's halves.
+            new *= (old / columns.bincount().to(old))[:, columns.to(device)].repeat_interleave(2, 0)
+            new /= new.sum(1, keepdim=True).clamp_min(torch.finfo(new.dtype).tiny)
+        wholes = (halves // 2).to(device)
+        lexicon = self.lexicon.copied(wholes[layout.first_tag :] - self.layout.first_tag)
+        paths = 2 * self.paths[wholes] + halves.to(device) % 2
+        root, frequencies = self.root[wholes] / 2, self.frequencies[wholes] / 2
+        return Refinement(layout, paths, rules, root, frequencies, lexicon)
 
     def pairs(self) -> Tensor:
         """Return the symbols that the last split parted from the next symbol."""
@@ -193,7 +195,8 @@ class Refinement(nn.Module):
     def estimate(self, counts: Counts, smoothing: Smoothing, floor: float, is_open: bool) -> None:
         """Run the M step in place. `is_open` leaves room in the lexicon for unseen words."""
         layout, device = self.layout, self.rules.device
-        kin = self.ancestors(0).to(device)
+        # The first split finds the widest differences, so later smoothing does not cross it.
+        kin = self.ancestors(int(self.cycles > 1)).to(device)
         rules, totals = torch.empty_like(self.rules), []
         sizes = layout.sizes.tolist()
         tables = (layout.tables(each) for each in (counts.rules, self.rules, rules))
@@ -208,12 +211,10 @@ class Refinement(nn.Module):
         self.root = (counts.root / counts.root.sum()).clamp_min(floor * (self.root > 0))
         first = layout.first_tag
         tags = (layout.categories[first:] - layout.backbone.first_tag).to(device)
-        self.lexicon.estimate(
-            counts.words, tags, kin[first:] - kin[first], smoothing.words, is_open
-        )
-        self.frequencies = torch.cat(
-            [*totals, sum_by(counts.words, self.lexicon.symbols, len(tags))]
-        )
+        kin = kin[first:] - kin[first]
+        self.lexicon.estimate(counts.words, tags, kin, smoothing.words, is_open)
+        totals.append(sum_by(counts.words, self.lexicon.symbols, len(tags)))
+        self.frequencies = torch.cat(totals)
 
     def _keys(self, level: int) -> Tensor:
         """Return `[S]` ascending numbers, which are equal for the symbols that were one then."""
@@ -225,33 +226,28 @@ class Refinement(nn.Module):
         keys = (self.layout.categories << _MOST_CYCLES + 1) + paths
         keys, ancestors = keys.unique_consecutive(return_inverse=True)
         layout = Layout(self.layout.backbone, (keys >> _MOST_CYCLES + 1).bincount())
-        entries = self.layout.entries_in(layout, ancestors).to(self.rules.device)
+        columns = self.layout.columns_in(layout, ancestors)
+        rows = (ancestors - layout.offsets[self.layout.categories]).to(self.rules.device)
         ancestors = ancestors.to(self.rules.device)
         frequencies = self.frequencies + 1e-20  # Symbols that were never used count equally.
         joined = sum_by(frequencies, ancestors, layout.symbols)
-        shares = frequencies / joined[ancestors]
-        by_parent = zip(
-            self.layout.tables(self.rules), shares.split(self.layout.sizes.tolist()), strict=False
-        )
-        weighted = torch.cat([(table * share[:, None]).flatten() for table, share in by_parent])
+        shares, rules = frequencies / joined[ancestors], self.rules.new_zeros(layout.size)
+        tables = layout.tables(rules), self.layout.tables(self.rules)
+        by_category = (each.split(self.layout.sizes.tolist()) for each in (rows, shares))
+        for new, old, column, row, share in zip(*tables, columns, *by_category, strict=False):
+            mixed = old.new_zeros(len(new), len(column)).index_add_(0, row, old * share[:, None])
+            new.index_add_(1, column.to(new.device), mixed)
         first = self.layout.first_tag
-        return Refinement(
-            layout,
-            keys & (2 << _MOST_CYCLES) - 1,
-            sum_by(weighted, entries, layout.size),
-            sum_by(self.root, ancestors, layout.symbols),
-            joined,
-            self.lexicon.mixed(ancestors[first:] - layout.first_tag, shares[first:]),
-        )
+        lexicon = self.lexicon.mixed(ancestors[first:] - layout.first_tag, shares[first:])
+        paths, root = keys & (2 << _MOST_CYCLES) - 1, sum_by(self.root, ancestors, layout.symbols)
+        return Refinement(layout, paths, rules, root, joined, lexicon)
 
     def _load_from_state_dict(self, state: Mapping[str, Any], prefix: str, *others: Any) -> None:
         stored = {name: state[prefix + name] for name, _ in self.named_buffers()}
-        self.layout = self.from_state(
-            self.layout.backbone, len(self.lexicon.classes), stored
-        ).layout
+        checked = self.from_state(self.layout.backbone, len(self.lexicon.classes), stored)
+        self.layout = checked.layout
         for name, tensor in stored.items():
             owner, _, own_name = name.rpartition(".")
-            setattr(
-                self.get_submodule(owner), own_name, self.get_buffer(name).new_empty(tensor.shape)
-            )
+            resized = self.get_buffer(name).new_empty(tensor.shape)
+            setattr(self.get_submodule(owner), own_name, resized)
         super()._load_from_state_dict(state, prefix, *others)

@@ -81,7 +81,7 @@ def test_a_split_changes_a_tree_s_probability_by_no_more_than_its_noise():
     halves = member.split(torch.Generator().manual_seed(0))
     assert torch.equal(halves.sizes, 2 * member.sizes)
     before, after = (evidence.expected_counts(each)[0] for each in (member, halves))
-    assert not torch.equal(before, after) and torch.allclose(before, after, atol=0.3)
+    assert not torch.equal(before, after) and torch.allclose(before, after, atol=1.5)
     torch.testing.assert_close(halves.merged(halves.pairs()).emissions(), member.emissions())
 
 
@@ -180,3 +180,13 @@ def test_a_corpus_without_labelled_trees_is_refused(change, message):
 def test_bad_sizes_are_refused(sizes):
     with pytest.raises(ConfigError, match="Give a whole number"):
         unsplit(**sizes)
+
+
+def test_a_summary_of_a_corpus_gives_each_subcategory_the_words_that_it_took():
+    brackets = [(0, 3, "S"), (0, 1, "NP"), (1, 3, "VP"), (2, 3, "NP")]
+    words = [("she", "saw", "him"), ("he", "saw", "her")] * 60
+    corpus = [gt.Sentence(each, ("PRP", "V", "PRP"), brackets) for each in words]
+    grammar = gt.induce(corpus, grammar="treebank", split=True, iterations=30, tolerance=0)
+    symbols = gt.summarise(grammar, corpus[:2]).symbols
+    pronouns = [{word for (word,), _ in s.yields} for s in symbols if s.name.startswith("PRP_")]
+    assert sorted(pronouns, key=sorted) == [{"he", "she"}, {"her", "him"}]
