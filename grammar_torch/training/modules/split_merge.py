@@ -13,6 +13,7 @@ from torch import nn
 from grammar_torch.errors import ConfigError
 from grammar_torch.grammar import TreebankGrammar
 from grammar_torch.grammar.models.treebank.evidence import Evidence
+from grammar_torch.grammar.models.treebank.pruned.partial import coverage
 from grammar_torch.grammar.models.treebank.refinement import Counts, Smoothing
 from grammar_torch.runtime.devices import HOST, plain_arithmetic
 from grammar_torch.training.data.loader import Batch, Order
@@ -72,7 +73,8 @@ class SplitMergeModule(GrammarModule):
     def on_train_start(self) -> None:
         (whole,) = islice(self.trainer.train_dataloader or (), 2)  # Full EM has one batch.
         batch = self.shard(whole)
-        self._evidence = {batch: Evidence(self._pruner[0].to(self.device), batch.examples)}
+        pruner, shown = self._pruner[0].to(self.device), coverage(whole.examples)
+        self._evidence = {batch: Evidence(pruner, batch.examples, shown)}
         if not self._is_reshaped:
             self.grammar.members, self._is_reshaped = self._reshaped(self._evidence[batch]), True
         self.e_step(batch)

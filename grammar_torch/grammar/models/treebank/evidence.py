@@ -25,10 +25,16 @@ class Evidence:
     Args:
         grammar: Its backbone numbers the full trees, and it prunes the charts of the others.
         examples: The sentences.
+        shown: The share of their brackets that partial trees show, as `PartialTrees` takes it.
     """
 
     @collector_paused()
-    def __init__(self, grammar: TreebankGrammar, examples: Sequence[EncodedSentence]) -> None:
+    def __init__(
+        self,
+        grammar: TreebankGrammar,
+        examples: Sequence[EncodedSentence],
+        shown: float | None = None,
+    ) -> None:
         self.backbone, self.count = grammar.backbone, len(examples)
         trees = [full_tree(self.backbone, example) for example in examples]
         self.full = [at for at, tree in enumerate(trees) if tree is not None]
@@ -37,7 +43,9 @@ class Evidence:
             example for example, tree in zip(examples, trees, strict=True) if tree is None
         ]
         self._partial_rows = [at for at, tree in enumerate(trees) if tree is None]
-        self._forests = PartialTrees(grammar.members, self.partial) if self.partial else None
+        self._forests = (
+            PartialTrees(grammar.members, self.partial, shown=shown) if self.partial else None
+        )
         self._nodes: dict[Refinement, gold_trees.GoldNodes] = {}
 
     def tagged_words(self, tokens: int) -> Tensor:

@@ -15,7 +15,10 @@ from grammar_torch.grammar.models.treebank.gold_trees import GoldTrees, numbered
 from grammar_torch.grammar.models.treebank.layout import Layout
 from grammar_torch.grammar.models.treebank.lexicon import Lexicon
 from grammar_torch.grammar.models.treebank.refinement import Counts, Refinement, Smoothing
+from grammar_torch.grammar.models.treebank.widening import likely_rules
 from grammar_torch.runtime.gc_pause import collector_paused
+
+_LEAST_TO_WIDEN = 0.5  # Words in partial trees, for each word in a full one.
 
 
 @collector_paused()
@@ -32,6 +35,11 @@ def unsplit_grammar(
     trees = _labelled_trees(corpus)
     binarised = [binariser.nodes(tree, tree.tags) for tree in trees]
     backbone = Backbone.of_trees(binarised, binariser)
+    # Partial trees teach no new rule unless the backbone has room for it.
+    ratio, guesses = sum(map(len, corpus)) / sum(map(len, trees)) - 1, {}
+    if binariser.horizontal == 0 and ratio >= _LEAST_TO_WIDEN:
+        guesses = likely_rules(backbone, binarised, ratio)
+        backbone = Backbone(backbone.categories, sorted([*backbone.rule_ids, *guesses]), binariser)
     ids = (vocabulary.encode(preprocessing._terminals(tree)) for tree in trees)
     rows = (numbered(backbone, *tree) for tree in zip(binarised, ids, strict=True))
     gold = GoldTrees([each for each in rows if each is not None])
@@ -48,6 +56,7 @@ def unsplit_grammar(
     sizes = [layout.size, layout.symbols, len(member.lexicon.seen)]
     starts = gold.nodes(member).table[:, 3].long()
     counts = Counts(*sum_by(torch.ones(len(starts)), starts, sum(sizes)).split(sizes))
+    counts.rules[layout.starts] += torch.tensor([guesses.get(r, 0.0) for r in backbone.rule_ids])
     member.estimate(counts, Smoothing(), 0.0, preprocessing.terminals != "tags")
     return member
 

@@ -71,9 +71,13 @@ class Layers:
 
 
 class LayeredRules:
-    """One member's probabilities in the layout of `Blocks`, and the way back for their counts."""
+    """One member's probabilities in the layout of `Blocks`, and the way back for their counts.
 
-    def __init__(self, layers: Layers, member: Refinement) -> None:
+    `phrase_factor` multiplies the weight of a tree once for each of its phrases.
+    """
+
+    def __init__(self, layers: Layers, member: Refinement, phrase_factor: float = 1.0) -> None:
+        self._phrase_factor = phrase_factor
         self.layers, self.member, self.layout = layers, member, member.layout
         sizes = member.layout.sizes.numpy()
         self.blocks = Blocks(layers.rules, np.concatenate([sizes, sizes[layers.tops.start :], [1]]))
@@ -138,7 +142,10 @@ class LayeredRules:
 
     def _own_weights(self) -> Array:
         """Return a 0 for the padding, and then the member's rules and root."""
-        return np.concatenate([[0.0], _doubles(self.member.rules), _doubles(self.member.root)])
+        rules = self.member.rules.detach().to("cpu", torch.float64, copy=True)
+        for table in list(self.layout.tables(rules))[self.layers.backbone.first_phrase :]:
+            table *= self._phrase_factor
+        return np.concatenate([[0.0], rules.numpy(), _doubles(self.member.root)])
 
     def _chain_blocks(self, weights: Array) -> list[Array]:
         chains = range(self.layers.first_chain, self.layers.first_root)

@@ -7,7 +7,7 @@ import grammar_torch as gt
 from grammar_torch import Sentence
 from grammar_torch.grammar.models.treebank.evidence import Evidence
 from grammar_torch.grammar.models.treebank.pruned.parser import Pruning
-from grammar_torch.grammar.models.treebank.pruned.partial import PartialTrees
+from grammar_torch.grammar.models.treebank.pruned.partial import PartialTrees, coverage
 from grammar_torch.grammar.models.treebank.refinement import Counts
 from tests.grammar.models.treebank.pruned.oracle import (
     CYCLIC,
@@ -64,6 +64,31 @@ def test_counts_are_over_the_trees_that_meet_the_annotation_even_after_a_split(e
     expected = by_autograd(member, log_likelihoods)
     assert len(expected[0].unique()) >= 3
     torch.testing.assert_close(partial.expected_counts(member), expected)
+
+
+def test_a_phrase_without_a_bracket_costs_the_chance_that_it_would_have_had_none():
+    grammar, given = toy_grammar(), Sentence(WORDS, brackets=[(0, 4, "S")])
+    examples, member = [encoded(grammar, given)], grammar.members[0]
+
+    def log_likelihood():
+        trees = meeting(all_trees(grammar, WORDS), given)
+        phrases = [len(tree.brackets) - len(WORDS) for tree, _ in trees]
+        assert len(set(phrases)) > 1
+        return sum(w * 0.75 ** (n - 1) for (_, w), n in zip(trees, phrases, strict=True)).log()
+
+    score, (rules, root, words) = by_autograd(member, log_likelihood)
+    found = PartialTrees([member], examples, UNPRUNED, shown=0.25).expected_counts(member)
+    torch.testing.assert_close(found, (score, Counts(rules / 4, root / 4, words)))
+    full = encoded(grammar, sentence(TREES[0]))._replace(is_full_tree=True)
+    assert (coverage([*examples, full]), coverage(examples)) == (0.25, None)
+
+
+def test_partial_trees_teach_a_rule_that_no_full_tree_has():
+    full = [sentence(TREES[0]), sentence("(S (NP (J old) (X ones)) (VP (V see)))")]
+    partial = Sentence(("old", "dogs", "see"), ("J", "N", "V"), [(0, 2, "NP")], is_full_tree=False)
+    options = {"config": "split-merge", "stages": [{"iterations": 3}], "progress": False}
+    (taught,) = gt.induce([*full, *[partial] * 5], **options).parse_all([partial], fallback=False)
+    assert str(taught) == "(S (NP (J old) (N dogs)) (VP (V see)))"
 
 
 def test_a_full_tree_counts_the_same_as_a_partial_tree_that_allows_no_other(monkeypatch):
