@@ -6,12 +6,15 @@ accelerator: auto
 
 words_only: true
 drop_punctuation: true
+prior: true
 prior_weights: round
-focus: 2
 monitor: agreement
 
+# The teacher learns from the prior, but teaches without it.
 teacher:
-  - prior: true
+  - prior: false
+    teacher: [prior]
+    focus: 2
     grammar: neural
     nonterminals: 20
     sizes:
@@ -21,13 +24,14 @@ teacher:
     fold_digits: true
     max_vocabulary: 5000
     word_classes: true
-    stages: []
     min_length: 2
     max_length: 30
     batch_tokens: null
     batch_size: 16
     min_batches: 500
     sample: 20000
+    restarts: 2
+    trial_iterations: 1
     iterations: 4
     learning_rate: 0.004
     learning_rate_decay: 0.6
@@ -35,16 +39,18 @@ teacher:
 
 grammar: encoder
 encoder: FacebookAI/roberta-base
+# A small, noisy network cannot learn the teacher's mistakes, but only what is plain to the encoder.
 sizes:
   reads_punctuation: true
-  depth: 1
-  hidden: 128
+  depth: 0
+  hidden: 64
+  dropout: 0.75
+focus: 1
 min_length: 3
 max_length: 40
-sample: 4000
+sample: 6000
 batch_tokens: 500
-min_batches: 100
-iterations: 2
+min_batches: 250
+iterations: 1
 learning_rate: 0.002
-learning_rate_decay: 0.6
 betas: [0.9, 0.99]

@@ -27,6 +27,9 @@ max_length: 30
 batch_size: 16
 min_batches: 500
 sample: 20000
+# After one pass, the start that agrees better with the prior goes on.
+restarts: 2
+trial_iterations: 1
 iterations: 4
 learning_rate: 0.004
 learning_rate_decay: 0.6

@@ -7,20 +7,24 @@ Neither training nor parsing sees a tag or a bracket. A run that DIR holds is no
 """
 
 import argparse
+import json
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
-from statistics import fmean
+from statistics import correlation, fmean, stdev
+from typing import Any
+
+from pytorch_lightning import Callback, Trainer
 
 import grammar_torch as gt
 from benchmarks.accuracy.raw_text_corpora import CORPORA, LONGEST_SCORED, Splits, words_only
 from benchmarks.harness import print_table
 from grammar_torch.corpus.sentence import word_positions
-from grammar_torch.training import Settings
+from grammar_torch.training import Run, Settings
 
-CONFIG = Path(__file__).parents[2] / "configs" / "raw-text.yaml"
+MULTILINGUAL = "FacebookAI/xlm-roberta-base"
 Sentences = Sequence[gt.Sentence]
 
 
@@ -46,51 +50,73 @@ def f1_of(grammar: gt.Grammar, gold: Sentences) -> float:
     return f1(gold, [None if parse.failure else parse.sentence for parse in parses])
 
 
-def trained(splits: Splits, config: Path, seed: int, out: Path) -> tuple[gt.Grammar, float]:
-    """The grammar, and the CPU minutes that it took."""
-    record = out / "cpu-minutes"
-    if not record.exists():
-        # The published recipe keeps the pass that best predicts held-out words.
-        valid = words_only(splits.valid) if Settings.create(config).patience else None
+class Observer(Callback):
+    """Notes the validation F1 after each pass. Training never sees it."""
+
+    def __init__(self, gold: Sentences) -> None:
+        self.gold, self.seconds = gold, 0.0
+        self.scores: list[float] = []
+
+    def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         start = time.process_time()
-        gt.induce(splits.text, valid=valid, config=config, seed=seed, out=out, overwrite=True)
-        record.write_text(f"{(time.process_time() - start) / 60:.1f}")
-    return gt.load_grammar(out), float(record.read_text())
+        self.scores.append(f1_of(module.grammar, self.gold))
+        self.seconds += time.process_time() - start
+
+
+def trained(name: str, splits: Splits, config: str, seed: int, out: Path) -> dict[str, Any]:
+    """Train in `out`, and return the CPU minutes and the figures of each pass."""
+    record = out / "record.json"
+    if not record.exists():
+        settings, observer = Settings.create(config), Observer(splits.valid)
+        # The published recipe keeps the pass that best predicts held-out words.
+        options: dict[str, Any] = {"valid": words_only(splits.valid)} if settings.patience else {}
+        if settings.encoder and name == "keyaki":
+            options["encoder"] = MULTILINGUAL
+        start = time.process_time()
+        options |= {"seed": seed, "out": out, "overwrite": True, "callbacks": [observer]}
+        run = Run(splits.text, config=config, **options)
+        run.fit()
+        minutes = (time.process_time() - start - observer.seconds) / 60
+        passes = [row | {"f1": f1} for row, f1 in zip(run.history, observer.scores, strict=True)]
+        record.write_text(json.dumps({"minutes": minutes, "passes": passes}))
+    return dict(json.loads(record.read_text()))
 
 
 def rows(name: str, arguments: argparse.Namespace, folder: Path) -> Iterator[list[str]]:
-    splits = CORPORA[name]()
+    splits, config = CORPORA[name](), arguments.config
     gold = splits.valid if arguments.valid else splits.test
     print(f"<!-- {name}: {len(splits.text):,} sentences to learn from, {len(gold):,} scored -->")
 
     def row(what: str, scores: list[float], minutes: str = "") -> list[str]:
         each = ", ".join(f"{score:.1f}" for score in scores) * (len(scores) > 1)
-        return [name, what, f"{fmean(scores):.1f}", each, minutes]
+        spread = f" ± {stdev(scores):.1f}" if each else ""
+        return [name, what, f"{fmean(scores):.1f}{spread}", each, minutes]
 
     for side in ("right", "left"):
         yield row(f"{side}-branching", [f1(gold, gt.baseline(gold, side))])
         yield row(f"{side}, between marks", [f1(gold, [between_marks(s, side) for s in gold])])
-    prior = gt.TextPrior.from_text(splits.text)
-    yield row(f"the prior alone, head-{prior.heads}", [f1_of(gt.Ensemble([prior]), gold)])
-    config = arguments.config
-    runs = [
-        trained(splits, config, seed, folder / f"{name}-{config.stem}-{seed}")
-        for seed in range(arguments.seeds)
-    ]
-    grammars, minutes = zip(*runs, strict=True)
-    yield row(config.name, [f1_of(each, gold) for each in grammars], f"{max(minutes):.1f}")
+    outs = [folder / f"{name}-{Path(config).stem}-{seed}" for seed in range(arguments.seeds)]
+    records = [trained(name, splits, config, seed, out) for seed, out in enumerate(outs)]
+    grammars, minutes = [*map(gt.load_grammar, outs)], max(each["minutes"] for each in records)
+    yield row(Path(config).stem, [f1_of(each, gold) for each in grammars], f"{minutes:.1f}")
     if len(grammars) > 1:
         yield row("those as an ensemble", [f1_of(gt.Ensemble(grammars), gold)])
-    if grammars[0].prior:
+    if prior := grammars[0].prior:
+        yield row(f"the prior alone, head-{prior.heads}", [f1_of(gt.Ensemble([prior]), gold)])
         for grammar in grammars:
             grammar.prior = None
         yield row("the grammar without its prior", [f1_of(each, gold) for each in grammars])
+    passes = [each for record in records for each in record["passes"]]
+    if len(passes) > 2 and "agreement" in passes[0]:
+        by = {key: [each[key] for each in passes] for key in ("agreement", "loss", "f1")}
+        found = ", ".join(f"{k} {correlation(by[k], by['f1']):.2f}" for k in ("agreement", "loss"))
+        print(f"<!-- correlation with validation F1, over {len(passes)} passes: {found} -->")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("corpora", nargs="*", default=[*CORPORA], help=", ".join(CORPORA))
-    parser.add_argument("--config", type=Path, default=CONFIG)
+    parser.add_argument("--config", default="unsupervised")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--valid", action="store_true", help="score validation, not test, trees")
     parser.add_argument("--out", type=Path, help="keep the runs in this folder")

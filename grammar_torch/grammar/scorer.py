@@ -26,7 +26,7 @@ from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
 from grammar_torch.grammar.labeller import Labeller
 from grammar_torch.grammar.outputs import ModelOutput, Potentials, checked_output
 from grammar_torch.grammar.overrides import accepted, is_overridden, pinned, pinning
-from grammar_torch.grammar.prior.text_prior import PRIOR_WEIGHT, TextPrior
+from grammar_torch.grammar.prior.text_prior import TextPrior
 from grammar_torch.runtime.devices import HOST, upload
 from grammar_torch.runtime.nesting import map_tensors
 
@@ -284,7 +284,7 @@ class Scorer(nn.Module):
     def advised(
         self, marginals: Tensor, items: Sequence[EncodedSentence], brackets: Brackets
     ) -> Tensor:
-        """Interpolate the span marginals with the prior's, if there is one, at `PRIOR_WEIGHT`.
+        """Interpolate the span marginals with the prior's, if there is one.
 
         Args:
             marginals: The span marginals of a batch, `[B, n+1, n+1]`.
@@ -294,10 +294,7 @@ class Scorer(nn.Module):
         Returns:
             Marginals `[B, n+1, n+1]`. A span that the grammar rules out stays at 0.
         """
-        if self.prior is None:
-            return marginals
-        from_prior = self.prior.span_marginals(items, brackets).to(marginals)
-        return marginals.lerp(from_prior, PRIOR_WEIGHT).where(marginals > 0, 0)
+        return marginals if self.prior is None else self.prior._advised(marginals, items, brackets)
 
     def own_symbols(self) -> list[bool]:
         """Return a flag for each of `symbols`, which is False if binarisation introduced it."""

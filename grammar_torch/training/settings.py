@@ -81,9 +81,6 @@ class Stage:
         {}, "the symbols that each label names, as {label: [symbol, ...]}; implies labelled"
     )
     focus: float = setting(3.0, "nats that a phrase costs if the teacher rules it out", least=0)
-    self_training: bool = setting(
-        False, "add the grammar that this stage starts from to the teachers"
-    )
     annotation: Literal["auto", "full", "partial"] = setting(
         "auto",
         "whether labelled training, or an encoder, takes a span without a bracket as no "
@@ -437,7 +434,7 @@ class Settings(Stage):
         changes |= {"module": None, "label_symbols": {}, "variational": False}
         if self.grammar == "encoder" or self.objective not in OBJECTIVES:
             changes["objective"] = "likelihood"
-        if kind == "encoder":  # An encoder can learn from a prior, but cannot store one.
+        if kind == "encoder":  # An encoder learns from a prior, but with labels cannot store it.
             changes |= {"nonterminals": None, "prior": False, "teacher": (PRIOR,) * self.prior}
         return changes
 

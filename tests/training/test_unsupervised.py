@@ -7,7 +7,6 @@ import grammar_torch as gt
 from grammar_torch.errors import ConfigError, GrammarTorchWarning
 from grammar_torch.grammar.prior.cues import ROUND_WEIGHTS
 from grammar_torch.training import Run, Settings
-from grammar_torch.training.data.loader import TEACHER
 from tests.grammar.examples import text
 
 # One full stop is tagged as a noun, so that a run which read the tags would keep it.
@@ -32,7 +31,8 @@ def test_trees_and_their_words_give_the_same_weights(tmp_path):
 
 def test_the_encoders_teacher_has_the_settings_of_the_plain_config():
     (teacher,) = Settings.create("unsupervised-encoder").teachers_to_train().values()
-    assert replace(teacher, seed=0) == Settings.create("unsupervised")
+    assert (teacher.prior, teacher.teacher) == (False, ("prior",))
+    assert replace(teacher, seed=0, prior=True, teacher=()) == Settings.create("unsupervised")
 
 
 def test_the_encoder_reads_the_marks_that_its_chart_drops(tiny_encoder, tmp_path):
@@ -47,17 +47,9 @@ def test_the_encoder_reads_the_marks_that_its_chart_drops(tiny_encoder, tmp_path
     assert early != pytest.approx(late)
     assert loaded.parse_all(lines) == trained.parse_all(lines)
     assert loaded.parse(lines[0].words).leaves() == [*lines[0].words]
-
-
-def test_self_training_adds_the_grammar_that_the_stage_starts_from():
-    left = gt.from_nltk("S -> S W [0.5] | W W [0.5]\nW -> 'a' [0.5] | 'b' [0.5]")
-    lines = text("a b b")
-    run = Run(lines, init=left, teacher=[gt.baseline(lines, "right")], self_training=True, focus=2)
-    (example,) = run.inputs.data(run.inputs.stages[0]).examples
-    scores = example.seen.extras[TEACHER].values
-    assert (scores[0, 2], scores[1, 3], scores[0, 3]) == pytest.approx((-1, -1, 0))
-    with pytest.raises(ConfigError, match="needs a trained grammar"):
-        Run(lines, self_training=True)
+    assert loaded.prior.weights["is a chunk"] == [5]
+    with pytest.raises(ConfigError, match="with labels stores no prior"):
+        Run(TREES, grammar="encoder", encoder=tiny_encoder, prior=True)
 
 
 def test_one_flag_fits_the_prior_to_a_few_trees(cli, tmp_path):

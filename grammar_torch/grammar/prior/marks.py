@@ -37,6 +37,11 @@ class MarkedWords(NamedTuple):
         at_mark[0] = at_mark[-1] = True
         return cls(words, at_mark, joined, _enclosed(gaps))
 
+    def compounds(self) -> list[Span]:
+        """Return the longest spans whose words are all joined, such as `loss - of - function`."""
+        edges = [fencepost for fencepost, is_joined in enumerate(self.joined) if not is_joined]
+        return [(start, end) for start, end in pairwise(edges) if end - start > 1]
+
 
 def _joins(mark: str, neighbours: Sequence[str]) -> bool:
     """Return whether `mark` joins its two neighbours. An en dash does so only in a number range."""

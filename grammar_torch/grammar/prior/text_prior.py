@@ -31,11 +31,13 @@ from grammar_torch.grammar.prior.marks import MarkedWords
 Heads = Literal["auto", "initial", "final"]
 WeightSet = Literal["fitted", "round"]
 
-#: The prior's weight when its span marginals are interpolated with a grammar's.
-PRIOR_WEIGHT = 0.5
+_SHARE = 0.5  # The prior's weight when its span marginals are interpolated with a grammar's.
+_CUTS_COMPOUND = (
+    1e-3  # Scales the marginal of such a span. At 0, given brackets could leave no tree.
+)
 #: A prior's cues use as much memory as a chart of this many symbols.
 PRIOR_SYMBOLS = 16
-_SHRINKAGE = 0.03  # Divided by the number of trees, it is the cost of moving a weight by 1.
+_SHRINKAGE = 30  # Divided by the square of the number of trees, it is the cost of moving a weight.
 _FITTED_LENGTHS = range(3, 101)  # A shorter sentence has only one tree.
 
 
@@ -101,7 +103,7 @@ class TextPrior:
                 "have brackets inside them."
             )
         fitted, count = copy.copy(self), sum(len(batch.lengths) for batch in batches)
-        fitted.weights = fit_weights(self.weights, [batches], _SHRINKAGE / count)
+        fitted.weights = fit_weights(self.weights, [batches], _SHRINKAGE / count**2)
         return fitted
 
     def cues(self, items: Sequence[EncodedSentence]) -> Cues:
@@ -124,6 +126,24 @@ class TextPrior:
         scores = self.cues(items).scores(*as_tensors(self.weights))
         lengths = [len(item.token_ids) for item in items]
         return TreeCRF(scores, lengths, brackets=brackets).span_marginals.detach()
+
+    def _advised(
+        self,
+        marginals: Tensor,
+        items: Sequence[EncodedSentence],
+        brackets: Sequence[Sequence[Span]] | None,
+    ) -> Tensor:
+        """Interpolate a grammar's span marginals `[B, n+1, n+1]` with these.
+
+        A grammar sees no hyphens, so a prior with a chunker overrules it about compounds.
+        """
+        mean = marginals.lerp(self.span_marginals(items, brackets).to(marginals), _SHARE)
+        for chart, item in zip(mean, items if self._chunker else (), strict=False):
+            for i, j in MarkedWords.of(item.original.words, item.kept()).compounds():
+                chart[:i, i + 1 : j] *= _CUTS_COMPOUND
+                chart[i + 1 : j, j + 1 :] *= _CUTS_COMPOUND
+                chart[i, j] = 1
+        return mean.where(marginals > 0, 0)
 
     def as_json(self) -> dict[str, Any]:
         """Return the head direction, weights and counts as JSON-compatible values."""

@@ -26,7 +26,7 @@ def announce(stage_run: StageRun, inputs: RunInputs) -> None:
         logger.info(messages.describe_annotation(n_full, len(examples)))
     if inputs.prior:
         logger.info(messages.describe_heads(inputs.prior.heads, inputs.settings.heads == "auto"))
-    if (teachers := len(inputs.teachers) + stage.self_training) and stage.focus:
-        logger.info(messages.describe_focus(teachers, stage.focus))
+    if inputs.teachers and stage.focus:
+        logger.info(messages.describe_focus(len(inputs.teachers), stage.focus))
     starts = tournament.n_initial, len(stage_run.merged)
     logger.info(messages.describe_schedule(stage, *starts, tournament.trial_iterations))

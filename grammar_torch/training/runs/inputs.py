@@ -162,12 +162,12 @@ class RunInputs:
         start = self.start(0)
         if isinstance(start, EncoderGrammar):
             self._pin_encoder(start.encoder.source)
+            if settings.prior and start.labels.names:
+                raise ConfigError(
+                    "An encoder grammar with labels stores no prior. Give prior as its teacher."
+                )
         self.vocabulary = start.vocabulary
         self.stages = [self._check_stage(_resolved(start, each)) for each in settings.schedule()]
-        if self.stages[0].self_training and not self.init:
-            raise ConfigError(
-                "self_training needs a trained grammar. Give init, or set it in a later stage."
-            )
         self._name_symbols(start)
         methods = {stage.method == "gradient" for stage in self.stages}
         for name, needs_gradients in (
@@ -195,16 +195,9 @@ class RunInputs:
             grammar.prior, grammar.decoder = self.prior, "mbr"
         return grammar
 
-    def data(
-        self, stage: Stage, device: Device | None = None, previous: Grammar | None = None
-    ) -> CorpusDataModule:
-        """Return the data module of `stage`, which follows the stage that gave `previous`.
-
-        Teacher grammars are run on `device`.
-        """
-        teachers = [*self.teachers.values()] if stage.focus else []
-        if stage.self_training and (start := previous or self.init):
-            teachers.append(start)
+    def data(self, stage: Stage, device: Device | None = None) -> CorpusDataModule:
+        """Return the data module of `stage`. Teacher grammars are run on `device`."""
+        teachers = self.teachers.values() if stage.focus else ()
         return ReportingDataModule(
             self.corpus,
             self.valid,
@@ -257,9 +250,7 @@ class RunInputs:
         return self.settings.word_classes and "word_classes" not in self.kind._default_settings
 
     def _has_teacher(self, stage: Stage) -> bool:
-        return bool(
-            (self.settings.teacher or self.settings.prior or stage.self_training) and stage.focus
-        )
+        return bool((self.settings.teacher or self.settings.prior) and stage.focus)
 
     def _load_teacher(self, given: Any) -> Teacher:
         if not isinstance(given, str):

@@ -260,7 +260,7 @@ class Run:
         the `previous` stage's grammar and keeps the number `restart`.
         """
         inputs, stage = self.inputs, self.inputs.stages[number - 1]
-        data = inputs.data(stage, trainers.gpu, previous)
+        data = inputs.data(stage, trainers.gpu)
         template = inputs.start(0) if previous is None else copy.deepcopy(previous)
         numbers: Sequence[int] = [0 if previous is None else restart]
         merged = range(0)

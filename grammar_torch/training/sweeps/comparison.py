@@ -19,7 +19,7 @@ _DEFINE_THE_LOSS = (
     "label_symbols",
 )
 _DEFINE_AGREEMENT = (
-    *("teacher", "prior_weights", "prior_trees", "heads"),
+    *("teacher", "prior_weights", "prior_trees", "heads", "focus"),
     *("min_length", "max_length", "sample"),
 )
 

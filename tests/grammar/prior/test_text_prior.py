@@ -98,6 +98,15 @@ def test_fitting_follows_the_trees_further_the_more_there_are(weights):
         prior.fitted_to(RAW)
 
 
+def test_with_a_chunker_it_keeps_compounds_whole_unless_brackets_part_them():
+    grammar = table()
+    grammar.prior = gt.TextPrior.from_text(RAW, "initial", "round")
+    (sentence,) = text("the old dog - saw - the cat")
+    assert (2, 7) in grammar.parse_all([sentence])[0].sentence.spans
+    parted = gt.Sentence(sentence.words, None, (gt.Bracket(0, 3),))
+    assert (0, 3) in grammar.parse_all([parted], respect_brackets=True)[0].sentence.spans
+
+
 def test_real_brackets_overrule_it():
     (free,), (bound,) = marginals(PRIOR, RAW[:1]), marginals(PRIOR, RAW[:1], [[(2, 4)]])
     assert free[0, 3] > 0.5 > free[2, 4]

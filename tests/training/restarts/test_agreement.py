@@ -36,9 +36,11 @@ def test_a_run_keeps_the_start_and_the_pass_that_agree_best(tmp_path):
 
 
 def test_a_sweep_chooses_by_it_without_held_out_sentences():
-    settings = QUICK | {"prior": True, "restarts": 1, "iterations": 2}
-    result = gt.sweep(WORDS, seeds=2, grid={"focus": [0.01, 8]}, **settings)
-    assert result.best_settings == {"focus": 8}
+    settings = QUICK | {"prior": True, "restarts": 1, "iterations": 20, "nonterminals": None}
+    result = gt.sweep(WORDS, seeds=2, grid={"nonterminals": [1, 8]}, **settings)
+    assert result.best_settings == {"nonterminals": 8}
+    with pytest.warns(GrammarTorchWarning, match="focus"):  # A higher one would always win.
+        gt.sweep(WORDS, seeds=1, grid={"focus": [1, 2]}, **settings)
 
 
 def test_without_a_teacher_the_loss_chooses():

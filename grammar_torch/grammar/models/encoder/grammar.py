@@ -58,7 +58,7 @@ class EncoderGrammar(Grammar):
         layers: The encoder's layers to read. The default is four from the middle.
         fine_tune: Train the encoder too, and store it in the grammar's file.
         hidden: The hidden size of the span classifier, and of each direction of the BiLSTM.
-        depth: The number of BiLSTM layers.
+        depth: The number of BiLSTM layers, which may be 0.
         dropout: The dropout probability in the span network.
         reads_punctuation: Let the encoder read the punctuation that `drop_punctuation` hides from
             the chart.
@@ -72,7 +72,6 @@ class EncoderGrammar(Grammar):
             "words",
             "An encoder grammar reads words, and predicts tags. Drop terminals.",
         ),
-        "prior": (False, "An encoder grammar stores no prior. Give prior as its teacher instead."),
         "bracket_penalty": (
             None,
             "An encoder grammar takes no soft brackets. Drop bracket_penalty.",
@@ -102,7 +101,9 @@ class EncoderGrammar(Grammar):
         dropout: float = 0.2,
         reads_punctuation: bool = False,
     ) -> None:
-        sizes = {"hidden": checked_size("hidden", hidden), "depth": checked_size("depth", depth)}
+        sizes = {"hidden": checked_size("hidden", hidden), "depth": depth}
+        if depth != 0 or depth is False:
+            checked_size("depth", depth)
         if not (isinstance(dropout, int | float) and 0 <= dropout < 1):
             raise GrammarError(f"dropout is {dropout!r}. Give a share from 0 to below 1.")
         if isinstance(tags, str) or not all(isinstance(tag, str) for tag in tags):

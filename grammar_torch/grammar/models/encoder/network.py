@@ -47,7 +47,7 @@ class SpanNetwork(nn.Module):
         self, inputs: int, labels: int, tags: int, hidden: int, depth: int, dropout: float
     ) -> None:
         super().__init__()
-        check_memory(24 * depth * hidden, hidden)
+        check_memory(24 * max(depth, 1) * hidden, hidden)
         self.dropout = nn.Dropout(dropout)
         self.narrow = linear(inputs, 2 * hidden)
         self.rightward, self.leftward = (
