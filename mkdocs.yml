@@ -53,6 +53,7 @@ nav:
       - docs/guides/gpu-kernels.md
       - docs/guides/experiments.md
       - docs/grammars.md
+      - docs/guides/split-merge.md
       - docs/neural.md
       - docs/raw-text.md
       - docs/encoder.md

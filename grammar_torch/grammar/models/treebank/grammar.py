@@ -194,4 +194,5 @@ class TreebankGrammar(TabularGrammar):
 
     def extra_repr(self) -> str:
         product = f", members={len(self.members)}" * (len(self.members) > 1)
-        return f"categories={len(self.backbone.names)}, {super().extra_repr()}{product}"
+        sizes = f"{super().extra_repr()}, rules={int(self.members[0].rules.count_nonzero())}"
+        return f"categories={len(self.backbone.names)}, {sizes}{product}"
