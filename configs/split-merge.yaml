@@ -6,14 +6,14 @@ sizes: {horizontal: 0}
 
 smoothing: 0.01
 word_smoothing: 0.05
-iterations: 24
+iterations: 22
 tolerance: 0
 report_every: 100  # With valid, that is once a stage.
 
 # Four cycles suit a few thousand trees. For many more, repeat the second stage once more.
 stages:
   - {split: true}
-  - {merge: 0.5, split: true}
-  - {merge: 0.5, split: true}
-  - {merge: 0.5, split: true}
+  - {merge: 0.25, split: true}
+  - {merge: 0.25, split: true}
+  - {merge: 0.25, split: true}
   - {merge: 0.5, iterations: 4}
