@@ -77,30 +77,32 @@ class LayeredRules:
     """
 
     def __init__(self, layers: Layers, member: Refinement, phrase_factor: float = 1.0) -> None:
-        self._phrase_factor = phrase_factor
         self.layers, self.member, self.layout = layers, member, member.layout
-        sizes = member.layout.sizes.numpy()
+        layout, sizes = member.layout, member.layout.sizes.numpy()
         self.blocks = Blocks(layers.rules, np.concatenate([sizes, sizes[layers.tops.start :], [1]]))
-        # Where each weight of a binary or start rule comes from, in `_own_weights`.
-        self._sources = np.zeros(self.blocks.size, np.int64)
-        numbers, offsets = torch.arange(1, len(member.rules) + 1), member.layout.offsets.tolist()
-        for rule, source in enumerate(layers.binary.tolist()):
-            self.blocks.block(self._sources, rule)[:] = member.layout.block(numbers, source).numpy()
-        for rule, top in enumerate(layers.tops, layers.first_root):
-            symbols = np.arange(offsets[top], offsets[top + 1])
-            self.blocks.block(self._sources, rule)[0, :, 0] = 1 + len(numbers) + symbols
-        steps = {chain.rule for chain in layers.chains if chain.rule >= 0}
-        self._steps = {step: member.layout.block(numbers, step)[..., 0].numpy() for step in steps}
+        is_phrase = layers.backbone.rules[:, 0].numpy() >= layers.backbone.first_phrase
+        self._factors = np.where(is_phrase, phrase_factor, 1.0).tolist()
+        self._places = torch.column_stack([layout.starts, layout.strides, layout.shapes]).tolist()
+        offsets = layout.offsets.tolist()
+        self._roots = {
+            rule: slice(offsets[top], offsets[top + 1])
+            for rule, top in enumerate(layers.tops, layers.first_root)
+        }
 
     def weights(self) -> Array:
         """Return the member's present probabilities, with each chain's rules multiplied out."""
-        own, weights = self._own_weights(), self.blocks.zeros()
-        own.take(self._sources, out=weights, mode="clip")
+        own, weights, block = _array(self.member.rules), self.blocks.zeros(), self.blocks.block
+        for rule, source in enumerate(self.layers.binary.tolist()):
+            block(weights, rule)[:] = self._weighted_block(own, source)
         products = self._chain_blocks(weights)
         for product, (_, rule, shorter) in zip(products, self.layers.chains, strict=True):
-            product[:] = (
-                np.eye(len(product)) if rule < 0 else products[shorter] @ own[self._steps[rule]]
-            )
+            if rule < 0:
+                np.fill_diagonal(product, 1)
+            else:
+                product[:] = products[shorter] @ self._weighted_block(own, rule)[..., 0]
+        root = _array(self.member.root)
+        for rule, symbols in self._roots.items():
+            block(weights, rule)[0, :, 0] = root[symbols]
         return weights
 
     def with_closure(self) -> tuple[Blocks, Array]:
@@ -116,9 +118,8 @@ class LayeredRules:
         before, after = self.blocks.offsets[[layers.first_chain, layers.first_root]]
         weights[:before], weights[after - len(chained) :] = chained[:before], chained[after:]
         for rule, (top, bottom) in enumerate(pairs, layers.first_chain):
-            blocks.block(weights, rule)[..., 0] = closure[categories == top][
-                :, categories == bottom
-            ]
+            cells = np.ix_(categories == top, categories == bottom)
+            blocks.block(weights, rule)[..., 0] = closure[cells]
         return blocks, weights
 
     def counts(self, weights: Array, gradients: Array) -> tuple[Tensor, Tensor]:
@@ -126,26 +127,35 @@ class LayeredRules:
 
         `gradients` are those of log Z by `weights`, and are overwritten.
         """
-        own = self._own_weights()
-        by_own = np.bincount(self._sources, gradients, len(own))
+        own, block = _array(self.member.rules), self.blocks.block
+        rules, root = np.zeros_like(own), np.zeros(self.layout.symbols)
         products, by_product = self._chain_blocks(weights), self._chain_blocks(gradients)
         for at, (_, rule, shorter) in reversed(list(enumerate(self.layers.chains))):
             if rule >= 0:
-                by_own[self._steps[rule]] += products[shorter].T @ by_product[at]
-                by_product[shorter] += by_product[at] @ own[self._steps[rule]].T
-        counts = torch.from_numpy(np.where(own > 0, by_own, 0) * own)[1:]
-        return counts[: len(self.member.rules)], counts[len(self.member.rules) :]
+                step = self._weighted_block(own, rule)[..., 0]
+                self._own_block(rules, rule)[..., 0] += step * (
+                    products[shorter].T @ by_product[at]
+                )
+                by_product[shorter] += by_product[at] @ step.T
+        counts = np.multiply(gradients, weights, out=gradients)
+        for rule, source in enumerate(self.layers.binary.tolist()):
+            self._own_block(rules, source)[:] = block(counts, rule)
+        for rule, symbols in self._roots.items():
+            root[symbols] = block(counts, rule)[0, :, 0]
+        return torch.from_numpy(rules), torch.from_numpy(root)
 
     def emissions(self, ids: Sequence[int] | Array) -> Array:
         """Return the rows `[len(ids), T]` of the member's emissions."""
         return _doubles(self.member.emissions(torch.as_tensor(ids, device=self.member.root.device)))
 
-    def _own_weights(self) -> Array:
-        """Return a 0 for the padding, and then the member's rules and root."""
-        rules = self.member.rules.detach().to("cpu", torch.float64, copy=True)
-        for table in list(self.layout.tables(rules))[self.layers.backbone.first_phrase :]:
-            table *= self._phrase_factor
-        return np.concatenate([[0.0], rules.numpy(), _doubles(self.member.root)])
+    def _own_block(self, own: Array, rule: int) -> Array:
+        """Return the view that `Layout.block` does, without the cost of making a tensor."""
+        start, stride, *shape = self._places[rule]
+        strides = [own.itemsize * step for step in (stride, shape[2], 1)]
+        return np.ndarray(shape, own.dtype, own.data, own.itemsize * start, strides)
+
+    def _weighted_block(self, own: Array, rule: int) -> Array:
+        return np.multiply(self._own_block(own, rule), self._factors[rule], dtype=np.float64)
 
     def _chain_blocks(self, weights: Array) -> list[Array]:
         chains = range(self.layers.first_chain, self.layers.first_root)
@@ -154,6 +164,11 @@ class LayeredRules:
 
 def _doubles(tensor: Tensor) -> Array:
     return tensor.detach().cpu().double().numpy()
+
+
+def _array(tensor: Tensor) -> Array:
+    """Return the numbers in single or double precision, without a copy if they are on the CPU."""
+    return _doubles(tensor) if tensor.itemsize < 4 else tensor.detach().cpu().contiguous().numpy()
 
 
 def _likely_chains(backbone: Backbone, unsplit: Refinement) -> list[Chain]:
