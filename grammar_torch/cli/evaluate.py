@@ -35,6 +35,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add_flag(parser, "--keep-punctuation", "count punctuation in the unlabelled F1")
     add_protocol_option(parser, "whose scoring to follow; by default as the grammar says", None)
+    add_flag(parser, "--no-likelihood", "skip the cross-entropies, which may take most of the time")
     add_flag(parser, "--json", "print the figures as JSON")
     add_fallback_option(parser)
     add_corpus_options(parser)
@@ -51,6 +52,7 @@ def run(arguments: Namespace) -> None:
         max_length=arguments.max_length,
         treebank=read_from_options(arguments.treebank, arguments) if arguments.treebank else None,
         fallback=not arguments.no_fallback,
+        likelihood=not arguments.no_likelihood,
         terminals=arguments.terminals,
         keep_punctuation=arguments.keep_punctuation,
         protocol=arguments.protocol,

@@ -35,8 +35,9 @@ class BracketPosterior(NamedTuple):
 class Confidence:
     """A `parse` and the posterior probability of each of its `brackets`, in preorder.
 
-    For an encoder grammar with labels, the probability is that the span has the bracket's label.
-    For any other grammar it is that the span is a phrase, and one-token brackets are left out.
+    For a treebank grammar, or an encoder grammar with labels, the probability is that the span has
+    the bracket's label. For any other grammar it is that the span is a phrase, and one-token
+    brackets are left out.
     """
 
     parse: Parse

@@ -1,4 +1,5 @@
 import itertools
+import json
 import math
 
 import pytest
@@ -227,3 +228,14 @@ def test_subcategories_that_allow_no_tree_end_the_retries(monkeypatch):
     monkeypatch.setattr(definition, "refine", None)  # Zeros are no underflow.
     parses = grammar.parse_all([["a"] * 2, ["a"] * 3])
     assert [parse.failure for parse in parses] == [None, "no derivation"]
+
+
+def test_evaluate_can_skip_the_exact_probabilities(cli, tmp_path):
+    toy_grammar().save(grammar := tmp_path / "grammar.safetensors")
+    (trees := tmp_path / "trees.mrg").write_text("\n".join(TREES))
+    whole, quick = (
+        json.loads(cli("evaluate", grammar, trees, "--json", *flags).out)
+        for flags in ([], ["--no-likelihood"])
+    )
+    assert whole["cross_entropy"] > 0 and quick["cross_entropy"] is None
+    assert quick["labelled_f1"] == whole["labelled_f1"] > 50
