@@ -25,6 +25,7 @@ class Metric(NamedTuple):
 ENTROPY_AXIS = "cross-entropy (bits per token)"
 PARTS_AXIS = "parts of the loss (mean per sentence)"
 ACCURACY_AXIS = "validation brackets (%)"
+AGREEMENT_AXIS = "agreement (%)"
 
 METRICS_FILE = "metrics.csv"
 #: Every file opens with these columns, by which earlier releases know it. Others follow as needed.
@@ -68,7 +69,7 @@ _FIGURES = {
         "agreement {:.2f}",
         "{:.1f}% agreement with its teachers",
         ("expected F1 against the teachers", "C5", "o-"),
-        "agreement (%)",
+        AGREEMENT_AXIS,
     ),
 }
 _CONDITIONAL_AXIS = "conditional loss (bits per token)"

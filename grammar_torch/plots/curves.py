@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from grammar_torch.display.metrics import (
     ACCURACY_AXIS,
+    AGREEMENT_AXIS,
     ENTROPY_AXIS,
     MERGING_COLUMNS,
     MERGING_FILE,
@@ -28,7 +29,7 @@ from grammar_torch.plots.canvas import label_steps, lettered, new_figure
 
 Row = Mapping[str, Any]
 
-_ORDER = (ENTROPY_AXIS, PARTS_AXIS, ACCURACY_AXIS)
+_ORDER = (ENTROPY_AXIS, PARTS_AXIS, ACCURACY_AXIS, AGREEMENT_AXIS)
 
 
 def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
@@ -42,9 +43,7 @@ def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
     stages: dict[int, dict[int, list[Row]]] = defaultdict(lambda: defaultdict(list))
     for row in history:
         stages[int(row.get("stage", 1))][int(row["restart"])].append(row)
-    winners = [
-        min(each.values(), key=lambda rows: rows[-1].get("loss", 0)) for each in stages.values()
-    ]
+    winners = [min(each.values(), key=_cost) for each in stages.values()]
     layouts = [_panels([*chain(*restarts.values())]) for restarts in stages.values()]
     # The loss is on top. Any other quantity has one row of panels, across the stages.
     below = sorted({axis for layout in layouts for axis in list(layout)[1:]}, key=_ORDER.index)
@@ -64,7 +63,7 @@ def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
             column[0].set_title(f"stage {number}")
         for at, (axis, curves) in enumerate(layout.items()):
             axes = column[at and 1 + below.index(axis)]
-            for rows in others if axis == ACCURACY_AXIS else ():
+            for rows in others if axis in (ACCURACY_AXIS, AGREEMENT_AXIS) else ():
                 for name, (_, _, style) in curves.items():
                     axes.plot(*_points(rows, name), style, color="0.8", markersize=3)
             _draw_panel(axes, axis, curves, best)
@@ -74,6 +73,11 @@ def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
     for axes in grid[-1]:
         label_steps(axes, "iteration (passes over the corpus)")
     return lettered(figure)
+
+
+def _cost(rows: list[Row]) -> tuple[float, float]:
+    """Return a key that sorts the best restart first: by agreement, if measured, then by loss."""
+    return -max(row.get("agreement", 0) for row in rows), rows[-1].get("loss", 0)
 
 
 def _draw_merging(

@@ -44,3 +44,16 @@ def test_a_stage_has_no_empty_frame_for_what_only_another_stage_measures():
     row = {"restart": 0, "iteration": 1, "loss": 2.0, "cross_entropy": 2.0}
     figure = plot_curves([row | {"stage": 1, "valid_accuracy": 50}, row | {"stage": 2}])
     assert [axes.get_frame_on() for axes in figure.axes] == [True, True, True, False]
+
+
+def test_a_run_that_chooses_by_agreement_follows_the_restart_that_agrees_best():
+    rows = [
+        {"restart": restart, "iteration": 1, "loss": loss, "cross_entropy": loss, "agreement": f1}
+        for restart, (loss, f1) in enumerate([(2.0, 30), (3.0, 60)])
+    ]
+    _, agreement = plot_curves(rows).axes
+    assert agreement.get_ylabel() == "agreement (%)"
+    assert {line.get_color(): line.get_ydata()[0] for line in agreement.lines} == {
+        "0.8": 30,
+        "C5": 60,
+    }

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import grammar_torch as gt
-from grammar_torch.errors import ConfigError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
 from grammar_torch.grammar.prior.cues import ROUND_WEIGHTS
 from grammar_torch.training import Run, Settings
 from tests.grammar.examples import text
@@ -73,3 +73,20 @@ def test_punctuation_is_dropped_without_the_prior_too(config):
     grammar = gt.induce(WORDS, config=config, prior=False, **SMALL)
     assert grammar.prior is None
     assert "." not in grammar.vocabulary
+
+
+def test_words_only_refuses_a_run_that_needs_what_it_discards():
+    for needs in ({"terminals": "tags"}, {"labelled": True}):
+        with pytest.raises(ConfigError, match="words_only discards"):
+            Run(TREES, words_only=True, **needs)
+    only_tags = [replace(tree, words=("_",) * len(tree)) for tree in TREES]
+    with pytest.raises(CorpusError, match="Every word of the corpus is '_'"):
+        Run(only_tags, config="unsupervised")
+
+
+def test_a_run_says_what_it_discards_and_what_it_chooses_by(cli, tmp_path):
+    gt.write_corpus(TREES, trees := tmp_path / "trees.mrg", "penn")
+    flags = "--words-only", "--prior", "--monitor", "agreement", "--iterations", 1, "--restarts", 1
+    said = cli("train", trees, *flags, "--out", tmp_path / "run").err
+    assert "discards the corpus's brackets" in said
+    assert "agrees most with its teachers" in said

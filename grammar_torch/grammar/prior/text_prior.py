@@ -32,9 +32,8 @@ Heads = Literal["auto", "initial", "final"]
 WeightSet = Literal["fitted", "round"]
 
 _SHARE = 0.5  # The prior's weight when its span marginals are interpolated with a grammar's.
-_CUTS_COMPOUND = (
-    1e-3  # Scales the marginal of such a span. At 0, given brackets could leave no tree.
-)
+# Scales the marginal of a span that cuts a compound. At 0, given brackets could leave no tree.
+_CUTS_COMPOUND = 1e-3
 #: A prior's cues use as much memory as a chart of this many symbols.
 PRIOR_SYMBOLS = 16
 _SHRINKAGE = 30  # Divided by the square of the number of trees, it is the cost of moving a weight.

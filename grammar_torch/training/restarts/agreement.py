@@ -9,7 +9,9 @@ from grammar_torch.grammar import Grammar
 from grammar_torch.training.data.loader import TEACHER
 from grammar_torch.training.restarts.collapse import own_phrases
 
-_LENGTHS = range(3, 41)  # A shorter sentence has only one tree.
+#: A shorter sentence has only one tree.
+SHORTEST_AMBIGUOUS = 3
+_LONGEST = 40  # Longer sentences are slow, so they count only if there are no others.
 _MAX_SENTENCES = 1000
 
 
@@ -25,7 +27,9 @@ class Agreement:
     """
 
     def __init__(self, examples: Sequence[EncodedSentence], focus: float) -> None:
-        taught = [e for e in examples if TEACHER in e.seen.extras and len(e.seen) in _LENGTHS]
+        taught = [e for e in examples if TEACHER in e.seen.extras]
+        taught = [e for e in taught if len(e.seen) >= SHORTEST_AMBIGUOUS]
+        taught = [e for e in taught if len(e.seen) <= _LONGEST] or taught
         self.sample = random.Random(0).sample(taught, min(len(taught), _MAX_SENTENCES))
         self.focus = focus
 

@@ -2,6 +2,7 @@
 
 import copy
 import glob
+import logging
 import os
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
@@ -38,6 +39,7 @@ from grammar_torch.training.modules.em import EMModule, StepwiseEMModule
 from grammar_torch.training.modules.gradient import GradientModule
 from grammar_torch.training.modules.plain_module import chart_sizes
 from grammar_torch.training.modules.split_merge import SplitMergeModule
+from grammar_torch.training.restarts.agreement import SHORTEST_AMBIGUOUS
 from grammar_torch.training.restarts.starts import (
     builder,
     grammar_class,
@@ -59,6 +61,8 @@ from grammar_torch.training.settings import (
 from grammar_torch.training.user_code import imported
 
 Source = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
+
+logger = logging.getLogger(__name__)
 
 #: The LightningModule of each method. A stage reads the trained grammar from `module.grammar`.
 MODULES: dict[str, type[GrammarModule]] = {
@@ -124,7 +128,7 @@ class RunInputs:
         if prefers_words and _has_only_tags(self.corpus):
             self.corpus = Corpus(self.corpus, "tags")
         if settings.words_only:
-            self.corpus = Corpus(map(_words_of, self.corpus), "words")
+            self.corpus = _words_only(self.corpus, settings)
         self.valid = None
         if settings.valid or "valid" in objects:
             tags = {tag for sentence in self.corpus for tag in sentence.tags or ()}
@@ -365,9 +369,13 @@ class RunInputs:
         if stage.obeys_labels and stage.brackets == "none":
             raise ConfigError("labelled needs the brackets, and brackets is none. Drop one.")
         if stage.monitor == AGREEMENT:
-            if self._has_teacher(stage):
+            if not self._has_teacher(stage):
+                cure = "Give --prior" if stage.focus else "Raise focus"
+                warn(f"There is no teacher to agree with, so the loss picks the start. {cure}.")
+            elif max(map(self.preprocessing._length, chosen.values())) < SHORTEST_AMBIGUOUS:
+                warn("Each sentence has only one tree to agree on, so the loss picks the start.")
+            else:
                 return stage
-            warn("There is no teacher to agree with, so the loss picks the start. Give --prior.")
             return replace(stage, monitor="valid_loss", patience=None)
         has_gold = any(sentence.brackets for sentence in self.valid or ())
         if stage.patience and not (self.valid and stage.report_spans):
@@ -438,8 +446,21 @@ def _has_only_tags(corpus: Corpus) -> bool:
     return len(words) == 1 and all(sentence.tags for sentence in corpus)
 
 
-def _words_of(sentence: Sentence) -> Sentence:
-    return Sentence(sentence.words, source=sentence.source, extras=sentence.extras)
+def _words_only(corpus: Corpus, settings: Settings) -> Corpus:
+    """Return `corpus` without its tags and brackets, unless the run cannot do without them."""
+    cure = "Give --no-words-only"
+    if settings.terminals == "tags" and any(sentence.tags for sentence in corpus):
+        raise ConfigError(f"terminals is tags, but words_only discards them. {cure}.")
+    if any(stage.labelled for stage in settings.schedule()):
+        raise ConfigError(f"labelled needs the brackets, but words_only discards them. {cure}.")
+    if _has_only_tags(corpus):
+        raise CorpusError(
+            f"Every word of the corpus is {corpus[0].words[0]!r}, and words_only discards the "
+            f"tags. {cure}, or text that has its words."
+        )
+    if any(sentence.brackets for sentence in corpus):
+        logger.info("words_only discards the corpus's brackets. --no-words-only keeps them.")
+    return Corpus((Sentence(s.words, source=s.source, extras=s.extras) for s in corpus), "words")
 
 
 def _is_paths(value: Any) -> bool:

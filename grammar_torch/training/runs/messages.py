@@ -1,6 +1,6 @@
 """The log messages that describe a run, worded for users who have not read the papers."""
 
-from grammar_torch.training.settings import Stage
+from grammar_torch.training.settings import AGREEMENT, Stage
 
 METHODS = {
     "em": "re-estimating its rules after each pass over them (EM)",
@@ -22,6 +22,8 @@ def describe_schedule(stage: Stage, starts: int, merged: int, trial_iterations: 
             plan += f". Every {plural(trial_iterations, 'pass', 'passes')}, the best third go on."
         else:
             plan += ", and keeps the best."
+    if stage.monitor == AGREEMENT:
+        return f"{plan} The best grammar is the one that agrees most with its teachers."
     return f"{plan} The fewer bits per token, the better a grammar fits."
 
 

@@ -18,9 +18,10 @@ _DEFINE_THE_LOSS = (
     "labelled",
     "label_symbols",
 )
+# The settings of a run, and of its last stage, that change the teachers or the sentences compared.
 _DEFINE_AGREEMENT = (
-    *("teacher", "prior_weights", "prior_trees", "heads", "focus"),
-    *("min_length", "max_length", "sample"),
+    *("teacher", "prior_weights", "prior_trees", "heads"),
+    *("drop_punctuation", "protocol", "focus", "min_length", "max_length", "sample"),
 )
 
 
@@ -36,7 +37,8 @@ def yardstick(inputs: RunInputs, figure: str) -> dict[str, object]:
     if figure == AGREEMENT:
         if stage.monitor != AGREEMENT:
             raise ConfigError("There would be no agreement to choose by. Give it as monitor.")
-        return {SAMPLE: "", **{name: getattr(inputs.settings, name) for name in _DEFINE_AGREEMENT}}
+        values = vars(inputs.settings) | vars(inputs.preprocessing) | vars(stage)
+        return {SAMPLE: "", **{name: values[name] for name in _DEFINE_AGREEMENT}}
     if not inputs.valid:
         raise ConfigError("A sweep chooses its best setting on held-out sentences. Give valid.")
     if reason := why_unmeasured(figure, inputs.valid, inputs.preprocessing, stage):

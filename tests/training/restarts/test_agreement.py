@@ -50,3 +50,27 @@ def test_without_a_teacher_the_loss_chooses():
     assert "agreement" not in run.result
     with pytest.raises(ConfigError, match="Give it as monitor"):
         gt.sweep(WORDS, choose_by="agreement", prior=True)
+
+
+def test_it_is_measured_on_long_sentences_if_there_are_no_others():
+    lines = text("a b " * 21)
+    left = gt.from_nltk("S -> S W [0.5] | W W [0.5]\nW -> 'a' [0.5] | 'b' [0.5]")
+    teachers = [gt.baseline(lines, "left")]
+    data = CorpusDataModule(lines, teachers=teachers, focus=2, vocabulary=left.vocabulary)
+    assert Agreement(data.examples, 2).of(left) == pytest.approx(100)
+
+
+@pytest.mark.parametrize(
+    ("lines", "focus", "reason"),
+    [(text("a b .", "b a ."), 1, "only one tree"), (WORDS, 0, "Raise focus")],
+)
+def test_with_nothing_to_agree_on_the_warning_says_why(lines, focus, reason):
+    with pytest.warns(GrammarTorchWarning, match=reason):
+        run = Run(lines, prior=True, focus=focus, **QUICK)
+    assert run.inputs.stages[0].monitor == "valid_loss"
+
+
+def test_a_sweep_warns_that_other_tokens_give_another_agreement():
+    settings = QUICK | {"prior": True, "restarts": 1, "iterations": 1, "allow_collapse": True}
+    with pytest.warns(GrammarTorchWarning, match="differ in their protocol"):
+        gt.sweep(WORDS, seeds=1, grid={"protocol": ["none", "kim-2019"]}, **settings)
