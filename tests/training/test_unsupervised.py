@@ -90,3 +90,11 @@ def test_a_run_says_what_it_discards_and_what_it_chooses_by(cli, tmp_path):
     said = cli("train", trees, *flags, "--out", tmp_path / "run").err
     assert "discards the corpus's brackets" in said
     assert "agrees most with its teachers" in said
+
+
+def test_a_run_with_a_prior_resumes_under_a_config_that_spells_out_drop_punctuation(tmp_path):
+    settings = SMALL | {"config": "raw-text", "restarts": 1, "out": tmp_path}
+    Run(WORDS, drop_punctuation=False, **settings).fit()
+    run = Run(WORDS, resume=True, **settings | {"iterations": 2})
+    run.fit()
+    assert [row["iteration"] for row in run.history] == [1, 2]

@@ -49,6 +49,8 @@ def require_same_run(
     is_earlier = CLASS not in was
     if is_earlier:
         was = _in_todays_terms(was, identity)
+    if identity.inputs.prior:  # It drops the punctuation, whether or not the config says so too.
+        was |= {name: value for name, value in now.items() if name.startswith("drop_punctuation")}
     edited = []
     for name, value in _with_defaults(was, now).items():
         if value in (now.get(name), VARIES) or _is_excused(name, value, now.get(name), folder):
