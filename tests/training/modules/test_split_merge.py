@@ -1,4 +1,5 @@
 from contextlib import suppress
+from dataclasses import replace
 from itertools import pairwise
 
 import pytest
@@ -87,3 +88,15 @@ def test_validation_scores_the_held_out_trees():
 def test_settings_that_do_not_apply_are_refused(settings, message):
     with pytest.raises(ConfigError, match=message):
         gt.Run(CORPUS, **{"grammar": "treebank"} | settings)
+
+
+@pytest.mark.slow
+def test_partial_trees_train_alike_when_resumed_and_in_two_processes(tmp_path):
+    full = [replace(tree, is_full_tree=True) for tree in CORPUS[:15]]
+    corpus = [*full, *CORPUS[15:].drop_brackets(0.75)]
+    settings = SETTINGS | {"stages": STAGES[:2], "precision": "64-true"}
+    wanted = gt.induce(corpus, **settings).state_dict()
+    with suppress(KeyboardInterrupt):
+        gt.Run(corpus, out=tmp_path, callbacks=[Steps(5)], checkpoint_seconds=0, **settings).fit()
+    for more in {"out": tmp_path, "resume": True}, {"devices": 2}:
+        torch.testing.assert_close(gt.induce(corpus, **settings, **more).state_dict(), wanted)
