@@ -18,7 +18,8 @@ import grammar_torch as gt
 from benchmarks.harness import data_path, print_table
 
 WSJ = "nltk_data/corpora/treebank/combined/wsj_"
-#: The files to train, validate and test on.
+PARTS = ("train", "valid", "test")
+#: The files of each part.
 CORPORA = {
     "wsj": [[f"{WSJ}00*", f"{WSJ}01[0-3]*"], [f"{WSJ}01[45]*"], [f"{WSJ}01[6-9]*"]],
     "craft": [["craft/*[2-9].tree"], ["craft/*1.tree"], ["craft/*0.tree"]],
@@ -33,8 +34,8 @@ GRAMMARS = {
 LONGEST = 40
 HEADER = (
     "Grammar",
-    "Symbols",
     "Training (s)",
+    "Symbols",
     "Sentences",
     "Unparsed",
     "Labelled F1",
@@ -42,30 +43,40 @@ HEADER = (
 )
 
 
-def row(name: str, corpus: str, split: str, seed: int, runs: Path) -> list[object]:
-    train, valid, test = ([str(data_path(each)) for each in part] for part in CORPORA[corpus])
-    out = runs / f"{corpus}-{name}-{seed}"
-    command = ["train", *train, *GRAMMARS[name], "--seed", str(seed), "--out", str(out)]
-    began = time.perf_counter()
-    subprocess.run([sys.executable, "-m", "grammar_torch", *command], check=True)
-    training = time.perf_counter() - began
+def files(corpus: str, part: str) -> list[str]:
+    return [str(data_path(each)) for each in CORPORA[corpus][PARTS.index(part)]]
 
-    grammar = gt.load_grammar(out)
-    gold = gt.read_corpus(test if split == "test" else valid).filter_length(max_length=LONGEST)
+
+def seconds_to_train(name: str, corpus: str, seed: int, out: Path) -> float:
+    flags = [*GRAMMARS[name], "--seed", str(seed), "--out", str(out)]
+    command = [sys.executable, "-m", "grammar_torch", "train", *files(corpus, "train"), *flags]
+    began = time.perf_counter()
+    subprocess.run(command, check=True, stdout=sys.stderr)
+    return time.perf_counter() - began
+
+
+def scores(run: Path, corpus: str, split: str) -> list[object]:
+    grammar = gt.load_grammar(run)
+    gold = gt.read_corpus(files(corpus, split)).filter_length(max_length=LONGEST)
     grammar.parse_all(gold[:1])  # The first parse may compile a kernel.
     began = time.perf_counter()
     parses = grammar.parse_all(gold)
     speed = len(gold) / (time.perf_counter() - began)
     f1 = gt.evalb(gold, [parse.sentence for parse in parses]).f1
-    counts = len(gold), sum(bool(parse.failure) for parse in parses)
-    return [name, len(grammar.symbols), f"{training:.0f}", *counts, f"{f1:.1f}", f"{speed:.0f}"]
+    unparsed = sum(bool(parse.failure) for parse in parses)
+    return [len(grammar.symbols), len(gold), unparsed, f"{f1:.1f}", f"{speed:.0f}"]
+
+
+def row(name: str, corpus: str, split: str, seed: int, runs: Path) -> list[object]:
+    out = runs / f"{corpus}-{name}-{seed}"
+    return [name, f"{seconds_to_train(name, corpus, seed, out):.0f}", *scores(out, corpus, split)]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("grammars", nargs="*", default=GRAMMARS, help=", ".join(GRAMMARS))
     parser.add_argument("--corpus", choices=CORPORA, default="wsj")
-    parser.add_argument("--split", choices=["valid", "test"], default="test")
+    parser.add_argument("--split", choices=PARTS[1:], default="test")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="keep the runs in this folder")
     given = parser.parse_args()
