@@ -14,6 +14,7 @@ from grammar_torch.chart.toolkit import seconds_waited
 from grammar_torch.display.metrics import Row, summary
 from grammar_torch.runtime.progress import NOTE_SECONDS, is_watched
 from grammar_torch.training.data.loader import Batch
+from grammar_torch.training.modules.em import EMModule
 from grammar_torch.training.modules.estimation import expected_counts
 from grammar_torch.training.restarts.merged_start import MERGING_COST, MERGING_ITERATIONS
 from grammar_torch.training.restarts.tournament import Tournament
@@ -76,7 +77,8 @@ class ProgressDisplay(Callback):
             self._log(f"Start {restart}, with {symbols} symbols before merging: {metrics}")
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
-        if self.method == "em" and self._next_log == 0:
+        # The sample is timed on the chart, which a treebank grammar's E step does without.
+        if self.method == "em" and self._next_log == 0 and isinstance(module, EMModule):
             (corpus,) = trainer.train_dataloader.batches  # type: ignore[union-attr]
             if corpus.lengths.sum() > LONG_PASS_TOKENS:
                 seconds = _sampled_seconds(module, corpus) / trainer.world_size

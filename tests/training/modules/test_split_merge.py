@@ -100,3 +100,12 @@ def test_partial_trees_train_alike_when_resumed_and_in_two_processes(tmp_path):
         gt.Run(corpus, out=tmp_path, callbacks=[Steps(5)], checkpoint_seconds=0, **settings).fit()
     for more in {"out": tmp_path, "resume": True}, {"devices": 2}:
         torch.testing.assert_close(gt.induce(corpus, **settings, **more).state_dict(), wanted)
+
+
+def test_a_corpus_too_large_for_a_quick_pass_trains_too(monkeypatch, caplog):
+    monkeypatch.setattr("grammar_torch.training.runs.progress_display.LONG_PASS_TOKENS", 0)
+    with caplog.at_level("INFO", "grammar_torch"):
+        assert (
+            gt.induce(CORPUS, grammar="treebank", split=True, iterations=1).members[0].cycles == 1
+        )
+    assert "After a split" in caplog.text
