@@ -76,7 +76,7 @@ class Labeller:
         nodes = binary_nodes(tree, self.symbols)
         brackets, kept = [], item.kept()
         for (i, j, symbol), number in zip(
-            tree, self.best_labels(nodes, item.token_ids), strict=True
+            tree[-len(nodes) :], self.best_labels(nodes, item.token_ids), strict=True
         ):
             label = self.labels[number]
             brackets += [Bracket(i, j, phrase) for phrase in label.phrases]
@@ -203,6 +203,8 @@ def binary_nodes(tree: Sequence[Bracket], symbols: Mapping[str, int]) -> list[No
 
     `symbols` maps each induced symbol to its index. If it is empty, so is every context.
     """
+    if tree[0].end == 1:  # An encoder grammar puts a phrase over a lone word, which is one node.
+        tree = tree[-1:]
     if len({bracket[:2] for bracket in tree}) != len(tree) or len(tree) != 2 * tree[0].end - 1:
         raise GrammarError("Only binary trees can be labelled. Use an induced grammar.")
     ids = [symbols.get(str(bracket.label), -1) for bracket in tree]

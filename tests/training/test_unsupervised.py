@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import grammar_torch as gt
-from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
+from grammar_torch.errors import ConfigError, CorpusError, GrammarError, GrammarTorchWarning
 from grammar_torch.grammar.prior.cues import ROUND_WEIGHTS
 from grammar_torch.training import Run, Settings
 from tests.grammar.examples import text
@@ -98,3 +98,23 @@ def test_a_run_with_a_prior_resumes_under_a_config_that_spells_out_drop_punctuat
     run = Run(WORDS, resume=True, **settings | {"iterations": 2})
     run.fit()
     assert [row["iteration"] for row in run.history] == [1, 2]
+
+
+def test_an_encoder_that_learned_from_words_takes_a_labeller(cli, tiny_encoder, tmp_path):
+    words, trees, labelled = (tmp_path / name for name in ("w.txt", "t.mrg", "l.safetensors"))
+    gt.write_corpus(WORDS, words, "text")
+    gt.write_corpus(TREES[:30], trees, "penn")
+    flags = "--grammar", "encoder", "--encoder", tiny_encoder, "--prior", "--min-batches", 1
+    trained = cli("train", words, *flags, "--iterations", 1, "--out", tmp_path / "run")
+    assert trained.status == 0
+    assert "partly bracketed" not in trained.err
+    assert cli("label", tmp_path / "run", trees, "--out", labelled).status == 0
+    parse, lone = gt.load_grammar(labelled).parse_all([WORDS[0], gt.Sentence(("Ada",))])
+    assert parse.sentence.tags[:-1] == TREES[0].tags[:-1]
+    assert lone.sentence.words == ("Ada",)
+    assert lone.sentence.brackets[0].label in {b.label for tree in TREES for b in tree.brackets}
+
+
+def test_reads_punctuation_is_true_or_false(tiny_encoder):
+    with pytest.raises(GrammarError, match="reads_punctuation is 'no'"):
+        gt.EncoderGrammar(tiny_encoder, reads_punctuation="no")

@@ -79,7 +79,9 @@ def train_labeller(
         for node, label in zip(nodes, labels, strict=True):
             pair = [labels[child] for child in node.children] or [LEAF, item.token_ids[node.start]]
             events[*pair, *node.context, label] += 1
-    rows = torch.tensor([(*event, count) for event, count in events.items()], dtype=torch.int32)
+    rows = torch.tensor([(*event, count) for event, count in events.items()])
+    if rows.max() <= torch.iinfo(torch.int32).max:  # An open vocabulary's ids need all 64 bits.
+        rows = rows.int()
     return Labeller(list(label_ids), list(symbols), rows)
 
 

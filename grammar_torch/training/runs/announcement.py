@@ -21,7 +21,8 @@ def announce(stage_run: StageRun, inputs: RunInputs) -> None:
         f"{plural(len(inputs.corpus), 'sentence')} ({tokens:,} "
         f"{inputs.preprocessing.terminals}), by {messages.METHODS[str(stage.method)]}."
     )
-    if inputs.kind._reads_annotation or stage.obeys_labels:
+    has_brackets = any(example.original.brackets for example in examples)
+    if has_brackets and (inputs.kind._reads_annotation or stage.obeys_labels):
         n_full = sum(example.is_full_tree for example in examples)
         logger.info(messages.describe_annotation(n_full, len(examples)))
     if inputs.prior:

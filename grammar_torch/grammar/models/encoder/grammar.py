@@ -106,6 +106,8 @@ class EncoderGrammar(Grammar):
             checked_size("depth", depth)
         if not (isinstance(dropout, int | float) and 0 <= dropout < 1):
             raise GrammarError(f"dropout is {dropout!r}. Give a share from 0 to below 1.")
+        if not isinstance(reads_punctuation, bool):
+            raise GrammarError(f"reads_punctuation is {reads_punctuation!r}. Give true or false.")
         if isinstance(tags, str) or not all(isinstance(tag, str) for tag in tags):
             raise ValueError("tags is not a list of names")
         self.labels, self.tags = Labels(labels), tuple(tags)
@@ -116,7 +118,7 @@ class EncoderGrammar(Grammar):
         )
         self.is_language_model, self.is_induced = False, not (labels or tags)
         self.sizes: dict[str, Any] = sizes | {"dropout": dropout}
-        self._collates_originals = bool(reads_punctuation)
+        self._collates_originals = reads_punctuation
         self.encoder: Encoder | FrozenEncoder
         if isinstance(encoder, Encoder):
             self.encoder = encoder
