@@ -57,6 +57,9 @@ class Observer(Callback):
         self.gold, self.seconds = gold, 0.0
         self.scores: list[float] = []
 
+    def __deepcopy__(self, memo: object) -> "Observer":
+        return self  # A run copies its callbacks for each restart.
+
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         start = time.process_time()
         self.scores.append(f1_of(module.grammar, self.gold))
