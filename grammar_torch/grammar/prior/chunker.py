@@ -53,6 +53,7 @@ class Chunker:
     ) -> None:
         self.counts, self.heads_first = dict(counts), heads_first
         self._ids = {name: number for number, name in enumerate(counts)}
+        # A name that ends in a folded digit has no habits, so numbers go unguided.
         closes = [each.closes if heads_first else each.opens for each in habits.of([*counts])]
         self._guidance = _guidance(_tensor(closes))
         self._emissions = _emissions(_tensor([*counts.values()])) + self._guidance
