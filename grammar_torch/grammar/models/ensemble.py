@@ -10,7 +10,7 @@ from grammar_torch.chart import TreeCRF
 from grammar_torch.corpus import Preprocessing
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.vocabulary import OpenVocabulary
-from grammar_torch.errors import GrammarError, ignoring_warnings
+from grammar_torch.errors import GrammarError, ignoring_warnings, warn
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar.batch import Brackets
 from grammar_torch.grammar.models.base import Grammar
@@ -64,6 +64,12 @@ class Ensemble(Grammar):
             first = self.advisers()[0]
             self.vocabulary, self.symbols = first.vocabulary, first.symbols
             self.preprocessing, self.is_induced = first.preprocessing, first.is_induced
+        elif all(isinstance(each, Grammar) and each._own_parser() for each in listed):
+            warn(
+                "These treebank grammars differ in their rules, vocabulary or preprocessing, so "
+                "they make no product, and their trees have no labels. For a product, train them "
+                "on the same trees, and change only the seed."
+            )
 
     def distribution(
         self, tokens: Tensor, lengths: Tensor, brackets: Brackets = None, **constraints: Any

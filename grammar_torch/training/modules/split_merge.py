@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import torch
 from torch import nn
 
-from grammar_torch.errors import ConfigError
+from grammar_torch.errors import ConfigError, warn
 from grammar_torch.grammar import TreebankGrammar
 from grammar_torch.grammar.models.treebank.evidence import Evidence
 from grammar_torch.grammar.models.treebank.pruned.partial import coverage
@@ -75,6 +75,14 @@ class SplitMergeModule(GrammarModule):
         batch = self.shard(whole)
         pruner, shown = self._pruner[0].to(self.device), coverage(whole.examples)
         self._evidence = {batch: Evidence(pruner, batch.examples, shown)}
+        misfits = sum(each.is_full_tree for each in self._evidence[batch].partial)
+        if misfits := int(self.all_reduce(torch.tensor(misfits))):
+            warn(
+                f"{misfits:,} full tree(s) have a rule that the grammar lacks, or are missing tags "
+                "or labels, and so train as partial trees. To learn new rules, train without init "
+                "on trees that all have tags and labels.",
+                stacklevel=1,
+            )
         if not self._is_reshaped:
             self.grammar.members, self._is_reshaped = self._reshaped(self._evidence[batch]), True
         self.e_step(batch)

@@ -1,3 +1,4 @@
+import warnings
 from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
@@ -6,7 +7,7 @@ import pytest
 import torch
 
 import grammar_torch as gt
-from grammar_torch.errors import ConfigError
+from grammar_torch.errors import ConfigError, GrammarTorchWarning
 from tests.promises.store import Steps, losses
 
 CORPUS = gt.toy_treebank(40)
@@ -79,7 +80,8 @@ def test_validation_scores_the_held_out_trees():
     [
         ({"grammar": "table", "split": True}, "need a treebank grammar"),
         ({"method": "gradient"}, "its own EM"),
-        ({"drop_brackets": 0.5}, "drop drop_brackets"),
+        ({"drop_brackets": 0.5}, "do not set drop_brackets"),
+        ({"brackets": "none"}, "do not set brackets"),
         ({"split": True, "iterations": 0}, "needs a pass"),
         ({"restarts": 3}, "give members"),
         ({"nonterminals": 9}, "no size 'nonterminals'"),
@@ -109,3 +111,11 @@ def test_a_corpus_too_large_for_a_quick_pass_trains_too(monkeypatch, caplog):
             gt.induce(CORPUS, grammar="treebank", split=True, iterations=1).members[0].cycles == 1
         )
     assert "After a split" in caplog.text
+
+
+def test_full_trees_that_the_first_grammar_cannot_make_are_reported(unbroken):
+    renamed = [replace(t, brackets=[(0, len(t), "NEW"), *t.brackets[1:]]) for t in CORPUS[:2]]
+    with pytest.warns(GrammarTorchWarning, match="2 full tree.* train as partial trees"):
+        gt.induce([*renamed, *CORPUS[2:]], init=unbroken.grammar, iterations=1)
+    with warnings.catch_warnings(action="error", category=GrammarTorchWarning):
+        gt.induce(CORPUS, init=unbroken.grammar, iterations=1)

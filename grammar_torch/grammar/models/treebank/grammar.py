@@ -24,8 +24,8 @@ from grammar_torch.grammar.models.treebank.refinement import Refinement
 from grammar_torch.grammar.models.treebank.starting import unsplit_grammar
 from grammar_torch.grammar.scorer import Scorer
 
-_READS_TREES = "A treebank grammar is read off the trees as they are, so drop {}."
-_BY_EM = "A treebank grammar learns by split, merge and EM alone, so drop {}."
+_READS_TREES = "A treebank grammar is read off the trees as they are, so do not set {}."
+_BY_EM = "A treebank grammar learns by split, merge and EM alone, so do not set {}."
 
 
 @register_grammar
@@ -60,7 +60,7 @@ class TreebankGrammar(TabularGrammar):
         "prior": (False, _READS_TREES.format("prior")),
         "objective": ("likelihood", _BY_EM.format("objective")),
         "variational": (False, _BY_EM.format("variational")),
-        "pseudo_count": (0, _BY_EM.format("pseudo_count, and give smoothing")),
+        "pseudo_count": (0, _BY_EM.format("pseudo_count. Give smoothing")),
     }
 
     def __init__(

@@ -8,6 +8,7 @@ import torch
 from grammar_torch import Ensemble, Sentence, TreebankGrammar, evaluate, prune
 from grammar_torch.chart import use_kernels
 from grammar_torch.chart.pruned import definition, passes
+from grammar_torch.errors import GrammarTorchWarning
 from grammar_torch.grammar.models.treebank.pruned.parser import ProductParser, Pruning
 from tests.grammar.models.treebank.pruned.oracle import (
     CYCLIC,
@@ -187,6 +188,12 @@ def test_an_ensemble_of_one_treebank_is_a_product(cli, tmp_path):
     first, *others = sorted(tmp_path.glob("*.safetensors"))
     flags = [word for path in others for word in ("--with", path)]
     assert cli("parse", first, tmp_path / "in.txt", *flags).out.splitlines() == expected
+
+
+def test_an_ensemble_of_different_treebanks_warns_that_it_loses_the_labels():
+    with pytest.warns(GrammarTorchWarning, match="make no product"):
+        ensemble = Ensemble([toy_grammar(), toy_grammar(trees=CYCLIC)])
+    assert str(ensemble.parse(["dogs", "fish"])) == "(X (X dogs) (X fish))"
 
 
 def test_the_kernels_prune_as_the_definition_does_on_any_number_of_threads():
