@@ -102,7 +102,9 @@ def test_underflow_is_redone_as_far_as_it_must_be(gap, attempts, kind, passes):
     rules = gt.LowRankRules(own if kind == "low_rank" else None, own, own)
     terms = torch.tensor([[[-1.0, 0], [0, -3], [-1, 0]]], device=DEVICE).mul(gap).requires_grad_()
     rules = rules.to_dense() if kind == "dense" else rules
-    log_z = gt.ParseDistribution(terms, rules, terms.new_zeros(2)).log_partition
+    for _ in range(2):  # A kernel's first use in a process also runs its check, which makes passes.
+        passes.clear()
+        log_z = gt.ParseDistribution(terms, rules, terms.new_zeros(2)).log_partition
     assert len(underflow.attempts(passes)) == attempts
     share = 1 / (1 + math.exp(-gap))
     assert_close(log_z, [math.log(2 / share) - 2 * gap], 1e-6)
