@@ -70,6 +70,8 @@ class Grammar(Scorer):
     _default_settings: ClassVar[dict[str, Any]] = {}
     #: Whether it learns from labels, tags and missing brackets without being told to.
     _reads_annotation: ClassVar[bool] = False
+    #: Whether it learns from the words of a tagged corpus, and not its tags, unless told otherwise.
+    _prefers_words: ClassVar[bool] = False
     #: Whether training has named the symbols after a corpus's labels, so the file must list them.
     _is_renamed = False
 

@@ -2,15 +2,14 @@
 
 import copy
 import glob
-import logging
 import os
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Terminals, Vocabulary, read_corpus
+from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary, read_corpus
 from grammar_torch.corpus.encoded import encode
 from grammar_torch.corpus.protocol import VOCABULARY_SIZE
 from grammar_torch.corpus.sentence import keep_positions
@@ -46,7 +45,8 @@ from grammar_torch.training.restarts.starts import (
     parameters_of,
     random_grammar,
 )
-from grammar_torch.training.runs.earlier_labels import has_earlier_labels, with_earlier_labels
+from grammar_torch.training.runs.corpora import CorpusReader
+from grammar_torch.training.runs.earlier_labels import has_earlier_labels
 from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.preflight import refuse_very_long
 from grammar_torch.training.settings import (
@@ -54,15 +54,12 @@ from grammar_torch.training.settings import (
     NEEDS_ENCODER,
     OBJECTIVES,
     PRIOR,
-    READER_SETTINGS,
     Settings,
     Stage,
 )
 from grammar_torch.training.user_code import imported
 
 Source = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
-
-logger = logging.getLogger(__name__)
 
 #: The LightningModule of each method. A stage reads the trained grammar from `module.grammar`.
 MODULES: dict[str, type[GrammarModule]] = {
@@ -119,20 +116,12 @@ class RunInputs:
         # kind.
         self.kind = type(self.init) if self.init else grammar_class(settings.grammar)
         self.settings = settings = _settings_for(self.kind, settings, self.init is None)
-        self._has_earlier_labels = False
+        is_earlier = False
         if resumed_config and issubclass(self.kind, EncoderGrammar):
-            self._has_earlier_labels = has_earlier_labels(RunFolder(resumed_config.parent).grammar)
-        prefers_words = issubclass(self.kind, TreebankGrammar) and settings.terminals == "auto"
-        terminals = "words" if prefers_words else settings.terminals
-        self.corpus = self._load_corpus(objects.get("corpus"), settings.corpus, terminals)
-        if prefers_words and _has_only_tags(self.corpus):
-            self.corpus = Corpus(self.corpus, "tags")
-        if settings.words_only:
-            self.corpus = _words_only(self.corpus, settings)
-        self.valid = None
-        if settings.valid or "valid" in objects:
-            tags = {tag for sentence in self.corpus for tag in sentence.tags or ()}
-            self.valid = self._load_corpus(objects.get("valid"), settings.valid, "words", tags)
+            is_earlier = has_earlier_labels(RunFolder(resumed_config.parent).grammar)
+        reader = CorpusReader(settings, self.init, is_earlier)
+        self.corpus = reader.training(objects.get("corpus"), self.kind)
+        self.valid = reader.validation(objects.get("valid"), self.corpus)
 
         self.preprocessing = self._preprocessing()
         self.prior_trees = None
@@ -273,36 +262,6 @@ class RunInputs:
         if (name := self._hub_name()) and source.startswith(f"{name}@"):
             self.settings = replace(self.settings, encoder=source)
 
-    def _load_corpus(
-        self,
-        sentences: Any,
-        sources: tuple[str, ...],
-        terminals: Terminals,
-        known_tags: Collection[str] = (),
-    ) -> Corpus:
-        """Return `sentences` as a Corpus or, if it is None, read one from `sources`."""
-        if isinstance(sentences, Corpus) and terminals == "auto":
-            return sentences
-        if sentences is not None:
-            return Corpus(sentences, terminals)
-        settings, stages = self.settings, self.settings.schedule()
-        ignores_brackets = [settings.words_only or each.brackets == "none" for each in stages]
-        corpus = read_corpus(
-            sources,
-            keep_function_tags=self._has_earlier_labels,
-            **{name: getattr(settings, name) for name in READER_SETTINGS},
-            known_tags=self.init.vocabulary.tokens if self.init else known_tags,
-            terminals=terminals,
-            parentheses_are_tokens=self.init is not None
-            and not {"(", ")"}.isdisjoint(self.init.vocabulary.tokens),
-            expects_text=settings.uses_prior and all(ignores_brackets),
-            allow_crossing=all(
-                ignores or stage.bracket_penalty is not None
-                for ignores, stage in zip(ignores_brackets, stages, strict=True)
-            ),
-        )
-        return with_earlier_labels(corpus) if self._has_earlier_labels else corpus
-
     def _preprocessing(self) -> Preprocessing:
         """Return the preprocessing that the settings ask for, combined with that of `init`."""
         settings = self.settings
@@ -438,29 +397,6 @@ def _module_class(stage: Stage) -> type[GrammarModule]:
             "StepwiseEMModule."
         )
     return kind
-
-
-def _has_only_tags(corpus: Corpus) -> bool:
-    """Return whether the sentences are tagged, and one placeholder stands for all their words."""
-    words = {word for sentence in corpus for word in sentence.words}
-    return len(words) == 1 and all(sentence.tags for sentence in corpus)
-
-
-def _words_only(corpus: Corpus, settings: Settings) -> Corpus:
-    """Return `corpus` without its tags and brackets, unless the run cannot do without them."""
-    cure = "Give --no-words-only"
-    if settings.terminals == "tags" and any(sentence.tags for sentence in corpus):
-        raise ConfigError(f"terminals is tags, but words_only discards them. {cure}.")
-    if any(stage.labelled for stage in settings.schedule()):
-        raise ConfigError(f"labelled needs the brackets, but words_only discards them. {cure}.")
-    if _has_only_tags(corpus):
-        raise CorpusError(
-            f"Every word of the corpus is {corpus[0].words[0]!r}, and words_only discards the "
-            f"tags. {cure}, or text that has its words."
-        )
-    if any(sentence.brackets for sentence in corpus):
-        logger.info("words_only discards the corpus's brackets. --no-words-only keeps them.")
-    return Corpus((Sentence(s.words, source=s.source, extras=s.extras) for s in corpus), "words")
 
 
 def _is_paths(value: Any) -> bool:

@@ -43,7 +43,7 @@ class TreebankGrammar(TabularGrammar):
     """
 
     kind = "treebank"
-    _reads_annotation = True
+    _reads_annotation = _prefers_words = True
     _default_settings: ClassVar[dict[str, Any]] = {
         "restarts": 1,
         "min_count": 1,
