@@ -423,6 +423,7 @@ class Settings(Stage):
                 reset["seed"] = (self.seed + _TEACHER_SEED_STRIDE * number) % 2**62
                 if (kind := own.get("grammar", self.grammar)) != self.grammar:
                     reset |= self._overrides_for_kind(kind)
+                    own = _with_encoder(own, self.encoder) if self.encoder else own
                 runs[number] = replace(self, **reset | own)
             except ConfigError as error:
                 raise ConfigError(f"teacher {number}: {error}") from error
@@ -449,6 +450,16 @@ class Settings(Stage):
     def save(self, path: PathLike) -> None:
         """Write the settings to `path` as YAML, which `create` reads back."""
         write_file(path, yaml.safe_dump(self.as_dict(), sort_keys=False))
+
+
+def _with_encoder(own: dict[str, Any], encoder: str) -> dict[str, Any]:
+    """Pass `encoder` through a teacher that has none to the encoder grammars that teach it."""
+    if own.get("grammar") == "encoder":
+        return {"encoder": encoder} | own
+    teachers = own.get("teacher") or ()
+    listed = teachers if isinstance(teachers, list | tuple) else [teachers]
+    passed = [_with_encoder(each, encoder) if isinstance(each, dict) else each for each in listed]
+    return own | {"teacher": passed} if teachers else own
 
 
 def _are_trees(given: Any) -> bool:

@@ -29,14 +29,22 @@ def test_trees_and_their_words_give_the_same_weights(tmp_path):
     assert first.prior.weights == ROUND_WEIGHTS
 
 
-def test_the_encoders_teacher_has_the_settings_of_the_plain_config():
-    (teacher,) = Settings.create("unsupervised-encoder").teachers_to_train().values()
-    assert (teacher.prior, teacher.teacher) == (False, ("prior",))
-    assert replace(teacher, seed=0, prior=True, teacher=()) == Settings.create("unsupervised")
+def test_grammars_and_parsers_teach_each_other_in_turn():
+    runs = [Settings.create("unsupervised-encoder", encoder="another/encoder")]
+    while teachers := runs[-1].teachers_to_train():
+        runs += teachers.values()
+    assert [run.grammar for run in runs] == ["encoder", "neural"] * 2
+    assert (runs[-1].prior, runs[-1].teacher) == (False, ("prior",))
+    assert replace(runs[-1], seed=0, prior=True, teacher=()) == Settings.create("unsupervised")
+    parsers = [replace(run, seed=0, prior=True, teacher=()) for run in runs[::2]]
+    assert parsers == [parsers[0]] * 2
+    assert parsers[0].encoder == "another/encoder"
 
 
 def test_the_encoder_reads_the_marks_that_its_chart_drops(tiny_encoder, tmp_path):
-    teacher = Settings.create("unsupervised-encoder").teacher[0] | SMALL
+    grammar = Settings.create("unsupervised-encoder").teacher[0] | SMALL
+    parser = grammar["teacher"][0] | QUICK | {"teacher": [grammar | {"teacher": ["prior"]}]}
+    teacher = grammar | {"teacher": [parser]}
     settings = QUICK | {"encoder": tiny_encoder, "teacher": [teacher], "sizes": {"hidden": 8}}
     trained = gt.induce(TREES, config="unsupervised-encoder", out=tmp_path, **settings)
     assert not (trained.tags or trained.labels.names)
