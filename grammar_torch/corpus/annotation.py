@@ -31,6 +31,8 @@ def full_trees(sentences: Sequence[Sentence], annotation: Annotation = "auto") -
     groups: list[list[int]] = [[]]
     for rooted in files.values():
         rooted = _without_the_thinned(sentences, rooted)
+        if all(sentences[at].is_full_tree is False for at in rooted):
+            continue  # Answers to questions must not thin the small treebanks that they join.
         if all(len(sentences[at].spans) < 2 for at in rooted):
             continue  # Each is one chunk, such as a headline in a file of chunks.
         if sum(len(sentences[at]) for at in rooted) < _LEAST_JUDGED_ALONE:

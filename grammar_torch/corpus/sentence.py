@@ -127,13 +127,15 @@ def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
     """The sentence of only the `kept` tokens, whose positions ascend.
 
     Brackets shrink, and go once they are empty. Extras of tokens and spans move with them.
-    A span that loses its first or last token is no longer known to be no phrase.
+    A span is no longer known to be no phrase if it loses its first or last token, or if a bracket
+    shrinks to it.
     """
     if len(kept) == len(sentence):
         return sentence
     survives = set(kept)
     moved = list(accumulate((at in survives for at in range(len(sentence))), initial=0))
-    brackets = (Bracket(moved[i], moved[j], label) for i, j, label in sentence.brackets)
+    brackets = [Bracket(moved[i], moved[j], label) for i, j, label in sentence.brackets]
+    others = {(moved[i], moved[j]) for i, j in sentence.non_phrases if {i, j - 1} <= survives}
     return Sentence(
         tuple(sentence.words[position] for position in kept),
         sentence.tags and tuple(sentence.tags[position] for position in kept),
@@ -141,7 +143,7 @@ def keep_positions(sentence: Sentence, kept: Sequence[int]) -> Sentence:
         sentence.source,
         kept_extras(sentence.extras, kept, moved),
         sentence.is_full_tree,
-        tuple((moved[i], moved[j]) for i, j in sentence.non_phrases if {i, j - 1} <= survives),
+        tuple(others.difference(bracket[:2] for bracket in brackets)) if others else (),
     )
 
 

@@ -34,6 +34,7 @@ CASES = [
     case("a\nb\nc\n\nd\ne\nf\n\ng\nh\n"),
     case("[ the old bell ] rang\n[ a rope ] fell"),
     case("[ the old bell ] rang\n" + "it fell\n" * 4),
+    case("[NP the old bell] [VP? rang]"),
     case("the_at bell_nn1 rang_vvd"),
     case("set the (IP address) now"),
     case("it binds ( PP 2A ) here\nit fell"),

@@ -28,6 +28,7 @@ from grammar_torch.corpus.formats import (
     text,
 )
 from grammar_torch.corpus.formats.document import Document, ForeignFormat, share
+from grammar_torch.corpus.formats.typed import entries, questions
 from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.tables import json_fields, token_rows
 from grammar_torch.corpus.tables.table import Table
@@ -101,6 +102,13 @@ def _json_readings(evidence: Evidence) -> list[str]:
 
 
 CATALOGUE: tuple[Format | Refused, ...] = (
+    Format(
+        "questions",
+        "a file of questions",
+        questions.read_questions,
+        signature=lambda e: not e.document.are_cells and entries.DECLARATION.match(e.first_line),
+        complete_lines=entries.n_complete_lines,
+    ),
     Format(
         "rows",
         "a token a row",

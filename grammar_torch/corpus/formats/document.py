@@ -57,6 +57,8 @@ class Remarks:
         self._places: dict[str, list[str]] = defaultdict(list)
         self._counts: Counter[str] = Counter()
         self._told: dict[str, int] = {}
+        #: The brackets of files of questions: how many are confirmed, rejected and unchecked.
+        self.answers: Counter[str] = Counter()
 
     def add(self, kind: str, place: str, count: int = 1) -> None:
         """`kind` has a `{}` for the count. What is said of a whole file has a count of 0."""

@@ -21,7 +21,10 @@ def in_characters(document: Document, sentences: list[Sentence]) -> list[Sentenc
         try:
             check_length(posts[-1])
         except Oversized as problem:
-            line = int(sentence.source.rpartition(":")[2]) - document.lines_before
+            name, _, number = sentence.source.rpartition(":")
+            # A question's source is a line of another file.
+            is_here = name == document.name and number.isdecimal()
+            line = int(number) - document.lines_before if is_here else 1
             document.reject(problem, line, len(sentences) > 1)
             continue
         tagged = [(at, at + 1, tag) for at, tag in enumerate(sentence.tags or ())]

@@ -25,6 +25,7 @@ from grammar_torch.corpus.detection.choice import ambiguity, plausible_formats
 from grammar_torch.corpus.formats.document import Document, ForeignFormat, ReadOptions, Remarks
 from grammar_torch.corpus.formats.prose import tokenised
 from grammar_torch.corpus.formats.tokens import split_lines
+from grammar_torch.corpus.formats.typed.questions import describe_answers, remark_on_marks
 from grammar_torch.corpus.io.byte_decoding import (
     PIECE_BYTES,
     STANDARD_INPUT,
@@ -199,7 +200,7 @@ class _Reading:
         first, formats = source_name(self.files[0]), self.file_by_format
         if not self.n_sentences:
             raise CorpusError(f"{first}: no sentence could be read. Check the file and --format.")
-        if len(formats) > 1:
+        if len(formats.keys() - {"questions"}) > 1:  # Those declare their format.
             listing = ", ".join(f"{name} is {format}" for format, name in formats.items())
             change = f"The files differ in format: {listing}"
             if len(self.files) == 1:  # The format changed from one piece to the next.
@@ -208,6 +209,8 @@ class _Reading:
         origin = first if len(self.files) == 1 else f"{len(self.files):,} files"
         count = f"{self.n_sentences:,}"
         logger.info("Read %s as %s: %s sentence(s).", origin, "+".join(formats), count)
+        if "questions" in formats:
+            logger.info(describe_answers(self.remarks.answers))
 
 
 class _FileReader:
@@ -257,7 +260,7 @@ class _FileReader:
                 document = replace(document, lines=document.lines[:end])
             sentences = _parse(document, format) if end else []
             self._is_empty &= not (sentences or document.rejected)
-            if sentences or reading.whole:
+            if sentences or reading.whole or format == "questions":  # Only line 1 declares that.
                 self._format, reading.file_by_format[format] = format, document.name
             if sentences and (len(pending.context) < _CONTEXT_LINES or format == "text"):
                 earlier = pending.context[-_CONTEXT_LINES:]
@@ -354,8 +357,10 @@ def _parse(document: Document, format: str) -> list[Sentence]:
         record.hint(document)
     if format == "text":
         remark_on_single_tokens(document)
+    if format in ("square", "tagged", "bare", "text"):
+        remark_on_marks(document)
     sentences = record.read(document)
-    if options.tokenise and format != "text":
+    if options.tokenise and format not in ("text", "questions"):
         is_plain = not any(sentence.tags or sentence.brackets for sentence in sentences)
         if format == "rows" and options.keep_origins and is_plain:
             sentences = [sentence for rows in sentences for sentence in tokenised(rows)]
