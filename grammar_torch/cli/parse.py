@@ -59,7 +59,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_device_option(parser)
     parser.add_argument("corpus", nargs="*", metavar="FILE", help=f"{SOURCES_HELP} (the default)")
     add_decoding_options(parser, "give longer sentences a flat NOPARSE tree")
-    add_flag(parser, "--respect-brackets", "cross none of the file's own brackets")
+    add_flag(parser, "--respect-brackets", "keep the file's own brackets, labels and tags")
     parser.add_argument(
         "--k-best",
         type=int,

@@ -23,6 +23,7 @@ from grammar_torch.errors import GrammarError
 from grammar_torch.grammar import penalties
 from grammar_torch.grammar.batch import Brackets, PaddedBatch
 from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
+from grammar_torch.grammar.demands import Demand
 from grammar_torch.grammar.labeller import Labeller
 from grammar_torch.grammar.outputs import ModelOutput, Potentials, checked_output
 from grammar_torch.grammar.overrides import accepted, is_overridden, pinned, pinning
@@ -256,7 +257,7 @@ class Scorer(nn.Module):
         The arguments are as in `distribution`. The decoder maximises the sum of these marginals
         over a tree's spans, so a subclass may return other gains in their place.
         """
-        distribution = self._call("distribution", tokens, lengths, brackets)
+        distribution = self._conditioned(self._call("distribution", tokens, lengths, brackets))
         marginals = distribution.label_marginals
         return Posterior(distribution.log_partition, marginals.sum(-1), marginals.max(-1).indices)
 
@@ -268,11 +269,13 @@ class Scorer(nn.Module):
         `tokens`, `lengths` and `brackets` are as in `distribution`. With `by_name`, a grammar that
         predicts phrase labels returns one marginal for each label. Other grammars ignore it.
         """
-        scorer, symbols = self.narrowed(tokens)
-        if all(is_own := self.own_symbols()):
-            log_z, marginals, _ = scorer.posterior(tokens, lengths, brackets)
-            return PhraseMarginals(log_z, marginals[..., None])
-        distribution = scorer._call("distribution", tokens, lengths, brackets)
+        with self._narrowing(tokens) as (scorer, symbols):
+            if all(is_own := self.own_symbols()):
+                log_z, marginals, _ = scorer.posterior(tokens, lengths, brackets)
+                return PhraseMarginals(log_z, marginals[..., None])
+            distribution = self._conditioned(
+                scorer._call("distribution", tokens, lengths, brackets)
+            )
         marginals = distribution.label_marginals
         is_phrase = marginals.new_tensor([is_own[symbol] for symbol in symbols])
         return PhraseMarginals(distribution.log_partition, marginals @ is_phrase[:, None])
@@ -333,6 +336,38 @@ class Scorer(nn.Module):
             return [Reading(brackets, weight)]
 
         return read
+
+    def _symbols_meeting(self, demand: Demand) -> Sequence[bool]:
+        """Return a flag for each of `symbols`, which is False if it cannot meet a span's demand.
+
+        A label that the grammar lacks says only that the span is a phrase.
+        """
+        if demand.is_word or demand.is_phrase is None:
+            return [True] * len(self.symbols)
+        own = self.own_symbols()
+        if demand.labels and any(named := self._symbols_over(demand.labels[0])):
+            return named
+        return [each == demand.is_phrase for each in own]
+
+    def _symbols_over(self, label: str) -> Sequence[bool]:
+        """Return a flag for each of `symbols`, which is True if its node may bear `label`."""
+        if self.labeller is not None:  # The tree's labels are then not the symbols.
+            return ()
+        return [self._symbol_name(at) == label for at in range(len(self.symbols))]
+
+    def _conditioned(self, trees: chart.ParseDistribution) -> chart.ParseDistribution:
+        """Return `trees` without the symbols that the current batch's annotation forbids."""
+        if (forbidden := pinned(self._model, "forbidden")) is None:
+            return trees
+        return constrained(trees, span_scores=forbidden.span_scores(trees.terms))
+
+    @contextmanager
+    def _narrowing(self, tokens: Tensor) -> Iterator[tuple[Scorer, Sequence[int]]]:
+        """Yield `narrowed(tokens)`, and let `_conditioned` number the symbols as it does."""
+        scorer, symbols = self.narrowed(tokens)
+        forbidden = pinned(self._model, "forbidden")
+        with pinning(self._model, forbidden=forbidden and forbidden.narrowed(symbols)):
+            yield scorer, symbols
 
     def _symbol_name(self, symbol: int) -> str:
         return self.symbols[symbol]

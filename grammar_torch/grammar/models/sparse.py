@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -151,6 +151,13 @@ class SparsePCFG(TabularGrammar):
 
     def own_symbols(self) -> list[bool]:
         return [isinstance(symbol, str) for symbol in self.normal_form.symbols]
+
+    def _symbols_over(self, label: str) -> Sequence[bool]:
+        unary = [rule for rule in self._productions if rule.is_unary]
+        above = {label} if self.labeller is None else set()
+        while more := {rule.parent for rule in unary if rule.children[0] in above} - above:
+            above |= more
+        return [symbol in above for symbol in self.normal_form.symbols]
 
     def to_table(self) -> PCFG:
         """Return the normal form as a dense `PCFG`.

@@ -13,6 +13,7 @@ from grammar_torch.corpus import Bracket, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import ConfigError, ignoring_warnings
 from grammar_torch.grammar.parsing.encoding import Sentences, encode_all
+from grammar_torch.grammar.parsing.given import given_brackets
 from grammar_torch.grammar.parsing.marginals import phrase_marginals
 from grammar_torch.grammar.parsing.parse import parse_corpus
 from grammar_torch.grammar.parsing.results import NO_DERIVATION, Parse
@@ -80,7 +81,9 @@ def confidences(grammar: Scorer, sentences: Sentences, **options: Any) -> list[C
         for at, marginals, names in phrase_marginals(
             grammar, encoded, parsed, respect_brackets, by_name=True
         ):
-            brackets = _bracket_posteriors(encoded[at], parses[at].sentence, marginals, names)
+            item, tree = encoded[at], parses[at].sentence
+            given = given_brackets(item.original, tree) if respect_brackets else set()
+            brackets = _bracket_posteriors(item, tree, marginals, names, given)
             found[at] = Confidence(parses[at], brackets)
     return found
 
@@ -97,21 +100,28 @@ def least_sure(found: Iterable[Confidence], count: int) -> list[Confidence]:
 
 
 def _bracket_posteriors(
-    item: EncodedSentence, tree: Sentence, marginals: Tensor, names: Sequence[str] | None
+    item: EncodedSentence,
+    tree: Sentence,
+    marginals: Tensor,
+    names: Sequence[str] | None,
+    given: set[Bracket],
 ) -> tuple[BracketPosterior, ...]:
     """Look up the brackets of `tree` in `marginals [n+1, n+1, names]`.
 
     `tree` counts the input's words, and `marginals` counts only those that preprocessing kept.
+    The brackets that the user has `given` are certain.
     """
     kept = item.kept()
     entries: list[tuple[Bracket, tuple[int, int, int]]] = []
     for bracket in tree.brackets:
         start, end = bisect_left(kept, bracket.start), bisect_left(kept, bracket.end)
-        if names or end - start > 1:
+        if bracket in given:
+            entries.append((bracket, (0, 0, 0)))
+        elif names or end - start > 1:
             entries.append((bracket, (start, end, names.index(str(bracket.label)) if names else 0)))
     if not entries:
         return ()
     brackets, indices = zip(*entries, strict=True)
     values = marginals[tuple(map(list, zip(*indices, strict=True)))].clamp(0, 1).tolist()
-    pairs = zip(brackets, values, strict=True)
+    pairs = ((each, 1.0 if each in given else p) for each, p in zip(brackets, values, strict=True))
     return tuple(BracketPosterior(i, j, label, p) for (i, j, label), p in pairs)

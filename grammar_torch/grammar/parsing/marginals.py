@@ -9,6 +9,7 @@ from torch import Tensor
 from grammar_torch.chart import length_batches
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.grammar.parsing.encoding import encode_all, padded_batches, parsable
+from grammar_torch.grammar.parsing.given import attempts, conditioning, demands_at
 from grammar_torch.grammar.prior.text_prior import PRIOR_SYMBOLS, TextPrior
 from grammar_torch.grammar.scorer import Scorer, SentenceMarginals
 
@@ -33,9 +34,10 @@ def phrase_marginals(
         yield from parser.marginals(encoded, positions, respect_brackets, by_name)
         return
     unparsed = set(positions)
-    for _, scorer in grammar.attempts():
+    demands = demands_at(encoded, positions) if respect_brackets else {}
+    for _, scorer, met in attempts(grammar, demands):
         for chosen, batch in padded_batches(scorer, encoded, sorted(unparsed), respect_brackets):
-            with batch.supplying_inputs():
+            with batch.supplying_inputs(), conditioning(scorer, met, chosen):
                 log_z, marginals, names = scorer.phrase_marginals(
                     batch.tokens, batch.lengths, batch.brackets, by_name=by_name
                 )

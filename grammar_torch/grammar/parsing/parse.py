@@ -6,9 +6,11 @@ from dataclasses import replace
 from typing import get_args
 
 from grammar_torch.corpus import Bracket, Sentence, Terminals
+from grammar_torch.corpus.brackets import in_preorder, require_nesting
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import ConfigError
 from grammar_torch.grammar.parsing.encoding import Sentences, encode_all, parsable, refuse_very_long
+from grammar_torch.grammar.parsing.given import under_failure, with_given
 from grammar_torch.grammar.parsing.likelihood import require_language_model, score_encoded
 from grammar_torch.grammar.parsing.output import flat_tree, over_words
 from grammar_torch.grammar.parsing.results import (
@@ -17,6 +19,7 @@ from grammar_torch.grammar.parsing.results import (
     ONLY_PUNCTUATION,
     TOO_LONG,
     Parse,
+    ScoredTree,
 )
 from grammar_torch.grammar.parsing.search import TreeMaker, search
 from grammar_torch.grammar.scorer import Decoder, Scorer
@@ -47,7 +50,8 @@ def parse_corpus(
             `k_best` is above 1.
         max_length: Leave longer sentences unparsed. Without it, a sentence of over 500 tokens
             raises `LimitError`.
-        respect_brackets: Consider only trees that cross none of a sentence's own brackets.
+        respect_brackets: Keep a sentence's own brackets, labels and tags, and bracket none of its
+            `non_phrases`. The rest of the tree is conditioned on them.
         k_best: The number of most probable trees to find.
         log_probabilities: Also compute each sentence's log probability.
         fallback: Try the grammar's fallbacks on a sentence that has no derivation.
@@ -67,12 +71,16 @@ def parse_corpus(
     if log_probabilities:
         require_language_model(grammar, "give a sentence's probability")
     encoded = encode_all(grammar, sentences, terminals, allow_empty=True)
+    for item in encoded if respect_brackets else ():
+        require_nesting(replace(item.original, brackets=in_preorder(item.original.brackets)))
     if max_length is None:
         refuse_very_long(encoded, respect_brackets)
     wanted = parsable(encoded, max_length)
     tree = labelled_tree_maker(grammar, labels)
     found = search(grammar, encoded, wanted, tree, decoder, respect_brackets, k_best, fallback)
     parses = [found.get(at) or _failed_parse(item, max_length) for at, item in enumerate(encoded)]
+    if respect_brackets:
+        parses = [*map(_keeping_given, encoded, parses)]
     scores = [parse.log_probability for parse in parses]
     if not log_probabilities:
         scores = [None] * len(parses)
@@ -114,6 +122,18 @@ def choose_decoder(grammar: Scorer, decode: Decoder | None, k_best: int = 1) -> 
             "mbr, or use one grammar."
         )
     return decoder
+
+
+def _keeping_given(item: EncodedSentence, parse: Parse) -> Parse:
+    """Write the input's annotation into each tree. Of trees that become equal, the best stays."""
+    if parse.failure:
+        return replace(parse, sentence=under_failure(parse.sentence, item.original))
+    ranked: list[ScoredTree] = []
+    firsts: dict[Sentence, Sentence] = {}
+    for tree, weight in parse.k_best:
+        if firsts.setdefault(kept := with_given(item, tree), tree) == tree:
+            ranked.append(ScoredTree(kept, weight))
+    return replace(parse, sentence=with_given(item, parse.sentence), k_best=tuple(ranked))
 
 
 def _failed_parse(item: EncodedSentence, max_length: int | None) -> Parse:

@@ -24,7 +24,7 @@ def test_helper_symbols_are_no_phrases_and_unary_chains_add_up(decode):
     assert [b.probability for b in free.brackets] == pytest.approx([1, 0.2 / 0.45])
     assert free.doubt == pytest.approx((1 - 0.2 / 0.45) / 2)
     (bound,) = grammar.confidences([given], decode=decode, respect_brackets=True)
-    assert bound.brackets[1].probability == pytest.approx(0.2 / 0.35)
+    assert bound.brackets[1][::3] == (1, 1.0)
 
 
 @pytest.mark.parametrize("kind", [gt.PCFG.random, gt.NeuralPCFG, gt.ContextualGrammar])

@@ -91,7 +91,8 @@ class SpanParser(GrammarView):
             return self.source.posterior(tokens, lengths, brackets)
         if not self.labels.names:
             return super().posterior(tokens, lengths, brackets)
-        crf = tree_crf(self._score_and_tag(tokens, lengths), lengths, self.labels, brackets)
+        scores = self._score_and_tag(tokens, lengths)
+        crf = self._conditioned(tree_crf(scores, lengths, self.labels, brackets))
         marginals = crf.label_marginals
         membership = marginals.new_tensor(self.labels.membership())
         gains = (marginals @ membership - 0.5) @ membership.T
@@ -110,7 +111,7 @@ class SpanParser(GrammarView):
             return self.source.phrase_marginals(tokens, lengths, brackets, by_name=by_name)
         if not self.labels.names:
             return super().phrase_marginals(tokens, lengths, brackets)
-        crf = self.distribution(tokens, lengths, brackets)
+        crf = self._conditioned(self.distribution(tokens, lengths, brackets))
         marginals = crf.label_marginals
         if not by_name:  # Summing over names would count a unary chain once for each of its labels.
             phrases = marginals.sum(-1) - marginals[..., EMPTY]

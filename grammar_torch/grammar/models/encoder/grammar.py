@@ -17,6 +17,7 @@ from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.vocabulary import OpenVocabulary
 from grammar_torch.errors import ConfigError, GrammarError, ModelFileError
 from grammar_torch.grammar.batch import Brackets, PaddedBatch
+from grammar_torch.grammar.demands import Demand
 from grammar_torch.grammar.file_format.reading import (
     FORMAT_VERSION,
     VERSION_WITH_REVISION,
@@ -186,6 +187,11 @@ class EncoderGrammar(Grammar):
 
     def precomputed(self, *, best_trees: bool = False) -> SpanParser:
         return SpanParser(self, self._final_scores, self.labels, self.tags)
+
+    def _symbols_meeting(self, demand: Demand) -> Sequence[bool]:
+        if not self.labels.names:
+            return super()._symbols_meeting(demand)
+        return self.labels.meeting(demand)
 
     @property
     def _symbols_in_training(self) -> int:

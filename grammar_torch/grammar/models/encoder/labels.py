@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from grammar_torch.corpus import Sentence
 from grammar_torch.corpus.brackets import has_labelled_root
 from grammar_torch.grammar.codec import Chain, TreeCodec, chains_in, label_of
+from grammar_torch.grammar.demands import Demand, holds
 
 #: The root's label if the training data has no root labels, as with chunks.
 TOP: Chain = ("TOP",)
@@ -34,6 +35,14 @@ class Labels(TreeCodec):
                 raise ValueError(f"labels holds {chain!r}, which is not a list of names")
         super().__init__(map(label_of, [(), *listed]))
         self.names = sorted({name for chain in self.chains for name in chain})
+
+    def meeting(self, demand: Demand) -> list[bool]:
+        """Return a flag for each chain. Labels that no chain holds ask only for a phrase."""
+        if not demand.is_phrase:
+            return [demand.is_phrase is None or not chain for chain in self.chains]
+        known = [label for label in demand.labels if label in self.names]
+        flags = [bool(chain) and holds(chain, known) for chain in self.chains]
+        return flags if any(flags) else [*map(bool, self.chains)]
 
     def membership(self) -> list[list[bool]]:
         """Return the matrix `[chains, names]` that is True where the chain contains the name."""

@@ -11,6 +11,7 @@ from grammar_torch.errors import ConfigError, GrammarError
 from grammar_torch.grammar.cfg.productions import Production
 from grammar_torch.grammar.cfg.sampling import Sampler
 from grammar_torch.grammar.cfg.trees import Reader
+from grammar_torch.grammar.demands import Demand
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import TabularGrammar
 from grammar_torch.grammar.models.rule_tables import RuleTables
@@ -175,6 +176,22 @@ class TreebankGrammar(TabularGrammar):
     def own_symbols(self) -> list[bool]:
         labels = self.backbone.labels
         return [labels[each] is not None for each in self.members[0].layout.categories.tolist()]
+
+    def _symbols_meeting(self, demand: Demand) -> Sequence[bool]:
+        """Flag the symbols that may be at the top of the span's unary chain."""
+        labels, first_tag = self.backbone.labels, self.backbone.first_tag
+        top = demand.labels[0] if demand.labels and demand.labels[0] in labels else None
+        tag = demand.tag if demand.tag in labels[first_tag:] else None
+
+        def meets(category: int, label: str | None) -> bool:
+            if top is not None:
+                return label == top
+            if category >= first_tag:
+                return tag is None or label == tag
+            return demand.is_phrase in (None, label is not None)
+
+        flags = [meets(*each) for each in enumerate(labels)]
+        return [flags[each] for each in self.members[0].layout.categories.tolist()]
 
     def settings(self) -> dict[str, Any]:
         return self.backbone.as_json() | {"members": len(self.members)}

@@ -1,21 +1,13 @@
 """What a sentence's brackets, labels and tags allow at each span."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from grammar_torch.chart.toolkit import Array, SpanFactors
 from grammar_torch.corpus import Sentence, Span
+from grammar_torch.grammar.demands import Demand, demands_of, holds
 from grammar_torch.grammar.models.treebank.pruned.layers import Layers
-
-
-class _Demand(NamedTuple):
-    """What is known of one span. `labels` must be among those of its chain, in this order."""
-
-    is_phrase: bool | None = None
-    labels: tuple[str, ...] = ()
-    tag: str | None = None
 
 
 class Constraints:
@@ -25,29 +17,28 @@ class Constraints:
         self.layers = layers
         self._labels = set(layers.backbone.labels)
         self._tags = [layers.backbone.labels[tag] for tag in layers.tags]
-        self._broken: dict[_Demand, Array] = {}
+        self._broken: dict[Demand, Array] = {}
 
     def factors(self, sentences: Sequence[Sentence], cost: float = 0.0) -> SpanFactors:
         """Forbid the spans that cross a bracket, and weigh by `cost` what breaks another demand."""
-        kinds, rows = uncrossed(sentences), {_Demand(): 0}
+        kinds, rows = uncrossed(sentences), {Demand(): 0}
         for table, sentence in zip(kinds, sentences, strict=True):
             for span, demand in self._demands(sentence).items():
                 if table[span] == 0:
                     table[span] = rows.setdefault(demand, len(rows))
         return SpanFactors(kinds, np.where([*map(self._breaking_rules, rows)], cost, 1.0))
 
-    def _demands(self, sentence: Sentence) -> dict[Span, _Demand]:
-        demands = dict.fromkeys(sentence.non_phrases, _Demand(False))
-        for (start, end), labels in given_labels(sentence).items():
-            known = tuple(label for label in labels if label in self._labels)
-            # One word's label may be its tag.
-            demands[start, end] = _Demand(end - start > 1 or None, known)
-        for at, tag in enumerate(sentence.tags or ()):
-            if tag in self._tags:
-                demands[at, at + 1] = demands.get((at, at + 1), _Demand())._replace(tag=tag)
-        return demands
+    def _demands(self, sentence: Sentence) -> dict[Span, Demand]:
+        return {
+            span: Demand(
+                None if is_word and is_phrase else is_phrase,  # One word's label may be its tag.
+                tuple(label for label in labels if label in self._labels),
+                tag if tag in self._tags else None,
+            )
+            for span, (is_phrase, labels, tag, is_word) in demands_of(sentence).items()
+        }
 
-    def _breaking_rules(self, demand: _Demand) -> Array:
+    def _breaking_rules(self, demand: Demand) -> Array:
         """Return a flag for each rule, which is True if using it at the span breaks the demand."""
         if demand not in self._broken:
             layers = self.layers
@@ -74,17 +65,3 @@ def uncrossed(sentences: Sequence[Sentence]) -> Array:
         for start, end in sentence.spans:
             table[:start, start + 1 : end] = table[start + 1 : end, end + 1 :] = -1
     return kinds
-
-
-def given_labels(sentence: Sentence) -> dict[Span, tuple[str, ...]]:
-    """Return the labels of each bracketed span, from the top down."""
-    labels: dict[Span, tuple[str, ...]] = {}
-    for start, end, label in sentence.brackets:
-        labels[start, end] = labels.get((start, end), ()) + ((label,) if label else ())
-    return labels
-
-
-def holds(chain: Sequence[str], labels: Sequence[str]) -> bool:
-    """Return whether `labels` are a subsequence of `chain`."""
-    rest = iter(chain)
-    return all(label in rest for label in labels)

@@ -24,10 +24,11 @@ from grammar_torch.grammar.models.treebank.pruned.coarse import (
     TokenBatch,
     by_length,
 )
-from grammar_torch.grammar.models.treebank.pruned.constraints import given_labels, holds, uncrossed
+from grammar_torch.grammar.models.treebank.pruned.constraints import uncrossed
 from grammar_torch.grammar.models.treebank.pruned.layers import Layers
 from grammar_torch.grammar.models.treebank.pruned.max_rule import best_edges
 from grammar_torch.grammar.models.treebank.refinement import Refinement
+from grammar_torch.grammar.parsing.given import annotated
 from grammar_torch.grammar.scorer import FALLBACKS, GIVEN_LABELS, FoundTree, SentenceMarginals
 from grammar_torch.runtime.progress import progress
 from grammar_torch.runtime.torch_internals import version
@@ -97,7 +98,7 @@ class ProductParser:
     ) -> Iterator[FoundTree]:
         given = _given(encoded, positions, respect_brackets)
         for at, found in self.decode(encoded, given, fallback):
-            yield FoundTree(at, _brackets(found, given[at]), found.fallback)
+            yield FoundTree(at, _brackets(found), found.fallback)
 
     def marginals(
         self,
@@ -212,32 +213,26 @@ def kept_parser(owner: object, members: Sequence[Refinement]) -> ProductParser:
 def _given(
     encoded: Sequence[EncodedSentence], positions: Sequence[int], respect_brackets: bool
 ) -> Given:
-    seen = {at: encoded[at].seen for at in positions}
-    return seen if respect_brackets else {at: Sentence(each.words) for at, each in seen.items()}
+    if respect_brackets:
+        return {at: annotated(encoded[at]) for at in positions}
+    return {at: Sentence(encoded[at].seen.words) for at in positions}
 
 
-def _brackets(found: Decoded, given: Sentence) -> tuple[Bracket, ...]:
-    """Return the tree in preorder. Given labels that no chain could meet replace its own."""
+def _brackets(found: Decoded) -> tuple[Bracket, ...]:
+    """Return the tree in preorder."""
     layers, chains = found.layers, {}
     for rule, start, _, end in found.edges[found.tree].tolist():
         if layers.labels[rule]:
             chains[start, end] = layers.labels[rule]
-    for (start, end), labels in given_labels(given).items():
-        if not holds(own := chains.get((start, end), ()), labels):
-            tag = own[-1:] if end - start == 1 and layers.backbone.has_tags else ()
-            chains[start, end] = labels if labels[-1:] == tag else labels + tag
     return in_preorder(Bracket(*span, label) for span in chains for label in chains[span])
 
 
 def _marginals(found: Decoded, given: Sentence, by_name: bool) -> tuple[Tensor, list[str] | None]:
     """Return the posteriors of the labels `[n+1, n+1, names]`, or of phrases `[n+1, n+1, 1]`."""
     layers, side = found.layers, len(given) + 1
-    labelled = [(start, end, label) for start, end, label in given.brackets if label]
-    names = list(dict.fromkeys([*layers.names, *(label for _, _, label in labelled)]))
+    names = list(layers.names)
     marginals = np.zeros((side, side, len(names) if by_name else 1))
     rules, starts, _, ends = found.edges.T
     edges, columns = (layers.has_name if by_name else layers.is_phrase[:, None])[rules].nonzero()
     np.add.at(marginals, (starts[edges], ends[edges], columns), found.posteriors[edges])
-    for start, end, label in labelled:
-        marginals[start, end, names.index(label) if by_name else 0] = 1
     return torch.from_numpy(marginals), names if by_name else None
