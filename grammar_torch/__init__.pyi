@@ -76,6 +76,7 @@ from .grammar import (
     TextPrior as TextPrior,
     TreebankGrammar as TreebankGrammar,
     TreeCodec as TreeCodec,
+    ask as ask,
     evaluate as evaluate,
     from_nltk as from_nltk,
     generate as generate,

@@ -32,6 +32,7 @@ COMMANDS = {
     "train": "learn a grammar from a corpus",
     "sweep": "train over seeds and settings, and choose the best on held-out text",
     "parse": "print one tree per sentence",
+    "ask": "write a file of the brackets most worth checking",
     "evaluate": "score a grammar against a treebank",
     "score": "compare two files of trees, as EVALB does",
     "inspect": "say what a corpus holds",

@@ -25,6 +25,7 @@ from grammar_torch.grammar.prediction.state import NextToken, PrefixState
 from grammar_torch.grammar.prediction.surprisal import Surprisal
 from grammar_torch.grammar.prior.text_prior import TextPrior
 from grammar_torch.grammar.scorer import Decoder, Posterior
+from grammar_torch.grammar.tools.asking import Question, ask
 from grammar_torch.grammar.tools.generation import generate
 from grammar_torch.grammar.tools.labeller_training import train_labeller
 from grammar_torch.grammar.tools.loading import load_grammar
@@ -58,6 +59,7 @@ __all__ = [
     "PrefixScores",
     "PrefixState",
     "Production",
+    "Question",
     "SimplePCFG",
     "SparsePCFG",
     "Surprisal",
@@ -66,6 +68,7 @@ __all__ = [
     "TextPrior",
     "TreeCodec",
     "TreebankGrammar",
+    "ask",
     "evaluate",
     "from_nltk",
     "generate",
