@@ -80,7 +80,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--least-sure",
         type=int,
         metavar="N",
-        help="print only the N sentences most worth bracketing next, the least sure first",
+        help="print only the N least sure sentences; `ask` chooses better what to correct",
     )
     add_flag(parser, "--no-labels", "print induced symbols, ignoring a labeller")
     add_fallback_option(parser)
@@ -94,7 +94,10 @@ def run(arguments: Namespace) -> None:
     tally = _Tally()
     parts: Iterable[list[Any]] = _parsed_parts(grammar, arguments, tally)
     if arguments.least_sure is not None:
-        parts = [least_sure(chain.from_iterable(parts), arguments.least_sure)]
+        doubted: list[Any] = least_sure(chain.from_iterable(parts), arguments.least_sure)
+        parts = [doubted]
+        if doubted and not arguments.json:
+            logger.info("Their sources: %s.", ", ".join(each.sentence.source for each in doubted))
     for part in filter(None, parts):
         lines = (
             _as_json(*a) if arguments.json else _as_text(a.found.parse, arguments) for a in part

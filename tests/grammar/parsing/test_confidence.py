@@ -59,4 +59,5 @@ def test_parse_lists_the_least_sure_first(cli, tmp_path):
     expected = {"start": 1, "end": 3, "label": "P", "probability": pytest.approx(0.5)}
     assert records[1]["brackets"][1] == expected
     assert cli(*command, 2).out.splitlines() == [record["tree"] for record in records[:2]]
+    assert f"{text}:4, {text}:2." in cli(*command, 2).err
     assert cli(*command, 0).status == 2
