@@ -20,6 +20,7 @@ from grammar_torch.training.data.selection import (
     room_for_valid,
     sample_for_report,
     select,
+    with_trees_repeated,
 )
 from grammar_torch.training.data.teaching import Teacher, with_teacher_scores
 from grammar_torch.training.fields import refuse_unknown
@@ -102,8 +103,12 @@ class CorpusDataModule(LightningDataModule, RefusesUnifiedTrainer):
         if not (tokens or stage.batch_size) and hasattr(module, "stage"):
             tokens = module.stage.batch_tokens
         if (order, tokens) not in self._train_loaders:
+            # EM would count each copy, and a gradient only meets it more often.
+            repeats_trees = getattr(module, "method", None) == "gradient" and getattr(
+                module.grammar, "_reads_annotation", False
+            )
             self._train_loaders[order, tokens] = Loader(
-                self.examples,
+                with_trees_repeated(self.examples) if repeats_trees else self.examples,
                 order,
                 batch_tokens=tokens,
                 batch_size=stage.batch_size,

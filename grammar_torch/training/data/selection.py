@@ -15,6 +15,7 @@ logger = logging.getLogger(__name__)
 
 # A report takes sentences of up to this length first, at the default `report_spans` or below.
 _ORDINARY_LENGTH, _DEFAULT_SPANS = 100, Stage().report_spans
+_MOST_REPEATS = 25  # Of a full tree in one pass.
 _NEARLY_FULL = 0.03  # With less than this share of its room left, a sample is complete.
 
 
@@ -39,6 +40,19 @@ def select(
     if stage.sample and stage.sample < len(chosen):
         chosen = sorted(random.Random(seed).sample(chosen, stage.sample))
     return dict(zip(chosen, map(list(corpus).__getitem__, chosen), strict=True))
+
+
+def with_trees_repeated(examples: Sequence[EncodedSentence]) -> list[EncodedSentence]:
+    """Repeat the full trees until there is about one for every two partly bracketed sentences.
+
+    Only full trees show that most spans are no phrase. Where they are swamped, a parser writes too
+    many phrases, and grows worse as brackets are added.
+    """
+    trees = [each for each in examples if each.is_full_tree]
+    others = (each.seen for each in examples if not each.is_full_tree)
+    partial = sum(bool(each.brackets or each.non_phrases) for each in others)
+    repeats = min(round(partial / 2 / max(1, len(trees))), _MOST_REPEATS)
+    return [*examples, *trees * (repeats - 1)]
 
 
 def build_vocabulary(

@@ -1,9 +1,11 @@
 import random
 import re
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 
+import grammar_torch as gt
 from grammar_torch.corpus import Corpus
 from grammar_torch.errors import GrammarTorchWarning
 from grammar_torch.grammar import evaluate
@@ -68,3 +70,21 @@ def test_early_stopping_keeps_the_lowest_loss_or_the_highest_score(monitor, kept
     run = Run(toy_corpus(9), valid=toy_corpus(9), **settings)
     run.fit()
     assert run.result["iteration"] == kept
+
+
+@pytest.mark.parametrize(
+    ("trees", "partial", "met"), [(4, 24, 12), (4, 4, 4), (1, 90, 25), (0, 9, 0)]
+)
+def test_an_encoder_meets_its_few_full_trees_more_often(trees, partial, met, tiny_encoder):
+    full = [replace(tree, is_full_tree=True) for tree in gt.toy_treebank(4)][:trees]
+    chunk = gt.Sentence(("the", "dog", "ran"), None, [(0, 2, "NP")])
+    corpus = Corpus([*full, *[chunk] * partial, *[replace(chunk, brackets=())] * 50], "words")
+
+    def full_trees_in_a_pass(grammar):
+        data = gt.CorpusDataModule(corpus, min_batches=1)
+        batches = data.loader_for(gt.GradientModule(grammar, objective="conditional")).batches
+        return sum(each.is_full_tree for batch in batches for each in batch.examples)
+
+    parser = gt.EncoderGrammar.for_corpus(corpus, encoder=tiny_encoder, hidden=4, depth=0)
+    assert full_trees_in_a_pass(parser) == met
+    assert full_trees_in_a_pass(gt.NeuralPCFG(gt.Vocabulary("ab"), 2)) == trees
