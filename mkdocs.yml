@@ -57,6 +57,7 @@ nav:
       - docs/neural.md
       - docs/raw-text.md
       - docs/encoder.md
+      - docs/guides/annotating.md
       - docs/surprisal.md
       - docs/scoring.md
       - docs/clustering.md

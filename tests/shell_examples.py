@@ -2,9 +2,11 @@
 
 import io
 import os
+import re
 import shlex
 import subprocess
 import sys
+from itertools import cycle
 from pathlib import Path
 
 import grammar_torch as gt
@@ -31,10 +33,20 @@ def lay_out_files(commands):
         gt.write_corpus(extract_patterns(trees, "base-np"), name, "conll")
     for name in ("text.txt", "my-text.txt", "unread.txt"):
         Path(name).write_text("".join(" ".join(tree.words) + "\n" for tree in trees))
+    fresh = (" ".join(tree.words).replace(" .", ".") for tree in gt.toy_treebank(30, seed=1))
+    Path("articles.txt").write_text("\n\n".join(fresh))
     Path("my.yaml").write_text("nonterminals: 4\n")
     for name in ("run", "runs/first", "runs/second", "runs/third"):
         if name in commands.split() and f"--out {name}" not in commands:
             gt.induce(trees, 3, restarts=1, iterations=1, report_spans=0, out=name)
+
+
+def answer_some(questions):
+    """Confirm a guess, reject one and leave one, and so on through the file."""
+    marks = cycle(["", "!", "?"])
+    text, count = re.subn(r"(\[\w*)\?", lambda found: found[1] + next(marks), questions.read_text())
+    assert count > 2
+    questions.write_text(text)
 
 
 class Shell:
@@ -43,6 +55,9 @@ class Shell:
 
     def run(self, block):
         for line in block.replace("\\\n", " ").splitlines():
+            if line.startswith("$EDITOR "):
+                answer_some(Path(line.split()[1]))
+                continue
             words = shlex.split(os.path.expandvars(line), comments=True)
             target = words.pop() if words[-2:-1] == [">"] and words.pop(-2) else None
             text = ""

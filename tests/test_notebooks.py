@@ -33,8 +33,7 @@ assert gt.evaluate(grammar, held_out).bracketing_accuracy > right_branching.brac
 assert all(bracket.label for sentence in clustering.labelled for bracket in sentence.brackets)
 """,
     "5": """
-assert after > 60 and len(corrected) == 10
-assert doubted[0].doubt >= doubted[-1].doubt > 0
+assert after > 60 and sum(len(each.brackets + each.non_phrases) for each in answers) == 60
 assert all(0 < bracket.probability <= 1 for bracket in typed.brackets)
 """,
     "6": """

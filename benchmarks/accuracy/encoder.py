@@ -168,22 +168,6 @@ class Experiments:
             means = [f"{mean:.3f}" for mean in within.mean(0)]
             yield [name, f"{low} to {high}", f"{len(within):,}", *means]
 
-    def choosing(self) -> None:
-        """Add to 50 trees the 50 least sure of the rest, or random ones of as many words."""
-        first = drawn(self.train, 50)
-        pool = [sentence for sentence in short(self.train) if sentence not in first]
-        found = self.grammar("50 trees", first).confidences(pool)
-        gold = {id(each): sentence for each, sentence in zip(found, pool, strict=True)}
-        doubted = [gold[id(each)] for each in gt.least_sure(found, 50)]
-        rows = [self.row("least sure", first + doubted)]
-        for seed in (1, 2):
-            added: list[gt.Sentence] = []
-            for sentence in drawn(pool, len(pool), seed):
-                if sum(map(len, added)) < sum(map(len, doubted)):
-                    added.append(sentence)
-            rows.append(self.row(f"random {seed}", first + added))
-        print_table(("added", *SCORES), rows)
-
     def speed(self) -> None:
         self.grammar("full trees", self.train).parse_all(words_of(self.train[:20]))
         with patch.dict(os.environ, {STATES_FOLDER: ""}):  # No state is known beforehand.
@@ -205,7 +189,7 @@ class Experiments:
 
 EXPERIMENTS = (
     *("full", "quarter", "fifty", "curve", "craft"),
-    *("calibration", "choosing", "speed", "mixtures", "encoders"),
+    *("calibration", "speed", "mixtures", "encoders"),
 )
 
 
