@@ -12,3 +12,4 @@ learning_rate: 0.002
 learning_rate_decay: 0.7
 betas: [0.9, 0.99]
 iterations: 8
+calibration_folds: 4

@@ -42,6 +42,7 @@ def run(arguments: Namespace) -> None:
 
     check_model_output(arguments.out, "grammar", arguments.overwrite)
     grammar = load_grammar(arguments.grammar, device=arguments.device)
+    was_calibrated = grammar.is_calibrated
     grammar.labeller = train_labeller(
         grammar,
         read_from_options(arguments.corpus, arguments, known_tags=grammar.vocabulary.tokens),
@@ -53,3 +54,5 @@ def run(arguments: Namespace) -> None:
     grammar.decoder = arguments.decode or grammar.decoder
     grammar.save(arguments.out)
     logger.info("Saved %s. `parse` and `evaluate` will use its labeller.", arguments.out)
+    if was_calibrated and not grammar.is_calibrated:
+        logger.info("The labeller changes the brackets, so their confidences are now uncalibrated.")

@@ -156,6 +156,7 @@ def _as_json(sentence: Sentence, found: Confidence) -> str:
         "k_best": [{"tree": str(t), "log_probability": t.log_probability} for t in parse.k_best],
         "brackets": [bracket._asdict() for bracket in found.brackets],
         "doubt": found.doubt,
+        "calibrated": found.calibrated,
         "source": sentence.source,
         "words": sentence.words,
         "tags": sentence.tags,

@@ -6,6 +6,7 @@ from grammar_torch.evaluation.bracketing import BracketingScores, bracketing_sco
 from grammar_torch.evaluation.evalb_params import EvalbParams
 from grammar_torch.evaluation.evalb_report import EvalbReport, EvalbSummary
 from grammar_torch.evaluation.evalb_scoring import evalb
+from grammar_torch.evaluation.reliability import Reliability
 from grammar_torch.evaluation.report import BracketReport, compare_brackets
 from grammar_torch.evaluation.tree_files import read_pair
 from grammar_torch.evaluation.unlabelled import (
@@ -22,6 +23,7 @@ __all__ = [
     "EvalbReport",
     "EvalbSummary",
     "LabelRecall",
+    "Reliability",
     "Table",
     "TableReport",
     "UnlabelledF1",

@@ -22,6 +22,7 @@ from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar import penalties
 from grammar_torch.grammar.batch import Brackets, PaddedBatch
+from grammar_torch.grammar.calibration import Calibration
 from grammar_torch.grammar.cfg.trees import Derivation, Reader, Reading
 from grammar_torch.grammar.demands import Demand
 from grammar_torch.grammar.labeller import Labeller
@@ -153,6 +154,8 @@ class Scorer(nn.Module):
     ranks_trees: ClassVar[bool] = True
     #: Span marginals from cues in raw text, which are mixed into MBR decoding and confidences.
     prior: TextPrior | None = None
+    #: The calibration that was last fitted, which may have gone stale since.
+    _calibration: Calibration | None = None
 
     def __init__(
         self,
@@ -181,6 +184,20 @@ class Scorer(nn.Module):
     def traits(self, traits: Traits) -> None:
         for name, value in traits._asdict().items():
             setattr(self, name, value)
+
+    @property
+    def is_calibrated(self) -> bool:
+        """Whether `confidences` gives calibrated probabilities, and not the grammar's posteriors.
+
+        That ends with any change to the weights, and with the gain or loss of a labeller or prior.
+        """
+        return self._current_calibration() is not None
+
+    def _current_calibration(self, decoder: Decoder | None = None) -> Calibration | None:
+        """Return the calibration if it holds for `decoder`, by default the grammar's own."""
+        found = self._calibration
+        holds = found and found.decoder == (decoder or self.decoder) and found.holds_for(self)
+        return found if holds else None
 
     def collate(self, sentences: Sequence[Sentence]) -> dict[str, Any]:
         """Return the side inputs of a batch, which `forward` receives as keywords.
@@ -400,6 +417,9 @@ class Scorer(nn.Module):
 
     def extra_repr(self) -> str:
         return f"symbols={len(self.symbols)}, terminals={len(self.vocabulary)}"
+
+    def _described(self) -> str:
+        return f"{self.extra_repr()}, {'calibrated' if self.is_calibrated else 'uncalibrated'}"
 
     @property
     def _model(self) -> nn.Module:

@@ -4,6 +4,7 @@ from . import (
     chunking as chunking,
     clustering as clustering,
     curves as curves,
+    reliability as reliability,
     spans as spans,
     surprisal as surprisal,
     trees as trees,
@@ -17,6 +18,7 @@ from .clustering import (
     plot_merge_curves as plot_merge_curves,
 )
 from .curves import plot_curves as plot_curves
+from .reliability import plot_reliability as plot_reliability
 from .spans import plot_span_marginals as plot_span_marginals
 from .surprisal import plot_surprisal as plot_surprisal
 from .trees import plot_tree as plot_tree

@@ -300,6 +300,12 @@ class Settings(Stage):
     allow_collapse: bool = setting(
         False, "without brackets, do not hold it against a grammar that it branches only one way"
     )
+    calibration_folds: int = setting(
+        0,
+        "if valid has too few brackets to calibrate the confidences, cross-validate over at most "
+        "this many folds of the corpus; 0 does not",
+        least=0,
+    )
     stages: tuple[dict[str, Any], ...] = setting((), "a list of stages, each {setting: value}")
 
     accelerator: str = setting("cpu", "where to train: auto, cpu, gpu, cuda, cuda:1 or mps")
@@ -343,6 +349,8 @@ class Settings(Stage):
             )
         if (self.encoder or self.fine_tune) and self.grammar == "table":
             raise ConfigError(NEEDS_ENCODER)
+        if self.calibration_folds == 1:
+            raise ConfigError("One fold would hold out every bracket. Raise calibration_folds.")
         self.schedule()
         self.teachers_to_train()
 

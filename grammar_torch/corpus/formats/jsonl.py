@@ -87,7 +87,8 @@ def _parse(document: Document, text: str, source: str) -> list[Sentence]:
             "Read the output of parse --json by its words, tags, brackets and extras, "
             "and left out its other results"
         )
-        record = {key: value for key, value in record.items() if key not in _PARSE_KEYS}
+        results = _PARSE_KEYS | {"calibrated"}  # Earlier releases did not print that key.
+        record = {key: value for key, value in record.items() if key not in results}
         brackets = list(map(_bare_bracket, brackets)) if isinstance(brackets, list) else brackets
     sentence = checked_sentence(words, tags, brackets, source, document.options.allow_crossing)
     if record and record.keys() & {"is_full_tree", "non_phrases"}:

@@ -43,16 +43,19 @@ class GrammarSummary(TableReport):
         basis: Which trees the frequencies and yields were counted in.
         start: The probabilities of the most probable start symbols.
         symbols: A summary of each symbol.
+        calibrated: Whether the grammar's confidences are calibrated.
     """
 
     description: str
     basis: str
     start: dict[str, float]
     symbols: list[SymbolSummary]
+    calibrated: bool = False
 
     def tables(self) -> list[Table]:
         """Return a table of the start symbols, and then one table for each symbol."""
-        title = f"{self.description}\nShares and yields are those of {self.basis}."
+        state = "calibrated" if self.calibrated else "uncalibrated"
+        title = f"{self.description}, {state}\nShares and yields are those of {self.basis}."
         tables = [Table(["start", "probability"], list(self.start.items()), title, decimals=4)]
         for name, share, rules, yields in self.symbols:
             left = [(str(rule), rule.probability) for rule in rules]
@@ -81,6 +84,7 @@ def summarise_rules(
     top: int = 8,
     trees: Sequence[Sentence] | None = None,
     max_length: int | None = None,
+    calibrated: bool = False,
 ) -> GrammarSummary:
     """Summarise the rules of `table`.
 
@@ -91,6 +95,7 @@ def summarise_rules(
         trees: The trees in which to count nodes and yields, with a bracket for every node. By
             default they are sampled, if the grammar is a language model.
         max_length: The most tokens in a sampled tree.
+        calibrated: Whether the grammar's confidences are calibrated.
     """
     productions = table.productions(top)
     if trees is not None:
@@ -115,7 +120,7 @@ def summarise_rules(
         share = 100 * own / nodes if nodes else None
         symbols.append(SymbolSummary(parent, share, likeliest(rules, top), common))
     symbols.sort(key=lambda symbol: -(symbol.share or 0))
-    return GrammarSummary(f"{name}({table.extra_repr()})", basis, start, symbols)
+    return GrammarSummary(f"{name}({table.extra_repr()})", basis, start, symbols, calibrated)
 
 
 def _shortened(tokens: tuple[str, ...]) -> str:

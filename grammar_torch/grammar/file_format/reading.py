@@ -10,6 +10,7 @@ from torch import Tensor
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import ModelFileError
 from grammar_torch.files.storage import PathLike, load_model
+from grammar_torch.grammar.calibration import Calibration
 from grammar_torch.grammar.file_format import checks
 from grammar_torch.grammar.file_format.allowance import built_within
 from grammar_torch.grammar.file_format.arguments import rebuild
@@ -26,7 +27,9 @@ VERSION_WITH_PRIOR = 3
 VERSION_WITH_REVISION = 4
 #: And it would read every unseen word as `<unk>`, whatever its class. Nor does it know of a
 #: protocol, a prior's chunker, or an encoder that reads the punctuation which its chart drops.
-VERSION_WITH_WORD_CLASSES = NEWEST_VERSION = 5
+VERSION_WITH_WORD_CLASSES = 5
+#: And it would give its own posteriors in place of the calibrated probabilities.
+VERSION_WITH_CALIBRATION = NEWEST_VERSION = 6
 
 
 def read_grammar(path: PathLike) -> Any:
@@ -88,6 +91,10 @@ def from_description(description: Mapping[str, Any], state: Mapping[str, Tensor]
         grammar.symbols, grammar._is_renamed = tuple(description["symbols"]), True
     if "prior" in description:
         grammar.prior = TextPrior.from_json(description["prior"])
+    if "calibration" in description:
+        grammar._calibration = Calibration.from_json(description["calibration"])
+    if "learned" in description:
+        grammar._learned = frozenset(map(int, description["learned"]))
     for name, part in description["parts"].items():
         grammar.parts[name] = from_description(part, _substate(f"{name}/", state))
     return grammar

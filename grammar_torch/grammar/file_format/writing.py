@@ -15,10 +15,12 @@ from torch import Tensor
 from grammar_torch.corpus import Vocabulary
 from grammar_torch.errors import GrammarError, is_out_of_memory, warn
 from grammar_torch.files.storage import PathLike, save_model
+from grammar_torch.grammar.calibration import Calibration
 from grammar_torch.grammar.file_format.arguments import lost_arguments, settings_of
 from grammar_torch.grammar.file_format.checks import find_nan_or_posinf
 from grammar_torch.grammar.file_format.reading import (
     FORMAT_VERSION,
+    VERSION_WITH_CALIBRATION,
     VERSION_WITH_PRIOR,
     VERSION_WITH_WORD_CLASSES,
     from_description,
@@ -37,11 +39,13 @@ class Saveable(Protocol):
     labeller: Labeller | None
     symbols: tuple[str, ...]
     _is_renamed: bool
+    _learned: frozenset[int] | None
 
     @property
     def traits(self) -> Traits: ...
     @property
     def parts(self) -> Mapping[str, "Saveable"]: ...
+    def _current_calibration(self) -> Calibration | None: ...
     def settings(self) -> dict[str, Any]: ...
     def state_dict(self) -> dict[str, Any]: ...
 
@@ -74,6 +78,8 @@ def _version(grammar: Saveable) -> int:
         or has_chunker
     ):
         own = max(own, VERSION_WITH_WORD_CLASSES)
+    if grammar._current_calibration():
+        own = max(own, VERSION_WITH_CALIBRATION)
     with_prior = VERSION_WITH_PRIOR if prior else FORMAT_VERSION
     return max(own, with_prior, *map(_version, grammar.parts.values()))
 
@@ -90,7 +96,7 @@ def describe(grammar: Saveable) -> dict[str, Any]:
             f"({', '.join(grammar_kinds())}). Give it a kind and register it with "
             "@gt.register_grammar, or save its state_dict() instead."
         )
-    prior = grammar.traits.prior
+    prior, calibration = grammar.traits.prior, grammar._current_calibration()
     return {
         "kind": grammar.kind,
         "settings": settings_of(grammar) if "kind" in vars(type(grammar)) else grammar.settings(),
@@ -100,6 +106,8 @@ def describe(grammar: Saveable) -> dict[str, Any]:
         "parts": {name: describe(part) for name, part in grammar.parts.items()},
         **({"symbols": list(grammar.symbols)} if grammar._is_renamed else {}),
         **({"prior": prior.as_json()} if prior else {}),
+        **({"calibration": calibration.as_json()} if calibration else {}),
+        **({} if grammar._learned is None else {"learned": sorted(grammar._learned)}),
     }
 
 

@@ -74,6 +74,8 @@ class Grammar(Scorer):
     _prefers_words: ClassVar[bool] = False
     #: Whether training has named the symbols after a corpus's labels, so the file must list them.
     _is_renamed = False
+    #: The digests of the annotated sentences that it has learned from, if its run recorded them.
+    _learned: frozenset[int] | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -91,6 +93,9 @@ class Grammar(Scorer):
         super().__init__(vocabulary, symbols, preprocessing=preprocessing, decoder=decoder)
         #: Grammars that are saved in this one's file but are not submodules, such as "unpruned".
         self.parts: dict[str, Grammar] = {}
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(self.extra_repr(), self._described(), 1)
 
     def parse(
         self, tokens: Sequence[str] | Sentence, *, decode: Decoder | None = None
@@ -112,7 +117,10 @@ class Grammar(Scorer):
         return parse_corpus(self, sentences, **options)
 
     def confidences(self, sentences: Sentences, **options: Any) -> list[Confidence]:
-        """Parse as `parse_all` does, and also return the posterior probability of each bracket."""
+        """Parse as `parse_all` does, and also return the probability of each bracket.
+
+        If the grammar `is_calibrated`, `calibrate=False` gives its own posteriors instead.
+        """
         return confidences(self, sentences, **options)
 
     def log_probabilities(self, sentences: Sentences, *, respect_brackets: bool = False) -> Tensor:
@@ -337,4 +345,6 @@ class TabularGrammar(Grammar):
     def _repr_html_(self) -> str | None:
         if not self._is_lookup:
             return None
-        return summarise_rules(type(self).__name__, self)._repr_html_()
+        return summarise_rules(
+            type(self).__name__, self, calibrated=self.is_calibrated
+        )._repr_html_()

@@ -200,7 +200,7 @@ class SparsePCFG(TabularGrammar):
         return cls(rules, vocabulary=vocabulary)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.extra_repr()})"
+        return f"{type(self).__name__}({self._described()})"
 
     def extra_repr(self) -> str:
         rules = sum(rule.parent != START for rule in self._productions)

@@ -1,4 +1,4 @@
-"""Posterior probabilities of the brackets of a parse, and a ranking of sentences by uncertainty."""
+"""The probabilities of the brackets of a parse, and a ranking of sentences by uncertainty."""
 
 import heapq
 from bisect import bisect_left
@@ -12,18 +12,21 @@ from torch import Tensor
 from grammar_torch.corpus import Bracket, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import ConfigError, ignoring_warnings
+from grammar_torch.grammar.calibration import Claim, probabilities
 from grammar_torch.grammar.parsing.encoding import Sentences, encode_all
 from grammar_torch.grammar.parsing.given import given_brackets
 from grammar_torch.grammar.parsing.marginals import phrase_marginals
-from grammar_torch.grammar.parsing.parse import parse_corpus
+from grammar_torch.grammar.parsing.parse import choose_decoder, parse_corpus
 from grammar_torch.grammar.parsing.results import NO_DERIVATION, Parse
 from grammar_torch.grammar.scorer import Scorer
 from grammar_torch.runtime.devices import placed
 from grammar_torch.runtime.frozen import rebuildable
 
+_ROOTS = (None, "TOP", "ROOT")  # On the whole sentence, these labels say only that it is one.
+
 
 class BracketPosterior(NamedTuple):
-    """A bracket over the input's words, and its posterior probability given the sentence."""
+    """A bracket over the input's words, and the probability that it is right."""
 
     start: int
     end: int
@@ -34,15 +37,16 @@ class BracketPosterior(NamedTuple):
 @rebuildable
 @dataclass(frozen=True)
 class Confidence:
-    """A `parse` and the posterior probability of each of its `brackets`, in preorder.
+    """A `parse` and the probability of each of its `brackets`, in preorder.
 
     For a treebank grammar, or an encoder grammar with labels, the probability is that the span has
     the bracket's label. For any other grammar it is that the span is a phrase, and one-token
-    brackets are left out.
+    brackets are left out. The probabilities are `calibrated`, or else the grammar's own posteriors.
     """
 
     parse: Parse
     brackets: tuple[BracketPosterior, ...] = ()
+    calibrated: bool = False
 
     @property
     def doubt(self) -> float | None:
@@ -65,7 +69,9 @@ class Confidence:
         return self.annotated()._repr_svg_() if self.parse.sentence.words else None
 
 
-def confidences(grammar: Scorer, sentences: Sentences, **options: Any) -> list[Confidence]:
+def confidences(
+    grammar: Scorer, sentences: Sentences, *, calibrate: bool = True, **options: Any
+) -> list[Confidence]:
     """Parse `sentences`, and return a `Confidence` for each. `options` go to `parse_corpus`."""
     grammar = placed(grammar, options.pop("device", None))
     sentences = sentences if isinstance(sentences, str) else list(sentences)
@@ -73,9 +79,34 @@ def confidences(grammar: Scorer, sentences: Sentences, **options: Any) -> list[C
     # `parse_corpus` has already issued these warnings.
     with ignoring_warnings():
         encoded = encode_all(grammar, sentences, options.get("terminals", "auto"), allow_empty=True)
-    found = [Confidence(parse) for parse in parses]
-    parsed = [at for at, parse in enumerate(parses) if not parse.failure]
-    respect_brackets = options.get("respect_brackets", False)
+    decoder = choose_decoder(grammar, options.get("decode"), options.get("k_best", 1))
+    as_fitted = options.get("labels", True) or grammar.labeller is None
+    calibration = grammar._current_calibration(decoder) if calibrate and as_fitted else None
+    found = [Confidence(parse, calibrated=calibration is not None) for parse in parses]
+    for at, brackets, claims in sentence_claims(
+        grammar, encoded, parses, range(len(parses)), options.get("respect_brackets", False)
+    ):
+        stated = iter(probabilities([claim for claim in claims if claim], calibration))
+        pairs = zip(brackets, claims, strict=True)
+        scored = (BracketPosterior(*each, next(stated) if claim else 1.0) for each, claim in pairs)
+        found[at] = replace(found[at], brackets=tuple(scored))
+    return found
+
+
+def sentence_claims(
+    grammar: Scorer,
+    encoded: Sequence[EncodedSentence],
+    parses: Sequence[Parse],
+    positions: Iterable[int],
+    respect_brackets: bool = False,
+) -> list[tuple[int, list[Bracket], list[Claim | None]]]:
+    """Return, for each of `positions` that has a tree, its brackets and their claims.
+
+    A bracket that is certain makes no claim.
+    """
+    found, parsed = [], [at for at in positions if not parses[at].failure]
+    if not parsed:
+        return []
     with grammar.evaluating():
         # This needs a second pass: Viterbi weights maximise over unary chains, and marginals sum.
         for at, marginals, names in phrase_marginals(
@@ -83,8 +114,7 @@ def confidences(grammar: Scorer, sentences: Sentences, **options: Any) -> list[C
         ):
             item, tree = encoded[at], parses[at].sentence
             given = given_brackets(item.original, tree) if respect_brackets else set()
-            brackets = _bracket_posteriors(item, tree, marginals, names, given)
-            found[at] = Confidence(parses[at], brackets)
+            found.append((at, *_claims(item, tree, marginals, names, given)))
     return found
 
 
@@ -99,29 +129,31 @@ def least_sure(found: Iterable[Confidence], count: int) -> list[Confidence]:
     return heapq.nlargest(count, tried, key=lambda each: each.doubt or 0.0)
 
 
-def _bracket_posteriors(
+def _claims(
     item: EncodedSentence,
     tree: Sentence,
     marginals: Tensor,
     names: Sequence[str] | None,
     given: set[Bracket],
-) -> tuple[BracketPosterior, ...]:
+) -> tuple[list[Bracket], list[Claim | None]]:
     """Look up the brackets of `tree` in `marginals [n+1, n+1, names]`.
 
     `tree` counts the input's words, and `marginals` counts only those that preprocessing kept.
-    The brackets that the user has `given` are certain.
+    The brackets that the user has `given` are certain, and so is a root that has no rival.
     """
-    kept = item.kept()
-    entries: list[tuple[Bracket, tuple[int, int, int]]] = []
+    kept, table = item.kept(), marginals.detach().cpu().double().numpy()
+    brackets, claims = [], list[Claim | None]()
     for bracket in tree.brackets:
         start, end = bisect_left(kept, bracket.start), bisect_left(kept, bracket.end)
         if bracket in given:
-            entries.append((bracket, (0, 0, 0)))
+            claims.append(None)
         elif names or end - start > 1:
-            entries.append((bracket, (start, end, names.index(str(bracket.label)) if names else 0)))
-    if not entries:
-        return ()
-    brackets, indices = zip(*entries, strict=True)
-    values = marginals[tuple(map(list, zip(*indices, strict=True)))].clamp(0, 1).tolist()
-    pairs = ((each, 1.0 if each in given else p) for each, p in zip(brackets, values, strict=True))
-    return tuple(BracketPosterior(i, j, label, p) for (i, j, label), p in pairs)
+            label = str(bracket.label) if names else None
+            entry = table[start, end, names.index(str(label)) if names else 0]
+            claim = Claim(start, end, label, min(max(float(entry), 0.0), 1.0), len(kept))
+            is_root = end - start == len(kept) and label in _ROOTS and claim.posterior > 0.999
+            claims.append(None if is_root else claim)
+        else:
+            continue
+        brackets.append(bracket)
+    return brackets, claims

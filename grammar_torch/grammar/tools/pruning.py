@@ -48,7 +48,7 @@ def prune(
         )
     smaller.traits = grammar.traits
     unpruned = copy.copy(grammar.parts.get("unpruned", table))
-    unpruned.labeller = unpruned.prior = None
+    unpruned.labeller = unpruned.prior = unpruned._calibration = unpruned._learned = None
     smaller.parts["unpruned"] = copy.deepcopy(unpruned)
     return smaller.to(grammar.device)
 

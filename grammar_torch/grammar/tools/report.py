@@ -1,6 +1,7 @@
 """Evaluate a grammar against a treebank: bracket scores, cross-entropy and baselines."""
 
 import math
+import random
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,19 +9,27 @@ from typing import Any
 from grammar_torch.corpus import Bracket, Sentence, Terminals
 from grammar_torch.corpus.brackets import in_preorder
 from grammar_torch.corpus.corpus import SentenceLike, as_corpus, as_sentences
+from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.protocol import SHORTEST, Protocol
 from grammar_torch.errors import CorpusError, ignoring_warnings, warn
 from grammar_torch.evaluation import BracketReport, EvalbReport, Table, compare_brackets, evalb
+from grammar_torch.evaluation.reliability import Reliability
 from grammar_torch.evaluation.report import OverallScores, RangeScores
 from grammar_torch.evaluation.unlabelled import f1_class
+from grammar_torch.evaluation.verdicts import is_annotated, keys_of
+from grammar_torch.grammar.calibration import probabilities
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.parsing.encoding import count_unseen, encode_all
 from grammar_torch.grammar.parsing.likelihood import score_encoded
 from grammar_torch.grammar.parsing.parse import choose_decoder, parse_corpus
 from grammar_torch.grammar.parsing.results import Parse, count_fallbacks
 from grammar_torch.grammar.scorer import Decoder
+from grammar_torch.grammar.tools.calibrating import judge
 from grammar_torch.grammar.tools.treebank_grammar import treebank_grammar
 from grammar_torch.runtime.devices import Device, placed
+
+# Posteriors cost more than parses, so by default an uncalibrated grammar's are only sampled.
+_SENTENCES_SAMPLED = 200
 
 
 @dataclass(frozen=True)
@@ -70,6 +79,10 @@ class GrammarReport(OverallScores):
         likelihood_is_bound: Whether those two are lower bounds, as for a compound PCFG.
         labelled: EVALB's scores, if the grammar predicts the treebank's labels.
         treebank: The report of the treebank grammar, if `evaluate` was given a `treebank`.
+        reliability: How well the confidences match the brackets that the gold can judge.
+        calibrated: Whether the grammar's confidences are calibrated, under this decoder.
+        has_gold: Whether the corpus has brackets. If not, the accuracies mean nothing, and neither
+            the tables nor `as_dict` give them.
     """
 
     decoder: Decoder
@@ -82,6 +95,9 @@ class GrammarReport(OverallScores):
     likelihood_is_bound: bool
     labelled: EvalbReport | None
     treebank: "GrammarReport | None"
+    reliability: Reliability | None = None
+    calibrated: bool = False
+    has_gold: bool = True
 
     @property
     def _overall(self) -> RangeScores:
@@ -91,6 +107,16 @@ class GrammarReport(OverallScores):
     def labelled_f1(self) -> float | None:
         """EVALB's labelled F1, if the grammar predicts the treebank's labels."""
         return self.labelled.f1 if self.labelled else None
+
+    @property
+    def calibration_error(self) -> float | None:
+        """The expected calibration error of the predicted brackets, in points."""
+        return self.reliability.calibration_error if self.reliability else None
+
+    @property
+    def brier(self) -> float | None:
+        """The Brier score of the predicted brackets."""
+        return self.reliability.brier if self.reliability else None
 
     @property
     def cross_entropy(self) -> float | None:
@@ -119,11 +145,19 @@ class GrammarReport(OverallScores):
         """Return every figure by name, as values that strict JSON can hold."""
         names = ["decoder", "cross_entropy", "bracketed_cross_entropy", "perplexity"]
         names += ["perplexity_with_end", "likelihood_is_bound", "labelled_f1", "fallbacks"]
-        names += ["left_out", "unseen_tokens"]
+        names += ["left_out", "unseen_tokens", "calibrated", "calibration_error", "brier"]
         figures = {name: getattr(self, name) for name in names}
         figures["without_probability"] = self.raw.impossible if self.raw else None
-        figures |= self.brackets.as_dict()
-        if self.treebank:
+        figures["reliability"] = self.reliability.as_dict() if self.reliability else None
+        scores = self.brackets.as_dict()
+        if not self.has_gold:
+            blank: dict[str, Any] = {
+                name: {} if type(each) is dict else None for name, each in scores.items()
+            }
+            scores = blank | {"sentences": self.sentences, "unparsed": self.unparsed}
+            scores["bracketed_cross_entropy"] = None
+        figures |= scores
+        if self.treebank and self.has_gold:
             baseline = self.treebank.as_dict()
             del baseline["baselines"]
             figures["baselines"]["treebank"] = baseline
@@ -131,14 +165,19 @@ class GrammarReport(OverallScores):
 
     def tables(self) -> list[Table]:
         """Return the tables of the printed report: brackets, baseline, likelihood and counts."""
-        tables = self.brackets.tables()
-        if self.treebank or self.labelled:
-            tables.append(self._comparison())
+        if self.has_gold:
+            tables = self.brackets.tables()
+            tables += [self._comparison()] if self.treebank or self.labelled else []
+        else:
+            state = "calibrated" if self.calibrated else "uncalibrated"
+            row = [self.sentences, self.unparsed, state]
+            tables = [Table(["sentences", "unparsed", "confidences"], [row])]
+        tables += self.reliability.tables() if self.reliability else []
         if self.raw and self.bracketed:
             rows = [
                 [name, each.bits_per_token, each.perplexity(0), each.perplexity(1), each.impossible]
                 for name, each in [("H(W), all", self.raw), ("H(C), bracketed", self.bracketed)]
-            ]
+            ][: 1 + self.has_gold]
             header = ["trees", "bits per token", "perplexity", "by length + 1", "no derivation"]
             title = "Cross-entropy of the sentences that have a derivation"
             title += ", as upper bounds" * self.likelihood_is_bound
@@ -176,6 +215,7 @@ def evaluate(
     device: Device | None = None,
     keep_punctuation: bool = False,
     protocol: Protocol | None = None,
+    reliability: bool | None = None,
 ) -> GrammarReport:
     """Parse `corpus` without its brackets, and score the trees against them.
 
@@ -193,6 +233,8 @@ def evaluate(
         keep_punctuation: Count punctuation in the unlabelled F1, as program text needs.
         protocol: "kim-2019" scores as Kim, Dyer and Rush (2019) do: the F1 leaves out currency
             signs, and the likelihood sentences of one word. The default is the grammar's own.
+        reliability: Also judge the confidences, which takes an outside pass. By default those of an
+            uncalibrated grammar are judged on a sample of 200 sentences.
 
     Returns:
         The report, which prints as tables and gives its figures by name.
@@ -204,7 +246,8 @@ def evaluate(
     if not gold:
         limit = f" of at most {max_length} tokens. Raise --max-length" if len(corpus) else ""
         raise CorpusError(f"There are no sentences to evaluate{limit}.")
-    if not any(s.brackets for s in gold) and any(len(s) > 2 for s in gold):
+    has_gold = any(s.brackets for s in gold)
+    if not has_gold and any(len(s) > 2 for s in gold):
         warn("The corpus has no brackets, so no tree can be wrong. Give a treebank for accuracy.")
     baseline = None
     if treebank is not None:
@@ -224,9 +267,12 @@ def evaluate(
         shortest = 1 if protocol == "none" else SHORTEST
         lengths = [n if (n := len(item.token_ids)) >= shortest else 0 for item in encoded]
         raw = Likelihood.of([parse.log_probability for parse in parses], lengths)
-        bracketed = Likelihood.of(score_encoded(grammar, encoded, range(len(gold)), True), lengths)
+        bracketed = raw
+        if has_gold:
+            scores = score_encoded(grammar, encoded, range(len(gold)), True)
+            bracketed = Likelihood.of(scores, lengths)
     trees = [None if parse.failure else parse.sentence for parse in parses]
-    options |= {"keep_punctuation": keep_punctuation, "protocol": protocol}
+    options |= {"keep_punctuation": keep_punctuation, "protocol": protocol, "reliability": False}
     return GrammarReport(
         decoder=decoder,
         brackets=compare_brackets(
@@ -238,9 +284,33 @@ def evaluate(
         raw=raw,
         bracketed=bracketed,
         likelihood_is_bound=grammar.likelihood_is_bound,
-        labelled=_labelled_scores(grammar, gold, parses),
+        labelled=_labelled_scores(grammar, gold, parses) if has_gold else None,
         treebank=evaluate(baseline, gold, likelihood=False, **options) if baseline else None,
+        reliability=_reliability(grammar, encoded, parses, decoder, reliability),
+        calibrated=grammar._current_calibration(decoder) is not None,
+        has_gold=has_gold,
     )
+
+
+def _reliability(
+    grammar: Grammar,
+    encoded: list[EncodedSentence],
+    parses: list[Parse],
+    decoder: Decoder,
+    is_wanted: bool | None,
+) -> Reliability | None:
+    if is_wanted is False:
+        return None
+    calibration, keys = grammar._current_calibration(decoder), keys_of([e.seen for e in encoded])
+    chosen = [
+        at for at, key in enumerate(keys) if is_annotated(key.gold) and not parses[at].failure
+    ]
+    if not (is_wanted or calibration) and len(chosen) > _SENTENCES_SAMPLED:
+        chosen = random.Random(0).sample(chosen, _SENTENCES_SAMPLED)
+    judged = [*judge(grammar, encoded, parses, {at: keys[at] for at in chosen})]
+    stated = probabilities([each.claim for each in judged], calibration)
+    pairs = [(p, each.is_right) for p, each in zip(stated, judged, strict=True)]
+    return Reliability.of(pairs, len(chosen), calibration is not None)
 
 
 def _labelled_scores(

@@ -51,4 +51,6 @@ def summarise(
         else:
             parses = search(table, encoded, wanted, over_terminals, "viterbi")
             trees = [parse.sentence for parse in parses.values()]
-    return summarise_rules(type(grammar).__name__, table, top, trees, max_length)
+    return summarise_rules(
+        type(grammar).__name__, table, top, trees, max_length, grammar.is_calibrated
+    )

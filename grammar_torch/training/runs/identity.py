@@ -35,6 +35,7 @@ METHODS, VARIES = "the methods", "varies"
 # These settings may change on resuming, since they do not invalidate the training done so far.
 _MAY_CHANGE = {
     *("iterations", "time_limit", "report_every", "report_spans", "stages"),
+    "calibration_folds",
     *("accelerator", "device", "devices", "kernels"),
     *("loggers", "callbacks", "checkpoint_seconds", "progress"),
 }

@@ -9,6 +9,7 @@ from typing import Any
 
 from grammar_torch.chart import use_kernels
 from grammar_torch.chart.toolkit import recording
+from grammar_torch.corpus import Corpus
 from grammar_torch.display.metrics import History, Row, summary
 from grammar_torch.errors import (
     ConfigError,
@@ -20,12 +21,14 @@ from grammar_torch.errors import (
 )
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import Grammar, load_grammar
+from grammar_torch.runtime.devices import Device
 from grammar_torch.training.launch.processes import Processes, run_distributed
 from grammar_torch.training.launch.trainers import TrainerFactory, quietly
 from grammar_torch.training.restarts.restart import Restart
 from grammar_torch.training.restarts.starts import count_starts
 from grammar_torch.training.runs import messages
 from grammar_torch.training.runs.announcement import announce
+from grammar_torch.training.runs.calibrator import Calibrator, learned_sentences
 from grammar_torch.training.runs.checkpoint import read_checkpoint
 from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.identity import Identity
@@ -162,7 +165,22 @@ class Run:
                     raise TrainingError(message) from error
                 raise
             self._finish(grammar, "The grammar is in")
+        self._calibrate(grammar, trainers.gpu)
         return grammar
+
+    def _calibrate(self, grammar: Grammar, device: Device | None) -> None:
+        """Calibrate `grammar` and save it again. It is saved first, so an interrupt spares it."""
+        calibrator = Calibrator(self.inputs, self.processes, device, self._train_fold)
+        with use_kernels(self.settings.kernels):
+            grammar._calibration = calibrator.calibration(grammar)
+        if grammar._calibration and self.folder and self.processes.is_rank_zero:
+            with self.folder.writing(self.folder.grammar) as path:
+                grammar.save(path)
+
+    def _train_fold(self, corpus: Corpus, changes: dict[str, Any]) -> Grammar:
+        own = {name: value for name, value in vars(self.settings).items() if name not in _CORPORA}
+        own |= {"loggers": (), "callbacks": (), **changes}
+        return _InnerRun(corpus, valid=self.inputs.valid, **own)._fit(self.processes)
 
     def _saved_config(self, folder: RunFolder, settings: dict[str, Any]) -> PathLike | None:
         if config := folder.saved_config():
@@ -182,7 +200,7 @@ class Run:
         out = self.folder.teacher(number) if self.folder else None
         own |= {"out": out, "resume": self.resume, "overwrite": self.overwrite}
         try:
-            return _TeacherRun(self.inputs.corpus, valid=self.inputs.valid, **own)
+            return _InnerRun(self.inputs.corpus, valid=self.inputs.valid, **own)
         except GrammarTorchError as error:
             raise type(error)(f"teacher {number}: {error}") from error
 
@@ -334,6 +352,7 @@ class Run:
     def _finish(self, grammar: Grammar, message: str) -> None:
         """Set `self.grammar` and, on rank 0, save the grammar and the learning curves."""
         grammar.zero_grad()
+        grammar._calibration, grammar._learned = None, learned_sentences(self.inputs)
         self.grammar, self._current_stage = grammar.cpu().eval(), None
         if self.folder and self.processes.is_rank_zero:
             with self.folder.writing(self.folder.grammar) as path:
@@ -346,8 +365,11 @@ class Run:
         return f"<Run of {len(self.inputs.stages)} stage(s) on {self.inputs.corpus!r}: {state}>"
 
 
-class _TeacherRun(Run):
-    """The run of a teacher. Every setting comes from its student, and none from its folder."""
+class _InnerRun(Run):
+    """The run of a teacher or a fold. Its settings come from the outer run, not from its folder."""
+
+    def _calibrate(self, grammar: Grammar, device: Device | None) -> None:
+        """Do nothing, since no one reads this grammar's confidences."""
 
     def _saved_config(self, folder: RunFolder, settings: dict[str, Any]) -> None:
         return None

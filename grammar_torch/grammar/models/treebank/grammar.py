@@ -207,7 +207,7 @@ class TreebankGrammar(TabularGrammar):
         return cls(vocabulary, members)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.extra_repr()})"
+        return f"{type(self).__name__}({self._described()})"
 
     def extra_repr(self) -> str:
         product = f", members={len(self.members)}" * (len(self.members) > 1)
