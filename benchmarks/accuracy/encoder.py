@@ -13,13 +13,11 @@ import random
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
-
-import torch
 
 import grammar_torch as gt
 from benchmarks.harness import data_path, print_table
@@ -90,8 +88,13 @@ class Experiments:
         out = self.runs / name.replace(" ", "-")
         if not (out / "seconds").exists():
             start = time.process_time()
-            settings |= {"overwrite": True, "device": "cpu", "progress": False}
-            gt.induce(corpus, config=CONFIG, out=out, **settings)
+            settings |= {
+                "overwrite": True,
+                "device": "cpu",
+                "progress": False,
+                "calibration_folds": 0,
+            }
+            gt.induce(corpus, config=CONFIG, out=out, calibration_folds=0, **settings)
             (out / "seconds").write_text(f"{time.process_time() - start:.0f}")
         return gt.load_grammar(out)
 
@@ -151,23 +154,6 @@ class Experiments:
         rows = [self.row("250 of CRAFT", train, test), self.row("full trees", self.train, test)]
         print_table(("training", *SCORES), rows)
 
-    def calibration(self) -> None:
-        corpora = {"full trees": self.train, "50 trees": drawn(self.train, 50)}
-        rows = (row for name, corpus in corpora.items() for row in self._calibration(name, corpus))
-        print_table(("training", "posterior", "brackets", "mean posterior", "right"), rows)
-
-    def _calibration(self, name: str, corpus: Sentences) -> Iterator[Row]:
-        found = self.grammar(name, corpus).confidences(words_of(self.test))
-        judged = [
-            (bracket.probability, bracket[:3] in gold.brackets)
-            for gold, each in zip(self.test, found, strict=True)
-            for bracket in each.brackets
-        ]
-        for low, high in [(0, 0.7), (0.7, 0.9), (0.9, 0.99), (0.99, 1)]:
-            within = torch.tensor([pair for pair in judged if low < pair[0] <= high])
-            means = [f"{mean:.3f}" for mean in within.mean(0)]
-            yield [name, f"{low} to {high}", f"{len(within):,}", *means]
-
     def speed(self) -> None:
         self.grammar("full trees", self.train).parse_all(words_of(self.train[:20]))
         with patch.dict(os.environ, {STATES_FOLDER: ""}):  # No state is known beforehand.
@@ -189,7 +175,7 @@ class Experiments:
 
 EXPERIMENTS = (
     *("full", "quarter", "fifty", "curve", "craft"),
-    *("calibration", "speed", "mixtures", "encoders"),
+    *("speed", "mixtures", "encoders"),
 )
 
 

@@ -127,3 +127,11 @@ def test_a_stored_product_of_treebank_grammars_gives_what_it_did(corpus):
     expected = json.loads((folder / "treebank.json").read_text())
     assert grammar.log_probabilities(corpus[:3]).tolist() == pytest.approx(expected, rel=1e-4)
     assert len(grammar.members) == 2 and grammar.parse_all(corpus[:1])[0].sentence == corpus[0]
+
+
+def test_a_stored_calibration_gives_what_it_did():
+    folder = STORED.parent / "version-6"
+    expected = json.loads((folder / "calibrated.json").read_text())
+    (found,) = gt.load_grammar(folder / "calibrated.safetensors").confidences([expected["tokens"]])
+    stated = [bracket.probability for bracket in found.brackets]
+    assert found.calibrated and stated == pytest.approx(expected["probabilities"], abs=1e-4)
