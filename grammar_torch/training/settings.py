@@ -262,6 +262,7 @@ class Settings(Stage):
         "random", "begin at random, or with a preterminal for each terminal"
     )
     init: str | None = setting(None, "refine this saved grammar or NLTK grammar text instead")
+    grow: bool = setting(True, "add the corpus's new words, labels and tags to init")
 
     prior: bool = setting(
         False, "learn and parse with soft brackets from the text; implies drop_punctuation"

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from grammar_torch import chart
 from grammar_torch.corpus import Preprocessing, Sentence, Terminals, Vocabulary
-from grammar_torch.errors import GrammarError
+from grammar_torch.errors import GrammarError, warn
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar.cfg.estimation import Multinomials
 from grammar_torch.grammar.cfg.nltk_writer import nltk_pcfg
@@ -18,6 +18,7 @@ from grammar_torch.grammar.cfg.rule_summary import summarise_rules
 from grammar_torch.grammar.cfg.sampling import Sampler
 from grammar_torch.grammar.file_format.arguments import record_arguments
 from grammar_torch.grammar.file_format.writing import save_grammar
+from grammar_torch.grammar.models.growth import Added
 from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
 from grammar_torch.grammar.outputs import Potentials
 from grammar_torch.grammar.overrides import (
@@ -194,6 +195,26 @@ class Grammar(Scorer):
     def _word_costs(self, emissions: Tensor) -> Tensor | None:
         """Return -log P(word | preterminal) as `[V, T]`, or None if `emissions` determine it."""
         return None
+
+    def grow(self, vocabulary: Vocabulary, sentences: Sequence[Sentence]) -> Added:
+        """Make room, in place, for new terminals, labels and tags.
+
+        A run calls it on its copy of `init`. An override extends the model's tables, and sets
+        `self.vocabulary`. The default adds nothing, and warns of the terminals that are left out.
+
+        Args:
+            vocabulary: The grammar's own terminals with their numbers, and then the new ones.
+            sentences: The training sentences, without the tokens that preprocessing drops.
+
+        Returns:
+            The names of what was added besides terminals, as in `{"label": ["NP"]}`.
+        """
+        if new := vocabulary.tokens[len(self.vocabulary) :]:
+            warn(
+                f"{type(self).__name__} cannot learn {len(new):,} new terminal(s), such as "
+                f"{new[0]!r}, so they stay unknown. Give it a method grow, or train without init."
+            )
+        return {}
 
     def save(self, path: PathLike) -> None:
         """Write the grammar to `path`, as a safetensors file that `load_grammar` reads."""

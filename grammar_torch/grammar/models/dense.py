@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from grammar_torch.chart.toolkit import log_math
-from grammar_torch.corpus import Preprocessing, Vocabulary
+from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
 from grammar_torch.errors import GrammarError, LimitError
 from grammar_torch.grammar.cfg.estimation import Multinomials, relative_frequencies
 from grammar_torch.grammar.cfg.productions import START, Production, Terminal
 from grammar_torch.grammar.cfg.renormalising import as_probabilities
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import TabularGrammar
+from grammar_torch.grammar.models.growth import Added, shared_out, stand_ins
 from grammar_torch.grammar.models.rule_tables import RuleTables
 
 #: The most binary rules, N × S × S, that a dense table may hold.
@@ -192,6 +193,14 @@ class PCFG(TabularGrammar):
             parent = names[self._first_preterminal + a]
             found.append(Production(parent, (Terminal(tokens[token]),), p))
         return found
+
+    def grow(self, vocabulary: Vocabulary, sentences: Sequence[Sentence]) -> Added:
+        if len(donors := stand_ins(self.vocabulary, vocabulary)):
+            old = self.emissions
+            table = shared_out(old.detach().cpu().double().exp(), donors).log()
+            self.emissions = nn.Parameter(table.to(old), old.requires_grad)
+            self.vocabulary = vocabulary
+        return {}
 
     def extra_repr(self) -> str:
         rules = int(self.rules.isfinite().sum() + self.emissions.isfinite().sum())

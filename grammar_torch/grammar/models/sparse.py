@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from grammar_torch import chart
 from grammar_torch.chart.toolkit import log_math
-from grammar_torch.corpus import Preprocessing, Vocabulary
+from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.cfg.estimation import Multinomials, relative_frequencies, sum_by
 from grammar_torch.grammar.cfg.normal_form import NormalForm, Rest
@@ -22,6 +22,7 @@ from grammar_torch.grammar.cfg.unbinarise import Unbinariser
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import TabularGrammar
 from grammar_torch.grammar.models.dense import PCFG, check_table_size
+from grammar_torch.grammar.models.growth import Added, shared_out, stand_ins
 from grammar_torch.grammar.models.rule_tables import RuleTables
 from grammar_torch.grammar.prediction.surprisal import written_word_costs
 from grammar_torch.runtime.devices import widest_float
@@ -67,11 +68,13 @@ class SparsePCFG(TabularGrammar):
         if vocabulary is None:
             tokens = [c.token for rule in rules for c in rule.children if isinstance(c, Terminal)]
             vocabulary = Vocabulary(list(dict.fromkeys(tokens)))
-        normal_form = NormalForm(rules, vocabulary)
-        names = [s if isinstance(s, str) else f"@{s}" for s in normal_form.symbols]
-        super().__init__(vocabulary, names, preprocessing=preprocessing)
+        super().__init__(vocabulary, (), preprocessing=preprocessing)
         self.is_induced = False
-        self.normal_form, self._productions = normal_form, rules
+        self._set_rules(rules)
+
+    def _set_rules(self, rules: list[Production]) -> None:
+        self.normal_form, self._productions = NormalForm(rules, self.vocabulary), rules
+        self.symbols = tuple(s if isinstance(s, str) else f"@{s}" for s in self.normal_form.symbols)
         weights = torch.tensor([rule.probability for rule in rules], dtype=torch.float64)
         self.log_weights = nn.Parameter(weights.log())
         parent_ids: dict[str, int] = {}
@@ -145,6 +148,36 @@ class SparsePCFG(TabularGrammar):
         probabilities = self._normalised().detach().cpu().double().exp().tolist()
         pairs = zip(self._productions, probabilities, strict=True)
         return [Production(rule.parent, rule.children, p) for rule, p in pairs if p > 0]
+
+    def grow(self, vocabulary: Vocabulary, sentences: Sequence[Sentence]) -> Added:
+        """Add each new terminal under the symbols that its tags name, or else all that emit."""
+        rules, known = self.productions(), len(self.vocabulary)
+        lexical = {
+            (rule.parent, rule.children[0].token): rule.probability
+            for rule in rules
+            if len(rule.children) == 1 and isinstance(rule.children[0], Terminal)
+        }
+        if not lexical or len(vocabulary) == known:
+            return super().grow(vocabulary, sentences)
+        columns = {parent: at for at, parent in enumerate(dict.fromkeys(p for p, _ in lexical))}
+        table = torch.zeros(known, len(columns), dtype=torch.float64)
+        cells = vocabulary.encode(token for _, token in lexical), [columns[p] for p, _ in lexical]
+        table[cells] = table.new_tensor([*lexical.values()])
+        allowed = torch.zeros(len(vocabulary) - known, len(columns), dtype=torch.bool)
+        for sentence in sentences:
+            ids = vocabulary.encode(self.preprocessing._terminals(sentence))
+            for token, tag in zip(ids, sentence.tags or (), strict=False):
+                if token >= known and tag in columns:
+                    allowed[token - known, columns[tag]] = True
+        allowed[~allowed.any(1)] = True
+        table = shared_out(table, stand_ins(self.vocabulary, vocabulary), allowed)
+        names, grown = [*columns], {rule[:2]: rule.probability for rule in rules}
+        for (token, at), p in zip(table.nonzero().tolist(), table[table > 0].tolist(), strict=True):
+            grown[names[at], (Terminal(vocabulary.tokens[token]),)] = p
+        self.vocabulary, weights = vocabulary, self.log_weights
+        self._set_rules([Production(*rule, p) for rule, p in grown.items()])
+        self.to(weights).requires_grad_(weights.requires_grad)
+        return {}
 
     def reader(self) -> Reader:
         return Unbinariser(self.productions(), self.normal_form.symbols, self.vocabulary.tokens)

@@ -68,12 +68,16 @@ def build_vocabulary(
     `word_classes`. The default is 1 for tags and 2 for words, so that singletons train the grammar
     for unseen words.
     """
-    min_count = min_count or (2 if preprocessing.terminals == "words" else 1)
+    min_count = min_count or usual_min_count(preprocessing)
     terminals = map(preprocessing._terminals, sentences)
     vocabulary = Vocabulary.build(terminals, min_count, max_size, word_classes=word_classes)
     if len(vocabulary) == len(vocabulary.classes):
         warn(f"No terminal occurs {min_count} times, so all are unknown. Lower min_count.")
     return vocabulary
+
+
+def usual_min_count(preprocessing: Preprocessing) -> int:
+    return 2 if preprocessing.terminals == "words" else 1
 
 
 def sample_for_report(

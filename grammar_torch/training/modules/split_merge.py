@@ -79,8 +79,8 @@ class SplitMergeModule(GrammarModule):
         if misfits := int(self.all_reduce(torch.tensor(misfits))):
             warn(
                 f"{misfits:,} full tree(s) have a rule that the grammar lacks, or are missing tags "
-                "or labels, and so train as partial trees. To learn new rules, train without init "
-                "on trees that all have tags and labels.",
+                "or labels, and so train as partial trees. To learn their rules, give them tags "
+                "and labels, and leave grow on.",
                 stacklevel=1,
             )
         if not self._is_reshaped:

@@ -21,6 +21,8 @@ def announce(stage_run: StageRun, inputs: RunInputs) -> None:
         f"{plural(len(inputs.corpus), 'sentence')} ({tokens:,} "
         f"{inputs.preprocessing.terminals}), by {messages.METHODS[str(stage.method)]}."
     )
+    if inputs.growth and inputs.growth.added and stage_run.number == 1:
+        logger.info(messages.describe_growth(inputs.growth.added))
     has_brackets = any(example.original.brackets for example in examples)
     if has_brackets and (inputs.kind._reads_annotation or stage.obeys_labels):
         n_full = sum(example.is_full_tree for example in examples)

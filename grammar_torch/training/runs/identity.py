@@ -44,6 +44,7 @@ _BY_CONTENT = {
     "corpus",
     "valid",
     "init",
+    "grow",
     "terminals",
     "grammar",
     "encoder",

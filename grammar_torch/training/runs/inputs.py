@@ -39,6 +39,7 @@ from grammar_torch.training.modules.gradient import GradientModule
 from grammar_torch.training.modules.plain_module import chart_sizes
 from grammar_torch.training.modules.split_merge import SplitMergeModule
 from grammar_torch.training.restarts.agreement import SHORTEST_AMBIGUOUS
+from grammar_torch.training.restarts.growth import Growth, grown
 from grammar_torch.training.restarts.starts import (
     builder,
     grammar_class,
@@ -136,11 +137,13 @@ class RunInputs:
             for number, each in enumerate(settings.teacher or (PRIOR,) * settings.prior, start=1)
             if not isinstance(each, dict)
         }
+        self.growth: Growth | None = None
         if self.init is None:
             # A class that takes no vocabulary brings its own.
             takes_one = "vocabulary" in parameters_of(self.kind, builder(self.kind, settings))
             self.vocabulary = self._vocabulary() if takes_one else Vocabulary([])
         else:
+            self.growth = self._growth(self.init, resumed_config)
             self.vocabulary = self.init.vocabulary
             if settings.nonterminals or settings.sizes or (settings.restarts or 1) > 1:
                 warn("init is the one start, so nonterminals, sizes and restarts go unused.")
@@ -174,11 +177,11 @@ class RunInputs:
 
     def start(self, restart: int) -> Grammar:
         """Return a new initial grammar for restart number `restart` of the first stage."""
-        if self.init is None:
+        if self.growth is None:
             given = self.settings, self.vocabulary, self.preprocessing
             grammar = random_grammar(*given, restart, self._trained)
         else:
-            grammar = copy.deepcopy(self.init)
+            grammar = copy.deepcopy(self.growth.grammar)
             grammar.preprocessing = self.preprocessing
         if self._symbols:
             grammar.symbols, grammar._is_renamed = self._symbols, True
@@ -220,7 +223,7 @@ class RunInputs:
     def require_saveable(self) -> None:
         """Raise now, and not after training, if the grammar cannot be saved."""
         if self.init or is_users_class(self.kind):
-            require_faithful_file(self.init or self.start(0), strict=True)
+            require_faithful_file(self.start(0), strict=True)
 
     def refuse_very_long(self) -> None:
         """Raise LimitError if any stage would train on a sentence that is too long to parse."""
@@ -228,6 +231,19 @@ class RunInputs:
             for stage in self.stages:
                 chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
                 refuse_very_long(chosen, self.preprocessing, stage, self._has_teacher(stage))
+
+    def _growth(self, init: Grammar, resumed_config: Path | None) -> Growth:
+        """Grow `init`, unless the run began without that, as those of earlier releases did."""
+        if resumed_config and (folder := RunFolder(resumed_config.parent)).checkpoint.exists():
+            with suppress(ConfigError):
+                if not read_config(folder.config).get("grow"):
+                    self.settings = replace(self.settings, grow=False)
+        if not self.settings.grow:
+            return Growth(init, {})
+        sentences = self._trained()
+        if all(stage.brackets == "none" for stage in self.settings.schedule()):
+            sentences = [replace(each, brackets=()) for each in sentences]
+        return grown(init, sentences, self.preprocessing, self.settings)
 
     def _prior(self) -> TextPrior | None:
         settings, trees = self.settings, self.prior_trees

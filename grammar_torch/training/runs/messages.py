@@ -1,5 +1,6 @@
 """The log messages that describe a run, worded for users who have not read the papers."""
 
+from grammar_torch.grammar.models.growth import Added
 from grammar_torch.training.settings import AGREEMENT, Stage
 
 METHODS = {
@@ -25,6 +26,15 @@ def describe_schedule(stage: Stage, starts: int, merged: int, trial_iterations: 
     if stage.monitor == AGREEMENT:
         return f"{plan} The best grammar is the one that agrees most with its teachers."
     return f"{plan} The fewer bits per token, the better a grammar fits."
+
+
+def describe_growth(added: Added) -> str:
+    """Say what was added to the grammar of `init`, with the first few of each sort."""
+    parts = (
+        f"{plural(len(names), noun)} ({', '.join([*names[:5], *['…'] * (len(names) > 5)])})"
+        for noun, names in added.items()
+    )
+    return f"The corpus adds to init: {'; '.join(parts)}."
 
 
 def duration(seconds: float) -> str:

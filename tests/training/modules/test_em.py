@@ -104,14 +104,14 @@ def test_a_written_grammar_gets_relative_frequencies_and_no_new_rules(tmp_path):
     (tmp_path / "g.txt").write_text("S -> 'a' S 'b' | T\nT -> 'c' | 'd'\n")
     corpus = Corpus.from_tokens(map(list, ["acb", "aacbb", "d", "c", "ba", "axb"]))
     with pytest.warns(GrammarTorchWarning, match="2 sentence.* no derivation"):
-        run = fitted(corpus, init=tmp_path / "g.txt", out=tmp_path / "run")
+        run = fitted(corpus, init=tmp_path / "g.txt", grow=False, out=tmp_path / "run")
     rules = load_grammar(tmp_path / "run/grammar.safetensors").productions()
     assert {str(rule): rule.probability for rule in rules if rule.parent} == pytest.approx(
         {"S -> 'a' S 'b'": 3 / 7, "S -> T": 4 / 7, "T -> 'c'": 3 / 4, "T -> 'd'": 1 / 4}
     )
     assert run.result["no_derivation"] == 2
     with pytest.raises(GrammarError, match="None of the 2 sentences"):
-        induce(corpus[4:], init=tmp_path / "g.txt")
+        induce(corpus[4:], init=tmp_path / "g.txt", grow=False)
 
 
 @pytest.mark.parametrize("method", ["em", "stepwise", "gradient"])

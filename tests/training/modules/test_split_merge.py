@@ -116,6 +116,6 @@ def test_a_corpus_too_large_for_a_quick_pass_trains_too(monkeypatch, caplog):
 def test_full_trees_that_the_first_grammar_cannot_make_are_reported(unbroken):
     renamed = [replace(t, brackets=[(0, len(t), "NEW"), *t.brackets[1:]]) for t in CORPUS[:2]]
     with pytest.warns(GrammarTorchWarning, match="2 full tree.* train as partial trees"):
-        gt.induce([*renamed, *CORPUS[2:]], init=unbroken.grammar, iterations=1)
+        gt.induce([*renamed, *CORPUS[2:]], init=unbroken.grammar, grow=False, iterations=1)
     with warnings.catch_warnings(action="error", category=GrammarTorchWarning):
         gt.induce(CORPUS, init=unbroken.grammar, iterations=1)

@@ -1,5 +1,6 @@
 """`EncoderGrammar`: a span-based CRF parser over a pretrained encoder."""
 
+import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -15,8 +16,9 @@ from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
 from grammar_torch.corpus.corpus import SentenceLike, as_sentences
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.vocabulary import OpenVocabulary
-from grammar_torch.errors import ConfigError, GrammarError, ModelFileError
+from grammar_torch.errors import ConfigError, GrammarError, ModelFileError, warn
 from grammar_torch.grammar.batch import Brackets, PaddedBatch
+from grammar_torch.grammar.codec import chains_in
 from grammar_torch.grammar.demands import Demand
 from grammar_torch.grammar.file_format.reading import (
     FORMAT_VERSION,
@@ -28,11 +30,17 @@ from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.models.encoder import likelihood
 from grammar_torch.grammar.models.encoder.decoding import NAMELESS, SpanParser, tree_crf
 from grammar_torch.grammar.models.encoder.frozen import FrozenEncoder, frozen_encoder
+from grammar_torch.grammar.models.encoder.growth import (
+    add_rare_outputs,
+    blank_layer,
+    select_outputs,
+)
 from grammar_torch.grammar.models.encoder.labels import TOP, Labels, are_rootless, collect_chains
 from grammar_torch.grammar.models.encoder.network import Scores, SpanNetwork
 from grammar_torch.grammar.models.encoder.pretrained import Encoder
 from grammar_torch.grammar.models.encoder.reference import find_encoder, reference_to
 from grammar_torch.grammar.models.encoder.spelling import tag_biases
+from grammar_torch.grammar.models.growth import Added
 from grammar_torch.grammar.models.neural.base import checked_size
 from grammar_torch.grammar.models.neural.layers import normalised
 from grammar_torch.grammar.overrides import accepted, is_overridden, pinned, pinning
@@ -142,6 +150,45 @@ class EncoderGrammar(Grammar):
         found = {"labels": collect_chains(sentences), "rootless": are_rootless(sentences)}
         arguments: dict[str, Any] = {**found, "tags": tags, **options}
         return cls(**arguments)
+
+    def grow(self, vocabulary: Vocabulary, sentences: Sequence[Sentence]) -> Added:
+        """Add an output for each new unary chain and tag. `vocabulary` is open, and stays."""
+        old, network = self.labels.chains, self.network
+        (self._add_labels if self.labels.names else self._take_first_labels)(sentences)
+        if self.labels.names:
+            self.symbols = tuple("+".join(chain) for chain in self.labels.chains)
+        tags = sorted({tag for each in sentences for tag in each.tags or ()} - {*self.tags})
+        if tags and network.tag:
+            add_rare_outputs(network.tag, len(tags), range(len(self.tags)))
+        elif tags:
+            network.tag = blank_layer(network.label, len(network.edge), len(tags))
+        self.tags += tuple(tags)
+        self.is_induced = self.is_induced and not (self.labels.names or self.tags)
+        labels = ["+".join(chain) for chain in self.labels.chains if chain not in old]
+        return {"label": labels, "tag": tags}
+
+    def _take_first_labels(self, sentences: Sequence[Sentence]) -> None:
+        """Give every label the unlabelled score, so that binary trees keep their probabilities."""
+        if chains := collect_chains(sentences):
+            select_outputs(self.network.label, [0] * (1 + len(chains)))
+            self.network.label.bias.data[EMPTY + 1 :] -= math.log(len(chains))
+            self.labels, self.rootless = Labels(chains), are_rootless(sentences)
+            if self.labeller or self.prior:
+                warn("init now learns labels of its own, so it drops its labeller and its prior.")
+            self.labeller = self.prior = None
+
+    def _add_labels(self, sentences: Sequence[Sentence]) -> None:
+        chains, found = self.labels.chains, chains_in(sentences)
+        if new := sorted(found - {*chains}):
+            rows = range(EMPTY + 1, len(chains))
+            peers = [at for at in rows if not (self.rootless and chains[at] == TOP)]
+            add_rare_outputs(self.network.label, len(new), peers or rows)
+            chains = [*chains, *new]
+        if self.rootless and not are_rootless(sentences):  # Real roots replace the stand-in.
+            kept = [at for at, chain in enumerate(chains) if chain != TOP or TOP in found]
+            select_outputs(self.network.label, kept)
+            chains, self.rootless = [chains[at] for at in kept], False
+        self.labels = Labels(chains[1:])
 
     def collate(self, sentences: Sequence[Sentence]) -> dict[str, Any]:
         """Return the sentences' `words`, which the encoder reads.

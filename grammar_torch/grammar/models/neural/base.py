@@ -1,15 +1,17 @@
 """`NeuralGrammar`: the symbol embeddings, start rules and lexical rules of the neural PCFGs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
 
 from grammar_torch import chart
-from grammar_torch.corpus import Preprocessing, Vocabulary
+from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.cfg.rule_summary import summarise_rules
 from grammar_torch.grammar.file_format.allowance import claim
 from grammar_torch.grammar.models.base import Grammar, TabularGrammar
+from grammar_torch.grammar.models.growth import Added, grow_softmax, stand_ins
 from grammar_torch.grammar.models.neural.layers import Choice, check_memory, embeddings
 from grammar_torch.grammar.models.neural.tabulate import as_table
 from grammar_torch.grammar.models.rule_tables import FixedWeights, RuleTables
@@ -100,6 +102,12 @@ class NeuralGrammar(Grammar):
             table = as_table(self.vocabulary, self.symbols, *self.probabilities())
         table.traits = self.traits
         return table
+
+    def grow(self, vocabulary: Vocabulary, sentences: Sequence[Sentence]) -> Added:
+        output: Any = self.emission_network.rest[-1]
+        grow_softmax(output, stand_ins(self.vocabulary, vocabulary))
+        self.vocabulary = vocabulary
+        return {}
 
     def settings(self) -> dict[str, Any]:
         return dict(self.sizes)

@@ -2,18 +2,20 @@
 
 import logging
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Normal, kl_divergence
 
-from grammar_torch.corpus import Preprocessing, Vocabulary
+from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar import penalties
 from grammar_torch.grammar.batch import Brackets
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import TabularGrammar
+from grammar_torch.grammar.models.growth import Added, stand_ins, with_copies
 from grammar_torch.grammar.models.neural.base import NeuralGrammar
 from grammar_torch.grammar.models.neural.layers import LSTM, check_memory, embeddings, linear
 from grammar_torch.grammar.models.neural.rule_networks import PairNetwork
@@ -113,6 +115,10 @@ class CompoundPCFG(NeuralGrammar):
             raise GrammarError(f"{type(self).__name__} overrides given, so it has no one table.")
         logger.info("A compound PCFG has rules for each latent vector. These are for the vector 0.")
         return super().tabular()
+
+    def grow(self, vocabulary: Vocabulary, sentences: Sequence[Sentence]) -> Added:
+        self.encoder.words = with_copies(self.encoder.words, stand_ins(self.vocabulary, vocabulary))
+        return super().grow(vocabulary, sentences)
 
     def _fixed_noise(self, tokens: Tensor, lengths: Tensor) -> Tensor:
         """Draw standard normal noise `[B, Z]`, seeding each row by a hash of its sentence."""

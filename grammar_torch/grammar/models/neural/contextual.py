@@ -1,14 +1,16 @@
 """`ContextualGrammar`: a CRF parser with a table of binary rules and BiLSTM token scores."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from grammar_torch.corpus import Preprocessing, Vocabulary
+from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
 from grammar_torch.errors import GrammarError
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import Grammar
+from grammar_torch.grammar.models.growth import Added, stand_ins, with_copies
 from grammar_torch.grammar.models.neural.base import checked_size
 from grammar_torch.grammar.models.neural.layers import LSTM, bidirectional, check_memory, normalised
 from grammar_torch.grammar.outputs import Potentials, mask_unseen
@@ -87,6 +89,12 @@ class ContextualGrammar(Grammar):
         terms = normalised(scores.index_put((is_token,), from_context, accumulate=True), -1)
         rules, root = _RULE_SCALE * self.rules, _RULE_SCALE * self.root
         return Potentials(mask_unseen(terms, tokens), rules, root)
+
+    def grow(self, vocabulary: Vocabulary, sentences: Sequence[Sentence]) -> Added:
+        donors, self.vocabulary = stand_ins(self.vocabulary, vocabulary), vocabulary
+        for table in self.embeddings, self.from_token:
+            table.weight, table.num_embeddings = with_copies(table.weight, donors), len(vocabulary)
+        return {}
 
     def settings(self) -> dict[str, Any]:
         return {**self.sizes, "dropout": self.dropout.p}

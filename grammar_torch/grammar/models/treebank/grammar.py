@@ -7,22 +7,32 @@ from typing import Any, ClassVar, Self, TypeGuard
 from torch import Tensor, nn
 
 from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
-from grammar_torch.errors import ConfigError, GrammarError
+from grammar_torch.corpus.annotation import full_trees
+from grammar_torch.errors import ConfigError, GrammarError, ignoring_warnings, warn
 from grammar_torch.grammar.cfg.productions import Production
 from grammar_torch.grammar.cfg.sampling import Sampler
 from grammar_torch.grammar.cfg.trees import Reader
 from grammar_torch.grammar.demands import Demand
 from grammar_torch.grammar.file_format.registry import register_grammar
 from grammar_torch.grammar.models.base import TabularGrammar
+from grammar_torch.grammar.models.growth import Added
 from grammar_torch.grammar.models.rule_tables import RuleTables
 from grammar_torch.grammar.models.treebank.backbone import Backbone
-from grammar_torch.grammar.models.treebank.binarising import NO_CHILD, Binariser
+from grammar_torch.grammar.models.treebank.binarising import (
+    NO_CHILD,
+    PHRASE,
+    TAG,
+    Binariser,
+    is_labelled,
+)
+from grammar_torch.grammar.models.treebank.growth import Uses, grown, wider_backbone
 from grammar_torch.grammar.models.treebank.listing import Listing, ListingSampler
 from grammar_torch.grammar.models.treebank.normal_form import ChainReader, normal_form
 from grammar_torch.grammar.models.treebank.prefixes import prefix_weights, word_costs
 from grammar_torch.grammar.models.treebank.pruned.parser import ProductParser, kept_parser
 from grammar_torch.grammar.models.treebank.refinement import Refinement
-from grammar_torch.grammar.models.treebank.starting import unsplit_grammar
+from grammar_torch.grammar.models.treebank.starting import token_classes, unsplit_grammar
+from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
 from grammar_torch.grammar.scorer import Scorer
 
 _READS_TREES = "A treebank grammar is read off the trees as they are, so do not set {}."
@@ -109,6 +119,51 @@ class TreebankGrammar(TabularGrammar):
         first = unsplit_grammar(corpus, vocabulary, preprocessing, Binariser(vertical, horizontal))
         copies = [copy.deepcopy(first) for _ in range(members)]
         return cls(vocabulary, copies, preprocessing=preprocessing)
+
+    def grow(self, vocabulary: Vocabulary, sentences: Sequence[Sentence]) -> Added:
+        """Add the categories, rules and words of `sentences`, as `treebank.growth` describes."""
+        old, trees = self.backbone, self._completed(sentences)
+        nodes = [old.binariser.nodes(tree, tree.tags if old.has_tags else None) for tree in trees]
+        self.backbone = new = wider_backbone(old, nodes)
+        tokens = [vocabulary.encode(self.preprocessing._terminals(tree)) for tree in trees]
+        classes = token_classes(map(self.preprocessing._terminals, sentences), vocabulary)
+        given = new, Uses.of_trees(new, nodes, tokens), classes[len(self.vocabulary) :]
+        self.members = nn.ModuleList(grown(member, *given) for member in self.members)
+        self.vocabulary = vocabulary
+        if not old.has_tags and any(sentence.tags for sentence in sentences):
+            warn("init was trained without tags, and cannot learn them. Train without init.")
+
+        def named(backbone: Backbone, kind: int) -> set[str]:
+            return {each.label for each in backbone.categories if each.kind == kind and each.label}
+
+        def rules(backbone: Backbone) -> set[str]:
+            names = [*backbone.names, ""]
+            return {f"{names[a]} -> {names[b]} {names[c]}".strip() for a, b, c in backbone.rule_ids}
+
+        return {
+            "label": sorted(named(new, PHRASE) - named(old, PHRASE)),
+            "tag": sorted(named(new, TAG) - named(old, TAG)),
+            "rule": sorted(rules(new) - rules(old)),
+        }
+
+    def _completed(self, sentences: Sequence[Sentence]) -> list[Sentence]:
+        """Return the full trees, and a parse of each other sentence that has a new label or tag."""
+        has_tags, known = self.backbone.has_tags, {*self.backbone.labels, None}
+
+        def names(sentence: Sentence) -> set[str | None]:
+            return {*(each.label for each in sentence.brackets), *(sentence.tags or ()) * has_tags}
+
+        trees, partial = [], []
+        for sentence, is_full in zip(sentences, full_trees(sentences), strict=True):
+            if is_full and is_labelled(sentence) and (sentence.tags or not has_tags):
+                trees.append(sentence)
+            elif names(sentence) - known:
+                partial.append(sentence)
+        known = known.union(*map(names, trees + partial))
+        options = {"respect_brackets": True, "max_length": DEFAULT_MAX_LENGTH, "decode": "mbr"}
+        with ignoring_warnings():
+            parses = self.parse_all(partial, **options) if partial else []
+        return trees + [p.sentence for p in parses if not p.failure and names(p.sentence) <= known]
 
     @property
     def symbols(self) -> tuple[str, ...]:

@@ -45,7 +45,7 @@ def unsplit_grammar(
     gold = GoldTrees([each for each in rows if each is not None])
 
     layout = Layout(backbone, torch.ones(len(backbone.names), dtype=torch.int64))
-    classes = _classes(map(preprocessing._terminals, corpus), vocabulary)
+    classes = token_classes(map(preprocessing._terminals, corpus), vocabulary)
     shares = torch.zeros(len(vocabulary.classes), layout.symbols - layout.first_tag)
     nothing = torch.zeros(0, dtype=torch.int64)
     lexicon = Lexicon(nothing, nothing, torch.zeros(0), classes, torch.zeros(len(classes)), shares)
@@ -81,7 +81,7 @@ def _labelled_trees(corpus: Sequence[Sentence]) -> list[Sentence]:
     )
 
 
-def _classes(sentences: Iterable[Sequence[str]], vocabulary: Vocabulary) -> Tensor:
+def token_classes(sentences: Iterable[Sequence[str]], vocabulary: Vocabulary) -> Tensor:
     """Return `[V]`: the class that each token would have had where it last occurs, if unseen."""
     count = len(vocabulary.classes)
     if vocabulary.unknown_id is None or vocabulary.tokens[:count] != vocabulary.classes:
