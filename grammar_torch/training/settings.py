@@ -68,6 +68,11 @@ class Stage:
     min_length: int = setting(1, "leave out shorter sentences", least=1)
     max_length: int | None = setting(None, "leave out longer sentences", least=1)
     sample: int | None = setting(None, "train on this many sentences, drawn at random", least=1)
+    min_trees: int | None = setting(
+        None,
+        "make up fewer full trees to this many, by swapping phrases of one label between them",
+        least=1,
+    )
     brackets: Literal["keep", "none", "right", "left"] = setting(
         "keep", "use the brackets as they are, ignore them, or binarise them"
     )

@@ -11,6 +11,7 @@ from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary, re
 from grammar_torch.corpus.annotation import full_trees
 from grammar_torch.corpus.corpus import as_corpus
 from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.corpus.transforms.substitution import substituted
 from grammar_torch.errors import ConfigError, CorpusError
 from grammar_torch.files.storage import PathLike
 from grammar_torch.runtime.gc_pause import collector_paused
@@ -51,7 +52,7 @@ class CorpusDataModule(LightningDataModule, RefusesUnifiedTrainer):
     """
 
     settings_used = (
-        *("min_length", "max_length", "sample"),
+        *("min_length", "max_length", "sample", "min_trees"),
         *("brackets", "drop_brackets", "displace_brackets", "bracket_penalty", "annotation"),
         "focus",
         *("batch_tokens", "batch_size", "min_batches", "curriculum_start", "curriculum_step"),
@@ -81,6 +82,10 @@ class CorpusDataModule(LightningDataModule, RefusesUnifiedTrainer):
         chosen = list(select(train, self.preprocessing, self.stage, corpus_seed).values())
         self.vocabulary = vocabulary or build_vocabulary(chosen, self.preprocessing)
         self.examples = self._encode(chosen, noise_seed=corpus_seed)
+        if self.stage.min_trees:
+            trees = [each.original for each in self.examples if each.is_full_tree]
+            made = substituted(trees, self.stage.min_trees - len(trees), corpus_seed)
+            self.examples += self._encode(made, noise_seed=corpus_seed) if made else []
         if not isinstance(teachers, Iterable):
             raise ConfigError("teachers is a list. Put a single teacher in one too.")
         if teachers and self.stage.focus:
