@@ -13,7 +13,7 @@ _REUSED = 0.3  # The share of the new trees that later ones may start from.
 
 
 def substituted(trees: Sequence[Sentence], count: int, seed: int) -> list[Sentence]:
-    """Return `count` trees, each one of `trees` with some phrases swapped for others of their label.
+    """Return `count` trees, each one of `trees` with phrases swapped for others of their label.
 
     A quarter have no swap, so that the real sentences keep their weight. Only labelled trees are
     used, and without any the result is empty.
