@@ -4,7 +4,8 @@
 
 Each seed draws 50 trees and a pool of 1,000 sentences. An oracle edits real files of questions: it
 confirms each guess, corrects its label or rejects it, and adds nothing. Every training starts
-afresh from configs/encoder.yaml. Set GRAMMAR_TORCH_STATES, and the encoder runs only once.
+afresh from configs/few-trees.yaml, with no calibration and no plain text to teach itself on.
+Set GRAMMAR_TORCH_STATES to a folder, and the encoder runs only once.
 """
 
 import argparse
@@ -20,14 +21,15 @@ from statistics import fmean
 from unittest.mock import patch
 
 import grammar_torch as gt
-from benchmarks.accuracy.encoder import CONFIG, Sentences, drawn, short, words_of, wsj
+from benchmarks.accuracy.encoder import Sentences, drawn, short, words_of, wsj
 from benchmarks.harness import data_path, print_table
 from grammar_torch.grammar import Question
 from grammar_torch.grammar.tools import asking
 
 TREES, POOL, CRAFT_SCORED = 50, 1000, 600
 ROUNDS, AT_RANDOM = (600, 600), 2000
-SETTINGS = {"device": "cpu", "progress": False, "report_spans": 0}
+CONFIG = Path(__file__).parents[2] / "configs" / "few-trees.yaml"
+SETTINGS = {"calibration_folds": 0, "device": "cpu", "progress": False, "report_spans": 0}
 GUESS = re.compile(r"\[[^\s\[\]]*\?(?= )")
 
 Chooser = Callable[[gt.Grammar, Sentences, int], list[Question]]
