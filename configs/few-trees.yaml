@@ -10,6 +10,7 @@ sizes:
   hidden: 128
   dropout: 0.4
 min_trees: 500
+self_training: 1500
 calibration_folds: 4
 
 max_length: 100

@@ -15,7 +15,9 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import product
 from pathlib import Path
+from statistics import fmean, stdev
 from typing import Any
 from unittest.mock import patch
 
@@ -125,6 +127,21 @@ class Experiments:
             rows.append(self.row(f"a quarter of {count}", corpus))
         print_table(("training", *SCORES), rows)
 
+    def few(self) -> None:
+        """configs/few-trees.yaml on three draws of trees, alone and with the others' words."""
+        rows = []
+        for count, has_text in product((10, 50), (False, True)):
+            name, scores = f"{count} trees{' and text' * has_text}", []
+            for seed in range(3):
+                text = map(gt.Sentence, words_of(self.train) if has_text else [])
+                corpus = [*drawn(self.train, count, seed), *text]
+                self.grammar(f"{name} {seed}", corpus, config="few-trees", seed=seed)
+                scores.append(self.row(f"{name} {seed}", corpus))
+                print(f"<!-- {scores[-1]} -->", flush=True)
+            f1s = [float(str(row[-1])) for row in scores]
+            rows.append([name, f"{fmean(f1s):.1f} ± {stdev(f1s):.1f}"])
+        print_table(("training", LABELLED[-1]), rows)
+
     def mixtures(self) -> None:
         """Labelled partial brackets and chunks, alone and beside 50 trees."""
         trees, rest = drawn(self.train, 1050)[:50], drawn(self.train, 1050)[50:]
@@ -174,7 +191,7 @@ class Experiments:
 
 
 EXPERIMENTS = (
-    *("full", "quarter", "fifty", "curve", "craft"),
+    *("full", "quarter", "fifty", "curve", "few", "craft"),
     *("speed", "mixtures", "encoders"),
 )
 

@@ -286,6 +286,12 @@ class Settings(Stage):
         "train towards the mean span marginals of these: `prior`, a grammar, a file of trees, or "
         "{setting: value} for a grammar to train first (default: the prior, if there is one)",
     )
+    self_training: int = setting(
+        0,
+        "in an added last stage, also learn from the grammar's own parses of up to this many "
+        "sentences that have no brackets",
+        least=0,
+    )
 
     seed: int = setting(
         0, "seeds the starting weights and the order of batches", least=0, most=2**62

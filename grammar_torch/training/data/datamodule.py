@@ -82,10 +82,12 @@ class CorpusDataModule(LightningDataModule, RefusesUnifiedTrainer):
         chosen = list(select(train, self.preprocessing, self.stage, corpus_seed).values())
         self.vocabulary = vocabulary or build_vocabulary(chosen, self.preprocessing)
         self.examples = self._encode(chosen, noise_seed=corpus_seed)
+        self.n_chosen, self.n_made = len(chosen), 0
         if self.stage.min_trees:
             trees = [each.original for each in self.examples if each.is_full_tree]
             made = substituted(trees, self.stage.min_trees - len(trees), corpus_seed)
             self.examples += self._encode(made, noise_seed=corpus_seed) if made else []
+            self.n_made = len(made)
         if not isinstance(teachers, Iterable):
             raise ConfigError("teachers is a list. Put a single teacher in one too.")
         if teachers and self.stage.focus:

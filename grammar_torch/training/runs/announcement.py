@@ -13,7 +13,8 @@ logger = logging.getLogger(__name__)
 def announce(stage_run: StageRun, inputs: RunInputs) -> None:
     """Log the size of the stage, its method, its teachers and its schedule."""
     stage, tournament = stage_run.stage, stage_run.tournament
-    examples, symbols = stage_run.data.examples, len(tournament.current.grammar.symbols)
+    data, symbols = stage_run.data, len(tournament.current.grammar.symbols)
+    examples = data.examples[: data.n_chosen]
     tokens = sum(len(example.token_ids) for example in examples)
     logger.info(
         f"Stage {stage_run.number} of {len(inputs.stages)}: learning a grammar of "
@@ -27,6 +28,10 @@ def announce(stage_run: StageRun, inputs: RunInputs) -> None:
     if has_brackets and (inputs.kind._reads_annotation or stage.obeys_labels):
         n_full = sum(example.is_full_tree for example in examples)
         logger.info(messages.describe_annotation(n_full, len(examples)))
+    if data.n_made:
+        logger.info(f"Swapping phrases between the full trees adds {plural(data.n_made, 'tree')}.")
+    if n_parsed := len(data.examples) - data.n_chosen - data.n_made:
+        logger.info(f"It also learns from its own parses of {plural(n_parsed, 'plain sentence')}.")
     if inputs.prior:
         logger.info(messages.describe_heads(inputs.prior.heads, inputs.settings.heads == "auto"))
     if inputs.teachers and stage.focus:

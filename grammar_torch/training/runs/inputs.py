@@ -9,11 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary, read_corpus
+from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary, read_corpus
 from grammar_torch.corpus.encoded import encode
 from grammar_torch.corpus.protocol import VOCABULARY_SIZE
 from grammar_torch.corpus.sentence import keep_positions
 from grammar_torch.errors import ConfigError, CorpusError, GrammarError, ignoring_warnings, warn
+from grammar_torch.evaluation.verdicts import is_annotated
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import (
     EncoderGrammar,
@@ -32,6 +33,7 @@ from grammar_torch.training.config_file import read_config
 from grammar_torch.training.data.datamodule import CorpusDataModule, ReportingDataModule
 from grammar_torch.training.data.labels import LabelSymbols, named_after_labels
 from grammar_torch.training.data.selection import build_vocabulary, select
+from grammar_torch.training.data.self_training import parsed, plain_text, self_training_stage
 from grammar_torch.training.data.teaching import Teacher, checked_teacher, read_teacher
 from grammar_torch.training.modules.base import GrammarModule, resolved_for
 from grammar_torch.training.modules.em import EMModule, StepwiseEMModule
@@ -165,6 +167,11 @@ class RunInputs:
         self.vocabulary = start.vocabulary
         self.stages = [self._check_stage(_resolved(start, each)) for each in settings.schedule()]
         self._name_symbols(start)
+        #: The sentences that the last stage learns from as the stage before it parses them.
+        self.text: list[Sentence] = []
+        if count := settings.self_training:
+            self.text = plain_text(self.corpus, self.preprocessing, count, settings.corpus_seed)
+            self.stages += [self_training_stage(self.stages[-1])] * bool(self.text)
         methods = {stage.method == "gradient" for stage in self.stages}
         for name, needs_gradients in (
             ("optimizer", True),
@@ -191,11 +198,16 @@ class RunInputs:
             grammar.prior, grammar.decoder = self.prior, "mbr"
         return grammar
 
-    def data(self, stage: Stage, device: Device | None = None) -> CorpusDataModule:
-        """Return the data module of `stage`. Teacher grammars are run on `device`."""
-        teachers = self.teachers.values() if stage.focus else ()
-        return ReportingDataModule(
-            self.corpus,
+    def data(
+        self, stage: Stage, device: Device | None = None, previous: Grammar | None = None
+    ) -> CorpusDataModule:
+        """Return the data module of `stage`. Teachers and `previous` are run on `device`."""
+        teachers, corpus = self.teachers.values() if stage.focus else (), self.corpus
+        if self.settings.self_training and stage.objective == "conditional" and not teachers:
+            # Unparsed text has no gradient under this objective, and would only take time.
+            corpus = Corpus(filter(is_annotated, corpus), corpus.terminals) or corpus
+        data = ReportingDataModule(
+            corpus,
             self.valid,
             report_spans=stage.report_spans,
             with_text=stage.objective != "conditional" and self.kind is not TreebankGrammar,
@@ -206,6 +218,10 @@ class RunInputs:
             corpus_seed=self.settings.corpus_seed,
             **{name: getattr(stage, name) for name in CorpusDataModule.settings_used},
         )
+        if previous is not None and self.text and stage is self.stages[-1]:
+            has_trees = any(example.is_full_tree for example in data.examples)
+            data.examples += data._encode(parsed(placed(previous, device), self.text, has_trees))
+        return data
 
     def module(self, stage: Stage, grammar: Grammar) -> GrammarModule:
         """Return the LightningModule that trains `grammar` in `stage`."""

@@ -278,7 +278,7 @@ class Run:
         the `previous` stage's grammar and keeps the number `restart`.
         """
         inputs, stage = self.inputs, self.inputs.stages[number - 1]
-        data = inputs.data(stage, trainers.gpu)
+        data = inputs.data(stage, trainers.gpu, previous)
         template = inputs.start(0) if previous is None else copy.deepcopy(previous)
         numbers: Sequence[int] = [0 if previous is None else restart]
         merged = range(0)
