@@ -43,6 +43,7 @@ class LabelSymbols:
             self.by_label[label] = [self._number(label, each) for each in named]
         self._labels = set(listed)  # With those of the corpus, after `read`.
         self.sizes: ChartSizes | None = None  # Only a forward pass can show them.
+        self._has_warned = False
 
     def read(self, sentences: Iterable[Sentence]) -> None:
         """Note the labels of `sentences`. Raise if none names a symbol, and warn if some do not."""
@@ -62,9 +63,9 @@ class LabelSymbols:
     def span_scores(self, items: Sequence[EncodedSentence], cost: float) -> Tensor | None:
         """Return `[B, n+1, n+1, S]` on the CPU, with -`cost` where a label rules a symbol out.
 
-        A label on one token counts only if one of its symbols emits tokens. In a full tree, a
-        longer span without a bracket may take only a symbol that no label names, if there is one.
-        The result is None if no label counts.
+        A label on one token counts only if one of its symbols emits tokens. A longer span that is
+        no phrase may take only a symbol that no label names, if there is one. Those are the
+        `non_phrases`, and a full tree's spans without a bracket. The result is None if none counts.
         """
         nonterminals, first_emitter = self.sizes or (len(self.symbols), 0)
         spans: dict[str, list[tuple[int, int, int]]] = {}
@@ -73,7 +74,8 @@ class LabelSymbols:
                 named = self.by_label.get(label)
                 if named and (end - start > 1 or max(named) >= first_emitter):
                     spans.setdefault(label, []).append((row, start, end))
-        if not spans:
+        has_non_phrases = any(item.seen.non_phrases for item in items)
+        if not (spans or has_non_phrases):
             return None
         side = max(len(item.token_ids) for item in items) + 1
         scores = torch.zeros(len(items), side, side, len(self.symbols), device="cpu")
@@ -84,7 +86,12 @@ class LabelSymbols:
                 if item.is_full_tree:
                     row.fill_(True).triu_(2)
                     row[tuple(zip((0, len(item.seen)), *item.seen.spans, strict=True))] = False
+                for start, end in item.seen.non_phrases:
+                    row[start, end] = 1 < end - start < len(item.seen)
             scores[..., taken] = scores[..., :1].masked_fill(is_no_phrase[..., None], -cost)
+        elif has_non_phrases and not self._has_warned:
+            self._has_warned = True
+            warn("A label names each nonterminal, so the rejected spans go unused. Add some more.")
         for label, places in spans.items():
             by_symbol = scores.new_full((len(self.symbols),), -cost)
             by_symbol[self.by_label[label]] = 0

@@ -54,6 +54,7 @@ class Batch:
         self.n_batches, self.mean_size, self.repeats = n_batches, mean_size, repeats
         self.lengths = np.array([len(example.seen.words) for example in examples], dtype=int)
         self.has_brackets = any(example.seen.brackets for example in self.examples)
+        self.has_non_phrases = any(example.seen.non_phrases for example in self.examples)
         self.has_teacher = any(TEACHER in example.seen.extras for example in self.examples)
         #: Marks a validation batch that only counts towards H(W) of the training text.
         self.is_training_text = False

@@ -125,7 +125,7 @@ def padded_batches(
         own = scorer._batch([batch.examples[at] for at in indices], padded=(tokens, lengths))
         if bracketed and batch.has_teacher:
             own.span_scores = batch.span_scores(indices).to(device)
-        if bracketed and batch.has_brackets:
+        if bracketed and (batch.has_brackets or (labels and batch.has_non_phrases)):
             _add_brackets(own, [batch.spans[at] for at in indices], batch.penalty, labels)
         yield positions, own
 

@@ -354,6 +354,14 @@ class RunInputs:
         """Return `stage`, after raising now the errors that it would only hit when it starts."""
         chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
         bracketed = stage.brackets != "keep" or any(s.spans for s in chosen.values() if s.brackets)
+        rejected = sum(len(s.non_phrases) for s in chosen.values()) * (stage.brackets != "none")
+        if self.kind._reads_annotation or stage.obeys_labels:
+            bracketed |= rejected > 0
+        elif rejected and not (stage.module or stage.objective not in OBJECTIVES):
+            warn(
+                f"The {rejected:,} rejected span(s) go unused: this grammar learns only from the "
+                "brackets. To use them, give --labelled, or train an encoder or treebank grammar."
+            )
         is_guided = self._has_teacher(stage) or (bracketed and stage.brackets != "none")
         if stage.objective == "conditional" and not is_guided:
             raise CorpusError("The conditional objective learns from brackets. Give it some.")

@@ -13,6 +13,9 @@ from grammar_torch.grammar.models.encoder.network import Scores
 
 # No corpus has this label, and a codec lets a label that it never saw stand for any phrase.
 _ANY_PHRASE = "any phrase"
+# Without labels a tree is binary, and a flat phrase needs some node that is no phrase. So a
+# non-phrase cannot be forbidden, and costs this many nats.
+_NON_PHRASE_COST = 10.0
 
 
 def of_brackets(
@@ -31,7 +34,7 @@ def of_brackets(
     """
     crf = TreeCRF(scores.chart(), lengths)
     if not labels.names:
-        return -crf.bracket_loss([example.seen.spans for example in examples])
+        return _of_unlabelled(scores, lengths, crf, [example.seen for example in examples])
     return -crf.loss(labels.encode(_with_root(example, labels) for example in examples))
 
 
@@ -51,6 +54,20 @@ def of_tags(
     gold = gold.to(scores.tags.device)
     log_probs = scores.tags.gather(-1, gold.clamp_min(0)[..., None])[..., 0]
     return log_probs.where(gold >= 0, 0).sum(-1)
+
+
+def _of_unlabelled(
+    scores: Scores, lengths: Tensor, crf: TreeCRF, sentences: Sequence[Sentence]
+) -> Tensor:
+    brackets = [sentence.spans for sentence in sentences]
+    if not any(sentence.non_phrases for sentence in sentences):
+        return -crf.bracket_loss(brackets)
+    costs = torch.zeros(scores.places.shape, device="cpu")
+    for row, sentence in zip(costs, sentences, strict=True):
+        for start, end in sentence.non_phrases:
+            row[start, end] = _NON_PHRASE_COST * (1 < end - start < len(sentence))
+    chart = scores.chart() - costs.to(scores.spans)[..., None]
+    return TreeCRF(chart, lengths, brackets=brackets).log_partition - crf.log_partition
 
 
 def _with_root(example: EncodedSentence, labels: Labels) -> Sentence:
