@@ -40,12 +40,17 @@ def with_origins(sentence: Sentence, found: Sequence[Origin]) -> Sentence:
     return replace(sentence, extras={**sentence.extras, ORIGINS: PerToken(list(found))})
 
 
+def plain_spelling(text: str) -> str:
+    """The characters of `text` that tokenising leaves as they are, or respells alike."""
+    return "".join(text.translate(_PLAIN).split())
+
+
 def typed_word_of(tokens: Sequence[str], typed: Sequence[str]) -> list[int]:
     """For each of the `tokens` that were cut from the words `typed`, the index of its word.
 
     A token that the tokeniser added, such as a stop after an abbreviation, joins the one before.
     """
-    pieces, words = (["".join(t.translate(_PLAIN).split()) for t in x] for x in (tokens, typed))
+    pieces, words = ([*map(plain_spelling, each)] for each in (tokens, typed))
     text, ends = "".join(words), list(accumulate(map(len, words)))
     found, done = [0], 0
     for piece in pieces:

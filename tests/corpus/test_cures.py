@@ -35,6 +35,8 @@ CASES = [
     case("[ the old bell ] rang\n[ a rope ] fell"),
     case("[ the old bell ] rang\n" + "it fell\n" * 4),
     case("[NP the old bell] [VP? rang]"),
+    case("[The old bell] rang.", tokenise=True),
+    case("[The old bell] rang. It fell. We left. He ran.", tokenise=True),
     case("the_at bell_nn1 rang_vvd"),
     case("set the (IP address) now"),
     case("it binds ( PP 2A ) here\nit fell"),

@@ -28,7 +28,7 @@ from grammar_torch.corpus.formats import (
     text,
 )
 from grammar_torch.corpus.formats.document import Document, ForeignFormat, share
-from grammar_torch.corpus.formats.typed import entries, questions
+from grammar_torch.corpus.formats.typed import bracketed_prose, entries, questions
 from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.tables import json_fields, token_rows
 from grammar_torch.corpus.tables.table import Table
@@ -101,6 +101,13 @@ def _json_readings(evidence: Evidence) -> list[str]:
     return ["jsonl"]
 
 
+def _prose_readings(evidence: Evidence) -> list[str]:
+    if not evidence.document.options.tokenise:
+        return []
+    lines = [text for line in evidence.body if (text := line.strip())]  # One label is enough.
+    return ["prose"] * bracketed_prose.is_bracketed_prose(lines, evidence.square_readings)
+
+
 CATALOGUE: tuple[Format | Refused, ...] = (
     Format(
         "questions",
@@ -170,6 +177,13 @@ CATALOGUE: tuple[Format | Refused, ...] = (
     ),
     _rows("conll", "a column of tokens", conll.read_conll, _conll_readings),
     _table(bool),
+    Format(
+        "prose",
+        "prose with typed phrases",
+        bracketed_prose.read_bracketed_prose,
+        detect=_prose_readings,
+        complete_lines=bracketed_prose.n_complete_lines,
+    ),
     Format(
         "square",
         "phrases in square brackets",

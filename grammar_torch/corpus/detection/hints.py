@@ -6,6 +6,7 @@ from grammar_torch.corpus.detection.foreign import MARKDOWN, MARKUP
 from grammar_torch.corpus.formats.document import Document, even_sample, share
 from grammar_torch.corpus.formats.sequences import are_nucleotides
 from grammar_torch.corpus.formats.square import SPACED_PHRASE
+from grammar_torch.corpus.formats.typed.bracketed_prose import remark_on_phrases
 
 _ANNOTATION = re.compile(
     rf"{MARKUP.pattern}|<\w+ ?/>|\[(?:\.?(?:S|[NVP]P)|IN:\w+|SL:\w+) |(?<!\S)0=[^\W\d]"
@@ -22,6 +23,8 @@ def remark_on_text(document: Document) -> None:
         if (has_marks or "**" in line) and _ANNOTATION.search(line[:2000]):
             kind = "Read {} line(s) as plain words although they hold markup, labels or tags"
             document.remark(kind, number)
+    if document.options.tokenise:
+        remark_on_phrases(document)
     if document.options.characters:
         return
     lines = [text for line in even_sample(document.lines, 200) if (text := line[:2000].strip())]

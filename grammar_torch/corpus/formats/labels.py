@@ -43,7 +43,7 @@ def first_words(document: Document, text: str) -> frozenset[str]:
     elif _are_rooted(text) and not any(map(_FUNCTION_WORD.fullmatch, words)):
         words &= tokens.keys()  # Whole trees may have labels of any spelling.
     if words:
-        labels = _listed(heads.keys() - words)
+        labels = listed_symbols(heads.keys() - words)
         document.remark_on_file(f"Only some brackets have labels, which were taken to be {labels}")
     return frozenset(words)
 
@@ -53,7 +53,13 @@ def remark_on_capitals(document: Document, text: str) -> None:
     heads = {head for head in _HEAD.findall(text) if len(head) > 1 and head.isupper()}
     tokens = _tokens(text) if heads else Counter()
     if (doubtful := heads - tokens.keys()) and not _are_capitals(tokens):
-        document.remark_on_file(f"Read {_listed(doubtful)} as words, although they may be labels")
+        document.remark_on_file(
+            f"Read {listed_symbols(doubtful)} as words, although they may be labels"
+        )
+
+
+def is_sure_label(head: str) -> bool:
+    return bool(_SURE_LABEL.fullmatch(head))
 
 
 def is_familiar(label: str) -> bool:
@@ -63,7 +69,7 @@ def is_familiar(label: str) -> bool:
     )
 
 
-def _listed(symbols: Iterable[str]) -> str:
+def listed_symbols(symbols: Iterable[str]) -> str:
     return ", ".join(sorted(symbols)[:8]).replace("{", "{{").replace("}", "}}")
 
 

@@ -70,24 +70,34 @@ _UNTOKENISED = re.compile(
 
 def read_prose(document: Document, first: int) -> list[Sentence]:
     """The sentences from line index `first` on."""
-    passages = document.filled_lines(first) if document.are_cells else _passages(document, first)
     if not document.options.keep_origins:
-        return document.parse((s for passage in passages for s in _sentences(passage)), _parse)
+        return document.parse(sentence_blocks(document, first), parse_sentence)
     found = []
-    for passage in passages:
-        typed = _BREAK_AT_HYPHEN.sub("", passage.text).split()
-        sentences = document.parse(_sentences(passage), _parse)
-        for sentence, indices in _with_typed_words(sentences, typed):
-            own = [Origin(at + 1, typed[at], sentence.source) for at in indices]
-            found.append(with_origins(sentence, own))
+    for passage in _passages(document, first):
+        sentences = document.parse(_sentences(passage), parse_sentence)
+        found += with_typed_origins(sentences, passage.text)
     return found
+
+
+def sentence_blocks(document: Document, first: int = 0) -> Iterator[Block]:
+    """The text of each sentence from line index `first` on."""
+    return (block for passage in _passages(document, first) for block in _sentences(passage))
+
+
+def with_typed_origins(sentences: list[Sentence], text: str) -> list[Sentence]:
+    """Give each token of the `sentences` that were cut from `text` its `Origin`."""
+    typed = _BREAK_AT_HYPHEN.sub("", text).split()
+    return [
+        with_origins(sentence, [Origin(at + 1, typed[at], sentence.source) for at in indices])
+        for sentence, indices in _with_typed_words(sentences, typed)
+    ]
 
 
 def tokenised(rows: Sentence) -> Iterator[Sentence]:
     """Cut a run of typed words into sentences and tokens, which keep their word's extras."""
     rows = with_origins(rows, typed := origins(rows))
     blocks = _sentences(Block(0, " ".join(rows.words)))
-    sentences = [s for block in blocks for s in _parse(block.text, "") if s.words]
+    sentences = [s for block in blocks for s in parse_sentence(block.text, "") if s.words]
     for sentence, indices in _with_typed_words(sentences, rows.words):
         extras = {
             name: PerToken([value[at] for at in indices]) if isinstance(value, PerToken) else value
@@ -123,6 +133,9 @@ def _is_abbreviation(word: str) -> bool:
 
 def _passages(document: Document, first: int) -> Iterator[Block]:
     """The runs of lines that are wrapped. A heading or an item of a list stands alone."""
+    if document.are_cells:
+        yield from document.filled_lines(first)
+        return
     for number, text in document.paragraphs(first):
         lines = [line.strip() for line in text.split("\n")]
         width = max(map(len, lines))
@@ -244,7 +257,7 @@ def _goes_on(text: str, start: int, end: int, following: str) -> bool:
     return following[0] in ",;:" or (following[0].islower() and is_unfinished)
 
 
-def _parse(text: str, source: str) -> list[Sentence]:
+def parse_sentence(text: str, source: str) -> list[Sentence]:
     text = _BREAK_AT_HYPHEN.sub("", text).replace(_STAND_IN, "")
     uncut = iter(_UNCUT.findall(text))
     text = _UNCUT.sub(_STAND_IN, " ".join(text.split())).translate(_SPELLINGS)

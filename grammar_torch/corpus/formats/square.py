@@ -100,6 +100,12 @@ def square_formats(sample: list[str]) -> list[str]:
     return []
 
 
+def has_own_notation(sample: list[str]) -> bool:
+    """Whether the labels are written as in qtree or TOP, or as subscripts."""
+    heads = _HEAD.findall("\n".join(sample))
+    return any(map(_MARKED_LABEL.match, heads)) or _labels_first(sample) != sample
+
+
 def _has_labels(sample: list[str]) -> bool:
     text = "\n".join(sample)
     heads = [head for head in _HEAD.findall(text) if any(map(str.isalnum, head))]

@@ -16,7 +16,7 @@ _TEXT_COMMENT = re.compile(rf"(?!\s*#[^\s#]){COMMENT.pattern}")
 
 
 def read_plain(document: Document) -> list[Sentence]:
-    first = skip_header(document, _TEXT_COMMENT)
+    first = skip_text_header(document)
     if document.options.tokenise:
         return read_prose(document, first)
     if not document.options.characters and looks_untokenised(sample_lines(document.lines[first:])):
@@ -50,6 +50,10 @@ def skip_header(document: Document, comment: re.Pattern[str] = COMMENT) -> int:
                 kind = "Read {} line(s) as text that look like comments but are not at the top"
             document.remark(kind, line)
     return first
+
+
+def skip_text_header(document: Document) -> int:
+    return skip_header(document, _TEXT_COMMENT)
 
 
 def protect_from_header(line: str, comment: re.Pattern[str] = COMMENT) -> str:

@@ -22,9 +22,16 @@ from grammar_torch.corpus.corpus import Corpus
 from grammar_torch.corpus.detection.boundaries import lines_for_detection
 from grammar_torch.corpus.detection.catalogue import FORMATS
 from grammar_torch.corpus.detection.choice import ambiguity, plausible_formats
-from grammar_torch.corpus.formats.document import Document, ForeignFormat, ReadOptions, Remarks
+from grammar_torch.corpus.formats.document import (
+    Document,
+    ForeignFormat,
+    ReadOptions,
+    Remarks,
+    sample_lines,
+)
 from grammar_torch.corpus.formats.prose import tokenised
 from grammar_torch.corpus.formats.tokens import split_lines
+from grammar_torch.corpus.formats.typed.bracketed_prose import has_prose_tokens
 from grammar_torch.corpus.formats.typed.questions import describe_answers, remark_on_marks
 from grammar_torch.corpus.io.byte_decoding import (
     PIECE_BYTES,
@@ -86,7 +93,8 @@ def read_corpus(
         allow_crossing: Accept crossing brackets, which only JSON Lines can hold.
         parentheses_are_tokens: Take a file for text, not for brackets, if every parenthesis in it
             stands between spaces.
-        tokenise: Cut plain text, wrapped or not, into sentences and Penn tokens.
+        tokenise: Cut plain text, wrapped or not, into sentences and Penn tokens. Phrases that are
+            typed into it, as in `[NP The cells] didn't divide.`, become brackets.
         column: The name, or the number from 1, of the column of a CSV or TSV file to read, or
             the key of JSON Lines. The others become the `extras` of each sentence.
         xpos: Take CoNLL-U's XPOS tags, where otherwise they are its UPOS tags.
@@ -200,7 +208,8 @@ class _Reading:
         first, formats = source_name(self.files[0]), self.file_by_format
         if not self.n_sentences:
             raise CorpusError(f"{first}: no sentence could be read. Check the file and --format.")
-        if len(formats.keys() - {"questions"}) > 1:  # Those declare their format.
+        # Questions declare their format, and prose is text in which some phrases are marked.
+        if len({"text" if name == "prose" else name for name in formats} - {"questions"}) > 1:
             listing = ", ".join(f"{name} is {format}" for format, name in formats.items())
             change = f"The files differ in format: {listing}"
             if len(self.files) == 1:  # The format changed from one piece to the next.
@@ -255,7 +264,7 @@ class _FileReader:
         if self.formats or reading.whole:
             format = _choose_format(document, self.formats, certain)
             # Prose that stops in mid-sentence is answered too, if no more is on its way.
-            if not self._is_complete and (format != "text" or self._may_continue):
+            if not self._is_complete and (format not in ("text", "prose") or self._may_continue):
                 end = _n_complete_lines(document, format)
                 document = replace(document, lines=document.lines[:end])
             sentences = _parse(document, format) if end else []
@@ -321,6 +330,9 @@ def _has_text(lines: list[str]) -> bool:
 def _candidate_formats(document: Document) -> list[str]:
     if document.group_keys:
         return ["rows"]
+    asks_for_prose = document.options.tokenise and document.options.format == "square"
+    if asks_for_prose and has_prose_tokens(sample_lines(document.lines)):
+        return ["prose"]
     return [document.options.format] if document.options.format else plausible_formats(document)
 
 
@@ -357,10 +369,10 @@ def _parse(document: Document, format: str) -> list[Sentence]:
         record.hint(document)
     if format == "text":
         remark_on_single_tokens(document)
-    if format in ("square", "tagged", "bare", "text"):
+    if format in ("square", "tagged", "bare", "prose", "text"):
         remark_on_marks(document)
     sentences = record.read(document)
-    if options.tokenise and format not in ("text", "questions"):
+    if options.tokenise and format not in ("text", "prose", "questions"):
         is_plain = not any(sentence.tags or sentence.brackets for sentence in sentences)
         if format == "rows" and options.keep_origins and is_plain:
             sentences = [sentence for rows in sentences for sentence in tokenised(rows)]
