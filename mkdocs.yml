@@ -58,6 +58,7 @@ nav:
       - docs/raw-text.md
       - docs/encoder.md
       - docs/guides/annotating.md
+      - docs/guides/spacy.md
       - docs/surprisal.md
       - docs/scoring.md
       - docs/clustering.md

@@ -96,6 +96,7 @@ def test_the_dependencies_are_what_the_package_imports():
     foreign = imported - sys.stdlib_module_names - {"grammar_torch"}
     foreign.remove("triton")  # torch's GPU builds bring the version that suits them.
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    listed = project["dependencies"] + project["optional-dependencies"]["encoder"]
+    extras = project["optional-dependencies"]
+    listed = project["dependencies"] + extras["encoder"] + extras["spacy"]
     declared = {canonical(re.match(r"[\w.-]+", line)[0]) for line in listed}
     assert {canonical(providers[module][0]) for module in foreign} == declared

@@ -17,7 +17,9 @@ QUICK = {"iterations": 2, "min_batches": 8, "learning_rate": 0.03, "progress": F
 
 def examples(*non_phrases):
     sentence = gt.Sentence(list("abc"), non_phrases=non_phrases)
-    return gt.CorpusDataModule([sentence], vocabulary=gt.Vocabulary.build([sentence.words], min_count=1))
+    return gt.CorpusDataModule(
+        [sentence], vocabulary=gt.Vocabulary.build([sentence.words], min_count=1)
+    )
 
 
 @pytest.mark.parametrize("chains", [[], [("A",), ("B",)]], ids=["unlabelled", "labelled"])
