@@ -13,6 +13,7 @@ from dataclasses import replace
 from grammar_torch.corpus import Bracket, Sentence, Span
 from grammar_torch.corpus.brackets import in_preorder
 from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.grammar.codec import chains_of
 from grammar_torch.grammar.demands import Demands, Forbidden, demands_of, holds
 from grammar_torch.grammar.overrides import pinning
 from grammar_torch.grammar.scorer import GIVEN_LABELS, Scorer
@@ -56,7 +57,7 @@ def conditioning(
 def with_given(item: EncodedSentence, tree: Sentence) -> Sentence:
     """Return `tree` with the input's own brackets and tags, and without its non-phrases."""
     sentence, kept = item.original, item.kept()
-    given, whole = in_preorder(sentence.brackets), (0, len(sentence))
+    given, whole = _distinct(sentence), (0, len(sentence))
 
     def by_terminals(brackets: Sequence[Bracket]) -> dict[Span, list[Bracket]]:
         groups = defaultdict(list)
@@ -81,8 +82,8 @@ def with_given(item: EncodedSentence, tree: Sentence) -> Sentence:
 
 def under_failure(flat: Sentence, sentence: Sentence) -> Sentence:
     """Return the `flat` tree of a failed parse, with the brackets of `sentence` below its root."""
-    given = (each._replace(label=each.label or _NAMELESS) for each in sentence.brackets)
-    return replace(flat, brackets=in_preorder([*flat.brackets, *given]))
+    given = (each._replace(label=each.label or _NAMELESS) for each in _distinct(sentence))
+    return replace(flat, brackets=(*flat.brackets, *given))
 
 
 def given_brackets(sentence: Sentence, tree: Sentence) -> set[Bracket]:
@@ -94,6 +95,12 @@ def given_brackets(sentence: Sentence, tree: Sentence) -> set[Bracket]:
     labelled = {each[:2] for each in sentence.brackets if each.label}
     bare = {each[:2] for each in sentence.brackets} - labelled
     return {*sentence.brackets} & {*tree.brackets} | {outermost[s] for s in bare & outermost.keys()}
+
+
+def _distinct(sentence: Sentence) -> tuple[Bracket, ...]:
+    """Return the given brackets in preorder, without unlabelled ones that repeat a span."""
+    chains = chains_of(sentence).items()
+    return in_preorder(Bracket(*span, name) for span, chain in chains for name in chain or [None])
 
 
 def _widened(bracket: Bracket, given: Sequence[Bracket]) -> Bracket:

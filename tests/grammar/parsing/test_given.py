@@ -66,7 +66,7 @@ def typed_into(tree, chance):
         brackets = []
     spans = [(i, j) for i in range(len(words)) for j in range(i + 1, len(words) + 1)]
     for span in chance.choices(spans, k=4 * is_made_up):
-        for label in chance.choice([[None], ["NP"], ["NEW"], ["S", "VP"], ["VP", "NEW"]]):
+        for label in chance.choice([[None], ["NP"], [None, "NEW"], ["S", "VP"], ["VP", "NEW"]]):
             if not first_crossing(more := in_preorder([*brackets, Bracket(*span, label)])):
                 brackets = more
     free = sorted(set(spans) - {each[:2] for each in brackets} - {(0, len(words))})
