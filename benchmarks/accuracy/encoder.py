@@ -90,13 +90,8 @@ class Experiments:
         out = self.runs / name.replace(" ", "-")
         if not (out / "seconds").exists():
             start = time.process_time()
-            settings |= {
-                "overwrite": True,
-                "device": "cpu",
-                "progress": False,
-                "calibration_folds": 0,
-            }
-            gt.induce(corpus, config=CONFIG, out=out, calibration_folds=0, **settings)
+            usual = {"config": CONFIG, "calibration_folds": 0, "device": "cpu", "progress": False}
+            gt.induce(corpus, out=out, overwrite=True, **usual | settings)
             (out / "seconds").write_text(f"{time.process_time() - start:.0f}")
         return gt.load_grammar(out)
 
