@@ -11,7 +11,7 @@ sizes:
   dropout: 0.4
 min_trees: 500
 self_training: 1500
-calibration_folds: 4
+calibration_folds: 3
 
 max_length: 100
 batch_tokens: 250

@@ -2,9 +2,9 @@
 
     python -m benchmarks.accuracy.calibration [EXPERIMENT...] [--held-out] [--out DIR]
 
-Each seed draws its own training trees for configs/encoder.yaml, which calibrates by folds. Scores
-are of 400 test sentences of up to 40 words. Set GRAMMAR_TORCH_STATES to a folder, and the encoder
-runs once for all experiments. A grammar that is already in DIR is not trained again.
+Each seed draws its own training trees for configs/few-trees.yaml, which calibrates by folds.
+Scores are of 400 test sentences of up to 40 words. Set GRAMMAR_TORCH_STATES to a folder, and the
+encoder runs once for all experiments. A grammar that is already in DIR is not trained again.
 """
 
 import argparse
@@ -18,7 +18,7 @@ from statistics import fmean
 from typing import Any
 
 import grammar_torch as gt
-from benchmarks.accuracy.encoder import CONFIG, Row, Sentences, drawn, short, wsj
+from benchmarks.accuracy.encoder import Row, Sentences, drawn, short, wsj
 from benchmarks.harness import data_path, print_table
 from grammar_torch.corpus import Span
 from grammar_torch.evaluation import Reliability
@@ -27,6 +27,7 @@ from grammar_torch.grammar.calibration import Calibration, probabilities
 from grammar_torch.grammar.parsing.encoding import encode_all
 from grammar_torch.grammar.tools.calibrating import Judged, fit_calibration, judge
 
+CONFIG = Path(__file__).parents[2] / "configs" / "few-trees.yaml"
 SCORED, ANNOTATED, QUESTIONS = 400, 150, 400
 #: configs/encoder.yaml as it was before it calibrated.
 EARLIER: dict[str, Any] = {

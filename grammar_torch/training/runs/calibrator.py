@@ -91,6 +91,9 @@ class Calibrator:
         if not settings.calibration_folds:
             return []
         changes, seen = self._start()
+        for name in ("min_trees", "self_training"):  # The folds share out these added sentences.
+            if count := getattr(settings, name):
+                changes[name] = max(1, count // settings.calibration_folds)
         longest = min(stage.max_length or DEFAULT_MAX_LENGTH, DEFAULT_MAX_LENGTH)
         chosen = [*folds(corpus, settings.calibration_folds, settings.seed, seen, longest)]
         held_out = (corpus[at] for fold in chosen for at in fold.held_out)
