@@ -90,6 +90,11 @@ def test_citations_stay_text(note):
             "Took GENE for labels",
             [("GENE", "p53"), (None, "DNA damage")],
         ),
+        (
+            "[NP [Det The] [N cells]] died.",
+            "Took Det, N",
+            [("NP", "The cells"), ("Det", "The"), ("N", "cells")],
+        ),
         ("It is [NP New York]-based.", "Cut 1 word", [("NP", "New York")]),
         ("[S [NP Mr. Ames] [VP rings] .]", "was not used", None),
         ("[.S [.NP Ames ] rings. ]", "was not used", None),

@@ -13,7 +13,7 @@ from grammar_torch.corpus.validation import Malformed
 _SQUARE = re.compile(r"\\[\[\]]|\[[-\d., ]+\)|\([-\d., ]+,[\d. ]+\]|[\[\]]")
 _ROUND = re.compile(r"[()]")
 _HEAD = re.compile(r"([^\s\[\]()]+)(?:\s+(?=[^\s\])])|(?=\[))")
-_CAPITALS = re.compile(r"[A-Z][A-Z_:$?!-]*[A-Z?!]")
+_LIKE_A_LABEL = re.compile(r"[A-Z][A-Z_:$?!-]*[A-Z?!]|[NVP]|Det|Nom|Aux|Adj|Adv|Prep|pp")
 _NOTE = re.compile(
     r"(?i:sic|citation needed|emphasis \w+|\w+ (?:mine|omitted)|laughter|applause|inaudible)\W*$"
     r"|(?i:refs?\b|reviewed in|cf\.|e\.g\.|i\.e\.|see also)|[Ss]ee [A-Z\d]"
@@ -131,7 +131,9 @@ def _matched(
 def _is_label(head: str, words: Collection[str]) -> bool:
     if is_sure_label(head) or head in ("np", "vp"):
         return True
-    return head not in words and bool(head == "S" or is_familiar(head) or _CAPITALS.fullmatch(head))
+    return head not in words and bool(
+        head == "S" or is_familiar(head) or _LIKE_A_LABEL.fullmatch(head)
+    )
 
 
 def _is_text(text: str, opener: int, closer: int) -> bool:
