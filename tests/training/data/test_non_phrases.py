@@ -7,6 +7,8 @@ import torch
 
 import grammar_torch as gt
 from grammar_torch.corpus.formats.typed.question_writing import HEADER
+from grammar_torch.errors import ConfigError, GrammarTorchWarning
+from grammar_torch.training import Run
 from grammar_torch.training.data.labels import ChartSizes, LabelSymbols
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.modules.likelihoods import log_likelihoods
@@ -73,3 +75,13 @@ def test_a_grammar_that_cannot_use_them_says_so():
     corpus = [gt.Sentence(list("abab"), None, [(0, 2)], non_phrases=[(2, 4)])]
     with pytest.warns(UserWarning, match=r"1 rejected span\(s\) go unused"):
         gt.induce(corpus, 2, restarts=1, iterations=1, progress=False)
+
+
+def test_unchecked_spans_are_not_silently_taken_for_no_phrase(tmp_path):
+    path = tmp_path / "round1.txt"
+    path.write_text(f"{HEADER}\n[NP the miller] [VP? sold heavy] sacks\n")
+    for corpus in path, gt.read_corpus(path):
+        with pytest.raises(ConfigError, match="the questions leave unchecked"):
+            Run(corpus, annotation="full", terminals="words")
+    with pytest.warns(GrammarTorchWarning, match="1 sentence.s. say that they are partial"):
+        Run([*gt.read_corpus(path)], annotation="full", min_count=1)
