@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 from grammar_torch.corpus import Corpus, Sentence
@@ -127,7 +127,8 @@ class Calibrator:
             assert isinstance(init, EncoderGrammar)
             sizes = init.sizes | {"layers": init.encoder.layers}
             kind = {"grammar": init.kind, "encoder": init.encoder.source, "sizes": sizes}
-            return {"init": None, "fine_tune": False, **kind}, frozenset()
+            tokens = asdict(self.inputs.preprocessing)  # It may have come with `init`.
+            return {"init": None, "fine_tune": False, **kind, **tokens}, frozenset()
         return {"init": init}, init._learned
 
     def _judged(

@@ -76,6 +76,16 @@ def test_an_encoder_starts_its_folds_afresh_if_the_corpus_has_all_of_init(
     assert [start for _, start in trained_folds] == [None, None]
 
 
+def test_a_fold_that_starts_afresh_drops_the_tokens_that_init_drops(tiny_encoder, monkeypatch):
+    quick = {"iterations": 0, "progress": False} | FOLDS
+    encoder = {"grammar": "encoder", "encoder": str(tiny_encoder), "sizes": {"hidden": 8}}
+    init = gt.induce(TREES[:2], drop_punctuation=True, **encoder, **quick)
+    trained, train = [], Run._train_fold
+    monkeypatch.setattr(Run, "_train_fold", lambda *a: trained.append(train(*a)) or trained[-1])
+    gt.induce(TREES[:30], init=init, **quick)
+    assert [each.preprocessing for each in trained] == [init.preprocessing] * 2
+
+
 def test_an_interrupted_calibration_spares_the_grammar_and_resumes(tmp_path, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
