@@ -22,6 +22,7 @@ from grammar_torch.training.data.selection import (
     sample_for_report,
     select,
     with_trees_repeated,
+    within_limits,
 )
 from grammar_torch.training.data.teaching import Teacher, with_teacher_scores
 from grammar_torch.training.fields import refuse_unknown
@@ -86,6 +87,7 @@ class CorpusDataModule(LightningDataModule, RefusesUnifiedTrainer):
         if self.stage.min_trees:
             trees = [each.original for each in self.examples if each.is_full_tree]
             made = substituted(trees, self.stage.min_trees - len(trees), corpus_seed)
+            made = within_limits(made, self.preprocessing, self.stage)
             self.examples += self._encode(made, noise_seed=corpus_seed) if made else []
             self.n_made = len(made)
         if not isinstance(teachers, Iterable):

@@ -42,6 +42,14 @@ def select(
     return dict(zip(chosen, map(list(corpus).__getitem__, chosen), strict=True))
 
 
+def within_limits(
+    sentences: Iterable[Sentence], preprocessing: Preprocessing, stage: Stage
+) -> list[Sentence]:
+    """Return the `sentences` whose length `stage` allows."""
+    longest = stage.max_length or float("inf")
+    return [s for s in sentences if stage.min_length <= preprocessing._length(s) <= longest]
+
+
 def with_trees_repeated(examples: Sequence[EncodedSentence]) -> list[EncodedSentence]:
     """Repeat the full trees until there is about one for every two partly bracketed sentences.
 

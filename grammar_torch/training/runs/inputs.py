@@ -32,7 +32,7 @@ from grammar_torch.runtime.devices import Device, placed
 from grammar_torch.training.config_file import read_config
 from grammar_torch.training.data.datamodule import CorpusDataModule, ReportingDataModule
 from grammar_torch.training.data.labels import LabelSymbols, named_after_labels
-from grammar_torch.training.data.selection import build_vocabulary, select
+from grammar_torch.training.data.selection import build_vocabulary, select, within_limits
 from grammar_torch.training.data.self_training import parsed, plain_text, self_training_stage
 from grammar_torch.training.data.teaching import Teacher, checked_teacher, read_teacher
 from grammar_torch.training.modules.base import GrammarModule, resolved_for
@@ -170,7 +170,8 @@ class RunInputs:
         #: The sentences that the last stage learns from as the stage before it parses them.
         self.text: list[Sentence] = []
         if count := settings.self_training:
-            self.text = plain_text(self.corpus, self.preprocessing, count, settings.corpus_seed)
+            allowed = within_limits(self.corpus, self.preprocessing, self.stages[-1])
+            self.text = plain_text(allowed, self.preprocessing, count, settings.corpus_seed)
             self.stages += [self_training_stage(self.stages[-1])] * bool(self.text)
         methods = {stage.method == "gradient" for stage in self.stages}
         for name, needs_gradients in (
@@ -203,9 +204,11 @@ class RunInputs:
     ) -> CorpusDataModule:
         """Return the data module of `stage`. Teachers and `previous` are run on `device`."""
         teachers, corpus = self.teachers.values() if stage.focus else (), self.corpus
-        if self.settings.self_training and stage.objective == "conditional" and not teachers:
-            # Unparsed text has no gradient under this objective, and would only take time.
-            corpus = Corpus(filter(is_annotated, corpus), corpus.terminals) or corpus
+        ignores_text = stage.objective == "conditional" and not teachers
+        if self.settings.self_training and ignores_text and not stage.sample:
+            # Unparsed text would only take time. A sample is still drawn from the whole corpus,
+            # because the grammar's labels were read from that draw.
+            corpus = Corpus((s for s in corpus if is_annotated(s)), corpus.terminals) or corpus
         data = ReportingDataModule(
             corpus,
             self.valid,

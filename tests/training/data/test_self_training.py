@@ -36,6 +36,18 @@ def test_a_run_without_text_has_no_such_stage(settings):
     torch.testing.assert_close(alone.state_dict(), beside.state_dict(), rtol=0, atol=0)
 
 
+def test_the_added_sentences_obey_the_length_limits(settings):
+    run = Run(TREES + TEXT, **settings | {"min_length": 5, "max_length": 9, "min_trees": 60})
+    data = run.inputs.data(run.inputs.stages[-1], None, run.inputs.start(0).eval())
+    assert data.n_chosen < data.n_chosen + data.n_made < len(data.examples)
+    assert {len(each.seen) for each in data.examples} <= {*range(5, 10)}
+
+
+def test_a_sample_is_the_one_that_the_labels_were_read_from(settings):
+    inputs = Run(TREES + TEXT, **settings | {"sample": 5, "min_trees": None}).inputs
+    assert [each.original for each in inputs.data(inputs.stages[0]).examples] == inputs._trained()
+
+
 class Interrupt(Callback):
     passes = 0
 
