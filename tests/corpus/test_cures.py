@@ -37,6 +37,7 @@ CASES = [
     case("[NP the old bell] [VP? rang]"),
     case("[The old bell] rang.", tokenise=True),
     case("[The old bell] rang. It fell. We left. He ran.", tokenise=True),
+    case("It fell.\n\nAsk the [VP of sales] about the lone ] there.", tokenise=True),
     case("the_at bell_nn1 rang_vvd"),
     case("set the (IP address) now"),
     case("it binds ( PP 2A ) here\nit fell"),

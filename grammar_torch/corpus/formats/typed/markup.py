@@ -123,7 +123,7 @@ def _matched(
     if strict and (lone := stray + unclosed):
         raise Malformed(
             f"a '{text[lone[0]]}' has no partner in its paragraph. Balance the square brackets, "
-            "or put a backslash before one that is text",
+            "put a backslash before one that is text, or give --format text if all are",
             text.count("\n", 0, lone[0]),
         )
 
