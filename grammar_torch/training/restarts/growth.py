@@ -6,11 +6,12 @@ from itertools import chain
 from typing import NamedTuple
 
 from grammar_torch.corpus import Preprocessing, Sentence, Vocabulary
+from grammar_torch.corpus.annotation import full_trees
 from grammar_torch.corpus.protocol import VOCABULARY_SIZE
 from grammar_torch.corpus.tagsets import is_tag
 from grammar_torch.corpus.word_classes import is_class
 from grammar_torch.errors import warn
-from grammar_torch.grammar import Grammar
+from grammar_torch.grammar import EncoderGrammar, Grammar
 from grammar_torch.grammar.codec import chains_in
 from grammar_torch.grammar.models.growth import Added
 from grammar_torch.grammar.overrides import is_overridden
@@ -40,6 +41,12 @@ def grown(
         known = {name for label in grammar.labeller.labels for name in label.phrases}
         if lacking := sorted({*chain.from_iterable(chains_in(sentences))} - known):
             warn(f"The labeller of init lacks the labels {', '.join(lacking)}. Run label again.")
+    is_parser = isinstance(init, EncoderGrammar) and init.labels.names and not init.rootless
+    if is_parser and settings.annotation != "full" and not any(full_trees(sentences)):
+        warn(
+            "The corpus has no full tree, so init may forget which spans are no phrase. Give the "
+            "trees that it learned from too."
+        )
     added = {"terminal": grammar.vocabulary.tokens[len(init.vocabulary) :], **(more or {})}
     return Growth(grammar, {noun: names for noun, names in added.items() if names})
 

@@ -190,7 +190,8 @@ def partial(tree):
 
 
 def test_partial_brackets_bring_a_label_to_an_encoder_grammar(parser):
-    trained = trained_on([*map(partial, NEW)], parser)
+    with pytest.warns(GrammarTorchWarning, match="no full tree, so init may forget"):
+        trained = trained_on([*map(partial, NEW)], parser)
     assert "LOC" in labels(trained, NEW) and trained.symbols == (*parser.symbols, "LOC")
 
 
