@@ -86,7 +86,8 @@ class Shell:
         flags = ["cpu" if flag.startswith("cuda") else flag for flag in flags]
         if name == "train":
             flags += BRIEFLY.split()
-            flags += ["--encoder", self.encoder] * ("configs/encoder.yaml" in flags)
+            if {"configs/encoder.yaml", "configs/few-trees.yaml"}.intersection(flags):
+                flags += ["--encoder", self.encoder, "--min-trees", "10"]
         self.monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
         outcome = self.cli(name, *flags)
         assert outcome.status == 0, f"{shlex.join(words)}\n{outcome.err}"

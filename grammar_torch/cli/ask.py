@@ -44,9 +44,11 @@ def run(arguments: Namespace) -> None:
     if arguments.out is not None:
         require_new_file(arguments.out)
     grammar = load_for_parsing(arguments)
+    # A mixture of tagged and untagged files is normal here, and the grammar chooses the terminals.
+    reading = arguments.clone().update(Namespace(terminals="words"))
     questions = ask(
         grammar,
-        read_for(grammar, arguments.corpus, arguments, wants_brackets=True),
+        read_for(grammar, arguments.corpus, reading, wants_brackets=True),
         arguments.budget,
         out=arguments.out,
         whole_sentences=arguments.whole_sentences,

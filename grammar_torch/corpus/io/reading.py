@@ -208,8 +208,9 @@ class _Reading:
         first, formats = source_name(self.files[0]), self.file_by_format
         if not self.n_sentences:
             raise CorpusError(f"{first}: no sentence could be read. Check the file and --format.")
-        # Questions declare their format, and prose is text in which some phrases are marked.
-        if len({"text" if name == "prose" else name for name in formats} - {"questions"}) > 1:
+        # Questions declare their format, as --tokenise declares text. Prose is text with phrases.
+        expected = {"questions", "text"} if self.options.tokenise else {"questions"}
+        if len({"text" if name == "prose" else name for name in formats} - expected) > 1:
             listing = ", ".join(f"{name} is {format}" for format, name in formats.items())
             change = f"The files differ in format: {listing}"
             if len(self.files) == 1:  # The format changed from one piece to the next.

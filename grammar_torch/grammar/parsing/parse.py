@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import get_args
 
 from grammar_torch.corpus import Bracket, Sentence, Terminals
-from grammar_torch.corpus.brackets import in_preorder, require_nesting
+from grammar_torch.corpus.brackets import first_crossing, in_preorder
 from grammar_torch.corpus.encoded import EncodedSentence
-from grammar_torch.errors import ConfigError
+from grammar_torch.errors import ChartError, ConfigError
 from grammar_torch.grammar.parsing.encoding import Sentences, encode_all, parsable, refuse_very_long
 from grammar_torch.grammar.parsing.given import under_failure, with_given
 from grammar_torch.grammar.parsing.likelihood import require_language_model, score_encoded
@@ -72,7 +72,11 @@ def parse_corpus(
         require_language_model(grammar, "give a sentence's probability")
     encoded = encode_all(grammar, sentences, terminals, allow_empty=True)
     for item in encoded if respect_brackets else ():
-        require_nesting(replace(item.original, brackets=in_preorder(item.original.brackets)))
+        if crossing := first_crossing(in_preorder(item.original.brackets)):
+            raise ChartError(
+                f"{item.original.source or 'A sentence'}: {crossing}, so no tree can keep them. "
+                "Keep a subset with Corpus.without_crossing()."
+            )
     if max_length is None:
         refuse_very_long(encoded, respect_brackets)
     wanted = parsable(encoded, max_length)

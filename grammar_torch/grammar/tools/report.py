@@ -249,6 +249,13 @@ def evaluate(
     has_gold = any(s.brackets for s in gold)
     if not has_gold and any(len(s) > 2 for s in gold):
         warn("The corpus has no brackets, so no tree can be wrong. Give a treebank for accuracy.")
+    n_partial = sum(s.is_full_tree is False or bool(s.non_phrases) for s in gold)
+    if has_gold and n_partial:
+        warn(
+            f"{n_partial:,} of the {len(gold):,} sentences are only partly bracketed, and F1 takes "
+            "their unmarked phrases for errors. Go by the accuracy, or give full trees."
+        )
+    has_trees = has_gold and n_partial < len(gold)
     baseline = None
     if treebank is not None:
         treebank = as_corpus(treebank)
@@ -284,7 +291,7 @@ def evaluate(
         raw=raw,
         bracketed=bracketed,
         likelihood_is_bound=grammar.likelihood_is_bound,
-        labelled=_labelled_scores(grammar, gold, parses) if has_gold else None,
+        labelled=_labelled_scores(grammar, gold, parses) if has_trees else None,
         treebank=evaluate(baseline, gold, likelihood=False, **options) if baseline else None,
         reliability=_reliability(grammar, encoded, parses, decoder, reliability),
         calibrated=grammar._current_calibration(decoder) is not None,

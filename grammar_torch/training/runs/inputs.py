@@ -26,6 +26,7 @@ from grammar_torch.grammar import (
 from grammar_torch.grammar.file_format.registry import grammar_kinds
 from grammar_torch.grammar.file_format.writing import require_faithful_file
 from grammar_torch.grammar.models.encoder.grammar import DEFAULT_ENCODER
+from grammar_torch.grammar.models.encoder.hub import split_name
 from grammar_torch.grammar.overrides import is_users_class
 from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
 from grammar_torch.runtime.devices import Device, placed
@@ -147,11 +148,13 @@ class RunInputs:
         else:
             self.growth = self._growth(self.init, resumed_config)
             self.vocabulary = self.init.vocabulary
-            if settings.nonterminals or settings.sizes or (settings.restarts or 1) > 1:
+            own_sizes, own_encoder = _described(self.init)
+            has_other_sizes = any(own_sizes.get(k) != v for k, v in settings.sizes.items())
+            if settings.nonterminals or has_other_sizes or (settings.restarts or 1) > 1:
                 warn("init is the one start, so nonterminals, sizes and restarts go unused.")
             if self._asks_for_classes and not self.vocabulary._has_word_classes:
                 warn("init brings its own vocabulary, so word_classes goes unused.")
-            if settings.encoder or settings.fine_tune:
+            if (settings.encoder and settings.encoder not in own_encoder) or settings.fine_tune:
                 warn("init brings its own encoder, so encoder and fine_tune go unused.")
         self._symbols: tuple[str, ...] | None = None  # Set if labels name the start's symbols.
         if resumed_config and self._hub_name():
@@ -386,6 +389,13 @@ class RunInputs:
         elif stage.patience and stage.monitor != "valid_loss" and not has_gold:
             raise CorpusError("valid has no brackets to measure accuracy by. Monitor the loss.")
         return stage
+
+
+def _described(init: Grammar) -> tuple[dict[str, Any], list[str]]:
+    """Return the sizes and the encoder's names that the config which made `init` may repeat."""
+    if not isinstance(init, EncoderGrammar):
+        return {}, []
+    return init.sizes, [init.encoder.source, split_name(init.encoder.source)[0]]
 
 
 def _settings_for(kind: type[Grammar], settings: Settings, is_random: bool) -> Settings:

@@ -95,6 +95,16 @@ def test_citations_stay_text(note):
             "Took Det, N",
             [("NP", "The cells"), ("Det", "The"), ("N", "cells")],
         ),
+        (
+            "[NP We] fed [Obj the mice].",
+            "Took Obj for words",
+            [("NP", "We"), (None, "Obj the mice")],
+        ),
+        (
+            "She [VP of sales] left. " + "It fell. " * 10,
+            "If they belong to the text",
+            [("VP", "of sales")],
+        ),
         ("It is [NP New York]-based.", "Cut 1 word", [("NP", "New York")]),
         ("[S [NP Mr. Ames] [VP rings] .]", "was not used", None),
         ("[.S [.NP Ames ] rings. ]", "was not used", None),

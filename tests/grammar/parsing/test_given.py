@@ -10,7 +10,7 @@ import grammar_torch as gt
 from grammar_torch import Bracket, Sentence
 from grammar_torch.corpus import Preprocessing
 from grammar_torch.corpus.brackets import first_crossing, in_preorder
-from grammar_torch.errors import CorpusError
+from grammar_torch.errors import ChartError
 from tests.grammar.examples import ENGLISH, all_trees, binary_trees
 from tests.grammar.models.encoder.test_encoder_grammar import CHAINS, SIZES, every_tree
 from tests.grammar.models.treebank.pruned import oracle
@@ -194,5 +194,5 @@ def test_a_sentence_without_a_derivation_keeps_its_brackets_under_noparse():
     given = Sentence(("a",) * 3, None, [(0, 2, "NP"), (2, 3)])
     (parse,) = grammar.parse_all([given], respect_brackets=True)
     assert parse.failure and str(parse) == "(NOPARSE (NP (X a) (X a)) (X (X a)))"
-    with pytest.raises(CorpusError, match=r"sentence 1: brackets \(0, 2\) and \(1, 3\) cross"):
+    with pytest.raises(ChartError, match=r"sentence 1: brackets \(0, 2\) and \(1, 3\) cross"):
         grammar.parse_all([replace(given, brackets=[(0, 2), (1, 3)])], respect_brackets=True)

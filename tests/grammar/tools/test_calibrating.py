@@ -132,3 +132,12 @@ def test_the_commands_report_and_draw(grammar, cli, tmp_path, monkeypatch):
     figures = json.loads(cli("evaluate", "g.safetensors", "text.txt", "--json").out)
     assert figures["bracketing_accuracy"] is None and not figures["baselines"]
     assert figures["sentences"] == 1 and figures["cross_entropy"] > 0
+
+
+def test_partial_gold_gives_no_labelled_f1():
+    trees = list(gt.toy_treebank(20))
+    grammar = gt.treebank_grammar(trees)
+    assert gt.evaluate(grammar, trees).labelled_f1 > 80
+    answers = [replace(each, brackets=each.brackets[1:2], is_full_tree=False) for each in trees]
+    with pytest.warns(UserWarning, match="20 of the 20 sentences are only partly bracketed"):
+        assert gt.evaluate(grammar, answers).labelled_f1 is None

@@ -72,3 +72,11 @@ def test_other_kinds_take_both_settings(kind):
     run = Run(TREES + TEXT, grammar=kind, **more, **QUICK)
     assert not any(parse.failure for parse in run.fit().parse_all(TREES, fallback=False))
     assert {row["stage"] for row in run.history} == {1, 2}
+
+
+@pytest.mark.filterwarnings("error:init")
+def test_the_config_that_made_init_is_not_called_unused(settings):
+    init = Run(TREES, **settings).inputs.start(0)
+    Run(TREES, init=init, **settings)
+    with pytest.warns(UserWarning, match="sizes and restarts go unused"):
+        Run(TREES, init=init, **settings | {"sizes": {"hidden": 9}})

@@ -9,7 +9,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 
 from grammar_torch.corpus.brackets import Bracket, first_crossing, in_preorder
 from grammar_torch.corpus.formats import prose
@@ -24,6 +24,7 @@ from grammar_torch.corpus.sentence import Sentence
 from grammar_torch.corpus.tagsets import category
 from grammar_torch.corpus.validation import Malformed
 
+_RARE = 10  # With more sentences than this to a phrase, the brackets may be the text's own.
 _ESCAPED = re.compile(r"\\(?=[\[\]])")
 _LOOSE_CAPITALS = re.compile(r"(?<![\w\[(:$-])[A-Z][A-Z_:$-]*(?!\w)")
 
@@ -54,11 +55,27 @@ def read_bracketed_prose(document: Document) -> list[Sentence]:
         document.remark_on_file(
             f"Took {listed_symbols(new)} for labels. Put a space after a [ that a word follows"
         )
-    if labels == {None} and not document.options.format:
+    if labels - {None} and (heads := {*chain.from_iterable(map(_doubtful_heads, sentences))}):
+        document.remark_on_file(
+            f"Took {listed_symbols(heads)} for words. Write a label in capitals, as in [NP a b]"
+        )
+    is_rare = _RARE * sum(len(each.brackets) for each in sentences) < len(sentences)
+    # Unlike NP, labels such as VP are also abbreviations.
+    is_doubtful = labels == {None} or (labels and is_rare and "NP" not in labels)
+    if is_doubtful and not document.options.format:
         document.remark_on_file(
             "Took square brackets for phrases. If they belong to the text, give --format text"
         )
     return sentences
+
+
+def _doubtful_heads(sentence: Sentence) -> Iterator[str]:
+    """Yield the first words of unlabelled phrases that may have been meant as their labels."""
+    for start, end, label in sentence.brackets:
+        if not label and end - start > 1:
+            first, second = sentence.words[start : start + 2]
+            if first.istitle() and len(first) > 1 and (start or second.istitle()):
+                yield first
 
 
 def remark_on_phrases(document: Document) -> None:
