@@ -67,13 +67,19 @@ def count_known(judged: Sequence[Judged]) -> int:
     return sum(each.is_right is not None for each in judged)
 
 
-def fit_calibration(grammar: Scorer, judged: Sequence[Judged]) -> Calibration | None:
-    """Return the calibration of `grammar` as it now is, or None if too few brackets are known."""
+def fit_calibration(
+    grammar: Scorer, judged: Sequence[Judged], gain: float = 0.0
+) -> Calibration | None:
+    """Return the calibration of `grammar` as it now is, or None if too few brackets are known.
+
+    `gain` is the log odds by which its brackets are better than the `judged` of another grammar.
+    """
     if (known := count_known(judged)) < FEWEST_BRACKETS:
         return None
     judged = [each for each in judged if each.is_right is not None or each.coverage == "some"]
     labels = sorted({each.claim.label for each in judged if each.claim.label})
     weights = _fitted_weights(judged, labels).tolist()
+    weights[FEATURES.index("bias")] += gain
     offsets = dict(zip(labels, weights[len(FEATURES) :], strict=False))
     state = grammar.decoder, parts_of(grammar), checksums(grammar)
     return Calibration(tuple(weights[: len(FEATURES)]), offsets, known, *state)

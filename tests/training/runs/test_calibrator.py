@@ -1,4 +1,5 @@
 import logging
+import math
 
 import pytest
 
@@ -113,3 +114,10 @@ def test_the_folds_of_a_large_corpus_cost_one_run_and_keep_copies_together():
     assert {at % 9000 for at in fold.held_out}.isdisjoint(at % 9000 for at in fold.trained)
     mixed = trees[:40] + [gt.Sentence(each.words) for each in trees[40:4040]]
     assert [len(each.trained) for each in folds(mixed, 4, 0, set(), 100)] == [1030] * 4
+
+
+def test_the_run_is_credited_with_the_sentences_that_its_folds_lacked(monkeypatch):
+    credited = gt.induce(TREES, **SMALL, **FOLDS)._calibration.weights
+    monkeypatch.setattr("grammar_torch.training.runs.calibrator._LEARNING_EXPONENT", 0)
+    plain = gt.induce(TREES, **SMALL, **FOLDS)._calibration.weights
+    assert credited == pytest.approx((plain[0] + 0.4 * math.log(2), *plain[1:]))
