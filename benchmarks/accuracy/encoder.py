@@ -125,12 +125,13 @@ class Experiments:
     def few(self) -> None:
         """configs/few-trees.yaml on three draws of trees, alone and with the others' words."""
         rows = []
-        for count, has_text in product((10, 50), (False, True)):
-            name, scores = f"{count} trees{' and text' * has_text}", []
+        cases = [*product((10, 50), (False, True), [{}]), (50, True, {"min_trees": 1500})]
+        for count, has_text, more in cases:
+            name, scores = f"{count} trees{' and text' * has_text}{', more swaps' * bool(more)}", []
             for seed in range(3):
                 text = map(gt.Sentence, words_of(self.train) if has_text else [])
                 corpus = [*drawn(self.train, count, seed), *text]
-                self.grammar(f"{name} {seed}", corpus, config="few-trees", seed=seed)
+                self.grammar(f"{name} {seed}", corpus, config="few-trees", seed=seed, **more)
                 scores.append(self.row(f"{name} {seed}", corpus))
                 print(f"<!-- {scores[-1]} -->", flush=True)
             f1s = [float(str(row[-1])) for row in scores]
