@@ -9,6 +9,7 @@ sizes:
   depth: 1
   hidden: 128
   dropout: 0.4
+# 1500 gains about a point of F1 from 50 trees, and takes two to three times as long.
 min_trees: 500
 self_training: 1500
 calibration_folds: 3

@@ -133,7 +133,6 @@ class Experiments:
                 corpus = [*drawn(self.train, count, seed), *text]
                 self.grammar(f"{name} {seed}", corpus, config="few-trees", seed=seed, **more)
                 scores.append(self.row(f"{name} {seed}", corpus))
-                print(f"<!-- {scores[-1]} -->", flush=True)
             f1s = [float(str(row[-1])) for row in scores]
             rows.append([name, f"{fmean(f1s):.1f} ± {stdev(f1s):.1f}"])
         print_table(("training", LABELLED[-1]), rows)
