@@ -4,7 +4,7 @@
 
 Each seed draws 50 trees and a pool of 1,000 sentences. An oracle edits real files of questions: it
 confirms each guess, corrects its label or rejects it, and adds nothing. Every training starts
-afresh from configs/few-trees.yaml, with no calibration and no plain text to teach itself on.
+afresh from configs/few-trees.yaml, with neither calibration nor self-training.
 Set GRAMMAR_TORCH_STATES to a folder, and the encoder runs only once.
 """
 
@@ -29,7 +29,13 @@ from grammar_torch.grammar.tools import asking
 TREES, POOL, CRAFT_SCORED = 50, 1000, 600
 ROUNDS, AT_RANDOM = (600, 600), 2000
 CONFIG = Path(__file__).parents[2] / "configs" / "few-trees.yaml"
-SETTINGS = {"calibration_folds": 0, "device": "cpu", "progress": False, "report_spans": 0}
+SETTINGS = {
+    "calibration_folds": 0,
+    "self_training": 0,
+    "device": "cpu",
+    "progress": False,
+    "report_spans": 0,
+}
 GUESS = re.compile(r"\[[^\s\[\]]*\?(?= )")
 
 Chooser = Callable[[gt.Grammar, Sentences, int], list[Question]]
