@@ -7,7 +7,7 @@ bracket around punctuation that it drops.
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 from grammar_torch.corpus import Bracket, Sentence, Span
@@ -49,7 +49,8 @@ def conditioning(
 ) -> AbstractContextManager[None]:
     """Return a context in which the trees of the batch `chosen` meet their `demands`."""
     model = scorer._model
-    assert isinstance(model, Scorer)
+    if not isinstance(model, Scorer):  # A plain module has no labels to condition on.
+        return nullcontext()
     forbidden = Forbidden.by([demands.get(at, {}) for at in chosen], model._symbols_meeting)
     return pinning(model, forbidden=forbidden)
 
