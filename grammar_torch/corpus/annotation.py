@@ -15,6 +15,10 @@ _LEAST_JUDGED_ALONE = 200  # Tokens. Smaller files are judged together.
 _LEAST_SPANS = 6  # The mean of trees that are not whole by chance.
 
 
+def is_annotated(sentence: Sentence) -> bool:
+    return bool(sentence.brackets or sentence.non_phrases)
+
+
 def full_trees(sentences: Sequence[Sentence], annotation: Annotation = "auto") -> list[bool]:
     """Which sentences to take for full trees. One without any bracket never is.
 

@@ -8,6 +8,7 @@ from numbers import Integral
 from reprlib import repr as brief
 from typing import TYPE_CHECKING, Any, Literal, Self, TypeAlias, overload
 
+from grammar_torch.corpus.annotation import is_annotated
 from grammar_torch.corpus.preprocessing import Preprocessing, check_terminals
 from grammar_torch.corpus.sentence import (
     Sentence,
@@ -116,9 +117,7 @@ class Corpus(Sequence[Sentence]):
         if mode == "keep":
             return self
         if mode == "none":
-            return self._with(
-                rebracketed(s, ()) if s.brackets or s.non_phrases else s for s in self
-            )
+            return self._with(rebracketed(s, ()) if is_annotated(s) else s for s in self)
         if mode in ("right", "left"):
             return self._with(binarise(sentence, rightwards=mode == "right") for sentence in self)
         raise ConfigError(f"brackets is {mode!r}. Choose keep, none, right or left.")

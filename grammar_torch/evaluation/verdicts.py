@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from grammar_torch.corpus import Bracket, Sentence, Span
-from grammar_torch.corpus.annotation import Annotation, full_trees
+from grammar_torch.corpus.annotation import Annotation, full_trees, is_annotated
 
 #: How a sentence was annotated: in full, by answering questions, or with some of its brackets.
 Coverage = Literal["full", "asked", "some"]
@@ -67,10 +67,6 @@ def keys_of(gold: Sequence[Sentence], annotation: Annotation = "auto") -> list[K
         Key(sentence, "full" if full else "asked" if file in asked else "some", frozen[file, full])
         for sentence, (file, full) in zip(gold, groups, strict=True)
     ]
-
-
-def is_annotated(sentence: Sentence) -> bool:
-    return bool(sentence.brackets or sentence.non_phrases)
 
 
 def _labels_by_span(brackets: Sequence[Bracket]) -> dict[Span, set[str | None]]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from grammar_torch.corpus import Bracket, Sentence, Terminals
+from grammar_torch.corpus.annotation import is_annotated
 from grammar_torch.corpus.brackets import in_preorder
 from grammar_torch.corpus.corpus import SentenceLike, as_corpus, as_sentences
 from grammar_torch.corpus.encoded import EncodedSentence
@@ -16,7 +17,7 @@ from grammar_torch.evaluation import BracketReport, EvalbReport, Table, compare_
 from grammar_torch.evaluation.reliability import Reliability
 from grammar_torch.evaluation.report import OverallScores, RangeScores
 from grammar_torch.evaluation.unlabelled import f1_class
-from grammar_torch.evaluation.verdicts import is_annotated, keys_of
+from grammar_torch.evaluation.verdicts import keys_of
 from grammar_torch.grammar.calibration import probabilities
 from grammar_torch.grammar.models.base import Grammar
 from grammar_torch.grammar.parsing.encoding import count_unseen, encode_all

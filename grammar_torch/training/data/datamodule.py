@@ -14,6 +14,7 @@ from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.transforms.substitution import substituted
 from grammar_torch.errors import ConfigError, CorpusError
 from grammar_torch.files.storage import PathLike
+from grammar_torch.grammar import Grammar
 from grammar_torch.runtime.gc_pause import collector_paused
 from grammar_torch.training.data.loader import Loader, Order
 from grammar_torch.training.data.selection import (
@@ -24,6 +25,7 @@ from grammar_torch.training.data.selection import (
     with_trees_repeated,
     within_limits,
 )
+from grammar_torch.training.data.self_training import parsed
 from grammar_torch.training.data.teaching import Teacher, with_teacher_scores
 from grammar_torch.training.fields import refuse_unknown
 from grammar_torch.training.settings import Stage
@@ -207,7 +209,13 @@ class ReportingDataModule(CorpusDataModule):
 
     def __init__(self, *corpora: Any, report_spans: int, with_text: bool, **options: Any) -> None:
         super().__init__(*corpora, **options)
-        self.report_spans, self.with_text = report_spans, with_text
+        self.report_spans, self.with_text, self.n_parsed = report_spans, with_text, 0
+
+    def add_parses(self, grammar: Grammar, text: Sequence[Sentence]) -> None:
+        """Train on the grammar's trees of `text` too. They are full trees if any example is."""
+        trees = parsed(grammar, text, any(example.is_full_tree for example in self.examples))
+        self.examples += self._encode(trees)
+        self.n_parsed += len(trees)
 
     def val_dataloader(self) -> Loader:
         return self._report_loader

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence, Set as AbstractSet
 from typing import NamedTuple
 
 from grammar_torch.corpus import Sentence
-from grammar_torch.evaluation.verdicts import is_annotated
+from grammar_torch.corpus.annotation import is_annotated
 
 # No further fold is begun once this many brackets are held out, or the folds so far have trained
 # on this many annotated tokens. So a large corpus is trained on only once more.

@@ -3,9 +3,11 @@
 import logging
 import math
 import random
+import sys
 from collections.abc import Iterable, Sequence
 
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary
+from grammar_torch.corpus.annotation import is_annotated
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.errors import CorpusError, warn
 from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH
@@ -29,9 +31,8 @@ def select(
     if not corpus:
         raise CorpusError("The corpus has no sentences. Give one that has.")
     lengths = list(map(preprocessing._length, corpus))
-    shortest = max(stage.min_length, preprocessing._shortest)
-    longest = stage.max_length or max(lengths)
-    chosen = [at for at, length in enumerate(lengths) if shortest <= length <= longest]
+    allowed = _allowed_lengths(preprocessing, stage)
+    chosen = [at for at, length in enumerate(lengths) if length in allowed]
     if not chosen:
         raise CorpusError(
             f"No sentence is within the length limits: they have {min(lengths)} to {max(lengths)} "
@@ -46,8 +47,13 @@ def within_limits(
     sentences: Iterable[Sentence], preprocessing: Preprocessing, stage: Stage
 ) -> list[Sentence]:
     """Return the `sentences` whose length `stage` allows."""
-    longest = stage.max_length or float("inf")
-    return [s for s in sentences if stage.min_length <= preprocessing._length(s) <= longest]
+    allowed = _allowed_lengths(preprocessing, stage)
+    return [each for each in sentences if preprocessing._length(each) in allowed]
+
+
+def _allowed_lengths(preprocessing: Preprocessing, stage: Stage) -> range:
+    shortest = max(stage.min_length, preprocessing._shortest)
+    return range(shortest, (stage.max_length or sys.maxsize) + 1)
 
 
 def with_trees_repeated(examples: Sequence[EncodedSentence]) -> list[EncodedSentence]:
@@ -57,8 +63,7 @@ def with_trees_repeated(examples: Sequence[EncodedSentence]) -> list[EncodedSent
     many phrases, and grows worse as brackets are added.
     """
     trees = [each for each in examples if each.is_full_tree]
-    others = (each.seen for each in examples if not each.is_full_tree)
-    partial = sum(bool(each.brackets or each.non_phrases) for each in others)
+    partial = sum(is_annotated(each.seen) for each in examples if not each.is_full_tree)
     repeats = min(round(partial / 2 / max(1, len(trees))), _MOST_REPEATS)
     return [*examples, *trees * (repeats - 1)]
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from grammar_torch.corpus import Preprocessing, Sentence
+from grammar_torch.corpus.annotation import is_annotated
 from grammar_torch.errors import ignoring_warnings
-from grammar_torch.evaluation.verdicts import is_annotated
 from grammar_torch.grammar import Grammar
 from grammar_torch.training.settings import Stage
 

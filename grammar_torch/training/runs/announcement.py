@@ -30,8 +30,9 @@ def announce(stage_run: StageRun, inputs: RunInputs) -> None:
         logger.info(messages.describe_annotation(n_full, len(examples)))
     if data.n_made:
         logger.info(f"Swapping phrases between the full trees adds {plural(data.n_made, 'tree')}.")
-    if n_parsed := len(data.examples) - data.n_chosen - data.n_made:
-        logger.info(f"It also learns from its own parses of {plural(n_parsed, 'plain sentence')}.")
+    if data.n_parsed:
+        text = plural(data.n_parsed, "plain sentence")
+        logger.info(f"It also learns from its own parses of {text}.")
     if inputs.prior:
         logger.info(messages.describe_heads(inputs.prior.heads, inputs.settings.heads == "auto"))
     if inputs.teachers and stage.focus:

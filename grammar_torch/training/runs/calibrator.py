@@ -9,8 +9,9 @@ from statistics import fmean
 from typing import Any
 
 from grammar_torch.corpus import Corpus, Sentence
+from grammar_torch.corpus.annotation import is_annotated
 from grammar_torch.errors import GrammarTorchError, ignoring_warnings
-from grammar_torch.evaluation.verdicts import Key, is_annotated, keys_of
+from grammar_torch.evaluation.verdicts import Key, keys_of
 from grammar_torch.grammar import EncoderGrammar, Grammar, parse_corpus
 from grammar_torch.grammar.calibration import Calibration
 from grammar_torch.grammar.parsing.encoding import DEFAULT_MAX_LENGTH, encode_all

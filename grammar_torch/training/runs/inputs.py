@@ -1,4 +1,4 @@
-"""A run's settings, corpora, teachers and initial grammar, loaded and checked before training."""
+"""A run's settings, corpora, teachers and initial grammar, loaded before training."""
 
 import copy
 import glob
@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from grammar_torch.corpus import Corpus, Preprocessing, Sentence, Vocabulary, read_corpus
+from grammar_torch.corpus.annotation import is_annotated
 from grammar_torch.corpus.encoded import encode
 from grammar_torch.corpus.protocol import VOCABULARY_SIZE
 from grammar_torch.corpus.sentence import keep_positions
-from grammar_torch.errors import ConfigError, CorpusError, GrammarError, ignoring_warnings, warn
-from grammar_torch.evaluation.verdicts import is_annotated
+from grammar_torch.errors import ConfigError, GrammarError, ignoring_warnings, warn
 from grammar_torch.files.storage import PathLike
 from grammar_torch.grammar import (
     EncoderGrammar,
@@ -23,7 +23,6 @@ from grammar_torch.grammar import (
     TreebankGrammar,
     load_grammar,
 )
-from grammar_torch.grammar.file_format.registry import grammar_kinds
 from grammar_torch.grammar.file_format.writing import require_faithful_file
 from grammar_torch.grammar.models.encoder.grammar import DEFAULT_ENCODER
 from grammar_torch.grammar.models.encoder.hub import split_name
@@ -34,14 +33,19 @@ from grammar_torch.training.config_file import read_config
 from grammar_torch.training.data.datamodule import CorpusDataModule, ReportingDataModule
 from grammar_torch.training.data.labels import LabelSymbols, named_after_labels
 from grammar_torch.training.data.selection import build_vocabulary, select, within_limits
-from grammar_torch.training.data.self_training import parsed, plain_text, self_training_stage
+from grammar_torch.training.data.self_training import plain_text, self_training_stage
 from grammar_torch.training.data.teaching import Teacher, checked_teacher, read_teacher
-from grammar_torch.training.modules.base import GrammarModule, resolved_for
+from grammar_torch.training.modules.base import GrammarModule
 from grammar_torch.training.modules.em import EMModule, StepwiseEMModule
 from grammar_torch.training.modules.gradient import GradientModule
 from grammar_torch.training.modules.plain_module import chart_sizes
 from grammar_torch.training.modules.split_merge import SplitMergeModule
-from grammar_torch.training.restarts.agreement import SHORTEST_AMBIGUOUS
+from grammar_torch.training.resolution import (
+    checked_stage,
+    module_class,
+    resolved_stage,
+    settings_for,
+)
 from grammar_torch.training.restarts.growth import Growth, grown
 from grammar_torch.training.restarts.starts import (
     builder,
@@ -54,14 +58,10 @@ from grammar_torch.training.runs.earlier_labels import has_earlier_labels
 from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.runs.preflight import refuse_very_long
 from grammar_torch.training.settings import (
-    AGREEMENT,
-    NEEDS_ENCODER,
-    OBJECTIVES,
     PRIOR,
     Settings,
     Stage,
 )
-from grammar_torch.training.user_code import imported
 
 Source = Iterable[Sentence] | PathLike | Sequence[PathLike] | None
 
@@ -105,6 +105,7 @@ class RunInputs:
             valid=tuple(map(_absolute, settings.valid)),
             prior_trees=tuple(map(_absolute, settings.prior_trees)),
             init=settings.init and _absolute(settings.init),
+            encoder=settings.encoder and _absolute(settings.encoder),
             teacher=tuple(map(_absolute_teacher, settings.teacher)),
         )
         if not (settings.corpus or "corpus" in objects):
@@ -119,7 +120,7 @@ class RunInputs:
         # Storing the class makes a worker import its module on unpickling, which registers the
         # kind.
         self.kind = type(self.init) if self.init else grammar_class(settings.grammar)
-        self.settings = settings = _settings_for(self.kind, settings, self.init is None)
+        self.settings = settings = settings_for(self.kind, settings, self.init is None)
         is_earlier = False
         if resumed_config and issubclass(self.kind, EncoderGrammar):
             is_earlier = has_earlier_labels(RunFolder(resumed_config.parent).grammar)
@@ -168,7 +169,7 @@ class RunInputs:
                     "An encoder grammar with labels stores no prior. Give prior as its teacher."
                 )
         self.vocabulary = start.vocabulary
-        self.stages = [self._check_stage(_resolved(start, each)) for each in settings.schedule()]
+        self.stages = [self._checked(resolved_stage(start, each)) for each in settings.schedule()]
         self._name_symbols(start)
         #: The sentences that the last stage learns from as the stage before it parses them.
         self.text: list[Sentence] = []
@@ -204,7 +205,7 @@ class RunInputs:
 
     def data(
         self, stage: Stage, device: Device | None = None, previous: Grammar | None = None
-    ) -> CorpusDataModule:
+    ) -> ReportingDataModule:
         """Return the data module of `stage`. Teachers and `previous` are run on `device`."""
         teachers, corpus = self.teachers.values() if stage.focus else (), self.corpus
         ignores_text = stage.objective == "conditional" and not teachers
@@ -225,8 +226,7 @@ class RunInputs:
             **{name: getattr(stage, name) for name in CorpusDataModule.settings_used},
         )
         if previous is not None and self.text and stage is self.stages[-1]:
-            has_trees = any(example.is_full_tree for example in data.examples)
-            data.examples += data._encode(parsed(placed(previous, device), self.text, has_trees))
+            data.add_parses(placed(previous, device), self.text)
         return data
 
     def module(self, stage: Stage, grammar: Grammar) -> GrammarModule:
@@ -234,7 +234,7 @@ class RunInputs:
         kind = (
             SplitMergeModule if isinstance(grammar, TreebankGrammar) else MODULES[str(stage.method)]
         )
-        kind = _module_class(stage) if stage.module else kind
+        kind = module_class(stage) if stage.module else kind
         if self.settings.precision.startswith("64"):
             grammar = grammar.double()
         module = kind(grammar, **{name: getattr(stage, name) for name in kind.settings_used})
@@ -279,6 +279,11 @@ class RunInputs:
     @property
     def _asks_for_classes(self) -> bool:
         return self.settings.word_classes and "word_classes" not in self.kind._default_settings
+
+    def _checked(self, stage: Stage) -> Stage:
+        chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed).values()
+        given = chosen, self.valid, self.preprocessing, self._has_teacher(stage)
+        return checked_stage(stage, self.kind, *given)
 
     def _has_teacher(self, stage: Stage) -> bool:
         return bool((self.settings.teacher or self.settings.prior) and stage.focus)
@@ -356,100 +361,12 @@ class RunInputs:
         classes = settings.word_classes and reads_words
         return build_vocabulary(text, self.preprocessing, *limits, classes)
 
-    def _check_stage(self, stage: Stage) -> Stage:
-        """Return `stage`, after raising now the errors that it would only hit when it starts."""
-        chosen = select(self.corpus, self.preprocessing, stage, self.settings.corpus_seed)
-        bracketed = stage.brackets != "keep" or any(s.spans for s in chosen.values() if s.brackets)
-        rejected = sum(len(s.non_phrases) for s in chosen.values()) * (stage.brackets != "none")
-        if self.kind._reads_annotation or stage.obeys_labels:
-            bracketed |= rejected > 0
-        elif rejected and not (stage.module or stage.objective not in OBJECTIVES):
-            warn(
-                f"The {rejected:,} rejected span(s) go unused: this grammar learns only from the "
-                "brackets. To use them, give --labelled, or train an encoder or treebank grammar."
-            )
-        is_guided = self._has_teacher(stage) or (bracketed and stage.brackets != "none")
-        if stage.objective == "conditional" and not is_guided:
-            raise CorpusError("The conditional objective learns from brackets. Give it some.")
-        if stage.obeys_labels and stage.brackets == "none":
-            raise ConfigError("labelled needs the brackets, and brackets is none. Drop one.")
-        if stage.monitor == AGREEMENT:
-            if not self._has_teacher(stage):
-                cure = "Give --prior" if stage.focus else "Raise focus"
-                warn(f"There is no teacher to agree with, so the loss picks the start. {cure}.")
-            elif max(map(self.preprocessing._length, chosen.values())) < SHORTEST_AMBIGUOUS:
-                warn("Each sentence has only one tree to agree on, so the loss picks the start.")
-            else:
-                return stage
-            return replace(stage, monitor="valid_loss", patience=None)
-        has_gold = any(sentence.brackets for sentence in self.valid or ())
-        if stage.patience and not (self.valid and stage.report_spans):
-            cure = "Raise report_spans" if self.valid else "Give valid"
-            warn(f"patience goes unused, since nothing is validated. {cure}.")
-        elif stage.patience and stage.monitor != "valid_loss" and not has_gold:
-            raise CorpusError("valid has no brackets to measure accuracy by. Monitor the loss.")
-        return stage
-
 
 def _described(init: Grammar) -> tuple[dict[str, Any], list[str]]:
     """Return the sizes and the encoder's names that the config which made `init` may repeat."""
     if not isinstance(init, EncoderGrammar):
         return {}, []
     return init.sizes, [init.encoder.source, split_name(init.encoder.source)[0]]
-
-
-def _settings_for(kind: type[Grammar], settings: Settings, is_random: bool) -> Settings:
-    """Return `settings` with the defaults of the class `kind`, and check what that requires."""
-    defaults = Settings()
-    own = kind._default_settings.items()
-    changes = {n: value for n, value in own if getattr(settings, n) == getattr(defaults, n)}
-    if settings.protocol != "none" and settings.terminals == "auto":
-        changes["terminals"] = "words"
-    if is_random and grammar_kinds().get(getattr(kind, "kind", "")) is kind:
-        changes["grammar"] = kind.kind
-    if (
-        is_random
-        and (settings.encoder or settings.fine_tune)
-        and not issubclass(kind, EncoderGrammar)
-    ):
-        raise ConfigError(NEEDS_ENCODER)
-    settings = replace(
-        settings, **changes, encoder=settings.encoder and _absolute(settings.encoder)
-    )
-    for name, (value, message) in kind._required_settings.items():
-        if any(getattr(each, name, value) != value for each in (settings, *settings.schedule())):
-            raise ConfigError(message)
-    return settings
-
-
-def _resolved(start: Grammar, stage: Stage) -> Stage:
-    """Return `stage` resolved for `start`, after importing the code that it names."""
-    for name in ("optimizer", "scheduler", *["objective"] * (stage.objective not in OBJECTIVES)):
-        imported(name, getattr(stage, name))
-    if isinstance(start, TreebankGrammar):
-        if stage.method not in (None, "em") or stage.module:
-            raise ConfigError("A treebank grammar learns by its own EM. Drop method and module.")
-        stage = replace(stage, method="em")
-    elif stage.split or stage.merge or stage.smoothing or stage.word_smoothing:
-        raise ConfigError(
-            "split, merge and smoothing need a treebank grammar. Set grammar to that."
-        )
-    if stage.module:
-        method = _module_class(stage).method
-        if stage.method not in (None, method):
-            raise ConfigError(f"module trains by {method}, but method is {stage.method}. Drop one.")
-        stage = replace(stage, method=method)
-    return resolved_for(start, stage)
-
-
-def _module_class(stage: Stage) -> type[GrammarModule]:
-    kind = imported("module", stage.module)
-    if not (isinstance(kind, type) and issubclass(kind, GrammarModule) and hasattr(kind, "method")):
-        raise ConfigError(
-            f"module is {stage.module!r}. Give a subclass of GradientModule, EMModule or "
-            "StepwiseEMModule."
-        )
-    return kind
 
 
 def _is_paths(value: Any) -> bool:

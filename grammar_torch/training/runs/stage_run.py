@@ -8,7 +8,7 @@ from pytorch_lightning import Callback
 
 from grammar_torch.display.metrics import Row
 from grammar_torch.grammar import Grammar
-from grammar_torch.training.data.datamodule import CorpusDataModule
+from grammar_torch.training.data.datamodule import ReportingDataModule
 from grammar_torch.training.data.loader import Batch
 from grammar_torch.training.data.selection import warn_of_idle_patience
 from grammar_torch.training.launch.trainers import TrainerFactory, lightning_errors
@@ -47,7 +47,7 @@ class StageRun:
         self,
         number: int,
         stage: Stage,
-        data: CorpusDataModule,
+        data: ReportingDataModule,
         restarts: list[Restart],
         trainers: TrainerFactory,
         journal: Journal,
