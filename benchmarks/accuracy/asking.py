@@ -21,8 +21,8 @@ from statistics import fmean
 from unittest.mock import patch
 
 import grammar_torch as gt
-from benchmarks.accuracy.encoder import Sentences, drawn, short, words_of, wsj
-from benchmarks.harness import data_path, print_table
+from benchmarks.accuracy.encoder import Sentences, drawn, part, short, words_of
+from benchmarks.harness import print_table
 from grammar_torch.grammar import Question
 from grammar_torch.grammar.tools import asking
 
@@ -43,11 +43,8 @@ Chooser = Callable[[gt.Grammar, Sentences, int], list[Question]]
 
 def corpora(name: str, held_out: bool) -> tuple[Sentences, Sentences]:
     """The trees to draw from, and those to score."""
-    if name == "sample":
-        return short(wsj(1, 139)), short(wsj(140, 159) if held_out else wsj(160, 199))
-    folder = data_path("craft")
-    scored = short(gt.read_corpus(folder / ("*1.tree" if held_out else "*0.tree")))
-    return short(gt.read_corpus(folder / "*[2-9].tree")), drawn(scored, CRAFT_SCORED)
+    scored = part(name, "valid" if held_out else "test")
+    return short(part(name, "train")), drawn(scored, CRAFT_SCORED) if name == "craft" else scored
 
 
 def by_doubt_alone(grammar: gt.Grammar, sentences: Sentences, budget: int) -> list[Question]:

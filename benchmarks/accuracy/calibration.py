@@ -12,14 +12,13 @@ import random
 import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import grammar_torch as gt
-from benchmarks.accuracy.encoder import Row, Sentences, drawn, short, wsj
-from benchmarks.harness import data_path, print_table
+from benchmarks.accuracy.encoder import Row, Sentences, drawn, part
+from benchmarks.harness import print_table
 from grammar_torch.corpus import Span
 from grammar_torch.evaluation import Reliability
 from grammar_torch.evaluation.verdicts import keys_of
@@ -42,15 +41,6 @@ EARLIER: dict[str, Any] = {
     "iterations": 8,
 }
 FIGURES = ("calibration error, by seed", "mean", "Brier", "best constant's")
-
-
-@cache
-def part(corpus: str, name: str) -> list[gt.Sentence]:
-    if corpus == "craft":
-        files = {"train": "*[2-9].tree", "valid": "*1.tree", "test": "*0.tree"}
-        return short(gt.read_corpus(data_path("craft") / files[name]))
-    trees = wsj(*{"train": (1, 139), "valid": (140, 159), "test": (160, 199)}[name])
-    return trees if name == "train" else short(trees)
 
 
 def judged(grammar: gt.Grammar, gold: Sentences) -> list[Judged]:

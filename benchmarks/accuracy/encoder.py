@@ -15,6 +15,7 @@ import time
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from itertools import product
 from pathlib import Path
 from statistics import fmean, stdev
@@ -45,6 +46,16 @@ def wsj(first: int, last: int) -> list[gt.Sentence]:
 
 def short(sentences: Sentences) -> list[gt.Sentence]:
     return [sentence for sentence in sentences if len(sentence) <= LONGEST_TESTED]
+
+
+@cache
+def part(corpus: str, name: str) -> list[gt.Sentence]:
+    """The train, valid or test trees of CRAFT, or else of NLTK's sample."""
+    if corpus == "craft":
+        files = {"train": "*[2-9].tree", "valid": "*1.tree", "test": "*0.tree"}
+        return short(gt.read_corpus(data_path("craft") / files[name]))
+    trees = wsj(*{"train": (1, 139), "valid": (140, 159), "test": (160, 199)}[name])
+    return trees if name == "train" else short(trees)
 
 
 def drawn(sentences: Sentences, count: int, seed: int = 0) -> list[gt.Sentence]:
@@ -83,8 +94,8 @@ def labelled_scores(gold: Sentences, trees: Sentences) -> Row:
 
 class Experiments:
     def __init__(self, runs: Path, held_out: bool) -> None:
-        self.runs, self.train = runs, wsj(1, 139)
-        self.test = short(wsj(140, 159) if held_out else wsj(160, 199))
+        self.runs, self.train = runs, part("wsj", "train")
+        self.test = part("wsj", "valid" if held_out else "test")
 
     def grammar(self, name: str, corpus: Sentences, **settings: Any) -> gt.Grammar:
         out = self.runs / name.replace(" ", "-")
@@ -160,9 +171,7 @@ class Experiments:
 
     def craft(self) -> None:
         """250 trees from the training articles, and 300 sentences from the test ones."""
-        folder = data_path("craft")
-        train = drawn(short(gt.read_corpus(folder / "*[2-9].tree")), 250)
-        test = drawn(short(gt.read_corpus(folder / "*0.tree")), 300)
+        train, test = drawn(part("craft", "train"), 250), drawn(part("craft", "test"), 300)
         rows = [self.row("250 of CRAFT", train, test), self.row("full trees", self.train, test)]
         print_table(("training", *SCORES), rows)
 

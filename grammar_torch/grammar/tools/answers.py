@@ -23,7 +23,10 @@ _NONE: frozenset[Span] = frozenset()
 
 
 def unfinished(sentences: Sequence[Sentence]) -> list[Unfinished]:
-    """Return each distinct sentence that has no full tree, under its first copy's source."""
+    """Return each distinct sentence that has no full tree, under its first copy's source.
+
+    Warn if the answers on one of them contradict each other.
+    """
     copies: dict[tuple[str, ...], list[Sentence]] = defaultdict(list)
     finished = set()
     for sentence, is_full in zip(sentences, full_trees(sentences), strict=True):
@@ -43,8 +46,8 @@ def unfinished(sentences: Sequence[Sentence]) -> list[Unfinished]:
     if disputed:
         warn(
             f"The answers on {len(disputed):,} sentence(s) contradict each other, the first from "
-            f"{disputed[0]}. The later answer guides the questions, but training would learn "
-            "both. Delete the wrong one."
+            f"{disputed[0]}. Training learns both answers, and ask heeds the later one. "
+            "Delete the wrong one."
         )
     return found
 

@@ -5,8 +5,10 @@ from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 from grammar_torch.corpus import Corpus, Sentence, Terminals, read_corpus
+from grammar_torch.corpus.annotation import is_annotated
 from grammar_torch.errors import ConfigError, CorpusError, warn
 from grammar_torch.grammar import Grammar
+from grammar_torch.grammar.tools.answers import unfinished
 from grammar_torch.training.runs.earlier_labels import with_earlier_labels
 from grammar_torch.training.settings import READER_SETTINGS, Settings
 
@@ -25,8 +27,11 @@ class CorpusReader(NamedTuple):
         prefers_words = kind._prefers_words and settings.terminals == "auto"
         terminals = "words" if prefers_words else settings.terminals
         corpus = self._load(sentences, settings.corpus, terminals)
+        as_read = sentences if isinstance(sentences, Corpus) else corpus
         if any(stage.annotation == "full" for stage in settings.schedule()):
-            _check_taken_as_full(sentences if isinstance(sentences, Corpus) else corpus)
+            _check_taken_as_full(as_read)
+        if _has_questions(as_read):
+            unfinished([each for each in corpus if is_annotated(each)])  # It warns of disputes.
         if prefers_words and _has_only_tags(corpus):
             corpus = Corpus(corpus, "tags")
         return _words_only(corpus, settings) if settings.words_only else corpus
@@ -67,9 +72,13 @@ class CorpusReader(NamedTuple):
         return with_earlier_labels(corpus) if self.has_earlier_labels else corpus
 
 
+def _has_questions(corpus: Corpus) -> bool:
+    return "questions" in (corpus.format or "").split("+")
+
+
 def _check_taken_as_full(corpus: Corpus) -> None:
     """Refuse to take questions for full trees, and warn of other sentences that are partial."""
-    if "questions" in (corpus.format or "").split("+"):
+    if _has_questions(corpus):
         raise ConfigError(
             "annotation is full, so every span that the questions leave unchecked would be learned "
             "as no phrase. Drop it. To mark flat trees as full, give them is_full_tree in jsonl."
