@@ -12,7 +12,7 @@ sizes:
 # 1500 gains about a point of F1 from 50 trees, and takes two to three times as long.
 min_trees: 500
 self_training: 1500
-calibration_folds: 3
+calibration_folds: 4
 
 max_length: 100
 batch_tokens: 250

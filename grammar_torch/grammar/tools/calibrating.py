@@ -36,7 +36,7 @@ from grammar_torch.grammar.scorer import Scorer
 FEWEST_BRACKETS = 100
 
 # The precisions of Gaussian priors. Those of q's features are centred on the posterior itself.
-_OF_FEATURES, _OF_A_LABEL, _OF_ASKING, _OF_RATES = (0.1, 1.0, 1.0, 1.0, 0.1), 2.0, 2.0, 0.1
+_OF_FEATURES, _OF_A_LABEL, _OF_ASKING, _OF_RATES = (0.1, 1.0, 1.0, 1.0, 0.1), 8.0, 2.0, 0.1
 _IDENTITY = (0.0, 0.0, 0.0, 0.0, 4.0)
 
 
@@ -67,19 +67,13 @@ def count_known(judged: Sequence[Judged]) -> int:
     return sum(each.is_right is not None for each in judged)
 
 
-def fit_calibration(
-    grammar: Scorer, judged: Sequence[Judged], gain: float = 0.0
-) -> Calibration | None:
-    """Return the calibration of `grammar` as it now is, or None if too few brackets are known.
-
-    `gain` is the log odds by which its brackets are better than the `judged` of another grammar.
-    """
+def fit_calibration(grammar: Scorer, judged: Sequence[Judged]) -> Calibration | None:
+    """Return the calibration of `grammar` as it now is, or None if too few brackets are known."""
     if (known := count_known(judged)) < FEWEST_BRACKETS:
         return None
     judged = [each for each in judged if each.is_right is not None or each.coverage == "some"]
     labels = sorted({each.claim.label for each in judged if each.claim.label})
     weights = _fitted_weights(judged, labels).tolist()
-    weights[FEATURES.index("bias")] += gain
     offsets = dict(zip(labels, weights[len(FEATURES) :], strict=False))
     state = grammar.decoder, parts_of(grammar), checksums(grammar)
     return Calibration(tuple(weights[: len(FEATURES)]), offsets, known, *state)

@@ -1,11 +1,9 @@
 """Calibrating a run's grammar: on `valid`, or else by cross-validation over its corpus."""
 
 import logging
-import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
-from statistics import fmean
 from typing import Any
 
 from grammar_torch.corpus import Corpus, Sentence
@@ -29,10 +27,6 @@ from grammar_torch.training.launch.processes import Processes
 from grammar_torch.training.runs.inputs import RunInputs
 
 logger = logging.getLogger(__name__)
-
-# A fold has learned from less than the run has, so it errs more. The odds of an error fall about as
-# this power of the annotated sentences, on the validation trees of the WSJ.
-_LEARNING_EXPONENT = 0.4
 
 
 def learned_sentences(inputs: RunInputs) -> frozenset[int] | None:
@@ -68,14 +62,13 @@ class Calibrator:
         if not (inputs.settings.calibration_folds or any(map(is_annotated, valid or ()))):
             return None
         try:
-            judged, gain = self._of_valid(grammar, [*(valid or ())]), 0.0
+            judged = self._of_valid(grammar, [*(valid or ())])
             if count_known(judged) < FEWEST_BRACKETS:
-                of_folds, gain = self._of_folds()
-                judged += of_folds
+                judged += self._of_folds()
         except GrammarTorchError as error:  # The run's own grammar is sound, and is saved.
             self._say(f"The confidences stay uncalibrated. {error}")
             return None
-        found = self.processes.on_rank_zero(lambda: fit_calibration(grammar, judged, gain))
+        found = self.processes.on_rank_zero(lambda: fit_calibration(grammar, judged))
         if found:
             self._say(f"The confidences are calibrated on {found.brackets:,} held-out brackets.")
         else:
@@ -93,21 +86,19 @@ class Calibrator:
         new = [at for at, s in enumerate(valid) if is_annotated(s) and digest_of(s) not in learned]
         return self._judged(grammar, valid, keys, new)
 
-    def _of_folds(self) -> tuple[list[Judged], float]:
-        """Return the folds' brackets, and the log odds by which the run's should be better."""
+    def _of_folds(self) -> list[Judged]:
         inputs, stage = self.inputs, self.inputs.stages[-1]
         settings, corpus = inputs.settings, list(inputs.corpus)
         if not settings.calibration_folds:
-            return [], 0.0
+            return []
         changes, seen = self._start()
-        for name in ("min_trees", "self_training"):  # The folds share out these added sentences.
-            if count := getattr(settings, name):
-                changes[name] = max(1, count // settings.calibration_folds)
+        if settings.self_training:  # The folds share out the plain text.
+            changes["self_training"] = max(1, settings.self_training // settings.calibration_folds)
         longest = min(stage.max_length or DEFAULT_MAX_LENGTH, DEFAULT_MAX_LENGTH)
         chosen = [*folds(corpus, settings.calibration_folds, settings.seed, seen, longest)]
         held_out = (corpus[at] for fold in chosen for at in fold.held_out)
         if 2 * count_marks(held_out) < FEWEST_BRACKETS:  # A mark may also refute a bracket.
-            return [], 0.0
+            return []
         keys = keys_of([*map(inputs.preprocessing.apply, corpus)], stage.annotation)
         judged = []
         for number, fold in enumerate(chosen, start=1):
@@ -119,9 +110,7 @@ class Calibrator:
             with _silenced():
                 grammar = self.train(sentences, changes)
             judged += self._judged(grammar, corpus, keys, fold.held_out)
-        learned = len(annotated_digests(corpus) | seen)
-        kept = fmean(len(annotated_digests(corpus[at] for at in f.trained) | seen) for f in chosen)
-        return judged, _LEARNING_EXPONENT * math.log(learned / max(kept, 1))
+        return judged
 
     def _start(self) -> tuple[dict[str, Any], frozenset[int]]:
         """Return the keywords that start a fold, and the sentences that it may not hold out."""

@@ -1,10 +1,10 @@
 import logging
-import math
 
 import pytest
 
 import grammar_torch as gt
 from grammar_torch.errors import ConfigError, GrammarTorchWarning
+from grammar_torch.training.data import datamodule
 from grammar_torch.training.data.folds import folds
 from grammar_torch.training.runs.run import Run
 
@@ -116,8 +116,14 @@ def test_the_folds_of_a_large_corpus_cost_one_run_and_keep_copies_together():
     assert [len(each.trained) for each in folds(mixed, 4, 0, set(), 100)] == [1030] * 4
 
 
-def test_the_run_is_credited_with_the_sentences_that_its_folds_lacked(monkeypatch):
-    credited = gt.induce(TREES, **SMALL, **FOLDS)._calibration.weights
-    monkeypatch.setattr("grammar_torch.training.runs.calibrator._LEARNING_EXPONENT", 0)
-    plain = gt.induce(TREES, **SMALL, **FOLDS)._calibration.weights
-    assert credited == pytest.approx((plain[0] + 0.4 * math.log(2), *plain[1:]))
+def test_a_fold_makes_as_many_trees_as_the_run(tiny_encoder, monkeypatch):
+    counts, substitute = [], datamodule.substituted
+
+    def spy(trees, count, seed):
+        counts.append(len(trees) + count)
+        return substitute(trees, count, seed)
+
+    monkeypatch.setattr(datamodule, "substituted", spy)
+    encoder = {"grammar": "encoder", "encoder": str(tiny_encoder), "sizes": {"hidden": 8}}
+    gt.induce(TREES[:30], min_trees=40, iterations=0, progress=False, **encoder, **FOLDS)
+    assert counts == [40] * 3
