@@ -35,7 +35,7 @@ docs: .venv/.installed-dev
 	rm -rf build/pages
 	mkdir -p build/pages/docs
 	cp -R README.md notebooks docs/site/style.css build/pages
-	cp -R docs/*.md docs/guides docs/pictures docs/research build/pages/docs
+	cp -R docs/*.md docs/explanations docs/guides docs/pictures docs/reference build/pages/docs
 	PATH="$(CURDIR)/$(BIN):$$PATH" EXECUTE=$(EXECUTE) NO_MKDOCS_2_WARNING=1 mkdocs build
 
 $(BIN)/pip:

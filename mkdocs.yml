@@ -41,34 +41,31 @@ plugins:
 
 nav:
   - Home: README.md
-  - Starting:
-      - docs/research/inside-outside.md
-      - docs/tutorial.md
-      - docs/data.md
-  - Learning and parsing:
-      - docs/formats.md
-      - docs/guides/output.md
-      - docs/training.md
-      - docs/devices.md
-      - docs/guides/gpu-kernels.md
-      - docs/guides/experiments.md
-      - docs/grammars.md
-      - docs/guides/split-merge.md
-      - docs/neural.md
-      - docs/raw-text.md
-      - docs/encoder.md
+  - docs/tutorial.md
+  - Learning a parser:
+      - docs/guides/training.md
+      - docs/guides/encoder.md
       - docs/guides/annotating.md
+      - docs/guides/split-merge.md
+      - docs/guides/raw-text.md
+      - docs/guides/neural-grammars.md
+      - docs/guides/written-grammars.md
+      - docs/guides/clustering.md
+      - docs/guides/chunking.md
+  - Using a grammar:
+      - docs/guides/parsing.md
+      - docs/guides/scoring.md
+      - docs/guides/surprisal.md
       - docs/guides/spacy.md
-      - docs/surprisal.md
-      - docs/scoring.md
-      - docs/clustering.md
-      - docs/chunking.md
+  - Running experiments:
+      - docs/guides/experiments.md
+      - docs/guides/devices.md
+      - docs/guides/resuming.md
   - In your own model:
       - docs/guides/own-model.md
       - docs/guides/neural-parser.md
       - docs/guides/latent-trees.md
-      - docs/chart.md
-      - docs/moving.md
+      - docs/guides/moving.md
   - Notebooks:
       - notebooks/1-brackets-against-raw-text.ipynb
       - notebooks/2-a-treebank-grammar.ipynb
@@ -77,13 +74,22 @@ nav:
       - notebooks/5-bracket-a-little-and-parse-the-rest.ipynb
       - notebooks/6-from-raw-text-to-a-grammar.ipynb
       - notebooks/7-your-own-model.ipynb
-  - Results:
-      - docs/research/papers.md
-      - docs/research/accuracy.md
-      - docs/speed.md
+  - Explanations:
+      - docs/explanations/inside-outside.md
+      - docs/explanations/comparison.md
+      - docs/explanations/chart.md
+      - docs/explanations/gpu-kernels.md
+      - docs/explanations/prior.md
+      - docs/explanations/papers.md
+      - docs/explanations/accuracy.md
+      - docs/explanations/speed.md
+      - docs/explanations/architecture.md
   - Reference:
       - docs/commands.md
       - docs/api.md
-      - docs/architecture.md
+      - docs/reference/chart.md
+      - docs/reference/formats.md
+      - docs/reference/files.md
+      - docs/reference/data.md
+      - docs/reference/bibliography.md
       - docs/contributing.md
-      - docs/research/bibliography.md
