@@ -27,25 +27,36 @@ from grammar_torch.runtime.gc_pause import skip_last_collection
 PROGRAM = "grammar-torch"
 BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 2, 130, 141
 
-COMMANDS = {
-    "demo": "learn the palindromes, raw against bracketed, with no data needed",
-    "train": "learn a grammar from a corpus",
-    "sweep": "train over seeds and settings, and choose the best on held-out text",
-    "parse": "print one tree per sentence",
-    "ask": "write a file of the brackets most worth checking",
-    "evaluate": "score a grammar against a treebank",
-    "score": "compare two files of trees, as EVALB does",
-    "inspect": "say what a corpus holds",
-    "convert": "write a corpus in another format",
-    "show": "print a grammar",
-    "prune": "keep a grammar's likeliest rules",
-    "generate": "sample sentences or trees from a grammar",
-    "surprisal": "print how surprising each token is, given those before it",
-    "label": "learn to put a treebank's labels on a grammar's trees",
-    "cluster": "name brackets by grouping them by context",
-    "chunk": "find shallow patterns from memory",
-    "check": "compare and time the back ends of a device",
+_GROUPS = {
+    "main commands": {
+        "demo": "learn the palindromes, raw against bracketed, with no data needed",
+        "train": "learn a grammar from a corpus",
+        "parse": "print one tree per sentence",
+        "evaluate": "score a grammar against a treebank",
+    },
+    "use a grammar": {
+        "show": "print a grammar",
+        "generate": "sample sentences or trees from a grammar",
+        "surprisal": "print how surprising each token is, given those before it",
+    },
+    "improve a grammar": {
+        "label": "learn to put a treebank's labels on a grammar's trees",
+        "ask": "write a file of the brackets most worth checking",
+        "sweep": "train over seeds and settings, and choose the best on held-out text",
+        "prune": "keep a grammar's likeliest rules",
+    },
+    "work with corpora": {
+        "inspect": "say what a corpus holds",
+        "convert": "write a corpus in another format",
+        "score": "compare two files of trees, as EVALB does",
+    },
+    "other tools": {
+        "cluster": "name brackets by grouping them by context",
+        "chunk": "find shallow patterns from memory",
+        "check": "compare and time the back ends of a device",
+    },
 }
+COMMANDS = {name: summary for group in _GROUPS.values() for name, summary in group.items()}
 # These print no tokens, and a user's Lightning callback may draw a bar on standard output.
 _MAY_DRAW_BARS = ("train", "sweep")
 
@@ -129,15 +140,20 @@ def _explained(error: Exception) -> str | None:
 
 
 def _top_parser() -> argparse.ArgumentParser:
-    listing = "\n".join(f"  {name:11}{summary}" for name, summary in COMMANDS.items())
+    listings = (
+        f"{title}:" + "".join(f"\n  {name:11}{summary}" for name, summary in group.items())
+        for title, group in _GROUPS.items()
+    )
+    purpose = "Learn context-free grammars from fully, partly or un-bracketed text."
     parser = argparse.ArgumentParser(
         prog=PROGRAM,
-        description="Learn context-free grammars from fully, partly or un-bracketed text.",
-        epilog=f"commands:\n{listing}\n\n`{PROGRAM} COMMAND --help` lists a command's flags.",
+        usage="%(prog)s COMMAND [FLAGS]",
+        description="\n\n".join([purpose, *listings]),
+        epilog=f"`{PROGRAM} COMMAND --help` lists a command's flags.",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
-    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help="one of those below")
+    parser.add_argument("command", choices=COMMANDS, metavar="COMMAND", help=argparse.SUPPRESS)
     return parser
 
 

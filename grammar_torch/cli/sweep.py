@@ -7,29 +7,41 @@ import yaml
 from jsonargparse import ArgumentParser, Namespace
 
 from grammar_torch.cli import train
+from grammar_torch.cli.common.help_text import lead_with
+from grammar_torch.cli.common.options import add_flag
 from grammar_torch.errors import ConfigError
+
+_EXAMPLES = (
+    "train.mrg --valid dev.mrg --grid nonterminals=10,20 --out runs/sizes",
+    "--out runs/sizes --resume --seeds 5",
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    lead_with(parser, "[CORPUS ...] --valid FILE --out DIR [FLAGS]", _EXAMPLES)
     group = parser.add_argument_group("the sweep")
     group.add_argument(
         "--grid",
         action="append",
         metavar="NAME=VALUES",
-        help="a setting and its values, as nonterminals=10,20; may be repeated",
+        help="a setting and its YAML values, as nonterminals=10,20 or sizes.hidden=64,128, which "
+        "replace those of a config and its stages; may be repeated",
     )
     group.add_argument(
-        "--seeds", metavar="N", help="a number of seeds, or a list such as 1,5,9 (default: 3)"
+        "--seeds",
+        metavar="N",
+        help="a number of seeds, counted from --seed, or a list such as 1,5,9 (default: 3)",
     )
     group.add_argument(
         "--choose-by",
-        metavar="FIGURE",
-        help="any figure that --monitor takes (default: as --monitor)",
+        metavar="METRIC",
+        help="the metric that compares the runs: any that --monitor takes (default: as --monitor)",
     )
     group.add_argument(
         "--test", action="append", metavar="FILE", help="score the chosen setting on these trees"
     )
-    train.add_arguments(parser)
+    train.add_training_arguments(parser, "sweep")
+    add_flag(parser, "--json", "print the table and the metrics of every run as JSON")
 
 
 def run(arguments: Namespace) -> None:

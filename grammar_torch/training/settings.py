@@ -46,92 +46,159 @@ class Stage:
 
     method: Method | None = setting(
         None,
-        "how to update the rules "
-        "(default: em for a table of rules under the likelihood, else gradient)",
+        "em updates the rules after each iteration, stepwise is EM that updates after each "
+        "mini-batch, and gradient uses Adam (default: em for a table of rules under the "
+        "likelihood, else gradient)",
     )
     objective: Any = setting(
         "likelihood",
-        "likelihood predicts the bracketed text; conditional predicts only the brackets given "
-        "the text; module.name is a function of your own. The last two take gradients",
+        "likelihood models the bracketed text; conditional models only the brackets given the "
+        "text, as log Z(brackets) - log Z(all trees); module.name is a loss function of your own. "
+        "The last two need gradient training",
     )
     module: Any = setting(None, "your own subclass of a training module, as module.name")
     iterations: int | None = setting(
-        None, "most passes over the corpus (default: 150 for em, else 10)", least=0
+        None, "most iterations, each a pass over the corpus (default: 150 for em, else 10)", least=0
     )
     tolerance: float | None = setting(
         None,
-        "stop once a pass gains fewer bits per token; 0 never stops (default: 1e-5 for em, else 0)",
+        "stop once an iteration changes the loss by less than this; 0 never stops (default: 1e-5 "
+        "for em, else 0)",
         least=0,
     )
-    time_limit: float | None = setting(None, "seconds after which the stage ends", above=0)
+    time_limit: float | None = setting(
+        None,
+        "end the stage after this many seconds, counted over all its restarts; the current step "
+        "is finished",
+        above=0,
+    )
 
-    min_length: int = setting(1, "leave out shorter sentences", least=1)
-    max_length: int | None = setting(None, "leave out longer sentences", least=1)
-    sample: int | None = setting(None, "train on this many sentences, drawn at random", least=1)
+    min_length: int = setting(
+        1, "leave out training sentences with fewer tokens after preprocessing", least=1
+    )
+    max_length: int | None = setting(
+        None, "leave out training sentences with more tokens after preprocessing", least=1
+    )
+    sample: int | None = setting(
+        None,
+        "train on a random sample of this many sentences, drawn within the length limits",
+        least=1,
+    )
     min_trees: int | None = setting(
         None,
-        "make up fewer full trees to this many, by swapping phrases of one label between them",
+        "if there are fewer full trees than this, synthesise the rest by swapping phrases of the "
+        "same label between them",
         least=1,
     )
     brackets: Literal["keep", "none", "right", "left"] = setting(
-        "keep", "use the brackets as they are, ignore them, or binarise them"
+        "keep",
+        "keep uses the brackets as they are, and none ignores them; right and left complete them "
+        "to binary trees, which makes an iteration linear in sentence length",
     )
-    drop_brackets: float = setting(0.0, "share of brackets to remove at random", least=0, most=1)
-    displace_brackets: float = setting(0.0, "share of brackets to misplace", least=0, most=1)
+    drop_brackets: float = setting(
+        0.0, "share of brackets to remove at random, after any binarising", least=0, most=1
+    )
+    displace_brackets: float = setting(
+        0.0,
+        "share of brackets to misplace; hard brackets that then conflict are thinned at random",
+        least=0,
+        most=1,
+    )
     bracket_penalty: float | None = setting(
-        None, "make brackets soft: crossing one costs this many nats", least=0
+        None,
+        "make brackets soft: each crossing adds this many nats to the loss. Brackets may then "
+        "conflict, and an iteration is cubic in sentence length",
+        least=0,
     )
-    labelled: bool = setting(False, "let a bracket's label say which symbols its span may have")
+    labelled: bool = setting(
+        False,
+        "restrict a bracket's span to the symbols that its label names, as NP names NP and NP_1. "
+        "A random start gets one symbol for each label",
+    )
     label_symbols: dict[str, Any] = setting(
-        {}, "the symbols that each label names, as {label: [symbol, ...]}; implies labelled"
+        {},
+        "the symbols that each label names, by name or number, as {label: [symbol, ...]}; implies "
+        "labelled",
     )
-    focus: float = setting(3.0, "nats that a phrase costs if the teacher rules it out", least=0)
+    focus: float = setting(
+        3.0,
+        "the strength of the teachers: a phrase that they all rule out costs this many nats",
+        least=0,
+    )
     annotation: Literal["auto", "full", "partial"] = setting(
         "auto",
-        "whether labelled training, or an encoder, takes a span without a bracket as no "
-        "phrase (full) "
-        "or as unknown (partial)",
+        "what a span without a bracket means to an encoder grammar or to labelled training: no "
+        "phrase (full) or unknown (partial); auto decides for each sentence",
     )
 
     batch_tokens: int | None = setting(
-        None, "most tokens in an update (default: 2000 for stepwise, 500 for gradient)", least=1
-    )
-    batch_size: int | None = setting(None, "most sentences in an update", least=1)
-    min_batches: int | None = setting(
         None,
-        "a pass repeats a small corpus until it has this many batches "
-        "(default: 30 for an encoder grammar)",
+        "most tokens in a mini-batch, over all processes (default: 2000 for stepwise, 500 for "
+        "gradient)",
         least=1,
     )
-    curriculum_start: int | None = setting(None, "length limit of the first pass", least=1)
-    curriculum_step: int = setting(1, "growth of that limit with each pass", least=1)
-
-    pseudo_count: float = setting(0.0, "added to each rule's expected count", least=0)
-    variational: bool = setting(
-        False, "use variational Bayes, with pseudo_count as the Dirichlet prior's concentration"
+    batch_size: int | None = setting(
+        None, "most sentences in a mini-batch; with it, batch_tokens has no default", least=1
     )
-    floor: float = setting(1e-12, "least probability of a rule under EM", least=0, most=0.01)
+    min_batches: int | None = setting(
+        None,
+        "repeat a small corpus until an iteration has this many mini-batches (default: 30 for an "
+        "encoder grammar)",
+        least=1,
+    )
+    curriculum_start: int | None = setting(
+        None, "train the first iteration only on sentences of up to this length", least=1
+    )
+    curriculum_step: int = setting(
+        1, "tokens by which the curriculum's length limit grows with each iteration", least=1
+    )
+
+    pseudo_count: float = setting(
+        0.0, "added to the expected count of each rule that the grammar has", least=0
+    )
+    variational: bool = setting(
+        False,
+        "use variational Bayes, with pseudo_count as the concentration of a symmetric Dirichlet "
+        "prior; a value below 1 favours sparse grammars",
+    )
+    floor: float = setting(
+        1e-12, "least probability under EM of each rule that the grammar has", least=0, most=0.01
+    )
     step_decay: float = setting(
         0.6, "stepwise EM gives update k the weight (k + 2) ** -step_decay", least=0.5, most=1
     )
 
-    split: bool = setting(False, "first split each subcategory of a treebank grammar in two")
+    split: bool = setting(
+        False, "begin the stage by splitting each subcategory of a treebank grammar in two"
+    )
     merge: float = setting(
-        0.0, "first undo this share of the last splits, the least useful ones", least=0, most=1
+        0.0,
+        "begin the stage by undoing this share of the last splits, the least useful ones",
+        least=0,
+        most=1,
     )
     smoothing: float = setting(
         0.0, "share by which a subcategory's rules move toward its category's", least=0, most=1
     )
-    word_smoothing: float = setting(0.0, "the same share for its words", least=0, most=1)
+    word_smoothing: float = setting(
+        0.0,
+        "share by which a subcategory's lexical rules move toward its category's",
+        least=0,
+        most=1,
+    )
 
     learning_rate: float | None = setting(
-        None, "Adam's learning rate (default: 0.1 for a table of rules, else 0.001)", above=0
+        None,
+        "the optimiser's learning rate (default: 0.1 for a table of rules, else 0.001)",
+        above=0,
     )
     encoder_learning_rate: float = setting(
-        2e-5, "the learning rate of a fine-tuned encoder", above=0
+        2e-5,
+        "the learning rate of a fine-tuned encoder; the layers above it take learning_rate",
+        above=0,
     )
     learning_rate_decay: float = setting(
-        1.0, "multiplies the learning rate after each pass", above=0, most=1
+        1.0, "multiplies the learning rates after each iteration", above=0, most=1
     )
     betas: tuple[float, float] = setting(
         (0.75, 0.999), "the decay rates of Adam's two moments", least=0, most=0.999999
@@ -140,25 +207,39 @@ class Stage:
     optimizer: Any = setting(
         None, "an optimiser, as module.name or {class_path, init_args} (default: Adam)"
     )
-    scheduler: Any = setting(None, "a scheduler of the learning rate, in the same forms")
-    scheduler_interval: Literal["pass", "update"] = setting("pass", "how often the scheduler steps")
+    scheduler: Any = setting(
+        None, "a learning rate scheduler, as module.name or {class_path, init_args}"
+    )
+    scheduler_interval: Literal["pass", "update"] = setting(
+        "pass", "step the scheduler after each pass over the corpus, or after each update"
+    )
 
     report_every: int | None = setting(
-        None, "passes between reports of H(W) and validation (default: 15 for em, else 1)", least=1
+        None,
+        "iterations between reports, which score the validation set, and the training text "
+        "without its brackets (default: 15 for em, else 1)",
+        least=1,
     )
     report_spans: int = setting(
         200_000,
-        "most spans in the sentences that are sampled for such a report; 0 skips reports",
+        "a report scores a fixed sample with at most this many spans, where n tokens have n(n + "
+        "1)/2; 0 skips reports",
         least=0,
     )
-    decode: Decoder = setting("mbr", "the decoder behind the validation accuracy")
+    decode: Decoder = setting(
+        "mbr",
+        "the decoder for validation accuracy: the likeliest tree, or the one of minimum Bayes risk",
+    )
     patience: int | None = setting(
-        None, "stop after this many validations without a gain, and keep the best", least=1
+        None,
+        "stop the stage after this many reports without a gain on the validation set, and keep "
+        "the best weights instead of the last",
+        least=1,
     )
     monitor: Literal["valid_loss", "valid_accuracy", "valid_sentence_f1", "agreement"] = setting(
         "valid_loss",
-        "the figure that patience watches; agreement with the teachers needs no valid, and picks "
-        "the start and the pass even without patience",
+        "the metric that patience watches; agreement with the teachers needs no validation set, "
+        "and picks the restart and the iteration even without patience",
     )
 
     def __post_init__(self) -> None:
@@ -227,7 +308,9 @@ class Settings(Stage):
     """The settings of a whole run. The inherited fields are the defaults of each of `stages`."""
 
     corpus: tuple[str, ...] = setting((), "files, globs or folders to learn from")
-    valid: tuple[str, ...] = setting((), "held-out sentences, scored as training goes")
+    valid: tuple[str, ...] = setting(
+        (), "the validation set, which is scored during training and calibrates the confidences"
+    )
     format: str | None = setting(None, "the format of the corpus (default: detected)")
     encoding: str | None = setting(None, "the encoding of the corpus (default: detected)")
     skip_bad: bool = setting(False, "skip malformed sentences with a warning")
@@ -247,26 +330,44 @@ class Settings(Stage):
         "none", "kim-2019 takes the tokens, validation and scoring of Kim, Dyer and Rush (2019)"
     )
     min_count: int | None = setting(
-        None, "rarer terminals become <unk> (default: 2 for words, 1 for tags)", least=1
+        None,
+        "rarer terminals become <unk>, or their class with word_classes (default: 2 for words, 1 "
+        "for tags)",
+        least=1,
     )
-    max_vocabulary: int | None = setting(None, "keep only the commonest terminals", least=1)
+    max_vocabulary: int | None = setting(
+        None, "keep only this many terminals, the commonest ones", least=1
+    )
     word_classes: bool = setting(
         False, "read a rare or unseen word as a class by its shape and ending, not as one <unk>"
     )
 
-    grammar: Any = setting("table", "the kind of grammar, or your own class as module.name")
+    grammar: Any = setting(
+        "table",
+        "the kind of grammar: table, treebank, encoder, contextual, neural, compound, low-rank, "
+        "simple, or your own class as module.name",
+    )
     nonterminals: int | None = setting(None, "number of symbols (default: 15 for a table)", least=1)
-    sizes: dict[str, Any] = setting({}, "the other sizes of that kind, as {name: value}")
+    sizes: dict[str, Any] = setting(
+        {},
+        "further arguments of the grammar's class, as {name: value}; a table takes {any_start: "
+        "true}, which learns the start symbol",
+    )
     encoder: str | None = setting(
         None,
         "an encoder grammar's Hugging Face NAME, NAME@REVISION or folder "
         "(default: FacebookAI/roberta-base)",
     )
-    fine_tune: bool = setting(False, "train that encoder too, and store it in the grammar's file")
+    fine_tune: bool = setting(False, "train the encoder too, and store it in the grammar's file")
     start: Literal["random", "preterminals"] = setting(
-        "random", "begin at random, or with a preterminal for each terminal"
+        "random",
+        "initialise a table at random, or with a preterminal for each terminal beside the "
+        "nonterminals, as Schabes, Roth and Osborne (1993) did",
     )
-    init: str | None = setting(None, "refine this saved grammar or NLTK grammar text instead")
+    init: str | None = setting(
+        None,
+        "start from a copy of this saved grammar or NLTK grammar text, and keep its preprocessing",
+    )
     grow: bool = setting(True, "add the corpus's new words, labels and tags to init")
 
     prior: bool = setting(
@@ -274,12 +375,13 @@ class Settings(Stage):
     )
     prior_weights: Literal["fitted", "round"] = setting(
         "fitted",
-        "for that prior, the weights that were fitted to English trees, or round ones and a "
-        "chunker that is learned from the text",
+        "the prior's weights: those fitted to English trees, or round ones with a chunker that is "
+        "learned from the text",
     )
-    prior_trees: tuple[str, ...] = setting((), "fit that prior's weights to these few trees")
+    prior_trees: tuple[str, ...] = setting((), "fit the prior's weights to these few trees")
     heads: Literal["auto", "initial", "final"] = setting(
-        "auto", "for that prior, the end of a phrase that has its head; auto asks the text"
+        "auto",
+        "the end of a phrase at which the prior expects its head; auto infers it from the text",
     )
     teacher: tuple[Any, ...] = setting(
         (),
@@ -288,29 +390,41 @@ class Settings(Stage):
     )
     self_training: int = setting(
         0,
-        "in an added last stage, also learn from the grammar's own parses of up to this many "
-        "sentences that have no brackets",
+        "add a last stage that also learns from the grammar's own parses of up to this many "
+        "unbracketed sentences of 3 to 40 tokens, with a third of the iterations and half the "
+        "learning rate",
         least=0,
     )
 
     seed: int = setting(
-        0, "seeds the starting weights and the order of batches", least=0, most=2**62
+        0, "seeds the initial weights and the order of batches", least=0, most=2**62
     )
-    corpus_seed: int = setting(0, "seeds sample, drop_brackets and displace_brackets", least=0)
+    corpus_seed: int = setting(
+        0,
+        "seeds sample, drop_brackets and displace_brackets, so that runs with different seeds "
+        "share one corpus",
+        least=0,
+    )
     restarts: int | None = setting(
-        None, "random starts; the likeliest wins (default: many, fewer as cost grows)", least=1
+        None,
+        "random initialisations, of which the likeliest wins (default: up to 48 for em, fewer as "
+        "cost grows; else 1)",
+        least=1,
     )
     merged_starts: int | None = setting(
         None,
-        "further starts, each merged down from twice the symbols (default: a few for bracketed "
-        "text, in place of most random ones; none if restarts is given)",
+        "further initialisations, each trained with twice the symbols and merged down "
+        "(default: up to 4 for bracketed text, in place of most random ones; none if restarts is "
+        "given)",
         least=0,
     )
     trial_iterations: int = setting(
-        30, "keep only the likeliest third of the starts every so many passes", least=1
+        30,
+        "keep only the likeliest third of the restarts after each round of this many iterations",
+        least=1,
     )
     allow_collapse: bool = setting(
-        False, "without brackets, do not hold it against a grammar that it branches only one way"
+        False, "without brackets, do not rank a restart last because its trees branch only one way"
     )
     calibration_folds: int = setting(
         0,
@@ -318,23 +432,40 @@ class Settings(Stage):
         "this many folds of the corpus; 0 does not",
         least=0,
     )
-    stages: tuple[dict[str, Any], ...] = setting((), "a list of stages, each {setting: value}")
+    stages: tuple[dict[str, Any], ...] = setting(
+        (),
+        "a list of stages, each {setting: value}, which train in turn; a stage takes its other "
+        "settings from the run",
+    )
 
-    accelerator: str = setting("cpu", "where to train: auto, cpu, gpu, cuda, cuda:1 or mps")
-    device: str | None = setting(None, "another name for accelerator, as in the other commands")
-    devices: int = setting(1, "processes on this machine, one to a device", least=1)
-    precision: Precision = setting("32-true", "the arithmetic, by Lightning's names")
+    accelerator: str = setting("cpu", "Lightning's name for device")
+    device: str | None = setting(
+        None,
+        "where to train: cpu, cuda, cuda:1, mps, or auto for a GPU if there is one (default: cpu)",
+    )
+    devices: int = setting(
+        1,
+        "processes on this machine, one to a device; from cuda:1 they take GPUs 1, 2 and so on",
+        least=1,
+    )
+    precision: Precision = setting(
+        "32-true",
+        "Lightning's precision; mixed precision applies to a neural grammar's network, and never "
+        "to the chart or EM",
+    )
     kernels: bool | None = setting(None, "use the compiled kernels (default: yes)")
     loggers: tuple[Any, ...] = setting((), "Lightning loggers, each {class_path, init_args}")
     callbacks: tuple[Any, ...] = setting((), "Lightning callbacks, each {class_path, init_args}")
     checkpoint_seconds: float | None = setting(
         None,
-        "time between checkpoints (default: as often as costs 2% of the run, "
-        "and at most once a second)",
+        "seconds between checkpoints; 0 writes one after every step (default: as often as costs "
+        "2% of the run, and at most once a second)",
         least=0,
     )
     progress: bool = setting(
-        True, "show a progress bar on a terminal or in a notebook (default: yes)"
+        True,
+        "show a progress bar on a terminal or in a notebook, and the time left elsewhere "
+        "(default: yes)",
     )
 
     def __post_init__(self) -> None:

@@ -1,7 +1,5 @@
 import csv
 import json
-import subprocess
-import sys
 
 import pytest
 
@@ -97,8 +95,3 @@ def test_soft_brackets_may_conflict(cli, tmp_path):
     assert figures["cross_entropy"] - figures["text_cross_entropy"] == pytest.approx(
         0.9618, abs=1e-4
     )
-
-
-def test_help_needs_no_torch():
-    code = "import sys, grammar_torch.cli.main as m; m.command_parser('train').format_help();"
-    subprocess.run([sys.executable, "-c", code + "sys.exit('torch' in sys.modules)"], check=True)

@@ -17,9 +17,16 @@ import grammar_torch as gt
 from grammar_torch.cli.common.help_text import telling_default
 from grammar_torch.cli.common.options import add_corpus_options
 from grammar_torch.cli.main import COMMANDS, command_parser
+from grammar_torch.training.settings import Settings, Stage
 
 DOCS = Path(__file__).parents[2] / "docs"
 MARKER = "<!-- The tables below are written by `python -m tests.promises.reference`. -->\n"
+HEADER = ["Flag", "Default", "Meaning"]
+SCOPES = (
+    "A flag with a scope is a setting. With underscores for dashes, it is also a keyword of "
+    "`induce` and a key of a YAML config.\nEach of `stages` may give its own value to a setting "
+    "whose scope is *stage*. The other settings hold for the whole run.\n"
+)
 PACKAGES = [
     "corpus",
     "chart",
@@ -134,29 +141,59 @@ def flag_row(action):
     unset = telling_default(action) is None
     is_required = action.required and action.nargs != "*"  # argparse calls even those required.
     default = "required" if is_required else "" if unset else f"`{action.default}`"
-    meaning = (action.help or "").replace("%%", "%")
+    meaning = (action.help or "").replace("%%", "%").replace("<unk>", "`<unk>`")
     if stated := re.fullmatch(r"(.*) \(default: (.*)\)", meaning):
         meaning, default = stated.groups()
     return [f"`{name}`", default, meaning]
 
 
+def shown(actions):
+    return [a for a in actions if a.dest != "help" and a.help != argparse.SUPPRESS]
+
+
 def flag_rows(parser):
-    shown = [a for a in parser._actions if a.dest != "help" and a.help != argparse.SUPPRESS]
-    return list(map(flag_row, shown))
+    return list(map(flag_row, shown(parser._actions)))
+
+
+def scope(name):
+    """Whether a stage may give this setting, or only the run. Other flags are no settings."""
+    if name in Stage.__dataclass_fields__:
+        return "stage"
+    return "run" if name in Settings.__dataclass_fields__ else ""
+
+
+def train_tables(parser):
+    """The flags of `train`, in the groups of its help."""
+    text = SCOPES
+    for group in parser._action_groups:
+        if group is parser._positionals:
+            text += f"\n{table(HEADER, map(flag_row, group._group_actions))}"
+        elif actions := shown(group._group_actions):
+            rows = [[*flag_row(action), scope(action.dest)] for action in actions]
+            text += f"\n### {capitalised(group.title)}\n\n{table([*HEADER, 'Scope'], rows)}"
+    return text
+
+
+def capitalised(text):
+    return text[0].upper() + text[1:]
 
 
 def command_tables():
     add_corpus_options(shared := ArgumentParser())
-    reading, header, text = flag_rows(shared), ["Flag", "Default", "Meaning"], ""
+    reading, training, text = flag_rows(shared), flag_rows(command_parser("train")), ""
     for command in COMMANDS:
         for name, parser in parsers(command, command_parser(command)):
             rows = flag_rows(parser)
-            summary = f"{parser.description[0].upper()}{parser.description[1:]}."
-            if all(row in rows for row in reading):
+            summary = capitalised(parser.description.split("\n\n")[0]) + "."
+            if name == "sweep":
+                rows = [row for row in rows if row not in training]
+                summary += " It also takes the corpus and the settings of [`train`](#train)."
+            elif all(row in rows for row in reading):
                 rows = [row for row in rows if row not in reading]
                 summary += " It also takes [the flags for reading](#flags-for-reading)."
-            text += f"\n## {name}\n\n{summary}\n\n{table(header, rows)}"
-    return f"{text}\n## Flags for reading\n\n{table(header, reading)}"
+            tables = train_tables(parser) if name == "train" else table(HEADER, rows)
+            text += f"\n## {name}\n\n{summary}\n\n{tables}"
+    return f"{text}\n## Flags for reading\n\n{table(HEADER, reading)}"
 
 
 PAGES = {"api.md": api_tables, "commands.md": command_tables}

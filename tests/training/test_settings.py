@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 
 from grammar_torch.errors import ConfigError
-from grammar_torch.training import Run, Settings
+from grammar_torch.grammar.file_format.registry import grammar_kinds
+from grammar_torch.training import Run, Settings, Stage
 from tests.training.reference import toy_corpus
 
 ROOT = Path(__file__).parents[2]
@@ -18,10 +19,20 @@ def test_a_shipped_config_survives_saving(path, tmp_path):
 
 
 def test_every_setting_is_documented():
-    pages = ("training", "devices", "formats", "raw-text", "encoder")
-    manual = "".join((ROOT / f"docs/{page}.md").read_text() for page in pages).replace("-", "_")
-    named = set(re.findall(r"`(?:__)?(\w+)[` ]", manual))  # As a key or as a flag.
-    assert set(Settings.__dataclass_fields__) - named == set()
+    page = (ROOT / "docs/commands.md").read_text(encoding="utf-8")
+    train = page.split("\n## train\n")[1].split("\n## ")[0]
+    rows = re.findall(r"^\| `--([\w-]+).* \| (\S.*) \| (stage|run) \|$", train, re.MULTILINE)
+    documented = [(flag.replace("-", "_"), scope) for flag, _, scope in rows]
+    assert sorted(documented) == sorted(
+        (name, "stage" if name in Stage.__dataclass_fields__ else "run")
+        for name in Settings.__dataclass_fields__.keys() - {"corpus"}  # That one is positional.
+    )
+
+
+def test_the_help_of_grammar_names_each_kind_that_has_a_random_start():
+    ours = {k for k, cls in grammar_kinds().items() if cls.__module__.startswith("grammar_torch.")}
+    listed = Settings.__dataclass_fields__["grammar"].metadata["help"].split(": ")[1].split(", ")
+    assert set(listed[:-1]) == ours - {"sparse"}
 
 
 def test_stages_inherit_from_the_top_and_overrides_beat_both(tmp_path):

@@ -1,6 +1,7 @@
-"""How `--help` describes a flag."""
+"""How `--help` lays out a command and describes a flag."""
 
 import argparse
+from collections.abc import Iterable
 
 from jsonargparse import DefaultHelpFormatter
 
@@ -11,8 +12,29 @@ def telling_default(action: argparse.Action) -> object | None:
     return None if unset else action.default
 
 
+def lead_with(parser: argparse.ArgumentParser, usage: str, examples: Iterable[str]) -> None:
+    """Open the help with one line of `usage`, in place of every flag, and with `examples`.
+
+    Each gives the words that follow the command's name.
+    """
+    parser.usage = f"%(prog)s {usage}"
+    listing = "".join(f"\n  {parser.prog} {example}" for example in examples)
+    parser.description = f"{parser.description}\n\nexamples:{listing}"
+
+
+def end_with_ungrouped(parser: argparse.ArgumentParser, title: str) -> None:
+    """List the flags that have no group last, under `title`. argparse would list them first."""
+    parser._optionals.title = title
+    parser._action_groups.remove(parser._optionals)
+    parser._action_groups.append(parser._optionals)
+
+
 class HelpFormatter(DefaultHelpFormatter):
     """Leaves out the Python types and the `default: null` that jsonargparse would add."""
+
+    def _fill_text(self, text: str, width: int, indent: str) -> str:
+        """Keep a text of several lines as it is, so that its examples can be copied."""
+        return text if "\n" in text else super()._fill_text(text, width, indent)
 
     def _get_help_string(self, action: argparse.Action) -> str:
         text = action.help or ""
