@@ -459,7 +459,7 @@ class Settings(Stage):
     checkpoint_seconds: float | None = setting(
         None,
         "seconds between checkpoints; 0 writes one after every step (default: as often as costs "
-        "2% of the run, and at most once a second)",
+        "2 per cent of the run, and at most once a second)",
         least=0,
     )
     progress: bool = setting(
