@@ -23,7 +23,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--params", metavar="FILE", help="an EVALB .prm file; by default COLLINS.prm's settings")
     add_flag(parser, "--unlabelled", "compare spans alone, whatever --params says")
     add_flag(parser, "--keep-punctuation", "delete no punctuation, whatever --params says")
-    add_flag(parser, "--by-sentence", "also print each sentence's counts")
+    add_flag(
+        parser,
+        "--by-sentence",
+        "also print each sentence's counts; status 1 is an error, and 2 skipped",
+    )
     add_flag(
         parser,
         "--baselines",

@@ -55,7 +55,12 @@ class Corpus(Sequence[Sentence]):
 
     @classmethod
     def from_trees(cls, trees: Iterable["Tree"], terminals: Terminals = "auto") -> "Corpus":
-        """From `nltk.Tree`s, without their empty elements and function tags."""
+        """From `nltk.Tree`s, without their empty elements and function tags.
+
+        A tree in which each word has a node to itself, such as `(S (NP dogs) (VP bark))`, is read
+        as tagged, unless one of those nodes has a phrase label of an untagged tree in the same
+        list.
+        """
         sentences = [
             replace(Sentence.from_tree(tree), source=f"tree {number}")
             for number, tree in enumerate(trees, 1)

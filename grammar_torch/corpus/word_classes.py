@@ -3,6 +3,9 @@
 A class is a token of the vocabulary, such as `<unk:lower:ing>`. Its name is its whole definition,
 so whatever stores the tokens stores the classes. A word belongs to the narrowest listed class that
 fits it. No language is assumed: shapes come from Unicode, and endings from the corpus.
+
+An ending has up to three letters. A class is kept if 20 of the rare words, and one in 250, fall to
+it. A script without case is classed by the scripts of a word's first and last letters.
 """
 
 import re

@@ -2,6 +2,9 @@
 
 The data are an attribute of the sentence, and count characters from its start. So they survive
 serialisation, `Doc.from_docs`, `Span.as_doc`, and the merging of tokens.
+
+Tokens have the same attributes, except for `children` and `constituents`. White space is in no
+tree.
 """
 
 from collections.abc import Iterator

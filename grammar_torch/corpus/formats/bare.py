@@ -1,4 +1,9 @@
-"""Trees whose words have no tags: bare brackets, and labelled ones as in Penn's .prd files."""
+"""Trees whose words have no tags: bare brackets, and labelled ones as in Penn's .prd files.
+
+In `bare`, an indented line continues the sentence above it. In `untagged`, phrases may stand inside
+a line, as in `we rang (NP a bell) twice`, and only some need have labels. A plain `*` is an empty
+element only where it fills a phrase, as in `(NP *)`.
+"""
 
 import re
 from collections.abc import Container

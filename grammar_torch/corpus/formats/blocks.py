@@ -1,4 +1,9 @@
-"""Cut a file of parentheses into trees, so that one unbalanced tree cannot swallow the next."""
+"""Cut a file of parentheses into trees, so that one unbalanced tree cannot swallow the next.
+
+Between trees, a comment is a line that starts with `#`, `%`, `;`, `//` or `*x*`, a `/* */` block,
+or a line of SGML. In `bare`, `text` and `tagged`, a `#` can be a token. So only the lines at the
+top of such a file can be comments, and a warning names them.
+"""
 
 import re
 from collections.abc import Iterator

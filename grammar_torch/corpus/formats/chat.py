@@ -1,6 +1,9 @@
 """CHAT, the transcripts of CHILDES and TalkBank. Each utterance is a sentence of what was meant.
 
 Headers, dependent tiers, codes, pauses, fillers and retraced words are not text.
+
+`gonna [: going to]` and `(be)cause` give their full forms, and `doggie@c` and `no::` lose their
+marks. `xxx`, `yyy` and `www` stay as tokens, with a warning.
 """
 
 import re

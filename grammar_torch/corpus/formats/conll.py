@@ -1,4 +1,12 @@
-"""CoNLL columns: a token a line, with its tag and its chunk in IOB1, IOB2, BIOES, BMES or BILOU."""
+"""CoNLL columns: a token a line, with its tag and its chunk in IOB1, IOB2, BIOES, BMES or BILOU.
+
+A row may start with the token's number. Then come the word, an optional tag, and any other columns.
+Familiar tags are also found after a column of lemmas. `-DOCSTART-` lines are not text.
+
+Several columns of entities give nested brackets. Of two entities that cross, the later column's is
+left out. Only the last column is used if the columns belong to different tasks, as in CoNLL-2003,
+or if they mostly agree, as a gold and a predicted column do.
+"""
 
 import re
 from collections import Counter

@@ -1,6 +1,11 @@
 """Dependencies in columns: CoNLL-U, -X, -2008, -2009 and CoreNLP's.
 
 Each subtree without a gap is a bracket.
+
+CoNLL-U gives its UPOS tags, unless they are blank, `xpos` is set, or XPOS fits `known_tags` better.
+Multiword ranges and empty nodes are not tokens. CoNLL-2008 gives the parts of hyphenated words,
+because its heads refer to the parts. CoNLL-2009 gives the predicted tags and heads where the gold
+ones are blank.
 """
 
 import re

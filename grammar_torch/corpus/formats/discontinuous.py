@@ -1,6 +1,9 @@
 """Trees whose phrases may have gaps: NEGRA's export format, and discbracket.
 
 A phrase with a gap is no span, so it is left out and counted. The phrases inside it stay.
+
+Punctuation that hangs from the root makes a gap in the phrases around it. `export` is read in
+versions 3 and 4. In `discbracket`, the leaves may be bare numbers, with the words after a tab.
 """
 
 import re

@@ -2,6 +2,9 @@
 
 An extra of the whole sentence is a key of its own, or stands under `per_sentence` if that key is
 taken. The other two kinds stand under `per_token` and `per_span`, and are never guessed.
+
+Arrays and tensors are written as lists. Numbers that are not finite have Python's spellings, such
+as `-Infinity`. Any other value that JSON cannot hold is an error.
 """
 
 import sys

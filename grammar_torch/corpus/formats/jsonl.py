@@ -1,6 +1,10 @@
 """JSON Lines: one `{"words": [...], "tags": [...], "brackets": [[i, j, label], ...]}` a line.
 
 It may also have "is_full_tree" and "non_phrases". Its other keys are the sentence's extras.
+
+"words" may be called "tokens". A list called "spans" or "pos" gives a warning if the record lacks
+"brackets" or "tags". Of the output of `parse --json`, the words, tags, extras and listed brackets
+are read. Its other results are left out, so that parsing it again does not pile them up.
 """
 
 import json

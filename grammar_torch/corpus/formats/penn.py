@@ -2,6 +2,14 @@
 
 A tree is cut at each "(". A piece is then either the label of a phrase, or a leaf with the ")"s
 that follow it. Treebanks repeat their pieces endlessly, so each distinct one is analysed once.
+
+A leaf may be `(tag word lemma)`. A node without children, such as `(.)`, is a token. CODE nodes are
+not text, and typed traces such as `(-NONE-ABAR-WH- *T*-1)` are empty elements.
+
+In CorpusSearch's `psd`, the nodes ID, META and COMMENT are not text either. A word between stars is
+an empty element. So is `0`, unless its tag is NUM or CD.
+
+The writer puts `_` for a missing tag, and leaves a missing label empty.
 """
 
 import re

@@ -1,6 +1,10 @@
 """Prose as people type it, cut into sentences and Penn tokens by NLTK's rules.
 
 NLTK's trained sentence model is a download, so its splitter gets a list of abbreviations instead.
+
+A short heading stands alone. So does each line of a paragraph that has no full stops, or that looks
+like a transcript. Parentheses stay `(` and `)`, and `R&D` stays whole. A quote opens or closes
+according to the spaces beside it.
 """
 
 import re

@@ -1,6 +1,9 @@
 """RNA, DNA and proteins: FASTA, with or without Vienna's dot-bracket structures.
 
 Each letter is a token, and each pair of bases is a bracket from the one to the other.
+
+The `>` line is the extra `name`. A structure stands below its sequence or beside it. Energies, and
+any structures after the first, are skipped. Pseudoknots are kept only under `allow_crossing`.
 """
 
 import re

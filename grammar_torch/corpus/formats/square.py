@@ -1,6 +1,9 @@
 """Trees and chunks in square brackets: `[S [NP a bell] rings]`, and those of TOP and qtree.
 
 The square brackets are made round, so that trees are cut apart and scanned as any others are.
+
+Tags and labels are both optional. Unlabelled brackets with spaces inside, as in `[ a bell ]`, may
+be tokens, so they need `--format square`.
 """
 
 import re

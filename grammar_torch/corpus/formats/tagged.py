@@ -1,4 +1,8 @@
-"""`word/TAG` or `word_TAG` text, with optional `[ chunk ]` or `[NP chunk ]` brackets."""
+"""`word/TAG` or `word_TAG` text, with optional `[ chunk ]` or `[NP chunk ]` brackets.
+
+A token may also be `word|TAG`, and a slash inside a word has a backslash before it. Penn's `.pos`
+files, which give each chunk a line of its own, are read too.
+"""
 
 import re
 from collections.abc import Iterator

@@ -3,6 +3,9 @@
 Within a longer token, parentheses are the customary -LRB- and -RRB-. Alone, those two are tokens
 in their own right (they are Penn tags). So a lone parenthesis is a \\uXXXX escape like the rest,
 except in a Penn tree. Other tools expect the name there, and two spaces before it mark it for us.
+
+A no-break or thin space inside a token is part of it. On a line that has no ordinary space,
+no-break spaces separate the tokens, except between digits.
 """
 
 import re

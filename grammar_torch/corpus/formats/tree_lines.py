@@ -1,4 +1,10 @@
-"""Rewrite the dialects of bracketed trees into the plain one, line for line."""
+"""Rewrite the dialects of bracketed trees into the plain one, line for line.
+
+- Escaped or raw parentheses are words if the tree then balances, as in `(NNS bell(s))`.
+- A wrapped word, as in `(NN (bell))`, is unwrapped.
+- Lemma nodes, SPMRL's `##...##`, the features and probabilities that NLTK prints, and Stanford's
+  typed dependencies are removed.
+"""
 
 import re
 from collections.abc import Callable

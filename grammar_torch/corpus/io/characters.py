@@ -1,4 +1,7 @@
-"""Characters as tokens, for sequences and for scripts that have no spaces."""
+"""Characters as tokens, for sequences and for scripts that have no spaces.
+
+White space is no token, and an accent stays with its letter.
+"""
 
 import unicodedata
 from dataclasses import replace

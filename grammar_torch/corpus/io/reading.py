@@ -145,6 +145,10 @@ def stream_corpus(
     """Yield the sentences of `read_corpus`, whose arguments this takes, in parts.
 
     A part has `PART_SENTENCES` sentences, except that what a pipe has sent is yielded at once.
+
+    The format is detected from what has arrived, or from the first 256 KiB of a file. With
+    `tokenise`, a line that stops in mid-sentence waits one second for the next. A fault late in the
+    input raises only after the earlier parts have been yielded.
     """
     check_terminals(terminals)
     options = _read_options(**keywords)

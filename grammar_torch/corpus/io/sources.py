@@ -1,4 +1,8 @@
-"""Expand paths, globs, folders and the names of sample corpora into a list of files."""
+"""Expand paths, globs, folders and the names of sample corpora into a list of files.
+
+In a folder, hidden files and files such as README and LICENSE are skipped, with a note. Such a file
+is read if it is named alone.
+"""
 
 import glob
 import io

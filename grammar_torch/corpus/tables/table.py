@@ -1,4 +1,9 @@
-"""CSV and TSV files, one of whose columns holds the text or the trees. The others are extras."""
+"""CSV and TSV files, one of whose columns holds the text or the trees. The others are extras.
+
+Commas, semicolons or tabs separate the cells, and a title may stand above the header. A number
+given as the column is a position, unless the table has fewer columns. An extra whose column has no
+heading is named as in `column_3`, and a second column called `note` is `note_2`.
+"""
 
 import csv
 import re

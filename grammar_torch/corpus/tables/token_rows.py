@@ -1,4 +1,8 @@
-"""Tables with a token a row, whose rows are grouped into sentences by another column."""
+"""Tables with a token a row, whose rows are grouped into sentences by another column.
+
+An empty cell of that column repeats the one above it. The column may instead number each sentence's
+tokens, unless it has a name such as `sent_id`.
+"""
 
 import re
 import shlex

@@ -42,6 +42,10 @@ class Confidence:
     For a treebank grammar, or an encoder grammar with labels, the probability is that the span has
     the bracket's label. For any other grammar it is that the span is a phrase, and one-token
     brackets are left out. The probabilities are `calibrated`, or else the grammar's own posteriors.
+
+    A given bracket has probability 1. If it had no label, that holds for its span, and not for the
+    label that the parser adds. After a fallback, the probabilities are the fallback's. A compound
+    PCFG's are those at the mean of its latent vector.
     """
 
     parse: Parse

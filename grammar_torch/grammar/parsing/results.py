@@ -33,6 +33,9 @@ class ScoredTree(NamedTuple):
 class Parse:
     """The result of parsing one sentence: its best tree, or the reason that it has none.
 
+    A leaf keeps the input's tag if the grammar reads tags or was induced. Otherwise the leaf has
+    the grammar's preterminal. As in NLTK, a terminal inside a longer written rule has no node.
+
     Attributes:
         sentence: The input's words with the best tree, or after a failure with one NOPARSE bracket.
         failure: Why there is no tree: "no derivation", "too long", "only punctuation" or "empty".

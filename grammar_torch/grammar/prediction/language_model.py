@@ -1,6 +1,11 @@
 """Build a `PrefixGrammar` from any grammar, and compute the prefix probabilities of a batch.
 
 The algorithm (Jelinek and Lafferty 1991; Stolcke 1995) is in `chart.queries.prefix`.
+
+Each call first solves for Z and sums the chains of left corners, in float64. The sum takes time
+cubic in the number of possible left children, so a large grammar should get all its sentences in
+one call. A grammar whose Z is 0 or infinite is refused. Only a chain of left corners that weighs
+under 1e-308 is lost to underflow.
 """
 
 from collections.abc import Sequence
@@ -36,6 +41,11 @@ class PrefixScores(NamedTuple):
     """The natural log probabilities of a batch's prefixes and of its whole sentences.
 
     They are conditioned on the derivation being finite, and are in the device's widest float.
+
+    The condition matters only if the sentences' total weight Z is not 1. Under `S -> S S [0.75] |
+    'a' [0.25]`, two derivations in three never end, so Z = 1/3. Each weight here is divided by Z.
+    `Grammar.log_probabilities` does not divide, so it is lower by log(1/Z). An impossible prefix
+    has -inf and zero gradients, and does not disturb its batch.
 
     Attributes:
         prefixes: `[B, n+1]`. Column j is the log probability that a sentence starts with the first

@@ -75,6 +75,8 @@ class PrefixState:
     """The state of an incremental parse after `tokens`. `grammar.prefix_state` creates one.
 
     A state is immutable, so beam search can branch by calling `advance` on it several times.
+
+    Each step takes time quadratic in the prefix's length. States carry no gradients.
     """
 
     def __init__(

@@ -53,6 +53,15 @@ _BY_GRAVITY: tuple[Status, ...] = ("impossible", "unknown", "unreached", "ok", "
 class Surprisal:
     """One sentence's surprisal in bits. Each tuple has an entry for each token of the input.
 
+    Where a word has only one preterminal T, `syntactic` is -log₂ P(T comes next), and `lexical` is
+    -log₂ P(word | T). Otherwise `lexical` is averaged over the posterior of T, and `syntactic` is
+    the KL divergence of that posterior from the prediction of T. Neither is negative. A terminal
+    inside a longer written rule is all syntactic. An infinite surprisal is lexical if no symbol
+    emits the word. No value is NaN.
+
+    Only surprisal and `NextToken.probability` give an unseen word a share of its class. Entropies
+    and log probabilities count a class as one token.
+
     Attributes:
         words: The input tokens.
         terminals: Each token after preprocessing, or "" if it was dropped.
@@ -90,7 +99,10 @@ class _Scores(NamedTuple):
 
 
 def summed(sentence: Surprisal, words: Sequence[tuple[Hashable, str]]) -> Surprisal:
-    """Sum the tokens of each word. `words` gives each token a key of its word, and its spelling."""
+    """Sum the tokens of each word. `words` gives each token a key of its word, and its spelling.
+
+    A word's entropy is that after its last token.
+    """
     groups = [list(group) for _, group in groupby(range(len(words)), words.__getitem__)]
 
     def sums(bits: Sequence[float]) -> tuple[float, ...]:

@@ -10,6 +10,9 @@ a bracket is right. Its likelihood depends on how its sentence was annotated:
 r is the chance that a right bracket was marked, and s that a wrong one is contradicted. Both are
 fitted with q, and may depend on a bracket's width but not on its posterior. Questions are chosen
 for being hard, so their q has an offset of its own, which the calibration leaves out.
+
+A file that rejects any span is taken for answers. Without any full tree, an unlabelled grammar's
+calibration cannot tell a missing bracket from a flat phrase.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

@@ -26,6 +26,9 @@ def generate(
 ) -> Corpus:
     """Sample `count` sentences, with their trees, from a grammar that is a language model.
 
+    Samples under a `prefix` are exact, and an unlikely prefix takes no longer than a likely one.
+    Sampling stops with an error after 2,000 rejections in a row.
+
     Args:
         grammar: The grammar to sample from.
         count: The number of sentences.

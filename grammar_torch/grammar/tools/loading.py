@@ -12,6 +12,10 @@ from grammar_torch.runtime.devices import Device, choose_device, moved
 def load_grammar(path: PathLike, *, encoding: str | None = None, device: Device = "cpu") -> Grammar:
     """Load a grammar from a saved file, a run's folder, or a file of NLTK grammar text.
 
+    A saved grammar is a safetensors file, with no pickle. It holds the weights in their own
+    precision, and the grammar's kind, vocabulary, preprocessing, default decoder and prior. A
+    truncated file is refused, and so is a file in a newer format.
+
     Args:
         path: The file, or a folder that holds `grammar.safetensors`.
         encoding: The encoding of a text file. By default it is detected.

@@ -29,6 +29,9 @@ def prune(
 ) -> SparsePCFG | TreebankGrammar:
     """Keep the rules that pass every given limit, remove useless symbols, and renormalise.
 
+    A conditionally trained table of rules is first converted to a PCFG that gives each sentence's
+    trees the same odds.
+
     Args:
         grammar: Any grammar that has a `tabular` form. It is not modified.
         threshold: The minimum probability of a rule.

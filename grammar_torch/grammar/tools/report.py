@@ -69,6 +69,9 @@ class Likelihood:
 class GrammarReport(OverallScores):
     """The result of `evaluate`. A figure that does not apply is None.
 
+    An unparsed sentence counts as wrong, and in `labelled_f1` as a flat tree. `calibration_error`
+    and `brier` leave out brackets that are certain, and those on which partial gold is silent.
+
     Attributes:
         decoder: The decoder that produced the trees.
         brackets: The unlabelled bracket scores, with their baselines.

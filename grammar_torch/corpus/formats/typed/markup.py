@@ -1,4 +1,9 @@
-"""Tell the brackets that a person typed into prose from those that belong to its text."""
+"""Tell the brackets that a person typed into prose from those that belong to its text.
+
+Square brackets mark phrases if one in the file has a label such as NP, or if there is one around
+several words for every other sentence. Even then, an unlabelled one stays text if it looks like a
+citation or a note. Parentheses mark phrases only with a familiar label, and only on many lines.
+"""
 
 import re
 from collections.abc import Collection, Iterator

@@ -1,4 +1,9 @@
-"""The sentences of an E step: full trees, which are quick to count in, and all the others."""
+"""The sentences of an E step: full trees, which are quick to count in, and all the others.
+
+Each stage parses the partial trees once, under their annotation. Every E step then sums over the
+edges that were kept. The share of their brackets that they show is estimated from the full trees'
+brackets per word. Their rules count by that share, and at least 0.1. Their words count fully.
+"""
 
 import math
 from collections.abc import Sequence

@@ -46,6 +46,19 @@ class TreebankGrammar(TabularGrammar):
     `for_corpus` gives the plain treebank grammar. The stages of `configs/split-merge.yaml` refine
     it as the Berkeley parser does (Petrov and others 2006). Trees have the treebank's own labels.
 
+    Parsing is coarse-to-fine. An edge is a binary rule or a unary chain at one place in a sentence.
+    A chain is one unary rule, or one of the 256 likeliest longer chains.
+
+    1. The categories alone fill the chart, and keep the edges with a posterior of at least 3e-5.
+    2. After three or more cycles, the projection onto the middle cycle's subcategories keeps the
+       edges above 1e-4. Each member then does the same.
+    3. Max-rule decoding finds the tree with the highest product of its edges' posteriors. The
+       projection's posteriors count at the power 1/2, which steadies rules with few counts.
+
+    A sentence that loses all its trees is parsed again with lower thresholds, and at last with
+    none. Confidences are posteriors over the kept edges, averaged over the members. An `Ensemble`
+    of treebank grammars is also a product, if they share their trees, sizes and vocabulary.
+
     Args:
         vocabulary: The terminals.
         members: Grammars over the same categories and rules. Several parse as a product (Petrov

@@ -1,4 +1,8 @@
-"""P(word | tag subcategory), with room for rare and unseen words."""
+"""P(word | tag subcategory), with room for rare and unseen words.
+
+A class takes its tags and subcategories from the words that fit it, and its probability from the
+words that were seen once. A word seen at most 100 times may also take its class's other tags.
+"""
 
 from typing import NamedTuple
 

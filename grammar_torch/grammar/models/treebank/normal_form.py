@@ -1,4 +1,8 @@
-"""A `Refinement` in Chomsky normal form, for the ordinary chart, and its derivations as trees."""
+"""A `Refinement` in Chomsky normal form, for the ordinary chart, and its derivations as trees.
+
+That chart sees only the top of a unary chain. So on a span with a given label, Viterbi decoding
+takes the top from the max-rule tree.
+"""
 
 from collections.abc import Sequence
 

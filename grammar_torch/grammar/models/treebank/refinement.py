@@ -1,4 +1,8 @@
-"""One PCFG over subcategories of a backbone, and how it is split, merged and re-estimated."""
+"""One PCFG over subcategories of a backbone, and how it is split, merged and re-estimated.
+
+Smoothing moves a subcategory toward the mean of its category. After the first cycle, that mean is
+over the subcategory's own side of the first split.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple

@@ -1,4 +1,8 @@
-"""Rules that a few full trees lack, and that many partial trees are likely to need."""
+"""Rules that a few full trees lack, and that many partial trees are likely to need.
+
+They are added only if `horizontal` is 0, and the partial trees have at least half as many words as
+the full ones. Otherwise all rules come from the full trees.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
