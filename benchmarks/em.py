@@ -28,6 +28,10 @@ def iteration_seconds(corpus: Corpus, iterations: int, **settings: object) -> fl
     return statistics.median(row["seconds"] for row in run.history)
 
 
+def short_sentences(train: Corpus) -> Corpus:
+    return train.filter_length(max_length=14).sample(1042)
+
+
 def against_peer(short: Corpus) -> Iterator[list[str]]:
     """Ours is timed before and after the peer, and the mean taken."""
     for name, mode in MODES.items():
@@ -92,7 +96,7 @@ def distinct_cells(binarised: Corpus) -> int:
 
 def main() -> None:
     train = read_corpus(data_path("wsj-tags/train.mrg.gz"))
-    short = train.filter_length(max_length=14).sample(1042)
+    short = short_sentences(train)
     print("One EM iteration: 1,042 sentences under 15 tags, 15 symbols\n")
     print_table(
         ["brackets", "ours (ms)", "scfg_train (ms)", "ratio", "nats a token: ours, theirs"],

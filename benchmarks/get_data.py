@@ -110,7 +110,10 @@ def main(words: list[str] | None = None) -> int:
             print(f"error: {name}: {error}", file=sys.stderr)
             failed.append(name)
     if failed:
-        print(f"Not ready: {', '.join(failed)}. docs/reference/data.md says what to do.", file=sys.stderr)
+        print(
+            f"Not ready: {', '.join(failed)}. docs/reference/data.md says what to do.",
+            file=sys.stderr,
+        )
     return 2 if failed else 0
 
 

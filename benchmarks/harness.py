@@ -16,7 +16,8 @@ def data_path(name: str) -> Path:
     if not folder or not Path(folder, corpus).expanduser().is_dir():
         sys.exit(
             f"This benchmark needs the corpus {corpus}. Set GRAMMAR_TORCH_DATA to a folder for "
-            f"corpora, and run `python -m benchmarks.get_data {corpus}`. See docs/reference/data.md."
+            f"corpora, and run `python -m benchmarks.get_data {corpus}`. "
+            "See docs/reference/data.md."
         )
     return Path(folder, name).expanduser().resolve()
 

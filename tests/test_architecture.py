@@ -28,7 +28,10 @@ def test_no_folder_holds_more_than_twenty_files():
 
 
 def test_the_page_on_architecture_names_every_package_and_only_files_that_exist():
-    page, package = (ROOT / "docs/explanations/architecture.md").read_text("utf-8"), ROOT / "grammar_torch"
+    page, package = (
+        (ROOT / "docs/explanations/architecture.md").read_text("utf-8"),
+        ROOT / "grammar_torch",
+    )
     picture = page.split("```")[1]
     assert all(init.parent.name in picture for init in package.glob("*/__init__.py"))
     paths = re.findall(r"`((?:chart|corpus|grammar|kernels|training)/[\w/.]*)`", page)

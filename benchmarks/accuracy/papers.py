@@ -1,4 +1,4 @@
-"""The tables of docs/explanations/papers.md: the 1992 and 1993 papers' experiments, on today's data.
+"""The tables of docs/explanations/papers.md: the experiments of the 1992 and 1993 papers.
 
 `python -m benchmarks.accuracy.papers [SECTION...]` prints those sections, or all.
 Trees are Viterbi's.

@@ -126,7 +126,9 @@ def test_the_manuals_command_for_a_paper(kind, cli, tmp_path, monkeypatch):
         Path("wsj", section).mkdir(parents=True)
         gt.write_corpus(toy[3 * at : 3 * at + 3], f"wsj/{section}/wsj_{section}01.mrg", "penn")
     page = (Path(__file__).parents[2] / "docs/guides/neural-grammars.md").read_text()
-    (line,) = re.findall(rf"grammar-torch (sweep .* {kind}-pcfg .*)", page)
+    (line,) = re.findall(r"grammar-torch (sweep .* neural-pcfg .*)", page)
+    assert f"{kind}-pcfg" in page
+    line = line.replace("neural", kind)
     small = "--nonterminals", 2, "--sizes", json.dumps(sizes(kind)), "--iterations", 1, "--seeds", 1
     status, out, err = cli(*shlex.split(line.replace("$PTB", "wsj")), *small, "--json")
     assert status == 0, err

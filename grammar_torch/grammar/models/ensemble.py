@@ -32,6 +32,8 @@ class Ensemble(Grammar):
     out of that sentence's mean. If any member drops punctuation, the ensemble parses without it and
     attaches it afterwards.
 
+    An ensemble has no probabilities of sentences, no k best trees and no file.
+
     Treebank grammars that were trained on the same trees parse as a product instead (Petrov 2010),
     and give trees with the treebank's labels.
 
