@@ -57,7 +57,7 @@ def main() -> None:
         seconds(checkouts[0], parse)
         rows = [
             row("parse, one sentence", parse, 5 * arguments.turns),
-            row("The README's train", train, arguments.turns),
+            row("train on 500 short sentences", train, arguments.turns),
         ]
         print_table(["command", "ours (s)", "the other (s)", "ratio"], rows)
         cold, warm = (seconds(checkouts[0], brief, NUMBA_CACHE_DIR=str(cache)) for _ in range(2))
