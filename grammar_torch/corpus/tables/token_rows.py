@@ -31,7 +31,7 @@ def read_rows(document: Document) -> list[Sentence]:
     names = list(dict.fromkeys(name for row in rows.values() for name in row))
     columns = {name: [row.get(name) for row in rows.values()] for name in names}
     chunks = next((name for name in reversed(names) if _holds_chunks(columns[name])), None)
-    tagged = {name.lower(): name for name in names if name != chunks and all(columns[name])}
+    tagged = {name.lower(): name for name in names if name != chunks and _may_tag(columns[name])}
     tag = next((tagged[name] for name in _TAG_NAMES if name in tagged), None)
     shared = [] if _is_by_position(document, _keys(document)) else document.group_keys
 
@@ -154,6 +154,11 @@ def _counts_tokens(keys: Sequence[tuple[str, ...]]) -> bool:
     steps = [(int(before), int(after)) for (before,), (after,) in pairwise(keys)]
     is_regular = all(after > before or after <= 1 for before, after in steps)
     return is_regular and share(steps, lambda step: step[1] == step[0] + 1) > 0.5
+
+
+def _may_tag(cells: Sequence[Any]) -> bool:
+    """A column named `pos` may hold the tokens' positions, and not their parts of speech."""
+    return all(cells) and not _counts_tokens([(str(cell),) for cell in cells])
 
 
 def _holds_chunks(marks: Sequence[Any]) -> bool:

@@ -34,6 +34,19 @@ def test_several_columns_may_group_and_json_may_hold_the_rows():
     assert (words(corpus), corpus[1].extras) == (SENTENCES, {"doc": 1, "n": 1})
 
 
+@pytest.mark.parametrize("positions", ["123412", "012301", "123456"])
+def test_a_column_named_pos_that_counts_the_tokens_is_no_tag(positions):
+    keys = [f"{item},{at}" for item, at in zip("777788", positions, strict=True)]
+    first, _ = read(table("item,pos,word\n", keys), column="word", group_by="item")
+    assert first.tags is None and [*map(str, first.extras["pos"])] == [*positions[:4]]
+
+
+def test_tags_may_be_numbers():
+    keys = [f"{item},{tag}" for item, tag in zip("777788", "739535", strict=True)]
+    first, _ = read(table("item,pos,word\n", keys), column="word", group_by="item")
+    assert first.tags == tuple("7395")
+
+
 def test_the_other_columns_are_tags_chunks_and_extras():
     text = "s\tword\tPOS\tner\tms\n4\t\"\t``\tO\t90\n4\tAda\tNNP\tB-PER\t310\n4\t\"\t''\tO\t80\n"
     [sentence] = read(text, column="word", group_by="s")
