@@ -20,6 +20,10 @@ class TreeCRF(ParseDistribution):
     It answers all the queries of `ParseDistribution`, and takes its other arguments. Trees are
     binary, unless an `empty_label` marks the spans that are there only to make them so.
 
+    With an `empty_label`, the queries `score` and `log_prob` sum over a tree's binarisations. But
+    `argmax`, `max`, `topk`, `entropy` and `count` still concern binary derivations, several of
+    which may be the same tree. To forbid an empty root, give it a score of -inf.
+
     Args:
         span_scores: `[B, n+1, n+1]` or `[B, n+1, n+1, labels]`, indexed by fenceposts `(i, j)`.
 
@@ -78,6 +82,10 @@ class TreeCRF(ParseDistribution):
         It is the best score plus cost of any derivation, less the best score of one that agrees
         with `targets`. A node is wrong if its label contradicts the annotation, or if it is a
         phrase that crosses a bracket.
+
+        If the empty label's score is held at zero, as by `scores - scores[..., :1]`, the loss of
+        full trees equals benepar's in value and gradient. By default benepar also forbids an empty
+        root. To do the same, give that score -inf.
 
         Args:
             targets: From `TreeCodec.encode`. Each sentence may be a full tree or a partial one.

@@ -41,17 +41,37 @@ class ParseDistribution(ScoredBatch):
 
     All scores are log weights, and none is normalised. Spans are fenceposts `(i, j)`. A batch
     axis of 1 is broadcast. Each query answers for the scores as they are when it is asked.
+    Lengths, brackets and masks are read once, when the distribution is made. An attribute is cached
+    from the second time that it is read, and a method is computed afresh each time.
+
+    A NumPy array may stand for a tensor, and is copied. An empty batch gives empty answers.
+    `copy.deepcopy` and `pickle` work whenever they work on the tensors.
+
+    `torch.func` works with `grad`, `jacrev`, `jacfwd` and `vmap` in any combination, and each
+    derivative runs the query again. `vmap` may also run over lengths and bracket tensors. It runs
+    the query once for each entry, and needs its `randomness` argument for `sample`, `rsample` and
+    `with_semiring`. The sums refuse plain forward-mode autograd.
+
+    A program from `torch.export` computes log Z in true log space, and gives NaN for scores that
+    are too extreme. Its backward raises torch's error that `zeta` has no derivative, because the
+    gradients would otherwise be zero.
 
     Args:
         terms: `[B, n, T]`. The last T symbols emit tokens.
         rules: `[N, S, S]`, `[B, N, S, S]`, `LowRankRules` or `SparseRules`. The first N symbols
-            rewrite to pairs.
+            rewrite to pairs. One table that is `expand`ed over the batch is used without a copy.
+            A hook, `retain_grad` or `autograd.grad` on the expanded tensor still gets each
+            sentence's own gradient, which costs the torch path a second pass.
         root: `[N]` or `[B, N]`, or with S in place of N.
         lengths: `[B]`. Whatever lies past a sentence's length is ignored.
-        brackets: For each sentence, the spans that no constituent may cross.
-        mask: bool `[B, n+1, n+1]`, True where a span is allowed.
-        span_scores: `[B, n+1, n+1]` or `[B, n+1, n+1, S]`, added for each constituent.
-        empty_label: The symbol of the spans that only binarise a tree of any arity.
+        brackets: For each sentence, the spans that no constituent may cross. They must not cross
+            each other. A tensor `[B, K, 2]` or `[B, K, 3]`, padded with -1, also works. The third
+            item is a symbol, which only `bracket_loss` uses.
+        mask: bool `[B, n+1, n+1]`, True where a span is allowed, even a span of one token.
+        span_scores: `[B, n+1, n+1]` or `[B, n+1, n+1, S]`, added for each constituent, even a
+            constituent of one token.
+        empty_label: The symbol of the spans that only binarise a tree of any arity, and of the
+            tokens that are no phrase by themselves.
         validate_args: Taken as by any distribution. Shapes are always checked.
 
     >>> one_symbol = torch.zeros(1, 4, 1), torch.zeros(1, 1, 1), torch.zeros(1)
@@ -155,7 +175,8 @@ class ParseDistribution(ScoredBatch):
     def mbr(self) -> Derivations:
         """`[B]`: the tree with the most expected correct spans, each under its likeliest symbol.
 
-        This is minimum Bayes risk decoding (Goodman 1996).
+        This is minimum Bayes risk decoding (Goodman 1996). The grammar may be unable to derive the
+        resulting tree.
         """
         with torch.no_grad():
             forest = self._forest
@@ -192,7 +213,8 @@ class ParseDistribution(ScoredBatch):
 
         Each span's score under each symbol gets Gumbel noise. The draw is the `label_marginals` of
         the noisy scores over `temperature`. Unlike `sample`, it follows the distribution only
-        approximately.
+        approximately. Low-rank rules are multiplied out for a hard draw, and for any temperature
+        but 1.
 
         Args:
             sample_shape: The axes of independent draws.
@@ -225,6 +247,7 @@ class ParseDistribution(ScoredBatch):
         Args:
             derivations: `Derivations [..., B]`, or a list of `(i, j, symbol)` for each sentence.
                 With an `empty_label` a tree may have any arity, and its binarisations are summed.
+                Every span that the tree does not list is then empty, even the whole sentence.
         """
         return self._score(derivations, self._weights)
 
@@ -257,7 +280,8 @@ class ParseDistribution(ScoredBatch):
             brackets: For each sentence, the spans that no constituent may cross.
             mask: bool `[B, n+1, n+1]`, True where a span is allowed.
             labelled: Whether a bracket `(i, j, symbol)` must be a constituent with that symbol. A
-                symbol of None stands for any but the `empty_label`.
+                symbol of None, or -1 in a tensor, stands for any but the `empty_label`. A span
+                without a bracket may bear any symbol.
 
         Returns:
             `[B]`. Where no derivation fits, the loss is inf and its gradient is zero.
@@ -294,7 +318,16 @@ class ParseDistribution(ScoredBatch):
 
     @random_query
     def with_semiring(self, semiring: Any) -> SemiringResult:
-        """Run the inside pass over a `Semiring`, or over one of torch-struct's semiring classes."""
+        """Run the inside pass over a `Semiring`, or over one of torch-struct's semiring classes.
+
+        Most semirings cannot take -inf. They therefore run in float64 with -1e9 in its place, on
+        rules that are multiplied out. Scores that could reach that value are refused.
+
+        >>> from torch_struct import SparseMaxSemiring
+        >>> one_symbol = torch.zeros(1, 4, 1), torch.zeros(1, 1, 1), torch.zeros(1)
+        >>> ParseDistribution(*one_symbol).with_semiring(SparseMaxSemiring).span_marginals.shape
+        torch.Size([1, 5, 5])
+        """
         total_of = functools.partial(total_under(semiring), self._forest)
         weights = self._weights.with_span_axis(self._n_symbols)
         total, (*counts, labels) = total_and_gradients(total_of, weights)

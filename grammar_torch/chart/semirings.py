@@ -21,6 +21,16 @@ class Semiring(ABC):
 
     A subclass defines `plus` and `matmul`. The other methods default to those of log weights. Axes
     are counted from the end, so a semiring may give its values extra leading axes.
+
+    >>> import grammar_torch as gt
+    >>> class Tempered(Semiring):
+    ...     def plus(self, a, b):
+    ...         return torch.logaddexp(2 * a, 2 * b) / 2
+    ...
+    ...     def matmul(self, a, b):
+    ...         return torch.logsumexp(2 * (a.unsqueeze(-1) + b.unsqueeze(-3)), -2) / 2
+    >>> gt.TreeCRF(torch.zeros(1, 4, 4)).with_semiring(Tempered).total  # log(2 trees) / 2
+    tensor([0.3466])
     """
 
     zero = -torch.inf

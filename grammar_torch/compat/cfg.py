@@ -26,7 +26,11 @@ class Parts(NamedTuple):
 
 
 class CKY(Struct):
-    """The algorithm of `SentCFG`, in any semiring."""
+    """The algorithm of `SentCFG`, in any semiring.
+
+    `SparseMaxSemiring` is not associative, and we sum in another order than torch-struct does, so
+    it gives other values here.
+    """
 
     def marginals(
         self,
@@ -54,7 +58,10 @@ class CKY(Struct):
 
     @staticmethod
     def from_parts(chart: Sequence[Tensor]) -> tuple[Tensor, tuple[int, int]]:
-        """Convert `argmax` to one-hot trees `[B, n, n, S]` with inclusive ends, and `(N, T)`."""
+        """Convert `argmax` to one-hot trees `[B, n, n, S]` with inclusive ends, and `(N, T)`.
+
+        Unlike torch-struct's, it also takes the four parts that `argmax` gives.
+        """
         if len(chart) == 3:
             return torch_struct.CKY.from_parts(chart)
         return _with_inclusive_ends(chart[0], chart[3])
@@ -76,6 +83,9 @@ class SentCFG(StructDistribution):
 
     `distribution` is the `ParseDistribution` underneath, for its further queries. A sentence of one
     token has no derivation, unless `root` covers all N + T symbols: its `partition` is -inf.
+
+    `sample`, `log_prob`, `kl`, `cross_entropy` and `count` raise in torch-struct, and work here.
+    `count` is in float64.
     """
 
     struct: ClassVar[type[CKY]] = CKY
@@ -192,7 +202,9 @@ class WordSpanSentCFG(SentCFG):
     """`SentCFG` as in torch-struct's `infer_pos_tag` fork, which also gives the words' symbols.
 
     The spans are `[B, n, n, max(N, T)]`, and row w holds those of w + 1 tokens. In `argmax` and
-    `marginals`, each entry is the span's count times its inside log score.
+    `marginals`, each entry is the span's count times its inside log score. An inside score of
+    exactly zero becomes the least negative normal float, so that no span goes missing. In `sample`,
+    `topk` and `gumbel_crf`, the spans hold plain counts.
     """
 
     struct = _WordSpanCKY

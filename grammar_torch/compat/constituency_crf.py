@@ -20,6 +20,9 @@ from grammar_torch.runtime.eager import eager
 class ConstituencyCRF(Adapter):
     """Takes unlabelled `scores [B, n+1, n+1]`, `lens [B]` and `brackets`.
 
+    `sample` fails in SuPar 1.1.4, and works here. `forward`, `backward` and `+` serve SuPar's own
+    semirings, and are not offered.
+
     >>> ConstituencyCRF(torch.zeros(1, 4, 4), brackets=[[(1, 3)]]).argmax
     [[[0, 3], [0, 1], [1, 3], [1, 2], [2, 3]]]
     """

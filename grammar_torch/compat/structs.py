@@ -68,7 +68,10 @@ class StructDistribution(Adapter):
 
     @opaque
     def kmax(self, k: int) -> Tensor:
-        """Return the log weights of the k best derivations, `[k, B]`."""
+        """Return the log weights of the k best derivations, `[k, B]`.
+
+        Past a sentence's last derivation the weight is -inf, and `topk` gives no spans.
+        """
         return self.distribution.score(self.distribution.topk(k))
 
     @opaque
@@ -82,7 +85,10 @@ class StructDistribution(Adapter):
         return self._one_hot(self.distribution.sample(sample_shape))
 
     def gumbel_crf(self, temperature: float = 1.0) -> Any:
-        """Draw one derivation, whose gradient is the straight-through one at `temperature`."""
+        """Draw one derivation, whose gradient is the straight-through one at `temperature`.
+
+        Each span and sentence has its own noise. In torch-struct they all share theirs.
+        """
         return self.marginals_under(GumbelCRF(temperature))
 
     @opaque_and_random
@@ -140,6 +146,10 @@ class Struct:
         """Return the semiring's sum over each sentence's trees, `[B]`.
 
         The arguments are those of the distribution. `_raw` puts the semiring's own axis first.
+
+        `StdSemiring` takes weights of zero or more, and has no `marginals`. A semiring of your own
+        runs in float64, without the fast passes. torch-struct's `logpartition` is not offered,
+        since it returns torch-struct's own tables.
         """
         semiring, brackets = self.semiring, self.brackets if brackets is None else brackets
         if semiring in (torch_struct.KLDivergenceSemiring, torch_struct.CrossEntropySemiring):

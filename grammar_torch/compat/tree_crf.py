@@ -26,7 +26,11 @@ from grammar_torch.runtime.eager import eager
 
 
 class CKY_CRF(Struct):
-    """The algorithm of `TreeCRF`, in any semiring."""
+    """The algorithm of `TreeCRF`, in any semiring.
+
+    Under `SparseMaxSemiring` the marginals are torch-struct's, and the total differs from
+    torch-struct's by a constant for each length.
+    """
 
     def marginals(
         self,
@@ -80,7 +84,7 @@ class TreeCRF(StructDistribution):
 
     @property
     def count(self) -> Tensor:
-        """`[B]`, in the type of the scores. `distribution.count` is in float64."""
+        """`[B]`, a whole number in the type of the scores. `distribution.count` is in float64."""
         return self.distribution.count.to(summing_dtype(self._scores()))
 
     @opaque

@@ -31,6 +31,9 @@ _NAME = re.compile(r"(?:\\.|[^+\\])+", re.DOTALL)
 class TreeCodec:
     """The labels of a span parser, which turn trees into targets and derivations into trees.
 
+    A codec can be pickled. `torch.load` opens it with `weights_only=True` once the program has used
+    the name `gt.TreeCodec`.
+
     Args:
         labels: Another codec's `labels`. They are plain strings, and are all that a model must
             store. The empty label "" comes first. "S+VP" is S over VP, and "*" is a phrase without
@@ -76,13 +79,16 @@ class TreeCodec:
         """Return the targets of a batch, for `TreeCRF.loss` and `TreeCRF.margin_loss`.
 
         A bracket without a label allows any label but the empty one, and so does a label that the
-        codec never saw. Outside a full tree, a label allows each unary chain that holds it.
+        codec never saw. Outside a full tree, a label allows each unary chain that holds it. If
+        a full tree has brackets without labels, and the codec has labels, the spans of one word
+        stay unknown, since such trees seldom bracket them.
 
         Args:
             sentences: The batch. A sentence's `non_phrases` must take the empty label.
             annotation: Whether a span without a bracket is no phrase ("full") or is unknown
                 ("partial"). Under "auto" each sentence's `is_full_tree` decides. Where that is
-                None, a full tree has a bracket around all its words, and a label on every bracket.
+                None, a full tree has a bracket around all its words, punctuation aside, and no
+                `non_phrases`. If the codec has labels, every bracket must also have one.
         """
         if annotation not in get_args(Annotation):
             raise ConfigError(f"annotation is {annotation!r}. Choose auto, full or partial.")

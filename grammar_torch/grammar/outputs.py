@@ -36,7 +36,9 @@ class ModelOutput:
         root: `[N]` or `[S]`, with or without a batch axis.
         span_scores: `[B, n+1, n+1]` or `[B, n+1, n+1, S]`, added for each constituent.
         penalty: `[B]`, nats that come off each sentence's log probability, such as the KL term of
-            an ELBO. It changes no tree.
+            an ELBO. It changes no tree. Training adds it to every objective, and logs it as
+            `penalty`. A regulariser belongs in an objective instead, where it stays out of the
+            cross-entropy.
     """
 
     terms: Tensor

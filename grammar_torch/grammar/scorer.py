@@ -238,6 +238,10 @@ class Scorer(nn.Module):
     ) -> chart.ParseDistribution:
         """Return the distribution over the trees of each sentence in a batch.
 
+        To call it yourself, pass the side inputs too, as `**grammar.collate(sentences)`. None of
+        them may then be named `mask` or `span_scores`. In training and parsing, an override
+        receives the side inputs for which it has parameters.
+
         Args:
             tokens: Vocabulary ids `[B, n]`, from `encode`.
             lengths: The number of tokens in each sentence, `[B]`.

@@ -3,7 +3,11 @@
 A probability is a difference of log weights, so its error is about `eps · |log Z|`. A query whose
 scores or total pass the limit of their dtype is therefore redone in the widest float, without the
 offsets that all derivations share. If it passes the limit even then, it is refused. A finite mask
-such as -1e18 changes neither log Z nor the best tree so long as some derivation avoids it.
+such as -1e18 changes neither log Z nor the best tree so long as some derivation avoids it. Only
+among the k best trees that do use the mask may rounding decide the order.
+
+Scores in the padding are never checked. A retry raises any finite score below -1e301 to that value.
+On a device without float64, the limit stays that of float32.
 """
 
 from collections.abc import Callable

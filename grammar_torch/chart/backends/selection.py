@@ -42,7 +42,11 @@ _calls_for_process: deque["use_kernels"] = deque(maxlen=1024)  # The last one co
 class use_kernels:
     """Turn the compiled kernels on or off: for the process, or with `with` for one thread's block.
 
-    This overrides the environment variable GRAMMAR_TORCH_KERNELS.
+    This overrides the environment variable GRAMMAR_TORCH_KERNELS. `use_kernels(False)` also
+    overrides GRAMMAR_TORCH_BACKEND, which in turn overrides GRAMMAR_TORCH_KERNELS.
+
+    The CPU kernels use `torch.get_num_threads()` threads. They release the GIL, stop at Ctrl-C, and
+    work in a forked process.
 
     Args:
         enabled: False sends every query to the torch path. None changes nothing.

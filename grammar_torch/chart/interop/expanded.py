@@ -23,7 +23,12 @@ class Expandable(CachingDistribution):
     """A distribution whose `batch_shape` is `[B]`."""
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Any:
-        """Return the distribution with a `batch_shape` of `[..., B]`. A B of 1 may grow too."""
+        """Return the distribution with a `batch_shape` of `[..., B]`. A B of 1 may grow too.
+
+        Axes in front of B hold equal copies, which are sampled independently. With such axes the
+        queries are the attributes, `sample`, `rsample`, and the methods that give a number for each
+        sentence.
+        """
         shape = _checked_expansion(self.batch_shape, batch_shape)
         flat = self if shape[-1:] == self.batch_shape else self._repeated(shape[-1])
         return Expanded(flat, shape[:-1]) if len(shape) > 1 else flat

@@ -28,6 +28,14 @@ class LowRankRules(Rules):
     This is the TN-PCFG of Yang, Zhao and Tu (2021). With `head=None` the parent is the rank, as in
     the simple PCFG of Liu, Yang, Kim and Tu (2023): `rule[A, B, C] = left[B, A] + right[C, A]`.
 
+    Log Z, inside and outside weights, marginals, expected counts, samples and `mbr` are computed on
+    the factors. The best derivations, the entropy and `count` need each rule's whole weight, so
+    they multiply the factors out if there is a `head` of rank above one.
+
+    On a CPU, the one best tree under shared factors comes from an exact search, which computes only
+    the rules that no bound excludes. The factors are then multiplied out only if a long run shows
+    that to be faster, or if the scores within one cell lie about 690 nats apart.
+
     Args:
         head: `[N, R]`, `[B, N, R]` or None.
         left: `[S, R]` or `[B, S, R]`.

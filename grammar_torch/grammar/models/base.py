@@ -55,7 +55,15 @@ class Grammar(Scorer):
 
     A subclass implements `forward`, and may override `collate`, `distribution` and
     `log_probability`. To be saved, it must also set `kind` and be registered with
-    `register_grammar`. Its file records the arguments of its constructor.
+    `register_grammar`. Its file records the arguments of its constructor. An unregistered subclass
+    that only adds methods is saved as its parent, with a warning.
+
+    A run passes `vocabulary`, `nonterminals` and the entries of `sizes` to the constructor by name.
+    If the class has a class method `for_corpus(sentences, **arguments)`, the run calls that method
+    instead, with the training sentences.
+
+    A subclass that defines `reestimate`, as `TabularGrammar` does, trains by EM. To compile a
+    grammar, call `grammar.compile()`, which keeps its class.
 
     Args:
         vocabulary: The terminals.
@@ -217,7 +225,13 @@ class Grammar(Scorer):
         return {}
 
     def save(self, path: PathLike) -> None:
-        """Write the grammar to `path`, as a safetensors file that `load_grammar` reads."""
+        """Write the grammar to `path`, as a safetensors file that `load_grammar` reads.
+
+        The file holds the state dict, and the constructor's arguments that are JSON values. It
+        holds no hook and no other attribute. A user's class is rebuilt and tried on a few
+        sentences, with a warning if the copy differs. A run makes the same test before it trains,
+        and refuses a model that fails it.
+        """
         save_grammar(self, path)
 
     def tabular(self) -> TabularGrammar:

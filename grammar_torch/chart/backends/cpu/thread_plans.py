@@ -1,7 +1,9 @@
 """How the dense and the sparse kernels divide a batch among torch's threads.
 
 Each *team* of threads gets a range of sentences. A team is one thread, unless the batch has too few
-sentences, or too long a one, to keep them all busy that way.
+sentences, or too long a one, to keep them all busy that way. The threads of a larger team divide
+the cells of each width. Sparse rules, and corpus batches that share subtrees, get at most one
+thread for each sentence.
 """
 
 import functools

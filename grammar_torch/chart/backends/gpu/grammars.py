@@ -2,6 +2,10 @@
 
 As in `definition/scaled.py`, a cell is a vector of real numbers and a log scale, so that
 `torch.matmul` can apply the rules. A max pass keeps log weights in the same tables.
+
+With shared rules, padding and the spans that cross a bracket get no program and no cell. With rules
+for each sentence they keep their cells, and skip only their splits. Labelled span scores cost one
+or two more launches for each width, each way.
 """
 
 from abc import ABC, abstractmethod

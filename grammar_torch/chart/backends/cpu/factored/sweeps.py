@@ -1,5 +1,8 @@
 """Take a batch through its levels: by BLAS with the kernel's steps between, or in one launch.
 
+Under small factors, threads claim groups of sentences in one launch. Under large factors, or if
+that would leave threads idle, all the threads share each level, and BLAS shares its product.
+
 In both directions `head` is `[N, R]` or None, and `sides` is the nonterminals' rows `[N, 2R]`. The
 other tensors are tables of `steps`.
 """
