@@ -1,5 +1,6 @@
-"""Each example of "Your own model" trains, resumes, and is loaded and used by a new process."""
+"""Each model of "Your own model" and its notebook trains, resumes, and parses in a new process."""
 
+import json
 import re
 import subprocess
 import sys
@@ -15,7 +16,17 @@ from tests.test_docs import ROOT, examples
 PAGE = [
     code.strip() for kind, code in examples(ROOT / "docs/guides/own-model.md") if kind == "python"
 ]
-EXAMPLES = dict(zip(["spelling", "grounded", "rewarded"], PAGE, strict=False))
+NOTEBOOK = json.loads((ROOT / "notebooks/7-your-own-model.ipynb").read_text("utf-8"))
+CELLS = ["".join(cell["source"]) for cell in NOTEBOOK["cells"]]
+MARKS = {
+    "plain": "class PlainPCFG",
+    "spelling": "class SpellingPCFG",
+    "grounded": "class GroundedPCFG",
+    "rewarded": "def reinforce",
+}
+EXAMPLES = {
+    name: next(code for code in PAGE + CELLS if mark in code) for name, mark in MARKS.items()
+}
 IN_A_NEW_PROCESS = """
 import sys, grammar_torch as gt
 from grammar_torch.cli.main import main
@@ -40,14 +51,15 @@ def test_the_examples_resume_and_parse_elsewhere(tmp_path, monkeypatch, no_curve
     trees = gt.toy_treebank(12)
     scenes = [gt.Sentence(s.words, extras={"vector": [len(s) / 10, 1.0]}) for s in trees]
     trained = {}
-    for name, code in EXAMPLES.items():
-        definitions = re.split(r"\n(?:corpus|trees) = ", code)[0]
-        (tmp_path / f"own_{name}.py").write_text(definitions)
-    spelling, grounded, rewarded = (import_module(f"own_{name}") for name in EXAMPLES)
+    # The first block has the imports. Only the reward's block goes on to train.
+    definitions = "\n".join(EXAMPLES.values()).split("\ngt.induce(")[0]
+    (tmp_path / "own_models.py").write_text(definitions)
+    own = import_module("own_models")
     runs = {
-        "spelling": (trees, {"grammar": spelling.SpellingPCFG, "terminals": "words"}),
-        "grounded": (scenes, {"grammar": grounded.GroundedPCFG, "objective": grounded.matching}),
-        "rewarded": (trees, {"objective": rewarded.reinforce, "brackets": "none"}),
+        "plain": (trees, {"grammar": own.PlainPCFG}),
+        "spelling": (trees, {"grammar": own.SpellingPCFG, "terminals": "words"}),
+        "grounded": (scenes, {"grammar": own.GroundedPCFG, "objective": own.matching}),
+        "rewarded": (trees, {"objective": own.reinforce, "brackets": "none"}),
     }
     for name, (corpus, settings) in runs.items():
         whole = gt.induce(corpus, 3, iterations=2, batch_size=6, **settings)
@@ -58,7 +70,7 @@ def test_the_examples_resume_and_parse_elsewhere(tmp_path, monkeypatch, no_curve
     dogs, zzzz = trained["spelling"].log_probabilities([["dogs"], ["zzzz"]])
     assert abs(dogs - zzzz) > 0.01
 
-    monkeypatch.setenv("GRAMMAR_TORCH_PLUGINS", "own_spelling,own_grounded")
+    monkeypatch.setenv("GRAMMAR_TORCH_PLUGINS", "own_models")
     monkeypatch.setenv("PYTHONPATH", str(ROOT), prepend=":")
     command = [sys.executable, "-c", IN_A_NEW_PROCESS, *runs]
     printed = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
