@@ -2,6 +2,11 @@
 
 A link is followed, a pipe or a device is written to, and a file that may not be written is refused.
 A file that is replaced keeps its owner, its permissions and its other names.
+
+A file cannot be swapped for a new one if it has several names, another owner or a read-only folder.
+The finished result is copied into such a file, so SIGKILL or a power cut at that moment could leave
+it half written. SIGKILL can also leave a hidden scratch file, and so can a signal while a thread
+other than the main one writes.
 """
 
 import errno

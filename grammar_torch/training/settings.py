@@ -305,7 +305,11 @@ class Stage:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings(Stage):
-    """The settings of a whole run. The inherited fields are the defaults of each of `stages`."""
+    """The settings of a whole run. The inherited fields are the defaults of each of `stages`.
+
+    `grammar-torch train --help` describes each field. All stages share one vocabulary, which is
+    built from the sentences that any of them trains on.
+    """
 
     corpus: tuple[str, ...] = setting((), "files, globs or folders to learn from")
     valid: tuple[str, ...] = setting(

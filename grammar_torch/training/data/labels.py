@@ -1,4 +1,10 @@
-"""Labelled brackets in training: which symbols a label names, and the span scores that say so."""
+"""Labelled brackets in training: which symbols a label names, and the span scores that say so.
+
+A label names the symbol of that name, and subcategories such as `NP_1`. The brackets of a label
+that names no symbol count as unlabelled. With `bracket_penalty`, a wrong symbol costs as much as a
+crossing. Of a unary chain only the top label counts, and it is matched with the top of the
+grammar's own chain.
+"""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence

@@ -1,4 +1,8 @@
-"""Making the many Trainers of a run look like one to its loggers."""
+"""Making the many Trainers of a run look like one to its loggers.
+
+A resumed run counts steps on from its checkpoint, so work that a crash lost is logged again at the
+same steps.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager

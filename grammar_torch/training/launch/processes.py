@@ -1,4 +1,11 @@
-"""Running one job on several ranks, which are spawned here or started by torchrun or SLURM."""
+"""Running one job on several ranks, which are spawned here or started by torchrun or SLURM.
+
+Spawned ranks share torch's threads, talk over loopback, and end with rank 0. Each imports the
+user's modules afresh, so a value that the script has changed there must be passed as an argument.
+
+A process group that the user's script has made is used as it is. If neither launcher started those
+processes, `devices` must give their number on each machine, or each trains alone.
+"""
 
 import atexit
 import os

@@ -1,4 +1,8 @@
-"""Reading the rank, world size and rendezvous address from SLURM's environment variables."""
+"""Reading the rank, world size and rendezvous address from SLURM's environment variables.
+
+The tasks meet on the step's first node, at a port that follows from the job's number.
+`MASTER_ADDR` and `MASTER_PORT` override these.
+"""
 
 import os
 from typing import NamedTuple

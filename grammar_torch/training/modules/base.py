@@ -45,7 +45,14 @@ class GrammarModule(LightningModule, RefusesUnifiedTrainer):
     token, except that a user's own loss and its named parts are means per sentence. `validate` and
     `test` log `loss`, `cross_entropy` (here H(W)), `accuracy`, `sentence_accuracy` and
     `sentence_f1`, prefixed with `valid_` or `test_`. `predict` returns each batch's trees as
-    Sentences.
+    Sentences, with None for a sentence that has no derivation.
+
+    A checkpoint from the middle of an epoch resumes at the next batch. Under DDP, each process
+    takes its part of every batch, and `predict` gives it the trees of that part.
+
+    In a `Run`, a subclass sees `current_epoch`, `global_step` and `batch_idx` continue across
+    rounds and resumes. In `configure_optimizers`, `max_epochs` and `estimated_stepping_batches`
+    are those of the whole stage.
 
     Args:
         grammar: The module to train, in place.

@@ -47,6 +47,14 @@ class EMModule(GrammarModule):
     then the E step, so the logged cross-entropy is that of the weights in the checkpoint. An extra
     E step at the start of training supplies the first counts.
 
+    `reestimate` receives the counts of the whole corpus, in the shapes of the rules and the root,
+    and as `[V, T]` for the emissions. A subclass of `PCFG` that changes its scores trains by
+    gradients by default, since the inherited M step may not raise its likelihood.
+
+    With `variational`, the E step weighs a rule by exp(ψ(a) - ψ(Σ a)), where a is its count plus
+    `pseudo_count`, and the sum is over its parent's rules. The loss is then the negative evidence
+    lower bound, and the grammar is the posterior mean.
+
     Args:
         grammar: The grammar to train, in place.
         settings: `pseudo_count`, `variational`, `floor`, `labelled`, `label_symbols`, `tolerance`

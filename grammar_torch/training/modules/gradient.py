@@ -26,6 +26,7 @@ class GradientModule(GrammarModule):
     """Gradient descent on the likelihood, the conditional objective, or a loss of your own.
 
     The conditional objective is log Z(trees that fit the brackets) - log Z(all trees).
+    Lightning's `Tuner.lr_find` sets the module's `learning_rate`.
 
     Args:
         grammar: The module to train, in place. `grammar(tokens [B, n], lengths [B])` returns the

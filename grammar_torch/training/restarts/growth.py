@@ -1,4 +1,11 @@
-"""The start of a run with `init`: a copy of that grammar, with room for what the corpus brings."""
+"""The start of a run with `init`: a copy of that grammar, with room for what the corpus brings.
+
+New terminals are added within `min_count` and `max_vocabulary`, and share half the probability of
+`<unk>` or of their word class. A written or pruned grammar gains only lexical rules. A treebank
+grammar completes a partial tree with a new label by parsing it, and splits a new category from the
+next cycle on. An encoder grammar's new labels and tags start too unlikely to change a tree, and if
+it learned from chunks, real roots replace `TOP`.
+"""
 
 import copy
 from collections.abc import Sequence

@@ -2,6 +2,10 @@
 
 In most poor local optima of EM, one symbol covers two unrelated categories. Spare symbols make that
 rare.
+
+The wide grammar trains for `WIDE_ITERATIONS`. Up to `MERGE_ROUNDS` rounds then merge the pairs that
+leave the expected trees likeliest, with `ROUND_ITERATIONS` of EM after each. This uses only the
+training data, and runs on the CPU of rank 0.
 """
 
 import math

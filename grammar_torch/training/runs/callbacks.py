@@ -90,6 +90,7 @@ class Validation(Callback):
     """Enables Lightning's validation loop every `stage.report_every` iterations.
 
     Lightning's own interval counts the epochs of one Trainer, but a restart spans several Trainers.
+    Reports follow restart 0 in the first round, and then the leader of the round before.
 
     Args:
         stage: The stage's settings.

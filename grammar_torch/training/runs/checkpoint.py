@@ -1,4 +1,8 @@
-"""The checkpoint file, which stores a run's state as safetensors with JSON metadata."""
+"""The checkpoint file, which stores a run's state as safetensors with JSON metadata.
+
+The state is the stage, the surviving restarts with their weights, their optimisers and schedulers
+or EM's counts, the position within the iteration, and the state of early stopping.
+"""
 
 from collections import Counter, deque
 from pathlib import Path

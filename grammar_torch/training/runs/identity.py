@@ -1,4 +1,18 @@
-"""A run's identity: what its weights depend on, and so what must match when it resumes."""
+"""A run's identity: what its weights depend on, and so what must match when it resumes.
+
+Inputs count by content, so an object may stand for its file, and a class for its import path.
+
+- The corpus's terminals and spans always count. Its words, tags, labels and extras count if the
+  run can read them.
+- The validation set and the report settings count if `patience` or a user's module watches them.
+- The initial grammar counts by its class, settings, symbols, vocabulary and encoder. The weights
+  of `init` count too, unless the run has written its own grammar over that file.
+- A user's function counts by its code and the values that it reads, but not by its comments or
+  position. A user's class counts by its name and arguments.
+
+A checkpoint of release 0.2.0 or earlier has only the settings, terminals and spans. Its vocabulary,
+labels and frozen encoder are checked against the run's saved grammar, if there is one.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress

@@ -52,7 +52,7 @@ def induce(
     """Learn a grammar from a corpus: by default a `PCFG`, by EM with many restarts.
 
     Ctrl-C returns the best grammar so far, with a warning. SIGTERM writes that grammar to `out`,
-    and exits.
+    and exits. Torch's random state and current GPU are left as they were.
 
     Args:
         corpus: A corpus, or anything that `read_corpus` takes.
@@ -83,6 +83,9 @@ def induce(
 
 class Run:
     """A training run. The constructor checks the inputs, and `fit` sets `grammar` and `history`.
+
+    `history` has the rows of metrics.csv, and `result` is the row of the final grammar. The
+    iterations that built the merged starts are in `history.merging`.
 
     Args:
         corpus: A corpus, or anything that `read_corpus` takes.

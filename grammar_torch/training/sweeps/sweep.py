@@ -41,7 +41,8 @@ def sweep(
     """Train a grammar for each seed and each setting of a grid, and compare them on held-out data.
 
     The setting with the best mean is chosen, and then its best seed. A run that fails is reported,
-    and the others go on.
+    and the others go on. Every setting is checked before anything trains, and each run gets its
+    own copy of a callback.
 
     Args:
         corpus: A corpus, or anything that `read_corpus` takes.
