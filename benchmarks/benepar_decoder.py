@@ -1,6 +1,9 @@
 """benepar's own chart decoder and loss, on torch-struct's `TreeCRF` and then on ours.
 
 It needs the libraries in peers.txt. The scores are random, so that no model is needed.
+
+Much of the loss's time goes to allocating memory. To see the loss without that cost under glibc,
+set `MALLOC_MMAP_THRESHOLD_` and `MALLOC_TRIM_THRESHOLD_` to a gigabyte or more.
 """
 
 import math

@@ -25,6 +25,10 @@ def full_trees(sentences: Sequence[Sentence], annotation: Annotation = "auto") -
     Under "auto", a sentence's own `is_full_tree` decides. Where that is None, a full tree has a
     bracket around the whole of it, and the sentences of its file that have one are nested, and
     bracketed as densely as a treebank.
+
+    Density is the share of the spans that a binary tree would have. A file's rooted sentences need
+    45% together, and each of them needs 20%. Files with under 200 tokens of rooted sentences are
+    judged together. A sentence with `non_phrases` is partial, unless its `is_full_tree` is True.
     """
     if annotation != "auto":
         return [annotation == "full" and bool(sentence.brackets) for sentence in sentences]

@@ -2,6 +2,8 @@
 
 It is a right-linear grammar over four states. A word begins a chunk, is inside one, or is outside,
 and a mark is a stop. A rule `state -> move next` emits one token, given the state and the next.
+
+EM trains it on the chart. A rare word is known by its last two letters.
 """
 
 import math

@@ -47,6 +47,11 @@ class TextPrior:
     at its edges, recurring bigrams, and perhaps chunks. Create a prior with `from_text`. Assigned
     to `grammar.prior`, it is used in minimum-risk decoding and saved with the grammar.
 
+    A grammar with a prior decodes by the mean of its own span marginals and the prior's, and its
+    confidences follow that mean too. Real brackets overrule the prior. Under the round weights, a
+    hyphenated compound is always a phrase. `prune`, `label` and `--init` keep a grammar's prior,
+    and `grammar.prior = None` drops it.
+
     >>> prior = TextPrior.from_text(["the dog , the cat , a bird".split()])
     >>> prior.heads
     'initial'
@@ -93,7 +98,7 @@ class TextPrior:
     def fitted_to(self, trees: Iterable[SentenceLike]) -> "TextPrior":
         """Return a copy whose weights are fitted to `trees`, which should keep their punctuation.
 
-        The fewer the trees, the closer the weights stay to this prior's.
+        The trees need no labels. The fewer the trees, the closer the weights stay to this prior's.
         """
         batches = self._gold_batches(trees)
         if not batches:

@@ -4,6 +4,8 @@ A label names the symbol of that name, and subcategories such as `NP_1`. The bra
 that names no symbol count as unlabelled. With `bracket_penalty`, a wrong symbol costs as much as a
 crossing. Of a unary chain only the top label counts, and it is matched with the top of the
 grammar's own chain.
+
+A label on a single token counts only if one of its symbols emits tokens.
 """
 
 import re

@@ -1,4 +1,12 @@
-"""Training with teachers: their span marginals become soft brackets on the training sentences."""
+"""Training with teachers: their span marginals become soft brackets on the training sentences.
+
+The cost of disagreeing with the teachers is part of `loss` and H(C), but not of H(W). `focus` is a
+setting of a stage, so a last stage with `focus: 0` trains on the likelihood alone.
+
+A grammar teaches together with its prior, if it has one. A parser's trees may come in any order,
+with or without punctuation, since each is matched to the sentence that has its words. A line such
+as `(())` is a failed parse.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace

@@ -5,6 +5,9 @@ user's modules afresh, so a value that the script has changed there must be pass
 
 A process group that the user's script has made is used as it is. If neither launcher started those
 processes, `devices` must give their number on each machine, or each trains alone.
+
+Under torchrun or SLURM, a rank that outlives another can report only that it lost its connection.
+Under NCCL, it may first wait for NCCL's own timeout.
 """
 
 import atexit

@@ -1,4 +1,8 @@
-"""The loss of a batch, under the likelihood, the conditional objective, or a user's function."""
+"""The loss of a batch, under the likelihood, the conditional objective, or a user's function.
+
+The named parts of a user's loss are logged beside it. A name that the log already uses gets the
+prefix `objective_`.
+"""
 
 import math
 from collections.abc import Callable, Mapping

@@ -87,6 +87,11 @@ class Run:
     `history` has the rows of metrics.csv, and `result` is the row of the final grammar. The
     iterations that built the merged starts are in `history.merging`.
 
+    Besides files and settings, `teacher` takes a grammar, an `Ensemble`, a `TextPrior`, a corpus of
+    trees, or a list of these. A teacher that is given as settings inherits this run's settings,
+    except for `seed`, `teacher`, `init`, loggers, callbacks and the `sizes` of another kind of
+    grammar.
+
     Args:
         corpus: A corpus, or anything that `read_corpus` takes.
         valid: Held-out sentences, in the same forms.

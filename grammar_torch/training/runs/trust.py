@@ -1,4 +1,10 @@
-"""A run's saved config is data: it may lead to no code but what the caller has named."""
+"""A run's saved config is data: it may lead to no code but what the caller has named.
+
+To name code that stands inside `stages` or `teacher`, the caller gives that whole list again. A
+config in a teacher's subfolder is never read. Lightning's loggers and checkpoints count as harmless
+only if they write inside the folder, and no link there leads out of it. A logger or callback that
+the caller has named writes wherever it is told to.
+"""
 
 import os
 import re

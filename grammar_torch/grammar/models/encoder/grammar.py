@@ -57,14 +57,24 @@ class EncoderGrammar(Grammar):
     It models P(tree | sentence), and learns from full trees, partial brackets or chunks, with or
     without labels. `for_corpus` collects the labels and tags from the training sentences.
 
+    A word's vector is the encoder's states at its last subword piece. The encoder reads treebank
+    spellings, such as `-LRB-` and `do n't`, as ordinary text, and the tree keeps the input's
+    spelling. Tags are predicted from the same BiLSTM as spans, and their loss is part of the
+    reported loss. It trains with the conditional objective.
+
+    The default decoder gives the tree with the fewest expected wrong and missing brackets. After
+    training on chunks alone, the root is `TOP`. After training without tags, each tag is `X`. If
+    there were no labels either, the input's own tags are kept.
+
     Args:
         encoder: A Hugging Face `NAME` or `NAME@REVISION`, or a folder.
         labels: The unary chains that can label a span, each listed from the top down. Without any,
-            the trees are binary and unlabelled.
+            the trees are binary and unlabelled. `labels: []` in `sizes` ignores a corpus's labels.
         tags: The part-of-speech tags to predict.
         rootless: The training data has no root labels, as with chunks. The label `TOP` is then
             allowed only on the whole sentence.
-        layers: The encoder's layers to read. The default is four from the middle.
+        layers: The encoder's layers to read. Higher layers are not run. The default is four from
+            the middle, which are 4, 6, 8 and 10 of twelve.
         fine_tune: Train the encoder too, and store it in the grammar's file.
         hidden: The hidden size of the span classifier, and of each direction of the BiLSTM.
         depth: The number of BiLSTM layers, which may be 0.

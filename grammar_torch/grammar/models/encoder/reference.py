@@ -1,4 +1,12 @@
-"""How a grammar's file refers to its frozen encoder, and how that encoder is found again."""
+"""How a grammar's file refers to its frozen encoder, and how that encoder is found again.
+
+The file holds the encoder's name and commit, a digest of its weights and pieces, its config and its
+tokeniser's rules. Loading asks for that commit, so a newer commit on the Hub does no harm. A run
+also resumes on the commit that it began with.
+
+An encoder that differs is refused. Another release of transformers may spell a rule differently, so
+under such a release a different rule gives only a warning.
+"""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence

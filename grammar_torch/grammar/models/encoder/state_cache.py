@@ -1,4 +1,8 @@
-"""A cache of a frozen encoder's hidden states, so that each sentence is encoded once."""
+"""A cache of a frozen encoder's hidden states, so that each sentence is encoded once.
+
+Without `GRAMMAR_TORCH_STATES`, the cache spills to a temporary file under `$TMPDIR`, which is
+deleted when the process ends. The folder `GRAMMAR_TORCH_STATES` is safe to delete between runs.
+"""
 
 import os
 import sqlite3

@@ -32,6 +32,8 @@ class NeuralGrammar(Grammar):
     A subclass sets `rule_network` to a module that maps the embeddings of the parents
     `[N, embedding]` and of all symbols `[S, embedding]` to the binary rules' log probabilities.
 
+    The nonterminals are named X0, X1 and so on, and the preterminals T0, T1 and so on.
+
     Args:
         vocabulary: The V terminals.
         preprocessing: How a sentence is turned into terminals.
