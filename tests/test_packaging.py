@@ -95,6 +95,7 @@ def test_the_dependencies_are_what_the_package_imports():
     providers = packages_distributions()
     foreign = imported - sys.stdlib_module_names - {"grammar_torch"}
     foreign.remove("triton")  # torch's GPU builds bring the version that suits them.
+    foreign.remove("pandas")  # Only `to_frame` needs it, and its error says how to install it.
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     extras = project["optional-dependencies"]
     listed = project["dependencies"] + extras["encoder"] + extras["spacy"]

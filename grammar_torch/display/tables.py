@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
+from grammar_torch.display.frames import DataFrame, data_frame
 from grammar_torch.display.markup import html_text
 
 
@@ -40,6 +41,10 @@ class Table:
     rows: Sequence[Sequence[object]]
     title: str = ""
     decimals: int = 2
+
+    def to_frame(self) -> DataFrame:
+        """Return the table as a pandas data frame, with its numbers unrounded."""
+        return data_frame(self.rows, self.header)
 
     def __repr__(self) -> str:
         lines, numeric = self._cells(), self._numeric_columns()

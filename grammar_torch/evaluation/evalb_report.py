@@ -6,6 +6,7 @@ from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from grammar_torch.display.frames import DataFrame
 from grammar_torch.display.tables import Table
 from grammar_torch.evaluation.evalb_params import EvalbParams
 
@@ -134,6 +135,10 @@ class EvalbReport:
             tagging = _share(s.correct_tags, s.words)
             rows.append([number, s.length, int(s.status), *shares, *s[2:], tagging])
         return Table(header, rows)
+
+    def to_frame(self) -> DataFrame:
+        """Return `sentence_table` as a pandas data frame."""
+        return self.sentence_table().to_frame()
 
     def __repr__(self) -> str:
         lines = ["=== Summary ==="]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any, NamedTuple, Self
 
+from grammar_torch.display.frames import DataFrame, data_frame
 from grammar_torch.display.tables import Table, TableReport
 
 _BINS = 10
@@ -71,6 +72,10 @@ class Reliability(TableReport):
         """The figures, ready for strict JSON."""
         derived = {n: getattr(self, n) for n in ("brackets", "calibration_error", "constant_brier")}
         return vars(self) | derived | {"bins": [each._asdict() for each in self.bins]}
+
+    def to_frame(self) -> DataFrame:
+        """Return a pandas data frame with a row for each of the `bins`."""
+        return data_frame(self.bins, Bin._fields)
 
     def tables(self) -> list[Table]:
         header = ["probabilities", "sentences", "brackets", "calibration error (%)"]

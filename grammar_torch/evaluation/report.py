@@ -7,6 +7,7 @@ from itertools import compress
 from typing import Any, NamedTuple
 
 from grammar_torch.corpus.protocol import SHORTEST, Protocol, protocol_positions
+from grammar_torch.display.frames import DataFrame, data_frame
 from grammar_torch.display.tables import Table, TableReport
 from grammar_torch.evaluation.baselines import BASELINES, baseline
 from grammar_torch.evaluation.bracketing import BracketingScores
@@ -88,6 +89,15 @@ class BracketReport(OverallScores):
             "baselines": {kind: _as_dict(scores) for kind, scores in self.baselines.items()},
             "recall_by_label": {label: r._asdict() for label, r in self.recall_by_label.items()},
         }
+
+    def to_frame(self) -> DataFrame:
+        """Return a pandas data frame, with a row for the parses and each baseline at each range."""
+        systems = {"predicted": self.by_length} | self.baselines
+        return data_frame(
+            {"trees": trees, "length": length} | scores.as_dict()
+            for trees, by_length in systems.items()
+            for length, scores in by_length.items()
+        )
 
     def tables(self) -> list[Table]:
         tables = [self._accuracy_table(), self._baseline_table()]

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from grammar_torch.corpus import Bracket, Sentence
 from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.display.frames import DataFrame, data_frame
 from grammar_torch.errors import ConfigError, ignoring_warnings
 from grammar_torch.grammar.calibration import Claim, probabilities
 from grammar_torch.grammar.parsing.encoding import Sentences, encode_all
@@ -68,6 +69,12 @@ class Confidence:
         tree = self.parse.sentence
         brackets = (each._replace(label=labels.get(each, each.label)) for each in tree.brackets)
         return replace(tree, brackets=tuple(brackets))
+
+    def to_frame(self) -> DataFrame:
+        """Return a pandas data frame with a row for each bracket, and the words that it spans."""
+        words = self.parse.sentence.words
+        rows = ((*each, " ".join(words[each.start : each.end])) for each in self.brackets)
+        return data_frame(rows, [*BracketPosterior._fields, "words"])
 
     def _repr_svg_(self) -> str | None:
         return self.annotated()._repr_svg_() if self.parse.sentence.words else None

@@ -14,7 +14,7 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import groupby, zip_longest
 from typing import Literal, NamedTuple
 
 import torch
@@ -24,6 +24,7 @@ from torch.special import entr
 from grammar_torch.chart.toolkit import Prefixes, PrefixGrammar, log_math
 from grammar_torch.corpus import Terminals
 from grammar_torch.corpus.encoded import EncodedSentence
+from grammar_torch.display.frames import DataFrame, data_frame
 from grammar_torch.errors import LimitError
 from grammar_torch.grammar.cfg.normal_form import NormalForm
 from grammar_torch.grammar.cfg.productions import Production
@@ -88,6 +89,16 @@ class Surprisal:
     def total(self) -> float:
         """The summed surprisal of the tokens and the end, which is -log₂ P(sentence)."""
         return math.fsum([*self.surprisal, self.end])
+
+    def to_frame(self) -> DataFrame:
+        """Return a pandas data frame with a row for each token, and none for the `end`.
+
+        The columns are named as the `surprisal` command names them. Positions count from 1.
+        """
+        names = "surprisal", "syntactic", "lexical", "status", "entropy", "within_class"
+        columns = {"position": range(1, len(self.words) + 1), "word": self.words}
+        columns |= {"terminal": self.terminals} | {name: getattr(self, name) for name in names}
+        return data_frame(zip_longest(*columns.values()), list(columns))
 
 
 class _Scores(NamedTuple):

@@ -12,6 +12,7 @@ from grammar_torch.corpus.brackets import in_preorder
 from grammar_torch.corpus.corpus import SentenceLike, as_corpus, as_sentences
 from grammar_torch.corpus.encoded import EncodedSentence
 from grammar_torch.corpus.protocol import SHORTEST, Protocol
+from grammar_torch.display.frames import DataFrame, data_frame
 from grammar_torch.errors import CorpusError, ignoring_warnings, warn
 from grammar_torch.evaluation import BracketReport, EvalbReport, Table, compare_brackets, evalb
 from grammar_torch.evaluation.reliability import Reliability
@@ -144,6 +145,15 @@ class GrammarReport(OverallScores):
 
     def __getitem__(self, name: str) -> Any:
         return self.as_dict()[name]
+
+    def to_frame(self) -> DataFrame:
+        """Return the overall figures as a pandas data frame of one row.
+
+        `brackets.to_frame()` has the scores by length, and those of the baselines.
+        """
+        figures = self.as_dict()
+        del figures["reliability"]  # It is nested, or else None.
+        return data_frame([{k: v for k, v in figures.items() if not isinstance(v, dict)}])
 
     def as_dict(self) -> dict[str, Any]:
         """Return every figure by name, as values that strict JSON can hold."""

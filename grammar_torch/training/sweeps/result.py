@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from grammar_torch.display.frames import DataFrame, data_frame
 from grammar_torch.display.metrics import Row
 from grammar_torch.display.tables import Table, TableReport, json_number
 from grammar_torch.grammar import Grammar
@@ -70,6 +71,25 @@ class Sweep(TableReport):
         choice = {"best_settings": plain(self.best_settings), "best_seed": self.best_seed}
         rest = {"rows": rows, "test": self._test_summary() or None, "notes": self._notes}
         return {"chosen_by": self._chosen.figure} | choice | rest
+
+    def to_frame(self) -> DataFrame:
+        """Return a pandas data frame with a row for each run: its settings, seed and figures.
+
+        A run that failed has an `error`. The runs of the `chosen` setting also have any test
+        scores, in columns that start with `test_`.
+        """
+        rows = []
+        for each in self._trials:
+            chosen = each is self._chosen
+            for seed in sorted({*each.results, *each.errors}):
+                tests = self._tests.get(seed, {}) if chosen else {}
+                rows.append(
+                    plain(each.point.values)
+                    | {"seed": seed, "chosen": chosen, "error": each.errors.get(seed)}
+                    | each.results.get(seed, {})
+                    | {f"test_{name}": value for name, value in tests.items()}
+                )
+        return data_frame(rows)
 
     def tables(self) -> list[Table]:
         """Return the table of the settings, and then any test scores, failures and notes."""
