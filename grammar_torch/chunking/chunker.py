@@ -133,7 +133,10 @@ class Chunker:
         return max(explanations, key=lambda e: (e.chosen, e.probability, e.statistics.covers))
 
     def count(self, tile: str | Sequence[str], label: str | None = None) -> tuple[int, int]:
-        """The positive and total counts of any tile, such as "<s> [ DT NN" or "NN ] VBZ"."""
+        """The positive and total counts of any tile, such as "<s> [ DT NN" or "NN ] VBZ".
+
+        Past a sentence's edge, every place is the symbol `<s>` or `</s>`.
+        """
         symbols = tile.split() if isinstance(tile, str) else list(tile)
         marks = [symbol for symbol in symbols if symbol in ("[", "]")]
         if marks not in (["["], ["]"], ["[", "]"]) or marks == symbols:
@@ -251,12 +254,18 @@ def train_chunker(
 ) -> Chunker:
     """Remember the bracketed patterns of `corpus`. The defaults are the paper's.
 
+    A root `S`, `TOP` or `ROOT` over every sentence, as in NLTK's chunk trees, is ignored.
+
     Args:
         context: How many tokens on each side of a candidate its tiles may hold.
         threshold: θ. A tile matches if positive / total is above it (default 0.6). Under learned
             weights, a candidate is kept if its probability is above it (default 0.25).
         learn_weights: Rank candidates by weights fitted to the corpus, not in the paper's order.
-        frequent_words: Use so many of the commonest words beside their tags.
+            A logistic regression reads a candidate's length, its cover statistics at tile
+            thresholds 0.5 and 0.8, and the log odds of its tiles. It learns from each fifth of the
+            corpus, as a memory of the rest sees it. A candidate needs a cover at 0.5.
+        frequent_words: Use so many of the commonest words beside their tags. This adds a second
+            memory, in which such a word and its tag are one symbol, and pools the covers of both.
         pattern: Extract these patterns from a treebank first.
         labels: Learn only the brackets that have one of these labels.
     """

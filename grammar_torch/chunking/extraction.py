@@ -46,7 +46,10 @@ def extract_patterns(treebank: Iterable[Sentence], pattern: Pattern) -> Corpus:
     """The sentences with one kind of pattern as their only brackets, labelled NP, SV or VO.
 
     Function tags and empty elements are used where the treebank was read with them, and are not
-    in the result. Of patterns that nest, the innermost is kept.
+    in the result. Of patterns that nest, the innermost is kept. Without function tags, the
+    subject is the last NP before the VP, and the object is the first NP after the verb.
+
+    A base NP is always a constituent: `[Jo 's] price`, where CoNLL has `[Jo] ['s price]`.
     """
     check_pattern(pattern)
     label, find = _EXTRACTORS[pattern]

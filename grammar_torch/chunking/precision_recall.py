@@ -2,13 +2,16 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from grammar_torch.corpus import Bracket
 from grammar_torch.corpus.corpus import SentenceLike, as_sentences
+from grammar_torch.display.frames import DataFrame, data_frame
 from grammar_torch.errors import CorpusError
 from grammar_torch.evaluation import Table, TableReport
+
+_COLUMNS = "precision", "recall", "F", "correct", "gold", "predicted"
 
 
 class PatternCounts(NamedTuple):
@@ -40,10 +43,15 @@ class PatternCounts(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class ChunkScores(TableReport):
-    """Scores over all patterns and `by_label`. A right one has both ends and its label right."""
+    """Scores over all patterns and `by_label`. A right one has both ends and its label right.
+
+    `by_length` counts each pattern under its own number of tokens. So precision is over the
+    predicted patterns of a length, and recall is over the gold ones.
+    """
 
     by_label: Mapping[str | None, PatternCounts]
     sentences: int
+    by_length: Mapping[int, PatternCounts] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -54,11 +62,10 @@ class ChunkScores(TableReport):
             {(number, *bracket) for number, brackets in enumerate(side) for bracket in brackets}
             for side in (gold, predicted)
         )
-        counts = [
-            Counter(pattern[-1] for pattern in side) for side in (wanted & found, wanted, found)
-        ]
-        labels = sorted(counts[1] | counts[2], key=lambda label: label or "")
-        return cls({x: PatternCounts(*(count[x] for count in counts)) for x in labels}, len(gold))
+        sides = wanted & found, wanted, found
+        by_label = _tally([label for *_, label in side] for side in sides)
+        by_length = _tally([end - start for _, start, end, _ in side] for side in sides)
+        return cls(by_label, len(gold), by_length)
 
     @property
     def overall(self) -> PatternCounts:
@@ -78,17 +85,35 @@ class ChunkScores(TableReport):
 
     def as_dict(self) -> dict[str, Any]:
         by_label = {label or "": counts.as_dict() for label, counts in self.by_label.items()}
-        return {**self.overall.as_dict(), "sentences": self.sentences, "by_label": by_label}
+        by_length = {str(length): counts.as_dict() for length, counts in self.by_length.items()}
+        parts = {"sentences": self.sentences, "by_label": by_label, "by_length": by_length}
+        return {**self.overall.as_dict(), **parts}
+
+    def to_frame(self) -> DataFrame:
+        """Return a pandas data frame with a row for each label."""
+        return data_frame({"label": x} | counts.as_dict() for x, counts in self.by_label.items())
+
+    def length_table(self) -> Table:
+        """One row for each length of pattern."""
+        rows = [[length, *counts.as_dict().values()] for length, counts in self.by_length.items()]
+        return Table(["length", *_COLUMNS], rows, "Whole patterns by their length in tokens (%)")
 
     def tables(self) -> list[Table]:
         rows = [*self.by_label.items()] if len(self.by_label) > 1 else []
         return [
             Table(
-                ["label", "precision", "recall", "F", "correct", "gold", "predicted"],
+                ["label", *_COLUMNS],
                 [[name, *row.as_dict().values()] for name, row in [*rows, ("all", self.overall)]],
                 f"Whole patterns, as CoNLL counts them, in {self.sentences:,} sentences (%)",
             )
         ]
+
+
+def _tally(sides: Iterable[list[Any]]) -> dict[Any, PatternCounts]:
+    """Count by key, in order, from the keys of the correct, the gold and the predicted patterns."""
+    correct, gold, predicted = map(Counter, sides)
+    keys = sorted(gold | predicted, key=lambda key: key or "")
+    return {key: PatternCounts(correct[key], gold[key], predicted[key]) for key in keys}
 
 
 def chunk_scores(gold: Iterable[SentenceLike], predicted: Iterable[SentenceLike]) -> ChunkScores:

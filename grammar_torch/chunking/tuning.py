@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from grammar_torch.chunking.chunker import Chunker
@@ -11,6 +12,7 @@ from grammar_torch.chunking.precision_recall import ChunkScores, PatternCounts
 from grammar_torch.chunking.ranking import split_folds
 from grammar_torch.corpus import Sentence
 from grammar_torch.corpus.corpus import as_corpus
+from grammar_torch.display.frames import DataFrame, data_frame
 from grammar_torch.errors import ConfigError, GrammarTorchWarning
 from grammar_torch.evaluation import Table, TableReport
 
@@ -44,11 +46,39 @@ class Trials(TableReport):
         """The first with the highest F."""
         return max(self.points, key=lambda trial: trial.f1)
 
+    @property
+    def breakeven(self) -> Trial | None:
+        """The point where precision equals recall, or None if no two thresholds enclose one.
+
+        It is interpolated linearly between neighbouring thresholds, at the context of `best`.
+        Of several such points, this is the highest.
+        """
+        best = self.best
+        line = sorted(
+            trial
+            for trial in self.points
+            # With nothing right, both scores are 0, which is no balance between them.
+            if (trial.context, trial.sentences) == (best.context, best.sentences) and trial.f1
+        )
+        crossings = filter(None, (_crossing(*pair) for pair in pairwise(line)))
+        return max(crossings, key=lambda trial: trial.f1, default=None)
+
     def as_dict(self) -> dict[str, Any]:
-        return {"best": self.best._asdict(), "points": [trial._asdict() for trial in self.points]}
+        return {
+            "best": self.best._asdict(),
+            "breakeven": even._asdict() if (even := self.breakeven) else None,
+            "points": [trial._asdict() for trial in self.points],
+        }
+
+    def to_frame(self) -> DataFrame:
+        """Return a pandas data frame with a row for each of the `points`."""
+        return data_frame(self.points, Trial._fields)
 
     def tables(self) -> list[Table]:
-        return [Table([*Trial._fields[:-1], "F"], self.points, f"{self.title} (%)")]
+        title = f"{self.title} (%)"
+        if even := self.breakeven:
+            title += f"; breakeven {even.f1:.2f} at threshold {even.threshold:.2f}"
+        return [Table([*Trial._fields[:-1], "F"], self.points, title)]
 
 
 def cross_validate(
@@ -59,7 +89,8 @@ def cross_validate(
 ) -> Trials:
     """Score each setting on the chunker's own training corpus, each fold from the others.
 
-    Counts are pooled over the folds. Apply the `best` with `chunker.with_settings`.
+    A fold is a run of consecutive sentences, and counts are pooled over the folds.
+    Apply the `best` with `chunker.with_settings`.
     """
     _require_some(contexts=contexts, thresholds=thresholds)
     grid = {
@@ -131,6 +162,17 @@ def learning_curve(
 
 def _trial(context: int, threshold: float, sentences: int, counts: PatternCounts) -> Trial:
     return Trial(context, threshold, sentences, counts.precision, counts.recall, counts.f1)
+
+
+def _crossing(low: Trial, high: Trial) -> Trial | None:
+    """Where the straight line between two trials has precision equal to recall, if it does."""
+    before, after = low.precision - low.recall, high.precision - high.recall
+    if before * after > 0:
+        return None
+    share = before / (before - after) if before else 0.0
+    score = low.recall + share * (high.recall - low.recall)
+    threshold = low.threshold + share * (high.threshold - low.threshold)
+    return Trial(low.context, threshold, low.sentences, score, score, score)
 
 
 def _require_some(**choices: Sequence[float]) -> None:

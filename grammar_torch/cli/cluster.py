@@ -35,6 +35,14 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="how two groups' contexts are compared",
     )
     add(
+        "--observed-weight",
+        "--lambda",
+        type=float,
+        default=0.6,
+        metavar="WEIGHT",
+        help="λ, the weight of a group's observed contexts against uniform ones",
+    )
+    add(
         "--min-count",
         type=int,
         metavar="N",
@@ -66,6 +74,7 @@ def run(arguments: Namespace) -> None:
     clustering = cluster_brackets(
         read_from_options(arguments.corpus, arguments),
         reference=reference,
+        observed_weight=arguments.observed_weight,
         **{name: arguments[name] for name in ("measure", "min_count", "rounds", "groups")},
     )
 

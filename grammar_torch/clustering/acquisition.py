@@ -5,11 +5,11 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
-from numbers import Integral
+from numbers import Integral, Real
 
 from grammar_torch.clustering.contexts import CorpusBrackets
 from grammar_torch.clustering.labelling import Labelling, LabelSequence
-from grammar_torch.clustering.measures import MEASURES, MeasureName
+from grammar_torch.clustering.measures import MEASURES, OBSERVED_WEIGHT, MeasureName
 from grammar_torch.clustering.pair_scores import PairScores, score_curve
 from grammar_torch.clustering.reference import Grouping, read_grouping
 from grammar_torch.clustering.result import Clustering, Group
@@ -33,6 +33,7 @@ def cluster_brackets(
     rounds: int | None = None,
     groups: int | None = None,
     reference: PathLike | Grouping | None = None,
+    observed_weight: float = OBSERVED_WEIGHT,
 ) -> Clustering:
     """Give every bracket a label, by grouping those that stand between the same terminals.
 
@@ -40,8 +41,12 @@ def cluster_brackets(
     clustered, for at most `rounds` rounds; the others join their nearest group. Each round stops
     by the differential entropy, or at a number of `groups`. The corpus's own labels serve only
     for the scores, unless a `reference` grouping takes their place.
+
+    `observed_weight` is the paper's λ, above 0 and below 1. A group's distribution over
+    environments is λ times the observed one, plus 1 - λ times the uniform one. The Bayesian measure
+    uses λ only to join the rare sequences.
     """
-    _check_settings(measure, min_count=min_count, rounds=rounds, groups=groups)
+    _check_settings(measure, observed_weight, min_count=min_count, rounds=rounds, groups=groups)
     grouping = None
     if reference is not None:
         grouping = {s: name for name, group in read_grouping(reference).items() for s in group}
@@ -54,7 +59,7 @@ def cluster_brackets(
         )
     if min_count is None:
         min_count = max(math.isqrt(len(corpus_brackets)) // 4, 2)
-    grouper = Grouper(corpus_brackets, measure, min_count, groups)
+    grouper = Grouper(corpus_brackets, measure, min_count, groups, float(observed_weight))
     grouper.run(rounds)
     labelling = grouper.labelling
     if groups is not None and len(labelling.clustered) < groups:
@@ -75,6 +80,7 @@ def cluster_brackets(
         judge.sequence_scores(clustered),
         judge.bracket_scores(labelling),
         tuple(map(judge.curve, grouper.rounds)),
+        grouper.observed_weight,
     )
 
 
@@ -156,9 +162,13 @@ def _labelled(corpus: Corpus, labels: list[str]) -> Corpus:
     return Corpus(sentences, corpus.terminals)
 
 
-def _check_settings(measure: str, **counts: int | None) -> None:
+def _check_settings(measure: str, observed_weight: float, **counts: int | None) -> None:
     if measure not in MEASURES:
         raise ConfigError(f"--measure is {measure!r}. Choose {' or '.join(MEASURES)}.")
+    if not (isinstance(observed_weight, Real) and 0 < observed_weight < 1):
+        raise ConfigError(
+            f"--observed-weight (λ) is {observed_weight!r}. Give a number above 0 and below 1."
+        )
     for name, count in counts.items():
         if count is not None and (not isinstance(count, Integral) or count < 1):
             flag = name.replace("_", "-")

@@ -14,13 +14,13 @@ MeasureName = Literal["divergence", "bayes"]
 OBSERVED_WEIGHT = 0.6  # The paper's λ.
 
 
-def smoothed_log_ratios(counts: csr_array, environments: int) -> csr_array:
+def smoothed_log_ratios(counts: csr_array, environments: int, weight: float) -> csr_array:
     """log2 of P(e|g) = λ·N(g,e)/N(g) + (1-λ)/environments, over its value for an unseen e.
 
-    The ratio is 1 wherever the count is 0, so the result is as sparse as `counts`.
+    `weight` is λ. The ratio is 1 wherever the count is 0, so the result is as sparse as `counts`.
     """
     ratios = diags_array(1 / counts.sum(axis=1)) @ counts
-    ratios.data = _log_ratio(ratios.data, environments)
+    ratios.data = _log_ratio(ratios.data, environments, weight)
     return ratios
 
 
@@ -49,14 +49,18 @@ class Measure(ABC):
 class Divergence(Measure):
     """D(P‖Q) + D(Q‖P) = Σ_e (P - Q)·(log P - log Q), over smoothed P(e|g)."""
 
-    def __init__(self, counts: csr_array, environments: int) -> None:
+    def __init__(
+        self, counts: csr_array, environments: int, weight: float = OBSERVED_WEIGHT
+    ) -> None:
         super().__init__(counts, environments)
+        self.weight = weight
         # _products[g, h] = Σ_e N(g,e) · log ratio(h,e)
-        self._products = (counts @ smoothed_log_ratios(counts, environments).T).toarray()
+        self._products = (counts @ smoothed_log_ratios(counts, environments, weight).T).toarray()
 
     def merge(self, kept: int, absorbed: int) -> None:
         super().merge(kept, absorbed)
-        ratios = _log_ratio(self.group_counts(kept) / self.totals[kept], self.environments)
+        frequencies = self.group_counts(kept) / self.totals[kept]
+        ratios = _log_ratio(frequencies, self.environments, self.weight)
         self._products[kept] += self._products[absorbed]
         self._products[:, kept] = np.bincount(self.group_of, self.counts @ ratios, len(self.totals))
 
@@ -64,7 +68,7 @@ class Divergence(Measure):
         products, totals = self._products, self.totals
         outward = (products[group, group] - products[group, others]) / totals[group]
         inward = (products[others, others] - products[others, group]) / totals[others]
-        return OBSERVED_WEIGHT * (outward + inward)
+        return self.weight * (outward + inward)
 
 
 class Bayes(Measure):
@@ -101,5 +105,5 @@ class Bayes(Measure):
 MEASURES: dict[MeasureName, type[Divergence | Bayes]] = {"divergence": Divergence, "bayes": Bayes}
 
 
-def _log_ratio(frequencies: np.ndarray, environments: int) -> np.ndarray:
-    return np.log2(1 + frequencies * environments * OBSERVED_WEIGHT / (1 - OBSERVED_WEIGHT))
+def _log_ratio(frequencies: np.ndarray, environments: int, weight: float) -> np.ndarray:
+    return np.log2(1 + frequencies * environments * weight / (1 - weight))

@@ -15,6 +15,9 @@ class PairScores:
     """Pairs together in `both` groupings, in one of them, or in `neither`: the paper's a, b, c, d.
 
     Scores run from 0 to 1, as in the paper. A share of no pairs is 1, since none is wrong.
+    Positive recall PR is a/(a+c), and positive precision PP is a/(a+b). Negative recall NR is
+    d/(b+d), and negative precision NP is d/(c+d). AR and AP are the means of the two recalls and of
+    the two precisions. F is the harmonic mean of PP and PR.
     """
 
     both: int

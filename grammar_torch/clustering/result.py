@@ -8,10 +8,11 @@ from typing import Any
 
 from grammar_torch.clustering.folder import MERGE_COLUMNS, result_paths
 from grammar_torch.clustering.labelling import LabelSequence
-from grammar_torch.clustering.measures import MeasureName
+from grammar_torch.clustering.measures import OBSERVED_WEIGHT, MeasureName
 from grammar_torch.clustering.pair_scores import SCORE_NAMES, PairScores
 from grammar_torch.clustering.rounds import Round
 from grammar_torch.corpus import Corpus, write_corpus
+from grammar_torch.display.frames import DataFrame, data_frame
 from grammar_torch.evaluation import Table, TableReport
 from grammar_torch.files.output import PathLike, all_or_none, write_file
 from grammar_torch.files.spreadsheets import write_csv
@@ -58,12 +59,17 @@ class Clustering(TableReport):
     scores: PairScores | None
     bracket_scores: PairScores | None
     curves: tuple[list[PairScores], ...]
+    observed_weight: float = OBSERVED_WEIGHT
 
     def as_dict(self) -> dict[str, Any]:
-        """The settings, the groups and the scores, for JSON. The lists of groups run in step."""
+        """The settings, the groups and the scores, for JSON. The lists of groups run in step.
+
+        A group is a list of sequences, and a sequence is a list of terminals and group names.
+        """
         return {
             "measure": self.measure,
             "min_count": self.min_count,
+            "observed_weight": self.observed_weight,
             "groups": [list(map(list, group.sequences)) for group in self.groups],
             "names": [group.name for group in self.groups],
             "bracket_counts": [group.bracket_count for group in self.groups],
@@ -81,14 +87,37 @@ class Clustering(TableReport):
         """Write `labelled.mrg`, `merges.csv` and `groups.json` into `folder`.
 
         Where another file has such a name it stays, and the result gets `-run` added to its own.
+        `groups.json` holds `as_dict`, and the rare sequences that `joined` each group.
         """
-        paths = result_paths(Path(folder))
+        paths, merges = result_paths(Path(folder)), self.merge_table()
         joined = [list(map(list, group.joined)) for group in self.groups]
         text = json.dumps(self.as_dict() | {"joined": joined}, ensure_ascii=False)
         with all_or_none():
-            write_csv(paths.merges, self._merge_rows())
+            write_csv(paths.merges, [merges.header, *merges.rows])
             write_corpus(self.labelled, paths.labelled, "penn")
             write_file(paths.groups, text + "\n")
+
+    def to_frame(self) -> DataFrame:
+        """Return a pandas data frame with a row for each sequence of each group.
+
+        A sequence that was not `clustered` joined its group afterwards.
+        """
+        return data_frame(
+            (
+                (group.name, group.reference, " ".join(sequence), count, clustered)
+                for group in self.groups
+                for clustered, counts in ((True, group.sequences), (False, group.joined))
+                for sequence, count in counts.items()
+            ),
+            ["group", "reference", "sequence", "brackets", "clustered"],
+        )
+
+    def merge_table(self) -> Table:
+        """One row for each merge, as in `merges.csv`: its distance, its entropies and the scores.
+
+        `made` is 1 for a merge that came before the stop. The scores are those after the merge.
+        """
+        return Table([*MERGE_COLUMNS, *SCORE_NAMES], list(self._merge_rows()), decimals=4)
 
     def tables(self) -> list[Table]:
         header = ["group", "brackets", "clustered", "joined", "mostly", "commonest sequences"]
@@ -112,11 +141,10 @@ class Clustering(TableReport):
         return [Table(header, rows, title), *([score_table] if score_rows else [])]
 
     def _merge_rows(self) -> Iterator[list[object]]:
-        yield [*MERGE_COLUMNS, *SCORE_NAMES]
         for number, (one, curve) in enumerate(zip(self.rounds, self.curves, strict=True), 1):
             names = one.item_names
             for step, (kept, absorbed, *bits) in enumerate(one.merges, 1):
-                scores = curve[step].as_dict().values() if curve else [""] * len(SCORE_NAMES)
+                scores = curve[step].as_dict().values() if curve else [None] * len(SCORE_NAMES)
                 made = int(step <= one.stop)
                 yield [number, step, made, names[kept], names[absorbed], *bits, *scores]
 

@@ -1,4 +1,9 @@
-"""Rounds of grouping, from the brackets over terminals up to the roots."""
+"""Rounds of grouping, from the brackets over terminals up to the roots.
+
+A bracket is ready once all its children have labels. A round merges the groups so far and the new
+frequent sequences, and puts the groups' names on the brackets, which makes more brackets ready.
+Two groups that merge keep the older name, so the numbers can have gaps.
+"""
 
 import math
 from collections import Counter
@@ -9,7 +14,13 @@ import numpy as np
 from grammar_torch.clustering.agglomeration import Merge, merge_all, partition
 from grammar_torch.clustering.contexts import CorpusBrackets
 from grammar_torch.clustering.labelling import Labelling, LabelSequence
-from grammar_torch.clustering.measures import MEASURES, MeasureName, smoothed_log_ratios
+from grammar_torch.clustering.measures import (
+    Bayes,
+    Divergence,
+    Measure,
+    MeasureName,
+    smoothed_log_ratios,
+)
 from grammar_torch.clustering.stopping import merges_to_make
 from grammar_torch.errors import CorpusError, LimitError
 
@@ -52,9 +63,11 @@ class Grouper:
         measure: MeasureName,
         min_count: int,
         groups: int | None,
+        observed_weight: float,
     ):
         self.corpus_brackets, self.labelling = corpus_brackets, Labelling(corpus_brackets)
         self.measure, self.min_count, self.groups = measure, min_count, groups
+        self.observed_weight = observed_weight
         self.rounds: list[Round] = []
         self._names_given = 0
 
@@ -88,10 +101,7 @@ class Grouper:
                 f"Round {len(self.rounds) + 1} has {len(rows):,} sequences to cluster, and the "
                 f"limit is {MAX_SEQUENCES:,}. Raise --min-count to {enough} or more."
             )
-        counts = self.corpus_brackets.context_counts(rows)
-        merges = merge_all(
-            MEASURES[self.measure](counts, self.corpus_brackets.possible_environments)
-        )
+        merges = merge_all(self._measure(rows))
         if self.groups is None:
             made = merges_to_make(merges, self.measure)
         else:
@@ -110,12 +120,20 @@ class Grouper:
         if renamed:
             labelling.rename(renamed)
 
+    def _measure(self, rows: list[list[int]]) -> Measure:
+        counts = self.corpus_brackets.context_counts(rows)
+        environments = self.corpus_brackets.possible_environments
+        if self.measure == "bayes":  # It smooths nothing.
+            return Bayes(counts, environments)
+        return Divergence(counts, environments, self.observed_weight)
+
     def _join_nearest(self) -> None:
         """Give each waiting sequence the group that makes its few environments likeliest."""
         corpus_brackets, waiting = self.corpus_brackets, self.labelling.waiting
         names, sequences = list(self.labelling.clustered), list(waiting)
         groups = corpus_brackets.context_counts(list(self.labelling.clustered.values()))
-        log_ratios = smoothed_log_ratios(groups, corpus_brackets.possible_environments).T.tocsr()
+        environments = corpus_brackets.possible_environments
+        log_ratios = smoothed_log_ratios(groups, environments, self.observed_weight).T.tocsr()
         log_priors = np.log2(groups.sum(axis=1))
         nearest = []
         for start in range(0, len(sequences), _JOIN_BLOCK):

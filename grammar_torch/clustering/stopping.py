@@ -1,6 +1,7 @@
 """Where to stop merging. The paper picks a sharp peak of ΔE by eye; this is a rule for it.
 
-The constants were chosen on the CRAFT treebank and on samples of a small grammar.
+The constants have the best mean ARI over samples of the CRAFT treebank. The leap's were chosen on
+samples of a small grammar.
 """
 
 from collections.abc import Iterable, Sequence
@@ -20,6 +21,9 @@ def merges_to_make(merges: Sequence[Merge], measure: MeasureName) -> int:
 
     ΔE grows with the groups' frequency, so its peak alone would let the frequent groups swallow
     every rare one first. Each merge's contrast, which does not grow so, can stop it sooner.
+
+    A leap stops it: a merge that, like all later ones, has a contrast above `LEAP_FLOOR` and
+    `LEAP_FACTOR` times that of any earlier merge. So does a contrast above `DISTINCT`.
     """
     if not merges:
         return 0
@@ -40,7 +44,10 @@ def merges_to_make(merges: Sequence[Merge], measure: MeasureName) -> int:
 
 
 def contrast(merge: Merge) -> float:
-    """ΔE from 0, where sampling could explain it, to 1, where no environment is shared."""
+    """ΔE from 0, where sampling could explain it, to 1, where no environment is shared.
+
+    It is 0 unless ΔE is twice its chance value, or halfway from there to the greatest.
+    """
     gain = merge.differential_entropy - merge.chance_entropy
     room = merge.greatest_entropy - merge.chance_entropy
     # With few brackets, twice chance can lie past the greatest ΔE, and everything would merge.

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given, strategies as st
 from seqeval import metrics
 
-from grammar_torch.chunking import chunk_scores
+from grammar_torch.chunking import ChunkScores, chunk_scores
 from grammar_torch.corpus import read_corpus
 from grammar_torch.errors import CorpusError
 from tests.chunking.reference import corpus
@@ -34,3 +34,12 @@ def test_different_sentences_are_not_compared():
         chunk_scores(corpus("a", "b"), corpus("a"))
     with pytest.raises(CorpusError, match="1 tokens in gold and 2"):
         chunk_scores(corpus("a"), corpus("a b"))
+
+
+def test_a_pattern_counts_under_its_own_length():
+    gold, predicted = (
+        [(0, 1, "A"), (1, 4, "A"), (4, 5, "A")],
+        [(0, 1, "A"), (1, 3, "A"), (4, 5, "B")],
+    )
+    scores = ChunkScores.of([gold], [predicted])
+    assert scores.by_length == {1: (1, 2, 2), 2: (0, 0, 1), 3: (0, 1, 0)}

@@ -1,6 +1,8 @@
 import pytest
 
 from grammar_torch.chunking import (
+    Trial,
+    Trials,
     chunk_scores,
     cross_validate,
     learning_curve,
@@ -54,3 +56,19 @@ def test_learning_curve(toy, toy_test):
 def test_impossible_requests(call):
     with pytest.raises(ConfigError):
         call(train_chunker(corpus("[ a ] b", "b")))
+
+
+def trials(*scores, context=3):
+    return tuple(Trial(context, t, 9, p, r, 2 * p * r / max(p + r, 1)) for t, p, r in scores)
+
+
+def test_the_breakeven_point_by_hand():
+    # Precision less recall goes from -10 to 30, so they meet a quarter of the way along.
+    points = trials((0.8, 96, 66), (0.1, 60, 95), (0.4, 80, 90))
+    worse = trials((0.4, 50, 60), (0.8, 60, 50), context=1)
+    assert Trials("", worse + points).breakeven == pytest.approx((3, 0.5, 9, 84, 84, 84))
+    assert Trials("", trials((0.1, 70, 70), (0.2, 70, 70))).breakeven == (3, 0.1, 9, 70, 70, 70)
+
+
+def test_there_is_no_breakeven_point_beyond_the_thresholds_or_at_zero():
+    assert Trials("", trials((0.1, 60, 95), (0.4, 80, 90), (0.9, 0, 0))).breakeven is None
