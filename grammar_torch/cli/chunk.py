@@ -19,9 +19,14 @@ from grammar_torch.corpus import WRITE_FORMATS, Corpus, write_corpus
 from grammar_torch.errors import ConfigError
 
 if TYPE_CHECKING:
-    from grammar_torch.chunking import Chunker, Trials
+    from grammar_torch.chunking import Chunker
 
 _PATTERNS = ["base-np", "subject-verb", "verb-object"]
+_PLOTS = {
+    "recall_precision": "plot_recall_precision",
+    "learning_curve": "plot_learning_curve",
+    "by_length": "plot_pattern_lengths",
+}
 
 logger = logging.getLogger(__name__)
 
@@ -104,13 +109,14 @@ def _evaluate_flags(parser: ArgumentParser) -> None:
     add_flag(parser, "--json", "print JSON")
     add("--recall-precision", metavar="IMAGE", help="also score every threshold, and draw them")
     add("--learning-curve", metavar="IMAGE", help="also score smaller memories, and draw them")
+    add("--by-length", metavar="IMAGE", help="also score each length of pattern, and draw them")
     add_overwrite_option(parser)
 
 
 def _evaluate(arguments: Namespace) -> None:
     from grammar_torch.chunking import learning_curve, recall_precision_curve
 
-    for image in filter(None, (arguments.recall_precision, arguments.learning_curve)):
+    for image in filter(None, (arguments[name] for name in _PLOTS)):
         check_image(image)
         check_output(image, [arguments.model, *arguments.gold], arguments.overwrite)
     chunker = _load(arguments)
@@ -120,13 +126,15 @@ def _evaluate(arguments: Namespace) -> None:
         curves["recall_precision"] = recall_precision_curve(chunker, gold, labels=arguments.labels)
     if arguments.learning_curve:
         curves["learning_curve"] = learning_curve(chunker, gold, labels=arguments.labels)
-    for name, trials in curves.items():
-        _draw(name, trials, Path(arguments[name]))
+    for name, result in {**curves, "by_length": scores}.items():
+        if arguments[name]:
+            _draw(_PLOTS[name], result, Path(arguments[name]))
     if arguments.json:
         points = {name: curve.as_dict() for name, curve in curves.items()}
         print(json.dumps(scores.as_dict() | points, indent=2))
     else:
-        print(scores, *curves.values(), sep="\n\n")
+        lengths = [scores.length_table()] if arguments.by_length else []
+        print(scores, *lengths, *curves.values(), sep="\n\n")
 
 
 def _explain_flags(parser: ArgumentParser) -> None:
@@ -221,12 +229,11 @@ def _write(corpus: Corpus, arguments: Namespace) -> None:
     write_corpus(corpus, arguments.out or sys.stdout, arguments.to)
 
 
-def _draw(name: str, trials: "Trials", path: Path) -> None:
+def _draw(plot: str, result: object, path: Path) -> None:
+    from grammar_torch.plots import chunking
     from grammar_torch.plots.canvas import save_or_warn
-    from grammar_torch.plots.chunking import plot_learning_curve, plot_recall_precision
 
-    plot = plot_learning_curve if name == "learning_curve" else plot_recall_precision
-    save_or_warn(lambda: plot(trials), path, dpi=150)
+    save_or_warn(lambda: getattr(chunking, plot)(result), path, dpi=150)
 
 
 _ACTIONS = {

@@ -7,6 +7,7 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+from grammar_torch.display.frames import DataFrame, data_frame
 from grammar_torch.display.markup import visible
 from grammar_torch.errors import GrammarTorchError
 
@@ -22,9 +23,10 @@ class Metric(NamedTuple):
     axis: str = ""  # The label of that curve's axis. Curves with the same one share a panel.
 
 
+ITERATION_AXIS = "iteration (passes over the corpus)"
 ENTROPY_AXIS = "cross-entropy (bits per token)"
 PARTS_AXIS = "parts of the loss (mean per sentence)"
-ACCURACY_AXIS = "validation brackets (%)"
+ACCURACY_AXIS = "score on validation (%)"
 AGREEMENT_AXIS = "agreement (%)"
 
 METRICS_FILE = "metrics.csv"
@@ -59,6 +61,7 @@ _FIGURES = {
         ("bracketing accuracy", "C2", "s-"),
         ACCURACY_AXIS,
     ),
+    "valid_sentence_accuracy": Metric(curve=("sentence accuracy", "C3", "^-"), axis=ACCURACY_AXIS),
     "valid_sentence_f1": Metric(
         "valid sentence F1 {:.2f}",
         "a sentence F1 of {:.1f}% on held-out trees",
@@ -103,6 +106,10 @@ class History(list[Row]):
     def __init__(self, rows: Iterable[Row] = (), merging: Iterable[Row] = ()) -> None:
         super().__init__(rows)
         self.merging = list(merging)
+
+    def to_frame(self) -> DataFrame:
+        """Return the rows as a pandas data frame. A metric that was not measured is NaN."""
+        return data_frame(self)
 
 
 def metrics_of(rows: Sequence[Mapping[str, float]]) -> dict[str, Metric]:

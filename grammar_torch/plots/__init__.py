@@ -1,4 +1,9 @@
-"""Pictures. Each function returns a matplotlib Figure, which shows itself in a notebook."""
+"""Pictures. Each function returns a matplotlib Figure, which shows itself in a notebook.
+
+Every plot takes `ax`, a matplotlib Axes to draw on, and then returns that Axes's figure. A plot of
+several panels takes a list or array with an Axes for each panel, row by row. It also takes a single
+subplot, which it replaces by its panels.
+"""
 
 from grammar_torch.runtime.lazy import lazy_names
 

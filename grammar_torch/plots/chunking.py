@@ -1,60 +1,149 @@
-"""A chunker's recall-precision and learning curves."""
+"""A chunker's recall-precision curves, its learning curve, and its scores by pattern length."""
 
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
-from grammar_torch.chunking import Trial, Trials
-from grammar_torch.plots.canvas import new_figure
+from grammar_torch.chunking import ChunkScores, Trial, Trials
+from grammar_torch.plots.canvas import Where, finished, label_steps, named, panels
+
+_SIZE = 6, 4.5  # inches
+_SCORE_AXIS = "score on whole patterns (%)"
+_DOT = 4  # pixels
+_OFFSETS = (6, 4), (-6, -4), (6, -4), (-6, 4)  # The corners that a label tries, in points.
 
 
-def plot_recall_precision(trials: Trials) -> Figure:
+class _Mark(NamedTuple):
+    trial: Trial
+    line: Line2D
+
+
+def plot_recall_precision(
+    trials: Trials | Mapping[str, Trials], *, ax: Axes | None = None
+) -> Figure:
     """Precision against recall as the threshold varies, one line for each context.
 
-    `trials` come from `recall_precision_curve` or `cross_validate`.
+    `trials` come from `recall_precision_curve` or `cross_validate`. A dict of them, such as one for
+    each pattern, shares the plot. A star marks each breakeven point.
     """
-    figure, axes = _canvas("recall (%)", "precision (%)")
-    for context in sorted({trial.context for trial in trials.points}):
-        line = sorted(trial for trial in trials.points if trial.context == context)
-        recalls, precisions = [t.recall for t in line], [t.precision for t in line]
-        axes.plot(recalls, precisions, "o-", markersize=4, label=f"context {context}")
-    axes.margins(0.12)
-    axes.legend(frameon=False)
-    _name_thresholds(
-        axes, [trial for trial in trials.points if trial.context == trials.best.context]
-    )
-    return figure
+    curves = named(trials, Trials)
+    (axes,) = panels(ax, *_SIZE)
+    marks = []
+    for name, each in curves.items():
+        for context in sorted({trial.context for trial in each.points}):
+            points = sorted(trial for trial in each.points if trial.context == context)
+            recalls, precisions = [t.recall for t in points], [t.precision for t in points]
+            label = f"{name}, context {context}" if name else f"context {context}"
+            (line,) = axes.plot(recalls, precisions, "o-", markersize=4, label=label)
+            if context == each.best.context:
+                marks += [_Mark(trial, line) for trial in points]
+                _mark_breakeven(axes, each.breakeven, line)
+    axes.set(xlabel="recall (%)", ylabel="precision (%)")
+    axes.set_title("Precision against recall, by threshold θ")
+    axes.margins(0.14)
+    axes.legend(frameon=False, fontsize="small")
+    _name_thresholds(axes, marks)
+    return finished(axes)
 
 
-def plot_learning_curve(trials: Trials) -> Figure:
-    """Scores against the size of the training corpus, from `learning_curve`."""
-    figure, axes = _canvas("training corpus (sentences)", "score on whole patterns (%)")
-    points = sorted(trials.points)
-    sizes = [trial.sentences for trial in points]
-    axes.plot(sizes, [trial.f1 for trial in points], "o-", label="F")
-    axes.plot(sizes, [trial.precision for trial in points], ".--", label="precision")
-    axes.plot(sizes, [trial.recall for trial in points], ".:", label="recall")
+def plot_learning_curve(trials: Trials | Mapping[str, Trials], *, ax: Axes | None = None) -> Figure:
+    """Scores against the size of the training corpus, from `learning_curve`.
+
+    A dict of curves, such as one for each pattern, gives the F of each.
+    """
+    curves = named(trials, Trials)
+    (axes,) = panels(ax, *_SIZE)
+    for name, each in curves.items():
+        points = sorted(each.points)
+        sizes = [trial.sentences for trial in points]
+        axes.plot(sizes, [trial.f1 for trial in points], "o-", label=f"F, {name}" if name else "F")
+        if not name:
+            axes.plot(sizes, [trial.precision for trial in points], ".--", label="precision")
+            axes.plot(sizes, [trial.recall for trial in points], ".:", label="recall")
     axes.set_xscale("log")
-    axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    ticks: list[int] = []
+    for size in sorted({trial.sentences for each in curves.values() for trial in each.points}):
+        if not ticks or size > 1.5 * ticks[-1]:  # Nearer ones would overprint.
+            ticks.append(size)
+    axes.set_xticks(ticks, [f"{size:,}" for size in ticks])
     axes.minorticks_off()
+    axes.set(title="Learning curve", xlabel="training corpus (sentences)", ylabel=_SCORE_AXIS)
     axes.legend(frameon=False)
-    return figure
+    return finished(axes)
 
 
-def _name_thresholds(axes: Axes, trials: list[Trial]) -> None:
-    """Label the points, the best first. A label that would cover an earlier one is left out."""
-    axes.autoscale_view()
-    taken: list[Bbox] = []
-    for trial in sorted(trials, key=lambda trial: -trial.f1):
-        text, place = f"θ = {trial.threshold:g}", (trial.recall, trial.precision)
-        label = axes.annotate(text, place, (5, 3), textcoords="offset points", fontsize="small")
-        box = label.get_window_extent()
-        if box.count_overlaps(taken):
+def plot_pattern_lengths(
+    scores: ChunkScores | Mapping[str, ChunkScores], *, ax: Where = None
+) -> Figure:
+    """Scores by the length of a pattern, above a panel with the gold patterns' lengths.
+
+    `scores` come from `Chunker.evaluate`. A dict of them gives the F of each.
+    """
+    results = named(scores, ChunkScores)
+    above, below = panels(ax, 6, 6, [1, 1], sharex=True)
+    width = 0.8 / len(results)
+    for at, (name, each) in enumerate(results.items()):
+        lengths, counts = np.array([*each.by_length]), each.by_length.values()
+        label = f"F, {name}" if name else "F"
+        (line,) = above.plot(lengths, [c.f1 for c in counts], "o-", label=label)
+        if not name:  # A share of no patterns leaves a gap.
+            precisions = [c.precision if c.predicted else np.nan for c in counts]
+            recalls = [c.recall if c.gold else np.nan for c in counts]
+            above.plot(lengths, precisions, ".--", label="precision")
+            above.plot(lengths, recalls, ".:", label="recall")
+        places = lengths - 0.4 + width * (at + 0.5)
+        shares = [100 * c.gold / max(each.overall.gold, 1) for c in counts]
+        below.bar(places, shares, width, color=line.get_color())
+    above.set(title="Scores by pattern length", ylabel=_SCORE_AXIS, ylim=(-4, 104))
+    above.legend(frameon=False)
+    below.set_ylabel("share of the gold patterns (%)")
+    label_steps(below, "length of the pattern (tokens)")
+    return finished(above, below)
+
+
+def _mark_breakeven(axes: Axes, even: Trial | None, line: Line2D) -> None:
+    if even:
+        label = f"breakeven: {even.f1:.1f} at θ = {even.threshold:.2f}"
+        axes.plot(
+            even.recall, even.precision, "*", ms=12, color=line.get_color(), mec="k", label=label
+        )
+
+
+def _name_thresholds(axes: Axes, marks: list[_Mark]) -> None:
+    """Label the points, the best first. A label that has no clear corner is left out."""
+    axes.figure.figure.draw_without_rendering()  # The layout decides where everything lies.
+    taken = [legend.get_window_extent()] if (legend := axes.get_legend()) else []
+    paths = [line.get_transform().transform_path(line.get_path()) for line in axes.lines]
+    for path in paths:
+        taken += [Bbox([point, point]).padded(_DOT) for point in np.asarray(path.vertices)]
+    seen: list[np.ndarray] = []
+    for trial, line in sorted(marks, key=lambda mark: -mark.trial.f1):
+        place = axes.transData.transform((trial.recall, trial.precision))
+        if any(math.dist(place, other) < _DOT for other in seen):
+            continue  # Two labels on what looks like one point would mislead.
+        seen.append(place)
+        for x, y in _OFFSETS:
+            label = axes.annotate(
+                f"θ = {trial.threshold:g}",
+                (trial.recall, trial.precision),
+                (x, y),
+                textcoords="offset points",
+                ha="left" if x > 0 else "right",
+                va="bottom" if y > 0 else "top",
+                color=line.get_color(),
+                fontsize="small",
+                in_layout=False,
+            )
+            box = label.get_window_extent().padded(1)
+            is_inside = axes.bbox.count_contains(box.corners()) == 4
+            is_crossed = any(path.intersects_bbox(box, filled=False) for path in paths)
+            if is_inside and not is_crossed and not box.count_overlaps(taken):
+                taken.append(box)
+                break
             label.remove()
-        else:
-            taken.append(box)
-
-
-def _canvas(horizontal: str, vertical: str) -> tuple[Figure, Axes]:
-    figure = new_figure(6, 4.5)
-    return figure, figure.add_subplot(xlabel=horizontal, ylabel=vertical)

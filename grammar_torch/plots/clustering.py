@@ -1,20 +1,29 @@
-"""Bracket grouping, whole or round by round: dendrograms, and entropy and scores."""
+"""Bracket grouping, whole or round by round: dendrograms, distances, entropy and scores."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from textwrap import fill
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.typing import ColorType
 
 from grammar_torch.clustering import Clustering, Round
 from grammar_torch.clustering.agglomeration import partition
 from grammar_torch.errors import ConfigError
-from grammar_torch.plots.canvas import label_steps, lettered, new_figure, shortened
+from grammar_torch.plots.canvas import (
+    Where,
+    finished,
+    label_steps,
+    legend_below,
+    named,
+    panels,
+    shortened,
+)
 
 _MAX_LEAVES = 80
 _COLOURS = [f"C{index}" for index in (0, 1, 2, 3, 4, 5, 6, 8, 9)]  # Grey is for merges not made.
 _ENTROPY = "differential entropy:\ninformation lost by a merge (bits)"
-_MEASURES = {"divergence": "divergence of contexts", "bayes": "Bayesian posterior"}
 _SCORES = {
     "PR": "recall: true pairs grouped",
     "PP": "precision: grouped pairs true",
@@ -23,7 +32,9 @@ _SCORES = {
 }
 
 
-def plot_dendrogram(clustering: Clustering, round_number: int | None = 1) -> Figure:
+def plot_dendrogram(
+    clustering: Clustering, round_number: int | None = 1, *, ax: Axes | None = None
+) -> Figure:
     """The merges of a round in their order, one colour to a group, with the stop marked.
 
     None draws the last round, with each leaf named by the final group that it is in.
@@ -48,8 +59,7 @@ def plot_dendrogram(clustering: Clustering, round_number: int | None = 1) -> Fig
     from_the_top = dict.fromkeys(group_of[leaf] for leaf in order)
     colours = {group: _COLOURS[at % len(_COLOURS)] for at, group in enumerate(from_the_top)}
 
-    figure = new_figure(10 if is_final else 8, max(3, 1.5 + 0.18 * len(order)))
-    axes = figure.subplots()
+    (axes,) = panels(ax, 10 if is_final else 8, max(3, 1.5 + 0.18 * len(order)))
     tips = {leaf: (folded, float(row)) for row, leaf in enumerate(order)}
     for step, merge in shown:
         if merge.kept not in tips or merge.absorbed not in tips:  # A side is not drawn.
@@ -68,27 +78,27 @@ def plot_dendrogram(clustering: Clustering, round_number: int | None = 1) -> Fig
     axes.set(xlim=(folded, size), ylim=(len(order) - 0.5, -0.5))
     axes.set_ylabel(f"{'group: ' * is_final}sequence of children")
     cut = f"\n(the {len(leaves)} groups with the most brackets)" * (len(leaves) < len(parts))
-    figure.suptitle(_title(clustering, round_number) + cut)
+    axes.set_title(_title(clustering, round_number) + cut, loc="right")
     _mark_stop(axes, one)
     label_steps(axes, "merge step")
     not_made = Line2D([], [], color="0.6", label="merges not made")
-    figure.legend(
-        handles=[axes.lines[-1], not_made], loc="outside lower right", ncols=2, frameon=False
-    )
-    return lettered(figure)
+    legend_below(axes, 34, handles=[axes.lines[-1], not_made])
+    return finished(axes)
 
 
-def plot_merge_curves(clustering: Clustering, round_number: int | None = 1) -> Figure:
+def plot_merge_curves(
+    clustering: Clustering, round_number: int | None = 1, *, ax: Where = None
+) -> Figure:
     """The differential entropy of each merge of a round, above the scores if there are any.
 
-    None draws every round's merges, above the scores of the final groups.
+    None draws every round's merges, above the scores of the final groups. The scores then have
+    a panel for pairs of sequences and another for pairs of brackets.
     """
     if round_number is None:
-        return _plot_all_rounds(clustering)
+        return finished(*_draw_all_rounds(clustering, ax))
     one = _round(clustering, round_number)
     curve = clustering.curves[round_number - 1]
-    figure = new_figure(10, 6.5 if curve else 3.8)
-    column = figure.subplots(2 if curve else 1, sharex=True, squeeze=False)[:, 0]
+    column = panels(ax, 10, 6.5 if curve else 3.8, [1, 1] if curve else [1], sharex=True)
     entropies = [merge.differential_entropy for merge in one.merges]
     column[0].plot(range(1, len(one.items)), entropies, ".-", label="differential entropy, ΔE")
     column[0].set(ylabel=_ENTROPY, title=_title(clustering, round_number))
@@ -103,35 +113,53 @@ def plot_merge_curves(clustering: Clustering, round_number: int | None = 1) -> F
         _mark_stop(axes, one)
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     label_steps(column[-1], "merge step")
-    return figure
+    return finished(*column)
 
 
-def _plot_all_rounds(clustering: Clustering) -> Figure:
+def plot_merge_distances(
+    clusterings: Clustering | Mapping[str, Clustering],
+    round_number: int = 1,
+    *,
+    ax: Axes | None = None,
+) -> Figure:
+    """The distance between the two groups of each merge of a round, with the stop marked.
+
+    A dict of clusterings gives a line for each, such as one for each λ.
+    """
+    rounds = {
+        name or _measure(each): _round(each, round_number)
+        for name, each in named(clusterings, Clustering).items()
+    }
+    (axes,) = panels(ax, 7, 4.5)
+    for name, one in rounds.items():
+        steps, distances = range(1, len(one.items)), [merge.distance for merge in one.merges]
+        (line,) = axes.plot(steps, distances, ".-", label=name)
+        _mark_stop(axes, one, line.get_color())
+    axes.set(title=f"Distance of each merge in round {round_number}", ylabel="distance (bits)")
+    label_steps(axes, "merge step")
+    axes.legend(frameon=False)
+    return finished(axes)
+
+
+def _draw_all_rounds(clustering: Clustering, ax: Where) -> list[Axes]:
     judged = {"sequences": clustering.scores, "brackets": clustering.bracket_scores}
     scored = {name: scores for name, scores in judged.items() if scores}
-    figure = new_figure(10, 7 if scored else 4)
-    figure.suptitle(_title(clustering, None))
-    top, *rest = figure.subfigures(1 + bool(scored), squeeze=False)[:, 0]
-    _draw_rounds(top.subplots(), clustering.rounds)
-    top.legend(loc="outside lower center", ncols=2, frameon=False)
-    for bottom in rest:
-        row = bottom.subplots(1, len(scored), sharey=True, squeeze=False)[0]
-        for axes, (name, scores) in zip(row, scored.items(), strict=True):
-            bars = (
-                ("the final groups", scores, "C0"),
-                ("all in one group", scores.one_group, "0.75"),
-            )
-            for place, (label, shown, colour) in enumerate(bars):
-                rows = [at + 0.4 * place - 0.2 for at in range(len(_SCORES))]
-                drawn = axes.barh(rows, [shown[s] for s in _SCORES], 0.4, color=colour, label=label)
-                axes.bar_label(drawn, fmt="%.2f", padding=2, fontsize=8)
-            axes.set_xlim(min(0, 1.2 * scores["ARI"]), 1.1)
-            axes.set_xlabel(f"agreement with the reference,\nover pairs of {name}")
-        row[0].set_yticks(range(len(_SCORES)), list(_SCORES.values()))
-        row[0].invert_yaxis()
-        handles = row[0].get_legend_handles_labels()
-        bottom.legend(*handles, loc="outside lower center", ncols=2, frameon=False)
-    return figure
+    top, *row = panels(ax, 10, 7 if scored else 4, [1, len(scored)] if scored else [1])
+    _draw_rounds(top, clustering.rounds)
+    top.set_title(_title(clustering, None))
+    legend_below(top, 46)
+    for axes, (name, scores) in zip(row, scored.items(), strict=True):
+        bars = ("the final groups", scores, "C0"), ("all in one group", scores.one_group, "0.75")
+        for place, (label, shown, colour) in enumerate(bars):
+            rows = [at + 0.4 * place - 0.2 for at in range(len(_SCORES))]
+            drawn = axes.barh(rows, [shown[s] for s in _SCORES], 0.4, color=colour, label=label)
+            axes.bar_label(drawn, fmt="%.2f", padding=2, fontsize=8)
+        axes.set(xlim=(min(0, 1.2 * scores["ARI"]), 1.1), ylim=(len(_SCORES) - 0.4, -0.6))
+        axes.set_xlabel(f"agreement with the reference,\nover pairs of {name}")
+        axes.set_yticks(range(len(_SCORES)), [fill(label, 20) for label in _SCORES.values()])
+        axes.tick_params(labelleft=axes is row[0])
+        legend_below(axes, 46)
+    return [top, *row]
 
 
 def _draw_rounds(axes: Axes, rounds: Sequence[Round]) -> None:
@@ -179,13 +207,19 @@ def _title(clustering: Clustering, round_number: int | None) -> str:
     what = f"Round {round_number} of {rounds}"
     if round_number is None:
         what = f"The final {groups} group{'s' * (groups > 1)}, after round {rounds}"
-    return f"{what}, by the {_MEASURES[clustering.measure]}"
+    return f"{what}, by the {_measure(clustering)}"
+
+
+def _measure(clustering: Clustering) -> str:
+    if clustering.measure == "bayes":
+        return "Bayesian posterior"
+    return f"divergence of contexts (λ = {clustering.observed_weight:g})"
 
 
 def _leaf_label(name: str, size: int) -> str:
     return name if size == 1 else f"{name} (+{size - 1})"
 
 
-def _mark_stop(axes: Axes, one: Round) -> None:
+def _mark_stop(axes: Axes, one: Round, colour: ColorType = "black") -> None:
     label = f"stop: {one.group_count} group{'s' * (one.group_count > 1)}"
-    axes.axvline(one.stop + 0.5, color="black", linestyle="--", linewidth=1, label=label)
+    axes.axvline(one.stop + 0.5, color=colour, linestyle="--", linewidth=1, label=label)

@@ -1,10 +1,9 @@
 """Learning curves: the loss, its parts and validation accuracy against the iteration."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable
 from itertools import chain, groupby
 from operator import itemgetter
-from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
@@ -14,70 +13,65 @@ from grammar_torch.display.metrics import (
     ACCURACY_AXIS,
     AGREEMENT_AXIS,
     ENTROPY_AXIS,
-    MERGING_COLUMNS,
-    MERGING_FILE,
-    METRICS_COLUMNS,
-    METRICS_FILE,
+    ITERATION_AXIS,
     PARTS_AXIS,
-    History,
     metrics_of,
-    read_metrics,
 )
-from grammar_torch.files.own_files import has_header, spare_path
 from grammar_torch.files.storage import PathLike
-from grammar_torch.plots.canvas import label_steps, lettered, new_figure
+from grammar_torch.plots.canvas import Where, finished, label_steps, legend_above, literal, panels
+from grammar_torch.plots.histories import Row, best_restart, by_stage, points, read_rows
 
-Row = Mapping[str, Any]
+_Curves = dict[str, tuple[str, ...]]
 
 _ORDER = (ENTROPY_AXIS, PARTS_AXIS, ACCURACY_AXIS, AGREEMENT_AXIS)
 
 
-def plot_curves(metrics: PathLike | Iterable[Row]) -> Figure:
-    """Draw a run, one column for each stage: the best restart in colour, the others in grey.
+def plot_curves(metrics: PathLike | Iterable[Row], *, ax: Where = None) -> Figure:
+    """Draw a run, one column for each stage: the best restart in colour, the others faint.
 
     `metrics` is a run's folder, its metrics.csv, or rows such as `Run.history`. The passes that
-    made a merged start lie before iteration 0.
+    made a merged start lie before iteration 0. The loss has the top panel, and each other kind of
+    quantity has a panel below it.
+
+    Training validates one restart as it goes, and the best one at the end. So the best restart may
+    have one point beside another's curve. The legend names the restart of each score.
     """
-    history, merging = _rows(metrics)
+    history, merging = read_rows(metrics)
     preludes = {start: list(rows) for start, rows in groupby(merging, itemgetter("restart"))}
-    stages: dict[int, dict[int, list[Row]]] = defaultdict(lambda: defaultdict(list))
-    for row in history:
-        stages[int(row.get("stage", 1))][int(row["restart"])].append(row)
-    winners = [min(each.values(), key=_cost) for each in stages.values()]
-    layouts = [_panels([*chain(*restarts.values())]) for restarts in stages.values()]
+    stages = by_stage(history)
+    layouts = [_layout([*chain(*restarts.values())]) for restarts in stages.values()]
     # The loss is on top. Any other quantity has one row of panels, across the stages.
     below = sorted({axis for layout in layouts for axis in list(layout)[1:]}, key=_ORDER.index)
-    shape = (1 + len(below), max(1, len(stages)))
-    figure = new_figure(1.5 + 5 * shape[1], 1 + 3 * shape[0])
-    grid = figure.subplots(*shape, sharex="col", squeeze=False)
-    for column, (number, restarts), best, layout in zip(
-        grid.T, stages.items(), winners, layouts, strict=False
-    ):
+    high, wide = 1 + len(below), max(1, len(stages))
+    grid = panels(ax, 1.5 + 5 * wide, 1 + 3 * high, [wide] * high, sharex=True)
+    for place, ((number, restarts), layout) in enumerate(zip(stages.items(), layouts, strict=True)):
+        column, best = grid[place::wide], best_restart(restarts)
         others = [rows for rows in restarts.values() if rows is not best]
+        winner = f"restart {best[0]['restart']:.0f}"
+        title = f"Stage {number}" if len(stages) > 1 else "Training"
+        column[0].set_title(title + f": {winner} is the best of {len(restarts)}" * bool(others))
         if number == 1 and preludes:
             _draw_merging(column[0], preludes, restarts, best)
         for at, rows in enumerate(others):
             label = None if at else "other restarts"
-            column[0].plot(*_points(rows, "loss"), color="0.8", linewidth=0.7, label=label)
-        if len(stages) > 1:
-            column[0].set_title(f"stage {number}")
+            column[0].plot(*points(rows, "loss"), color="0.8", linewidth=0.7, label=label)
         for at, (axis, curves) in enumerate(layout.items()):
             axes = column[at and 1 + below.index(axis)]
-            for rows in others if axis in (ACCURACY_AXIS, AGREEMENT_AXIS) else ():
-                for name, (_, _, style) in curves.items():
-                    axes.plot(*_points(rows, name), style, color="0.8", markersize=3)
-            _draw_panel(axes, axis, curves, best)
-    for axes in grid[1:].flat:
+            is_contest = bool(others) and axis in (ACCURACY_AXIS, AGREEMENT_AXIS)
+            if is_contest:
+                _draw_losers(axes, curves, others)
+            _draw_best(axes, curves, best, f", {winner} (best)" * is_contest)
+            axes.set_ylabel(axis)
+            if axis == ACCURACY_AXIS and at:  # Its curves leave no corner free.
+                legend_above(axes, fontsize=8, columnspacing=1)
+            elif axes.get_legend_handles_labels()[0]:
+                axes.legend(frameon=False, fontsize="small")
+    for axes in grid[wide:]:
         if not axes.lines:  # This stage lacks what another has.
             axes.set(frame_on=False, yticks=[])
-    for axes in grid[-1]:
-        label_steps(axes, "iteration (passes over the corpus)")
-    return lettered(figure)
-
-
-def _cost(rows: list[Row]) -> tuple[float, float]:
-    """Return a key that sorts the best restart first: by agreement, if measured, then by loss."""
-    return -max(row.get("agreement", 0) for row in rows), rows[-1].get("loss", 0)
+    for axes in grid[-wide:]:
+        label_steps(axes, ITERATION_AXIS)
+    return finished(*grid)
 
 
 def _draw_merging(
@@ -88,7 +82,7 @@ def _draw_merging(
         style: dict[str, Any] = {"color": "0.8", "linewidth": 0.7}
         if restarts.get(restart) is best:
             style = {"color": "C0", "zorder": 3}
-        axes.plot(*_points(rows + restarts.get(restart, [])[:1], "loss"), **style)
+        axes.plot(*points(rows + restarts.get(restart, [])[:1], "loss"), **style)
     widest = rows[0]["symbols"]
     first_merge = next((row for row in rows if row["symbols"] < widest), rows[-1])
     spans = {
@@ -100,43 +94,29 @@ def _draw_merging(
         axes.axvspan(*edges, color=colour, linewidth=0, label=label, zorder=0)
 
 
-def _panels(rows: list[Row]) -> dict[str, dict[str, tuple[str, ...]]]:
+def _layout(rows: list[Row]) -> dict[str, _Curves]:
     """Return the curves of `rows` by axis and then by column. The first axis is the loss's."""
-    panels: dict[str, dict[str, tuple[str, ...]]] = defaultdict(dict)
+    layout: dict[str, _Curves] = defaultdict(dict)
     for name, metric in metrics_of(rows).items():
-        panels[metric.axis][name] = metric.curve
-    return panels
+        layout[metric.axis][name] = metric.curve
+    return layout
 
 
-def _draw_panel(axes: Axes, axis: str, curves: dict[str, tuple[str, ...]], rows: list[Row]) -> None:
+def _draw_losers(axes: Axes, curves: _Curves, others: list[list[Row]]) -> None:
+    """Draw scores faintly, and say whose: the restart that is validated need not be the best."""
     for name, (label, colour, style) in curves.items():
-        iterations, values = _points(rows, name)
-        style = style if len(values) > 1 else "o"
-        # A legend would leave out a name that starts with "_", and take "$" for mathematics.
-        label = " " * label.startswith("_") + label.replace("$", r"\$")
+        measured = [rows for rows in others if points(rows, name)[0]]
+        for at, rows in enumerate(measured):
+            whose = "other restarts" if measured[1:] else f"restart {rows[0]['restart']:.0f}"
+            named = None if at else f"{label}, {whose}"
+            axes.plot(*points(rows, name), style, color=colour, alpha=0.3, ms=3, label=named)
+
+
+def _draw_best(axes: Axes, curves: _Curves, rows: list[Row], whose: str) -> None:
+    for name, (label, colour, style) in curves.items():
+        iterations, values = points(rows, name)
         if values:
-            axes.plot(iterations, values, style, color=colour, markersize=3, label=label)
-    axes.set_ylabel(axis)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False)
-
-
-def _points(rows: list[Row], name: str) -> tuple[list[float], list[float]]:
-    measured = [row for row in rows if name in row]
-    return [row["iteration"] for row in measured], [row[name] for row in measured]
-
-
-def _rows(metrics: PathLike | Iterable[Row]) -> tuple[Sequence[Row], Sequence[Row]]:
-    """Return the rows of metrics.csv and the rows of merged-starts.csv."""
-    if isinstance(metrics, Iterable) and not isinstance(metrics, str):
-        return list(metrics), metrics.merging if isinstance(metrics, History) else []
-    path = Path(metrics)
-    if path.is_dir():
-        path = _written(path / METRICS_FILE, METRICS_COLUMNS) or path / METRICS_FILE
-    is_of_folder = path == _written(path.with_name(METRICS_FILE), METRICS_COLUMNS)
-    merging = _written(path.with_name(MERGING_FILE), MERGING_COLUMNS) if is_of_folder else None
-    return read_metrics(path), read_metrics(merging) if merging else []
-
-
-def _written(usual: Path, columns: Iterable[str]) -> Path | None:
-    return next((path for path in (spare_path(usual), usual) if has_header(path, *columns)), None)
+            # A lone point needs a marker, and one large enough to be found.
+            style, size = (style, 3) if values[1:] else (style.strip("-:") or "o", 6)
+            label = literal(label) + whose
+            axes.plot(iterations, values, style, color=colour, markersize=size, label=label)

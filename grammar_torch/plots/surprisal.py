@@ -8,7 +8,14 @@ from matplotlib.figure import Figure
 
 from grammar_torch.errors import ConfigError, LimitError
 from grammar_torch.grammar import Surprisal
-from grammar_torch.plots.canvas import lettered, new_figure, refuse_too_long, shortened
+from grammar_torch.plots.canvas import (
+    Where,
+    finished,
+    legend_above,
+    panels,
+    refuse_too_long,
+    shortened,
+)
 
 MAX_SENTENCES = 12
 _TOKEN, _PANEL, _LEAST_WIDTH = 0.62, 2.1, 5.0  # inches
@@ -16,11 +23,12 @@ _LEVEL_CHARACTERS = 8  # Longer names are slanted, so that they do not run into 
 _SYNTACTIC, _LEXICAL, _END, _INFINITE = "#1d4e89", "#9cc3e6", "0.6", "#e85d04"
 
 
-def plot_surprisal(sentences: Surprisal | Sequence[Surprisal]) -> Figure:
+def plot_surprisal(sentences: Surprisal | Sequence[Surprisal], *, ax: Where = None) -> Figure:
     """A bar for each token, split into its two parts, and one for the end.
 
     Args:
         sentences: What `grammar.surprisal` gives, or one of them. Each has a panel, on one scale.
+        ax: An Axes for each sentence, or one subplot to divide among them.
     """
     listed = [sentences] if isinstance(sentences, Surprisal) else list(sentences)
     if not listed or not all(isinstance(sentence, Surprisal) for sentence in listed):
@@ -33,18 +41,19 @@ def plot_surprisal(sentences: Surprisal | Sequence[Surprisal]) -> Figure:
     refuse_too_long(longest)
     finite = [bits for s in listed for bits in (*s.surprisal, s.end) if bits < math.inf]
     height = 1.18 * max([1.0, *finite])
-    figure = new_figure(max(_TOKEN * (longest + 2), _LEAST_WIDTH), _PANEL * len(listed) + 0.5)
-    panels = figure.subplots(len(listed), squeeze=False)[:, 0]
-    for axes, sentence in zip(panels, listed, strict=True):
-        _draw(axes, sentence, height)
+    width = max(_TOKEN * (longest + 2), _LEAST_WIDTH)
+    column = panels(ax, width, _PANEL * len(listed) + 0.7, [1] * len(listed))
+    for axes, sentence in zip(column, listed, strict=True):
+        room = 1.0 if ax is None else min(1.0, axes.bbox.width / axes.figure.dpi / width)
+        _draw(axes, sentence, height, room)
         axes.set(xlim=(-0.6, longest + 0.6), ylim=(0, height), ylabel="surprisal (bits)")
-    figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
-    )
-    return lettered(figure)
+    column[0].set_title("Surprisal of each token", pad=24)
+    legend_above(column[0])
+    return finished(*column)
 
 
-def _draw(axes: Axes, sentence: Surprisal, height: float) -> None:
+def _draw(axes: Axes, sentence: Surprisal, height: float, room: float) -> None:
+    """`room` is the share of its usual width that the panel has."""
     totals, end = [*sentence.surprisal, sentence.end], len(sentence.words)
     syntactic, lexical = (
         [bits if total < math.inf else 0.0 for bits, total in zip(part, totals[:-1], strict=True)]
@@ -69,7 +78,7 @@ def _draw(axes: Axes, sentence: Surprisal, height: float) -> None:
         for word, status in zip([*sentence.words, "(end)"], statuses, strict=True)
     ]
     axes.set_xticks(range(end + 1), names, size=9, parse_math=False)
-    if max(map(len, sentence.words)) > _LEVEL_CHARACTERS:
+    if max(map(len, sentence.words)) > room * _LEVEL_CHARACTERS:
         for label in axes.get_xticklabels():
             label.set(rotation=40, horizontalalignment="right", rotation_mode="anchor")
     axes.spines[["top", "right"]].set_visible(False)

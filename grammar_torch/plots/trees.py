@@ -17,8 +17,9 @@ from grammar_torch.corpus.brackets import walk
 from grammar_torch.errors import CorpusError
 from grammar_torch.evaluation.spans import count_crossing, paired
 from grammar_torch.plots.canvas import (
-    lettered,
-    new_figure,
+    finished,
+    legend_below,
+    panels,
     refuse_too_long,
     shortened,
     without_glyph_warnings,
@@ -43,11 +44,14 @@ class _Node:
     children: list["_Node"] = field(default_factory=list)
 
 
-def plot_tree(tree: "Tree | Sentence", gold: "Tree | Sentence | None" = None) -> Figure:
+def plot_tree(
+    tree: "Tree | Sentence", gold: "Tree | Sentence | None" = None, *, ax: Axes | None = None
+) -> Figure:
     """Draw `tree`. Its phrases that cross a bracket of `gold` are red, boxed and dashed.
 
     `tree` may be over the words of `gold` or over its tags. Words stand upright where they would
-    otherwise make the picture wider than a page.
+    otherwise make the picture wider than a page. Text keeps its size on a given `ax`, so a long
+    sentence needs a wide one.
     """
     sentence = _as_sentence(tree)
     refuse_too_long(len(sentence))
@@ -64,8 +68,9 @@ def plot_tree(tree: "Tree | Sentence", gold: "Tree | Sentence | None" = None) ->
     words_top = -_LINE / 2 if sentence.tags else 0.0
     bottom = words_top - (max(map(_width, words)) + _GAP if upright else _LINE)
     top = max(node.y for node in nodes) + _LINE
-    figure = new_figure(width + 0.1, top - bottom + (0.1 if gold is None else 0.45))
-    axes = figure.subplots()
+    (axes,) = panels(ax, width + 0.1, top - bottom + (0.35 if gold is None else 0.65))
+    against = "" if gold is None else ", against the gold tree"
+    axes.set_title(f"Tree of {len(words)} token{'s' * (len(words) > 1)}{against}", size=10)
     axes.set(xlim=((edges[-1] - width) / 2, (edges[-1] + width) / 2), ylim=(bottom, top))
     axes.set_axis_off()
     _draw(axes, nodes)
@@ -75,8 +80,8 @@ def plot_tree(tree: "Tree | Sentence", gold: "Tree | Sentence | None" = None) ->
     if gold is not None:
         label = f"crosses a gold bracket: {len(crossing)} of {len(sentence.spans)} spans"
         mark = Line2D([], [], color=_CROSSING, linestyle="--", label=label)
-        figure.legend(handles=[mark], loc="outside lower center", frameon=False, fontsize=_POINTS)
-    return lettered(figure)
+        legend_below(axes, 4, handles=[mark], fontsize=_POINTS)
+    return finished(axes)
 
 
 def _as_sentence(tree: "Tree | Sentence") -> Sentence:

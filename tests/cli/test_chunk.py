@@ -1,5 +1,6 @@
 import io
 import json
+from collections import Counter
 
 import pytest
 
@@ -41,6 +42,14 @@ def test_evaluate_takes_new_settings_and_draws_curves(cli, trained, tmp_path):
     assert (tmp_path / "rp.png").read_bytes().startswith(b"\x89PNG")
     assert "<svg" in (tmp_path / "size.svg").read_text()
     assert "100.00" in cli("chunk", "evaluate", "model", "test.txt", "--labels", "NP").out
+
+
+def test_evaluate_scores_and_draws_each_length(cli, trained, tmp_path):
+    out = cli("chunk", "evaluate", "model", "test.txt", "--by-length", "lengths.svg").out
+    rows = [line.split() for line in out.partition("by their length")[2].splitlines()[2:]]
+    lengths = [end - start for each in read_corpus("test.txt") for start, end, _ in each.brackets]
+    assert {int(row[0]): int(row[-2]) for row in rows if row[-2] != "0"} == Counter(lengths)
+    assert "Scores by pattern length" in (tmp_path / "lengths.svg").read_text()
 
 
 def test_cross_validation_chooses_what_was_not_given(cli, trained):

@@ -70,6 +70,7 @@ def test_chunks_with_no_root_give_a_grammar(cli, tmp_path):
     [
         (["--min-count", 10**6], "Try --min-count"),
         (["--groups", 0], "--groups is 0"),
+        (["--lambda", 1], "above 0 and below 1"),
         (["--measure", "cosine"], "divergence"),
         (["--reference", "absent.txt"], "absent.txt"),
     ],

@@ -9,13 +9,14 @@ from hypothesis import given, strategies as st
 from pytest import approx
 from scipy.sparse import csr_array
 
-from grammar_torch.clustering import Merge, PairScores
+from grammar_torch.clustering import Merge, PairScores, cluster_brackets
 from grammar_torch.clustering.agglomeration import merge_all, partition
 from grammar_torch.clustering.contexts import CorpusBrackets
 from grammar_torch.clustering.measures import MEASURES, Bayes, Divergence
 from grammar_torch.clustering.pair_scores import score_curve
 from grammar_torch.clustering.stopping import merges_to_make
 from grammar_torch.corpus import Corpus
+from grammar_torch.plots import plot_merge_distances
 
 COUNTS = csr_array([[3.0, 1.0], [0.0, 4.0]])
 SECOND = np.array([1])
@@ -140,3 +141,16 @@ def test_the_stop(measure):
     assert merges_to_make(leap_from_chance, measure) == 2
     few_brackets_apart = merges_of((0.005, 0.011), (0.016, 0.016))
     assert merges_to_make(few_brackets_apart, measure) == 1
+
+
+@pytest.mark.parametrize("weight", [0.2, 0.9])
+def test_lambda_in_closed_form(weight):
+    # Three sequences have an environment each, of (5 + 1)² that are possible.
+    texts, environments = ["a a", "x b b", "y c c"], 36
+    corpus = Corpus.from_tokens([t.split() for t in texts], [[(0, 2)], [(1, 3)], [(1, 3)]])
+    found = cluster_brackets(corpus, min_count=1, observed_weight=weight)
+    odds = environments * weight / (1 - weight)
+    first, second = (merge.distance for merge in found.rounds[0].merges)
+    assert first == approx(2 * weight * log2(1 + odds))
+    assert second == approx(weight * (log2(1 + odds) + log2(1 + odds / 2)))
+    assert list(plot_merge_distances(found).axes[0].lines[0].get_ydata()) == [first, second]

@@ -35,7 +35,7 @@ def test_an_own_loss_its_parts_and_the_cross_entropy_have_an_axis_each():
         "loss": [9],
         "cross-entropy (bits per token)": [3],
         "parts of the loss (mean per sentence)": [7, 2],
-        "validation brackets (%)": [40],
+        "score on validation (%)": [40],
     }
     assert len(figure.axes[2].get_legend().texts) == 2
 
@@ -53,7 +53,24 @@ def test_a_run_that_chooses_by_agreement_follows_the_restart_that_agrees_best():
     ]
     _, agreement = plot_curves(rows).axes
     assert agreement.get_ylabel() == "agreement (%)"
-    assert {line.get_color(): line.get_ydata()[0] for line in agreement.lines} == {
-        "0.8": 30,
-        "C5": 60,
+    assert {line.get_alpha(): line.get_ydata()[0] for line in agreement.lines} == {
+        0.3: 30,
+        None: 60,
+    }
+
+
+def test_the_legend_says_whose_each_accuracy_is():
+    def row(restart, iteration, loss, *scores):
+        named = dict(zip(["valid_accuracy", "valid_sentence_accuracy"], scores, strict=False))
+        return {"restart": restart, "iteration": iteration, "loss": loss, **named}
+
+    rows = [row(0, 1, 3, 50, 10), row(0, 2, 2.8, 55, 12), row(1, 1, 2.5), row(1, 2, 2, 70, 30)]
+    rows.append(row(2, 1, 1) | {"no_derivation": 4})  # Its loss is low only for what it omits.
+    loss, accuracy = plot_curves(rows).axes
+    assert loss.get_title() == "Training: restart 1 is the best of 3"
+    assert {line.get_label(): list(line.get_ydata()) for line in accuracy.lines} == {
+        "bracketing accuracy, restart 0": [50, 55],
+        "sentence accuracy, restart 0": [10, 12],
+        "bracketing accuracy, restart 1 (best)": [70],
+        "sentence accuracy, restart 1 (best)": [30],
     }

@@ -33,7 +33,7 @@ def test_dropped_punctuation_has_no_row():
     grammar = gt.from_nltk(GRAMMAR)
     grammar.preprocessing = gt.Preprocessing(drop_punctuation=True)
     axes = plot_span_marginals(grammar, ["a", ",", "b", "c"]).axes[0]
-    assert [label.get_text() for label in axes.get_yticklabels()] == ["a", "b", "c"]
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["a  0", "b  2", "c  3"]
 
 
 def test_a_padded_chart_with_gradients_is_drawn():
@@ -70,3 +70,13 @@ def test_a_prior_and_an_ensemble_are_drawn_as_they_parse():
     alone, prior, *both = (cells(plot_span_marginals(each, tokens))[0][1] for each in grammars)
     assert abs(alone - prior) > 0.05
     assert both == pytest.approx([(alone + prior) / 2] * 2, abs=1e-4)  # Cells are rounded.
+
+
+def test_a_long_sentence_fits_a_screen_and_has_positions():
+    figure = plot_span_marginals(torch.zeros(282, 282), [f"w{at}" for at in range(281)])
+    figure.draw_without_rendering()
+    assert max(figure.bbox.size) < 1300
+    labels = figure.axes[0].get_yticklabels()
+    assert (labels[-1].get_text(), labels[-1].get_position()[1]) == ("w280  280", 280)
+    boxes = [label.get_window_extent() for label in labels]
+    assert len(boxes) > 20 and not any(a.overlaps(b) for a, b in pairwise(boxes))

@@ -20,7 +20,7 @@ def test_only_the_crossing_phrases_are_marked(leaves):
     tree = Tree.fromstring("(A (B (T {}) (C (T {}) (T {}))) (T {}))".format(*leaves.split()))
     figure = plot_tree(tree, GOLD)
     assert sorted(boxed(figure)) == ["B", "C"]
-    assert figure.legends[0].texts[0].get_text().endswith("2 of 3 spans")
+    assert figure.axes[0].get_legend().texts[0].get_text().endswith("2 of 3 spans")
     assert boxed(plot_tree(GOLD, GOLD)) == boxed(plot_tree(tree)) == []
 
 

@@ -1,0 +1,31 @@
+import pytest
+
+from grammar_torch.errors import ConfigError
+from grammar_torch.plots import plot_runs
+
+METRICS = """\
+stage,restart,iteration,loss,text_cross_entropy,valid_accuracy
+1,0,1,3.0,2.9,50
+1,1,1,2.5,2.4,
+1,1,2,2.0,1.9,70
+2,1,1,0.4,1.8,80
+"""
+RAW = [{"restart": 0, "iteration": 1, "loss": 1.5, "text_cross_entropy": 1.5}]
+
+
+def test_each_run_is_its_best_restart_with_the_stages_in_a_row(tmp_path):
+    (tmp_path / "metrics.csv").write_text(METRICS)
+    entropy, accuracy = plot_runs({"raw": RAW, "bracketed": tmp_path}).axes
+    assert {line.get_label(): line.get_xydata().tolist() for line in entropy.lines} == {
+        "raw": [[1, 1.5]],
+        "bracketed": [[1, 2.4], [2, 1.9], [3, 1.8]],
+    }
+    assert accuracy.lines[1].get_xydata().tolist() == [[2, 70], [3, 80]]
+    assert accuracy.get_title() == "Bracketing accuracy"
+
+
+def test_a_metric_that_no_run_has_is_refused():
+    with pytest.raises(ConfigError, match=r"'valid_accuracy'. Choose from .*text_cross_entropy"):
+        plot_runs({"raw": RAW}, "valid_accuracy")
+    with pytest.raises(ConfigError, match="by name"):
+        plot_runs(RAW)
