@@ -51,7 +51,7 @@ class ChunkScores(TableReport):
 
     by_label: Mapping[str | None, PatternCounts]
     sentences: int
-    by_length: Mapping[int, PatternCounts] = field(default_factory=dict)
+    by_length: Mapping[int, PatternCounts] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(
