@@ -67,6 +67,10 @@ def test_the_examples_resume_and_parse_elsewhere(tmp_path, monkeypatch, no_curve
         trained[name] = gt.induce(corpus, iterations=2, out=name, resume=True, **settings)
         torch.testing.assert_close(trained[name].state_dict(), whole.state_dict(), atol=0, rtol=0)
         gt.write_corpus(corpus, f"{name}.jsonl", "jsonl")
+    table = trained["plain"].tabular()
+    torch.testing.assert_close(
+        table.log_probabilities(trees), trained["plain"].log_probabilities(trees)
+    )
     dogs, zzzz = trained["spelling"].log_probabilities([["dogs"], ["zzzz"]])
     assert abs(dogs - zzzz) > 0.01
 

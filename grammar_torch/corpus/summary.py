@@ -61,7 +61,7 @@ class CorpusSummary:
             "length": f"{self.min_length:,} to {self.max_length:,} tokens, "
             f"median {self.median_length:g}, mean {self.mean_length:.1f}",
             "brackets": f"{self.brackets:,}, {self.bracketed_percent:.1f}% of a binary tree's",
-            "fully bracketed": f"{self.fully_bracketed_sentences:,} of the sentences",
+            "binary trees": f"{self.fully_bracketed_sentences:,} of the sentences",
             "unbracketed": f"{self.unbracketed_sentences:,} of the sentences",
             "commonest terminals": " ".join(self.commonest_terminals),
             "commonest labels": " ".join(self.commonest_labels) or "none",

@@ -39,6 +39,7 @@ def read_grammar(path: PathLike) -> Any:
         ModelFileError: The file is missing, damaged, too new, or of an unregistered kind.
     """
     stored = load_model(path, "grammar", NEWEST_VERSION)
+    grammar_kinds()  # Import the plugins first, so that their failure is not blamed on the file.
     try:
         state = {name: torch.tensor(array) for name, array in stored.arrays.items()}
         state |= {name: state[name].bfloat16() for name in stored.metadata.get("bfloat16", ())}

@@ -48,10 +48,11 @@ def grammar_kinds() -> Mapping[str, Any]:
     for module in filter(None, map(str.strip, os.environ.get(PLUGINS, "").split(","))):
         try:
             import_module(module)
-        except (ImportError, TypeError) as error:
+        except Exception as error:  # Importing runs the module, which may raise anything.
             raise ConfigError(
-                f"{PLUGINS} names {module!r}, which cannot be imported ({error}). Give a module's "
-                "name without .py, and put its folder in PYTHONPATH."
+                f"{PLUGINS} names {module!r}, which cannot be imported ({error!r}). Give a "
+                "module's name without .py, put its folder in PYTHONPATH, and check that Python "
+                "can import it."
             ) from error
     return _KINDS
 

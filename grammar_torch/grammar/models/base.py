@@ -242,7 +242,8 @@ class Grammar(Scorer):
         """
         raise GrammarError(
             f"{type(self).__name__} has no one table of rules to show, prune, sample or export. "
-            "It can still parse and be evaluated."
+            "It can still parse and be evaluated. If it is your own class, and all sentences share "
+            "its rules, define tabular() to return them as a gt.PCFG."
         )
 
     def settings(self) -> dict[str, Any]:

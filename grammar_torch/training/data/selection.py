@@ -106,7 +106,7 @@ def sample_for_report(
     if spans and len(chosen) < len(examples):
         message = f"To save time, {purpose} on {len(chosen):,} of the {len(examples):,} sentences."
         if len(chosen) < len(parsable):
-            message += f" --report-spans {sum(map(_spans, parsable))} has room for them."
+            message += f" Give --report-spans {sum(map(_spans, parsable))} to score the rest."
         if len(parsable) < len(examples):
             message += f" Only `evaluate` scores those of over {DEFAULT_MAX_LENGTH} tokens."
         logger.info(message)

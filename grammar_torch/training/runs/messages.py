@@ -19,10 +19,13 @@ def describe_schedule(stage: Stage, starts: int, merged: int, trial_iterations: 
     if starts > 1:
         kinds = f" ({merged} of them merged down from twice the symbols)" if merged else ""
         plan = f"It tries {starts} starting grammars{kinds}, each for {passes}"
-        if trial_iterations < (stage.iterations or 0):
-            plan += f". Every {plural(trial_iterations, 'pass', 'passes')}, the best third go on."
-        else:
+        trial = plural(trial_iterations, "pass", "passes")
+        if trial_iterations >= (stage.iterations or 0):
             plan += ", and keeps the best."
+        elif starts <= 3:
+            plan += f". After {trial}, only the best goes on."
+        else:
+            plan += f". After each round of {trial}, the best third go on."
     if stage.monitor == AGREEMENT:
         return f"{plan} The best grammar is the one that agrees most with its teachers."
     return f"{plan} The fewer bits per token, the better a grammar fits."

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import grammar_torch as gt
-from grammar_torch.errors import GrammarError
+from grammar_torch.errors import ConfigError, GrammarError
 from grammar_torch.grammar.file_format import registry
 
 MODULE = "tests.grammar.models.own_kind"
@@ -36,6 +36,17 @@ def test_a_plugin_is_trained_saved_and_loaded_by_the_commands(cli, tmp_path, mon
     assert registry.PLUGINS in cli("parse", tmp_path / "run", corpus).err
     monkeypatch.setenv(registry.PLUGINS, "no_such_module")
     assert "PYTHONPATH" in cli("parse", tmp_path / "run", corpus).err
+
+
+@pytest.mark.parametrize("source", [None, "raise KeyError('a slip')", "def broken(:"])
+def test_a_bad_plugin_is_not_blamed_on_a_sound_file(source, tmp_path, monkeypatch):
+    gt.treebank_grammar(gt.toy_treebank(5)).save(path := tmp_path / "sound.safetensors")
+    if source:
+        (tmp_path / "bad_plugin.py").write_text(source)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv(registry.PLUGINS, "bad_plugin")
+    with pytest.raises(ConfigError, match=f"^{registry.PLUGINS} names 'bad_plugin'"):
+        gt.load_grammar(path)
 
 
 def test_a_kind_must_be_a_grammars_own_and_free():
