@@ -66,7 +66,7 @@ def valid_counts(gold: Gold, test: GivenParses, params: EvalbParams) -> list[Sen
         scorer.own_tags = not (parse and parse.tags)
         counts.append(scorer.count(number, truth, parse))
     for error in scorer.errors:
-        warn(f"{error}, deleted tokens aside. It is left out of the scores.")
+        warn(f"{error}. It is left out of the scores.")
     return [each for each in counts if each.status is Status.VALID]
 
 
@@ -94,11 +94,12 @@ class _Scorer:
             for in_gold, in_test in self._misquoted(gold, test):
                 gold_kept.add(in_gold)
                 test_kept.add(in_test)
+        mistagged = _mistagged(gold, test, gold_kept ^ test_kept)
         gold, test = self._trim(gold, gold_kept), self._trim(test, test_kept)
         if not test.words:
             return SentenceCounts(length, Status.SKIPPED, words=len(gold))
         if difference := self._difference(gold, test):
-            self.errors.append(f"{place(number, gold, test)}: {difference}")
+            self.errors.append(f"{place(number, gold, test)}: {mistagged or difference}")
             return SentenceCounts(length, Status.ERROR, words=len(gold))
         tags = zip(gold.tags or (), test.tags or (), strict=False)
         return SentenceCounts(
@@ -157,7 +158,9 @@ class _Scorer:
             wanted if found in self.words.of(wanted) else found for wanted, found in pairs
         )
         words += test.words[len(words) :]
-        return "" if words == gold.words else first_difference(gold.words, words)
+        if words == gold.words:
+            return ""
+        return f"{first_difference(gold.words, words)}, deleted tokens aside"
 
     def _matches(self, gold: Sequence[Bracket], test: Sequence[Bracket]) -> int:
         """Give each gold bracket, in order, the first equal test bracket that is still free."""
@@ -183,14 +186,11 @@ def _report_left_out(
     if len(errors) > limit or (errors and nothing_left):
         cure = "" if nothing_left else f", or set MAX_ERROR above {limit} in a --params file"
         raise CorpusError(
-            f"Gold and test differ in the tokens of {len(errors)} of {len(counts)} sentences "
-            f"(deleted tokens aside). The first is {errors[0]}. "
+            f"Gold and test differ in the tokens of {len(errors)} of {len(counts)} sentences. "
+            f"The first is {errors[0]}. "
             f"Give parses of the gold's words or tags, in the same order{cure}."
         )
-    messages = [
-        f"{error}, deleted tokens aside. It is left out of the scores."
-        for error in errors[:_ERRORS_SHOWN]
-    ]
+    messages = [f"{error}. It is left out of the scores." for error in errors[:_ERRORS_SHOWN]]
     if unshown := len(errors[_ERRORS_SHOWN:]):
         messages.append(f"So are {unshown} more sentences whose tokens differ.")
     if skipped:
@@ -200,6 +200,17 @@ def _report_left_out(
         )
     for message in messages:
         warn(message, stacklevel=3)
+
+
+def _mistagged(gold: Sentence, test: Sentence, kept_in_one: set[int]) -> str:
+    """Name the first token that only one tree deletes, if the trees differ just in their tags."""
+    if not (kept_in_one and gold.words == test.words and gold.tags and test.tags):
+        return ""
+    at = min(kept_in_one)
+    return (
+        f"token {at + 1}, {gold.words[at]!r}, is tagged {gold.tags[at]!r} in gold and "
+        f"{test.tags[at]!r} in test, and EVALB deletes only one of those tags"
+    )
 
 
 def _with_top_for_root(sentence: Sentence) -> tuple[Bracket, ...]:

@@ -58,7 +58,8 @@ def _latest_starts(spans: Sequence[Span], length: int) -> list[int]:
 def place(number: int, *sentences: Sentence | None) -> str:
     """`sentence 3 (gold.mrg:7, test.mrg:3)`, with as many sources as are known."""
     sources = dict.fromkeys(s.source for s in sentences if s is not None and s.source)
-    return f"sentence {number}" + (f" ({', '.join(sources)})" if sources else "")
+    sources.pop(name := f"sentence {number}", None)  # A sentence from memory has this as source.
+    return name + (f" ({', '.join(sources)})" if sources else "")
 
 
 def first_difference(gold: Sequence[str], test: Sequence[str]) -> str:

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from grammar_torch.errors import ConfigError, CorpusError, GrammarTorchWarning
@@ -44,6 +46,13 @@ def test_an_induced_grammars_parse(tokens):
 def test_a_treebank_grammars_parse_of_tags_is_labelled():
     test = penn("(S (NP (PRP PRP)) (NP (VBD VBD) (RP RP)) (. .))")
     assert counts(GOLD, test) == (2, 4, 3, 0)
+
+
+def test_a_mark_that_is_tagged_as_a_word_is_named_as_the_cause():
+    mistagged = replace(GOLD, tags=(*GOLD.tags[:-1], "NN"), source="sentence 2")
+    cause = "^sentence 2: token 5, '.', is tagged '.' in gold and 'NN' in test"
+    with pytest.warns(GrammarTorchWarning, match=cause):
+        assert evalb([GOLD] * 2, [GOLD, mistagged]).summary.error_sentences == 1
 
 
 def test_errors_are_named_and_left_out_until_there_are_too_many():
