@@ -117,8 +117,13 @@ def _keys(document: Document) -> dict[int, tuple[str, ...]]:
         if line.strip():
             cells = (_row(document, at).get(name) for name in document.group_keys)
             pairs = zip(cells, above, strict=True)
-            keys[at] = above = tuple(old if new in (None, "") else str(new) for new, old in pairs)
+            keys[at] = above = tuple(old if new in (None, "") else _key(new) for new, old in pairs)
     return keys
+
+
+def _key(cell: Any) -> str:
+    """pandas writes whole numbers as `1.0` if their column ever had a gap."""
+    return re.sub(r"^(\d+)\.0$", r"\1", str(cell))
 
 
 def _groups(document: Document) -> list[list[int]]:
@@ -158,7 +163,7 @@ def _counts_tokens(keys: Sequence[tuple[str, ...]]) -> bool:
 
 def _may_tag(cells: Sequence[Any]) -> bool:
     """A column named `pos` may hold the tokens' positions, and not their parts of speech."""
-    return all(cells) and not _counts_tokens([(str(cell),) for cell in cells])
+    return all(cells) and not _counts_tokens([(_key(cell),) for cell in cells])
 
 
 def _holds_chunks(marks: Sequence[Any]) -> bool:

@@ -34,7 +34,14 @@ def test_several_columns_may_group_and_json_may_hold_the_rows():
     assert (words(corpus), corpus[1].extras) == (SENTENCES, {"doc": 1, "n": 1})
 
 
-@pytest.mark.parametrize("positions", ["123412", "012301", "123456"])
+POINTED = [f"{at}.0" for at in "123412"]
+
+
+def test_positions_with_a_decimal_point_still_part_the_sentences():
+    assert words(read(table("at,word\n", POINTED), column="word", group_by="at")) == SENTENCES
+
+
+@pytest.mark.parametrize("positions", ["123412", "012301", "123456", POINTED])
 def test_a_column_named_pos_that_counts_the_tokens_is_no_tag(positions):
     keys = [f"{item},{at}" for item, at in zip("777788", positions, strict=True)]
     first, _ = read(table("item,pos,word\n", keys), column="word", group_by="item")
