@@ -91,7 +91,8 @@ class ChunkScores(TableReport):
 
     def to_frame(self) -> DataFrame:
         """Return a pandas data frame with a row for each label."""
-        return data_frame({"label": x} | counts.as_dict() for x, counts in self.by_label.items())
+        rows = ({"label": x} | counts.as_dict() for x, counts in self.by_label.items())
+        return data_frame(rows, ["label", *self.overall.as_dict()])
 
     def length_table(self) -> Table:
         """One row for each length of pattern."""

@@ -5,7 +5,7 @@ distances from the merged group are computed again.
 """
 
 from abc import ABC, abstractmethod
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array
@@ -102,7 +102,7 @@ class Bayes(Measure):
         return self._log_sc[group] + self._log_sc[others] - log_sc_union
 
 
-MEASURES: dict[MeasureName, type[Divergence | Bayes]] = {"divergence": Divergence, "bayes": Bayes}
+MEASURES: tuple[MeasureName, ...] = get_args(MeasureName)
 
 
 def _log_ratio(frequencies: np.ndarray, environments: int, weight: float) -> np.ndarray:

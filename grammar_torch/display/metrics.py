@@ -38,6 +38,8 @@ METRICS_COLUMNS = (
 )
 #: This column is 1 where a loss that comes without a cross-entropy is not the conditional one.
 OWN_OBJECTIVE = "own_objective"
+#: This column is 1 in the rows of the restart that a stage kept, if several competed.
+WINNER = "best_restart"
 
 _FIGURES = {
     "cross_entropy": Metric(
@@ -124,7 +126,8 @@ def metrics_of(rows: Sequence[Mapping[str, float]]) -> dict[str, Metric]:
         shown = _OTHER_LOSS | _FIGURES
     else:
         shown = dict(_FIGURES)
-    parts = [name for name in names if name not in {*METRICS_COLUMNS, *shown, OWN_OBJECTIVE}]
+    known = {*METRICS_COLUMNS, *shown, OWN_OBJECTIVE, WINNER}
+    parts = [name for name in names if name not in known]
     colours = list(dict.fromkeys(name.removeprefix("valid_") for name in parts))
     for name in parts:
         part = name.removeprefix("valid_")

@@ -58,6 +58,11 @@ def panels(
     given = list(np.ravel(np.asarray(ax, dtype=object)))
     if not all(isinstance(each, Axes) for each in given):
         raise ConfigError(f"ax is {reprlib.repr(ax)}. Give a matplotlib Axes, or a list of them.")
+    if any(each.figure is None for each in given):
+        raise ConfigError(
+            "ax is no longer in its figure, since a plot of several panels has replaced it. "
+            "To draw twice in one place, give one Axes for each panel."
+        )
     if len(given) == count:
         return given
     if len(given) == 1 and (place := given[0].get_subplotspec()):

@@ -11,9 +11,11 @@ from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
 from grammar_torch.chunking import ChunkScores, Trial, Trials
-from grammar_torch.plots.canvas import Where, finished, label_steps, named, panels
+from grammar_torch.chunking.precision_recall import PatternCounts
+from grammar_torch.plots.canvas import Where, finished, named, panels
 
 _SIZE = 6, 4.5  # inches
+_LONGEST_PATTERN = 15
 _SCORE_AXIS = "score on whole patterns (%)"
 _DOT = 4  # pixels
 _OFFSETS = (6, 4), (-6, -4), (6, -4), (-6, 4)  # The corners that a label tries, in points.
@@ -83,15 +85,21 @@ def plot_pattern_lengths(
 ) -> Figure:
     """Scores by the length of a pattern, above a panel with the gold patterns' lengths.
 
-    `scores` come from `Chunker.evaluate`. A dict of them gives the F of each.
+    `scores` come from `Chunker.evaluate`. A dict of them gives the F of each. Patterns of 15 or
+    more tokens are rare, so they share one point.
     """
     results = named(scores, ChunkScores)
     above, below = panels(ax, 6, 6, [1, 1], sharex=True)
     width = 0.8 / len(results)
+    seen = {length for each in results.values() for length in each.by_length}
+    longest = min(max(seen, default=1), _LONGEST_PATTERN)
     for at, (name, each) in enumerate(results.items()):
-        lengths, counts = np.array([*each.by_length]), each.by_length.values()
+        pooled = _pooled(each.by_length, longest)
+        lengths, counts = np.array([*pooled]), pooled.values()
         label = f"F, {name}" if name else "F"
-        (line,) = above.plot(lengths, [c.f1 for c in counts], "o-", label=label)
+        (line,) = above.plot(
+            lengths, [c.f1 if any(c) else np.nan for c in counts], "o-", label=label
+        )
         if not name:  # A share of no patterns leaves a gap.
             precisions = [c.precision if c.predicted else np.nan for c in counts]
             recalls = [c.recall if c.gold else np.nan for c in counts]
@@ -103,8 +111,20 @@ def plot_pattern_lengths(
     above.set(title="Scores by pattern length", ylabel=_SCORE_AXIS, ylim=(-4, 104))
     above.legend(frameon=False)
     below.set_ylabel("share of the gold patterns (%)")
-    label_steps(below, "length of the pattern (tokens)")
+    ticks = range(min(seen | {longest}), longest + 1)
+    last = f"{longest}{'+' * (max(seen, default=0) > longest)}"
+    below.set_xticks(ticks, [*map(str, ticks[:-1]), last])
+    below.set_xlabel("length of the pattern (tokens)")
     return finished(above, below)
+
+
+def _pooled(by_length: Mapping[int, PatternCounts], longest: int) -> dict[int, PatternCounts]:
+    """Return the counts of every length up to `longest`, which also takes the longer patterns."""
+    shown = {min(length, longest) for length in by_length}
+    return {
+        length: PatternCounts.total(c for n, c in by_length.items() if min(n, longest) == length)
+        for length in range(min(shown, default=1), max(shown, default=0) + 1)
+    }
 
 
 def _mark_breakeven(axes: Axes, even: Trial | None, line: Line2D) -> None:

@@ -131,10 +131,12 @@ def plot_merge_distances(
         for name, each in named(clusterings, Clustering).items()
     }
     (axes,) = panels(ax, 7, 4.5)
-    for name, one in rounds.items():
+    for at, (name, one) in enumerate(rounds.items()):
         steps, distances = range(1, len(one.items)), [merge.distance for merge in one.merges]
         (line,) = axes.plot(steps, distances, ".-", label=name)
         _mark_stop(axes, one, line.get_color())
+        # The dashes of each stop fall in the gaps of the others, so equal stops all show.
+        axes.lines[-1].set_linestyle((-4 * at, (4, 4 * max(1, len(rounds) - 1))))
     axes.set(title=f"Distance of each merge in round {round_number}", ylabel="distance (bits)")
     label_steps(axes, "merge step")
     axes.legend(frameon=False)
@@ -197,7 +199,7 @@ def _final_names(clustering: Clustering) -> list[str]:
 
 
 def _round(clustering: Clustering, number: int) -> Round:
-    if not 1 <= number <= len(clustering.rounds):
+    if number not in range(1, len(clustering.rounds) + 1):
         raise ConfigError(f"There is no round {number}. Choose 1 to {len(clustering.rounds)}.")
     return clustering.rounds[number - 1]
 

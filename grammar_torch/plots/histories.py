@@ -1,5 +1,6 @@
 """A run's rows of metrics, from memory or from its folder, sorted by stage and by restart."""
 
+import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -10,9 +11,11 @@ from grammar_torch.display.metrics import (
     MERGING_FILE,
     METRICS_COLUMNS,
     METRICS_FILE,
+    WINNER,
     History,
     read_metrics,
 )
+from grammar_torch.errors import ConfigError
 from grammar_torch.files.own_files import has_header, spare_path
 from grammar_torch.files.storage import PathLike
 
@@ -28,14 +31,16 @@ def by_stage(history: Iterable[Row]) -> dict[int, Restarts]:
 
 
 def best_restart(restarts: Restarts) -> list[Row]:
-    """Return the rows of the best restart: by agreement, if measured, then by loss.
+    """Return the rows of the restart that training marked as the winner.
 
-    As in training, a restart that derives fewer sentences loses, whatever its loss.
+    An unfinished stage has no mark. Its best restart derives the most sentences, and then has the
+    highest agreement, if measured, and the lowest loss.
     """
 
-    def cost(rows: list[Row]) -> tuple[float, float, float]:
+    def cost(rows: list[Row]) -> tuple[float, ...]:
         agreement = max(row.get("agreement", 0) for row in rows)
-        return rows[-1].get("no_derivation", 0), -agreement, rows[-1].get("loss", 0)
+        last = rows[-1]
+        return WINNER not in rows[0], last.get("no_derivation", 0), -agreement, last.get("loss", 0)
 
     return min(restarts.values(), key=cost)
 
@@ -47,8 +52,14 @@ def points(rows: list[Row], name: str) -> tuple[list[float], list[float]]:
 
 def read_rows(metrics: PathLike | Iterable[Row]) -> tuple[Sequence[Row], Sequence[Row]]:
     """Return the rows of metrics.csv and the rows of merged-starts.csv."""
-    if isinstance(metrics, Iterable) and not isinstance(metrics, str):
-        return list(metrics), metrics.merging if isinstance(metrics, History) else []
+    if not isinstance(metrics, str | os.PathLike):
+        rows = list(metrics) if isinstance(metrics, Iterable) else None
+        if rows is None or not all(isinstance(row, Mapping) for row in rows):
+            raise ConfigError(
+                f"A {type(metrics).__name__} is not a run's rows of metrics. Give Run.history, "
+                "a run's folder or its metrics.csv."
+            )
+        return rows, metrics.merging if isinstance(metrics, History) else []
     path = Path(metrics)
     if path.is_dir():
         path = _written(path / METRICS_FILE, METRICS_COLUMNS) or path / METRICS_FILE

@@ -48,6 +48,7 @@ def plot_runs(
         for label, rows in histories.items():
             axes.plot(*points(rows, name), ".-", markersize=4, label=label)
         title, unit = (shown[name].curve[0], shown[name].axis) if name in shown else (name, name)
+        title = f"{title} loss" if name in ("loss", "valid_loss") and name in shown else title
         axes.set(title=title[:1].upper() + literal(title[1:]), ylabel=literal(unit))
         label_steps(axes, ITERATION_AXIS)
         axes.legend(frameon=False)

@@ -80,7 +80,7 @@ def test_every_merge_is_the_nearest_pair_by_the_plain_formula(name, seed):
     generator = np.random.default_rng(seed)
     counts = generator.integers(1, 30, (12, 7)) * (generator.random((12, 7)) < 0.4) + np.eye(12, 7)
     counts[7:, 0] += 1
-    merges = merge_all(MEASURES[name](csr_array(counts), 50))
+    merges = merge_all({"divergence": Divergence, "bayes": Bayes}[name](csr_array(counts), 50))
     assert len(merges) == 11
     for step, merge in enumerate(merges):
         pairs = combinations(partition(12, merges[:step]), 2)

@@ -4,6 +4,7 @@ from matplotlib.figure import Figure
 
 import grammar_torch as gt
 from grammar_torch.chunking import ChunkScores, Trial, Trials
+from grammar_torch.display.metrics import History
 from grammar_torch.errors import ConfigError
 from grammar_torch.evaluation import Reliability
 from grammar_torch.grammar import Surprisal
@@ -59,3 +60,17 @@ def test_the_wrong_axes_are_refused():
         gt.plots.plot_curves(ROWS, ax=Figure())
     with pytest.raises(ConfigError, match="Give Trials, or a dict"):
         gt.plots.plot_recall_precision([TRIALS])
+
+
+def test_a_subplot_that_was_divided_cannot_be_drawn_on_again():
+    gt.plots.plot_curves(ROWS, ax=(ax := Figure().subplots()))
+    with pytest.raises(ConfigError, match="one Axes for each panel"):
+        gt.plots.plot_curves(ROWS, ax=ax)
+
+
+def test_what_cannot_be_drawn_is_refused_by_name():
+    with pytest.raises(ConfigError, match="no round None"):
+        gt.plots.plot_merge_distances(CLUSTERING, None)
+    for wrong in object(), History(ROWS).to_frame():
+        with pytest.raises(ConfigError, match=r"Give Run\.history"):
+            gt.plots.plot_runs({"raw": wrong})

@@ -1,4 +1,7 @@
+import math
 from itertools import combinations
+
+import pytest
 
 from grammar_torch.chunking import ChunkScores, Trial, Trials
 from grammar_torch.plots.chunking import (
@@ -55,3 +58,12 @@ def test_scores_by_length_stand_above_the_share_of_each_length():
     above, below = plot_pattern_lengths(scores).axes
     assert above.lines[0].get_xydata().tolist() == [[1, 50], [2, 0]]
     assert [bar.get_height() for bar in below.patches] == [75, 25]
+
+
+def test_long_patterns_share_a_point_and_an_absent_length_leaves_a_gap():
+    gold = [[(0, 13, "A")], [(0, 20, "A")], [(0, 41, "A")]]
+    above, below = plot_pattern_lengths(ChunkScores.of(gold, [*gold[:2], []])).axes
+    lengths, scores = above.lines[0].get_data()
+    assert list(lengths) == [13, 14, 15]
+    assert list(scores) == pytest.approx([100, math.nan, 200 / 3], nan_ok=True)
+    assert [label.get_text() for label in below.get_xticklabels()] == ["13", "14", "15+"]

@@ -1,7 +1,8 @@
 import pytest
 
+import grammar_torch as gt
 from grammar_torch.errors import ConfigError
-from grammar_torch.plots import plot_runs
+from grammar_torch.plots import plot_curves, plot_runs
 
 METRICS = """\
 stage,restart,iteration,loss,text_cross_entropy,valid_accuracy
@@ -29,3 +30,14 @@ def test_a_metric_that_no_run_has_is_refused():
         plot_runs({"raw": RAW}, "valid_accuracy")
     with pytest.raises(ConfigError, match="by name"):
         plot_runs(RAW)
+
+
+def test_the_restart_drawn_is_the_one_kept_though_a_collapsed_one_has_less_loss(tmp_path):
+    text = gt.toy_treebank(60).filter_length(max_length=14)
+    run = gt.Run(text, nonterminals=5, brackets="none", restarts=6, iterations=40, out=tmp_path)
+    run.fit()
+    assert min(row["loss"] for row in run.history) < run.result["loss"] - 0.1
+    for rows in run.history, tmp_path:
+        (line,) = plot_runs({"raw": rows}, "loss").axes[0].lines
+        assert line.get_ydata()[-1] == pytest.approx(run.result["loss"])
+        assert f"restart {run.result['restart']} is" in plot_curves(rows).axes[0].get_title()

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from grammar_torch.display.metrics import OWN_OBJECTIVE, History, Row
+from grammar_torch.display.metrics import OWN_OBJECTIVE, WINNER, History, Row
 from grammar_torch.training.runs.checkpoint import write_checkpoint
 from grammar_torch.training.runs.folder import RunFolder
 from grammar_torch.training.settings import Stage
@@ -64,6 +64,15 @@ class Journal:
         """Add `metrics` to `row`, and rewrite the metrics file."""
         if row is not None:
             row |= metrics
+        if self.folder:
+            self.folder.write_rows(self.rows)
+
+    def mark_winner(self, stage: int, restart: int) -> None:
+        """Mark the rows of the stage's best restart, and rewrite the metrics file."""
+        for row in self.rows:
+            if row["stage"] == stage:
+                row.pop(WINNER, None)  # Another restart may have led before a resume.
+                row |= {WINNER: 1} if row["restart"] == restart else {}
         if self.folder:
             self.folder.write_rows(self.rows)
 

@@ -164,9 +164,10 @@ class Run:
             try:
                 grammar = self._run_stages(trainers, stored, previous)
             except (KeyboardInterrupt, TrainingError, ExtremeScoreError) as error:
-                tournament = self._current_stage and self._current_stage.tournament
-                if tournament and (self.history or tournament.current.module.progress.updates):
-                    best = tournament.leader().kept_grammar()
+                stage = self._current_stage
+                if stage and (self.history or stage.tournament.current.module.progress.updates):
+                    stage.mark_winner()
+                    best = stage.tournament.leader().kept_grammar()
                     self._finish(best, "The best grammar so far is in")
                 if isinstance(error, ExtremeScoreError):
                     message = f"Training has diverged, so lower the learning rate. {error}"

@@ -88,6 +88,12 @@ class StageRun:
                 if self.clock.out_of_time:
                     break
         self.journal.checkpoint(self.state)
+        self.mark_winner()
+
+    def mark_winner(self) -> None:
+        """Record which restart leads. The metrics cannot tell, since a collapse lowers the loss."""
+        if self.tournament.n_initial > 1:
+            self.journal.mark_winner(self.number, self.tournament.leader().restart)
 
     def final_row(self) -> Row | None:
         """Load the winner's kept weights, and return their row of metrics, or None if untrained.
