@@ -8,8 +8,8 @@ from functools import partial
 
 import pytest
 
-from benchmarks import get_data
-from benchmarks.data_sources import SKELETONS, SOURCES, WSJ_SECTIONS, Counts
+from benchmarks.get_data import __main__ as get_data
+from benchmarks.get_data.sources import SKELETONS, SOURCES, WSJ_SECTIONS, Counts
 from benchmarks.harness import data_path
 
 CONLLU = "1\tgo\t_\tVERB\t_\t_\t0\troot\t_\t_\n2\thome\t_\tADV\t_\t_\t1\tadvmod\t_\t_\n\n"

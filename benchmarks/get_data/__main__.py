@@ -16,7 +16,7 @@ import zipfile
 from pathlib import Path
 
 import grammar_torch as gt
-from benchmarks.data_sources import SOURCES, Counts, DataError, Source
+from benchmarks.get_data.sources import SOURCES, Counts, DataError, Source
 from grammar_torch.runtime.signals import before_dying
 
 HOST = "https://github.com"

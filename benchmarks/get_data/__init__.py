@@ -1,0 +1,1 @@
+"""Fetching the corpora of the benchmarks and tests."""
