@@ -5,6 +5,6 @@ Names load on first use, so importing the package costs neither torch's nor Ligh
 
 from grammar_torch.runtime.lazy import lazy_names
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __getattr__, __dir__, __all__ = lazy_names(__name__, __file__)

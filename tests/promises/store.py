@@ -126,6 +126,9 @@ def run_inputs(name, corpus):
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
             init = gt.EncoderGrammar.for_corpus(corpus, encoder=ENCODER, **options)
+        # Resuming checks a digest of `init`, and a random weight's last bits depend on the CPU.
+        for weights in init.parameters():
+            weights.data = (weights.data * 256).round() / 256 + 0.0  # Adding 0 turns -0 into 0.
     return {"corpus": corpus, "valid": corpus[:4], "init": init}
 
 
@@ -198,7 +201,8 @@ def write_grammars(grammars, corpus):
         "bfloat16": copy.deepcopy(grammars["table"]).bfloat16(),
         "ensemble": gt.Ensemble([*members, gt.TextPrior.from_text(corpus)]),
     }
-    grammars["encoder-frozen"].encoder.name = ENCODER  # The constructor made it absolute.
+    frozen = grammars["encoder-frozen"].encoder
+    frozen.name = frozen.source = ENCODER  # The constructor made them absolute.
     expected = {}
     for name, grammar in grammars.items():
         expected[name] = results(grammar, corpus)  # First, so that the pickle holds any caches.
