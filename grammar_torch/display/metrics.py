@@ -40,6 +40,8 @@ METRICS_COLUMNS = (
 OWN_OBJECTIVE = "own_objective"
 #: This column is 1 in the rows of the restart that a stage kept, if several competed.
 WINNER = "best_restart"
+#: The columns that are never a part of a user's loss.
+RESERVED_COLUMNS = frozenset({*METRICS_COLUMNS, OWN_OBJECTIVE, WINNER})
 
 _FIGURES = {
     "cross_entropy": Metric(
@@ -126,8 +128,7 @@ def metrics_of(rows: Sequence[Mapping[str, float]]) -> dict[str, Metric]:
         shown = _OTHER_LOSS | _FIGURES
     else:
         shown = dict(_FIGURES)
-    known = {*METRICS_COLUMNS, *shown, OWN_OBJECTIVE, WINNER}
-    parts = [name for name in names if name not in known]
+    parts = [name for name in names if name not in RESERVED_COLUMNS and name not in shown]
     colours = list(dict.fromkeys(name.removeprefix("valid_") for name in parts))
     for name in parts:
         part = name.removeprefix("valid_")

@@ -1,6 +1,7 @@
 """A chunker's recall-precision curves, its learning curve, and its scores by pattern length."""
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -91,16 +92,13 @@ def plot_pattern_lengths(
     results = named(scores, ChunkScores)
     above, below = panels(ax, 6, 6, [1, 1], sharex=True)
     width = 0.8 / len(results)
-    seen = {length for each in results.values() for length in each.by_length}
-    longest = min(max(seen, default=1), _LONGEST_PATTERN)
     for at, (name, each) in enumerate(results.items()):
-        pooled = _pooled(each.by_length, longest)
+        pooled = _pooled(each.by_length)
         lengths, counts = np.array([*pooled]), pooled.values()
         label = f"F, {name}" if name else "F"
-        (line,) = above.plot(
-            lengths, [c.f1 if any(c) else np.nan for c in counts], "o-", label=label
-        )
-        if not name:  # A share of no patterns leaves a gap.
+        f1s = [c.f1 if any(c) else np.nan for c in counts]  # A share of no patterns leaves a gap.
+        (line,) = above.plot(lengths, f1s, "o-", label=label)
+        if not name:
             precisions = [c.precision if c.predicted else np.nan for c in counts]
             recalls = [c.recall if c.gold else np.nan for c in counts]
             above.plot(lengths, precisions, ".--", label="precision")
@@ -111,20 +109,25 @@ def plot_pattern_lengths(
     above.set(title="Scores by pattern length", ylabel=_SCORE_AXIS, ylim=(-4, 104))
     above.legend(frameon=False)
     below.set_ylabel("share of the gold patterns (%)")
-    ticks = range(min(seen | {longest}), longest + 1)
-    last = f"{longest}{'+' * (max(seen, default=0) > longest)}"
-    below.set_xticks(ticks, [*map(str, ticks[:-1]), last])
-    below.set_xlabel("length of the pattern (tokens)")
+    _label_lengths(below, {length for each in results.values() for length in each.by_length})
     return finished(above, below)
 
 
-def _pooled(by_length: Mapping[int, PatternCounts], longest: int) -> dict[int, PatternCounts]:
-    """Return the counts of every length up to `longest`, which also takes the longer patterns."""
-    shown = {min(length, longest) for length in by_length}
-    return {
-        length: PatternCounts.total(c for n, c in by_length.items() if min(n, longest) == length)
-        for length in range(min(shown, default=1), max(shown, default=0) + 1)
-    }
+def _pooled(by_length: Mapping[int, PatternCounts]) -> dict[int, PatternCounts]:
+    """Return the counts of every length that is drawn. The last also takes the longer patterns."""
+    parts = defaultdict(list)
+    for length, counts in by_length.items():
+        parts[min(length, _LONGEST_PATTERN)].append(counts)
+    drawn = range(min(parts, default=1), max(parts, default=0) + 1)
+    return {length: PatternCounts.total(parts[length]) for length in drawn}
+
+
+def _label_lengths(axes: Axes, lengths: set[int]) -> None:
+    longest = max(lengths, default=1)
+    last = min(longest, _LONGEST_PATTERN)
+    ticks = range(min(lengths | {last}), last + 1)
+    axes.set_xticks(ticks, [*map(str, ticks[:-1]), f"{last}+" if longest > last else str(last)])
+    axes.set_xlabel("length of the pattern (tokens)")
 
 
 def _mark_breakeven(axes: Axes, even: Trial | None, line: Line2D) -> None:

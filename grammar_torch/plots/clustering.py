@@ -6,7 +6,7 @@ from textwrap import fill
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.typing import ColorType
+from matplotlib.typing import ColorType, LineStyleType
 
 from grammar_torch.clustering import Clustering, Round
 from grammar_torch.clustering.agglomeration import partition
@@ -134,9 +134,9 @@ def plot_merge_distances(
     for at, (name, one) in enumerate(rounds.items()):
         steps, distances = range(1, len(one.items)), [merge.distance for merge in one.merges]
         (line,) = axes.plot(steps, distances, ".-", label=name)
-        _mark_stop(axes, one, line.get_color())
         # The dashes of each stop fall in the gaps of the others, so equal stops all show.
-        axes.lines[-1].set_linestyle((-4 * at, (4, 4 * max(1, len(rounds) - 1))))
+        dashes = -4 * at, (4, 4 * max(1, len(rounds) - 1))
+        _mark_stop(axes, one, line.get_color(), dashes)
     axes.set(title=f"Distance of each merge in round {round_number}", ylabel="distance (bits)")
     label_steps(axes, "merge step")
     axes.legend(frameon=False)
@@ -222,6 +222,8 @@ def _leaf_label(name: str, size: int) -> str:
     return name if size == 1 else f"{name} (+{size - 1})"
 
 
-def _mark_stop(axes: Axes, one: Round, colour: ColorType = "black") -> None:
+def _mark_stop(
+    axes: Axes, one: Round, colour: ColorType = "black", dashes: LineStyleType = "--"
+) -> None:
     label = f"stop: {one.group_count} group{'s' * (one.group_count > 1)}"
-    axes.axvline(one.stop + 0.5, color=colour, linestyle="--", linewidth=1, label=label)
+    axes.axvline(one.stop + 0.5, color=colour, linestyle=dashes, linewidth=1, label=label)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from grammar_torch.chart import ParseDistribution
 from grammar_torch.chart.toolkit import kept_log_partition
-from grammar_torch.display.metrics import METRICS_COLUMNS, OWN_OBJECTIVE, WINNER
+from grammar_torch.display.metrics import RESERVED_COLUMNS
 from grammar_torch.errors import ConfigError
 from grammar_torch.grammar.batch import PaddedBatch
 from grammar_torch.grammar.overrides import is_overridden
@@ -27,8 +27,7 @@ from grammar_torch.training.modules.plain_module import as_scorer
 LossFunction = Callable[[ParseDistribution, PaddedBatch], Any]
 
 # The names that a row of metrics or a logger uses, and so that no part of a loss may take.
-_TAKEN = {"step", "epoch", "batch_loss", "penalty", "sentence_f1"}
-_TAKEN |= {OWN_OBJECTIVE, WINNER, *METRICS_COLUMNS}
+_TAKEN = {"step", "epoch", "batch_loss", "penalty", "sentence_f1", *RESERVED_COLUMNS}
 
 
 class Losses(NamedTuple):
